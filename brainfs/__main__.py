@@ -1,0 +1,3 @@
+from brainfs.cli import main
+
+main()

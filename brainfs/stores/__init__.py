@@ -1,0 +1,1 @@
+"""Where brains are kept: the Store interface and its implementations."""

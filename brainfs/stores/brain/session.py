@@ -1,0 +1,129 @@
+"""Requests to a brain server: the token, Problem+JSON, `Retry-After` and what may be repeated."""
+
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import msgspec
+import trio
+
+from brainfs.stores import errors
+from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
+from brainfs.stores.http import Http, Reply, http_date, retry_after
+from brainfs.stores.token import Token
+
+T = TypeVar("T")
+
+JSON = "application/json"
+BINARY = "application/octet-stream"
+_ATTEMPTS = 4
+# A longer pause is left to the caller, which may have a cached answer or other work.
+_LONGEST_PAUSE = 10.0
+_ERRORS: dict[int, type[StoreError]] = {
+    400: errors.Invalid,
+    401: Unauthorized,
+    403: errors.Forbidden,
+    404: errors.NotFound,
+    409: errors.Conflict,
+    413: errors.TooLarge,
+    500: errors.ServerFault,
+    507: errors.ServerFault,
+}
+
+
+class _Problem(msgspec.Struct):
+    title: str | None = None
+    detail: str | None = None
+
+
+class Session:
+    """One server and one token."""
+
+    def __init__(self, http: Http, token: Token | None) -> None:
+        self.http = http
+        self.clock_offset = 0.0
+        self._token = token
+        self._resume_at = 0.0
+        self._date = ""
+
+    async def call(
+        self,
+        method: str,
+        target: str,
+        consume: Callable[[Reply], Awaitable[T]],
+        *,
+        accept: str = JSON,
+        body: bytes | None = None,
+        content_type: str = JSON,
+        patient: bool = True,
+    ) -> T:
+        """Make a request and hand a successful reply to `consume`.
+
+        A request is repeated only if the server turned it down unread, or if it is a read that
+        broke before its reply began.
+        """
+        headers = {"accept": accept} | ({} if body is None else {"content-type": content_type})
+        reads = method in ("GET", "HEAD")
+        attempt = 0
+        while True:
+            attempt += 1
+            await self._await_turn(patient)
+            token = self._token.value if self._token else None
+            if token:
+                headers["authorization"] = f"Bearer {token}"
+            began = trio.current_time()
+            consuming = False
+            try:
+                async with self.http.request(method, target, headers=headers, body=body) as reply:
+                    self._note_clock(reply)
+                    if not 200 <= reply.status < 300 or reply.media_type == "text/html":
+                        raise await self._failure(reply, token)
+                    consuming = True
+                    return await consume(reply)
+            except Unauthorized:
+                if self._token:
+                    self._token.reload()
+                if not self._token or self._token.value == token or attempt >= _ATTEMPTS:
+                    raise
+            except Busy as busy:
+                self._resume_at = max(self._resume_at, trio.current_time() + busy.retry_after)
+                if (busy.sent and not reads) or attempt >= _ATTEMPTS:
+                    raise
+            except Unavailable as error:
+                quick = trio.current_time() - began < 1
+                if not (reads and error.sent and quick and attempt == 1) or consuming:
+                    raise
+
+    async def _await_turn(self, patient: bool) -> None:
+        while (pause := self._resume_at - trio.current_time()) > 0:
+            if not patient or pause > _LONGEST_PAUSE:
+                raise Busy(f"{self.http.base} asked for a pause of {pause:.0f} s", pause)
+            await trio.sleep(pause)
+
+    def _note_clock(self, reply: Reply) -> None:
+        date = reply.headers.get("date", "")
+        if date != self._date:
+            self._date = date
+            # The header counts whole seconds, so only a larger gap is a difference of clocks.
+            offset = (http_date(date) or time.time()) + 0.5 - time.time()
+            self.clock_offset = offset if 1.5 < abs(offset) < 1e9 else 0.0
+
+    async def _failure(self, reply: Reply, token: str | None) -> StoreError:
+        status = reply.status
+        message = f"the server answered {status}"
+        if 300 <= status < 400:
+            return Garbled(f"{message}, a redirect, which is not followed: use the final URL")
+        if reply.media_type == "text/html" and status in (*range(200, 300), 404):
+            return Garbled(f"{message} with a web page: is a proxy in the way, or the URL wrong?")
+        try:
+            problem = msgspec.json.decode(await reply.body(64 * 1024), type=_Problem)
+        except (msgspec.DecodeError, UnicodeError, RecursionError, Garbled):
+            problem = _Problem()
+        if detail := problem.detail or problem.title:
+            message += ": " + errors.printable(detail.replace(token, "***") if token else detail)
+        pause = retry_after(reply.headers)
+        if status == 429 or (status == 503 and pause is not None):
+            return Busy(message, 1.0 if pause is None else pause, sent=status != 429)
+        if status in _ERRORS:
+            return _ERRORS[status](message)
+        return Unavailable(message) if status > 500 or status == 408 else errors.Refused(message)

@@ -1,0 +1,75 @@
+"""What a store can fail with. A message names the cause in one line and holds no secret."""
+
+
+class StoreError(Exception):
+    """Any failure of a store."""
+
+
+class NotFound(StoreError):
+    """The path does not exist. Never raised for a network fault."""
+
+
+class BrainMissing(StoreError):
+    """The brain itself does not exist."""
+
+
+class Conflict(StoreError):
+    """The store changed under the request. Look again, then decide afresh."""
+
+
+class Unauthorized(StoreError):
+    """The credentials were not accepted, whatever the path."""
+
+
+class Refused(StoreError):
+    """The store will not take this request, however often it is repeated."""
+
+
+class Invalid(Refused):
+    """A malformed path, id, address or request."""
+
+
+class NameTooLong(Invalid):
+    """A name or a path is over the limit."""
+
+
+class Forbidden(Refused):
+    """The credentials do not allow this request."""
+
+
+class TooLarge(Refused):
+    """The request is over a size limit and cannot be split."""
+
+
+class ReadOnly(Refused):
+    """The store takes no writes."""
+
+
+class ServerFault(StoreError):
+    """The store failed while working on this request. It may fail on it for ever."""
+
+
+class Garbled(StoreError):
+    """The reply is not what the protocol allows, so the request's outcome is unknown."""
+
+
+class Unavailable(StoreError):
+    """No answer. Unless `sent` is false, the request may have been applied, or still may be."""
+
+    def __init__(self, message: str, *, sent: bool = True) -> None:
+        super().__init__(message)
+        self.sent = sent
+
+
+class Busy(Unavailable):
+    """The store asked for a pause of `retry_after` seconds."""
+
+    def __init__(self, message: str, retry_after: float, *, sent: bool = False) -> None:
+        super().__init__(message, sent=sent)
+        self.retry_after = retry_after
+
+
+def printable(text: str, limit: int = 300) -> str:
+    """Make text from a user or a server safe for one line of a log or a terminal."""
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])
+    return shown + ("…" if len(text) > limit else "")

@@ -1,0 +1,58 @@
+"""Paths inside a brain: relative, canonical and separated by `/`. The root is the empty string."""
+
+from collections.abc import Iterator
+
+from brainfs.stores.errors import Invalid, NameTooLong
+
+MAX_NAME = 255
+MAX_PATH = 3072
+# Brain servers use these for their own scratch files and hide them from listings.
+RESERVED = (".brain-tmp-", ".brain-staging")
+
+
+def check_path(path: str) -> None:
+    """Raise `Invalid` unless the protocol can carry `path`."""
+    try:
+        raw = path.encode()
+    except UnicodeEncodeError:
+        raise Invalid(f"{path!r} is not valid UTF-8") from None
+    if b"\\" in raw or b"\0" in raw:
+        raise Invalid(f"{path!r} holds a backslash or a NUL")
+    if len(raw) > MAX_PATH:
+        raise NameTooLong(f"the path is longer than {MAX_PATH} bytes")
+    for name in raw.split(b"/"):
+        if name in (b"", b".", b".."):
+            raise Invalid(f"{path!r} is not a canonical relative path")
+        if len(name) > MAX_NAME:
+            raise NameTooLong(f"a name is longer than {MAX_NAME} bytes")
+
+
+def check_brain_id(brain: str) -> None:
+    """Raise `Invalid` unless `brain` can be a single folder name."""
+    if "/" in brain or "\\" in brain or brain in ("", ".", "..") or not brain.isprintable():
+        raise Invalid(f"{brain!r} is not a brain id: use one plain name, without slashes")
+    check_path(brain)
+
+
+def is_reserved(path: str) -> bool:
+    return ".brain-" in path and any(name.startswith(RESERVED) for name in path.split("/"))
+
+
+def split(path: str) -> tuple[str, str]:
+    """The folder and the name."""
+    folder, _, name = path.rpartition("/")
+    return folder, name
+
+
+def join(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
+def ancestors(path: str) -> Iterator[str]:
+    """The folders above `path`, nearest first, without the root."""
+    while path := path.rpartition("/")[0]:
+        yield path
+
+
+def is_below(path: str, folder: str) -> bool:
+    return path.startswith(folder + "/") if folder else bool(path)

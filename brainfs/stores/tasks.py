@@ -1,0 +1,38 @@
+"""Running store calls side by side."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TypeVar
+
+import trio
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+async def gather(call: Callable[[T], Awaitable[R]], items: Iterable[T], limit: int = 32) -> list[R]:
+    """`call` on each item, `limit` at a time. The first error stops the rest and is raised bare."""
+    todo = list(items)
+    if len(todo) == 1:
+        return [await call(todo[0])]
+    queue = iter(enumerate(todo))
+    results: dict[int, R] = {}
+    errors: list[Exception] = []
+
+    async def work() -> None:
+        try:
+            for index, item in queue:
+                results[index] = await call(item)
+        except Exception as error:
+            errors.append(error)
+            nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(min(limit, len(todo))):
+            nursery.start_soon(work)
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(todo))]
+
+
+async def together(*calls: Callable[[], Awaitable[object]]) -> None:
+    await gather(lambda call: call(), calls)

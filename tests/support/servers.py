@@ -1,0 +1,159 @@
+"""Real brain servers as child processes on loopback, and a plain client to check them with."""
+
+import os
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from urllib.parse import quote
+
+import httpx
+
+ROOT = Path(__file__).resolve().parents[2]
+NODE_TOOLS = ROOT / ".tools" / "node"
+MEMORY = NODE_TOOLS / "node_modules" / "@jeffs-brain" / "memory"
+BRAINFS = [sys.executable, "-m", "brainfs"]
+
+
+def free_port():
+    """A port below the kernel's ephemeral range, so that it is still free after a restart."""
+    while True:
+        port = 10_000 + secrets.randbelow(22_000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+            return port
+
+
+def wait_for(condition, timeout=20, interval=0.02):
+    """Poll until `condition` returns something true, and return that."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still false after {timeout} s: {condition}"
+        time.sleep(interval)
+    return result
+
+
+class Server:
+    """`memory serve` from npm, keeping its brains under `root`."""
+
+    def __init__(self, root, token=None):
+        self.root = Path(root)
+        self.root.mkdir(parents=True, exist_ok=True)
+        self.token = token
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.process = None
+
+    def command(self):
+        assert MEMORY.exists(), "the brain server is not installed: run packaging/test.sh"
+        return [shutil.which("node"), MEMORY / "dist" / "cli.js", "serve"]
+
+    def start(self):
+        env = {"PATH": os.environ["PATH"], "HOME": str(self.root), "PYTHONPATH": str(ROOT)}
+        if self.token:
+            env["JB_AUTH_TOKEN"] = self.token
+        with (self.root / "server.log").open("ab") as log:
+            self.process = subprocess.Popen(
+                [*self.command(), "--addr", f"127.0.0.1:{self.port}", "--root", self.root],
+                env=env,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+        wait_for(self._listening, timeout=60)
+        return self
+
+    def _listening(self):
+        assert self.process.poll() is None, (self.root / "server.log").read_text()
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def stop(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+            self.process = None
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def new_brain(self, name=None):
+        return Brain(self.url, name or f"b{secrets.token_hex(5)}", self.token).create()
+
+
+class OwnServer(Server):
+    """`brainfs serve`."""
+
+    def command(self):
+        return [*BRAINFS, "serve"]
+
+
+class Brain:
+    """One brain, seen through the server's API and none of brainfs's code."""
+
+    def __init__(self, url, name, token=None):
+        self.url = url
+        self.name = name
+        self.token = token
+        self.http = httpx.Client(
+            base_url=f"{url}/v1/brains/{quote(name, safe='')}",
+            headers={"authorization": f"Bearer {token}"} if token else {},
+            limits=httpx.Limits(keepalive_expiry=1),
+            timeout=60,
+            trust_env=False,
+            verify=False,
+        )
+
+    def create(self):
+        self.http.post(f"{self.url}/v1/brains", json={"brainId": self.name}).raise_for_status()
+        return self
+
+    def _send(self, method, route, path, data):
+        self.http.request(
+            method,
+            route,
+            params={"path": path},
+            content=data,
+            headers={"content-type": "application/octet-stream"},
+        ).raise_for_status()
+
+    def put(self, path, data):
+        self._send("PUT", "/documents", path, data)
+
+    def append(self, path, data):
+        self._send("POST", "/documents/append", path, data)
+
+    def delete(self, path):
+        self.http.delete("/documents", params={"path": path}).raise_for_status()
+
+    def rename(self, source, target):
+        self.http.post("/documents/rename", json={"from": source, "to": target}).raise_for_status()
+
+    def get(self, path):
+        """A file's content, or None."""
+        reply = self.http.get("/documents/read", params={"path": path})
+        return None if reply.status_code == 404 else reply.raise_for_status().content
+
+    def paths(self, folder=""):
+        query = {"dir": folder, "recursive": "true", "include_generated": "true"}
+        items = self.http.get("/documents", params=query).raise_for_status().json()["items"]
+        return sorted(item["path"] for item in items if not item["is_dir"])
+
+    def files(self, folder=""):
+        return {path: self.get(path) for path in self.paths(folder)}
