@@ -10,7 +10,8 @@ from typing import Literal, Protocol, TypeAlias
 import msgspec
 import trio
 
-from brainfs.stores.errors import NotFound, ReadOnly
+from brainfs.stores.errors import Invalid, NotFound, ReadOnly
+from brainfs.stores.paths import check_path, is_reserved
 
 MIB = 1024 * 1024
 MAX_FILE_SIZE = 256 * MIB
@@ -115,6 +116,19 @@ class Rename:
 
 
 Op: TypeAlias = Write | Append | Delete | Rename
+
+
+def checked(ops: Sequence[Op]) -> list[Op]:
+    """Validate a commit. A rename onto itself, which some servers take as a delete, is dropped."""
+    ops = [op for op in ops if not (isinstance(op, Rename) and op.source == op.path)]
+    paths = [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
+    for path in paths:
+        check_path(path)
+        if is_reserved(path):
+            raise Invalid(f"{path!r} has a name that brain servers keep for themselves")
+    if len(set(paths)) < len(paths):
+        raise Invalid("a commit may name each path only once")
+    return list(ops)
 
 
 @dataclass(frozen=True)

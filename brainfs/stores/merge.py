@@ -12,6 +12,7 @@ MERGE_LIMIT = 4 * 1024 * 1024
 _NAME_LIMIT = 250
 # Above this many line pairs, lines that recur often are not used as anchors, to bound the time.
 _EXACT_DIFF_LIMIT = 1_000_000
+_CONFLICT = re.compile(r"\.conflict-[A-Za-z0-9_-]+-\d{8}T\d{6}Z")
 
 
 class _Edit(NamedTuple):
@@ -81,3 +82,7 @@ def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:
     suffix = f".conflict-{host}-{stamp}{'-' + serial if serial else ''}{dot}{extension}"
     room = _NAME_LIMIT - len(suffix.encode())
     return join(folder, stem.encode()[:room].decode(errors="ignore") + suffix)
+
+
+def is_conflict_copy(path: str) -> bool:
+    return ".conflict-" in path and _CONFLICT.search(path) is not None

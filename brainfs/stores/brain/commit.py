@@ -7,19 +7,18 @@ from collections.abc import Iterator, Sequence
 
 import trio
 
-from brainfs.stores.base import ANY, Append, Bytes, Delete, Entry, Op, Rename, Write
+from brainfs.stores.base import ANY, Append, Bytes, Delete, Entry, Op, Rename, Write, checked
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
 from brainfs.stores.errors import (
     Conflict,
-    Invalid,
     NotFound,
     Refused,
     ServerFault,
     StoreError,
     TooLarge,
 )
-from brainfs.stores.paths import check_path, join, split
+from brainfs.stores.paths import join, split
 from brainfs.stores.tasks import gather
 
 _SMALLEST_PIECE = 256
@@ -65,12 +64,7 @@ class Committer:
             with contextlib.suppress(Refused, ServerFault):
                 await self._api.batch([], reason, author)
             return
-        ops = [op for op in ops if not (isinstance(op, Rename) and op.source == op.path)]
-        paths = [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
-        for path in paths:
-            check_path(path)
-        if len(set(paths)) < len(paths):
-            raise Invalid("a batch may name each path only once")
+        ops = checked(ops)
         targets = {op.path for op in ops if not isinstance(op, Delete)}
         await gather(self._clear_folder, targets & self._lister.folders)
         for path in targets:

@@ -80,7 +80,7 @@ class Session:
                         raise await self._failure(reply, token)
                     consuming = True
                     return await consume(reply)
-            except Unauthorized:
+            except (Unauthorized, errors.Forbidden):  # Some servers answer a stale token so.
                 if self._token:
                     self._token.reload()
                 if not self._token or self._token.value == token or attempt >= _ATTEMPTS:

@@ -12,7 +12,7 @@ from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.commit import Committer
 from brainfs.stores.brain.listing import Lister
 from brainfs.stores.brain.session import Session
-from brainfs.stores.errors import NotFound, Refused
+from brainfs.stores.errors import Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.paths import is_reserved
 from brainfs.stores.token import Token
@@ -35,10 +35,13 @@ class BrainStore(Store):
             if await self.api.describes_brain():
                 self._described = True
                 return
-        if self._described:
-            raise self.api.missing()
+            if self._described:
+                raise self.api.missing()
         # A server with only the protocol's routes: a listing is 404 only without the brain.
-        await self.api.listing("", glob=".brain-tmp-none")
+        try:
+            await self.api.listing("", glob=".brain-tmp-none")
+        except Forbidden as error:
+            raise Unauthorized(str(error)) from None
 
     async def create(self) -> None:
         await self.api.create_brain()

@@ -1,0 +1,53 @@
+"""The `brainfs` command. Each command imports what it needs, so that the light ones start fast."""
+
+import sys
+
+import click
+
+from brainfs import __version__
+from brainfs.cli import brains, control, doctor, mount
+from brainfs.daemon.failure import Failure, explain
+from brainfs.stores.errors import StoreError, printable
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="brainfs", message="%(prog)s %(version)s")
+def cli() -> None:
+    """Mount an AI agent's memory as a folder.
+
+    \b
+    Examples:
+      brainfs mount notes ~/brain --create
+      brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
+      brainfs status
+      brainfs unmount ~/brain
+    """
+
+
+for _command in (
+    mount.mount,
+    mount.httpfs,
+    mount.mount_helper,
+    control.unmount,
+    control.sync,
+    control.status,
+    control.retry,
+    control.export,
+    control.discard,
+    brains.list_brains,
+    brains.serve,
+    brains.gc,
+    doctor.doctor,
+):
+    cli.add_command(_command)
+
+
+def main() -> None:
+    try:
+        cli(mount.from_httpfs_form(sys.argv[1:]), prog_name="brainfs")
+    except (Failure, StoreError, OSError) as error:
+        text = str(error) if isinstance(error, Failure) else explain(error)
+        # Only an application's quoted output, which is indented, takes more than one line.
+        shown = "\n  ".join(printable(line, 2000) for line in text.split("\n  "))
+        click.echo(f"brainfs: {shown}", err=True)
+        sys.exit(1)

@@ -1,0 +1,101 @@
+"""`-o` options, as `mount` and fstab give them."""
+
+import grp
+import math
+import pwd
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import click
+
+_KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
+# They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.
+_IGNORED = {
+    *("defaults", "_netdev", "nofail", "auto", "noauto", "user", "users", "nouser", "owner"),
+    *("group", "comment", "suid", "dev", "async", "atime", "relatime", "nodiratime", "lazytime"),
+    *("strictatime", "default_permissions"),
+}
+_UNITS = {"": 1, "K": 1024, "M": 1024**2, "G": 1024**3}
+
+
+def _seconds(text: str) -> float:
+    if not 0 <= (seconds := float(text)) < math.inf:
+        raise ValueError
+    return seconds
+
+
+def _size(text: str) -> int:
+    if not (match := re.fullmatch(r"(\d+)([KMG]?)(?:I?B)?", text.upper())):
+        raise ValueError
+    return int(match[1]) * _UNITS[match[2]]
+
+
+def _umask(text: str) -> int:
+    if not 0 <= (mask := int(text, 8)) <= 0o777:
+        raise ValueError
+    return mask
+
+
+def _id(text: str, by_name: Callable[[str], int]) -> int:
+    if not 0 <= (number := int(text) if text.isdigit() else by_name(text)) < 2**32 - 1:
+        raise ValueError
+    return number
+
+
+_SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
+    "uid": (lambda text: _id(text, lambda name: pwd.getpwnam(name).pw_uid), "a user"),
+    "gid": (lambda text: _id(text, lambda name: grp.getgrnam(name).gr_gid), "a group"),
+    "umask": (_umask, "an octal mask such as 027"),
+    "cache_ttl": (_seconds, "a number of seconds"),
+    "cache_size": (_size, "a size such as 512M"),
+    "local_only": (lambda text: tuple(filter(None, text.split(":"))), "globs separated by ':'"),
+}
+
+
+@dataclass
+class Options:
+    settings: dict[str, Any] = field(default_factory=dict)
+    kernel: set[str] = field(default_factory=set)
+    flags: set[str] = field(default_factory=set)
+    urls: list[str] = field(default_factory=list)
+    paths: dict[str, Path] = field(default_factory=dict)
+    region: str | None = None
+
+
+def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
+    options = Options()
+    for item in (item for text in texts for item in text.split(",") if item):
+        given, has_value, value = item.partition("=")
+        name = given.replace("-", "_")
+        if given.lower().startswith("x-") or name in _IGNORED:
+            continue
+        if name in ("ro", "rw") and not has_value:
+            options.settings["read_only"] = name == "ro"
+        elif name == "noprefetch" and not has_value:
+            options.settings["prefetch"] = False
+        elif name in _KERNEL and not has_value:
+            options.kernel -= {"exec", "noexec"} if name.endswith("exec") else set()
+            options.kernel.add(name)
+        elif name in ("create", "nonempty", "adopt") and not has_value:
+            options.flags.add(name)
+        elif name in _SETTINGS:
+            convert, expected = _SETTINGS[name]
+            try:
+                options.settings[name] = convert(value)
+            except (ValueError, KeyError):
+                raise click.UsageError(f"-o {name} takes {expected}, not {value!r}") from None
+        elif name == "url" and value:
+            options.urls.append(value)
+        elif name in ("token_file", "state_dir", "home") and value:
+            options.paths[name] = Path(value).expanduser().absolute()
+        elif name == "region" and value:
+            options.region = value
+        elif not sloppy:
+            # The value is left out: it may be a token that someone tried to pass.
+            raise click.UsageError(
+                f"-o {given!r} is unknown or misused; see 'brainfs mount --help'"
+            )
+    return options

@@ -1,0 +1,78 @@
+"""Options and output that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from brainfs.stores.errors import printable
+
+if TYPE_CHECKING:
+    from brainfs.daemon.places import Place
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+K2V = "k2v://"
+# Not a `click.Path`, which would look at the folder and so wait for a hung mount.
+MOUNTPOINT: dict[str, Any] = {
+    "shell_complete": click.Path(file_okay=False).shell_complete,
+}
+
+
+def absolute(_context: object, _option: object, value: str | Path | None) -> Path | None:
+    return None if value is None else Path(value).expanduser().absolute()
+
+
+def place_options(command: F) -> F:
+    """`urls`, `token_file` and `region`."""
+    for option in (
+        click.option("--region", help="Garage's region. Default: $AWS_REGION, else garage."),
+        click.option(
+            "--token-file",
+            type=click.Path(readable=False),
+            metavar="FILE",
+            callback=absolute,
+            help="A file with the bearer token. Default: $JB_TOKEN.",
+        ),
+        click.option(
+            "--url",
+            "urls",
+            multiple=True,
+            metavar="URL",
+            help="The server. Default: $JB_ENDPOINT, else local brains. Garage takes several.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def split_k2v(text: str, *, needs_brain: bool) -> tuple[str, str]:
+    """The bucket and the brain of `k2v://BUCKET/BRAIN`."""
+    bucket, _, brain = text.removeprefix(K2V).removesuffix("/").partition("/")
+    if not text.startswith(K2V) or not bucket or (needs_brain and not brain):
+        form = f"{K2V}BUCKET/BRAIN" if needs_brain else f"{K2V}BUCKET"
+        raise click.UsageError(f"{text!r} does not have the form {form}")
+    return bucket, brain
+
+
+def locate(
+    name: str, urls: tuple[str, ...], token_file: Path | None, region: str | None
+) -> tuple["Place", str]:
+    """Where the brain called `name` is, and its id there."""
+    from brainfs.daemon.places import Place
+
+    bucket, brain = split_k2v(name, needs_brain=True) if name.startswith(K2V) else (None, name)
+    return Place.choose(urls, token_file, bucket, region), brain
+
+
+def say(line: str) -> None:
+    click.echo(printable(line, 5000))
+
+
+def warn(line: str) -> None:
+    click.echo(f"brainfs: warning: {printable(line, 5000)}", err=True)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

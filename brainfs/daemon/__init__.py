@@ -1,0 +1,1 @@
+"""One mount's life: wiring, background start, signals and the control socket."""

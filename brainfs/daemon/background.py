@@ -1,0 +1,74 @@
+"""Starting in the background, and saying when the mount is ready."""
+
+import contextlib
+import json
+import os
+import socket
+import traceback
+from collections.abc import Callable
+from typing import NoReturn
+
+from brainfs.daemon.failure import Failure
+
+# Called once when the mount is up, with its one line and any warnings.
+Ready = Callable[[str, list[str]], None]
+
+
+def detach(main: Callable[[Ready], None]) -> tuple[str, list[str]]:
+    """Run `main` as a daemon, and return what it says when it is ready. Its failure is ours.
+
+    This forks, so it must come before trio and before any thread.
+    """
+    reader, writer = os.pipe()
+    if (child := os.fork()) == 0:
+        os.close(reader)
+        os.setsid()
+        if os.fork() == 0:
+            _daemon(main, writer)
+        os._exit(0)
+    os.close(writer)
+    os.waitpid(child, 0)
+    with os.fdopen(reader) as pipe:
+        said = pipe.readline()
+    if not said:
+        raise Failure("the daemon died while it was starting; run it with --foreground to see why")
+    worked, line, warnings = json.loads(said)
+    if not worked:
+        raise Failure(line)
+    return line, warnings
+
+
+def _daemon(main: Callable[[Ready], None], pipe: int) -> NoReturn:
+    pending = True
+
+    def say(worked: bool, line: str, warnings: list[str]) -> None:
+        nonlocal pending
+        if pending:
+            pending = False
+            with contextlib.suppress(OSError), os.fdopen(pipe, "w") as stream:
+                print(json.dumps([worked, line, warnings]), file=stream)
+
+    code = 1
+    try:
+        # Whoever reads the command's output, or holds a lock for it, must not wait for the daemon.
+        nothing = os.open(os.devnull, os.O_RDWR)
+        for descriptor in range(3):
+            os.dup2(nothing, descriptor)
+        for descriptor in map(int, os.listdir("/proc/self/fd")):
+            with contextlib.suppress(OSError):
+                if descriptor > 2 and os.get_inheritable(descriptor):
+                    os.close(descriptor)
+        main(lambda line, warnings: say(True, line, warnings))
+        code = 0
+    except Failure as failure:
+        say(False, str(failure), [])
+    except BaseException:
+        say(False, traceback.format_exc(), [])
+    finally:
+        os._exit(code)
+
+
+def notify_systemd(state: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as bell:
+            bell.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)

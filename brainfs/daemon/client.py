@@ -1,0 +1,85 @@
+"""Finding a mount's control socket and talking to it: one JSON line each way."""
+
+import hashlib
+import json
+import os
+import socket
+import stat
+import struct
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from brainfs.daemon import mounts
+from brainfs.daemon.failure import Failure
+
+
+def socket_paths(mountpoint: str, owner: int) -> list[Path]:
+    """Where the socket may be. No variable decides: fstab, systemd and shells differ in them."""
+    name = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:24] + ".sock"
+    runtime = "/run/brainfs" if owner == 0 else f"/run/user/{owner}/brainfs"
+    return [Path(runtime, name), Path(f"/tmp/brainfs-{owner}", name)]
+
+
+def is_private(folder: Path, owner: int) -> bool:
+    info = folder.lstat()
+    return stat.S_ISDIR(info.st_mode) and info.st_uid == owner and not info.st_mode & 0o077
+
+
+def peer_uid(credentials: bytes) -> int:
+    uid: int = struct.unpack("iII", credentials)[1]
+    return uid
+
+
+class DeadMount(Failure):
+    """It is mounted, but its daemon has died."""
+
+
+class Client:
+    def __init__(self, mountpoint: str) -> None:
+        self.mountpoint = mountpoint
+        mount = mounts.find(mountpoint)
+        if mount is None or mount.fstype != mounts.FSTYPE:
+            raise Failure(f"{mountpoint} is not a brainfs mount; 'brainfs status' lists them")
+        if os.getuid() not in (0, mount.owner):
+            raise Failure(f"{mountpoint} was mounted by user {mount.owner}; only they control it")
+        for path in socket_paths(mountpoint, mount.owner):
+            self._socket = connection = socket.socket(socket.AF_UNIX)
+            connection.settimeout(5)
+            if connection.connect_ex(str(path)) == 0:
+                credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+                if peer_uid(credentials) == mount.owner:
+                    self._lines = connection.makefile("rb")
+                    return
+            connection.close()
+        if mounts.is_stale(mountpoint):
+            raise DeadMount(
+                f"the daemon of {mountpoint} has died; mount it again to send what was queued"
+            )
+        raise Failure(f"{mountpoint} has no control socket; unmount it with 'fusermount3 -u'")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self._lines.close()
+        self._socket.close()
+
+    def ask(self, command: str, *, wait: float | None = 10, **arguments: object) -> dict[str, Any]:
+        self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+        return self.receive(wait)
+
+    def receive(self, wait: float | None) -> dict[str, Any]:
+        self._socket.settimeout(wait)
+        try:
+            line = self._lines.readline()
+        except TimeoutError:
+            raise Failure(f"the daemon of {self.mountpoint} does not answer") from None
+        if not line:
+            raise Failure(f"the daemon of {self.mountpoint} ended before it answered")
+        reply: dict[str, Any] = json.loads(line)
+        if "error" in reply:
+            raise Failure(reply["error"])
+        return reply

@@ -1,0 +1,155 @@
+"""The daemon's end of the control socket."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import math
+import os
+import socket
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from brainfs.daemon.client import is_private, peer_uid, socket_paths
+from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.state import LOG_NAME
+from brainfs.stores.errors import StoreError
+from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.interface import Filesystem
+from brainfs.vfs.journal import damaged_journals
+
+log = logging.getLogger(__name__)
+
+_LONGEST_REQUEST = 4 * 1024 * 1024
+Message = dict[str, Any]
+
+
+class Control:
+    def __init__(self, fs: Filesystem, mountpoint: str, state: Path, facts: Message) -> None:
+        """Start listening. `facts` are the parts of the status that never change."""
+        self.hold_still: Callable[[], AbstractAsyncContextManager[None]] = contextlib.nullcontext
+        self._fs = fs
+        self._state = state
+        self._facts = {"mountpoint": mountpoint, "pid": os.getpid(), **facts}
+        self._farewells: list[trio.SocketStream] = []
+        self._path = _private_path(mountpoint)
+        self._path.unlink(missing_ok=True)
+        listener = socket.socket(socket.AF_UNIX)
+        listener.bind(str(self._path))
+        self._path.chmod(0o600)
+        self._inode = self._path.stat().st_ino
+        listener.listen()
+        self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
+
+    async def serve(self) -> None:
+        await trio.serve_listeners(self._converse, [self._listener])
+
+    def withdraw(self) -> None:
+        """Remove the socket, unless a newer mount of the same folder has replaced it."""
+        with contextlib.suppress(OSError):
+            if self._path.stat().st_ino == self._inode:
+                self._path.unlink()
+
+    async def say_farewell(self) -> None:
+        """Tell those who unmounted what is left."""
+        for stream in list(self._farewells):
+            with contextlib.suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+                await _send(stream, self.status())
+
+    def status(self) -> Message:
+        report = self._fs.report()
+        queue = [dataclasses.asdict(item) for item in report.queue]
+        return {
+            **self._facts,
+            "connected": report.connected,
+            "problem": report.problem,
+            "events": report.events,
+            "pending": len(queue),
+            "oldest_pending_seconds": max((item.age for item in report.queue), default=None),
+            "queue": queue,
+            "refused": [{"path": q.path, "reason": q.refusal} for q in report.queue if q.refusal],
+            "conflicts": report.conflicts,
+            "last_error": report.last_error,
+            "damaged_journals": [str(path) for path in damaged_journals(self._state)],
+            "state_dir": str(self._state),
+            "log": str(self._state / LOG_NAME),
+        }
+
+    async def _converse(self, stream: trio.SocketStream) -> None:
+        try:
+            credentials = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+            if peer_uid(credentials) not in (0, os.getuid()):
+                return
+            request = await _receive(stream)
+            if request["command"] == "leave":
+                await self._leave(stream)
+                return
+            try:
+                reply = await self._execute(request)
+            except (StoreError, OSError, Failure) as error:
+                reply = {"error": explain(error, "restore it on the server")}
+            await _send(stream, reply)
+        except (trio.BrokenResourceError, ValueError, KeyError, TypeError):
+            return
+        except Exception:
+            log.exception("a control request failed")
+
+    async def _leave(self, stream: trio.SocketStream) -> None:
+        """The client is about to unmount. It hangs up if that fails."""
+        async with self.hold_still():
+            await _send(stream, {})
+            self._farewells.append(stream)
+            try:
+                await stream.receive_some()
+            finally:
+                self._farewells.remove(stream)
+
+    async def _execute(self, request: Message) -> Message:
+        command, fs = request["command"], self._fs
+        if command == "status":
+            return self.status()
+        if not isinstance(fs, CachedFilesystem):
+            return {"paths": []}
+        if command == "sync":
+            timeout = request.get("timeout")
+            with trio.move_on_after(math.inf if timeout is None else timeout):
+                await fs.sync()
+                return {}
+            raise Failure(f"it did not finish within {timeout:g} s")
+        paths = request["paths"]
+        if command == "retry":
+            return {"paths": await fs.outbox.retry(paths)}
+        if command == "export":
+            return {"paths": await fs.outbox.export(paths, Path(request["folder"]))}
+        if command == "discard":
+            return {"paths": fs.outbox.discard(paths)}
+        raise Failure(f"this daemon does not know the command {command!r}; mount again")
+
+
+def _private_path(mountpoint: str) -> Path:
+    paths = socket_paths(mountpoint, os.getuid())
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(mode=0o700, exist_ok=True)
+            if is_private(path.parent, os.getuid()):
+                return path
+    raise Failure(f"{paths[-1].parent} is not private to you; have it removed")
+
+
+async def _receive(stream: trio.SocketStream) -> Message:
+    data = bytearray()
+    with trio.move_on_after(10):
+        while not data.endswith(b"\n") and len(data) < _LONGEST_REQUEST:
+            if not (piece := await stream.receive_some()):
+                break
+            data += piece
+    request: Message = json.loads(data)
+    return request
+
+
+async def _send(stream: trio.SocketStream, message: Message) -> None:
+    await stream.send_all(json.dumps(message).encode() + b"\n")

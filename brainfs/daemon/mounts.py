@@ -1,0 +1,107 @@
+"""The kernel's table of mounts, and what it takes to add to it or clear it."""
+
+import errno
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+from brainfs.daemon.failure import Failure
+
+FSTYPE = "fuse.brainfs"
+_DEVICE = "/dev/fuse"
+
+
+class Mount(NamedTuple):
+    path: str
+    fstype: str
+    owner: int
+
+
+def resolve(mountpoint: str) -> str:
+    """The canonical path, without touching a mount that may be dead or hung."""
+    path = os.path.abspath(mountpoint)
+    folder, name = os.path.split(path)
+    path = os.path.join(os.path.realpath(folder), name)
+    return path if find(path) else os.path.realpath(path)
+
+
+def table() -> list[Mount]:
+    mounts = []
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        before, _, after = line.partition(b" - ")
+        raw = re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), before.split(b" ")[4])
+        fstype, *_, options = after.split(b" ")
+        owner = re.search(rb"\buser_id=(\d+)", options)
+        mounts.append(Mount(os.fsdecode(raw), fstype.decode(), int(owner[1]) if owner else 0))
+    return mounts
+
+
+def find(path: str) -> Mount | None:
+    return next((mount for mount in reversed(table()) if mount.path == path), None)
+
+
+def is_stale(path: str) -> bool:
+    """Whether the daemon is dead. Unlike `stat`, `statfs` is never answered from a cache."""
+    try:
+        os.statvfs(path)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def fuse_problem() -> str | None:
+    """Why FUSE cannot be used, and how to mend that."""
+    if not os.path.exists(_DEVICE):
+        return (
+            f"FUSE is missing: there is no {_DEVICE}; run 'sudo modprobe fuse', "
+            f"or give the container '--device {_DEVICE}'"
+        )
+    try:
+        os.close(os.open(_DEVICE, os.O_RDWR))
+    except PermissionError:
+        return f"FUSE is closed to this user; run 'sudo chmod 666 {_DEVICE}', its usual mode"
+    except OSError as error:
+        return f"FUSE does not work ({_DEVICE}: {error.strerror}); run 'sudo modprobe fuse'"
+    if os.getuid() != 0 and not shutil.which("fusermount3"):
+        return "FUSE is missing: there is no fusermount3; install the fuse3 package"
+    return None
+
+
+def unmount(path: str, *, lazy: bool = False) -> None:
+    if os.getuid() == 0:
+        command = ["umount", "--no-canonicalize", "--internal-only", *(["--lazy"] if lazy else [])]
+    else:
+        command = ["fusermount3", "-uz" if lazy else "-u"]
+    result = subprocess.run(
+        [*command, "--", path], capture_output=True, text=True, env={**os.environ, "LC_ALL": "C"}
+    )
+    if result.returncode and find(path):
+        if "busy" in result.stderr:
+            raise Failure(
+                f"{path} is busy; close the programs that use it and leave it in your shells "
+                "('fuser -vm' lists them)"
+            )
+        raise Failure(f"cannot unmount {path}: {result.stderr.strip()}")
+
+
+def claim(path: str, *, nonempty: bool) -> None:
+    """Check that `path` is free to mount on, clearing what a dead daemon left there."""
+    if problem := fuse_problem():
+        raise Failure(problem)
+    while (mount := find(path)) and mount.fstype != "autofs":
+        if mount.fstype != FSTYPE:
+            raise Failure(f"{path} is busy: {mount.fstype} is mounted there; pick another folder")
+        if not is_stale(path):
+            raise Failure(f"{path} is busy: it is already mounted; run 'brainfs unmount' first")
+        unmount(path, lazy=True)
+    if mount or not os.path.lexists(path):
+        return
+    if not os.path.isdir(path):
+        raise Failure(f"the mount point {path} is not a folder; pick another")
+    if not nonempty and os.listdir(path):
+        raise Failure(
+            f"the mount point {path} is not empty; pick another, or hide its files with -o nonempty"
+        )

@@ -1,0 +1,209 @@
+"""Wires a store, a filesystem and a kernel mount together, and takes them apart again."""
+
+import contextlib
+import gc
+import logging
+import os
+import signal
+import socket
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from brainfs.daemon import mounts, state
+from brainfs.daemon.background import Ready, notify_systemd
+from brainfs.daemon.control import Control
+from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.places import Place
+from brainfs.stores.base import Store
+from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
+from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.interface import Filesystem, Settings
+from brainfs.vfs.journal import Journal, StateError, damaged_journals
+from brainfs.vfs.snapshot import forget_snapshot
+
+log = logging.getLogger(__name__)
+
+# How long a start waits for the store: the first time, and when it can go on without it.
+_FIRST_CHECK = 10.0
+_LATER_CHECK = 3.0
+
+
+@dataclass(frozen=True)
+class MountPlan:
+    mountpoint: str
+    # What the table of mounts shows as the source.
+    name: str
+    settings: Settings
+    kernel_options: frozenset[str] = frozenset()
+    state_dir: Path | None = None
+    nonempty: bool = False
+    # The state folder may be taken over from the same brain at another address.
+    adopt: bool = False
+    foreground: bool = False
+
+    def state_folder(self, identity: str) -> Path:
+        folder = self.state_dir or state.default_folder(self.name, identity, self.mountpoint)
+        self.keep_outside(folder, "the state folder")
+        return folder
+
+    def keep_outside(self, path: Path, what: str) -> None:
+        """The daemon would wait on itself for a file below its own mount."""
+        if path.resolve().is_relative_to(self.mountpoint):
+            raise Failure(f"{what} {path} is inside the mount point; pick another mount point")
+
+
+@contextlib.contextmanager
+def failures() -> Iterator[None]:
+    """Turn whatever is the user's to mend into a `Failure`."""
+    try:
+        yield
+    except* (StoreError, StateError, OSError, Failure) as group:
+        error: Exception = group
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise Failure(str(error) if isinstance(error, Failure) else explain(error)) from None
+
+
+def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:
+    with failures():
+        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
+        if place.root:
+            folder = place.root / "brains" / brain
+            plan.keep_outside(folder, "the brain")
+            if Path(plan.mountpoint).is_relative_to(folder.resolve()):
+                raise Failure("the mount point is inside the brain; pick another")
+        if place.token and place.token.file:
+            plan.keep_outside(place.token.file, "the token file")
+        trio.run(_mount_brain, place, brain, plan, create, ready)
+
+
+async def _mount_brain(
+    place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready
+) -> None:
+    identity = place.identity(brain)
+    folder = plan.state_folder(identity)
+    store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
+    away = await _reach(store, create=create, known=Journal.exists(folder))
+    with state.locked(folder, plan.mountpoint):
+        state.start_log(folder, to_stderr=plan.foreground)
+        with contextlib.closing(_open_journal(folder, identity, plan.adopt, away)) as journal:
+            warnings = place.warnings() + [
+                f"a damaged journal was set aside in {path}; changes in it were not sent"
+                for path in damaged_journals(folder)
+            ]
+            line = f"mounted {plan.name} from {store.location} at {plan.mountpoint}"
+            async with CachedFilesystem.running(store, journal, plan.settings) as fs:
+                if away:
+                    fs.link.lost(away)
+                    line += f" (offline: {away}; changes will queue)"
+                else:
+                    await fs.warm_up()
+                await serve(
+                    fs, plan, folder, store, lambda: ready(line, warnings), lambda: _last_send(fs)
+                )
+
+
+async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | None:
+    """Check the store. For a brain that was mounted before, its being away is only returned."""
+    patience = _LATER_CHECK if known else _FIRST_CHECK
+    try:
+        with trio.move_on_after(patience):
+            try:
+                await store.check()
+            except BrainMissing:
+                if not create:
+                    raise
+                await store.create()
+            return None
+        raise Unavailable(f"{store.location} did not answer within {patience:g} s")
+    except (Unavailable, ServerFault) as error:
+        if not known:
+            raise
+        return error
+
+
+def _open_journal(folder: Path, identity: str, adopt: bool, away: StoreError | None) -> Journal:
+    journal = Journal(folder)
+    saved = journal.saved
+    if saved.identity not in (None, identity) and not adopt:
+        if saved.changes or saved.flight:
+            raise Failure(
+                f"{folder} holds unsent changes for {saved.identity}; pick another --state-dir, "
+                "or add -o adopt if that is this brain at its old address"
+            )
+        if away:
+            raise away
+        journal.write({}, dict.fromkeys(saved.attrs))
+        saved.attrs.clear()
+        forget_snapshot(folder)
+    if saved.identity != identity:
+        journal.claim(identity)
+    return journal
+
+
+async def _last_send(fs: CachedFilesystem) -> None:
+    with contextlib.suppress(StoreError, OSError), trio.move_on_after(state.LAST_SEND):
+        fs.close_files()
+        if fs.link.problem is None:
+            await fs.sync()
+    if left := len(fs.outbox.queue()):
+        log.info("changes left for the next mount: %d", left)
+        with contextlib.suppress(OSError):
+            await fs.outbox.harden()
+
+
+async def serve(
+    fs: Filesystem,
+    plan: MountPlan,
+    folder: Path,
+    store: Store,
+    ready: Callable[[], None],
+    finish: Callable[[], Awaitable[None]],
+) -> None:
+    """Mount, and serve until an unmount or a signal. `finish` then runs without the kernel."""
+    try:
+        from brainfs.fuse.session import MountError, Session
+    except ImportError as error:
+        raise Failure(f"FUSE is missing ({error}); install the fuse3 package") from None
+    os.makedirs(plan.mountpoint, exist_ok=True)
+    os.chdir("/")
+    facts = {"brain": plan.name, "server": store.location, "read_only": plan.settings.read_only}
+    options = plan.kernel_options | ({"ro"} if plan.settings.read_only else set())
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        control = Control(fs, plan.mountpoint, folder, facts)
+        try:
+            session = Session(fs, plan.mountpoint, plan.name, options)
+        except MountError as error:
+            control.withdraw()
+            raise Failure(
+                f"cannot mount on {plan.mountpoint}: {error}; try 'brainfs doctor'"
+            ) from None
+        control.hold_still = session.echo.paused
+        mounted = trio.CancelScope()
+
+        async def stop_on_signal() -> None:
+            await anext(signals)
+            mounted.cancel()
+
+        async with trio.open_nursery() as nursery:
+            try:
+                nursery.start_soon(control.serve)
+                nursery.start_soon(stop_on_signal)
+                log.info("mounted %r at %r", plan.name, plan.mountpoint)
+                ready()
+                notify_systemd(f"READY=1\nMAINPID={os.getpid()}")
+                gc.freeze()
+                with mounted:
+                    await session.serve()
+            finally:
+                session.close()
+                control.withdraw()
+            notify_systemd("STOPPING=1")
+            await finish()
+            log.info("unmounted")
+            with trio.move_on_after(2):
+                await control.say_farewell()
+            nursery.cancel_scope.cancel()

@@ -1,0 +1,93 @@
+"""The inodes that the kernel holds, and what it has been told of them."""
+
+import contextlib
+import errno
+from collections.abc import Iterable
+
+import pyfuse3
+import trio
+
+from brainfs.vfs.interface import Stat, fail
+from brainfs.vfs.nodes import Node
+
+# The kernel rounds timeouts up to its tick.
+_TICK = 0.02
+
+
+class _Held:
+    __slots__ = ("lookups", "told")
+
+    def __init__(self, told: Stat) -> None:
+        self.told = told
+        self.lookups = 0
+
+
+class Inodes:
+    def __init__(self, root: Node) -> None:
+        self._root = root
+        self._held: dict[int, _Held] = {}
+
+    def node(self, ino: int) -> Node:
+        if ino == self._root.ino:
+            return self._root
+        if held := self._held.get(ino):
+            return held.told.node
+        raise fail(errno.ESTALE)
+
+    def holds(self, node: Node) -> bool:
+        return node is self._root or node.ino in self._held
+
+    def told(self, node: Node) -> Stat | None:
+        held = self._held.get(node.ino)
+        return held.told if held else None
+
+    def count_lookup(self, stat: Stat) -> None:
+        held = self._held.get(stat.node.ino)
+        if held is None:
+            held = self._held[stat.node.ino] = _Held(stat)
+        held.lookups += 1
+
+    def entry(self, stat: Stat) -> pyfuse3.EntryAttributes:
+        """A reply that the kernel counts as a lookup."""
+        self.count_lookup(stat)
+        return self.attributes(stat)
+
+    def attributes(self, stat: Stat) -> pyfuse3.EntryAttributes:
+        node = stat.node
+        if held := self._held.get(node.ino):
+            held.told = stat
+        reply = pyfuse3.EntryAttributes()
+        reply.st_ino = pyfuse3.InodeT(node.ino)
+        reply.st_mode = pyfuse3.ModeT(stat.mode)
+        # On a folder, 1 tells `find` that the count of subfolders is unknown.
+        reply.st_nlink = 0 if node.path is None else 1
+        reply.st_uid = stat.uid
+        reply.st_gid = stat.gid
+        reply.st_size = stat.size
+        reply.st_blksize = 128 * 1024
+        reply.st_blocks = (stat.size + 511) // 512
+        reply.st_atime_ns = stat.atime_ns
+        reply.st_mtime_ns = reply.st_ctime_ns = stat.mtime_ns
+        reply.entry_timeout = reply.attr_timeout = max(
+            stat.valid_until - trio.current_time() - _TICK, 0.0
+        )
+        return reply
+
+    def forget(self, counts: Iterable[tuple[int, int]]) -> None:
+        for ino, count in counts:
+            if held := self._held.get(ino):
+                held.lookups -= count
+                if held.lookups <= 0:
+                    held.told.node.paged = None
+                    del self._held[ino]
+
+    def invalidate(self, node: Node) -> None:
+        """Make the kernel ask again before it next uses `node`.
+
+        The answer drops its pages if the file has changed, and its entry if the answer is ESTALE.
+        The calls that drop those directly wait for locks which a pending request can hold. A
+        daemon killed in such a call could never exit, so they are not used.
+        """
+        if self.holds(node):
+            with contextlib.suppress(OSError):  # The kernel has just forgotten it.
+                pyfuse3.invalidate_inode(pyfuse3.InodeT(node.ino), attr_only=True)

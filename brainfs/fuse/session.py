@@ -1,0 +1,68 @@
+"""One kernel mount, from `mount` to its end."""
+
+import contextlib
+import os
+import signal
+from collections.abc import Iterable, Iterator
+
+import pyfuse3
+import trio
+
+from brainfs.fuse.operations import Operations
+from brainfs.stores.errors import printable
+from brainfs.vfs.interface import Filesystem, Observer
+
+# Requests that wait for a silent server must leave room for those that the cache can answer.
+_MOST_REQUESTS = 10_000
+
+
+class MountError(Exception):
+    """The kernel or fusermount refused. The message is theirs."""
+
+
+class Session:
+    def __init__(self, fs: Filesystem, mountpoint: str, name: str, options: Iterable[str]) -> None:
+        """Mount. Requests queue up until `serve`."""
+        self._fs = fs
+        operations = Operations(fs, mountpoint)
+        self.echo = operations.echo
+        name = printable(name).replace("\\", "\\\\").replace(",", "\\,")
+        fixed = {"default_permissions", "subtype=brainfs", f"fsname={name}"}
+        with _captured_stderr() as complaints:
+            try:
+                pyfuse3.init(operations, mountpoint, fixed | set(options))
+            except RuntimeError as error:
+                said = os.pread(complaints, 4096, 0).decode(errors="replace")
+                raise MountError(" ".join(said.split()) or str(error)) from None
+
+    async def serve(self) -> None:
+        """Answer requests until the mount is gone. Being cancelled unmounts it."""
+        # pyfuse3 reads its descriptor with a blocking call. If the request that woke it is
+        # withdrawn first, as when its sender is killed, only a signal gets the loop going again.
+        signal.signal(signal.SIGALRM, lambda *_: None)
+        signal.setitimer(signal.ITIMER_REAL, 1, 1)
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.echo.run)
+                await pyfuse3.main(min_tasks=1, max_tasks=_MOST_REQUESTS)
+                nursery.cancel_scope.cancel()
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            self.close()
+
+    def close(self) -> None:
+        if self._fs.observer is self.echo:
+            self._fs.observer = Observer()
+            pyfuse3.close(unmount=True)
+
+
+@contextlib.contextmanager
+def _captured_stderr() -> Iterator[int]:
+    capture, original = os.memfd_create("stderr"), os.dup(2)
+    os.dup2(capture, 2)
+    try:
+        yield capture
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+        os.close(capture)

@@ -1,0 +1,1 @@
+"""`brainfs serve`: the brain protocol over any Store."""

@@ -1,0 +1,300 @@
+"""Garage's K2V API: signing, errors, and failing over between nodes.
+
+Every request may be repeated: a value that is written twice collapses into one.
+"""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from urllib.parse import quote, urlencode
+
+import msgspec
+from botocore.auth import SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials as AwsCredentials
+from httpx import Headers
+
+from brainfs.stores import errors
+from brainfs.stores.base import MIB
+from brainfs.stores.errors import Garbled, Invalid, NotFound, StoreError, Unavailable, printable
+from brainfs.stores.http import TIMEOUT, Http, decode_json, retry_after
+
+_TOKEN = "x-garage-causality-token"
+# A first poll brings a whole partition at once.
+_REPLY_LIMIT = 128 * MIB
+_PAGE = 5_000
+# With another node to turn to, a silent one is left sooner.
+_FAILOVER_TIMEOUT = 4.0
+_ENABLE_K2V = "give the address of [k2v_api] in garage.toml, and add that section if it is missing"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    key_id: str
+    secret: str = field(repr=False)
+    region: str = "garage"
+
+    @classmethod
+    def from_environment(cls, region: str | None = None) -> "Credentials":
+        key_id, secret, first, second = (
+            os.environ.get(f"AWS_{name}", "").strip()
+            for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "REGION", "DEFAULT_REGION")
+        )
+        if not key_id or not secret:
+            raise Invalid("Garage needs a key; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+        region = region or first or second or "garage"
+        if not ((key_id + region).isascii() and (key_id + region).isprintable()):
+            raise Invalid("AWS_ACCESS_KEY_ID and the region must be plain ASCII")
+        return cls(key_id, secret, region)
+
+
+class Item(msgspec.Struct, gc=False):
+    """A key's concurrent values, with None for a tombstone, and the token that covers them."""
+
+    sk: str
+    ct: str
+    v: list[bytes | None]
+
+    @property
+    def values(self) -> list[bytes]:
+        return [value for value in self.v if value is not None]
+
+
+class Put(msgspec.Struct):
+    """A write, or with no value a delete. It replaces the values that `ct` covers."""
+
+    pk: str
+    sk: str
+    ct: str | None
+    v: bytes | None
+
+
+class Query(msgspec.Struct, rename="camel", omit_defaults=True):
+    partition_key: str
+    prefix: str | None = None
+    start: str | None = None
+    limit: int | None = None
+    single_item: bool = False
+    tombstones: bool = False
+
+
+class Partition(msgspec.Struct):
+    pk: str
+    entries: int
+    bytes: int
+
+
+class _Page(msgspec.Struct, rename="camel"):
+    items: list[Item]
+    next_start: str | None = None
+
+
+class _Index(msgspec.Struct, rename="camel"):
+    partition_keys: list[Partition]
+    next_start: str | None = None
+
+
+class Poll(msgspec.Struct, rename="camel"):
+    items: list[Item]
+    seen_marker: str
+
+
+class _Deleted(msgspec.Struct, rename="camel"):
+    deleted_items: int
+
+
+class _Error(msgspec.Struct):
+    code: str
+    message: str = ""
+    region: str = ""
+
+
+class _Answer(NamedTuple):
+    status: int
+    headers: Headers
+    body: bytes
+
+
+class Client:
+    def __init__(self, urls: Sequence[str], bucket: str, credentials: Credentials) -> None:
+        if bucket in (".", ".."):
+            raise Invalid(f"{bucket!r} is not a bucket's name")
+        timeout = _FAILOVER_TIMEOUT if len(urls) > 1 else TIMEOUT
+        self._nodes = [Http(url, timeout=timeout) for url in urls]
+        self._preferred = 0
+        self.bucket = bucket
+        self.location = ", ".join(node.base for node in self._nodes)
+        self._credentials = credentials
+        keys = AwsCredentials(credentials.key_id, credentials.secret)
+        self._signer = SigV4Auth(keys, "k2v", credentials.region)
+
+    async def read_item(self, pk: str, sk: str) -> Item | None:
+        with contextlib.suppress(NotFound):
+            return _item(sk, await self._call("GET", pk, {"sort_key": sk}))
+        return None
+
+    async def poll_item(self, pk: str, sk: str, token: str, timeout: int) -> Item | None:
+        """The item once it has moved past `token`, or None if it has not in `timeout` seconds."""
+        query = {"sort_key": sk, "causality_token": token, "timeout": str(timeout)}
+        answer = await self._call("GET", pk, query, wait=timeout)
+        return None if answer.status == 304 else _item(sk, answer)
+
+    async def insert_item(self, pk: str, sk: str, token: str | None, value: bytes) -> None:
+        await self._call("PUT", pk, {"sort_key": sk}, value, token=token)
+
+    async def delete_item(self, pk: str, sk: str, token: str) -> None:
+        await self._call("DELETE", pk, {"sort_key": sk}, token=token)
+
+    async def read_batch(self, queries: Sequence[Query]) -> list[list[Item]]:
+        return [page.items for page in await self._search(queries)]
+
+    async def read_keys(self, pk: str, keys: Sequence[str]) -> dict[str, Item]:
+        """By exact key, tombstones included."""
+        queries = [Query(pk, start=key, single_item=True, tombstones=True) for key in keys]
+        return {item.sk: item for items in await self.read_batch(queries) for item in items}
+
+    async def read_range(self, pk: str, prefix: str) -> list[Item]:
+        """The live items. Tombstones are asked for, or a lagging replica could hide a delete."""
+        items: list[Item] = []
+        start: str | None = prefix
+        while start is not None:
+            query = Query(pk, prefix or None, start or None, _PAGE, tombstones=True)
+            (page,) = await self._search([query])
+            items += [item for item in page.items if item.values]
+            start = _advance(start, page.next_start)
+        return items
+
+    async def _search(self, queries: Sequence[Query]) -> list[_Page]:
+        if not queries:
+            return []
+        answer = await self._call("POST", None, {"search": ""}, msgspec.json.encode(queries))
+        pages = decode_json(answer.body, list[_Page])
+        if len(pages) != len(queries):
+            raise Garbled("Garage did not answer each query of a batch")
+        return pages
+
+    async def insert_batch(self, puts: Sequence[Put]) -> None:
+        """Not atomic. Within one partition, items are applied in order."""
+        if puts:
+            await self._call("POST", None, {}, msgspec.json.encode(puts))
+
+    async def delete_batch(self, queries: Sequence[Query]) -> int:
+        answer = await self._call("POST", None, {"delete": ""}, msgspec.json.encode(queries))
+        return sum(result.deleted_items for result in decode_json(answer.body, list[_Deleted]))
+
+    async def poll_range(self, pk: str, marker: str | None, timeout: int) -> Poll | None:
+        """What changed in a partition since `marker`, or all of it. None if nothing did."""
+        body = msgspec.json.encode({"timeout": timeout, "seenMarker": marker})
+        answer = await self._call("POST", pk, {"poll_range": ""}, body, wait=timeout)
+        return None if answer.status == 304 else decode_json(answer.body, Poll)
+
+    async def read_index(self, prefix: str) -> list[Partition]:
+        """The counts lag behind writes."""
+        partitions: list[Partition] = []
+        start: str | None = prefix
+        while start is not None:
+            query = {"prefix": prefix, "start": start, "limit": str(_PAGE)}
+            index = decode_json((await self._call("GET", None, query)).body, _Index)
+            partitions += index.partition_keys
+            start = _advance(start, index.next_start)
+        return partitions
+
+    async def _call(
+        self,
+        method: str,
+        pk: str | None,
+        query: Mapping[str, str],
+        body: bytes = b"",
+        *,
+        token: str | None = None,
+        wait: int = 0,
+    ) -> _Answer:
+        target = "".join("/" + quote(part, safe="") for part in (self.bucket, pk) if part)
+        target += "?" + urlencode(query, quote_via=quote) if query else ""
+        first, sent = self._preferred, False
+        # One more try than there are nodes, as a busy cluster answers a stray 503.
+        for attempt in range(len(self._nodes) + 1):
+            index = (first + attempt) % len(self._nodes)
+            try:
+                answer = await self._send(self._nodes[index], method, target, body, token, wait)
+            except errors.Busy:
+                raise
+            except Unavailable as error:
+                failure, sent = error, sent or error.sent
+                if self._preferred == index:
+                    self._preferred = (index + 1) % len(self._nodes)
+                continue
+            return answer
+        advice = "" if sent or ";" in str(failure) else f"; if Garage is running, {_ENABLE_K2V}"
+        raise Unavailable(f"{failure}{advice}", sent=sent)
+
+    async def _send(
+        self, node: Http, method: str, target: str, body: bytes, token: str | None, wait: int
+    ) -> _Answer:
+        digest = hashlib.sha256(body).hexdigest()
+        signed = AWSRequest(method, node.base + target, {"x-amz-content-sha256": digest})
+        self._signer.add_auth(signed)
+        headers = {
+            **signed.headers,
+            "accept": "application/json",
+            **({_TOKEN: token} if token else {}),
+        }
+        async with node.request(
+            method, target, headers=headers, body=body or None, timeout=node.timeout + wait
+        ) as reply:
+            answer = _Answer(reply.status, reply.headers, await reply.body(_REPLY_LIMIT))
+        if answer.status not in (200, 204, 304) or reply.media_type.endswith(("html", "xml")):
+            raise self._failure(node, answer)
+        return answer
+
+    def _failure(self, node: Http, answer: _Answer) -> StoreError:
+        status = answer.status
+        if status == 429:
+            return errors.Busy("Garage asked for a pause", retry_after(answer.headers) or 1.0)
+        if status >= 500:
+            return Unavailable(f"{node.base} answered {status}: it may lack a quorum")
+        try:
+            error = decode_json(answer.body, _Error)
+        except Garbled:
+            if status == 413:
+                return errors.TooLarge(f"a proxy at {node.base} refuses bodies of this size")
+            return Garbled(f"{node.base} is not Garage's K2V API; {_ENABLE_K2V}")
+        said = printable(error.message)
+        if error.code == "NoSuchKey":
+            return NotFound(said)
+        if error.code == "NoSuchBucket":
+            return errors.BrainMissing(
+                f"there is no bucket {self.bucket!r}; make it with 'garage bucket create'"
+            )
+        if error.code == "AuthorizationHeaderMalformed":
+            return errors.Unauthorized(
+                f"the region {self._credentials.region!r} is wrong; "
+                f"give --region {printable(error.region) or 'as in garage.toml'}"
+            )
+        if status == 403 and "not allowed" in said:
+            return errors.Forbidden(
+                f"the key lacks this right on {self.bucket!r}; see 'garage bucket allow'"
+            )
+        if status == 403:
+            return errors.Unauthorized(
+                f"Garage does not accept the key ({said}); "
+                "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            )
+        return Invalid(f"Garage answered {status}: {said}")
+
+    async def aclose(self) -> None:
+        for node in self._nodes:
+            await node.aclose()
+
+
+def _item(sk: str, answer: _Answer) -> Item:
+    return Item(sk, answer.headers.get(_TOKEN, ""), decode_json(answer.body, list[bytes | None]))
+
+
+def _advance(start: str, next_start: str | None) -> str | None:
+    if next_start is not None and next_start <= start:
+        raise Garbled("Garage's pages do not advance")
+    return next_start

@@ -1,0 +1,73 @@
+"""Removes blobs that no version of any file names."""
+
+import time
+from dataclasses import dataclass
+
+import msgspec
+
+from brainfs.stores.http import decode_json
+from brainfs.stores.k2v.client import Client, Item, Put, Query
+from brainfs.stores.k2v.layout import LEDGER_PREFIX, Ledger, Partitions, Ref, decode_version
+
+# Whatever the grace period, a blob whose commit has not finished is left alone for this long.
+_UPLOAD_TIME = 24 * 3600
+_BATCH = 256
+
+
+@dataclass
+class Collected:
+    chunks: int = 0
+    size: int = 0
+    # Unused chunks whose grace period has not ended.
+    waiting: int = 0
+
+
+def _row(item: Item) -> Ledger:
+    rows = [decode_json(value, Ledger) for value in item.values]
+    marks = [row.unused_since for row in rows]
+    return Ledger(
+        rows[0].size,
+        max(row.created for row in rows),
+        max(rows, key=lambda row: row.created).committed,
+        None if None in marks else max(mark or 0 for mark in marks),
+    )
+
+
+async def collect(client: Client, partitions: Partitions, grace: float, dry_run: bool) -> Collected:
+    # The ledger is read first, so a blob that it calls committed is in the tree by the scan.
+    ledger = await client.read_range(partitions.blob, LEDGER_PREFIX)
+    used: set[str] = set()
+    for _ in range(2):  # A scan is no snapshot: one can miss a file that is being renamed.
+        for item in await client.read_range(partitions.tree, ""):
+            for version in (decode_version(item.sk, value) for value in item.values):
+                used.update(part.id for part in version.parts)
+                used.update(append.ref.id for append in version.recent)
+    now, result = time.time(), Collected()
+    marks: list[Put] = []
+    chunks: list[str] = []
+    rows: list[Put] = []
+    for item in ledger:
+        row = _row(item)
+        ref = Ref(item.sk.removeprefix(LEDGER_PREFIX), row.size)
+        since = None if ref.id in used else row.unused_since or now
+        finished = row.committed or now - row.created > _UPLOAD_TIME
+        if since is not None and finished and now - since >= grace:
+            chunks += ref.chunk_keys
+            rows.append(Put(partitions.blob, item.sk, item.ct, None))
+            result.size += ref.size
+            continue
+        result.waiting += 0 if since is None else len(ref.chunk_keys)
+        if since != row.unused_since:
+            row.unused_since = since
+            marks.append(Put(partitions.blob, item.sk, item.ct, msgspec.json.encode(row)))
+    result.chunks = len(chunks)
+    if not dry_run:
+        for start in range(0, len(chunks), _BATCH // 8):
+            keys = chunks[start : start + _BATCH // 8]
+            await client.delete_batch(
+                [Query(partitions.blob, start=k, single_item=True) for k in keys]
+            )
+        puts = rows + marks
+        for start in range(0, len(puts), _BATCH):
+            await client.insert_batch(puts[start : start + _BATCH])
+    return result

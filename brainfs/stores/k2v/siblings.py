@@ -1,0 +1,125 @@
+"""Makes one version out of concurrent ones. Any mount gets the same result from the same values."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.stores.errors import Conflict
+from brainfs.stores.k2v.blobs import Blobs
+from brainfs.stores.k2v.layout import Appended, Ref, Version
+from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
+
+RECENT_APPENDS = 32
+LINEAGE = 8
+_WRITERS = 64
+
+
+@dataclass
+class Resolution:
+    winner: Version
+    # The losers, under their conflict names.
+    copies: list[Version] = field(default_factory=list)
+    # Merged texts that the winner needs.
+    blobs: dict[Ref, bytes] = field(default_factory=dict)
+
+
+def _derived_id(*ids: str) -> str:
+    return hashlib.sha256("/".join(ids).encode()).hexdigest()[:24]
+
+
+def _joined_clock(*clocks: Iterable[tuple[str, int]]) -> dict[str, int]:
+    pairs = sorted((serial, writer) for clock in clocks for writer, serial in clock)
+    latest = {writer: serial for serial, writer in pairs}
+    return dict(sorted(latest.items(), key=lambda pair: pair[::-1])[-_WRITERS:])
+
+
+def with_appends(version: Version, appends: Sequence[Appended]) -> Version:
+    return replace(
+        version,
+        parts=version.parts + tuple(append.ref for append in appends if append.ref.size),
+        clock=_joined_clock(version.clock.items(), ((a.writer, a.serial) for a in appends)),
+        recent=(*version.recent, *appends)[-RECENT_APPENDS:],
+    )
+
+
+def conflict_copy(version: Version) -> Version:
+    path = conflict_path(version.path, version.host, version.mtime_ns / 1e9, version.id[:6])
+    edition = _derived_id("copy", version.id)
+    return replace(
+        version, path=path, id=edition, edition=edition, lineage=("",), parent=None, recent=()
+    )
+
+
+async def resolve(versions: Iterable[Version], blobs: Blobs) -> Resolution:
+    """The earliest version keeps the name, and takes in whatever it can of the others."""
+    first, *others = sorted(versions, key=lambda version: (version.mtime_ns, version.id))
+    resolution = Resolution(first)
+    for other in others:
+        joined = _join_appends(resolution.winner, other) or await _join_edits(
+            resolution, other, blobs
+        )
+        if joined:
+            resolution.winner = joined
+        else:
+            resolution.copies.append(conflict_copy(other))
+    return resolution
+
+
+def _join_appends(one: Version, two: Version) -> Version | None:
+    """Join versions of which one has nothing that the other lacks, except appends."""
+    options = []
+    for trunk, branch in ((one, two), (two, one)):
+        if branch.edition != trunk.edition and branch.edition not in trunk.lineage:
+            continue
+        missing = [a for a in branch.recent if a.serial > trunk.clock.get(a.writer, 0)]
+        if not missing:
+            return trunk
+        # If even the oldest that it remembers is missing, there may be more.
+        if len(branch.recent) < RECENT_APPENDS or missing[0] != branch.recent[0]:
+            options.append(with_appends(trunk, missing))
+    if not options:
+        return None
+    mtime_ns = max(one.mtime_ns, two.mtime_ns)
+    return replace(options[0], id=_derived_id(one.id, two.id), mtime_ns=mtime_ns)
+
+
+async def _join_edits(resolution: Resolution, two: Version, blobs: Blobs) -> Version | None:
+    one = resolution.winner
+    if max(one.size, two.size) > MERGE_LIMIT:
+        return one if one.parts == two.parts else None
+
+    async def text(parts: Sequence[Ref]) -> bytes:
+        merged = [resolution.blobs[ref] for ref in parts[:1] if ref in resolution.blobs]
+        return b"".join(merged) + await blobs.load(parts[len(merged) :])
+
+    base = None
+    if one.parent is not None and two.parent is not None and one.lineage[:1] == two.lineage[:1]:
+        base = min(one.parent, two.parent, key=lambda parts: sum(part.size for part in parts))
+    try:
+        ours, theirs = await text(one.parts), await text(two.parts)
+        merged = ours if ours == theirs else None
+        if merged is None and base is not None:
+            merged = await trio.to_thread.run_sync(merge, await text(base), ours, theirs)
+    except Conflict:  # The common ancestor has been collected.
+        return None
+    if merged is None:
+        return None
+    edition = _derived_id(one.id, two.id)
+    ref = Ref(edition, len(merged))
+    resolution.blobs[ref] = merged
+    # It keeps their parent, so that a third edit of that parent can be merged in as well.
+    lineage = (*one.lineage[:1], one.edition, two.edition, *one.lineage[1:], *two.lineage)
+    return replace(
+        one,
+        id=edition,
+        edition=edition,
+        mtime_ns=max(one.mtime_ns, two.mtime_ns),
+        parts=(ref,) if merged else (),
+        lineage=tuple(dict.fromkeys(lineage))[: 2 * LINEAGE],
+        parent=base,
+        clock=_joined_clock(one.clock.items(), two.clock.items()),
+        recent=(),
+    )

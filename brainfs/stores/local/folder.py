@@ -1,0 +1,102 @@
+"""A brain's folder, reached one name at a time so that no symlink leads out of it."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+
+from brainfs.stores.errors import Invalid
+from brainfs.stores.paths import ancestors, check_path, is_reserved, join, split
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+
+class Folder:
+    """Only plain files and folders count. Anything else in it is not part of the brain."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+
+    @contextlib.contextmanager
+    def enter(self, path: str, *, make: bool = False) -> Iterator[int]:
+        here = os.open(".", _FOLDER, dir_fd=self.descriptor)
+        try:
+            for name in path.split("/") if path else ():
+                if make:
+                    with contextlib.suppress(FileExistsError):
+                        os.mkdir(name, dir_fd=here)
+                here, above = os.open(name, _FOLDER, dir_fd=here), here
+                os.close(above)
+            yield here
+        finally:
+            os.close(here)
+
+    def lstat(self, path: str) -> os.stat_result | None:
+        parent, name = split(path)
+        try:
+            with self.enter(parent) as folder:
+                return os.lstat(name, dir_fd=folder)
+        except OSError as error:
+            if error.errno in ABSENT:
+                return None
+            raise
+
+    def file(self, path: str) -> os.stat_result | None:
+        info = self.lstat(path)
+        return info if info and stat.S_ISREG(info.st_mode) else None
+
+    def open(self, path: str, flags: int) -> int:
+        parent, name = split(path)
+        with self.enter(parent) as folder:
+            return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+
+    def scan(self, path: str, prefix: str = "") -> list[tuple[str, os.stat_result | None]]:
+        """The files in a folder, and its folders with None."""
+        found: list[tuple[str, os.stat_result | None]] = []
+        try:
+            with self.enter(path) as folder, os.scandir(folder) as items:
+                for item in items:
+                    if not item.name.startswith(prefix) or not is_document(join(path, item.name)):
+                        continue
+                    if item.is_dir(follow_symlinks=False):
+                        found.append((join(path, item.name), None))
+                    elif item.is_file(follow_symlinks=False):
+                        with contextlib.suppress(FileNotFoundError):
+                            found.append((join(path, item.name), item.stat(follow_symlinks=False)))
+        except OSError as error:
+            if error.errno not in ABSENT:
+                raise
+        return found
+
+    def descend(self, top: str) -> Iterator[tuple[str, os.stat_result | None]]:
+        """Everything below `top`. A folder comes before it is read."""
+        stack = [top]
+        while stack:
+            for path, info in self.scan(stack.pop()):
+                yield path, info
+                if info is None:
+                    stack.append(path)
+
+    def has_files(self, path: str) -> bool:
+        return any(info for _, info in self.descend(path))
+
+    def rmdir(self, path: str) -> None:
+        parent, name = split(path)
+        with self.enter(parent) as folder:
+            os.rmdir(name, dir_fd=folder)
+
+    def prune(self, path: str) -> None:
+        """Remove the empty folders above `path`."""
+        with contextlib.suppress(OSError):
+            for above in ancestors(path):
+                self.rmdir(above)
+
+
+def is_document(path: str) -> bool:
+    try:
+        check_path(path)
+    except Invalid:
+        return False
+    return not is_reserved(path)

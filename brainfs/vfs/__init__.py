@@ -1,0 +1,1 @@
+"""The filesystem, without FUSE or HTTP: the known remote tree under the local changes."""

@@ -1,0 +1,176 @@
+"""The journal: unsent changes, the batch in flight, and modes, times and empty folders.
+
+It is SQLite in WAL mode. A commit survives the daemon's death at once, and a power cut after
+`harden`.
+"""
+
+import errno
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+
+from brainfs.vfs.blobs import Blob, BlobPool
+from brainfs.vfs.records import Attr, Change, Step
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_NAME = "journal.db"
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_NOT_DAMAGE = (
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_PERM,
+)
+
+
+class StateError(Exception):
+    """The state folder cannot be used, and has been left as it is."""
+
+
+@dataclass
+class Saved:
+    changes: dict[str, Change] = field(default_factory=dict)
+    attrs: dict[str, Attr] = field(default_factory=dict)
+    flight: list[Step] = field(default_factory=list)
+    # The brain that this state belongs to, once it has been mounted.
+    identity: str | None = None
+
+
+def damaged_journals(folder: Path) -> list[Path]:
+    return sorted(folder.glob("damaged-*"))
+
+
+def _code(error: Exception) -> int:
+    code: int = getattr(error, "sqlite_errorcode", 0)
+    return code & 0xFF
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
+        self.folder = folder
+        self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
+        try:
+            self.saved = self._open()
+        except (sqlite3.DatabaseError, msgspec.DecodeError, TypeError, UnicodeError) as error:
+            if _code(error) in _NOT_DAMAGE:
+                raise StateError(f"cannot use {folder / _NAME}: {error}") from None
+            self._set_aside(error)
+            self.saved = self._open()
+
+    @staticmethod
+    def exists(folder: Path) -> bool:
+        return (folder / _NAME).exists()
+
+    def _open(self) -> Saved:
+        self.pool = BlobPool(self.folder / "blobs")
+        path = self.folder / _NAME
+        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
+        wal = path.with_name(f"{_NAME}-wal")
+        if not path.stat().st_size and (os.listdir(self.pool.folder) or _has_bytes(wal)):
+            raise sqlite3.DatabaseError("it is empty, yet it had contents")
+        with path.open("rb") as file:
+            if file.read(16) not in (b"", b"SQLite format 3\0"):
+                raise sqlite3.DatabaseError("it is not a database")
+        self._db = db = sqlite3.connect(path, isolation_level=None)
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            db.close()
+            raise StateError(
+                f"{path} has format {version}, from a newer brainfs; this one reads format "
+                f"{FORMAT}: upgrade brainfs"
+            )
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+        if version == 0:
+            db.executescript(_SCHEMA)
+        if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict)
+        changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
+        attrs = msgspec.json.Decoder(Attr)
+        meta = dict(db.execute("SELECT * FROM meta"))
+        return Saved(
+            {path: changes.decode(row) for path, row in db.execute("SELECT * FROM changes")},
+            {path: attrs.decode(row) for path, row in db.execute("SELECT * FROM attrs")},
+            msgspec.json.decode(
+                meta.get("flight", b"[]"), type=list[Step], dec_hook=self.pool.decode
+            ),
+            msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
+        )
+
+    def _set_aside(self, error: Exception) -> None:
+        aside = self.folder / f"damaged-{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}"
+        aside.mkdir(mode=0o700)
+        for name in ("blobs", f"{_NAME}-wal", f"{_NAME}-shm", _NAME):
+            if (self.folder / name).exists():
+                (self.folder / name).rename(aside / name)
+        log.error("the journal is damaged (%s); it is kept in %s", error, aside)
+
+    def write(
+        self,
+        changes: Mapping[str, Change | None],
+        attrs: Mapping[str, Attr | None],
+        flight: Sequence[Step] | None = None,
+    ) -> None:
+        """Store all of it or, with an `OSError`, none of it."""
+        meta = {} if flight is None else {"flight": flight or None}
+        self._write({"changes": changes, "attrs": attrs, "meta": meta})
+
+    def claim(self, identity: str) -> None:
+        self._write({"meta": {"identity": identity}})
+
+    def _write(self, tables: Mapping[str, Mapping[str, object]]) -> None:
+        if not any(tables.values()):
+            return
+        db = self._db
+        try:
+            db.execute("BEGIN")
+            for table, rows in tables.items():
+                for key, record in rows.items():
+                    if record is None:
+                        db.execute(f"DELETE FROM {table} WHERE path = ?", (key,))
+                    else:
+                        row = (key, self._encoder.encode(record))
+                        db.execute(f"REPLACE INTO {table} VALUES (?, ?)", row)
+            db.execute("COMMIT")
+        except sqlite3.Error as error:
+            code = errno.ENOSPC if _code(error) == sqlite3.SQLITE_FULL else errno.EIO
+            raise OSError(code, f"cannot write the journal: {error}") from None
+        finally:
+            if db.in_transaction:
+                db.rollback()
+
+    def harden(self, blobs: Iterable[Blob] = ()) -> None:
+        """Force the journal and `blobs` onto the disk. Blocks, and may run in a thread."""
+        files = [blob.file.path for blob in blobs if blob.file]
+        # Not the database itself: closing it here would drop SQLite's locks on it.
+        for path in (*files, self.pool.folder, f"{self.folder}/{_NAME}-wal"):
+            if os.path.exists(path):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _has_bytes(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0

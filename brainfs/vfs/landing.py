@@ -1,0 +1,176 @@
+"""Takes landed steps out of the overlay, and rebases what was done to their files meanwhile."""
+
+from collections.abc import Mapping, Sequence
+
+from msgspec.structs import replace
+
+from brainfs.stores.base import Entry
+from brainfs.vfs.blobs import EMPTY, Blob
+from brainfs.vfs.overlay import NO_ATTR
+from brainfs.vfs.records import (
+    Attr,
+    Base,
+    Change,
+    Content,
+    Step,
+    is_exact,
+    provisional,
+    same_version,
+)
+from brainfs.vfs.view import View
+
+
+class Landing:
+    """One batch's arrival. Nothing changes until `apply`."""
+
+    def __init__(self, view: View, exact: Mapping[str, Entry], now_ns: int, ticket: int) -> None:
+        """`ticket` is the overlay's, from when the batch was chosen."""
+        self._view = view
+        self._overlay = view.overlay
+        self._exact = exact
+        self._now_ns = now_ns
+        self._ticket = ticket
+        self._changes: dict[str, Change | None] = {}
+        self._attrs: dict[str, Attr | None] = {}
+        self._files: dict[str, tuple[Entry | None, Blob | None]] = {}
+        # Paths that now show something else than programs here left there.
+        self.surprises: list[str] = []
+
+    def apply(self, steps: Sequence[Step]) -> None:
+        for step in steps:
+            if step.action == "append":
+                self._appended(step)
+            elif step.source:
+                self._renamed(step, step.source)
+            elif step.data is None:
+                self._deleted(step)
+            else:
+                self._written(step, step.data)
+        self._overlay.apply(self._changes, self._attrs, flight=[])
+        for path, (entry, blob) in self._files.items():
+            self._view.remote.set(path, entry)
+            if entry and blob:
+                self._view.contents.put_own(entry, blob)
+            else:
+                self._view.contents.drop(path)
+
+    def _current(self, path: str) -> Change | None:
+        return self._changes.get(path, self._overlay.changes.get(path))
+
+    def _rebase(self, path: str, base: Base | None) -> None:
+        if change := self._current(path):
+            self._changes[path] = replace(change, base=base)
+
+    def _leave(self, change: Change, content: Content | None) -> None:
+        """Leave `content` to be sent. It was all made after the batch was chosen."""
+        ticket = max(change.ticket, self._ticket + 1)
+        self._changes[change.path] = replace(change, content=content, ticket=ticket)
+
+    def _arrive(self, path: str, size: int, blob: Blob | None, *, keep_times: bool) -> Entry:
+        entry = self._exact.get(path) or provisional(path, size, self._now_ns)
+        self._files[path] = entry, blob if blob and blob.size == entry.size else None
+        self._bind_times(path, entry if keep_times else None)
+        return entry
+
+    def _bind_times(self, path: str, entry: Entry | None) -> None:
+        attr = self._overlay.attr(path)
+        if attr.mtime_ns is not None:
+            self._attrs[path] = replace(attr, version=entry)
+
+    def _written(self, step: Step, sent: Blob) -> None:
+        path, ours = step.change.path, step.change.data or EMPTY
+        plain = step.target == path and sent == ours
+        if step.action == "keep":
+            entry = step.before
+            self._files[path] = entry, sent
+            self._bind_times(path, entry if plain else None)
+        else:
+            entry = self._arrive(step.target, sent.size, sent, keep_times=plain)
+        if step.target != path:
+            self._bind_times(path, None)
+            self._attrs[step.target] = Attr(mode=self._overlay.attr(path).mode)
+        if not plain:
+            self.surprises += {path, step.target}
+        # Later edits grew out of our bytes, so those are their base even after a merge.
+        self._rebase(
+            path, Base(entry, ours, is_exact(entry)) if plain and entry else Base(None, ours)
+        )
+        if (current := self._current(path)) is None:
+            return
+        content, data = current.content, current.data
+        if content == step.change.content:
+            content = Content(path)
+        elif (
+            content
+            and data
+            and content.appended_at is not None
+            and content.appended_at <= ours.size
+            and data.starts_with(ours)
+        ):
+            content = Content(path, self._rest(data, ours.size))
+        if current.came_from == step.change.came_from:
+            current = replace(current, came_from=None)
+        self._leave(current, content)
+
+    def _rest(self, data: Blob, skip: int) -> Blob | None:
+        return self._view.pool.concat(EMPTY, data, skip) if data.size > skip else None
+
+    def _appended(self, step: Step) -> None:
+        path, sent, pool = step.target, step.data or EMPTY, self._view.pool
+        prior = step.prior
+        size = (prior.size if prior else step.before.size if step.before else 0) + sent.size
+        cached = self._view.contents.known(path)
+        if prior is None and cached:
+            prior = cached.blob
+        # The store appends to whatever it has, so only an exact entry says what it holds now.
+        exact = self._exact.get(path)
+        blob = pool.concat(prior, sent) if prior and exact is None else None
+        self._arrive(path, size, blob, keep_times=True)
+        if current := self._current(path):
+            base = current.base
+            if base is None or base.blob:
+                self._rebase(
+                    path, Base(None, pool.concat(base.blob if base and base.blob else EMPTY, sent))
+                )
+            elif base.entry:
+                self._rebase(
+                    path, Base(provisional(path, base.entry.size + sent.size, self._now_ns))
+                )
+        if follower := self._current(self._overlay.followers.get(path, "")):
+            self._leave(follower, Content(path, self._rest(follower.data or EMPTY, sent.size)))
+
+    def _renamed(self, step: Step, source: Entry) -> None:
+        path = step.target
+        vacated = self._current(source.path)
+        base = vacated.base if vacated else None
+        cached = self._view.contents.known(source.path)
+        blob = cached.blob if cached else None
+        undisturbed = base is None or same_version(base.entry, source)
+        entry = self._arrive(path, source.size, blob, keep_times=undisturbed)
+        self._files[source.path] = None, None
+        if undisturbed:
+            base = Base(entry, blob or (base.blob if base else None), is_exact(entry))
+        else:
+            self.surprises.append(path)
+        self._rebase(path, base)
+        self._rebase(source.path, None)
+        # Whatever was built on the source, or renamed from it, now hangs on the new path.
+        for index in (self._overlay.successors, self._overlay.followers):
+            if change := self._current(index.get(source.path, "")):
+                content = change.content
+                if content and content.origin == source.path:
+                    content = replace(content, origin=path)
+                came_from = None if change.path == path else path
+                self._changes[change.path] = replace(change, content=content, came_from=came_from)
+
+    def _deleted(self, step: Step) -> None:
+        path = step.target
+        current = self._current(path)
+        if step.action == "delete":
+            self._files[path] = None, None
+        if step.action == "delete" or step.before is None:
+            self._rebase(path, None)
+        elif current and current.content is None and path not in self._overlay.drafts:
+            self._changes[path] = None
+            self._attrs[path] = NO_ATTR
+            self.surprises.append(path)

@@ -1,0 +1,142 @@
+"""Whether the store is there, and how long anyone waits for it."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+from brainfs.stores.base import Store
+from brainfs.stores.errors import (
+    BrainMissing,
+    Busy,
+    Forbidden,
+    Garbled,
+    ServerFault,
+    StoreError,
+    Unauthorized,
+    Unavailable,
+    printable,
+)
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+# Failures after which the last known state is served, and not an error.
+AWAY = (Unavailable, ServerFault, Unauthorized)
+# Seconds without a sign of life: until a probe goes out, until those with a cached answer take
+# it, and until those without one give up.
+_PROBE_AFTER = 0.5
+_STALLED_AFTER = 2.0
+_GIVE_UP_AFTER = 10.0
+_LONGEST_RETRY = 2.0
+
+
+class Signal:
+    """An event that can fire again and again."""
+
+    def __init__(self) -> None:
+        self._event = trio.Event()
+
+    def fire(self) -> None:
+        self._event.set()
+        self._event = trio.Event()
+
+    async def wait(self, deadline: float = float("inf")) -> None:
+        with trio.move_on_at(deadline):
+            await self._event.wait()
+
+
+class Link:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        # Why the store cannot be used, or None.
+        self.problem: StoreError | None = None
+        self.last_error: str | None = None
+        # Requests get no answer, so it is not worth waiting for one.
+        self.stalled = False
+        self.restored = Signal()
+        self._heard = 0.0
+        self._suspicion = trio.Event()
+
+    async def call(self, request: Callable[..., Awaitable[T]], *args: object) -> T:
+        try:
+            result = await request(*args)
+        except Busy:
+            raise
+        except Forbidden:
+            if request != self.store.check:  # It may be the token itself, whatever the path.
+                await self.call(self.store.check)
+            raise
+        except (Unavailable, Unauthorized, BrainMissing, Garbled) as error:
+            self.lost(error)
+            raise
+        self.heard()
+        if self.problem:
+            log.info("the store is back")
+            self.problem = None
+            self.restored.fire()
+        return result
+
+    def heard(self) -> None:
+        self._heard = trio.current_time()
+        self.stalled = False
+
+    def lost(self, error: StoreError) -> None:
+        if self.problem is None:
+            log.info("the store cannot be used: %s", printable(str(error)))
+        self.problem = error
+        self.note(error)
+        self.suspect()
+
+    def note(self, error: Exception) -> None:
+        self.last_error = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(str(error), 500)}"
+
+    def suspect(self) -> None:
+        """Have the store probed."""
+        self._suspicion.set()
+
+    async def wait(self, done: trio.Event, *, has_fallback: bool = False) -> None:
+        """Wait for background work on the store, but not for a store that has gone silent."""
+        began = trio.current_time()
+        if has_fallback:
+            patience = 0.0 if self.stalled else _STALLED_AFTER
+        else:
+            patience = _STALLED_AFTER if self.stalled else _GIVE_UP_AFTER
+        while not done.is_set():
+            now = trio.current_time()
+            silence = now - max(began, self._heard)
+            if silence >= patience:
+                error = Unavailable(f"{self.store.location} does not answer")
+                if not self.stalled:
+                    self.stalled = True
+                    self.lost(error)
+                raise error
+            if has_fallback and now - began > _GIVE_UP_AFTER:
+                raise Unavailable(f"{self.store.location} is too slow")
+            if silence >= _PROBE_AFTER:
+                self.suspect()
+            with trio.move_on_after(_PROBE_AFTER):
+                await done.wait()
+
+    async def run(self) -> None:
+        """Probe when asked to, and for as long as the store is away."""
+        while True:
+            await self._suspicion.wait()
+            pause = 0.1
+            while not await self._probe():
+                await self.restored.wait(trio.current_time() + pause)
+                pause = min(pause * 2, _LONGEST_RETRY)
+            self._suspicion = trio.Event()
+
+    async def _probe(self) -> bool:
+        try:
+            with trio.move_on_after(_GIVE_UP_AFTER) as scope:
+                await self.call(self.store.check)
+        except Busy:
+            return self.problem is None
+        except StoreError as error:
+            self.lost(error)
+            return False
+        return not scope.cancelled_caught

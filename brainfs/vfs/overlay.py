@@ -1,0 +1,179 @@
+"""Everything local, by path: pending changes, drafts and attributes, kept in step with the journal.
+
+Every change of state goes through `apply`, which never awaits, so no task sees half of one.
+"""
+
+import contextlib
+import fnmatch
+import re
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from brainfs.stores.paths import ancestors, is_below, split
+from brainfs.vfs.blobs import Draft
+from brainfs.vfs.journal import Journal
+from brainfs.vfs.records import Attr, Base, Change, Content, Step
+
+NO_ATTR = Attr()
+
+
+class _Census:
+    """A set of paths that can say quickly what it has below a folder."""
+
+    def __init__(self) -> None:
+        self._paths: set[str] = set()
+        self._names: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._totals: Counter[str] = Counter()
+
+    def mark(self, path: str, member: bool) -> None:
+        if member == (path in self._paths):
+            return
+        (self._paths.add if member else self._paths.remove)(path)
+        step = 1 if member else -1
+        while path:
+            path, name = split(path)
+            names = self._names[path]
+            names[name] += step
+            self._totals[path] += step
+            if not names[name]:
+                del names[name]
+            if not names:
+                del self._names[path], self._totals[path]
+
+    def names_in(self, folder: str) -> Iterable[str]:
+        return self._names.get(folder, ())
+
+    def count_below(self, folder: str) -> int:
+        return self._totals.get(folder, 0)
+
+    def below(self, folder: str) -> list[str]:
+        return [p for p in self._paths if is_below(p, folder)] if folder in self._totals else []
+
+
+class Overlay:
+    def __init__(self, journal: Journal, local_only: Sequence[str]) -> None:
+        self.journal = journal
+        self.changes: dict[str, Change] = {}
+        # Writes that no `close` has followed yet. Each has a change, which holds its base.
+        self.drafts: dict[str, Draft] = {}
+        self.attrs: dict[str, Attr] = {}
+        self.flight: list[Step] = journal.saved.flight
+        # Paths that the uploader is working on. Their changes stay even if they become no-ops.
+        self.busy = {path for step in self.flight for path in step.paths}
+        # For a path on the store, the path whose change is built on its content...
+        self.followers: dict[str, str] = {}
+        # ...and the path that it was renamed to.
+        self.successors: dict[str, str] = {}
+        self.changed = _Census()
+        # Files and folders that show because of something here.
+        self.present = _Census()
+        self.ticket = max((change.ticket for change in journal.saved.changes.values()), default=0)
+        self._local = re.compile("|".join(map(fnmatch.translate, local_only)) or "(?!)")
+        self._remember(journal.saved.changes, journal.saved.attrs)
+        journal.saved.changes, journal.saved.attrs, journal.saved.flight = {}, {}, []
+
+    def attr(self, path: str) -> Attr:
+        return self.attrs.get(path, NO_ATTR)
+
+    def has_local_name(self, path: str) -> bool:
+        return self._local.match(split(path)[1]) is not None
+
+    def stays_local(self, change: Change) -> bool:
+        """A swap or lock file, unless the store already has a file of that name."""
+        if change.content is None or change.base or change.origin not in (None, change.path):
+            return False
+        return self.has_local_name(change.path) or self.attr(change.path).symlink
+
+    def unsent(self) -> Iterator[Change]:
+        return (
+            change
+            for change in self.changes.values()
+            if not change.is_noop and not self.stays_local(change)
+        )
+
+    def revise(self, path: str, content: Content | None, base: Base | None) -> Change:
+        """The change that gives `path` this content. It is as old as the one it replaces."""
+        self.ticket += 1
+        old = self.changes.get(path)
+        if old and not old.is_noop:
+            return replace(old, content=content, base=base)
+        return Change(path, content, base, since=time.time(), ticket=self.ticket)
+
+    def apply(
+        self,
+        changes: Mapping[str, Change | None],
+        attrs: Mapping[str, Attr | None] | None = None,
+        *,
+        flight: list[Step] | None = None,
+        drafts: Mapping[str, Draft | None] | None = None,
+    ) -> None:
+        """Journal first, so that an `OSError` leaves everything as it was."""
+        attrs = {
+            path: None if attr == NO_ATTR else attr
+            for path, attr in (attrs or {}).items()
+            if (attr or NO_ATTR) != self.attr(path)
+        }
+        rows = {
+            path: None if change is None or (change.is_noop and path not in self.busy) else change
+            for path, change in changes.items()
+        }
+        rows = {path: row for path, row in rows.items() if row or path in self.changes}
+        self.journal.write(rows, attrs, flight)
+        if flight is not None:
+            self.flight = flight
+        for path, draft in (drafts or {}).items():
+            if draft is None:
+                self.drafts.pop(path, None)
+            else:
+                self.drafts[path] = draft
+        self._remember(changes, attrs)
+        for path in drafts or ():
+            self._count(path)
+
+    def sweep(self, paths: Iterable[str]) -> None:
+        """Drop the changes among `paths` that have come to nothing."""
+        spent = {p: None for p in paths if p in self.changes and self._is_spent(self.changes[p])}
+        self._remember(spent, {})
+        # A no-op that a full disk leaves in the journal does no harm.
+        with contextlib.suppress(OSError):
+            self.journal.write(spent, {})
+
+    def _remember(
+        self, changes: Mapping[str, Change | None], attrs: Mapping[str, Attr | None]
+    ) -> None:
+        for path in changes:
+            if old := self.changes.pop(path, None):
+                for index, key in ((self.followers, old.origin), (self.successors, old.came_from)):
+                    if key is not None and index.get(key) == path:
+                        del index[key]
+        for path, change in changes.items():
+            if change and not self._is_spent(change):
+                self.changes[path] = change
+                if change.origin is not None:
+                    self.followers[change.origin] = path
+                if change.came_from is not None:
+                    self.successors[change.came_from] = path
+        for path, attr in attrs.items():
+            if attr is None:
+                self.attrs.pop(path, None)
+            else:
+                self.attrs[path] = attr
+        for path in {*changes, *attrs}:
+            self._count(path)
+
+    def _is_spent(self, change: Change) -> bool:
+        return change.is_noop and change.path not in self.drafts and change.path not in self.busy
+
+    def _count(self, path: str) -> None:
+        change = self.changes.get(path)
+        self.changed.mark(path, change is not None)
+        shows = path in self.drafts or bool(change and change.content) or self.attr(path).folder
+        self.present.mark(path, shows)
+
+    def in_the_way(self, path: str) -> list[str]:
+        """Deletes above or below `path`: the store cannot hold those files and this one."""
+        related = [*ancestors(path), *self.changed.below(path)]
+        return [p for p in related if (change := self.changes.get(p)) and not change.content]

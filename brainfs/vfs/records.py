@@ -1,0 +1,127 @@
+"""What the journal holds. These fields are its format: change them only with a migration."""
+
+from typing import Literal
+
+import msgspec
+
+from brainfs.stores.base import Entry
+from brainfs.vfs.blobs import Blob
+
+# Most stores do not say which version a write made. Until a listing does, its entry has this tag.
+_PROVISIONAL = "?"
+_CLOCK_SLACK_NS = 2_000_000_000
+
+
+def provisional(path: str, size: int, now_ns: int) -> Entry:
+    return Entry(path, size, now_ns, tag=_PROVISIONAL)
+
+
+def is_provisional(entry: Entry) -> bool:
+    return entry.tag == _PROVISIONAL
+
+
+def is_exact(entry: Entry) -> bool:
+    """Whether equal entries mean equal bytes."""
+    return entry.tag not in ("", _PROVISIONAL)
+
+
+def same_version(known: Entry | None, listed: Entry | None) -> bool:
+    if known and listed and is_provisional(known):
+        return known.size == listed.size and listed.mtime_ns <= known.mtime_ns + _CLOCK_SLACK_NS
+    return known == listed
+
+
+class Base(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The version that an edit started from: its entry, its bytes, or both."""
+
+    entry: Entry | None
+    blob: Blob | None = None
+    # The same entry in a listing is proof enough that nobody has changed the file.
+    trusted: bool = False
+
+
+class Content(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The store's file at `origin`, if any, followed by `data`.
+
+    Without an origin it is a whole file. With the change's own path it is an append, and with
+    another path a move.
+    """
+
+    origin: str | None = None
+    data: Blob | None = None
+    # In a whole file: everything from this offset on came through O_APPEND.
+    appended_at: int | None = None
+
+
+class Change(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The net effect of all unsent work on one path."""
+
+    path: str
+    # None for a delete.
+    content: Content | None
+    # What the store held at `path`, or None for nothing. An append ignores it.
+    base: Base | None
+    # The path this was renamed from. Its delete waits for this change.
+    came_from: str | None = None
+    # When the oldest unsent part was made, by the clock and in order.
+    since: float = 0.0
+    ticket: int = 0
+
+    @property
+    def origin(self) -> str | None:
+        return self.content.origin if self.content else None
+
+    @property
+    def data(self) -> Blob | None:
+        return self.content.data if self.content else None
+
+    @property
+    def action(self) -> Literal["write", "append", "rename", "delete"]:
+        if self.content is None:
+            return "delete"
+        if self.origin is None:
+            return "write"
+        return "append" if self.origin == self.path else "rename"
+
+    @property
+    def is_noop(self) -> bool:
+        if self.content is None:
+            return self.base is None
+        return self.origin == self.path and self.data is None
+
+
+class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What the protocol cannot carry."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    mtime_ns: int | None = None
+    atime_ns: int | None = None
+    # A file's times hold while it has a change pending, or the store has this version.
+    version: Entry | None = None
+    # A folder that shows even without files.
+    folder: bool = False
+    symlink: bool = False
+
+
+class Step(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What is being done about one change. Journalled before it is sent."""
+
+    change: Change
+    # "keep" sends nothing: the store's state stands, and is or replaces ours.
+    action: Literal["write", "append", "rename", "delete", "keep"]
+    # The change's path, or the name of a conflict copy.
+    target: str
+    # What the store had at `target`.
+    before: Entry | None = None
+    # The bytes sent, which are a merge if they are not the change's own.
+    data: Blob | None = None
+    # For an append, the bytes of `before`. They tell afterwards whether it landed.
+    prior: Blob | None = None
+    # For a rename, the file that moves.
+    source: Entry | None = None
+
+    @property
+    def paths(self) -> set[str]:
+        return {self.change.path, self.target} | ({self.source.path} if self.source else set())

@@ -1,0 +1,184 @@
+"""Keeps the known tree current by listing, and falls back on it when the store is away."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import trio
+
+from brainfs.stores.base import Entry
+from brainfs.stores.errors import Garbled, StoreError
+from brainfs.stores.paths import ancestors, join, split
+from brainfs.stores.tasks import gather
+from brainfs.vfs.freshness import Freshness, Scope
+from brainfs.vfs.link import AWAY, Link
+from brainfs.vfs.scopes import Scopes
+from brainfs.vfs.tree import Difference, Tree
+
+log = logging.getLogger(__name__)
+
+# A listing older than this may be stuck on a dead connection, so it is no longer joined.
+_JOIN_LIMIT = 3.0
+_FEW_FOLDERS = 8
+
+
+@dataclass(eq=False)
+class _Listing:
+    scope: Scope
+    stamp: int
+    began: float
+    # Paths of which the tree has had newer word than this listing can bring.
+    overtaken: set[str]
+    done: trio.Event = field(default_factory=trio.Event)
+    error: StoreError | None = None
+
+
+class Remote:
+    def __init__(self, link: Link, tree: Tree, ttl: float, nursery: trio.Nursery) -> None:
+        self.tree = tree
+        self.freshness = Freshness(tree, ttl)
+        self.scopes = Scopes(tree)
+        self.on_differences: Callable[[list[Difference]], None] = lambda _: None
+        # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
+        self.pinned: set[str] = set()
+        self.unpinned = trio.Event()
+        self._link = link
+        self._nursery = nursery
+        self._running: list[_Listing] = []
+
+    def expiry(self, path: str) -> float:
+        until = self.freshness.of_name(path)
+        folder = self.tree.folders.get(path)
+        if folder is not None and not folder.count:
+            return min(until, self.freshness.of_folder(path))
+        return until
+
+    async def look(self, path: str) -> None:
+        """Make the tree right about `path`."""
+        self.scopes.note_request()
+        if self.freshness.of_name(path) <= trio.current_time():
+            known = self.tree.knows(path) and (
+                self.tree.file(path) is not None or not self.freshness.was_announced(path)
+            )
+            need = Scope(*split(path))
+            await self._refresh(need, self.scopes.for_name(path), has_fallback=known)
+        if self._is_unproven(path):
+            await self._prove(path)
+        self.scopes.note_step()
+
+    async def look_inside(self, path: str) -> None:
+        """Make the tree right about the names in the folder `path`."""
+        self.scopes.note_request()
+        if self.freshness.of_folder(path) <= trio.current_time():
+            folder = self.tree.folders.get(path)
+            known = folder.listed if folder else self.tree.knows(path)
+            await self._refresh(Scope(path), self.scopes.for_folder(path), has_fallback=known)
+        if folder := self.tree.folders.get(path):
+            unproven = [p for name in folder.folders if self._is_unproven(p := join(path, name))]
+            await gather(self._prove, [path] if len(unproven) > _FEW_FOLDERS else unproven)
+        self.scopes.note_read(path)
+
+    async def look_below(self, path: str) -> None:
+        """Make the tree right about everything below `path`."""
+        now = trio.current_time()
+        below = dict(self.tree.subtree(path))
+        if any(self.freshness.of_folder(folder) <= now for folder in below or [path]):
+            known = all(f.listed for f in below.values()) if below else self.tree.knows(path)
+            scope = Scope(path, deep=True)
+            await self._refresh(scope, [scope], has_fallback=known)
+
+    def _is_unproven(self, path: str) -> bool:
+        """A flat listing named this folder, but it may have no files."""
+        folder = self.tree.folders.get(path)
+        if folder is None or folder.count:
+            return False
+        return bool(folder.folders) or self.freshness.of_folder(path) <= trio.current_time()
+
+    async def _prove(self, path: str) -> None:
+        scope = Scope(path, deep=True)
+        await self._refresh(scope, [scope], has_fallback=True)
+
+    async def verify(self, paths: Iterable[str]) -> None:
+        """List `paths` anew, whatever is cached. There is no fallback."""
+        paths = set(paths)
+        # A folder that is not known to have files could be a file.
+        paths.update([p for path in paths for p in ancestors(path) if not self.tree.count(p)])
+        await gather(self.list_now, self.scopes.for_paths(paths))
+        await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._is_unproven(p)])
+
+    async def list_now(self, scope: Scope) -> None:
+        listing = self._start(scope)
+        await listing.done.wait()
+        if listing.error:
+            raise listing.error
+
+    async def _refresh(self, need: Scope, scopes: list[Scope], *, has_fallback: bool) -> None:
+        listing = self._joinable(need) or self._start(scopes[0])
+        now = trio.current_time()
+        for ahead in scopes[1:]:
+            if self.freshness.of_folder(ahead.folder) <= now and not self._joinable(ahead):
+                self._start(ahead)
+        try:
+            await self._link.wait(listing.done, has_fallback=has_fallback)
+            if listing.error:
+                raise listing.error
+        except AWAY:
+            if not has_fallback:
+                raise
+
+    def _joinable(self, need: Scope) -> _Listing | None:
+        if not self._running:
+            return None
+        oldest = -1.0 if self._link.stalled else trio.current_time() - _JOIN_LIMIT
+        doubt = self.freshness.newest_doubt(need)
+        for listing in reversed(self._running):
+            if listing.scope.covers(need) and listing.stamp > doubt and listing.began > oldest:
+                return listing
+        return None
+
+    def _start(self, scope: Scope) -> _Listing:
+        listing = _Listing(scope, self.freshness.stamp(), trio.current_time(), set(self.pinned))
+        self._running.append(listing)
+        self._nursery.start_soon(self._list, listing)
+        return listing
+
+    async def _list(self, listing: _Listing) -> None:
+        folder, prefix, deep = listing.scope
+        store = self._link.store
+        try:
+            if deep:
+                entries = await self._link.call(store.walk, folder)
+                differences = self.tree.apply_walk(folder, entries, listing.overtaken)
+            else:
+                entries = await self._link.call(store.children, folder, prefix)
+                differences = self.tree.apply_children(folder, prefix, entries, listing.overtaken)
+            for other in self._running:
+                if other.stamp < listing.stamp:
+                    other.overtaken.update(difference.path for difference in differences)
+            self.freshness.confirm(listing.scope, listing.stamp, listing.began)
+            self.on_differences(differences)
+        except StoreError as error:
+            self._link.note(error)
+            listing.error = error
+        except Exception:
+            log.exception("listing %r failed", folder)
+            listing.error = Garbled(f"the listing of {folder!r} could not be used")
+        finally:
+            self._running.remove(listing)
+            listing.done.set()
+
+    def pin(self, paths: set[str]) -> None:
+        self.pinned = paths
+        self.unpinned = trio.Event()
+        for listing in self._running:
+            listing.overtaken |= paths
+
+    def unpin(self) -> None:
+        self.pinned = set()
+        self.unpinned.set()
+
+    def set(self, path: str, entry: Entry | None) -> None:
+        """Record what this mount did, over any listing that is on its way."""
+        self.tree.set(path, entry)
+        for listing in self._running:
+            listing.overtaken.add(path)

@@ -1,0 +1,115 @@
+import itertools
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import backends
+from tests.support.garage import Garage, have_garage
+from tests.support.k2v_standin import K2vStandIn
+from tests.support.mounts import Mount
+from tests.support.proxy import Proxy
+from tests.support.quirky import QuirkyServer
+from tests.support.servers import OwnServer, Server
+
+_COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", derandomize=True, max_examples=40, **_COMMON)
+settings.register_profile("thorough", max_examples=600, **_COMMON)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+K2V_KINDS = ["k2v-standin", *(["garage"] if have_garage() else [])]
+BACKENDS = ["memory-serve", "quirky", "brainfs-serve", "local", *K2V_KINDS]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if have_garage():
+        terminalreporter.write_line("K2V tests ran on real Garage and on the stand-in.")
+    else:
+        terminalreporter.write_line("K2V tests ran on the stand-in only: no garage is on PATH.")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """The real brain server."""
+    with Server(tmp_path_factory.mktemp("memory-serve")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def quirky(tmp_path_factory):
+    with QuirkyServer(tmp_path_factory.mktemp("quirky")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def own_server(tmp_path_factory):
+    with OwnServer(tmp_path_factory.mktemp("brainfs-serve")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def k2v_standin():
+    with K2vStandIn() as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="session")
+def garage(tmp_path_factory):
+    with Garage(tmp_path_factory.mktemp("garage")) as cluster:
+        yield cluster
+
+
+@pytest.fixture(params=K2V_KINDS)
+def cluster(request):
+    return request.getfixturevalue(request.param.replace("-", "_"))
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request, tmp_path):
+    """A new, empty brain in each kind of place."""
+    if request.param == "local":
+        return backends.on_disk(tmp_path / "home")
+    if request.param in K2V_KINDS:
+        return backends.on_k2v(request.getfixturevalue(request.param.replace("-", "_")))
+    fixture = {"memory-serve": "server", "quirky": "quirky", "brainfs-serve": "own_server"}
+    return backends.on_server(request.getfixturevalue(fixture[request.param]))
+
+
+@pytest.fixture
+def proxy(server):
+    with Proxy(server.url) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def proxied(server, proxy):
+    """A new brain on the real server. Mounts go through the proxy, and `brain` goes direct."""
+    return backends.on_server(server, proxy.url)
+
+
+@pytest.fixture
+def mount_of(tmp_path):
+    """Mounts a backend, and makes sure that the mount is gone after the test."""
+    made = []
+    numbers = itertools.count()
+
+    def mount(backend, *arguments, start=True, kind=Mount):
+        folder = tmp_path / f"m{next(numbers)}"
+        made.append(kind(folder, backend.source, *backend.arguments, *arguments, env=backend.env))
+        return made[-1].start() if start else made[-1]
+
+    yield mount
+    for one in made:
+        one.close()
+    for one in made:
+        one.check_log()
+
+
+@pytest.fixture
+def brain(backend):
+    return backend.brain
+
+
+@pytest.fixture
+def mount(backend, mount_of):
+    return mount_of(backend)

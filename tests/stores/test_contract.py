@@ -1,0 +1,197 @@
+"""What every writable store promises."""
+
+import os
+
+import pytest
+import trio
+
+from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
+from brainfs.stores.errors import BrainMissing, Invalid, NotFound, StoreError
+
+NAMES = [
+    "a b.md",
+    "é.md",
+    "e\u0301.md",
+    "a+b",
+    "100%25",
+    "#1",
+    "[x]",
+    "*?",
+    "a&b=c",
+    "_index.md",
+    "😀",
+]
+
+
+@pytest.fixture
+async def store(backend):
+    store = backend.catalog().open(backend.brain.name)
+    await store.check()
+    yield store
+    await store.aclose()
+
+
+async def commit(store, *ops):
+    await store.commit(ops, reason="test", author="tester")
+
+
+async def put(store, **files):
+    await commit(store, *(Write(path, Bytes(data)) for path, data in files.items()))
+
+
+async def contents(store):
+    return {entry.path: await store.read_bytes(entry.path) for entry in await store.walk("")}
+
+
+async def test_brains_are_created_and_listed(backend):
+    catalog = backend.catalog()
+    name = f"new é+#{os.urandom(4).hex()}"
+    with pytest.raises(BrainMissing):
+        await catalog.open(name).check()
+    for _ in range(2):
+        await catalog.open(name).create()
+    await catalog.open(name).check()
+    with trio.fail_after(30):
+        while name not in await catalog.brains():  # Garage's index lags.
+            await trio.sleep(0.1)
+
+
+async def test_a_missing_file_is_not_found(store):
+    for call in (store.stat, store.read_bytes):
+        with pytest.raises(NotFound):
+            await call("no/such.md")
+    assert await store.children("no") == await store.walk("no") == []
+
+
+async def test_names_and_bytes_come_back_untouched(store):
+    files = {f"{name}/{name}": name.encode() + bytes(range(256)) for name in NAMES} | {"empty": b""}
+    await put(store, **files)
+    assert await contents(store) == files
+    for name in NAMES:
+        assert [entry.path for entry in await store.children(name, name)] == [f"{name}/{name}"]
+    assert await store.read_many(await store.walk("")) == files
+
+
+async def test_listings_agree_with_stat(store):
+    await put(store, **{"d/ab": b"1", "d/ac": b"22", "d/b": b"", "d/a/deep": b"333", "da": b"4"})
+    listed = {entry.path: entry for entry in await store.children("d")}
+    assert {path: entry.is_dir for path, entry in listed.items()} == {
+        "d/a": True,
+        "d/ab": False,
+        "d/ac": False,
+        "d/b": False,
+    }
+    assert listed["d/ac"] == await store.stat("d/ac")
+    assert listed["d/ac"].size == 2
+    assert abs(listed["d/ac"].mtime_ns - store.now_ns()) < 60e9
+    assert {entry.path for entry in await store.children("d", "a")} == {"d/a", "d/ab", "d/ac"}
+    assert {entry.path for entry in await store.walk("d")} == {"d/a/deep", "d/ab", "d/ac", "d/b"}
+    assert await store.children("da") == await store.walk("da/below") == []
+
+
+async def test_one_commit_holds_every_kind_of_op(store):
+    await put(store, old=b"old", log=b"1\n", moved=b"moved", replaced=b"gone")
+    await commit(
+        store,
+        Delete("old"),
+        Append("log", Bytes(b"2\n")),
+        Append("new/log", Bytes(b"first\n")),
+        Rename("replaced", "moved"),
+        Write("w", Bytes(b"w")),
+    )
+    expected = {"log": b"1\n2\n", "new/log": b"first\n", "replaced": b"moved", "w": b"w"}
+    assert await contents(store) == expected
+
+
+async def test_a_rename_onto_itself_keeps_the_file(store):
+    await put(store, f=b"kept")
+    await commit(store, Rename("f", "f"))
+    await commit(store)
+    assert await contents(store) == {"f": b"kept"}
+
+
+@pytest.mark.parametrize(
+    "path", ["", "/a", "a/", "a//b", "../a", "a/./b", "a\\b", "a\0", "x" * 256]
+)
+async def test_bad_paths_are_refused(store, path):
+    with pytest.raises(Invalid):
+        await commit(store, Write(path, Bytes(b"x")))
+    with pytest.raises(Invalid):
+        await store.read_bytes(path)
+
+
+async def test_a_path_may_occur_only_once(store):
+    await put(store, f=b"kept")
+    with pytest.raises(Invalid):
+        await commit(store, Rename("f~", "f"), Write("f", Bytes(b"new")))
+    assert await contents(store) == {"f": b"kept"}
+
+
+async def test_long_paths(store):
+    folder = "/".join(["é" * 100] * 12)
+    await put(store, **{f"{folder}/a": b"a", f"{folder}/b": b"b", f"{folder}x/c": b"c"})
+    assert sorted(entry.path[-1] for entry in await store.children(folder)) == ["a", "b"]
+    assert await store.read_bytes(f"{folder}/b") == b"b"
+
+
+async def test_a_file_larger_than_any_request(store):
+    data = os.urandom(9 * MIB + 1)
+    await put(store, big=data, small=b"s")
+    assert await contents(store) == {"big": data, "small": b"s"}
+
+
+async def test_more_ops_than_a_batch_takes(store):
+    files = {f"many/{number}": b"%d" % number for number in range(1030)}
+    await put(store, **files)
+    assert {e.path: e.size for e in await store.walk("")} == {p: len(d) for p, d in files.items()}
+
+
+async def test_an_emptied_folder_can_become_a_file(store):
+    await put(store, **{"d/sub/f": b"x"})
+    await commit(store, Delete("d/sub/f"))
+    await put(store, d=b"now a file")
+    assert await contents(store) == {"d": b"now a file"}
+
+
+async def test_a_write_never_replaces_a_folder_with_files(store):
+    await put(store, **{"d/f": b"x"})
+    for path in ("d", "d/f/below"):
+        with pytest.raises(StoreError):
+            await put(store, **{path: b"y"})
+    assert await contents(store) == {"d/f": b"x"}
+
+
+async def test_scratch_names_survive(store):
+    await put(store, **{"x.tmp": b"1", "x.tmp.tmp": b"2", "x": b"3", "y.tmp": b"4"})
+    await put(store, x=b"5")
+    await commit(store, Write("y", Bytes(b"6")), Rename("z", "y.tmp"))
+    await commit(store, Write("x", Bytes(b"7")), Append("x.tmp", Bytes(b"+")))
+    assert await contents(store) == {
+        "x": b"7",
+        "x.tmp": b"1+",
+        "x.tmp.tmp": b"2",
+        "y": b"6",
+        "z": b"4",
+    }
+
+
+async def test_git_folders_are_listed_to_a_newcomer(store, backend):
+    files = {".git/HEAD": b"1", "a/b/.git/refs/x": b"2", "a/b/note": b"3", "a/.git": b"4"}
+    await put(store, **files)
+    newcomer = backend.catalog().open(backend.brain.name)
+    assert await contents(newcomer) == files
+    assert {entry.path for entry in await newcomer.children("a/b")} == {"a/b/.git", "a/b/note"}
+
+
+async def test_changes_are_announced(store, backend, nursery):
+    send, receive = trio.open_memory_channel(100)
+    nursery.start_soon(store.watch, send.send_nowait)
+    writer = backend.catalog().open(backend.brain.name)
+    with trio.fail_after(30):
+        assert (await receive.receive()).kind == "ready"
+        await put(writer, **{"d/é +.md": b"x"})
+        event = await receive.receive()
+        assert (event.kind, event.path) == ("created", "d/é +.md")
+        await commit(writer, Delete("d/é +.md"))
+        event = await receive.receive()
+        assert (event.kind, event.path) == ("deleted", "d/é +.md")

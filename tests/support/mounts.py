@@ -1,0 +1,155 @@
+"""Real kernel mounts, made with the real command."""
+
+import contextlib
+import json
+import os
+import select
+import signal
+import subprocess
+from pathlib import Path
+
+from brainfs.daemon import mounts
+from tests.support.servers import BRAINFS, ROOT
+
+
+def clean_env(**extra):
+    """The environment without anything that could lead brainfs to a real brain."""
+    ours = ("JB_", "AWS_", "XDG_", "NOTIFY_SOCKET", "SSL_CERT_FILE")
+    env = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+    return (
+        env | {"PYTHONPATH": str(ROOT), "LC_ALL": "C.UTF-8"} | {k: str(v) for k, v in extra.items()}
+    )
+
+
+def brainfs(*arguments, env=None, timeout=120):
+    return subprocess.run(
+        [*BRAINFS, *map(str, arguments)],
+        env=env or clean_env(),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+
+
+def sh(script, cwd, check=True, timeout=120, **variables):
+    """Run bash in `cwd`. The `cd` is bash's own, so that a hung mount cannot block the fork."""
+    result = subprocess.run(
+        ["bash", "-ec", f'set -o pipefail; cd -- "$0"\n{script}', cwd],
+        env=clean_env(**variables),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="surrogateescape",
+        timeout=timeout,
+    )
+    assert not check or result.returncode == 0, f"{script}\n{result.stdout}{result.stderr}"
+    return result
+
+
+def tree(root):
+    """Every file below `root`, with its content."""
+    return {
+        str(path.relative_to(root)): path.read_bytes()
+        for folder, _, names in os.walk(root, onerror=_raise)
+        for path in (Path(folder, name) for name in names)
+    }
+
+
+def _raise(error):
+    raise error
+
+
+def force_unmount(path):
+    while mounts.find(str(path)):
+        mounts.unmount(str(path), lazy=True)
+
+
+class Mount:
+    """A mount that can be stopped in several ways and started again with the same state."""
+
+    def __init__(self, folder, source, *arguments, env=None):
+        self.path = Path(folder) / "mnt"
+        self.state = Path(folder) / "state"
+        self.source = source
+        self.arguments = list(arguments)
+        self.env = clean_env(**(env or {}))
+        self.pid = None
+        # Parts of the warnings that the test provokes. Any other warning fails it.
+        self.expected_warnings = []
+        self._pidfd = None
+
+    def __truediv__(self, name):
+        return self.path / name
+
+    def command(self):
+        return ["mount", self.source, self.path, "--state-dir", self.state, *self.arguments]
+
+    def start(self):
+        self.started = brainfs(*self.command(), env=self.env)
+        assert self.started.returncode == 0, self.started.stderr
+        self.pid = self.status()["pid"]
+        self._pidfd = os.pidfd_open(self.pid)
+        return self
+
+    def run(self, command, *arguments):
+        return brainfs(command, self.path, *arguments, env=self.env)
+
+    def sh(self, script, **options):
+        return sh(script, self.path, **options)
+
+    def _ask(self, command, **arguments):
+        from brainfs.daemon.client import Client
+
+        with Client(str(self.path)) as client:
+            return client.ask(command, wait=150, **arguments)
+
+    def status(self):
+        return self._ask("status")
+
+    def status_by_command(self):
+        return json.loads(self.run("status", "--json").stdout)
+
+    def sync(self):
+        self._ask("sync", timeout=140)
+
+    def unmount(self):
+        result = self.run("unmount")
+        assert result.returncode == 0, result.stderr
+        self.wait_for_exit()
+        return result
+
+    def remount(self):
+        self.unmount()
+        return self.start()
+
+    def kill(self, number=signal.SIGKILL):
+        with contextlib.suppress(ProcessLookupError):
+            signal.pidfd_send_signal(self._pidfd, number)
+        self.wait_for_exit()
+
+    def wait_for_exit(self):
+        assert select.select([self._pidfd], [], [], 60)[0], "the daemon did not exit"
+        os.close(self._pidfd)
+        self._pidfd = None
+
+    def log(self):
+        file = self.state / "brainfs.log"
+        return file.read_text() if file.exists() else ""
+
+    def close(self):
+        """Killing the daemon frees every program that waits on the mount."""
+        try:
+            if self._pidfd is not None:
+                self.kill()
+        finally:
+            force_unmount(self.path)
+
+    def check_log(self):
+        surprises = [
+            line
+            for line in self.log().splitlines()
+            if (" WARNING " in line or " ERROR " in line)
+            and not any(expected in line for expected in self.expected_warnings)
+        ]
+        assert not surprises, self.log()
