@@ -4,12 +4,12 @@ import contextlib
 import os
 import signal
 from collections.abc import Iterable, Iterator
+from urllib.parse import quote
 
 import pyfuse3
 import trio
 
 from brainfs.fuse.operations import Operations
-from brainfs.stores.errors import printable
 from brainfs.vfs.interface import Filesystem, Observer
 
 # Requests that wait for a silent server must leave room for those that the cache can answer.
@@ -26,7 +26,8 @@ class Session:
         self._fs = fs
         operations = Operations(fs, mountpoint)
         self.echo = operations.echo
-        name = printable(name).replace("\\", "\\\\").replace(",", "\\,")
+        # Options must be ASCII, and a comma or a backslash in one would be syntax.
+        name = quote(name, safe=" /:@+=!$&'()*;#%[]", errors="surrogateescape")
         fixed = {"default_permissions", "subtype=brainfs", f"fsname={name}"}
         with _captured_stderr() as complaints:
             try:

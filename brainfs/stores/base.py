@@ -11,7 +11,7 @@ import msgspec
 import trio
 
 from brainfs.stores.errors import Invalid, NotFound, ReadOnly
-from brainfs.stores.paths import check_path, is_reserved
+from brainfs.stores.paths import check_path, is_off_limits
 
 MIB = 1024 * 1024
 MAX_FILE_SIZE = 256 * MIB
@@ -124,7 +124,7 @@ def checked(ops: Sequence[Op]) -> list[Op]:
     paths = [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
     for path in paths:
         check_path(path)
-        if is_reserved(path):
+        if is_off_limits(path):
             raise Invalid(f"{path!r} has a name that brain servers keep for themselves")
     if len(set(paths)) < len(paths):
         raise Invalid("a commit may name each path only once")

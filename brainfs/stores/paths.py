@@ -6,8 +6,10 @@ from brainfs.stores.errors import Invalid, NameTooLong
 
 MAX_NAME = 255
 MAX_PATH = 3072
-# Brain servers use these for their own scratch files and hide them from listings.
-RESERVED = (".brain-tmp-", ".brain-staging")
+# Brain servers hide these from listings. Files with the first can still be used by name, which is
+# how a large one is uploaded out of sight.
+UPLOAD_PREFIX = ".brain-tmp-"
+_RESERVED = (UPLOAD_PREFIX, ".brain-staging")
 
 
 def check_path(path: str) -> None:
@@ -35,7 +37,12 @@ def check_brain_id(brain: str) -> None:
 
 
 def is_reserved(path: str) -> bool:
-    return ".brain-" in path and any(name.startswith(RESERVED) for name in path.split("/"))
+    return ".brain-" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
+
+
+def is_off_limits(path: str) -> bool:
+    folder, name = split(path)
+    return is_reserved(folder if name.startswith(UPLOAD_PREFIX) else path)
 
 
 def split(path: str) -> tuple[str, str]:

@@ -103,6 +103,7 @@ class CachedFilesystem(Filesystem):
         pool = self._view.pool
         while True:
             await trio.sleep(_CHORE_PERIOD)
+            self._reads.expire()
             try:
                 self._snapshot.save(self._contents)
                 if self._overlay.changes and self.free_bytes() < _LOW_SPACE:
@@ -267,6 +268,7 @@ class CachedFilesystem(Filesystem):
             mode=None if mode == self.settings.default_mode(is_dir) else mode,
             uid=owner.uid if foreign else None,
             gid=owner.gid if foreign else None,
+            mtime_ns=time.time_ns() if is_dir else None,
             folder=is_dir,
         )
 
@@ -281,8 +283,8 @@ class CachedFilesystem(Filesystem):
         if flags & os.O_APPEND and path not in self._overlay.changes:
             self._names.add(path, replace(attr, mtime_ns=time.time_ns()), Content(path, EMPTY))
         else:
-            self._overlay.apply({}, self._names.touch_parent(path))
-            self._files.begin(path, EMPTY, self._view.base(path), attr)
+            attrs = {path: attr, **self._names.touch_parent(path)}
+            self._files.begin(path, EMPTY, self._view.base(path), attrs)
         found = self._stat(path)
         handle = self._files.attach(found.node, flags)
         handle.changed = True
@@ -292,7 +294,6 @@ class CachedFilesystem(Filesystem):
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
         self._names.add(path, self._new_attr(mode, owner, is_dir=True))
-        self.nodes.ensure(path, is_dir=True).mtime_ns = time.time_ns()
         return self._stat(path)
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:

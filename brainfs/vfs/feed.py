@@ -153,6 +153,7 @@ class Feed:
                     self._outdate(path)
             elif (old and old.is_dir) or (new and new.is_dir):
                 if not attr.folder and not overlay.present.count_below(path):
+                    attrs |= {} if new else {path: None}
                     self._publish("created" if new else "deleted", path, is_dir=True)
             else:
                 view.contents.drop(path)
@@ -187,5 +188,10 @@ class Feed:
         observer.announce(kind, path, is_dir)
         if kind == "deleted" and node and node.is_dir == is_dir and self._files.let_go(node):
             nodes.detach(path)
-        if kind != "modified" and self.live and (parent := nodes.get(split(path)[0])):
+        folder = split(path)[0]
+        # Found without events, it may be old news, and `tar` would see the folder change under it.
+        if kind != "modified" and self.live and (parent := nodes.get(folder)):
             parent.mtime_ns = time.time_ns()
+            attr = self._view.overlay.attr(folder)
+            self._update_attrs({folder: replace(attr, mtime_ns=None)})
+            observer.outdated(parent)

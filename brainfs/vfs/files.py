@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import trio
@@ -226,14 +227,20 @@ class Files:
         at_new_end = entry is not None and 0 < offset == entry.size != start.size
         return entry is None or (offset <= start.size and not at_new_end)
 
-    def begin(self, path: str, start: Blob, base: Base | None, attr: Attr | None = None) -> Draft:
+    def begin(
+        self,
+        path: str,
+        start: Blob,
+        base: Base | None,
+        attrs: Mapping[str, Attr | None] | None = None,
+    ) -> Draft:
         overlay = self._overlay
         draft = Draft(self._view.pool, start)
         change = overlay.changes.get(path)
         content = change.content if change else Content(path) if base else None
         overlay.apply(
             {path: overlay.revise(path, content, base)},
-            {} if attr is None else {path: attr},
+            attrs,
             drafts={path: draft},
         )
         return draft

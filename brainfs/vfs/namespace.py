@@ -24,11 +24,7 @@ class Namespace:
     def touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
         folder, overlay = split(path)[0], self._overlay
-        if node := self._view.nodes.get(folder):
-            node.mtime_ns = time.time_ns()
-        attr = overlay.attr(folder)
-        if attr.mtime_ns is not None:
-            attr = replace(attr, mtime_ns=None)
+        attr = replace(overlay.attr(folder), mtime_ns=time.time_ns())
         if leaving and folder and not attr.folder:
             untouched = self._view.tree.count(folder) - overlay.changed.count_below(folder)
             if max(untouched, overlay.present.count_below(folder)) <= leaving:

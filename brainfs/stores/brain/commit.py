@@ -18,7 +18,7 @@ from brainfs.stores.errors import (
     StoreError,
     TooLarge,
 )
-from brainfs.stores.paths import join, split
+from brainfs.stores.paths import UPLOAD_PREFIX, join, split
 from brainfs.stores.tasks import gather
 
 _SMALLEST_PIECE = 256
@@ -125,7 +125,7 @@ class Committer:
     async def _stage(self, op: Write) -> None:
         """Upload in pieces under a hidden name, then rename. A retry reuses the name."""
         digest = hashlib.sha256(f"{self._client_id}/{op.path}".encode()).hexdigest()[:24]
-        staged = join(split(op.path)[0], f".brain-tmp-{digest}")
+        staged = join(split(op.path)[0], UPLOAD_PREFIX + digest)
         try:
             offset = 0
             while True:

@@ -22,7 +22,7 @@ from brainfs.stores.k2v.layout import (
     decode_version,
 )
 from brainfs.stores.k2v.tree import Tree
-from brainfs.stores.paths import check_brain_id, check_path, join
+from brainfs.stores.paths import check_brain_id, check_path, is_reserved, join
 
 _POLL_SECONDS = 50
 # A poll can skip a write for good, so the whole tree is compared this often.
@@ -66,7 +66,7 @@ class K2vStore(Store):
         if not versions and not folder and not prefix:
             await self.check()
         self._parts.update((version.id, version.parts) for version in versions)
-        return [version.entry() for version in versions]
+        return [version.entry() for version in versions if not is_reserved(version.path)]
 
     async def stat(self, path: str) -> Entry:
         check_path(path)
@@ -164,7 +164,7 @@ def _compare(known: dict[str, tuple[str, int]], items: Iterable[Item]) -> list[E
                 events.append(Event("updated" if old else "created", new[0]))
         elif old:
             events.append(Event("deleted", old[0]))
-    return events
+    return [event for event in events if not is_reserved(event.path)]
 
 
 class K2vCatalog(Catalog):

@@ -29,7 +29,7 @@ from brainfs.stores.local import transaction
 from brainfs.stores.local.folder import Folder
 from brainfs.stores.local.transaction import entry_of
 from brainfs.stores.local.watcher import Watcher
-from brainfs.stores.paths import check_brain_id, check_path, is_reserved
+from brainfs.stores.paths import check_brain_id, check_path, is_off_limits
 
 T = TypeVar("T")
 
@@ -94,7 +94,7 @@ class LocalStore(Store):
         check_path(path)
 
         def work(folder: Folder) -> Entry:
-            info = None if is_reserved(path) else folder.lstat(path)
+            info = None if is_off_limits(path) else folder.lstat(path)
             if info and stat.S_ISREG(info.st_mode):
                 return entry_of(path, info)
             if info and folder.has_files(path):
@@ -120,7 +120,7 @@ class LocalStore(Store):
         check_path(path)
 
         def begin(folder: Folder) -> tuple[int, int]:
-            if is_reserved(path) or folder.file(path) is None:
+            if is_off_limits(path) or folder.file(path) is None:
                 raise NotFound(f"there is no file {path!r}")
             descriptor = folder.open(path, os.O_RDONLY)
             return descriptor, os.fstat(descriptor).st_size

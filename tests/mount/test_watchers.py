@@ -1,0 +1,78 @@
+"""inotify and `tail -f` on changes that were made elsewhere."""
+
+import contextlib
+import subprocess
+import time
+
+from tests.support.servers import wait_for
+
+
+@contextlib.contextmanager
+def following(tmp_path, *command):
+    output = tmp_path / "followed"
+    with output.open("w") as stream:
+        process = subprocess.Popen(command, stdout=stream, stderr=subprocess.STDOUT)
+    try:
+        yield output.read_text
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextlib.contextmanager
+def watching(tmp_path, path, *options):
+    events = "create,modify,close_write,delete,delete_self"
+    command = ["inotifywait", "-m", "-e", events, "--format", "%e %f", *options, path]
+    with following(tmp_path, *command) as heard:
+        wait_for(lambda: "established" in heard())
+        yield lambda: heard().splitlines()[2:]
+
+
+def test_watchers_hear_a_remote_create_change_and_delete(mount, brain, tmp_path):
+    wait_for(lambda: mount.status()["events"])
+    with watching(tmp_path, mount.path) as heard:
+        brain.put("f", b"1")
+        wait_for(lambda: heard() == ["CREATE f", "MODIFY f", "CLOSE_WRITE,CLOSE f"])
+        brain.put("f", b"22")
+        wait_for(lambda: heard()[3:] == ["MODIFY f", "CLOSE_WRITE,CLOSE f"])
+        brain.delete("f")
+        wait_for(lambda: heard()[5:] == ["DELETE f"])
+
+
+def test_nothing_is_written_back_and_own_writes_are_heard_once(via, remote, proxy, tmp_path):
+    mount = via(**{"d/old": b"x"})
+    wait_for(lambda: mount.status()["events"])
+    with watching(tmp_path, mount.path, "-r") as heard:
+        remote.put("new/f", b"kept")
+        wait_for(lambda: "CREATE,ISDIR new" in heard())
+        remote.delete("d/old")
+        wait_for(lambda: "DELETE,ISDIR d" in heard())
+        assert "DELETE old" in heard()
+        mount.sync()
+        assert {request.method for request in proxy.requests} == {"GET"}
+        mount.sh("echo x > own; sync .; cat own")
+        time.sleep(0.5)
+        own = [line for line in heard() if line.endswith("own")]
+        assert own == ["CREATE own", "MODIFY own", "CLOSE_WRITE,CLOSE own"]
+    assert remote.files() == {"new/f": b"kept", "own": b"x\n"}
+
+
+def test_a_watch_on_one_file_hears_it_change_and_go(via, remote, tmp_path):
+    mount = via(f=b"1")
+    wait_for(lambda: mount.status()["events"])
+    with watching(tmp_path, mount / "f") as heard:
+        remote.put("f", b"2")
+        wait_for(lambda: "MODIFY " in heard())
+        remote.delete("f")
+        wait_for(lambda: "DELETE_SELF " in heard())
+
+
+def test_tail_follows_an_agents_log(via, remote, tmp_path):
+    mount = via(log=b"0\n")
+    with following(tmp_path, "tail", "-f", mount / "log") as printed:
+        wait_for(lambda: printed() == "0\n")
+        remote.append("log", b"1\n")
+        wait_for(lambda: printed() == "0\n1\n")
+        mount.sh("echo 2 >> log; sync log")
+        remote.append("log", b"3\n")
+        wait_for(lambda: printed() == "0\n1\n2\n3\n")
