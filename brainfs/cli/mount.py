@@ -151,6 +151,8 @@ def mount_helper(
 ) -> None:
     """What mount(8) runs, with its arguments."""
     given = options.parse(extra, sloppy=sloppy)
+    if brain.startswith("/"):  # mount(8) takes it for a path if a file here has that name.
+        brain = os.path.basename(brain)
     if not fake:
         _mount_brain(brain, _plan(brain, mountpoint, given, None, False), given, quiet=not verbose)
 

@@ -32,8 +32,8 @@ class Planner:
         self._tree = view.tree
         self._download = view.contents.download
 
-    async def untangle(self, changes: Sequence[Change], batch_bytes: int) -> bool:
-        """Give their own bytes to moves that cannot be renames. True if there were any.
+    def tangled(self, changes: Sequence[Change], batch_bytes: int) -> set[str]:
+        """The changes that need `make_whole` before this batch can go.
 
         A rename needs its source left alone, and a batch must not overwrite or delete what a
         move outside it still has to read.
@@ -48,8 +48,7 @@ class Planner:
                 tangled.add(change.path)
             if change.action == "append" and (change.data or EMPTY).size > batch_bytes:
                 tangled.add(change.path)
-        await gather(self.make_whole, tangled)
-        return bool(tangled)
+        return tangled
 
     async def make_whole(self, path: str) -> None:
         """Turn a move or an append into a write of the whole file."""

@@ -23,6 +23,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
+from brainfs.stores.tasks import gather
 from brainfs.vfs.blobs import EMPTY
 from brainfs.vfs.feed import Feed
 from brainfs.vfs.landing import Landing
@@ -167,8 +168,10 @@ class Uploader:
 
     async def _attempt(self, changes: list[Change]) -> None:
         overlay, schedule = self._overlay, self._schedule
-        if await self._planner.untangle(changes, self._link.store.traits.batch_bytes):
+        if tangled := self._planner.tangled(changes, self._link.store.traits.batch_bytes):
+            await gather(self._planner.make_whole, tangled)
             return
+        # Nothing may run between choosing the changes and this, or they could be out of date.
         self._ticket = overlay.ticket
         overlay.busy = {change.path for change in changes}
         for path in overlay.busy:

@@ -100,6 +100,7 @@ def test_a_slow_reply_never_overwrites_a_newer_event(via, remote, proxy):
     remote.put("d/f", b"newer")
     assert fetched.wait(30)
     remote.put("d/f", b"much newer")
+    time.sleep(0.3)
     wait_for(lambda: (mount / "d/f").stat().st_size == 10)
     proxy.inject("list", lambda _: problem(503))
     release.set()

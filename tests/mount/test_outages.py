@@ -12,7 +12,7 @@ import time
 import pytest
 
 from tests.support import backends
-from tests.support.mounts import brainfs, force_unmount, tree
+from tests.support.mounts import brainfs, force_unmount, needs_root, tree
 from tests.support.proxy import Proxy
 from tests.support.servers import Server, wait_for
 from tests.support.web import HANG_UP, problem
@@ -124,6 +124,7 @@ def test_a_kill_does_not_publish_a_file_that_was_only_emptied(via, remote):
     assert remote.files() == {"f": b"precious"}
 
 
+@needs_root
 def test_a_full_disk_gives_enospc_and_damages_nothing(proxied, mount_of, remote, proxy):
     remote.put("f", b"precious")
     mount = mount_of(proxied, start=False)

@@ -6,10 +6,16 @@ import os
 import select
 import signal
 import subprocess
+import time
 from pathlib import Path
 
+import pytest
+
 from brainfs.daemon import mounts
+from brainfs.daemon.client import Client
 from tests.support.servers import BRAINFS, ROOT
+
+needs_root = pytest.mark.skipif(os.getuid() != 0 and not os.environ.get("CI"), reason="needs root")
 
 
 def clean_env(**extra):
@@ -86,7 +92,9 @@ class Mount:
         return ["mount", self.source, self.path, "--state-dir", self.state, *self.arguments]
 
     def start(self):
+        began = time.monotonic()
         self.started = brainfs(*self.command(), env=self.env)
+        self.start_seconds = time.monotonic() - began
         assert self.started.returncode == 0, self.started.stderr
         self.pid = self.status()["pid"]
         self._pidfd = os.pidfd_open(self.pid)
@@ -99,8 +107,6 @@ class Mount:
         return sh(script, self.path, **options)
 
     def _ask(self, command, **arguments):
-        from brainfs.daemon.client import Client
-
         with Client(str(self.path)) as client:
             return client.ask(command, wait=150, **arguments)
 
@@ -153,3 +159,8 @@ class Mount:
             and not any(expected in line for expected in self.expected_warnings)
         ]
         assert not surprises, self.log()
+
+
+class HttpfsMount(Mount):
+    def command(self):
+        return ["httpfs", self.path, "--state-dir", self.state, *self.arguments]

@@ -49,19 +49,18 @@ class Server:
         self.token = token
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
+        self.env = {"PATH": os.environ["PATH"], "HOME": str(self.root), "PYTHONPATH": str(ROOT)}
         self.process = None
 
     def command(self):
         assert MEMORY.exists(), "the brain server is not installed: run packaging/test.sh"
-        return [shutil.which("node"), MEMORY / "dist" / "cli.js", "serve"]
+        return [shutil.which("node"), MEMORY / "dist" / "cli.js", "serve", "--root", self.root]
 
     def start(self):
-        env = {"PATH": os.environ["PATH"], "HOME": str(self.root), "PYTHONPATH": str(ROOT)}
-        if self.token:
-            env["JB_AUTH_TOKEN"] = self.token
+        env = self.env | ({"JB_AUTH_TOKEN": self.token} if self.token else {})
         with (self.root / "server.log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*self.command(), "--addr", f"127.0.0.1:{self.port}", "--root", self.root],
+                [*self.command(), "--addr", f"127.0.0.1:{self.port}"],
                 env=env,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -94,14 +93,24 @@ class Server:
         self.stop()
 
     def new_brain(self, name=None):
-        return Brain(self.url, name or f"b{secrets.token_hex(5)}", self.token).create()
+        return self.brain(name or f"b{secrets.token_hex(5)}").create()
+
+    def brain(self, name):
+        return Brain(self.url, name, self.token)
 
 
 class OwnServer(Server):
     """`brainfs serve`."""
 
+    def __init__(self, root, token=None, cluster=None):
+        super().__init__(root, token)
+        self.cluster = cluster
+        self.env |= cluster.env if cluster else {}
+
     def command(self):
-        return [*BRAINFS, "serve"]
+        if self.cluster:
+            return [*BRAINFS, "serve", "--store", "k2v://brains", "--url", self.cluster.url]
+        return [*BRAINFS, "serve", "--root", self.root]
 
 
 class Brain:

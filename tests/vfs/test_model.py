@@ -293,8 +293,6 @@ class Machine(RuleBasedStateMachine):
         async def act():
             while path == "shared/note" and trio.current_time() < store.last_request + 3 * LATENCY:
                 await trio.sleep(LATENCY)
-                if store.away:
-                    break
             old = store.get(path) or b""
             store.set(path, line + old if at_start else old + line)
 

@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Installs what is missing and runs the benchmark. See --help.
+set -euo pipefail
+source "$(dirname "$0")/setup.sh"
+
+need sshfs:sshfs:fuse-sshfs /usr/lib/openssh/sftp-server:openssh-sftp-server:openssh-server
+need_venv test,bench
+need_brain_server
+cd "$checkout"
+exec python -m tests.bench "$@"

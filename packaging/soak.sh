@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Installs what is missing and runs the soak test. See --help.
+set -euo pipefail
+source "$(dirname "$0")/setup.sh"
+
+need_venv test
+need_brain_server
+cd "$checkout"
+exec python -m tests.soak "$@"

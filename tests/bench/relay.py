@@ -1,0 +1,81 @@
+"""A TCP relay, in a process of its own, that adds a round-trip time and counts HTTP requests.
+
+Each direction is delayed by half, and a new connection by one more round trip for its handshake.
+"""
+
+import asyncio
+import contextlib
+import multiprocessing
+import re
+import socket
+import time
+
+from tests.support.servers import free_port, wait_for
+
+_REQUEST = re.compile(rb"[A-Z]{3,9} /\S* HTTP/1\.1\r\n")
+
+
+class Relay:
+    def __init__(self, upstream, rtt):
+        """`upstream` is a loopback URL, or a command to talk to through its standard streams."""
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        context = multiprocessing.get_context("spawn")
+        self._count = context.Value("q", 0, lock=False)
+        self._process = context.Process(
+            target=_main, args=(self.port, upstream, rtt, self._count), daemon=True
+        )
+
+    @property
+    def requests(self):
+        return self._count.value
+
+    def __enter__(self):
+        self._process.start()
+        wait_for(self._listening)
+        return self
+
+    def _listening(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def __exit__(self, *_):
+        self._process.kill()
+        self._process.join()
+
+
+def _main(port, upstream, rtt, count):
+    async def pump(reader, writer, not_before, counted):
+        pending = asyncio.Queue(256)
+
+        async def deliver():
+            with contextlib.suppress(OSError), contextlib.closing(writer):
+                while (item := await pending.get())[1]:
+                    if (wait := item[0] - time.monotonic()) > 0:
+                        await asyncio.sleep(wait)
+                    writer.write(item[1])
+                    await writer.drain()
+
+        delivering = asyncio.create_task(deliver())
+        with contextlib.suppress(OSError):
+            while data := await reader.read(1 << 18):
+                count.value += bool(counted and _REQUEST.match(data))
+                await pending.put((max(time.monotonic(), not_before) + rtt / 2, data))
+        await pending.put((0, b""))
+        await delivering
+
+    async def serve(reader, writer):
+        connected = time.monotonic() + rtt
+        if isinstance(upstream, str):
+            far = await asyncio.open_connection("127.0.0.1", int(upstream.rpartition(":")[2]))
+        else:
+            pipe = asyncio.subprocess.PIPE
+            process = await asyncio.create_subprocess_exec(*upstream, stdin=pipe, stdout=pipe)
+            far = process.stdout, process.stdin
+        await asyncio.gather(pump(reader, far[1], connected, True), pump(far[0], writer, 0, False))
+
+    async def run():
+        server = await asyncio.start_server(serve, "127.0.0.1", port, backlog=1024)
+        await server.serve_forever()
+
+    asyncio.run(run())

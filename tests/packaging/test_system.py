@@ -1,0 +1,188 @@
+"""Installing, `mount -t`, fstab and other users, in a mount namespace that leaves no trace."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from brainfs.cli import cli
+from tests.support.mounts import clean_env, needs_root, sh
+from tests.support.servers import ROOT
+
+COMMAND = Path(sys.executable).with_name("brainfs")
+PREAMBLE = r"""
+set -e
+for target in /usr/sbin /usr/local; do
+    mkdir -p "$T/upper$target" "$T/work$target"
+    mount -t overlay -o "lowerdir=$target,upperdir=$T/upper$target,workdir=$T/work$target" x $target
+done
+# /dev/fuse as distributions have it, open to everyone.
+mkdir "$T/dev"; mount -t tmpfs x "$T/dev"; mknod -m 666 "$T/dev/fuse" c 10 229
+mount --bind "$T/dev/fuse" /dev/fuse
+"$ROOT/packaging/install.sh" --command "$COMMAND" > /dev/null
+trap 'umount -l "$T/mnt" "$T/own/mnt" 2> /dev/null || true' EXIT
+mkdir "$T/mnt"; cd "$T"
+stranger() { setpriv --reuid 54321 --regid 54321 --clear-groups "$@"; }
+# The same, but able to read a Python that is installed in root's home.
+user() { stranger --inh-caps +dac_read_search --ambient-caps +dac_read_search "$@"; }
+"""
+
+
+@pytest.fixture
+def machine():
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+
+        def run(script, **variables):
+            command = shlex.join(["unshare", "--mount", "bash", "-c", PREAMBLE + script])
+            places = {"T": folder, "ROOT": ROOT, "COMMAND": COMMAND, "HOME": folder}
+            return sh(command, "/", **places, **variables).stdout.replace(folder, "")
+
+        yield run
+
+
+@needs_root
+def test_mount_t_and_fstab(machine, server):
+    brain = server.new_brain()
+    output = machine(
+        """
+        mkdir "$BRAIN"; mount -t brainfs -o "url=$URL,_netdev" "$BRAIN" mnt
+        echo one > mnt/f; sync mnt/f; umount mnt
+        echo "$BRAIN $T/mnt brainfs url=$URL,ro,allow_other,uid=7,gid=8,umask=027,_netdev,nofail 0 0" > fstab
+        rmdir "$BRAIN"
+        mount --fstab fstab -a; mount --fstab fstab -a
+        findmnt -no FSTYPE mnt; cat mnt/f; stat -c '%u %g %a' mnt mnt/f; touch mnt/g 2>&1 || true
+        brainfs unmount mnt
+        """,
+        URL=server.url,
+        BRAIN=brain.name,
+    )
+    assert output.splitlines() == [
+        *("fuse.brainfs", "one", "7 8 750", "7 8 640"),
+        "touch: cannot touch 'mnt/g': Read-only file system",
+    ]
+    assert brain.files() == {"f": b"one\n"}
+
+
+@needs_root
+def test_a_second_user_is_refused_and_then_admitted(machine):
+    output = machine(
+        """
+        exec 2>&1
+        brainfs mount b mnt --create > /dev/null; echo open > mnt/f; (umask 077; echo shut > mnt/private)
+        stranger cat mnt/f || true
+        brainfs unmount mnt; brainfs mount b mnt -o allow_other > /dev/null
+        stranger cat mnt/f mnt/private || true
+        stranger touch mnt/g || true
+        chmod 777 mnt; stranger sh -c 'echo x > mnt/g; chmod 600 mnt/g'; stat -c '%u %a' mnt/g
+        user brainfs status mnt || true
+        stranger ls /run/brainfs || true
+        brainfs unmount mnt
+        """
+    )
+    assert output.splitlines() == [
+        "cat: mnt/f: Permission denied",
+        "open",
+        "cat: mnt/private: Permission denied",
+        "touch: cannot touch 'mnt/g': Permission denied",
+        "54321 600",
+        "brainfs: /mnt was mounted by user 0; only they control it",
+        "ls: cannot open directory '/run/brainfs': Permission denied",
+    ]
+
+
+@needs_root
+def test_an_ordinary_user_mounts_recovers_and_unmounts(machine):
+    output = machine(
+        """
+        mkdir own; chown 54321 own; export HOME=$T/own
+        (cat /etc/passwd; echo "tester:x:54321:54321::$HOME:/bin/sh") > passwd
+        mount --bind passwd /etc/passwd
+        user brainfs mount b own/mnt --create
+        stranger sh -c 'echo kept > own/mnt/f'
+        kill -KILL $(user brainfs status own/mnt --json | sed -n 's/.*"pid": //p' | tr -d ,)
+        until user brainfs status own/mnt 2>&1 | grep -q died; do sleep 0.1; done
+        user brainfs mount b own/mnt > /dev/null; user brainfs unmount own/mnt
+        cat own/.jeffs-brain/brains/b/f
+        chmod 600 /dev/fuse; user brainfs mount b own/mnt 2>&1 || true
+        mount -t tmpfs x /dev; brainfs mount b mnt 2>&1 | cut -d';' -f1; umount /dev
+        """
+    )
+    assert output.splitlines() == [
+        "mounted b from /own/.jeffs-brain/brains/b at /own/mnt",
+        "kept",
+        "brainfs: FUSE is closed to this user; run 'sudo chmod 666 /dev/fuse', its usual mode",
+        "brainfs: FUSE is missing: there is no /dev/fuse",
+    ]
+
+
+@needs_root
+def test_uninstalling_leaves_no_file(machine):
+    script = '"$ROOT/packaging/install.sh" --uninstall > /dev/null; find upper ! -type d'
+    assert machine(script) == ""
+
+
+def test_the_unit_verifies(tmp_path):
+    unit = ROOT / "packaging" / "brainfs@.service"
+    command = f'systemd-analyze --user verify "{unit}:brainfs@my-notes.service"'
+    result = sh(command, tmp_path, XDG_RUNTIME_DIR=tmp_path)
+    assert "brainfs" not in result.stdout + result.stderr
+
+
+def test_the_man_page_is_clean_and_complete():
+    result = sh("groff -man -ww -Tascii -P-cbou -rHY=0 packaging/brainfs.1", ROOT)
+    assert result.stderr == ""
+    for command in (command for command in cli.commands.values() if not command.hidden):
+        flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
+        assert [word for word in (command.name, *flags) if word not in result.stdout] == []
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "source brainfs.bash; COMP_WORDS=(brainfs unm) COMP_CWORD=1; _brainfs_completion brainfs; echo $COMPREPLY",
+        "fish --no-config -c 'source brainfs.fish; complete -C \"brainfs unm\"'",
+        "zsh -fc 'compdef() { :; }; _describe() { print -l ${(P)3}; }; "
+        "words=(brainfs unm) CURRENT=2; source ./brainfs.zsh'",
+    ],
+    ids=["bash", "fish", "zsh"],
+)
+def test_completions(script, tmp_path):
+    path = f"{COMMAND.parent}:{os.environ['PATH']}"
+    assert sh(script, ROOT / "packaging/completions", PATH=path, HOME=tmp_path).stdout.startswith(
+        "unmount"
+    )
+
+
+def test_a_built_wheel_works_outside_the_checkout(tmp_path):
+    subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "-q",
+            "--no-deps",
+            "--target",
+            tmp_path / "site",
+            ROOT,
+        ],
+        check=True,
+    )
+    env = clean_env(
+        JB_HOME=tmp_path / "home", XDG_STATE_HOME=tmp_path, PYTHONPATH=tmp_path / "site"
+    )
+    script = """
+        trap 'fusermount3 -uzq mnt || true' EXIT
+        "$0" -c 'import brainfs; print(brainfs.__file__)'
+        site/bin/brainfs mount b mnt --create >&2; echo x > mnt/f; site/bin/brainfs unmount mnt
+        cat home/brains/b/f
+    """
+    output = subprocess.check_output(
+        ["bash", "-ec", script, sys.executable], cwd=tmp_path, env=env, text=True
+    )
+    assert output == f"{tmp_path}/site/brainfs/__init__.py\nx\n"

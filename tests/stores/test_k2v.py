@@ -1,0 +1,221 @@
+"""What is particular to Garage. It all runs on the stand-in, and on the real thing if it is there."""
+
+import json
+import secrets
+
+import pytest
+import trio
+
+from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
+from brainfs.stores.errors import Conflict, Invalid, Unavailable
+from brainfs.stores.k2v import client as client_module
+from brainfs.stores.k2v.client import Put, Query
+from brainfs.stores.k2v.layout import Partitions
+from brainfs.stores.merge import is_conflict_copy
+from tests.support.backends import k2v_catalog
+from tests.support.proxy import Proxy
+from tests.support.servers import free_port
+from tests.support.web import problem
+
+
+@pytest.fixture
+def name():
+    return f"b {secrets.token_hex(5)}%é"
+
+
+@pytest.fixture
+async def store(cluster, name):
+    store = k2v_catalog(cluster).open(name)
+    await store.create()
+    return store
+
+
+async def commit(store, *ops):
+    await store.commit(ops, reason="", author="")
+
+
+async def contents(store):
+    return {entry.path: await store.read_bytes(entry.path) for entry in await store.walk("")}
+
+
+async def test_the_api_and_its_causality(cluster, name, monkeypatch):
+    client = k2v_catalog(cluster).client
+    assert await client.read_item(name, "k +/é") is None
+    await client.insert_item(name, "k +/é", None, b"one")
+    first = await client.read_item(name, "k +/é")
+    assert await client.poll_item(name, "k +/é", first.ct, 1) is None
+    await client.insert_item(name, "k +/é", None, b"two")
+    both = await client.poll_item(name, "k +/é", first.ct, 10)
+    assert sorted(both.v) == [b"one", b"two"]
+    await client.delete_item(name, "k +/é", first.ct)
+    assert set((await client.read_item(name, "k +/é")).v) == {None, b"two"}
+
+    snapshot = await client.poll_range(name, None, 1)
+    assert await client.poll_range(name, snapshot.seen_marker, 1) is None
+    await client.insert_batch([Put(name, f"p{i}", None, b"") for i in range(5)])
+    assert (await client.poll_range(name, snapshot.seen_marker, 10)).items[0].sk == "p0"
+    monkeypatch.setattr(client_module, "_PAGE", 2)
+    assert [item.sk for item in await client.read_range(name, "p")] == [f"p{i}" for i in range(5)]
+    assert await client.delete_batch([Query(name, prefix="p")]) == 5
+    assert await client.read_range(name, "p") == []
+
+
+async def at_once(cluster, name, *sides):
+    """Commit each side's op after all of them have read the tree, so that the writes are concurrent."""
+    waiting, everyone = [], trio.Event()
+
+    async def run(op):
+        catalog = k2v_catalog(cluster)
+        insert = catalog.client.insert_batch
+
+        async def gated(puts):
+            if puts and puts[0].pk == Partitions.of(name).tree and not everyone.is_set():
+                waiting.append(op)
+                if len(waiting) == len(sides):
+                    everyone.set()
+                await everyone.wait()
+            await insert(puts)
+
+        catalog.client.insert_batch = gated
+        await commit(catalog.open(name), op)
+
+    async with trio.open_nursery() as nursery:
+        for op in sides:
+            nursery.start_soon(run, op)
+
+
+def write(data, path="f"):
+    return Write(path, Bytes(data))
+
+
+def append(data):
+    return Append("f", Bytes(data))
+
+
+@pytest.mark.parametrize(
+    ("sides", "expected"),
+    [
+        ([write(b"A\n2\n3\n"), write(b"1\n2\nC\n")], b"A\n2\nC\n"),
+        ([write(b"A\n2\n3\n"), write(b"1\nB\n3\n"), write(b"1\n2\nC\n")], b"A\nB\nC\n"),
+        ([write(b"same"), write(b"same")], b"same"),
+        ([write(b"new\n"), append(b"line\n")], b"new\nline\n"),
+        ([write(b"edit"), Delete("f")], b"edit"),
+    ],
+)
+async def test_concurrent_values_are_merged(cluster, name, store, sides, expected):
+    await commit(store, write(b"1\n2\n3\n"))
+    await at_once(cluster, name, *sides)
+    assert await contents(store) == {"f": expected}
+
+
+async def test_concurrent_appends_all_survive_once(cluster, name, store):
+    for turn in range(40):  # Past the point at which small parts are compacted.
+        await at_once(cluster, name, *(append(b"%d-%d\n" % (turn, side)) for side in range(3)))
+    (log,) = (await contents(store)).values()
+    assert sorted(log.split()) == sorted(b"%d-%d" % (t, s) for t in range(40) for s in range(3))
+
+
+async def test_overlapping_edits_make_one_copy_whoever_resolves_them(cluster, name, store):
+    await commit(store, write(b"1\n"))
+    await at_once(cluster, name, write(b"A\n"), write(b"B\n"))
+    files = await contents(store)
+    assert files == await contents(k2v_catalog(cluster).open(name))
+    assert sorted(files.values()) == [b"A\n", b"B\n"]
+    assert sorted(map(is_conflict_copy, files)) == [False, True]
+
+
+async def test_a_file_and_a_folder_made_at_once_both_survive(cluster, name, store):
+    await at_once(cluster, name, write(b"file"), write(b"inner", "f/g"))
+    files = await contents(store)
+    assert files.pop("f/g") == b"inner"
+    assert [(is_conflict_copy(path), data) for path, data in files.items()] == [(True, b"file")]
+
+
+async def test_a_stale_expectation_is_a_conflict(store):
+    await commit(store, write(b"1"))
+    seen = await store.stat("f")
+    await commit(store, write(b"2"))
+    for op in (Write("f", Bytes(b"3"), seen), Write("f", Bytes(b"3"), None), Delete("f", seen)):
+        with pytest.raises(Conflict):
+            await commit(store, op)
+    assert await contents(store) == {"f": b"2"}
+
+
+async def test_a_crash_at_any_point_leaves_the_old_version_or_the_new(cluster, name, store):
+    old, new = b"o" * (2 * MIB), b"n" * (6 * MIB)
+    outcomes = []
+    with Proxy(cluster.url) as proxy:
+        while outcomes[-1:] != ["done"]:
+            await commit(store, write(old), write(b"m", "from"))
+            proxy.heal()
+            proxy.inject(lambda _: True, proxy.forward, times=len(outcomes))
+            proxy.inject(lambda _: True, lambda _: problem(503))
+            try:
+                flaky = k2v_catalog(cluster, urls=[proxy.url]).open(name)
+                await commit(flaky, write(new), Rename("to", "from"))
+                outcomes.append("done")
+            except Unavailable:
+                outcomes.append("failed")
+            files = await contents(store)
+            assert files["f"] in (old, new)
+            assert b"m" in (files.get("from"), files.get("to"))
+    assert len(outcomes) > 4
+
+
+async def test_a_5xx_write_that_landed_is_not_doubled_and_nodes_fail_over(cluster, name, store):
+    with Proxy(cluster.url) as proxy:
+
+        def land_and_fail(request):
+            proxy.forward(request)
+            return problem(500)
+
+        proxy.inject(lambda request: b'"pk":"brainfs:tree' in request.body, land_and_fail)
+        urls = [f"http://127.0.0.1:{free_port()}", proxy.url, cluster.url]
+        await commit(k2v_catalog(cluster, urls=urls).open(name), append(b"once"))
+    assert await contents(store) == {"f": b"once"}
+
+
+async def test_listing_downloads_no_content(cluster, name, store):
+    await commit(store, write(b"x" * MIB))
+    with Proxy(cluster.url) as proxy:
+        assert len(await k2v_catalog(cluster, urls=[proxy.url]).open(name).walk("")) == 1
+    assert not any(b"brainfs:blob" in request.body for request in proxy.requests)
+
+
+async def test_gc_keeps_to_its_grace_period_and_spares_uploads_in_progress(cluster, name, store):
+    await commit(store, write(bytes(MIB + 1)), write(b"kept", "g"))
+    await commit(store, write(b"new"), Rename("h", "g"))
+    client, blob = k2v_catalog(cluster).client, Partitions.of(name).blob
+    row = json.dumps({"size": 1, "created": store.now_ns() / 1e9}).encode()
+    await client.insert_batch([Put(blob, "l/up", None, row), Put(blob, "c/up/0", None, b"x")])
+
+    async def chunks():
+        return len(await client.read_range(blob, "c/"))
+
+    assert (await store.collect_garbage(0, dry_run=True)).chunks == 2
+    assert ((await store.collect_garbage(1)).waiting, await chunks()) == (3, 5)
+    await trio.sleep(1.1)
+    assert ((await store.collect_garbage(1)).size, await chunks()) == (MIB + 1, 3)
+    assert await contents(store) == {"f": b"new", "h": b"kept"}
+
+
+async def test_format_1_stays_readable_and_a_newer_one_is_refused(cluster, name):
+    catalog = k2v_catalog(cluster)
+    version = (
+        b'{"format":1,"path":"d/f","id":"i","mtime_ns":5,"host":"h","parts":[["a",2],["b",1]]}'
+    )
+    await catalog.client.insert_batch(
+        [
+            Put(f"brainfs:meta:{name}", "format", None, b'{"format":1}'),
+            Put(f"brainfs:tree:{name}", "d/f", None, version),
+            Put(f"brainfs:blob:{name}", "c/a/0", None, b"12"),
+            Put(f"brainfs:blob:{name}", "c/b/0", None, b"3"),
+        ]
+    )
+    store = catalog.open(name)
+    await store.check()
+    assert await contents(store) == {"d/f": b"123"}
+    for kind, key, call in (("meta", "format", store.check), ("tree", "g", lambda: store.walk(""))):
+        await catalog.client.insert_item(f"brainfs:{kind}:{name}", key, None, b'{"format":2}')
+        with pytest.raises(Invalid, match="upgrade brainfs"):
+            await call()

@@ -1,0 +1,38 @@
+"""Imports go down only."""
+
+import ast
+
+from tests.support.servers import ROOT
+
+BELOW = {
+    "cli": {"daemon", "server", "vfs", "stores"},
+    "daemon": {"fuse", "vfs", "stores"},
+    "fuse": {"vfs", "stores"},
+    "server": {"stores"},
+    "vfs": {"stores"},
+    "stores": set(),
+}
+LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "starlette": "server", "click": "cli"}
+# What the vfs may know of stores: the interface, and nothing of any one of them.
+INTERFACE = {"base", "errors", "merge", "paths", "tasks"}
+
+
+def imports(layer):
+    for file in (ROOT / "brainfs" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((file, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, file
+                yield from ((file, [*node.module.split("."), alias.name]) for alias in node.names)
+
+
+def test_imports_go_down_only():
+    assert {path.parent.name for path in ROOT.glob("brainfs/*/__init__.py")} == set(BELOW)
+    for layer, below in BELOW.items():
+        for file, name in imports(layer):
+            assert LIBRARIES.get(name[0], layer) == layer, (file, name)
+            if name[0] == "brainfs" and name[1] != "__version__":
+                assert name[1] in below | {layer}, (file, name)
+            if layer in ("vfs", "fuse") and name[:2] == ["brainfs", "stores"]:
+                assert name[2] in INTERFACE, (file, name)
