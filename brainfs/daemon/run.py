@@ -195,7 +195,9 @@ async def serve(
                 log.info("mounted %r at %r", plan.name, plan.mountpoint)
                 ready()
                 notify_systemd(f"READY=1\nMAINPID={os.getpid()}")
+                # The tree is many long-lived objects, which are not worth scanning again and again.
                 gc.freeze()
+                gc.set_threshold(10_000, 20, 20)
                 with mounted:
                     await session.serve()
             finally:

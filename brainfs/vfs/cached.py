@@ -188,8 +188,7 @@ class CachedFilesystem(Filesystem):
             self._reads.pop(node, None)
         elif self.settings.prefetch and node.path:
             self._prefetcher.note_open(node.path)
-        await self.getattr(node)
-        handle = await self._files.open(node, flags)
+        handle = await self._files.open(await self.getattr(node), flags)
         if not handle.writes and node.path and node.path not in self._overlay.changes:
             self._reads[node] = self._view.base(node.path), trio.current_time()
         return handle
@@ -286,7 +285,7 @@ class CachedFilesystem(Filesystem):
             attrs = {path: attr, **self._names.touch_parent(path)}
             self._files.begin(path, EMPTY, self._view.base(path), attrs)
         found = self._stat(path)
-        handle = self._files.attach(found.node, flags)
+        handle = self._files.attach(found, flags)
         handle.changed = True
         self._reads[found.node] = None, trio.current_time()
         return handle, found
@@ -354,10 +353,9 @@ class CachedFilesystem(Filesystem):
     async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
         self._check_writable()
         if update.size is not None:
-            await self.getattr(node)
             if handle is None:
                 self._reads.pop(node, None)
-            await self._files.truncate(node, update.size, handle)
+            await self._files.truncate(await self.getattr(node), update.size, handle)
         shown = await self.getattr(node)
         if node.path is None or self._view.kind(node.path) is None:
             return shown

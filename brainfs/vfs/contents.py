@@ -24,6 +24,8 @@ _RACY_NS = 2_000_000_000
 RACY_SIZE = 8 * MIB
 _BLOCK = 4096
 _ATTEMPTS = 3
+_RENEWED_SIZE = 256 * 1024
+_RENEWALS = 4
 
 
 class Cached:
@@ -53,6 +55,8 @@ class _Download:
     doubted: bool = False
     # This mount wrote the file meanwhile, so it serves nobody.
     spoiled: bool = False
+    # It began beside the listing that will give its entry, so it may be the older of the two.
+    early: bool = False
     result: Cached | None = None
 
 
@@ -138,6 +142,17 @@ class Contents:
             cached.until, cached.read_at = 0.0, math.inf
             self.unsaved.add(path)
 
+    def renew(self, path: str) -> None:
+        """An event named a small cached file: read it while it is being listed, and not after."""
+        cached = self.known(path)
+        if cached is None or cached.blob.size > _RENEWED_SIZE or len(self._downloads) >= _RENEWALS:
+            return
+        own = is_provisional(cached.entry) or path in self._remote.pinned
+        if not own and not is_exact(cached.entry) and path not in self._downloads:
+            download = self._begin(cached.entry)
+            download.early = True
+            self._nursery.start_soon(self._fetch, download)
+
     def spoil(self, path: str) -> None:
         for download in self._downloads.get(path, ()):
             download.spoiled = True
@@ -175,7 +190,7 @@ class Contents:
     def _joinable(self, entry: Entry) -> _Download | None:
         for download in self._downloads.get(entry.path, ()):
             stale = download.doubted and not _is_certain(entry)
-            if download.entry == entry and not stale and not download.spoiled:
+            if (download.early or download.entry == entry) and not stale and not download.spoiled:
                 return download
         return None
 
@@ -211,6 +226,9 @@ class Contents:
         try:
             for attempt in range(_ATTEMPTS):
                 blob = await self.download(path)
+                if download.early:
+                    await self._remote.look(path)
+                    download.entry = tree.file(path) or download.entry
                 if blob and blob.size == download.entry.size:
                     break
                 # The file has changed since it was listed, or the reply was cut.
@@ -274,7 +292,7 @@ class Contents:
             until = math.inf
         elif download.doubted:
             until = 0.0
-        elif not is_provisional(entry) and (age_ns > _RACY_NS or reread):
+        elif not (is_provisional(entry) or download.early) and (age_ns > _RACY_NS or reread):
             until = math.inf
         else:
             until = download.began + self._remote.freshness.ttl

@@ -82,6 +82,8 @@ class Feed:
             self._view.contents.doubt(path)
             self._outdate(path)
             self._paths.add(path)
+        if event.kind != "deleted":
+            self._view.contents.renew(event.path)
         self._work.fire()
 
     def _doubt_all(self) -> None:

@@ -32,11 +32,12 @@ _VIM_PROBE = "4913"
 class OpenFile:
     """What all handles on one file share."""
 
+    # The attributes last shown, which stay if the file is deleted.
+    shown: Stat
     handles: int = 0
     writers: int = 0
     # The content last shown, which stays readable if the file is deleted.
     body: Body | Draft | None = None
-    shown: Stat | None = None
     # The content that a program with the file open for writing last saw. Its edit starts there.
     start: Blob | None = None
     # The content of a file that has lost its name.
@@ -57,16 +58,16 @@ class Files:
         self._overlay = view.overlay
         self._schedule = schedule
 
-    async def open(self, node: Node, flags: int) -> Handle:
-        writes = flags & os.O_ACCMODE != os.O_RDONLY
-        handle = self.attach(node, flags)
+    async def open(self, shown: Stat, flags: int) -> Handle:
+        handle = self.attach(shown, flags)
+        node, writes = handle.node, handle.writes
         state = self.open_files[node]
         try:
             if state.orphan:
                 return handle
             if writes and flags & os.O_TRUNC:
                 state.start = None
-                await self.truncate(node, 0, handle)
+                await self.truncate(shown, 0, handle)
                 return handle
             if handle.direct:
                 return handle
@@ -84,15 +85,14 @@ class Files:
         node.paged = body.key if isinstance(body, Body) else None
         return handle
 
-    def attach(self, node: Node, flags: int) -> Handle:
-        access = flags & os.O_ACCMODE
+    def attach(self, shown: Stat, flags: int) -> Handle:
+        node, access = shown.node, flags & os.O_ACCMODE
         writes = access != os.O_RDONLY
         appends = writes and bool(flags & os.O_APPEND)
-        state = self.open_files.setdefault(node, OpenFile())
+        state = self.open_files.setdefault(node, OpenFile(shown))
         state.handles += 1
         state.writers += writes
-        if node.path is not None:
-            state.shown = self._view.stat(node.path) or state.shown
+        state.shown = shown
         # Past the page cache, each `write` arrives whole and the kernel's idea of the end is moot.
         return Handle(node, writes, appends, direct=appends and access == os.O_WRONLY)
 
@@ -118,13 +118,13 @@ class Files:
             body = body or state.body or Body(EMPTY)
             if isinstance(body, Body):
                 body = Draft(self._view.pool, self._view.flatten(body))
-                body.mtime_ns = state.shown.mtime_ns if state.shown else body.mtime_ns
+                body.mtime_ns = state.shown.mtime_ns
             state.orphan = body
 
     def last_stat(self, node: Node) -> Stat | None:
         """Describe an open file that no path shows."""
         state = self.open_files.get(node)
-        if state is None or state.shown is None:
+        if state is None:
             return None
         body = state.orphan or state.body
         mtime = state.orphan.mtime_ns if state.orphan else state.shown.mtime_ns
@@ -245,10 +245,11 @@ class Files:
         )
         return draft
 
-    async def truncate(self, node: Node, size: int, handle: Handle | None) -> None:
+    async def truncate(self, shown: Stat, size: int, handle: Handle | None) -> None:
+        node = shown.node
         if size > MAX_FILE_SIZE:
             raise fail(errno.EFBIG)
-        own = handle or self.attach(node, os.O_WRONLY)
+        own = handle or self.attach(shown, os.O_WRONLY)
         try:
             state = self.open_files[node]
             if handle is None:

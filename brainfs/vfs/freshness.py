@@ -10,11 +10,13 @@ from typing import NamedTuple
 import trio
 from cachetools import TTLCache
 
-from brainfs.stores.paths import split
+from brainfs.stores.paths import ancestors, split
 from brainfs.vfs.tree import Tree
 
 _MOST_FOLDERS = 1_000_000
 _MOST_DOUBTS = 50_000
+# In place of a prefix: a file was seen below the folder, so the folder itself exists.
+_INHABITED = "/"
 
 
 class Scope(NamedTuple):
@@ -54,13 +56,19 @@ class Freshness:
     def stamp(self) -> int:
         return next(self._stamps)
 
+    def _prefixes(self, folder: str) -> dict[str, float]:
+        try:  # Half the work of `get`, on the path of every request.
+            return self._listed[folder]
+        except KeyError:
+            return {}
+
     def of_name(self, path: str) -> float:
         """When what is known of `path` expires. That includes its being missing."""
         folder, _, name = path.rpartition("/")
         if folder in self._doubts and name in self._doubts[folder]:
             return 0.0
-        expiry = 0.0
-        for prefix, until in self._listed.get(folder, {}).items():
+        expiry = self._prefixes(path).get(_INHABITED, 0.0) if self._tree.count(path) else 0.0
+        for prefix, until in self._prefixes(folder).items():
             if until > expiry and name.startswith(prefix):
                 expiry = until
         if folder not in self._tree.folders:
@@ -71,7 +79,7 @@ class Freshness:
         """When the list of names in `path` expires."""
         if path in self._doubts:
             return 0.0
-        expiry = self._listed.get(path, {}).get("", 0.0)
+        expiry = self._prefixes(path).get("", 0.0)
         return expiry if path in self._tree.folders else max(expiry, self.of_name(path))
 
     def newest_doubt(self, scope: Scope) -> int:
@@ -108,7 +116,7 @@ class Freshness:
         self._doubts.clear()
         self._doubts_raised = 0
 
-    def confirm(self, scope: Scope, stamp: int, began: float) -> None:
+    def confirm(self, scope: Scope, stamp: int, began: float, *, found_files: bool) -> None:
         """A listing of `scope`, asked for at `began`, is now in the tree."""
         if stamp < self._floor:
             return
@@ -117,10 +125,10 @@ class Freshness:
         expiry = max(began + self.ttl, now + self.ttl / 2)
         folders = [path for path, _ in self._tree.subtree(scope.folder)] if scope.deep else []
         for folder in folders or [scope.folder]:
-            prefixes = {p: t for p, t in self._listed.get(folder, {}).items() if t > now}
-            self._listed[folder] = prefixes | {
-                scope.prefix: max(expiry, prefixes.get(scope.prefix, 0))
-            }
+            self._extend(folder, scope.prefix, expiry)
+        if found_files and scope.folder:
+            for folder in (scope.folder, *ancestors(scope.folder)):
+                self._extend(folder, _INHABITED, expiry)
         for folder in [f for f in self._doubts if scope.covers(Scope(f, scope.prefix))]:
             self._doubts[folder] = {
                 name: doubt
@@ -129,3 +137,9 @@ class Freshness:
             }
             if not self._doubts[folder]:
                 del self._doubts[folder]
+
+    def _extend(self, folder: str, prefix: str, expiry: float) -> None:
+        now = trio.current_time()
+        prefixes = {key: until for key, until in self._prefixes(folder).items() if until > now}
+        prefixes[prefix] = max(expiry, prefixes.get(prefix, 0))
+        self._listed[folder] = prefixes

@@ -56,7 +56,13 @@ class Remote:
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
         self.scopes.note_request()
-        if self.freshness.of_name(path) <= trio.current_time():
+        now = trio.current_time()
+        later = self.scopes.upcoming(path)
+        if later and self.freshness.of_name(later) <= now and not self._link.problem:
+            ahead = self.scopes.slice_of(later)
+            if not self._joinable(ahead):
+                self._start(ahead)
+        if self.freshness.of_name(path) <= now:
             known = self.tree.knows(path) and (
                 self.tree.file(path) is not None or not self.freshness.was_announced(path)
             )
@@ -155,7 +161,8 @@ class Remote:
             for other in self._running:
                 if other.stamp < listing.stamp:
                     other.overtaken.update(difference.path for difference in differences)
-            self.freshness.confirm(listing.scope, listing.stamp, listing.began)
+            found = any(not entry.is_dir for entry in entries)
+            self.freshness.confirm(listing.scope, listing.stamp, listing.began, found_files=found)
             self.on_differences(differences)
         except StoreError as error:
             self._link.note(error)

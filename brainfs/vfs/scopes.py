@@ -17,6 +17,11 @@ _SMALL = 200
 _SLICE = 1_000
 _AHEAD = 2_000
 _LARGE = 4_000
+# In a run through a large folder, the next slice is listed this many seconds before its use.
+_LEAD = 0.2
+_SLOWEST_PACE = 0.005
+_LOOK_AHEAD_EVERY = 32
+_RUN = 3
 _FEW_REQUESTS = 8
 _MOST_REQUESTS = 32
 # A program takes less than this from one folder to the next. A person takes more.
@@ -31,7 +36,11 @@ class Scopes:
         self._last_step = 0.0
         # The folders that the current burst of activity has read.
         self._walked: set[str] = set()
-        self._last_miss: tuple[str, float] = ("", 0.0)
+        # The last name asked for in a large folder, when, and how many came close before it.
+        self._last_asked = "", 0.0
+        self._run = 0
+        # A moving average of the seconds from one such name to the next.
+        self._pace = _LEAD / _SLICE
 
     def note_read(self, folder: str) -> None:
         """A program has read a folder."""
@@ -80,16 +89,32 @@ class Scopes:
         known = self._tree.folders.get(folder)
         if known is None or len(known.files) <= _SLICE:
             return self.for_folder(folder)
+        # A lone name is listed alone. In a run of them, more will follow.
+        return [self.slice_of(path) if self._run > _RUN else Scope(folder, name)]
+
+    def upcoming(self, path: str) -> str | None:
+        """Note a question about `path`. In a run through a large folder, name a later file."""
+        folder, name = split(path)
+        known = self._tree.folders.get(folder)
+        if known is None or len(known.files) <= _SLICE or path == self._last_asked[0]:
+            return None
         now = trio.current_time()
-        again = self._last_miss[0] == folder and now - self._last_miss[1] < 2
-        self._last_miss = (folder, now)
-        if again:  # More names will follow, so take the widest slice that is quick.
-            names = known.names()
-            for length in range(1, len(name)):
-                first = bisect.bisect_left(names, name[:length])
-                if bisect.bisect_left(names, name[:length] + "\U0010ffff") - first <= _SLICE:
-                    return [Scope(folder, name[:length])]
-        return [Scope(folder, name)]
+        self._run = self._run + 1 if now - self._last_asked[1] < 1 else 0
+        self._pace += (min(now - self._last_asked[1], _SLOWEST_PACE) - self._pace) / 256
+        self._last_asked = path, now
+        if self._run % _LOOK_AHEAD_EVERY != _LOOK_AHEAD_EVERY - 1:
+            return None
+        names = known.names()
+        index = bisect.bisect_left(names, name) + min(int(_LEAD / self._pace), _SLICE)
+        return join(folder, names[index]) if index < len(names) else None
+
+    def slice_of(self, path: str) -> Scope:
+        """The widest slice of its folder around `path` that is quick to list."""
+        folder, name = split(path)
+        for length in range(1, len(name)):
+            if len(self._tree.folders[folder].names_from(name[:length])) <= _SLICE:
+                return Scope(folder, name[:length])
+        return Scope(folder, name)
 
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
         """Listings that between them describe all of `paths`."""

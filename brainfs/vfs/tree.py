@@ -1,5 +1,6 @@
 """The store's tree as last seen. It knows nothing of time or of the network."""
 
+import bisect
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
@@ -25,6 +26,14 @@ class Folder:
         if self.sorted_names is None:
             self.sorted_names = sorted({*self.files, *self.folders})
         return self.sorted_names
+
+    def names_from(self, prefix: str) -> list[str]:
+        """The names that start with `prefix`."""
+        names = self.names()
+        first = bisect.bisect_left(names, prefix)
+        return names[
+            first : bisect.bisect_right(names, prefix, first, key=lambda n: n[: len(prefix)])
+        ]
 
 
 class Difference(NamedTuple):
@@ -116,17 +125,19 @@ class Tree:
             return []
         folder = self.ensure(path)
         listed = {split(entry.path)[1] for entry in entries}
-        for name in [n for n in folder.files if n.startswith(prefix) and n not in listed]:
+        for name in folder.names_from(prefix):
+            if name in listed:
+                continue
+            if name in folder.folders:
+                self._remove_below(join(path, name), {}, skip)
             if join(path, name) not in skip:
                 self._remove(join(path, name))
-        for name in [n for n in folder.folders if n.startswith(prefix) and n not in listed]:
-            self._remove_below(join(path, name), {}, skip)
         for entry in entries:
             if entry.path in skip:
                 continue
             if entry.is_dir:
                 self.ensure(entry.path)
-            else:
+            elif self.file(entry.path) != entry:
                 self._take(entry, skip)
         if not prefix:
             self._mark_listed(path, folder)

@@ -65,6 +65,10 @@ def _main(port, upstream, rtt, count):
         await delivering
 
     async def serve(reader, writer):
+        with contextlib.suppress(OSError), contextlib.closing(writer):
+            await join(reader, writer)
+
+    async def join(reader, writer):
         connected = time.monotonic() + rtt
         if isinstance(upstream, str):
             far = await asyncio.open_connection("127.0.0.1", int(upstream.rpartition(":")[2]))
