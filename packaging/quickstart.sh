@@ -4,5 +4,5 @@
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
-need_venv
+need_venv ''
 exec env -u JB_ENDPOINT -u JB_TOKEN brainfs mount --create -- "${1:-notes}" "${2:-$HOME/brain}"

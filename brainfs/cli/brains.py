@@ -5,7 +5,16 @@ from pathlib import Path
 
 import click
 
-from brainfs.cli.shared import absolute, count, place_options, say, split_k2v, warn
+from brainfs.cli.shared import (
+    absolute,
+    count,
+    place_options,
+    region_option,
+    say,
+    split_k2v,
+    token_option,
+    warn,
+)
 from brainfs.daemon.failure import Failure
 
 
@@ -46,14 +55,8 @@ def list_brains(
 )
 @click.option("--store", metavar="k2v://BUCKET", help="Serve a Garage bucket.")
 @click.option("--url", "urls", multiple=True, metavar="URL", help="A Garage node, for --store.")
-@click.option("--region", help="Garage's region. Default: $AWS_REGION, else garage.")
-@click.option(
-    "--token-file",
-    type=click.Path(readable=False),
-    metavar="FILE",
-    callback=absolute,
-    help="A file with the token that clients must send. Default: $JB_AUTH_TOKEN.",
-)
+@region_option
+@token_option("A file with the token that clients must send. Default: $JB_AUTH_TOKEN.")
 def serve(
     addr: str | None,
     root: Path | None,
@@ -110,7 +113,7 @@ def serve(
 @click.command()
 @click.argument("target", metavar="k2v://BUCKET[/BRAIN]")
 @click.option("--url", "urls", multiple=True, metavar="URL", help="A Garage node.")
-@click.option("--region", help="Garage's region. Default: $AWS_REGION, else garage.")
+@region_option
 @click.option(
     "--grace",
     type=click.FloatRange(0),

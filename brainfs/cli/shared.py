@@ -24,17 +24,21 @@ def absolute(_context: object, _option: object, value: str | Path | None) -> Pat
     return None if value is None else Path(value).expanduser().absolute()
 
 
+def token_option(text: str) -> Callable[[F], F]:
+    # An unreadable file is a failure with its own message, and not wrong usage.
+    kind = click.Path(readable=False)
+    return click.option("--token-file", type=kind, metavar="FILE", callback=absolute, help=text)
+
+
+def region_option(command: F) -> F:
+    return click.option("--region", help="Garage's. Default: $AWS_REGION, else garage.")(command)
+
+
 def place_options(command: F) -> F:
     """`urls`, `token_file` and `region`."""
     for option in (
-        click.option("--region", help="Garage's region. Default: $AWS_REGION, else garage."),
-        click.option(
-            "--token-file",
-            type=click.Path(readable=False),
-            metavar="FILE",
-            callback=absolute,
-            help="A file with the bearer token. Default: $JB_TOKEN.",
-        ),
+        region_option,
+        token_option("A file with the bearer token. Default: $JB_TOKEN."),
         click.option(
             "--url",
             "urls",

@@ -7,7 +7,7 @@ import os
 import shutil
 import stat
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 import trio
 from cachetools import TTLCache
@@ -43,6 +43,16 @@ _CHORE_PERIOD = 0.5
 _LOW_SPACE = 16 * 1024 * 1024
 # How long a program like `sed -i` may take from reading a file to renaming its new text over it.
 _REWRITE_WINDOW = 10.0
+
+
+async def _keep_running(task: Callable[[], Awaitable[None]]) -> None:
+    """A fault in background work must not end the mount."""
+    while True:
+        try:
+            await task()
+        except Exception:
+            log.exception("%s failed", task.__qualname__)
+            await trio.sleep(1)
 
 
 class CachedFilesystem(Filesystem):
@@ -82,9 +92,9 @@ class CachedFilesystem(Filesystem):
         async with trio.open_nursery() as nursery:
             fs = cls(store, journal, settings, nursery)
             for task in (fs.link.run, fs._feed.listen, fs._feed.refresh, fs._do_chores):
-                nursery.start_soon(task)
+                nursery.start_soon(_keep_running, task)
             if not settings.read_only:
-                nursery.start_soon(fs._uploader.run)
+                nursery.start_soon(_keep_running, fs._uploader.run)
             try:
                 yield fs
             finally:

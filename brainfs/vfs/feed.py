@@ -55,9 +55,8 @@ class Feed:
                 if self.live:
                     log.info("the event stream broke: %s", printable(str(error)))
                     self._link.suspect()
-            except Exception:
-                log.exception("the event stream failed")
-            self.live = False
+            finally:
+                self.live = False
             lasted = trio.current_time() - began > _LONGEST_RETRY
             pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
             await self._link.restored.wait(trio.current_time() + pause)

@@ -11,7 +11,7 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
-from brainfs.stores.paths import split
+from brainfs.stores.paths import is_below, split
 from brainfs.vfs.blobs import EMPTY, Blob, Body, Draft
 from brainfs.vfs.interface import Filesystem, Handle, Stat, fail
 from brainfs.vfs.nodes import Node
@@ -42,6 +42,8 @@ class OpenFile:
     start: Blob | None = None
     # The content of a file that has lost its name.
     orphan: Draft | None = None
+    # It lost its name on the store, and not through the kernel.
+    vanished: bool = False
     # Bytes written since the last time it was queued, and when the first of them came.
     unsent: int = 0
     unsent_since: float = 0.0
@@ -59,6 +61,9 @@ class Files:
         self._schedule = schedule
 
     async def open(self, shown: Stat, flags: int) -> Handle:
+        state = self.open_files.get(shown.node)
+        if state and state.vanished:  # Only an outdated entry in the kernel leads here.
+            raise fail(errno.ESTALE)
         handle = self.attach(shown, flags)
         node, writes = handle.node, handle.writes
         state = self.open_files[node]
@@ -110,6 +115,7 @@ class Files:
         state = self.open_files.get(node)
         if state and not state.writers:
             self.orphan(node, state.body)
+            state.vanished = True
         return not (state and state.writers)
 
     def orphan(self, node: Node, body: Body | Draft | None) -> None:
@@ -351,7 +357,10 @@ class Files:
         self._fs.observer.outdated(node)
 
     def queue_open(self, *, below: str | None = None) -> None:
-        """Queue open files: all written ones `below` a folder, or else logs that have waited."""
+        """Queue written files that are still open: those `below` a folder, or else overdue ones.
+
+        One that grew like a copy waits for its own `close` or `fsync`.
+        """
         overdue = trio.current_time() - HELD_OPEN_PERIOD
         for node, state in list(self.open_files.items()):
             if not state.unsent or node.path is None:
@@ -359,12 +368,12 @@ class Files:
             draft = self._overlay.drafts.get(node.path)
             if draft and (draft.starved or not draft.size):
                 continue
-            if below is None:
-                if state.unsent_since <= overdue and (state.appending or state.unsent < _BULK):
-                    self.queue(node, 0)
-            elif not below or node.path.startswith(below + "/"):
+            wanted = state.unsent_since <= overdue if below is None else is_below(node.path, below)
+            if wanted and (state.appending or state.unsent < _BULK):
                 self.queue(node, 0)
-        # Closed, but the journal had no room then.
-        for path in list(self._overlay.drafts):
-            if (closed := self._view.nodes.get(path)) and closed not in self.open_files:
-                self.queue(closed)
+        # No writer is left to release these, as when the journal had no room at the time.
+        for path in {*self._overlay.drafts, *self._schedule.held}:
+            left = self._view.nodes.get(path)
+            if left and not (left in self.open_files and self.open_files[left].writers):
+                self._schedule.held.discard(path)
+                self.queue(left)

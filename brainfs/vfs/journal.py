@@ -4,10 +4,13 @@ It is SQLite in WAL mode. A commit survives the daemon's death at once, and a po
 `harden`.
 """
 
+import contextlib
 import errno
 import logging
 import os
+import shutil
 import sqlite3
+import tempfile
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +25,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 _NAME = "journal.db"
+_TALLY = "journal.count"
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
@@ -74,6 +78,12 @@ class Journal:
                 raise StateError(f"cannot use {folder / _NAME}: {error}") from None
             self._set_aside(error)
             self.saved = self._open()
+        self._tally = os.open(folder / _TALLY, os.O_RDWR | os.O_CREAT, 0o600)
+        tally = os.pread(self._tally, 20, 0)
+        # SQLite drops a damaged end of its log without a word. The count beside it tells.
+        if tally.isdigit() and int(tally) > self._commits:
+            self._keep_remains(int(tally) - self._commits)
+        self._count()
 
     @staticmethod
     def exists(folder: Path) -> bool:
@@ -105,6 +115,7 @@ class Journal:
         changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
         attrs = msgspec.json.Decoder(Attr)
         meta = dict(db.execute("SELECT * FROM meta"))
+        self._commits = msgspec.json.decode(meta.get("commits", b"0"), type=int)
         return Saved(
             {path: changes.decode(row) for path, row in db.execute("SELECT * FROM changes")},
             {path: attrs.decode(row) for path, row in db.execute("SELECT * FROM attrs")},
@@ -114,10 +125,23 @@ class Journal:
             msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
         )
 
+    def _new_aside(self) -> Path:
+        stamp = time.strftime("%Y%m%dT%H%M%S")
+        return Path(tempfile.mkdtemp(prefix=f"damaged-{stamp}-", dir=self.folder))
+
+    def _keep_remains(self, lost: int) -> None:
+        """The journal goes on, but blobs that only its lost end named would be collected."""
+        aside = self._new_aside()
+        shutil.copytree(self.pool.folder, aside / "blobs", copy_function=os.link)
+        log.error("the journal is damaged (%d entries are lost); see %s", lost, aside)
+
+    def _count(self) -> None:
+        with contextlib.suppress(OSError):
+            os.pwrite(self._tally, b"%020d" % self._commits, 0)
+
     def _set_aside(self, error: Exception) -> None:
-        aside = self.folder / f"damaged-{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}"
-        aside.mkdir(mode=0o700)
-        for name in ("blobs", f"{_NAME}-wal", f"{_NAME}-shm", _NAME):
+        aside = self._new_aside()
+        for name in ("blobs", _TALLY, f"{_NAME}-wal", f"{_NAME}-shm", _NAME):
             if (self.folder / name).exists():
                 (self.folder / name).rename(aside / name)
         log.error("the journal is damaged (%s); it is kept in %s", error, aside)
@@ -148,7 +172,10 @@ class Journal:
                     else:
                         row = (key, self._encoder.encode(record))
                         db.execute(f"REPLACE INTO {table} VALUES (?, ?)", row)
+            db.execute("REPLACE INTO meta VALUES ('commits', ?)", (b"%d" % (self._commits + 1),))
             db.execute("COMMIT")
+            self._commits += 1
+            self._count()
         except sqlite3.Error as error:
             code = errno.ENOSPC if _code(error) == sqlite3.SQLITE_FULL else errno.EIO
             raise OSError(code, f"cannot write the journal: {error}") from None
@@ -170,6 +197,7 @@ class Journal:
 
     def close(self) -> None:
         self._db.close()
+        os.close(self._tally)
 
 
 def _has_bytes(path: Path) -> bool:

@@ -126,7 +126,8 @@ class Landing:
         exact = self._exact.get(path)
         blob = pool.concat(prior, sent) if prior and exact is None else None
         self._arrive(path, size, blob, keep_times=True)
-        if current := self._current(path):
+        current = self._current(path)
+        if current and (current.origin != path or path in self._overlay.drafts):
             base = current.base
             if base is None or base.blob:
                 self._rebase(

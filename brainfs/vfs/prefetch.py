@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import logging
 from collections import deque
 from collections.abc import Iterator
 
@@ -13,6 +14,8 @@ from brainfs.stores.paths import is_below, join, split
 from brainfs.vfs.contents import Contents
 from brainfs.vfs.link import Link
 from brainfs.vfs.remote import Remote
+
+log = logging.getLogger(__name__)
 
 # Opens of different files, each within the gap of the one before, that count as reading through.
 _STREAK = 3
@@ -135,5 +138,7 @@ class Prefetcher:
             self._queue.extendleft(reversed(entries))
         except (StoreError, OSError):
             pass  # The program's own request meets the fault and reports it.
+        except Exception:
+            log.exception("prefetching failed")
         finally:
             self._workers -= 1

@@ -102,7 +102,9 @@ class Remote:
 
     async def _prove(self, path: str) -> None:
         scope = Scope(path, deep=True)
-        await self._refresh(scope, [scope], has_fallback=True)
+        if not await self._refresh(scope, [scope], has_fallback=True):
+            for _, folder in self.tree.subtree(path):
+                folder.in_doubt = not folder.listed
 
     async def verify(self, paths: Iterable[str]) -> None:
         """List `paths` anew, whatever is cached. There is no fallback."""
@@ -118,7 +120,8 @@ class Remote:
         if listing.error:
             raise listing.error
 
-    async def _refresh(self, need: Scope, scopes: list[Scope], *, has_fallback: bool) -> None:
+    async def _refresh(self, need: Scope, scopes: list[Scope], *, has_fallback: bool) -> bool:
+        """False if the store is away and what is known has to do."""
         listing = self._joinable(need) or self._start(scopes[0])
         now = trio.current_time()
         for ahead in scopes[1:]:
@@ -131,6 +134,8 @@ class Remote:
         except AWAY:
             if not has_fallback:
                 raise
+            return False
+        return True
 
     def _joinable(self, need: Scope) -> _Listing | None:
         if not self._running:

@@ -9,7 +9,7 @@ from brainfs.stores.paths import ancestors, join, split
 
 
 class Folder:
-    __slots__ = ("count", "files", "folders", "is_new", "listed", "sorted_names")
+    __slots__ = ("count", "files", "folders", "in_doubt", "is_new", "listed", "sorted_names")
 
     def __init__(self, *, listed: bool = False, is_new: bool = False) -> None:
         self.files: dict[str, Entry] = {}
@@ -20,6 +20,8 @@ class Folder:
         self.listed = listed
         # It turned up in a folder that had been listed without it.
         self.is_new = is_new
+        # A listing named it, and the store could not be asked whether it has files.
+        self.in_doubt = False
         self.sorted_names: list[str] | None = None
 
     def names(self) -> list[str]:
@@ -162,7 +164,7 @@ class Tree:
 
     def _mark_listed(self, path: str, folder: Folder) -> None:
         if not folder.listed:
-            folder.listed = True
+            folder.listed, folder.in_doubt = True, False
             self.unsaved.add(path)
 
     def _take(self, entry: Entry, skip: Container[str]) -> None:

@@ -91,13 +91,25 @@ class Uploader:
             self._view.remote.set(step.target, step.before)
             if step.source:
                 self._view.remote.set(step.source.path, step.source)
-        self._view.remote.pin(set(self._overlay.busy))
+        self._pin(self._overlay.flight)
         for change in sorted(self._overlay.changes.values(), key=lambda change: change.ticket):
             self._schedule.add(change.path, 0)
             if change.data and not change.data.intact():
                 error = OSError(errno.EIO, "its content in the state folder is damaged")
                 self._schedule.troubles[change.path] = Trouble(error, 1, math.inf, refused=True)
                 log.error("%r: %s", change.path, error.strerror)
+
+    def _pin(self, steps: Sequence[Step]) -> None:
+        """Until the outcome is known, show these paths as they were before the batch."""
+        contents = self._view.contents
+        pinned = {path for step in steps for path in step.paths}
+        self._view.remote.pin(pinned)
+        for path in pinned:
+            contents.spoil(path)
+        for step in steps:
+            entry, prior = self._view.tree.file(step.target), step.prior
+            if entry and prior and prior.size == entry.size and not contents.known(step.target):
+                contents.put_own(entry, prior)
 
     def poke(self) -> None:
         """Somebody is waiting, so try now even if the store was away."""
@@ -193,10 +205,7 @@ class Uploader:
     async def _commit(self, steps: list[Step]) -> None:
         overlay = self._overlay
         overlay.apply({}, flight=steps)
-        pinned = {path for step in steps for path in step.paths}
-        self._view.remote.pin(pinned)
-        for path in pinned:
-            self._view.contents.spoil(path)
+        self._pin(steps)
         self._answered, self._outcome = False, None
         try:
             if any(step.action == "append" for step in steps):

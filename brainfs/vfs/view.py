@@ -62,9 +62,9 @@ class View:
         if folder.count > self.overlay.changed.count_below(path):
             return True
         # One that could not be listed is shown: a fault never hides anything.
-        return any(
-            not below.listed and not below.count for _, below in self.tree.subtree(path)
-        ) or any(entry.path not in self.overlay.changes for entry in self.tree.files_below(path))
+        if any(below.in_doubt for _, below in self.tree.subtree(path)):
+            return True
+        return any(entry.path not in self.overlay.changes for entry in self.tree.files_below(path))
 
     def names(self, path: str) -> list[str]:
         folder = self.tree.folders.get(path)

@@ -114,7 +114,7 @@ def main():
         with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
             listed, serial = workloads.httpfs_listing(Path(folder), rtt, repeats)
         print(
-            f"\nhttpfs {at}: ls -l of 200 entries {listed:.2f} s, 200 serial requests {serial:.2f} s"
+            f"\nhttpfs {at}: ls -l of 200 entries {listed:.2f} s, 200 HEADs in turn {serial:.2f} s"
         )
 
 

@@ -33,6 +33,6 @@ def chart(title, results, workloads):
             parts.append(text(x(seconds) + 5, top + 11, f"{system} {seconds:.3g} s"))
     frame = f'width="760" height="{bottom + 28}"'
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" {frame} font-family="sans-serif" font-size="12">\n'
+        f'<svg xmlns="http://www.w3.org/2000/svg" {frame} style="font: 12px sans-serif">\n'
         f'<rect {frame} fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )

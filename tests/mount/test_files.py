@@ -150,7 +150,8 @@ def test_mmap(mount, brain):
 
 def test_modes_times_and_empty_folders_survive_a_remount(mount, brain):
     mount.sh(
-        "mkdir -m 700 empty d; echo x > d/f; echo y > y; rm d/f; chmod 751 y; touch -d @1234567890 y"
+        "mkdir -m 700 empty d; echo x > d/f; echo y > y; rm d/f; chmod 751 y; "
+        "touch -d @1234567890 y"
     )
     mount.remount()
     assert (

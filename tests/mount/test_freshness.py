@@ -1,8 +1,10 @@
 """The stat cache, events, and the requests that they save."""
 
 import os
+import signal
 import threading
 import time
+from pathlib import Path
 
 from tests.support.mounts import tree
 from tests.support.servers import wait_for
@@ -190,3 +192,20 @@ def test_a_save_is_one_batch_with_a_reason_and_an_author(via, proxy):
     (request,) = [request for request in proxy.requests if request.kind == "batch-ops"]
     assert b'"reason":"brainfs: write"' in request.body
     assert b'"author":"%b"' % os.popen("id -un").read().strip().encode() in request.body
+
+
+def test_a_write_by_name_never_goes_into_a_file_that_was_deleted_elsewhere(via, remote):
+    mount = listening(via(*FOREVER, f=b"old"))
+    # Without the helper's unlink, the kernel keeps its entry for the name.
+    remote.put("g", b"")
+    children = Path(f"/proc/{mount.pid}/task/{mount.pid}/children")
+    helper = int(wait_for(children.read_text))
+    os.kill(helper, signal.SIGSTOP)
+    try:
+        with open(mount / "f", "rb") as reader:
+            remote.delete("f")
+            wait_for(lambda: os.fstat(reader.fileno()).st_nlink == 0)
+            mount.sh("echo new > f; sync .")
+    finally:
+        os.kill(helper, signal.SIGCONT)
+    assert remote.get("f") == b"new\n"

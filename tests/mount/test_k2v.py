@@ -102,7 +102,10 @@ def test_three_nodes_with_one_killed_lose_no_synced_write(tmp_path, mount_of):
         killer.start()
         one.sh(
             """
-            work() { mkdir $1; for i in $(seq 100); do echo $i > $1/$i; echo $1$i >> log; sync $1/$i log; done; }
+            work() {
+                mkdir $1
+                for i in $(seq 100); do echo $i > $1/$i; echo $1$i >> log; sync $1/$i log; done
+            }
             work a & (cd "$B"; work b); wait $!
             """,
             B=two.path,

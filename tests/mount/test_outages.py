@@ -100,7 +100,7 @@ def test_a_kill_in_mid_flight_neither_doubles_nor_drops_an_append(via, remote, p
         if landed:
             proxy.forward(request)
         arrived.set()
-        killed.wait(30)
+        killed.wait(300)
 
     proxy.inject("batch-ops", hold, times=1)
     mount.sh("echo tick >> log")
@@ -174,6 +174,19 @@ def test_a_damaged_journal_is_set_aside_and_reported(via, proxy, damage):
     kept = tree(aside)
     assert kept["journal.db"] == wreck[damage]
     assert b"unsent words" in kept.values()
+
+
+def test_a_damaged_write_ahead_log_is_reported_and_the_content_kept(via, proxy):
+    mount = via()
+    mount.expected_warnings.append("damaged")
+    proxy.stop()
+    (mount / "f").write_text("unsent words")
+    mount.kill()
+    log = mount.state / "journal.db-wal"
+    log.write_bytes(log.read_bytes()[:-5000] + bytes(5000))
+    assert "damaged journal" in mount.start().started.stderr
+    (aside,) = mount.status()["damaged_journals"]
+    assert b"unsent words" in tree(aside).values()
 
 
 def test_damaged_content_is_never_sent(via, remote, proxy):

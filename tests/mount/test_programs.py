@@ -14,11 +14,12 @@ printf '# index\n' > wiki/_index.md
 seq 2000 > memory/global/MEMORY.md
 printf '#!/bin/sh\necho ran\n' > run.sh; chmod 755 run.sh
 """
-VIM = "vim -u NONE -N -n -es -i NONE --cmd 'set updatecount=1 swapfile directory=. writebackup'"
+VIM = "vim -u NONE -N -n -es -i NONE --cmd 'set uc=1 swapfile dir=. backupskip= writebackup'"
+EDIT = "-c '1s/a/A/' -c w -c 'normal odelta' -c wq wiki/go/a.md"
 SCRIPTS = {
-    "vim-rename": f"{VIM} -c 'set backupcopy=no' -c 's/a/A/' -c w -c 'normal odelta' -c wq wiki/go/a.md",
-    "vim-copy": f"{VIM} -c 'set backupcopy=yes' -c 's/a/A/' -c w -c 'normal odelta' -c wq wiki/go/a.md",
-    "sed": "sed -i s/beta/BETA/ wiki/go/a.md wiki/*.md run.sh; sed -i.bak 1d wiki/go/a.md; ./run.sh",
+    "vim-rename": f"{VIM} -c 'set backupcopy=no' {EDIT}",
+    "vim-copy": f"{VIM} -c 'set backupcopy=yes' {EDIT}",
+    "sed": "sed -i s/beta/B/ wiki/go/a.md wiki/*.md run.sh; sed -i.bak 1d wiki/go/a.md; ./run.sh",
     "grep-find": "grep -rn beta . | sort; find . -name '*.md' -size -2 | sort; find . -empty",
     "cp-mv-rm": """
         cp -r wiki copy; cp -a memory kept; sync .; mv copy/go moved; mv wiki/_index.md moved/
@@ -27,19 +28,24 @@ SCRIPTS = {
     "swap": "sync .; mv run.sh t; mv wiki/go/a.md run.sh; mv t wiki/go/a.md; cat run.sh",
     "tar": """
         touch -d 2020-01-02 wiki/go/a.md wiki/go; tar cf "$TMP/a.tar" wiki run.sh empty; mkdir x
-        tar xf "$TMP/a.tar" -C x; sync .; tar df "$TMP/a.tar" -C x; stat -c %Y x/wiki/go x/wiki/go/a.md
+        tar xf "$TMP/a.tar" -C x; sync .; tar df "$TMP/a.tar" -C x
+        stat -c %Y x/wiki/go x/wiki/go/a.md
     """,
-    "rsync": "rsync -a wiki/ d/; sync .; rsync -ai wiki/ d/; rm wiki/b*; rsync -a --delete wiki/ d/",
+    "rsync": "rsync -a wiki/ d/; sync .; rsync -ai wiki/ d/; "
+    "rm wiki/b*; rsync -a --delete wiki/ d/",
     "sqlite": """
         sqlite3 db 'create table t(x); insert into t values (1), (2)'
-        sqlite3 db 'begin; insert into t select x + 2 from t; commit; begin; delete from t; rollback'
+        sqlite3 db 'begin; insert into t select x + 2 from t; commit'
+        sqlite3 db 'begin; delete from t; rollback'
         sqlite3 db 'pragma journal_mode=wal; insert into t values (9); select sum(x) from t'
         sqlite3 db 'pragma journal_mode=delete; pragma integrity_check; vacuum'
     """,
     "shell": """
         echo one >> log; echo two >> log; : > run.sh; truncate -s 3 wiki/go/a.md; sync .
-        truncate -s 9 wiki/go/a.md; echo three >> log; printf X | dd of=log bs=1 seek=1 conv=notrunc status=none
-        (set -C; ! echo no > log) 2>&-; ! rmdir wiki 2>&1; ! mkdir log 2>&1; od -c wiki/go/a.md; cat log
+        truncate -s 9 wiki/go/a.md; echo three >> log
+        printf X | dd of=log bs=1 seek=1 conv=notrunc status=none
+        (set -C; ! echo no > log) 2>&-; ! rmdir wiki 2>&1; ! mkdir log 2>&1
+        od -c wiki/go/a.md; cat log
     """,
 }
 SURVEY = r"find . -mindepth 1 \( -type d -printf '%p %m\n' -o -printf '%p %m %s\n' \) | sort"
@@ -67,7 +73,8 @@ def test_git_is_clean_after_each_step_and_a_remount(mount, mount_of, backend, tm
     check = "cd repo; git fsck --strict 2>&1; git status --porcelain; git log --format=%s; ls -a"
     mount.sh(
         """git clone -q "$ORIGIN" repo; cd repo; git checkout -qb side; echo x >> run.sh
-        git mv wiki notes; git commit -qam two; git checkout -q main; git merge -q side; git gc -q""",
+        git mv wiki notes; git commit -qam two; git checkout -q main; git merge -q side
+        git gc -q""",
         ORIGIN=origin,
         **git,
     )

@@ -135,7 +135,8 @@ def test_invalidation_does_not_deadlock(via, tmp_path):
     mount, other = via(f=b"x"), via()
     mount.sh(
         """
-        (cd "$B"; for i in $(seq 1000); do echo $i > n$i; done; sync .; rm n*; sync .; touch "$DONE") &
+        (trap 'touch "$DONE"' EXIT; cd "$B"
+         for i in $(seq 1000); do echo $i > n$i; done; sync .; rm n*; sync .) &
         until test -e "$DONE"; do cat f; ls -l || true; done > /dev/null
         wait $!
         """,
@@ -158,4 +159,6 @@ def test_a_log_held_open_is_sent_and_a_copy_in_progress_is_not(via, remote):
             appended.write(b"line\n")
             written.write(b"line\n")
             wait_for(lambda: remote.files() == dict.fromkeys(("appended", "written"), expected))  # noqa: B023
+        mount.sync()
+        assert remote.get("copy") is None
     wait_for(lambda: remote.get("copy"))

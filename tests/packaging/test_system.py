@@ -52,7 +52,8 @@ def test_mount_t_and_fstab(machine, server):
         """
         mkdir "$BRAIN"; mount -t brainfs -o "url=$URL,_netdev" "$BRAIN" mnt
         echo one > mnt/f; sync mnt/f; umount mnt
-        echo "$BRAIN $T/mnt brainfs url=$URL,ro,allow_other,uid=7,gid=8,umask=027,_netdev,nofail 0 0" > fstab
+        options=url=$URL,ro,allow_other,uid=7,gid=8,umask=027,_netdev,nofail
+        echo "$BRAIN $T/mnt brainfs $options 0 0" > fstab
         rmdir "$BRAIN"
         mount --fstab fstab -a; mount --fstab fstab -a
         findmnt -no FSTYPE mnt; cat mnt/f; stat -c '%u %g %a' mnt mnt/f; touch mnt/g 2>&1 || true
@@ -73,7 +74,8 @@ def test_a_second_user_is_refused_and_then_admitted(machine):
     output = machine(
         """
         exec 2>&1
-        brainfs mount b mnt --create > /dev/null; echo open > mnt/f; (umask 077; echo shut > mnt/private)
+        brainfs mount b mnt --create > /dev/null
+        echo open > mnt/f; (umask 077; echo shut > mnt/private)
         stranger cat mnt/f || true
         brainfs unmount mnt; brainfs mount b mnt -o allow_other > /dev/null
         stranger cat mnt/f mnt/private || true
@@ -144,7 +146,8 @@ def test_the_man_page_is_clean_and_complete():
 @pytest.mark.parametrize(
     "script",
     [
-        "source brainfs.bash; COMP_WORDS=(brainfs unm) COMP_CWORD=1; _brainfs_completion brainfs; echo $COMPREPLY",
+        "source brainfs.bash; COMP_WORDS=(brainfs unm) COMP_CWORD=1; "
+        "_brainfs_completion brainfs; echo $COMPREPLY",
         "fish --no-config -c 'source brainfs.fish; complete -C \"brainfs unm\"'",
         "zsh -fc 'compdef() { :; }; _describe() { print -l ${(P)3}; }; "
         "words=(brainfs unm) CURRENT=2; source ./brainfs.zsh'",

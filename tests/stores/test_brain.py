@@ -33,7 +33,7 @@ async def test_each_single_document_endpoint(store, proxied):
     assert (await store.api.exists("a +"), await store.api.exists("d/b")) == (False, True)
     assert proxied.brain.files() == {"d/b": b"12"}
     await store.api.delete("d/b")
-    with pytest.raises(NotFound, match="404: .*d/b"):
+    with pytest.raises(NotFound, match=r"404: .*d/b"):
         await store.api.delete("d/b")
 
 

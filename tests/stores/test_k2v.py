@@ -1,4 +1,4 @@
-"""What is particular to Garage. It all runs on the stand-in, and on the real thing if it is there."""
+"""What is particular to Garage. It runs on the stand-in, and on the real one if it is there."""
 
 import json
 import secrets
@@ -61,7 +61,7 @@ async def test_the_api_and_its_causality(cluster, name, monkeypatch):
 
 
 async def at_once(cluster, name, *sides):
-    """Commit each side's op after all of them have read the tree, so that the writes are concurrent."""
+    """Commit each side's op once all of them have read the tree, which makes them concurrent."""
     waiting, everyone = [], trio.Event()
 
     async def run(op):

@@ -24,7 +24,8 @@ from brainfs.stores.local import LocalStore
 left = int(sys.argv[2])
 def hook(event, arguments):
     global left
-    if event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link") and (left := left - 1) < 0:
+    left -= event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link")
+    if left < 0:
         os._exit(9)
 ops = [Write("keep/edit", Bytes(b"new")), Append("log", Bytes(b"2")), Delete("gone/f"), Delete("x"),
        Rename("to", "from"), Write("new/f", Bytes(b"n")), Write("gone", Bytes(b"file")),

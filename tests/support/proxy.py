@@ -22,7 +22,7 @@ class Proxy(WebServer):
         return sum(request.kind in kinds for request in self.requests)
 
     def inject(self, matches, act, times=None):
-        """`act(request)` answers the requests that are of the kind `matches`, or that it accepts."""
+        """`act(request)` answers the requests of the kind `matches`, or those that it accepts."""
         test = matches if callable(matches) else lambda request: request.kind == matches
         self._rules.append([test, act, times])
 
