@@ -77,7 +77,7 @@ class CachedFilesystem(Filesystem):
         self._names = Namespace(view, self._files, schedule)
         self._prefetcher = Prefetcher(link, remote, self._contents, nursery)
         self._feed = Feed(self, view, link, self._files)
-        self._uploader = Uploader(view, link, schedule, self._feed)
+        self._uploader = Uploader(view, link, schedule, self._feed, snapshot)
         self.outbox = Outbox(view, link, schedule, self._uploader, self._feed)
         # For files lately opened or made here: the version that was read, and when.
         self._reads: TTLCache[Node, tuple[Base | None, float]] = TTLCache(

@@ -148,13 +148,14 @@ class Landing:
         blob = cached.blob if cached else None
         undisturbed = base is None or same_version(base.entry, source)
         entry = self._arrive(path, source.size, blob, keep_times=undisturbed)
-        self._files[source.path] = None, None
         if undisturbed:
             base = Base(entry, blob or (base.blob if base else None), is_exact(entry))
         else:
             self.surprises.append(path)
         self._rebase(path, base)
-        self._rebase(source.path, None)
+        if step.action == "rename":  # Otherwise it was only copied, and its delete is still due.
+            self._files[source.path] = None, None
+            self._rebase(source.path, None)
         # Whatever was built on the source, or renamed from it, now hangs on the new path.
         for index in (self._overlay.successors, self._overlay.followers):
             if change := self._current(index.get(source.path, "")):

@@ -1,8 +1,10 @@
 """Finds out which steps of a batch landed when the store did not say."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Forbidden, Invalid
@@ -33,12 +35,31 @@ class Inquiry:
             if not more:
                 break
             found += more
-        return found
+        stuck = [step for step in steps if step.source and step not in found]
+        files = await self._files(stuck)
+        copied = await gather(lambda step: self._was_copied(step, files), stuck)
+        return found + [replace(step, action="keep") for step in compress(stuck, copied)]
+
+    async def _was_copied(self, step: Step, files: dict[str, Entry]) -> bool:
+        """Servers rename by writing the new name, then deleting the old, and can stop between."""
+        assert step.source
+        entry = files.get(step.target)
+        if entry is None or entry == step.before or entry.size != step.source.size:
+            return False
+        copy, original = await gather(self._contents.download, (step.target, step.source.path))
+        return copy is not None and original is not None and copy.same_bytes(original)
 
     async def _barrier(self) -> None:
         await self._link.store.commit([], reason="brainfs", author=self._author)
 
     async def _look(self, steps: Sequence[Step]) -> list[Step]:
+        files = await self._files(steps)
+        return list(
+            compress(steps, await gather(lambda step: self._has_landed(step, files), steps))
+        )
+
+    async def _files(self, steps: Sequence[Step]) -> dict[str, Entry]:
+        """What the store has at the steps' paths, past the tree, where they are pinned."""
         names: dict[str, list[str]] = {}
         for path in {path for step in steps for path in step.paths}:
             names.setdefault(split(path)[0], []).append(split(path)[1])
@@ -51,9 +72,7 @@ class Inquiry:
                 return []
 
         listings = await gather(listing, names)
-        files = {entry.path: entry for entries in listings for entry in entries if not entry.is_dir}
-        verdicts = await gather(lambda step: self._has_landed(step, files), steps)
-        return [step for step, verdict in zip(steps, verdicts, strict=True) if verdict]
+        return {entry.path: entry for entries in listings for entry in entries if not entry.is_dir}
 
     async def _has_landed(self, step: Step, files: dict[str, Entry]) -> bool:
         entry = files.get(step.target)

@@ -32,6 +32,7 @@ from brainfs.vfs.outcome import Inquiry
 from brainfs.vfs.planner import Planner
 from brainfs.vfs.records import Change, Step
 from brainfs.vfs.schedule import Schedule, Trouble
+from brainfs.vfs.snapshot import Snapshot
 from brainfs.vfs.view import View
 
 log = logging.getLogger(__name__)
@@ -65,16 +66,18 @@ def _op(step: Step) -> Op:
 
 
 class Uploader:
-    def __init__(self, view: View, link: Link, schedule: Schedule, feed: Feed) -> None:
+    def __init__(
+        self, view: View, link: Link, schedule: Schedule, feed: Feed, snapshot: Snapshot
+    ) -> None:
         self.progress = Signal()
         # Why the last round stopped, if it was nobody's fault in particular, and when it began.
         self.setback: tuple[Exception, float] | None = None
-        self.landed_at = 0.0
         self._view = view
         self._overlay = view.overlay
         self._link = link
         self._schedule = schedule
         self._feed = feed
+        self._snapshot = snapshot
         self._author = user_name()
         self._planner = Planner(view)
         self._inquiry = Inquiry(link, view.contents, self._author)
@@ -244,8 +247,9 @@ class Uploader:
             return
         landing = Landing(self._view, exact, self._link.store.now_ns(), self._ticket)
         landing.apply(steps)
+        # The journal has let go of these, so an offline mount after a kill needs them there.
+        self._snapshot.save(self._view.contents)
         for step in steps:
-            self.landed_at = trio.current_time()
             for path in step.paths:
                 self._schedule.troubles.pop(path, None)
         self._feed.after_landing(steps, landing.surprises)

@@ -113,6 +113,32 @@ def test_a_kill_in_mid_flight_neither_doubles_nor_drops_an_append(via, remote, p
     assert sorted(remote.get("log").split()) == [b"theirs", b"tick", b"tick", b"tock"]
 
 
+def test_a_rename_that_stopped_half_way_is_no_conflict_for_a_later_edit(via, remote, proxy):
+    mount = via(old=b"text")
+    copied, edited = threading.Event(), threading.Event()
+
+    def copy_only(request):
+        remote.put("new", b"text")
+        copied.set()
+        edited.wait(60)
+
+    proxy.inject("batch-ops", copy_only, times=1)
+    mount.sh("mv old new")
+    assert copied.wait(30)
+    mount.sh("echo edited > new")
+    edited.set()
+    mount.sync()
+    assert remote.files() == {"new": b"edited\n"}
+
+
+def test_what_was_sent_just_before_a_kill_still_shows_offline(via, proxy):
+    mount = via(f=b"old")
+    mount.sh("cat f; sleep 1; echo new > f; sync f")
+    mount.kill()
+    proxy.stop()
+    assert (mount.start() / "f").read_text() == "new\n"
+
+
 def test_a_kill_does_not_publish_a_file_that_was_only_emptied(via, remote):
     mount = via(f=b"precious")
     descriptor = os.open(mount / "f", os.O_WRONLY | os.O_TRUNC)

@@ -109,6 +109,8 @@ class FlakyStore(Store):
             elif fault != "request lost":
                 for op in ops[: len(ops) // 2] if fault.startswith("half") else ops:
                     self._apply(op, self._payload(op))
+                if fault.startswith("half") and isinstance(op := ops[len(ops) // 2], Rename):
+                    self.set(op.path, self.get(op.source))
         if fault:
             raise ServerFault(fault) if fault == "half" else Unavailable(fault)
         return {}
