@@ -84,6 +84,8 @@ class Contents:
         self.on_silent_change: Callable[[str], None] = lambda _: None
         self._alive: weakref.WeakValueDictionary[str, Cached] = weakref.WeakValueDictionary()
         self._downloads: dict[str, list[_Download]] = {}
+        # Downloads that a program has asked for, with when each began.
+        self._demanded: dict[_Download, float] = {}
         self._link = link
         self._remote = remote
         self._pool = pool
@@ -110,6 +112,10 @@ class Contents:
         if entry is None:
             return False
         return cached is None or cached.entry != entry or cached.until <= trio.current_time()
+
+    def longest_wait(self) -> float:
+        """How long a program has been waiting for a download of its own."""
+        return trio.current_time() - min(self._demanded.values()) if self._demanded else 0.0
 
     def put(self, cached: Cached) -> Cached:
         path = cached.entry.path
@@ -174,6 +180,7 @@ class Contents:
             download = self._joinable(entry)
             if download is None:
                 download = self._begin(entry)
+                self._demanded[download] = download.began
                 self._nursery.start_soon(self._fetch, download)
             try:
                 await self._link.wait(download.done, has_fallback=cached is not None)
@@ -202,6 +209,7 @@ class Contents:
     def _end(self, download: _Download) -> None:
         running = self._downloads[download.entry.path]
         running.remove(download)
+        self._demanded.pop(download, None)
         if not running:
             del self._downloads[download.entry.path]
         download.done.set()

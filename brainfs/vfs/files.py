@@ -11,12 +11,12 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
-from brainfs.stores.paths import is_below, split
+from brainfs.stores.paths import is_below
 from brainfs.vfs.blobs import EMPTY, Blob, Body, Draft
 from brainfs.vfs.interface import Filesystem, Handle, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.records import Attr, Base, Content
-from brainfs.vfs.schedule import DELAY, LINGER, Schedule
+from brainfs.vfs.schedule import DELAY, Schedule, delay_for
 from brainfs.vfs.view import View
 
 log = logging.getLogger(__name__)
@@ -24,8 +24,6 @@ log = logging.getLogger(__name__)
 # A file that stays open is sent this often, unless it grew like a copy rather than a log.
 HELD_OPEN_PERIOD = 3.0
 _BULK = MIB
-# vim makes and removes this file to see whether it may write in a folder.
-_VIM_PROBE = "4913"
 
 
 @dataclass(eq=False)
@@ -344,7 +342,7 @@ class Files:
             if draft and draft.starved and state.emptied:
                 self._abandon(node, path)
             elif not (draft and state.writers > 1 and not draft.size):
-                self.queue(node, LINGER if split(path)[1] == _VIM_PROBE else DELAY)
+                self.queue(node, delay_for(path))
         finally:
             self._detach(handle)
 

@@ -10,7 +10,7 @@ from brainfs.vfs.files import Files
 from brainfs.vfs.interface import fail
 from brainfs.vfs.overlay import NO_ATTR
 from brainfs.vfs.records import Attr, Base, Change, Content
-from brainfs.vfs.schedule import DELAY, LINGER, Schedule
+from brainfs.vfs.schedule import Schedule, delay_for
 from brainfs.vfs.view import View
 
 
@@ -86,7 +86,7 @@ class Namespace:
             self._files.orphan(node, old_body)
         view.nodes.move(source, target, is_dir)
         for path in changes:
-            self._schedule.renew(path, LINGER if target == source + "~" else DELAY)
+            self._schedule.renew(path, delay_for(target))
         self._schedule.held.update(moves[path] for path in writing)
         if old_change and old_change.came_from:
             self._schedule.add(old_change.came_from)

@@ -27,6 +27,8 @@ _MOST_BYTES_AHEAD = 32 * MIB
 _LARGEST_FILE = MIB
 # Well under a store's connections, so that a program's own request never queues behind these.
 _MOST_WORKERS = 32
+# Once a program has waited this long for a download of its own, it gets the line.
+_YIELD_AFTER = 0.25
 
 
 class Prefetcher:
@@ -99,10 +101,13 @@ class Prefetcher:
                     self._bytes_ahead += entry.size
                     self._queue.append(entry)
         if trio.current_time() >= self._resume_at and not self._link.problem:
-            needed = min(int(self._allowed) - self._workers, -(-len(self._queue) // batch))
+            needed = min(self._room() - self._workers, -(-len(self._queue) // batch))
             for _ in range(needed):
                 self._workers += 1
                 self._nursery.start_soon(self._work)
+
+    def _room(self) -> int:
+        return 1 if self._contents.longest_wait() > _YIELD_AFTER else int(self._allowed)
 
     def _files_from(self, path: str, top: str) -> Iterator[Entry]:
         """The files below `top` after `path`, then those before it in its own folder."""
@@ -126,7 +131,7 @@ class Prefetcher:
         batch = self._link.store.traits.read_batch
         entries: list[Entry] = []
         try:
-            while self._queue and self._workers <= self._allowed:
+            while self._queue and self._workers <= self._room():
                 taken = [self._queue.popleft() for _ in range(min(batch, len(self._queue)))]
                 entries = [entry for entry in taken if self._contents.wants(entry.path)]
                 if entries:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from brainfs.stores.base import Traits
+from brainfs.stores.paths import split
 from brainfs.vfs.link import Signal
 from brainfs.vfs.overlay import Overlay
 from brainfs.vfs.records import Change
@@ -15,8 +16,12 @@ from brainfs.vfs.records import Change
 DELAY = 0.07
 # A batch also takes what would be due this soon after it.
 _EARLY = 0.04
-# For what an editor normally undoes at once: its backup rename and its probe file.
-LINGER = 2.0
+_LINGER = 2.0
+
+
+def delay_for(path: str) -> float:
+    """Editors normally remove a backup at once, and vim the file that it probes a folder with."""
+    return _LINGER if path.endswith("~") or split(path)[1] == "4913" else DELAY
 
 
 @dataclass

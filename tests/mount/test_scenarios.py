@@ -53,8 +53,7 @@ def test_an_editors_save_is_one_write(via, proxy, backupcopy):
         "-c s/old/one/ -c w -c 'sleep 1500m' -c s/one/two/ -c w -c 'sleep 1500m' -c checktime -c q "
         "note.md; sync ."
     )
-    saves = [op for op in published(proxy) if op[1] != "note.md~"]
-    assert saves == [("write", "note.md", b"one\n"), ("write", "note.md", b"two\n")]
+    assert published(proxy) == [("write", "note.md", b"one\n"), ("write", "note.md", b"two\n")]
     assert "changed" not in result.stdout
 
 
