@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,6 +18,7 @@ CHARTED = ["first find", "first ls -lR", "first grep -r", "grep -r again", "cp -
 
 
 def measure(kind, notes, rtt, work, repeats):
+    print(f"measuring {kind.__name__}, {len(notes)} notes, {rtt * 1000:g} ms", file=sys.stderr)
     with (
         tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder,
         kind(Path(folder), notes, rtt) as system,

@@ -85,7 +85,7 @@ def copy_and_remove(system, samples):
 
 
 def save(system, samples):
-    """Rewrite an open note, and time `fsync` until the server has the text."""
+    """Rewrite a note that was just read, with `fsync`, until the server has the text."""
     with system.mounted() as path:
         for name in list(system.notes)[:: len(system.notes) // 10]:
             text = (path / name).read_bytes() + b"\nedited"
@@ -96,7 +96,6 @@ def save(system, samples):
                     os.fsync(file)
                 wait_for(lambda: _read(system.stored / name) == text, 60, 0.001)  # noqa: B023
             time.sleep(0.2)
-    write_notes(system.stored, system.notes)
 
 
 def _read(file):
