@@ -142,8 +142,7 @@ class Outbox:
     def _retry(self, paths: Iterable[str]) -> None:
         for path in paths:
             trouble = self._schedule.troubles.get(path)
-            data = self._overlay.changes[path].data
-            if trouble and trouble.refused and (data is None or data.intact()):
+            if trouble and trouble.refused:
                 trouble.refused, trouble.retry_at = False, 0.0
 
     def pick(self, paths: list[str], *, refused: bool) -> list[Change]:

@@ -1,6 +1,5 @@
 """Sends changes one batch at a time, and tells apart a store that is away from a bad change."""
 
-import errno
 import getpass
 import logging
 import math
@@ -97,10 +96,6 @@ class Uploader:
         self._pin(self._overlay.flight)
         for change in sorted(self._overlay.changes.values(), key=lambda change: change.ticket):
             self._schedule.add(change.path, 0)
-            if change.data and not change.data.intact():
-                error = OSError(errno.EIO, "its content in the state folder is damaged")
-                self._schedule.troubles[change.path] = Trouble(error, 1, math.inf, refused=True)
-                log.error("%r: %s", change.path, error.strerror)
 
     def _pin(self, steps: Sequence[Step]) -> None:
         """Until the outcome is known, show these paths as they were before the batch."""
@@ -183,6 +178,8 @@ class Uploader:
 
     async def _attempt(self, changes: list[Change]) -> None:
         overlay, schedule = self._overlay, self._schedule
+        if not all(change.data.intact() for change in changes if change.data):
+            raise Refused("its content in the state folder is damaged")
         if tangled := self._planner.tangled(changes, self._link.store.traits.batch_bytes):
             await gather(self._planner.make_whole, tangled)
             return

@@ -221,6 +221,7 @@ def test_damaged_content_is_never_sent(via, remote, proxy):
     (blob,) = (mount.state / "blobs").iterdir()
     blob.write_bytes(bytes(12))
     assert mount.start().run("sync").returncode == 1
+    mount.sh("mv f g; ! sync .")
     assert "damaged" in mount.status()["refused"][0]["reason"]
     assert remote.files() == {}
 
