@@ -17,7 +17,7 @@ from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
 
 from brainfs.server.batch import WireOp, net_effects
-from brainfs.server.bodies import read_body, read_json
+from brainfs.server.bodies import Drain, read_body, read_json
 from brainfs.server.events import EventStream, Hub
 from brainfs.server.guard import Guard
 from brainfs.server.problems import on_error
@@ -103,7 +103,7 @@ class Service:
                 Route(documents + "/rename", self._rename, methods=["POST"]),
                 Route(documents + "/batch-ops", self._batch, methods=["POST"]),
             ],
-            middleware=[Middleware(Guard, token)],
+            middleware=[Middleware(Drain), Middleware(Guard, token)],
             exception_handlers=dict.fromkeys((HTTPException, StoreError, Exception), on_error),
         )
         app.router.redirect_slashes = False

@@ -1,5 +1,6 @@
 """Request bodies, limited while they are read."""
 
+import math
 import zlib
 from typing import TypeVar
 
@@ -7,12 +8,54 @@ import msgspec
 import trio
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from brainfs.stores.errors import Invalid, TooLarge
 
 T = TypeVar("T")
 
 _SILENCE_LIMIT = 30.0
+_DRAIN_SECONDS = 5.0
+_DRAIN_BYTES = 32 * 1024 * 1024
+
+
+class Drain:
+    """Discards what is left of a body once the reply is out, within limits.
+
+    Many clients read no reply until they have sent everything, and Hypercorn cannot end a request
+    while pieces of its body are queued.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        names = {name for name, _ in scope.get("headers", ())}
+        unread = not names.isdisjoint((b"content-length", b"transfer-encoding"))
+
+        async def watched() -> Message:
+            nonlocal unread
+            message = await receive()
+            unread = message.get("more_body", False)
+            return message
+
+        async def discard(limit: float) -> None:
+            while unread and limit > 0:
+                limit -= len((await watched()).get("body", b""))
+
+        async def finish(message: Message) -> None:
+            if not unread or message["type"] != "http.response.body" or message.get("more_body"):
+                await send(message)
+                return
+            await send({**message, "more_body": True})
+            with trio.move_on_after(_DRAIN_SECONDS):
+                await discard(_DRAIN_BYTES)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(discard, math.inf)
+                await send({"type": "http.response.body"})
+                nursery.cancel_scope.cancel()
+
+        await self._app(scope, watched, finish)
 
 
 async def read_body(request: Request, media_type: str, limit: int) -> bytes:

@@ -1,5 +1,6 @@
 """The stat cache, events, and the requests that they save."""
 
+import contextlib
 import os
 import signal
 import threading
@@ -163,7 +164,12 @@ def test_the_cache_keeps_to_its_size_and_never_evicts_unsent_data(via, proxy, re
     files = {f"n{i}": bytes([i]) * 100_000 for i in range(20)} | {"large": bytes(900_000)}
     mount = via("-o", "cache_size=300K", **files)
     assert tree(mount.path) == files
-    wait_for(lambda: sum(map(len, tree(mount.state / "blobs").values())) <= 300 * 1024 + 900_000)
+
+    def cache_fits():
+        with contextlib.suppress(FileNotFoundError):  # It is being collected.
+            return sum(map(len, tree(mount.state / "blobs").values())) <= 300 * 1024
+
+    wait_for(cache_fits, 60)
     proxy.stop()
     for path, data in files.items():
         (mount / f"{path}-new").write_bytes(data)

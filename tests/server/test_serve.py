@@ -1,7 +1,9 @@
 """`brainfs serve`. The store contract and the mount suite run against it as well."""
 
 import base64
+import contextlib
 import gzip
+import itertools
 import json
 import socket
 import subprocess
@@ -146,6 +148,19 @@ def test_a_body_is_refused_before_it_has_all_arrived(brain, own_server):
             + bytes(2 * MIB + 1)
         )
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_a_client_that_sends_all_before_it_reads_gets_its_refusal(brain):
+    body = bytes(20 * MIB)
+    for headers, status in (({}, 413), ({"origin": "null"}, 403)) * 3:
+        assert (
+            brain.http.put("/documents?path=f", content=body, headers=headers).status_code == status
+        )
+    # An endless body is cut off, which the client may notice before it sees the reply.
+    with contextlib.suppress(httpx.NetworkError, httpx.RemoteProtocolError):
+        endless = itertools.repeat(bytes(MIB))
+        assert brain.http.put("/documents?path=f", content=endless).status_code == 413
+    assert brain.files() == {}
 
 
 def test_a_burst_of_events_arrives_whole_and_so_do_changes_on_the_disk(brain, own_server):
