@@ -26,7 +26,7 @@ from brainfs.stores.base import MIB, Catalog, Store
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, LISTING_CAP
 from brainfs.stores.brain.session import BINARY, JSON
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid, StoreError, TooLarge
-from brainfs.stores.paths import split
+from brainfs.stores.paths import check_path, is_below, split
 from brainfs.stores.token import Token
 
 _NO_STORE = {"cache-control": "no-store"}
@@ -60,6 +60,19 @@ class _Brain:
         async with self.writing:
             effects = await net_effects(self.store, ops)
             await self.store.commit(effects, reason=reason, author=author)
+
+    async def rename(self, source: str, target: str) -> None:
+        """The protocol promises no folder rename, but the other servers have one."""
+        ops = [WireOp("rename", source, to=target)]
+        if (await self.store.stat(source)).is_dir and source != target:
+            check_path(target)
+            if is_below(target, source) or await self.store.walk(target):
+                raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
+            files = (entry.path for entry in await self.store.walk(source))
+            ops = [WireOp("rename", path, to=target + path[len(source) :]) for path in files]
+        elif source == target:
+            ops = []
+        await self.apply(ops)
 
 
 def _json(body: object, status: int = 200, headers: dict[str, str] | None = None) -> Response:
@@ -209,7 +222,7 @@ class Service:
 
     async def _rename(self, request: Request) -> Response:
         brain, rename = await self._brain(request), await read_json(request, _Rename)
-        await brain.apply([WireOp("rename", rename.source, to=rename.to)])
+        await brain.rename(rename.source, rename.to)
         return Response(status_code=204)
 
     async def _batch(self, request: Request) -> Response:

@@ -277,7 +277,7 @@ def test_the_token_file_is_read_again(tmp_path, mount_of):
 def test_a_deleted_brain_is_reported_and_not_shown_as_empty(via, remote, server, how):
     mount = via(f=b"x")
     assert os.listdir(mount.path) == ["f"]
-    if how == "api":
+    if how == "api":  # A route of `memory serve`, beyond the protocol.
         url = f"{server.url}/v1/brains/{remote.name}"
         remote.http.delete(url, headers={"x-confirm-delete": "yes"}).raise_for_status()
     else:

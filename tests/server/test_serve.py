@@ -89,6 +89,14 @@ def test_a_batch_is_its_operations_in_order_or_nothing(own_server, ops):
     assert (batch(brain, *ops).status_code, brain.files()) == (status, files)
 
 
+def test_a_folder_is_renamed_but_never_over_files_or_into_itself(brain):
+    batch(brain, ("write", "a/b/f", b"1"), ("write", "full/b/f", b"2"))
+    for target, status in (("full", 409), ("a/b/c", 409), ("", 400), ("a", 204), ("z", 204)):
+        reply = brain.http.post("/documents/rename", json={"from": "a", "to": target})
+        assert reply.status_code == status
+    assert brain.files() == {"z/b/f": b"1", "full/b/f": b"2"}
+
+
 def test_errors_limits_and_headers(brain, own_server):
     http, path = brain.http, {"path": "f"}
     assert http.put("/documents", params=path, content=bytes(2 * MIB)).status_code == 204
