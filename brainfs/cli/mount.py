@@ -196,7 +196,5 @@ def httpfs(
         raise click.UsageError("give either --url URL or -- COMMAND")
     from brainfs.daemon.application import mount_httpfs
 
-    given = options.parse(extra)
-    given.settings["read_only"] = True
-    plan = _plan("httpfs", mountpoint, given, state_dir, foreground)
+    plan = _plan("httpfs", mountpoint, options.parse(extra), state_dir, foreground)
     _launch(functools.partial(mount_httpfs, url, command, plan), plan)

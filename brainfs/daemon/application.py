@@ -14,14 +14,13 @@ import trio
 from brainfs.daemon import mounts, state
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.run import MountPlan, failures, serve
+from brainfs.daemon.run import MountPlan, failures, mount_store
 from brainfs.stores.errors import Unavailable, printable
 from brainfs.stores.httpfs import HttpfsStore
-from brainfs.vfs.blobs import BlobPool
-from brainfs.vfs.live import LiveFilesystem
 
 log = logging.getLogger(__name__)
 
+_IDENTITY = "httpfs"
 _START_LIMIT = 15.0
 _STOP_LIMIT = 3.0
 _OUTPUT_KEPT = 8192
@@ -33,7 +32,6 @@ class Application:
     def __init__(self, process: trio.Process, port: int, foreground: bool) -> None:
         self.process = process
         self.port = port
-        self.stopping = False
         self._foreground = foreground
         self._output = b""
         self._started = False
@@ -76,9 +74,6 @@ class Application:
         raise await self.failure(f"did not answer on $PORT within {_START_LIMIT:g} s")
 
     async def stop(self) -> None:
-        if self.stopping:
-            return
-        self.stopping = True
         with contextlib.suppress(ProcessLookupError), trio.CancelScope(shield=True):
             os.killpg(self.process.pid, signal.SIGTERM)
             with trio.move_on_after(_STOP_LIMIT):
@@ -131,40 +126,24 @@ def mount_httpfs(url: str | None, command: Sequence[str], plan: MountPlan, ready
 async def _mount_httpfs(
     url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready
 ) -> None:
-    folder = plan.state_folder("httpfs")
-
-    async def mount(store: HttpfsStore, application: Application | None) -> None:
-        pool = BlobPool(folder / "open-files")
-        pool.find_leftovers()
-        pool.collect()
-        line = f"mounted {plan.name} from {store.location} at {plan.mountpoint}"
-        await serve(
-            LiveFilesystem(store, pool, plan.settings),
-            plan,
-            folder,
-            store,
-            lambda: ready(line, []),
-            application.stop if application else store.aclose,
-        )
-
+    folder = plan.state_folder(_IDENTITY)
     with state.locked(folder, plan.mountpoint):
         state.start_log(folder, to_stderr=plan.foreground)
         if url is not None:
             store = HttpfsStore(url)
             await store.check()
-            await mount(store, None)
+            await mount_store(store, plan, folder, ready, _IDENTITY)
             return
         async with _started(command, plan.foreground) as application:
             store = await application.wait_until_it_answers()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_fail_with, application)
-                await mount(store, application)
+                await mount_store(store, plan, folder, ready, _IDENTITY)
                 nursery.cancel_scope.cancel()
 
 
 async def _fail_with(application: Application) -> None:
     """The application's death cancels the mount, which unmounts it."""
     code = await application.process.wait()
-    if not application.stopping:
-        log.warning("the application exited with code %d", code)
-        raise Failure(f"the application exited with code {code}, so it was unmounted")
+    log.warning("the application exited with code %d", code)
+    raise Failure(f"the application exited with code {code}, so it was unmounted")

@@ -1,13 +1,13 @@
 """Wires a store, a filesystem and a kernel mount together, and takes them apart again."""
 
 import contextlib
+import dataclasses
 import gc
 import logging
 import os
 import signal
 import socket
 from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import trio
@@ -19,9 +19,11 @@ from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.places import Place
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
+from brainfs.vfs.blobs import BlobPool
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.interface import Filesystem, Settings
 from brainfs.vfs.journal import Journal, StateError, damaged_journals
+from brainfs.vfs.live import LiveFilesystem
 from brainfs.vfs.snapshot import forget_snapshot
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ _FIRST_CHECK = 10.0
 _LATER_CHECK = 3.0
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class MountPlan:
     mountpoint: str
     # What the table of mounts shows as the source.
@@ -89,21 +91,46 @@ async def _mount_brain(
     away = await _reach(store, create=create, known=Journal.exists(folder))
     with state.locked(folder, plan.mountpoint):
         state.start_log(folder, to_stderr=plan.foreground)
-        with contextlib.closing(_open_journal(folder, identity, plan.adopt, away)) as journal:
-            warnings = place.warnings() + [
-                f"a damaged journal was set aside in {path}; changes in it were not sent"
-                for path in damaged_journals(folder)
-            ]
-            line = f"mounted {plan.name} from {store.location} at {plan.mountpoint}"
-            async with CachedFilesystem.running(store, journal, plan.settings) as fs:
-                if away:
-                    fs.link.lost(away)
-                    line += f" (offline: {away}; changes will queue)"
-                else:
-                    await fs.warm_up()
-                await serve(
-                    fs, plan, folder, store, lambda: ready(line, warnings), lambda: _last_send(fs)
-                )
+        await mount_store(
+            store,
+            plan,
+            folder,
+            lambda line, more: ready(line, place.warnings() + more),
+            identity,
+            away,
+        )
+
+
+async def mount_store(
+    store: Store,
+    plan: MountPlan,
+    folder: Path,
+    ready: Ready,
+    identity: str,
+    away: StoreError | None = None,
+) -> None:
+    """Serve `store` with the filesystem that its traits call for. `folder` is locked already."""
+    line = f"mounted {plan.name} from {store.location} at {plan.mountpoint}"
+    read_only = plan.settings.read_only or not store.traits.writable
+    settings = dataclasses.replace(plan.settings, read_only=read_only)
+    if store.traits.live:
+        live = LiveFilesystem(store, BlobPool(folder / "open-files"), settings)
+        await _serve(live, plan, folder, store, lambda: ready(line, []), store.aclose)
+        return
+    with contextlib.closing(_open_journal(folder, identity, plan.adopt, away)) as journal:
+        warnings = [
+            f"a damaged journal was set aside in {path}; changes in it were not sent"
+            for path in damaged_journals(folder)
+        ]
+        async with CachedFilesystem.running(store, journal, settings) as fs:
+            if away:
+                fs.link.lost(away)
+                line += f" (offline: {away}; changes will queue)"
+            else:
+                await fs.warm_up()
+            await _serve(
+                fs, plan, folder, store, lambda: ready(line, warnings), lambda: _last_send(fs)
+            )
 
 
 async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | None:
@@ -155,7 +182,7 @@ async def _last_send(fs: CachedFilesystem) -> None:
             await fs.outbox.harden()
 
 
-async def serve(
+async def _serve(
     fs: Filesystem,
     plan: MountPlan,
     folder: Path,
@@ -170,8 +197,8 @@ async def serve(
         raise Failure(f"FUSE is missing ({error}); install the fuse3 package") from None
     os.makedirs(plan.mountpoint, exist_ok=True)
     os.chdir("/")
-    facts = {"brain": plan.name, "server": store.location, "read_only": plan.settings.read_only}
-    options = plan.kernel_options | ({"ro"} if plan.settings.read_only else set())
+    facts = {"brain": plan.name, "server": store.location, "read_only": fs.settings.read_only}
+    options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         control = Control(fs, plan.mountpoint, folder, facts)
         try:

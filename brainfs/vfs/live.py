@@ -23,6 +23,8 @@ class LiveFilesystem(Filesystem):
         super().__init__(settings)
         self._store = store
         self._pool = pool
+        pool.find_leftovers()
+        pool.collect()
         # What each path is, or None if it is missing, and when that expires.
         self._entries: TTLCache[str, tuple[Entry | None, float]] = TTLCache(
             _MOST_NAMES, settings.cache_ttl, timer=trio.current_time

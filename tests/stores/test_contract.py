@@ -127,6 +127,14 @@ async def test_a_path_may_occur_only_once(store):
     assert await contents(store) == {"f": b"kept"}
 
 
+async def test_a_failing_commit_leaves_whole_files_and_if_atomic_no_trace(store):
+    await put(store, f=b"old", g=b"kept")
+    with pytest.raises(StoreError):
+        await commit(store, Write("f", Bytes(b"new")), Rename("g", "missing"))
+    allowed = [b"old"] if store.traits.atomic_batches else [b"old", b"new"]
+    assert await contents(store) in [{"f": data, "g": b"kept"} for data in allowed]
+
+
 async def test_long_paths(store):
     folder = "/".join(["é" * 100] * 12)
     await put(store, **{f"{folder}/a": b"a", f"{folder}/b": b"b", f"{folder}x/c": b"c"})
