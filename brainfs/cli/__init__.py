@@ -46,7 +46,7 @@ def main() -> None:
     try:
         cli(mount.from_httpfs_form(sys.argv[1:]), prog_name="brainfs")
     except (Failure, StoreError, OSError) as error:
-        text = str(error) if isinstance(error, Failure) else explain(error)
+        text = explain(error)
         # Only an application's quoted output, which is indented, takes more than one line.
         shown = "\n  ".join(printable(line, 2000) for line in text.split("\n  "))
         click.echo(f"brainfs: {shown}", err=True)

@@ -66,7 +66,7 @@ def failures() -> Iterator[None]:
         error: Exception = group
         while isinstance(error, ExceptionGroup):
             error = error.exceptions[0]
-        raise Failure(str(error) if isinstance(error, Failure) else explain(error)) from None
+        raise Failure(explain(error)) from None
 
 
 def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:

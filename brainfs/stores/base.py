@@ -118,10 +118,21 @@ class Rename:
 Op: TypeAlias = Write | Append | Delete | Rename
 
 
+def named_paths(ops: Sequence[Op]) -> list[str]:
+    """Every path that `ops` change."""
+    return [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
+
+
+def removed_paths(ops: Sequence[Op]) -> list[str]:
+    """The paths that `ops` leave without a file."""
+    deleted = [op.path for op in ops if isinstance(op, Delete)]
+    return deleted + [op.source for op in ops if isinstance(op, Rename)]
+
+
 def checked(ops: Sequence[Op]) -> list[Op]:
     """Validate a commit. A rename onto itself, which some servers take as a delete, is dropped."""
     ops = [op for op in ops if not (isinstance(op, Rename) and op.source == op.path)]
-    paths = [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
+    paths = named_paths(ops)
     for path in paths:
         check_path(path)
         if is_off_limits(path):

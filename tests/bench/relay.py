@@ -7,10 +7,9 @@ import asyncio
 import contextlib
 import multiprocessing
 import re
-import socket
 import time
 
-from tests.support.servers import free_port, wait_for
+from tests.support.servers import free_port, is_listening, wait_for
 
 _REQUEST = re.compile(rb"[A-Z]{3,9} /\S* HTTP/1\.1\r\n")
 
@@ -32,12 +31,8 @@ class Relay:
 
     def __enter__(self):
         self._process.start()
-        wait_for(self._listening)
+        wait_for(lambda: is_listening(self.port))
         return self
-
-    def _listening(self):
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
     def __exit__(self, *_):
         self._process.kill()

@@ -5,7 +5,6 @@ import itertools
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -18,7 +17,7 @@ from tests.bench.relay import Relay
 from tests.support import backends
 from tests.support.garage import Garage
 from tests.support.mounts import Mount, force_unmount
-from tests.support.servers import Server, free_port, wait_for
+from tests.support.servers import Server, free_port, is_listening, wait_for
 
 SFTP_SERVERS = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server"]
 
@@ -130,11 +129,7 @@ class Rclone(System):
         common = ["--config", os.devnull, "--addr", f"127.0.0.1:{port}"]
         self._spawn(self, self.rclone, "serve", "webdav", self.stored, *common)
 
-        def listening():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
-        wait_for(listening)
+        wait_for(lambda: is_listening(port))
         self.relay = self.enter_context(Relay(f"http://127.0.0.1:{port}", self.rtt))
 
     def mounted(self):

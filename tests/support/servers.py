@@ -31,6 +31,11 @@ def free_port():
             return port
 
 
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 def wait_for(condition, timeout=20, interval=0.02):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + timeout
@@ -71,8 +76,7 @@ class Server:
 
     def _listening(self):
         assert self.process.poll() is None, (self.root / "server.log").read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+        return is_listening(self.port)
 
     def stop(self):
         if self.process:

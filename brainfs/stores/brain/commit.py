@@ -7,7 +7,18 @@ from collections.abc import Iterator, Sequence
 
 import trio
 
-from brainfs.stores.base import ANY, Append, Bytes, Delete, Entry, Op, Rename, Write, checked
+from brainfs.stores.base import (
+    ANY,
+    Append,
+    Bytes,
+    Delete,
+    Entry,
+    Op,
+    Rename,
+    Write,
+    checked,
+    named_paths,
+)
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
 from brainfs.stores.errors import (
@@ -86,7 +97,7 @@ class Committer:
 
     async def _with_siblings(self, ops: list[Op]) -> list[Op]:
         """Add a write that restores each known `x.tmp` after its `x`."""
-        named = {op.path for op in ops} | {op.source for op in ops if isinstance(op, Rename)}
+        named = set(named_paths(ops))
         ops = list(ops)
         for op in ops:  # Also visits the writes added here.
             sibling = op.path + ".tmp"

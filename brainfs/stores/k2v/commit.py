@@ -12,7 +12,19 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from brainfs.stores.base import ANY, Append, Bytes, Delete, Entry, Op, Payload, Rename, Write
+from brainfs.stores.base import (
+    ANY,
+    Append,
+    Bytes,
+    Delete,
+    Entry,
+    Op,
+    Payload,
+    Rename,
+    Write,
+    named_paths,
+    removed_paths,
+)
 from brainfs.stores.errors import Conflict, NotFound, StoreError
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Client, Query
@@ -51,14 +63,13 @@ class Committer:
             for op in ops
             if isinstance(op, Write | Append) and op.data.size
         ]
-        removed = [op.path for op in ops if isinstance(op, Delete)]
-        removed += [op.source for op in ops if isinstance(op, Rename)]
+        removed = removed_paths(ops)
         placed = [op for op in ops if not isinstance(op, Delete)]
         above = {folder for op in placed for folder in ancestors(op.path)}
         slots: dict[str, Slot] = {}
 
         async def look() -> None:
-            paths = {op.path for op in ops} | above | set(removed)
+            paths = {*named_paths(ops), *above}
             slots.update(await self._tree.slots(paths, for_writing=True))
 
         await together(look, lambda: self._blobs.upload(uploads))

@@ -70,6 +70,10 @@ class Version(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     def size(self) -> int:
         return sum(part.size for part in self.parts)
 
+    def seniority(self) -> tuple[int, str]:
+        """Of concurrent versions, the lowest keeps the name, on every mount."""
+        return self.mtime_ns, self.id
+
     def entry(self) -> Entry:
         return Entry(self.path, self.size, self.mtime_ns, tag=self.id)
 

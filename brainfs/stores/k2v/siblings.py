@@ -55,7 +55,7 @@ def conflict_copy(version: Version) -> Version:
 
 async def resolve(versions: Iterable[Version], blobs: Blobs) -> Resolution:
     """The earliest version keeps the name, and takes in whatever it can of the others."""
-    first, *others = sorted(versions, key=lambda version: (version.mtime_ns, version.id))
+    first, *others = sorted(versions, key=Version.seniority)
     resolution = Resolution(first)
     for other in others:
         joined = _join_appends(resolution.winner, other) or await _join_edits(

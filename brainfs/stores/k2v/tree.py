@@ -29,7 +29,7 @@ def _versions(item: Item) -> list[Version]:
 
 
 def _earliest(versions: Sequence[Version]) -> Version | None:
-    return min(versions, key=lambda version: (version.mtime_ns, version.id), default=None)
+    return min(versions, key=Version.seniority, default=None)
 
 
 class Tree:

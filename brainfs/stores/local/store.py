@@ -23,6 +23,7 @@ from brainfs.stores.base import (
     Store,
     Traits,
     checked,
+    named_paths,
 )
 from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
 from brainfs.stores.local import transaction
@@ -138,7 +139,7 @@ class LocalStore(Store):
 
     async def commit(self, ops: Sequence[Op], *, reason: str, author: str) -> dict[str, Entry]:
         ops = checked(ops)
-        paths = [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]
+        paths = named_paths(ops)
 
         def work(folder: Folder) -> dict[Watcher, list[Event]]:
             watchers = list(self._watchers)

@@ -11,7 +11,19 @@ from collections.abc import Sequence
 
 import msgspec
 
-from brainfs.stores.base import ANY, MIB, Append, Bytes, Delete, Entry, Op, Payload, Rename, Write
+from brainfs.stores.base import (
+    ANY,
+    MIB,
+    Append,
+    Bytes,
+    Delete,
+    Entry,
+    Op,
+    Payload,
+    Rename,
+    Write,
+    removed_paths,
+)
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local.folder import ABSENT, Folder
 from brainfs.stores.paths import ancestors, split
@@ -84,8 +96,7 @@ def _take_back(folder: Folder, staging: int, index: int, step: _Undo) -> None:
 
 def commit(folder: Folder, ops: Sequence[Op]) -> None:
     """The caller holds the brain's lock and has run `recover`."""
-    removed = [op.path for op in ops if isinstance(op, Delete)]
-    removed += [op.source for op in ops if isinstance(op, Rename)]
+    removed = removed_paths(ops)
     placed = [op for op in ops if not isinstance(op, Delete)]
     _check(folder, ops, set(removed), {op.path for op in placed})
     os.mkdir(STAGING, 0o700, dir_fd=folder.descriptor)
