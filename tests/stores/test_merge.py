@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brainfs.stores.merge import conflict_path, is_conflict_copy, merge
+from brainfs.stores.merge import conflict_path, includes, is_conflict_copy, merge, with_additions
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,66 @@ def test_a_merge_keeps_every_new_line_and_invents_none(base, ours, theirs):
     merged = merge(*map(b"".join, (base, ours, theirs)))
     if merged is not None:
         assert {*ours, *theirs} - {*base} <= {*merged.splitlines(True)} <= {*ours, *theirs}
+
+
+def note(stamp, body):
+    return b"---\nname: n\nmodified: %b\n---\n%b" % (stamp, body)
+
+
+@pytest.mark.parametrize(
+    ("base", "ours", "theirs", "merged"),
+    [
+        (b"1\n", b"1\nB\n", b"1\nA\n", b"1\nA\nB\n"),
+        (b"", b"B\n", b"A\n", b"A\nB\n"),
+        (b"1\n2\n", b"1\nB\nC\n2\n", b"1\nA\n2\n", b"1\nA\nB\nC\n2\n"),
+        (b"1", b"1\nB", b"1\nA", b"1\nA\nB\n"),
+        (b"1\r\n2", b"1\r\n2\r\nB", b"1\r\n2\r\nA", b"1\r\n2\r\nA\r\nB\r\n"),
+        (b"1\n", b"1\nB\n", b"1\nA\nB\nC\n", b"1\nA\nB\nC\n"),
+        (b"", b"```\nx\n```\n", b"```\ny\n```\n", b"```\nx\n```\n```\ny\n```\n"),
+        (b"1\n2\n", b"", b"1\nB\n2\n", b"B\n"),
+        (b"1\n", b"A\n", b"B\n", None),
+        (
+            note(b"2025-01-01T00:00:00Z", b"1\n2\n"),
+            note(b"2025-03-01T09:00:00Z", b"A\n2\n"),
+            note(b'"2025-03-01T10:00:00+02:00"', b"1\nB\n"),
+            note(b"2025-03-01T09:00:00Z", b"A\nB\n"),
+        ),
+        (note(b"2025-01-01", b""), note(b"soon", b""), note(b"2025-03-01", b""), None),
+        (b"modified: 2025-01-01\n", b"modified: 2025-01-02\n", b"modified: 2025-01-03\n", None),
+    ],
+)
+def test_notes_keep_both_additions_and_the_later_stamp(base, ours, theirs, merged):
+    for path in ("d/MEMORY.md", "a.TXT", "run.log", "log", "events.jsonl"):
+        assert merge(base, ours, theirs, path) == merge(base, theirs, ours, path) == merged
+    for path in ("a.json", "a.py", "Makefile", "md.d/a"):
+        assert merge(base, ours, theirs, path) == merge(base, ours, theirs)
+
+
+@given(LINES, LINES, LINES)
+def test_a_merge_of_notes_is_the_same_on_both_sides_and_keeps_every_new_line(base, ours, theirs):
+    texts = [b"".join(lines) for lines in (base, ours, theirs)]
+    merged = merge(*texts, "n.md")
+    assert merged == merge(texts[0], texts[2], texts[1], "n.md")
+    assert merge(*texts) in (None, merged)
+    if merged is not None:
+        assert {*ours, *theirs} - {*base} <= {*merged.splitlines(True)} <= {*ours, *theirs}
+
+
+@given(LINES, LINES, LINES)
+def test_adding_what_is_lacking_removes_nothing_and_can_be_repeated(base, edited, current):
+    old, new, now = (b"".join(lines) for lines in (base, edited, current))
+    result = with_additions(old, new, now)
+    rest = iter(result.splitlines(True))
+    assert all(line in rest for line in current)
+    for line in {*edited} - {*base}:
+        assert result.splitlines(True).count(line) == max(edited.count(line), current.count(line))
+
+
+def test_includes():
+    assert includes(b"1\n2\n3\n", b"one\n2\n3\nTAIL\n", b"one\n2\nthree\nTAIL\n")
+    assert not includes(b"1\n2\n3\n", b"one\n2\n3\nTAIL\n", b"one\n2\n3\n")
+    assert not includes(b"1\n2\n", b"1\n", b"1\n2\n3\n")
+    assert not includes(b"1\n2\n", b"2\n1\n", b"1\n2\n3\n")
 
 
 def test_conflict_names():

@@ -102,7 +102,7 @@ async def _join_edits(resolution: Resolution, two: Version, blobs: Blobs) -> Ver
         ours, theirs = await text(one.parts), await text(two.parts)
         merged = ours if ours == theirs else None
         if merged is None and base is not None:
-            merged = await trio.to_thread.run_sync(merge, await text(base), ours, theirs)
+            merged = await trio.to_thread.run_sync(merge, await text(base), ours, theirs, one.path)
     except Conflict:  # The common ancestor has been collected.
         return None
     if merged is None:
