@@ -14,7 +14,7 @@ BELOW = {
 }
 LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "starlette": "server", "click": "cli"}
 # What the vfs may know of stores: the interface, and nothing of any one of them.
-INTERFACE = {"base", "errors", "merge", "paths", "tasks"}
+INTERFACE = {"base", "errors", "merge", "paths", "scratch", "tasks"}
 
 
 def imports(layer):

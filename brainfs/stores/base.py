@@ -12,6 +12,7 @@ import trio
 
 from brainfs.stores.errors import Invalid, NotFound, ReadOnly
 from brainfs.stores.paths import check_path, is_off_limits
+from brainfs.stores.scratch import Scratch
 
 MIB = 1024 * 1024
 MAX_FILE_SIZE = 256 * MIB
@@ -83,11 +84,16 @@ Expected: TypeAlias = Entry | Unchecked | None
 
 @dataclass(frozen=True)
 class Write:
-    """Replace or create a file. Readers never see a part of it."""
+    """Replace or create a file. Readers never see a part of it.
+
+    With `aside`, a path from `Store.scratch`, whatever is replaced moves there in the same step.
+    If there was no file, an empty one is left there. Deletes and renames take an `aside` too.
+    """
 
     path: str
     data: Payload
     expect: Expected = ANY
+    aside: str = ""
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,7 @@ class Delete:
 
     path: str
     expect: Expected = ANY
+    aside: str = ""
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,7 @@ class Rename:
     path: str
     source: str
     expect: Expected = ANY
+    aside: str = ""
 
 
 Op: TypeAlias = Write | Append | Delete | Rename
@@ -225,6 +233,21 @@ class Store(ABC):
         can tell.
         """
         raise ReadOnly(f"{self.location} is read-only")
+
+    async def upload(self, path: str, data: Payload) -> Payload:
+        """Move a large file's bytes to the store, out of sight, while other commits go on.
+
+        A `Write` of the result is quick, to whichever path. After a failure, a call with the same
+        arguments may go on where the last one stopped.
+        """
+        return data
+
+    async def discard_upload(self, path: str) -> None:  # noqa: B027
+        """Remove what an `upload` for `path` has left, if no commit has used it."""
+
+    async def scratch(self) -> Scratch | None:
+        """Where to set files aside. None if `commit` holds to `expect` by itself."""
+        return None
 
     async def watch(self, emit: Callable[[Event], None]) -> None:
         """Emit "ready", then changes, until the feed breaks with a `StoreError`.
