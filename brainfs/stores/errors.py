@@ -61,6 +61,10 @@ class Unavailable(StoreError):
         self.sent = sent
 
 
+class TimedOut(Unavailable):
+    """The request took too long, for us or for a gateway. A smaller one may get through."""
+
+
 class Busy(Unavailable):
     """The store asked for a pause of `retry_after` seconds."""
 

@@ -6,7 +6,7 @@ import os
 import ssl
 import time
 import urllib.request
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
@@ -16,7 +16,7 @@ import trio
 
 from brainfs import __version__
 from brainfs.stores.base import MIB, Sink
-from brainfs.stores.errors import Garbled, Invalid, Unavailable, printable
+from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
 
 T = TypeVar("T")
 
@@ -24,6 +24,9 @@ TIMEOUT = 30.0
 JSON_LIMIT = 32 * MIB
 # A transfer gets more time for as long as it moves this many bytes a second.
 _SLOWEST = 8 * 1024
+_PIECE = 64 * 1024
+# What the kernel and proxies may hold of a body that has been sent and has not arrived.
+_IN_TRANSIT = 4 * MIB
 _CONNECT_TIMEOUT = 10.0
 # Under the 5 s after which common servers hang up, so that no write meets a closing connection.
 _KEEP_ALIVE = 4.0
@@ -145,18 +148,21 @@ class Http:
         The deadline covers the block. A network fault in it becomes `Unavailable`.
         """
         timeout = timeout or self.timeout
+        scope = trio.move_on_after(timeout + len(body or b"") / (8 * _SLOWEST))
+        paced = _paced(body, scope, timeout) if body and len(body) > 4 * _PIECE else None
         request = httpx.Request(
             method,
             self.base + target,
             headers={
                 "user-agent": f"brainfs/{__version__}",
                 "accept-encoding": "identity",
+                **({"content-length": str(len(body))} if body and paced else {}),
                 **(headers or {}),
             },
-            content=body,
+            content=paced or body,
             extensions={"timeout": {"connect": _CONNECT_TIMEOUT}},
         )
-        with trio.move_on_after(timeout + len(body or b"") / (8 * _SLOWEST)) as scope:
+        with scope:
             await self._slots.acquire()
             transport = self._idle.pop() if self._idle else self._new_transport()
             try:
@@ -173,8 +179,10 @@ class Http:
             finally:
                 self._idle.append(transport)
                 self._slots.release()
+                if paced:
+                    await paced.aclose()
         if scope.cancelled_caught:
-            raise Unavailable(f"{self.base} did not answer within {timeout:g} s")
+            raise TimedOut(f"{self.base} did not answer within {timeout:g} s")
 
     def _new_transport(self) -> httpx.AsyncHTTPTransport:
         limits = httpx.Limits(max_connections=1, keepalive_expiry=_KEEP_ALIVE)
@@ -183,6 +191,14 @@ class Http:
     async def aclose(self) -> None:
         while self._idle:
             await self._idle.pop().aclose()
+
+
+async def _paced(body: bytes, scope: trio.CancelScope, timeout: float) -> AsyncGenerator[bytes]:
+    """The body in pieces. Each one that the connection takes gives the request more time."""
+    for offset in range(0, len(body), _PIECE):
+        yield body[offset : offset + _PIECE]
+        patience = timeout + min(offset + _PIECE, _IN_TRANSIT) / (8 * _SLOWEST)
+        scope.deadline = max(scope.deadline, trio.current_time() + patience)
 
 
 def _tls_context(url: httpx.URL) -> ssl.SSLContext:

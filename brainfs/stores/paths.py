@@ -9,6 +9,8 @@ MAX_PATH = 3072
 # Brain servers hide these from listings. Files with the first can still be used by name, which is
 # how a large one is uploaded out of sight.
 UPLOAD_PREFIX = ".brain-tmp-"
+# Where a commit puts the file that it replaces, until the mount has looked at it.
+ASIDE_FOLDER = ".brain-staging-aside"
 _RESERVED = (UPLOAD_PREFIX, ".brain-staging")
 
 

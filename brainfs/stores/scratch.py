@@ -1,23 +1,37 @@
 """Hidden files on a store without conditional writes, with which a client makes up for them."""
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from brainfs.stores.base import Entry
+
+
+class Reach(enum.Enum):
+    """Which operations can set aside the file that they remove."""
+
+    # The store takes no hidden files.
+    NOTHING = enum.auto()
+    DELETES = enum.auto()
+    EVERYTHING = enum.auto()
 
 
 class Scratch(ABC):
-    """A place for files that mounts do not show. `Store.read` and `Store.stat` reach them."""
+    """A place for files that mounts do not show. `Store.read` reaches them."""
 
-    # What the path of a file that is set aside starts with.
+    # What the path of each scratch file starts with.
     prefix: str
-    # A write or a rename can set aside the file that it replaces. A delete always can.
-    can_replace: bool
+    reach: Reach
 
     @abstractmethod
-    async def names(self, prefix: str) -> dict[str, tuple[int, int]] | None:
-        """The size and mtime of each scratch file whose path starts with `prefix`.
+    async def find(self, paths: Sequence[str]) -> "dict[str, Entry]":
+        """Those of these scratch files that exist. A fault is never taken for an absence."""
 
-        None if the store does not list such files.
-        """
+    @abstractmethod
+    async def starting_with(self, prefix: str) -> list[str]:
+        """The scratch files whose path starts with `prefix`, if the store lists such files."""
 
     @abstractmethod
     async def append(self, path: str, data: bytes) -> None:
@@ -25,8 +39,8 @@ class Scratch(ABC):
 
     @abstractmethod
     async def rename(self, source: str, target: str) -> None:
-        """Give a scratch file another scratch name."""
+        """Give a scratch file another name."""
 
     @abstractmethod
     async def remove(self, paths: Sequence[str]) -> None:
-        """Delete scratch files. Those that are missing are passed over."""
+        """Delete scratch files that are believed to exist. A missing one does no harm."""

@@ -60,9 +60,9 @@ def test_a_folder_never_listed_is_an_error_and_not_empty(via, proxy):
 
 
 def half_applied(proxy, request):
-    body = json.loads(request.body)
-    request.body = json.dumps(body | {"ops": body["ops"][:2]}).encode()
-    request.headers["content-length"] = str(len(request.body))
+    if request.ops:
+        request.body = json.dumps(json.loads(request.body) | {"ops": request.ops[:2]}).encode()
+        request.headers["content-length"] = str(len(request.body))
     proxy.forward(request)
     return problem(500)
 
@@ -82,10 +82,11 @@ FAULTS = {
 }
 
 
+@pytest.mark.parametrize("path", ["log", "gone", "to", "edit"])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_whatever_happens_to_a_batch_each_change_lands_once(via, remote, proxy, fault):
+def test_whatever_happens_to_a_commit_each_change_lands_once(via, remote, proxy, fault, path):
     mount = via(**BEFORE)
-    proxy.inject("batch-ops", lambda request: FAULTS[fault](proxy, request), times=1)
+    proxy.inject(lambda r: path in r.changed, lambda r: FAULTS[fault](proxy, r), times=1)
     mount.sh(f"{WORK}; sync .")
     time.sleep(0.6)
     assert remote.files() == tree(mount.path) == AFTER
@@ -102,7 +103,7 @@ def test_a_kill_in_mid_flight_neither_doubles_nor_drops_an_append(via, remote, p
         arrived.set()
         killed.wait(300)
 
-    proxy.inject("batch-ops", hold, times=1)
+    proxy.inject("commit", hold, times=1)
     mount.sh("echo tick >> log")
     assert arrived.wait(30)
     assert mount.sh("echo tock >> log; cat log").stdout == "tick\ntick\ntock\n"
@@ -122,7 +123,7 @@ def test_a_rename_that_stopped_half_way_is_no_conflict_for_a_later_edit(via, rem
         copied.set()
         edited.wait(60)
 
-    proxy.inject("batch-ops", copy_only, times=1)
+    proxy.inject("commit", copy_only, times=1)
     mount.sh("mv old new")
     assert copied.wait(30)
     mount.sh("echo edited > new")

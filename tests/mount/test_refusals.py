@@ -58,7 +58,7 @@ def test_a_refused_change_can_be_exported_and_discarded(via, remote, proxy, tmp_
 def test_a_server_that_fails_every_write_for_a_while_is_drained_to_unasked(via, remote, proxy):
     mount = via()
     mount.expected_warnings.append("refused")
-    proxy.inject("batch-ops", lambda _: problem(500))
+    proxy.inject("commit", lambda _: problem(500))
     mount.sh("echo 1 > a; echo 2 >> b")
     wait_for(lambda: len(mount.status()["refused"]) == 2)
     proxy.heal()
@@ -99,7 +99,7 @@ def test_nonsense_is_an_error_and_poisons_nothing(via, proxy, name):
 
 def test_a_page_in_place_of_a_commits_reply_is_not_success(via, remote, proxy):
     mount = via()
-    proxy.inject("batch-ops", lambda _: Response(200, b"<html>", HTML), times=1)
+    proxy.inject("commit", lambda _: Response(200, b"<html>", HTML), times=1)
     mount.sh("echo x >> f; sync f")
     assert remote.files() == {"f": b"x\n"}
 

@@ -1,6 +1,7 @@
 """What is particular to the brain protocol."""
 
 import base64
+import os
 import ssl
 import threading
 
@@ -8,10 +9,11 @@ import pytest
 import trio
 import trustme
 
-from brainfs.stores.base import MIB, Append, Bytes, Event, Write
+from brainfs.stores.base import MIB, Append, Bytes, Delete, Event, Rename, Write
 from brainfs.stores.brain import BrainCatalog, api
 from brainfs.stores.brain.events import EventParser
 from brainfs.stores.errors import Busy, Conflict, Invalid, NotFound, Unavailable
+from brainfs.stores.scratch import Reach
 from brainfs.stores.token import Token
 from tests.support.proxy import Proxy
 from tests.support.web import HANG_UP, Response, problem
@@ -78,7 +80,8 @@ async def test_a_large_file_is_never_half_there_and_yields_to_an_edit_made_meanw
     old = await store.stat("f")
     proxy.inject("append", peek)
     await commit(store, Write("f", Bytes(bytes(9 * MIB)), old))
-    assert seen == [{"f": b"old"}] * 4
+    assert len(seen) >= 4
+    assert all(files == {"f": b"old"} for files in seen)
     with pytest.raises(Conflict):
         await commit(store, Write("f", Bytes(bytes(10 * MIB)), old))
     assert len(proxied.brain.get("f")) == 9 * MIB
@@ -113,20 +116,68 @@ async def test_listings_are_complete_past_the_cap(backend, quirky, own_server):
     assert sorted(entry.path[2:] for entry in await store.walk("")) == sorted([*names, "sub/f"])
 
 
+async def test_what_a_commit_replaces_or_deletes_is_set_aside(store, proxied):
+    for path in ("written", "deleted", "source", "target"):
+        proxied.brain.put(path, path.encode())
+    scratch = await store.scratch()
+    assert scratch.reach is Reach.EVERYTHING
+    one, two, three, four = asides = [scratch.prefix + digit for digit in "1234"]
+    await commit(
+        store,
+        Write("written", Bytes(b"ours"), None, one),
+        Delete("deleted", aside=two),
+        Rename("target", "source", aside=three),
+        Write("new", Bytes(b"ours"), None, four),
+    )
+    assert proxied.brain.files() == {"new": b"ours", "target": b"source", "written": b"ours"}
+    kept = [await store.read_bytes(path) for path in asides]
+    assert kept == [b"written", b"deleted", b"target", b""]
+    await scratch.remove([*asides, scratch.prefix + "missing"])
+    assert await scratch.starting_with(scratch.prefix) == []
+
+
+@pytest.mark.parametrize("backend", ["quirky"], indirect=True)
+async def test_the_trial_finds_out_a_server_whose_batch_would_delete_the_file(backend):
+    scratch = await backend.catalog().open(backend.source).scratch()
+    assert scratch.reach is Reach.DELETES
+    await scratch.remove([])
+    assert await scratch.starting_with(scratch.prefix) == []
+
+
+async def test_an_upload_goes_on_in_smaller_pieces_after_a_time_out(store, proxy, proxied):
+    data = os.urandom(MIB)
+
+    def too_slow(request):
+        if len(proxy.requests) % 2:
+            proxy.forward(request)
+        return problem(504)
+
+    proxy.inject(lambda request: len(request.body) > 50_000, too_slow)
+    await commit(store, Write("f", await store.upload("f", Bytes(data))))
+    assert proxied.brain.get("f") == data
+
+
+@pytest.mark.parametrize("status", [400, 500])
+async def test_a_listing_that_meets_a_vanishing_file_is_repeated(store, proxy, proxied, status):
+    proxied.brain.put("f", b"")
+    proxy.inject("list", lambda _: problem(status), times=2)
+    assert [entry.path for entry in await store.walk("")] == ["f"]
+
+
 async def test_only_what_is_safe_is_repeated(store, proxy, proxied):
     proxied.brain.put("f", b"1")
     proxy.inject("read", lambda _: HANG_UP, times=1)
     assert await store.read_bytes("f") == b"1"
     for fault in (proxy.lose_reply, lambda _: problem(503, **{"retry-after": "0"})):
-        proxy.inject("batch-ops", fault, times=1)
+        proxy.inject("append", fault, times=1)
         with pytest.raises(Unavailable) as caught:
             await commit(store, Append("f", Bytes(b"2")))
         assert caught.value.sent
-    assert proxy.count("batch-ops") == 2
+    assert proxy.count("append") == 2
 
 
 async def test_retry_after_is_honoured(store, proxy, proxied):
-    proxy.inject("batch-ops", lambda _: problem(429, **{"retry-after": "1"}), times=1)
+    proxy.inject("append", lambda _: problem(429, **{"retry-after": "1"}), times=1)
     began = trio.current_time()
     await commit(store, Append("f", Bytes(b"once")))
     assert trio.current_time() - began >= 1

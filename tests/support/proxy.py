@@ -19,11 +19,11 @@ class Proxy(WebServer):
         self._lock = threading.Lock()
 
     def count(self, *kinds):
-        return sum(request.kind in kinds for request in self.requests)
+        return sum(any(map(request.is_a, kinds)) for request in self.requests)
 
     def inject(self, matches, act, times=None):
         """`act(request)` answers the requests of the kind `matches`, or those that it accepts."""
-        test = matches if callable(matches) else lambda request: request.kind == matches
+        test = matches if callable(matches) else lambda request: request.is_a(matches)
         self._rules.append([test, act, times])
 
     def heal(self):

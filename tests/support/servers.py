@@ -19,6 +19,11 @@ MEMORY = NODE_TOOLS / "node_modules" / "@jeffs-brain" / "memory"
 BRAINFS = [sys.executable, "-m", "brainfs"]
 
 
+def is_hidden(path):
+    """Scratch files and a server's own index, which some servers list and others do not."""
+    return any(name.startswith((".brain-", ".search.db")) for name in path.split("/"))
+
+
 def free_port():
     """A port below the kernel's ephemeral range, so that it is still free after a restart."""
     while True:
@@ -165,8 +170,12 @@ class Brain:
 
     def paths(self, folder=""):
         query = {"dir": folder, "recursive": "true", "include_generated": "true"}
-        items = self.http.get("/documents", params=query).raise_for_status().json()["items"]
-        return sorted(item["path"] for item in items if not item["is_dir"])
+        for _ in range(10):  # A listing fails when a file vanishes under it.
+            if (reply := self.http.get("/documents", params=query)).status_code not in (400, 500):
+                break
+        items = reply.raise_for_status().json()["items"] or []
+        paths = (item["path"] for item in items if not item["is_dir"])
+        return sorted(path for path in paths if not is_hidden(path))
 
     def files(self, folder=""):
         return {path: self.get(path) for path in self.paths(folder)}

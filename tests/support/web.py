@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
-from tests.support.servers import free_port
+from tests.support.servers import free_port, is_hidden
 
 
 @dataclass
@@ -38,6 +38,21 @@ class Request:
     @property
     def ops(self):
         return json.loads(self.body)["ops"] if self.kind == "batch-ops" else []
+
+    @property
+    def changed(self):
+        """The paths that it changes, scratch files aside."""
+        if self.kind in ("put", "append", "delete"):
+            named = [self.query["path"]]
+        elif self.kind == "rename":
+            named = json.loads(self.body).values()
+        else:
+            named = [op[key] for op in self.ops for key in ("path", "to") if key in op]
+        return sorted({path for path in named if not is_hidden(path)})
+
+    def is_a(self, kind):
+        """A "commit" is any request that changes a document."""
+        return bool(self.changed) if kind == "commit" else self.kind == kind
 
 
 @dataclass

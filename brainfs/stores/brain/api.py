@@ -10,6 +10,7 @@ from typing import Annotated
 from urllib.parse import quote, urlencode
 
 import msgspec
+import trio
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB, Delete, Entry, Event, Op, Rename, Sink, Write
 from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser
@@ -20,6 +21,7 @@ from brainfs.stores.errors import (
     Garbled,
     Invalid,
     NotFound,
+    ServerFault,
     Unavailable,
     printable,
 )
@@ -32,6 +34,8 @@ BODY_LIMIT = 2 * MIB
 BATCH_BYTES = 8 * MIB
 BATCH_OPS = 1024
 LISTING_CAP = 10_000
+# Servers fail a listing when a file vanishes under it, some with 500 and some with 400.
+_LISTING_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.2)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -114,6 +118,23 @@ class Api:
             raise Garbled(f"asked about {path!r}, the server described another path")
         return item.entry()
 
+    async def find(self, path: str) -> Entry | None:
+        """Like `stat`, but None for a missing path.
+
+        A gateway, or a server without the brain, answers 404 as well. So it takes two such
+        answers, with a listing between them that proves that the brain is being reached.
+        """
+        with contextlib.suppress(NotFound):
+            return await self.stat(path)
+        await self.confirm_brain()
+        with contextlib.suppress(NotFound):
+            return await self.stat(path)
+        return None
+
+    async def confirm_brain(self) -> None:
+        """A listing is 404 only without the brain."""
+        await self.listing("", glob=".brain-tmp-none")
+
     async def listing(
         self, folder: str, *, recursive: bool = False, glob: str = ""
     ) -> tuple[list[Entry], bool]:
@@ -124,13 +145,19 @@ class Api:
         if glob:
             query["glob"] = glob
         try:
-            target = f"{self._documents}?{urlencode(query, quote_via=quote)}"
-            body = await self.session.call("GET", target, Reply.body)
+            body = await self._insist(f"{self._documents}?{urlencode(query, quote_via=quote)}")
         except NotFound:  # A missing folder lists as empty.
             raise self.missing() from None
         items = decode_json(body, _Listing).items or []
         entries = [item.entry() for item in items if _is_listable(item.path, folder, recursive)]
         return entries, len(items) == LISTING_CAP
+
+    async def _insist(self, target: str) -> bytes:
+        for pause in _LISTING_PAUSES:
+            with contextlib.suppress(ServerFault, Invalid):
+                return await self.session.call("GET", target, Reply.body)
+            await trio.sleep(pause)
+        return await self.session.call("GET", target, Reply.body)
 
     async def put(self, path: str, data: bytes) -> None:
         target = self._documents + _query(path)

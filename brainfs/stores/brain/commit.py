@@ -1,9 +1,8 @@
 """Commits that are safe on every known server, within the protocol's limits and stricter ones."""
 
 import contextlib
-import hashlib
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 import trio
 
@@ -21,53 +20,88 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
+from brainfs.stores.brain.upload import Uploaded, Uploads
 from brainfs.stores.errors import (
     Conflict,
-    NotFound,
+    Garbled,
     Refused,
     ServerFault,
     StoreError,
     TooLarge,
+    Unavailable,
 )
-from brainfs.stores.paths import UPLOAD_PREFIX, join, split
+from brainfs.stores.paths import join, split
 from brainfs.stores.tasks import gather
 
-_SMALLEST_PIECE = 256
 # Empty folders cannot be deleted, so those in the way of a file are moved here.
 _ATTIC = ".brain-staging-removed"
+_PARALLEL = 16
 
 
 def _size(op: Op) -> int:
     return op.data.size if isinstance(op, Write | Append) else 0
 
 
+def _has_own_route(op: Op) -> bool:
+    """In a batch, some servers do these as a read and a rewrite, which loses what comes between."""
+    if isinstance(op, Append):
+        return op.data.size <= BODY_LIMIT
+    return not op.aside if isinstance(op, Rename) else isinstance(op, Delete) and bool(op.aside)
+
+
 def _order(op: Op) -> tuple[int, str]:
     """Deletes come last, so that a batch that fails half-way has lost nothing.
 
-    By path, `x` comes before `x.tmp`, which writing `x` may destroy.
+    Writing `x` may destroy `x.tmp`. So renames come first, and by path `x` comes before `x.tmp`.
     """
-    return (2 if isinstance(op, Delete) else 0 if isinstance(op, Append) else 1), op.path
+    return (2 if isinstance(op, Delete) else 1 if isinstance(op, Write) else 0), op.path
+
+
+def _setting_aside(op: Op) -> list[Op]:
+    """The operations that move what `op` replaces out of its way."""
+    if not isinstance(op, Write | Rename) or not op.aside:
+        return []
+    # A rename fails without a file, and appending nothing makes sure that there is one.
+    touch: list[Op] = [] if isinstance(op.expect, Entry) else [Append(op.path, Bytes(b""))]
+    return [*touch, Rename(op.aside, op.path)]
+
+
+def _on_the_wire(ops: Sequence[Op]) -> list[Op]:
+    """Each file is set aside just before it is replaced, and an `x.tmp` before `x` is written."""
+    wire: list[Op] = []
+    for op in ops:
+        position = 0 if op.path.endswith(".tmp") else len(wire)
+        wire[position:position] = _setting_aside(op)
+        wire.append(op)
+    return wire
 
 
 def _pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
     batch: list[Op] = []
-    size = 0
+    count = size = 0
     for op in ops:
-        if batch and (len(batch) == BATCH_OPS or size + _size(op) > BATCH_BYTES):
+        width = 1 + len(_setting_aside(op))
+        if batch and (count + width > BATCH_OPS or size + _size(op) > BATCH_BYTES):
             yield batch
-            batch, size = [], 0
+            batch, count, size = [], 0, 0
         batch.append(op)
+        count += width
         size += _size(op)
     if batch:
         yield batch
 
 
+def _as_rename(op: Op) -> Op:
+    if isinstance(op, Write) and isinstance(op.data, Uploaded):
+        return Rename(op.path, op.data.name, op.expect, op.aside)
+    return op
+
+
 class Committer:
-    def __init__(self, api: Api, lister: Lister, client_id: str) -> None:
+    def __init__(self, api: Api, lister: Lister, uploads: Uploads) -> None:
         self._api = api
         self._lister = lister
-        self._client_id = client_id
-        self._piece = BODY_LIMIT
+        self._uploads = uploads
 
     async def commit(self, ops: Sequence[Op], reason: str, author: str) -> None:
         if not ops:
@@ -75,36 +109,27 @@ class Committer:
             with contextlib.suppress(Refused, ServerFault):
                 await self._api.batch([], reason, author)
             return
-        ops = checked(ops)
+        ops = [_as_rename(op) for op in checked(ops)]
         targets = {op.path for op in ops if not isinstance(op, Delete)}
         await gather(self._clear_folder, targets & self._lister.folders)
         for path in targets:
             self._lister.note(path)
-
-        def endangered(op: Op) -> int:
-            """How deep in a chain of scratch names the file is that `op` still needs."""
-            path = op.source if isinstance(op, Rename) else op.path
-            depth = 0
-            while isinstance(op, Rename | Append) and path.endswith(".tmp"):
-                path = path.removesuffix(".tmp")
-                depth += path in targets and path != op.path
-            return depth
-
-        for depth in sorted({endangered(op) for op in ops}, reverse=True):
-            group = [op for op in ops if endangered(op) == depth]
-            for batch in _pack(sorted(await self._with_siblings(group), key=_order)):
-                await self._send(batch, reason, author)
+        alone = [op for op in ops if _has_own_route(op)]
+        await self._send_each([op for op in alone if not isinstance(op, Delete)])
+        batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])
+        for batch in _pack(sorted(batched, key=_order)):
+            await self._send(batch, reason, author)
+        await self._send_each([op for op in alone if isinstance(op, Delete)])
 
     async def _with_siblings(self, ops: list[Op]) -> list[Op]:
         """Add a write that restores each known `x.tmp` after its `x`."""
         named = set(named_paths(ops))
-        ops = list(ops)
         for op in ops:  # Also visits the writes added here.
             sibling = op.path + ".tmp"
             if isinstance(op, Delete) or sibling in named:
                 continue
             if sibling in self._lister.scratch_names:
-                entry = await self._stat(sibling)
+                entry = await self._api.find(sibling)
                 if entry is None or entry.is_dir:
                     self._lister.scratch_names.discard(sibling)
                     continue
@@ -113,62 +138,68 @@ class Committer:
                 ops.append(Write(sibling, Bytes(b"".join(pieces))))
         return ops
 
+    async def _send_each(self, ops: Sequence[Op]) -> None:
+        """After a failure, the requests under way finish, so that none can land unnoticed."""
+        errors: list[StoreError] = []
+
+        async def send(op: Op) -> None:
+            try:
+                if not errors:
+                    await self._clearing(op, lambda: self._send_alone(op))
+            except StoreError as error:
+                errors.append(error)
+
+        await gather(send, ops, _PARALLEL)
+        if errors:
+            raise min(errors, key=_is_answer)
+
+    async def _send_alone(self, op: Op) -> None:
+        if isinstance(op, Append):
+            await self._api.append(op.path, op.data.read(0, op.data.size))
+        elif isinstance(op, Rename):
+            await self._api.rename(op.source, op.path)
+        else:
+            await self._api.rename(op.path, op.aside)
+
+    async def _clearing(self, op: Op, request: Callable[[], Awaitable[None]]) -> None:
+        """Make the request, and again if an empty folder was in the file's way."""
+        try:
+            await request()
+        except ServerFault:
+            if isinstance(op, Delete) or not await self._clear_folder(op.path):
+                raise
+            await request()
+
     async def _send(self, ops: Sequence[Op], reason: str, author: str) -> None:
+        async def request() -> None:
+            await self._api.batch(_on_the_wire(ops), reason, author)
+
         first = ops[0]
         try:
             if _size(first) > BATCH_BYTES:
                 raise TooLarge(f"{first.path!r} does not fit in a batch")
-            await self._api.batch(ops, reason, author)
+            await (self._clearing(first, request) if len(ops) == 1 else request())
         except TooLarge:
             if len(ops) > 1:
                 await self._send(ops[: len(ops) // 2], reason, author)
                 await self._send(ops[len(ops) // 2 :], reason, author)
             elif isinstance(first, Write):
-                await self._stage(first)
+                await self._send_in_pieces(first, reason, author)
             else:
                 raise
-        except ServerFault:
-            alone = len(ops) == 1 and not isinstance(first, Delete)
-            if not (alone and await self._clear_folder(first.path)):
-                raise
-            await self._api.batch(ops, reason, author)
 
-    async def _stage(self, op: Write) -> None:
-        """Upload in pieces under a hidden name, then rename. A retry reuses the name."""
-        digest = hashlib.sha256(f"{self._client_id}/{op.path}".encode()).hexdigest()[:24]
-        staged = join(split(op.path)[0], UPLOAD_PREFIX + digest)
+    async def _send_in_pieces(self, op: Write, reason: str, author: str) -> None:
         try:
-            offset = 0
-            while True:
-                piece = op.data.read(offset, self._piece)
-                try:
-                    await (self._api.append if offset else self._api.put)(staged, piece)
-                except TooLarge:
-                    if len(piece) <= _SMALLEST_PIECE:
-                        raise
-                    self._piece = len(piece) // 2
-                    continue
-                offset += len(piece)
-                if offset >= op.data.size:
-                    break
-            uploaded, present = await gather(self._stat, (staged, op.path))
-            if uploaded is None or uploaded.size != op.data.size:
-                raise Conflict(f"the upload of {op.path!r} was disturbed")
-            if present and present.is_dir:
-                await self._clear_folder(op.path)
-            elif op.expect is not ANY and present != op.expect:
-                raise Conflict(f"{op.path!r} changed during its upload")
-            await self._api.rename(staged, op.path)
+            uploaded = await self._uploads.upload(op.path, op.data)
+            if op.expect is not ANY:
+                present = await self._api.find(op.path)
+                if (None if present and present.is_dir else present) != op.expect:
+                    raise Conflict(f"{op.path!r} changed during its upload")
+            await self.commit([Write(op.path, uploaded, op.expect, op.aside)], reason, author)
         except StoreError:
             with trio.move_on_after(2), contextlib.suppress(StoreError):
-                await self._api.delete(staged)
+                await self._uploads.discard(op.path)
             raise
-
-    async def _stat(self, path: str) -> Entry | None:
-        try:
-            return await self._api.stat(path)
-        except NotFound:
-            return None
 
     async def _clear_folder(self, path: str) -> bool:
         """Move an empty folder out of a file's way. False if there is none.
@@ -176,7 +207,7 @@ class Committer:
         It goes to a visible name first, so that a file put there at that moment stays in sight
         even if this process dies before it can move the folder back.
         """
-        entry = await self._stat(path)
+        entry = await self._api.find(path)
         if entry is None or not entry.is_dir:
             self._lister.folders.discard(path)
             return False
@@ -186,10 +217,15 @@ class Committer:
         serial = secrets.token_hex(6)
         aside = join(split(path)[0], f"removed-folder-{serial}")
         await self._api.rename(path, aside)
-        moved = await self._stat(aside)
+        moved = await self._api.find(aside)
         if (moved and not moved.is_dir) or await self._lister.walk(aside):
             await self._api.rename(aside, path)
             raise occupied
         await self._api.rename(aside, join(_ATTIC, serial))
         self._lister.folders.discard(path)
         return True
+
+
+def _is_answer(error: StoreError) -> bool:
+    """Whether the request is known to be over. An error that leaves that open counts for more."""
+    return not isinstance(error, Garbled) and not (isinstance(error, Unavailable) and error.sent)

@@ -24,9 +24,11 @@ _ERRORS: dict[int, type[StoreError]] = {
     401: Unauthorized,
     403: errors.Forbidden,
     404: errors.NotFound,
+    408: errors.TimedOut,
     409: errors.Conflict,
     413: errors.TooLarge,
     500: errors.ServerFault,
+    504: errors.TimedOut,
     507: errors.ServerFault,
 }
 
@@ -42,6 +44,8 @@ class Session:
     def __init__(self, http: Http, token: Token | None) -> None:
         self.http = http
         self.clock_offset = 0.0
+        # How often the server could not be reached, or its event stream has ended.
+        self.breaks = 0
         self._token = token
         self._resume_at = 0.0
         self._date = ""
@@ -90,6 +94,7 @@ class Session:
                 if (busy.sent and not reads) or attempt >= _ATTEMPTS:
                     raise
             except Unavailable as error:
+                self.breaks += not error.sent
                 quick = trio.current_time() - began < 1
                 if not (reads and error.sent and quick and attempt == 1) or consuming:
                     raise
@@ -126,4 +131,4 @@ class Session:
             return Busy(message, 1.0 if pause is None else pause, sent=status != 429)
         if status in _ERRORS:
             return _ERRORS[status](message)
-        return Unavailable(message) if status > 500 or status == 408 else errors.Refused(message)
+        return Unavailable(message) if status > 500 else errors.Refused(message)

@@ -1,20 +1,26 @@
 """A brain on a server, as a Store."""
 
 import contextlib
+import hashlib
+import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
 
 import msgspec
+import trio
 
-from brainfs.stores.base import MIB, Catalog, Entry, Event, Op, Sink, Store, Traits
+from brainfs.stores.base import MIB, Catalog, Entry, Event, Op, Payload, Sink, Store, Traits
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.commit import Committer
 from brainfs.stores.brain.listing import Lister
+from brainfs.stores.brain.scratch import BrainScratch
 from brainfs.stores.brain.session import Session
+from brainfs.stores.brain.upload import Uploads
 from brainfs.stores.errors import Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.paths import is_reserved
+from brainfs.stores.scratch import Scratch
 from brainfs.stores.token import Token
 
 
@@ -27,7 +33,12 @@ class BrainStore(Store):
         self.api = Api(session, brain)
         self.location = session.http.base
         self._lister = Lister(self.api)
-        self._committer = Committer(self.api, self._lister, client_id)
+        self._uploads = Uploads(self.api, client_id)
+        self._committer = Committer(self.api, self._lister, self._uploads)
+        self._client = hashlib.sha256(os.fsencode(client_id)).hexdigest()[:12]
+        # What the trial found, and how often the server had been lost by then.
+        self._trial: tuple[BrainScratch, int] | None = None
+        self._trying = trio.Lock()
         self._described = False
 
     async def check(self) -> None:
@@ -39,7 +50,7 @@ class BrainStore(Store):
                 raise self.api.missing()
         # A server with only the protocol's routes: a listing is 404 only without the brain.
         try:
-            await self.api.listing("", glob=".brain-tmp-none")
+            await self.api.confirm_brain()
         except Forbidden as error:
             raise Unauthorized(str(error)) from None
 
@@ -85,17 +96,40 @@ class BrainStore(Store):
         await self._committer.commit(ops, reason, author)
         return {}
 
+    async def upload(self, path: str, data: Payload) -> Payload:
+        return await self._uploads.upload(path, data)
+
+    async def discard_upload(self, path: str) -> None:
+        await self._uploads.discard(path)
+
+    async def scratch(self) -> Scratch | None:
+        async with self._trying:
+            # After a break, another kind of server may answer at this address.
+            breaks = self.api.session.breaks
+            if self._trial is None or self._trial[1] != breaks:
+                self._trial = await BrainScratch.tried(self.api, self._client), breaks
+            return self._trial[0]
+
     async def watch(self, emit: Callable[[Event], None]) -> None:
+        attached = False
+
         def relay(event: Event) -> None:
+            nonlocal attached
+            attached = True
             if is_reserved(event.path):
-                return
-            if event.old_path and is_reserved(event.old_path):
+                if event.old_path is None or is_reserved(event.old_path):
+                    return
+                event = Event("deleted", event.old_path)
+            elif event.old_path and is_reserved(event.old_path):
                 event = Event("updated", event.path)
             if event.kind not in ("ready", "deleted"):
                 self._lister.note(event.path)
             emit(event)
 
-        await self.api.events(relay)
+        try:
+            await self.api.events(relay)
+        finally:
+            self.api.session.breaks += attached
 
     def now_ns(self) -> int:
         return time.time_ns() + int(self.api.session.clock_offset * 1e9)

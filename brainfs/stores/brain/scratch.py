@@ -1,0 +1,110 @@
+"""Hidden files on a brain server, and the trial that shows what they can be used for."""
+
+import contextlib
+from collections.abc import Sequence
+
+from brainfs.stores.base import Append, Bytes, Delete, Entry, Op, Rename, Write
+from brainfs.stores.brain.api import BATCH_OPS, Api
+from brainfs.stores.errors import Conflict, NotFound, Refused
+from brainfs.stores.paths import ASIDE_FOLDER, UPLOAD_PREFIX, split
+from brainfs.stores.scratch import Reach, Scratch
+from brainfs.stores.tasks import gather, together
+
+# Every server lists the inside of the folder, so mounts can see each other's files there. The
+# second place is for servers that refuse the folder.
+_PREFIXES = (f"{ASIDE_FOLDER}/_", f"{UPLOAD_PREFIX}aside-")
+_REASON = "brainfs: scratch"
+
+
+class BrainScratch(Scratch):
+    def __init__(self, api: Api, prefix: str = _PREFIXES[0]) -> None:
+        self.prefix = prefix
+        self.reach = Reach.NOTHING
+        self._api = api
+        self._is_listed = False
+        # The trial's files go with the next removal, which saves the first commit a round trip.
+        self._litter: list[str] = []
+
+    @classmethod
+    async def tried(cls, api: Api, client: str) -> "BrainScratch":
+        """Try, on names of no value, the batches that replace a file and keep what was there."""
+        for prefix in _PREFIXES:
+            with contextlib.suppress(Refused):
+                scratch = cls(api, prefix)
+                await scratch._try(f"{prefix}trial-{client}-")
+                return scratch
+        return cls(api)
+
+    async def _try(self, stem: str) -> None:
+        file, aside, source, target, replaced = (stem + letter for letter in "abcde")
+        ops: list[Op] = [
+            Write(file, Bytes(b"old")),
+            Rename(aside, file),
+            Write(file, Bytes(b"new")),
+            Write(source, Bytes(b"moved")),
+            Write(target, Bytes(b"replaced")),
+            Append(target, Bytes(b"")),
+            Rename(replaced, target),
+            Rename(target, source),
+        ]
+        expected = {file: b"new", aside: b"old", target: b"moved", replaced: b"replaced"}
+        found: dict[str, bytes] = {}
+        listed: list[str] = []
+
+        async def read(path: str) -> None:
+            pieces: list[bytes] = []
+            with contextlib.suppress(NotFound):
+                await self._api.read(path, pieces.append)
+                found[path] = b"".join(pieces)
+
+        async def list_them() -> None:
+            listed.extend(await self.starting_with(stem))
+
+        # A server that takes a renamed path for deleted can fail this batch as well.
+        with contextlib.suppress(NotFound, Conflict):
+            await self._api.batch(ops, _REASON, "")
+        await together(lambda: gather(read, expected), list_them)
+        if set(listed) - {source} - set(found):
+            raise Conflict("the server lists a scratch file that it does not find")
+        if found != expected:
+            await self._api.confirm_brain()
+        self.reach = Reach.EVERYTHING if found == expected else Reach.DELETES
+        self._is_listed = bool(listed)
+        self._litter = sorted({*found, *listed})
+
+    async def _list(self, prefix: str) -> list[Entry]:
+        folder, name = split(prefix)
+        entries, _ = await self._api.listing(folder, glob=name + "*")
+        return [entry for entry in entries if entry.path.startswith(prefix)]
+
+    async def starting_with(self, prefix: str) -> list[str]:
+        return [entry.path for entry in await self._list(prefix)]
+
+    async def find(self, paths: Sequence[str]) -> dict[str, Entry]:
+        listable = {path for path in paths if self._is_listed and path.startswith(self.prefix)}
+        found = [e for e in await self._list(self.prefix) if e.path in listable] if listable else []
+        others = await gather(self._api.find, [path for path in paths if path not in listable])
+        return {entry.path: entry for entry in (*found, *others) if entry}
+
+    async def append(self, path: str, data: bytes) -> None:
+        await self._api.append(path, data)
+
+    async def rename(self, source: str, target: str) -> None:
+        await self._api.rename(source, target)
+
+    async def remove(self, paths: Sequence[str]) -> None:
+        doomed = [*self._litter, *paths]
+        for start in range(0, len(doomed), BATCH_OPS):
+            part = doomed[start : start + BATCH_OPS]
+            try:
+                await self._api.batch([Delete(path) for path in part], _REASON, "")
+            except (NotFound, Refused):  # One is missing, or the batch is too large.
+                await gather(self._delete, await self.find(part), 16)
+        self._litter = []
+
+    async def _delete(self, path: str) -> None:
+        try:
+            await self._api.delete(path)
+        except NotFound:
+            if await self.find([path]):
+                raise

@@ -1,0 +1,83 @@
+"""Large files, uploaded in pieces under a hidden name. The pieces suit the link's speed."""
+
+import contextlib
+import hashlib
+from dataclasses import dataclass
+
+import trio
+
+from brainfs.stores.base import Payload
+from brainfs.stores.brain.api import BODY_LIMIT, Api
+from brainfs.stores.errors import Conflict, NotFound, TimedOut, TooLarge
+from brainfs.stores.paths import UPLOAD_PREFIX
+
+_SMALLEST_PIECE = 256
+_FIRST_PIECE = 256 * 1024
+# A piece should take between these many seconds.
+_QUICK, _SLOW = 1.0, 4.0
+
+
+@dataclass(frozen=True)
+class Uploaded:
+    """A payload whose bytes are on the server already, as the hidden file `name`."""
+
+    name: str
+    data: Payload
+
+    @property
+    def size(self) -> int:
+        return self.data.size
+
+    def read(self, offset: int, length: int) -> bytes:
+        return self.data.read(offset, length)
+
+
+class Uploads:
+    def __init__(self, api: Api, client_id: str) -> None:
+        self._api = api
+        self._client_id = client_id
+        self._piece = _FIRST_PIECE
+        self._largest_piece = BODY_LIMIT
+
+    def _name(self, path: str) -> str:
+        """A retry, also by a later run of this client, reuses the name."""
+        return UPLOAD_PREFIX + hashlib.sha256(f"{self._client_id}/{path}".encode()).hexdigest()[:24]
+
+    async def upload(self, path: str, data: Payload) -> Uploaded:
+        name = self._name(path)
+        offset = await self._send_piece(name, data, 0)
+        while offset < data.size:
+            offset = await self._send_piece(name, data, offset)
+        entry = await self._api.find(name)
+        if entry is None or entry.size != data.size:
+            raise Conflict(f"the upload of {path!r} was disturbed")
+        return Uploaded(name, data)
+
+    async def _send_piece(self, name: str, data: Payload, offset: int) -> int:
+        """Return how much of `data` the server has afterwards."""
+        while True:
+            piece, began = data.read(offset, self._piece), trio.current_time()
+            try:
+                await (self._api.append if offset else self._api.put)(name, piece)
+            except (TooLarge, TimedOut) as error:
+                if len(piece) <= _SMALLEST_PIECE:
+                    raise
+                self._piece = len(piece) // 2
+                if isinstance(error, TooLarge):
+                    self._largest_piece = self._piece
+                    continue
+                # Should the piece still land later, the final size shows it.
+                entry = await self._api.find(name)
+                if not (offset and entry and entry.size == offset + len(piece)):
+                    continue
+            else:
+                took = trio.current_time() - began
+                if took > _SLOW:
+                    self._piece = max(self._piece // 2, _SMALLEST_PIECE)
+                elif took < _QUICK:
+                    self._piece = min(self._piece * 2, self._largest_piece)
+            return offset + len(piece)
+
+    async def discard(self, path: str) -> None:
+        with contextlib.suppress(NotFound):
+            await self._api.delete(self._name(path))
