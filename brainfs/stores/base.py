@@ -10,12 +10,14 @@ from typing import Literal, Protocol, TypeAlias
 import msgspec
 import trio
 
-from brainfs.stores.errors import Invalid, NotFound, ReadOnly
+from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly
 from brainfs.stores.paths import check_path, is_off_limits
 from brainfs.stores.scratch import Scratch
 
 MIB = 1024 * 1024
 MAX_FILE_SIZE = 256 * MIB
+# For how many seconds a store remembers the key of a commit.
+KEY_LIFETIME = 30 * 24 * 3600
 
 
 class Entry(msgspec.Struct, frozen=True, gc=False, array_like=True):
@@ -35,7 +37,7 @@ class Entry(msgspec.Struct, frozen=True, gc=False, array_like=True):
 
 @dataclass(frozen=True)
 class Traits:
-    """What a store can do."""
+    """What a store can do. Any request may change it, since a server can be replaced."""
 
     writable: bool = True
     atomic_batches: bool = False
@@ -47,6 +49,15 @@ class Traits:
     # Content is computed at each read, folders exist by themselves and listings may leave names
     # out. Such a store is asked name by name, and its content is never cached.
     live: bool = False
+    # A commit holds to every `expect`, or keeps both versions by itself. Entries carry tags.
+    conditional: bool = False
+    # A commit that is repeated with its `key` lands once. Without `atomic_batches`, the repeat
+    # finishes what the first attempt began.
+    idempotent: bool = False
+    # The feed loses nothing, and has heartbeats.
+    complete_feed: bool = False
+    # `read_rest` can fetch the new end of a file alone.
+    ranges: bool = False
 
 
 class Payload(Protocol):
@@ -82,6 +93,25 @@ ANY = Unchecked.ANY
 Expected: TypeAlias = Entry | Unchecked | None
 
 
+class Mismatch(Conflict):
+    """`path` does not hold what the commit expected."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(f"{path!r} has changed")
+        self.path = path
+
+
+def holds(expect: Expected, present: Entry | None) -> bool:
+    """Whether `present` is as expected. Without a tag, size and mtime decide, to a microsecond."""
+    if expect is ANY:
+        return True
+    if expect is None or present is None:
+        return expect is present
+    if expect.tag:
+        return expect.tag == present.tag
+    return (expect.size, expect.mtime_ns // 1000) == (present.size, present.mtime_ns // 1000)
+
+
 @dataclass(frozen=True)
 class Write:
     """Replace or create a file. Readers never see a part of it.
@@ -98,10 +128,15 @@ class Write:
 
 @dataclass(frozen=True)
 class Append:
-    """Add to the end of whatever is there, creating the file if need be."""
+    """Add to the end of whatever is there, creating the file if need be.
+
+    `onto` is no condition. If it is given, the commit's result names the new version only when
+    that is exactly `onto` followed by `data`.
+    """
 
     path: str
     data: Payload
+    onto: Expected = ANY
 
 
 @dataclass(frozen=True)
@@ -115,12 +150,16 @@ class Delete:
 
 @dataclass(frozen=True)
 class Rename:
-    """Move the file `source` to `path`. `expect` is about `path`, which is replaced."""
+    """Move the file `source` to `path`. `expect` is about `path`, which is replaced.
+
+    Only with `expect_source` does the caller know which bytes the new version has.
+    """
 
     path: str
     source: str
     expect: Expected = ANY
     aside: str = ""
+    expect_source: Expected = ANY
 
 
 Op: TypeAlias = Write | Append | Delete | Rename
@@ -135,6 +174,14 @@ def removed_paths(ops: Sequence[Op]) -> list[str]:
     """The paths that `ops` leave without a file."""
     deleted = [op.path for op in ops if isinstance(op, Delete)]
     return deleted + [op.source for op in ops if isinstance(op, Rename)]
+
+
+def expectations(op: Op) -> list[tuple[str, Entry | None]]:
+    """Each path that `op` expects something of, and what."""
+    pairs = [] if isinstance(op, Append) else [(op.path, op.expect)]
+    if isinstance(op, Rename):
+        pairs.append((op.source, op.expect_source))
+    return [(path, expect) for path, expect in pairs if expect is not ANY]
 
 
 def checked(ops: Sequence[Op]) -> list[Op]:
@@ -152,12 +199,19 @@ def checked(ops: Sequence[Op]) -> list[Op]:
 
 @dataclass(frozen=True)
 class Event:
-    """Something changed at `path`. After "ready", anything may have changed unannounced."""
+    """Something changed at `path`. After "ready", anything may have changed unannounced.
 
-    kind: Literal["ready", "created", "updated", "deleted", "renamed"]
+    "resumed" takes the place of "ready" when all that was missed follows it. "heartbeat" says
+    that every change up to now has been emitted.
+    """
+
+    kind: Literal["ready", "resumed", "heartbeat", "created", "updated", "deleted", "renamed"]
     path: str = ""
     old_path: str | None = None
     reason: str | None = None
+    author: str | None = None
+    # The version that the change made, where the feed knows it. A later one may exist by now.
+    entry: Entry | None = None
 
 
 @dataclass(frozen=True)
@@ -195,7 +249,8 @@ class Store(ABC):
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
         """Every file and folder directly in `folder` whose name starts with `prefix`.
 
-        It may name folders that have no file left. What is not a folder lists as empty.
+        It may name folders that have no file left. What is not a folder lists as empty. A store
+        that `serve` offers shows `.brain-tmp-*` files to a prefix that starts so.
         """
 
     @abstractmethod
@@ -203,12 +258,31 @@ class Store(ABC):
         """Every file below `folder`, at any depth, and no folders."""
 
     @abstractmethod
-    async def read(self, path: str, sink: Sink) -> None:
-        """Pass a file's content to `sink` in pieces. After an error, drop what it got."""
+    async def read(self, path: str, sink: Sink) -> Entry | None:
+        """Pass a file's content to `sink` in pieces. After an error, drop what it got.
+
+        Returns the version that was read, where the store can name it exactly.
+        """
+
+    async def read_rest(self, path: str, have: Entry, head: Payload, sink: Sink) -> Entry | None:
+        """Pass on only what follows `head`, the bytes of the version `have`.
+
+        Returns the file's version. If the file does not start with `head`, or the store cannot
+        tell, it passes nothing and returns None.
+        """
+        return None
+
+    async def read_current(self, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
+        """The present version and bytes of each file, as far as `budget` bytes go.
+
+        It leaves out what is missing, does not fit, or cannot be named exactly.
+        """
+        return []
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
         """Fetch small listed files ahead of need, leaving out those that are gone.
 
+        For an entry with a tag it gives that version's bytes, or leaves the file out.
         Raises `Busy` rather than wait for a server that asks for a pause.
         """
         found = {}
@@ -224,15 +298,23 @@ class Store(ABC):
         await self.read(path, pieces.append)
         return b"".join(pieces)
 
-    async def commit(self, ops: Sequence[Op], *, reason: str, author: str) -> dict[str, Entry]:
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
+    ) -> dict[str, Entry]:
         """Apply net effects: no path occurs twice, nor below another, and their order is free.
 
         Deletes are applied last. Without `atomic_batches`, any part may have landed after an
-        error. Returns the tagged entries, where known, of files that now hold exactly what was
-        written. An empty commit returns once earlier commits have finished, where the store
-        can tell.
+        error. Returns the tagged entries, where known, of the versions that it made. An empty
+        commit returns once earlier commits have finished, where the store can tell.
+
+        On an `idempotent` store, a commit whose `key` has landed returns the first result and
+        changes nothing. A commit that was refused leaves its key unused.
         """
         raise ReadOnly(f"{self.location} is read-only")
+
+    async def receipt(self, key: str) -> dict[str, Entry] | None:
+        """The result of the commit that landed with `key`, if the store can look it up."""
+        return None
 
     async def upload(self, path: str, data: Payload) -> Payload:
         """Move a large file's bytes to the store, out of sight, while other commits go on.
@@ -249,10 +331,12 @@ class Store(ABC):
         """Where to set files aside. None if `commit` holds to `expect` by itself."""
         return None
 
-    async def watch(self, emit: Callable[[Event], None]) -> None:
+    async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         """Emit "ready", then changes, until the feed breaks with a `StoreError`.
 
-        A store without a feed waits for ever. Events can be lost, and echo one's own commits.
+        A store without a feed waits for ever. Events echo one's own commits, and can be lost
+        unless the feed is complete. Only a caller that asks for `heartbeats` gets those, and
+        "resumed".
         """
         await trio.sleep_forever()
 

@@ -1,16 +1,19 @@
 """What is particular to brains in a local folder."""
 
+import contextlib
 import itertools
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import trio
 
-from brainfs.stores.base import Bytes, Delete, Write
-from brainfs.stores.errors import Invalid, NotFound, StoreError
-from brainfs.stores.local import LocalStore
+from brainfs.stores.base import Append, Bytes, Delete, Write
+from brainfs.stores.errors import Conflict, Invalid, NotFound, StoreError
+from brainfs.stores.local import LocalStore, kernel
+from brainfs.stores.local.versions import entry_of
 from tests.support.mounts import clean_env, tree
 
 BEFORE = {"keep/edit": b"old", "log": b"1", "gone/f": b"g", "from": b"m", "to": b"t", "x": b"file"}
@@ -101,3 +104,92 @@ async def test_changes_on_the_disk_are_announced(tmp_path, nursery):
         assert heard == {("deleted", "keep/edit"), ("created", "moved/edit")}
         (tmp_path / "brains/b/moved/edit").write_text("edited")
         assert await receive.receive() == ("updated", "moved/edit")
+
+
+async def commit(store, *ops, key=""):
+    return await store.commit(ops, reason="", author="", key=key)
+
+
+async def test_a_key_is_kept_exactly_when_its_batch_lands_wherever_it_is_killed(tmp_path):
+    victim = VICTIM.replace('author=""', 'author="", key="k"')
+    for step in itertools.count():
+        store = await filled(root := tmp_path / str(step))
+        died = subprocess.run([sys.executable, "-c", victim, root, str(step)], env=clean_env())
+        await commit(store, Append("log", Bytes(b"2")), key="k")
+        assert await store.read_bytes("log") == b"12", step
+        if died.returncode != 9:
+            break
+
+
+async def test_a_tag_changes_with_every_write_however_it_is_disguised(tmp_path):
+    store, file = await filled(tmp_path), tmp_path / "brains/b/log"
+    tags, times = [(await store.stat("log")).tag], file.stat()
+    for number in range(50):
+        file.write_bytes(b"%d" % (number % 10))
+        if number % 2:
+            os.utime(file, ns=(times.st_atime_ns, times.st_mtime_ns))
+        tags.append((await store.stat("log")).tag)
+    assert len(set(tags)) == len(tags)
+    assert (await store.stat("log")).tag == tags[-1]
+
+
+def test_a_file_written_within_the_present_tick_has_no_lasting_tag():
+    info = SimpleNamespace(st_ino=1, st_size=1, st_mtime_ns=5001, st_ctime_ns=5001)
+    assert entry_of("f", info, 5001) != entry_of("f", info, 5001)
+    assert entry_of("f", info, 5002) == entry_of("f", info, 9000)
+
+
+def add_line(file, line=b"+theirs"):
+    with file.open("ab") as stream:
+        stream.write(line)
+
+
+def swap_in(file):
+    file.with_name("t").write_bytes(b"theirs")
+    file.with_name("t").replace(file)
+
+
+@pytest.mark.parametrize(
+    ("path", "before", "after", "expected"),
+    [
+        ("log", add_line, None, b"1+theirs"),
+        ("log", swap_in, None, b"theirs"),
+        ("log", lambda file: file.write_bytes(b"theirs"), None, b"theirs"),
+        ("log", add_line, lambda file: add_line(file, b"+more"), b"1+theirs+more"),
+        ("new", add_line, None, b"+theirs"),
+    ],
+)
+async def test_what_another_program_writes_at_the_very_moment_is_kept(
+    tmp_path, monkeypatch, path, before, after, expected
+):
+    store, rename = await filled(tmp_path), kernel.rename
+    file = tmp_path / "brains/b" / path
+
+    def racing(*arguments):
+        monkeypatch.undo()
+        before(file)
+        done = rename(*arguments)
+        if after:
+            after(file)
+        return done
+
+    seen = await store.stat(path) if file.exists() else None
+    monkeypatch.setattr(kernel, "rename", racing)
+    with pytest.raises(Conflict):
+        await commit(store, Write(path, Bytes(b"ours"), seen), Append("to", Bytes(b"+")))
+    assert tree(tmp_path / "brains/b") == BEFORE | {path: expected}
+
+
+async def test_rewrites_lose_no_line_of_a_shell_that_appends(tmp_path):
+    store = await filled(tmp_path)
+    await commit(store, Write("log", Bytes(b"title\n")))
+    script = "for i in $(seq 300); do echo $i >> log; sleep 0.00$((i % 10)); done"
+    shell, rewrites = subprocess.Popen(["bash", "-c", script], cwd=store.location), 0
+    while shell.poll() is None or not rewrites:
+        pieces = []
+        if seen := await store.read("log", pieces.append):
+            text = b"t%d\n" % rewrites + b"".join(pieces).partition(b"\n")[2]
+            with contextlib.suppress(Conflict):
+                await commit(store, Write("log", Bytes(text), seen))
+                rewrites += 1
+    assert sorted(map(int, (await store.read_bytes("log")).split()[1:])) == list(range(1, 301))

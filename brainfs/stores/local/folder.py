@@ -7,7 +7,15 @@ import stat
 from collections.abc import Iterator
 
 from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import ancestors, check_path, is_reserved, join, split
+from brainfs.stores.paths import (
+    UPLOAD_PREFIX,
+    ancestors,
+    check_path,
+    is_off_limits,
+    is_reserved,
+    join,
+    split,
+)
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
@@ -50,18 +58,21 @@ class Folder:
     def open(self, path: str, flags: int) -> int:
         parent, name = split(path)
         with self.enter(parent) as folder:
-            return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+            return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=folder)
 
     def scan(self, path: str, prefix: str = "") -> list[tuple[str, os.stat_result | None]]:
         """The files in a folder, and its folders with None."""
         found: list[tuple[str, os.stat_result | None]] = []
+        hidden = prefix.startswith(UPLOAD_PREFIX)
         try:
             with self.enter(path) as folder, os.scandir(folder) as items:
                 for item in items:
-                    if not item.name.startswith(prefix) or not is_document(join(path, item.name)):
+                    if not item.name.startswith(prefix):
+                        continue
+                    if not is_document(join(path, item.name), hidden=hidden):
                         continue
                     if item.is_dir(follow_symlinks=False):
-                        found.append((join(path, item.name), None))
+                        found += [] if hidden else [(join(path, item.name), None)]
                     elif item.is_file(follow_symlinks=False):
                         with contextlib.suppress(FileNotFoundError):
                             found.append((join(path, item.name), item.stat(follow_symlinks=False)))
@@ -94,9 +105,10 @@ class Folder:
                 self.rmdir(above)
 
 
-def is_document(path: str) -> bool:
+def is_document(path: str, *, hidden: bool = False) -> bool:
+    """With `hidden`, a `.brain-tmp-*` file counts too."""
     try:
         check_path(path)
     except Invalid:
         return False
-    return not is_reserved(path)
+    return not (is_off_limits(path) if hidden else is_reserved(path))

@@ -5,7 +5,8 @@ import errno
 import fcntl
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,21 +19,27 @@ from brainfs.stores.base import (
     Entry,
     Event,
     Op,
+    Payload,
     Rename,
     Sink,
     Store,
     Traits,
     checked,
-    named_paths,
+    removed_paths,
 )
 from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
-from brainfs.stores.local import transaction
+from brainfs.stores.local import reading, undo
 from brainfs.stores.local.folder import Folder
-from brainfs.stores.local.transaction import entry_of
+from brainfs.stores.local.receipts import Receipts
+from brainfs.stores.local.transaction import Outcome, Transaction
+from brainfs.stores.local.versions import file_clock
 from brainfs.stores.local.watcher import Watcher
 from brainfs.stores.paths import check_brain_id, check_path, is_off_limits
 
 T = TypeVar("T")
+
+_HEARTBEAT_PERIOD = 0.3
+_IDLE_PERIOD = 5.0
 
 
 @contextlib.contextmanager
@@ -45,39 +52,52 @@ def _disk_errors() -> Iterator[None]:
 
 
 class LocalStore(Store):
-    traits = Traits(atomic_batches=True)
+    traits = Traits(
+        atomic_batches=True,
+        read_batch=256,
+        conditional=True,
+        idempotent=True,
+        complete_feed=True,
+        ranges=True,
+    )
 
     def __init__(self, root: Path, brain: str) -> None:
         check_brain_id(brain)
         self._brain = brain
         self._path = root / "brains" / brain
         self.location = str(self._path)
+        # Outside the brain if possible, where git and other servers do not meet them.
+        self._receipts = Receipts(
+            root / ".brainfs-keys" / brain / "keys.sqlite",
+            self._path / ".brain-staging-keys" / "keys.sqlite",
+        )
         self._watchers: dict[Watcher, Callable[[Event], None]] = {}
         # Keeps this store's own commits apart from comparisons, so that each is announced once.
         self._turn = trio.Lock()
 
+    def _run(self, work: Callable[[Folder], T], lock: int) -> T:
+        """Run `work` under a lock that other brainfs processes respect too."""
+        try:
+            descriptor = os.open(self.location, os.O_RDONLY | os.O_DIRECTORY)
+        except (FileNotFoundError, NotADirectoryError):
+            raise BrainMissing(
+                f"there is no brain {self._brain!r} in {self._path.parent}"
+            ) from None
+        try:
+            folder = Folder(descriptor)
+            fcntl.flock(descriptor, lock)
+            if undo.is_interrupted(folder):
+                if lock & fcntl.LOCK_NB:
+                    raise BlockingIOError
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                undo.recover(folder, self._receipts)
+            return work(folder)
+        finally:
+            os.close(descriptor)
+
     async def _locked(self, work: Callable[[Folder], T], lock: int = fcntl.LOCK_SH) -> T:
-        """Run `work` in a thread, under a lock that other brainfs processes respect too."""
-
-        def run() -> T:
-            try:
-                descriptor = os.open(self._path, os.O_RDONLY | os.O_DIRECTORY)
-            except (FileNotFoundError, NotADirectoryError):
-                raise BrainMissing(
-                    f"there is no brain {self._brain!r} in {self._path.parent}"
-                ) from None
-            try:
-                folder = Folder(descriptor)
-                fcntl.flock(descriptor, lock)
-                if transaction.is_interrupted(folder):
-                    fcntl.flock(descriptor, fcntl.LOCK_EX)
-                    transaction.recover(folder)
-                return work(folder)
-            finally:
-                os.close(descriptor)
-
         with _disk_errors():
-            return await trio.to_thread.run_sync(run)
+            return await trio.to_thread.run_sync(self._run, work, lock)
 
     async def check(self) -> None:
         # A probe must not queue behind a long commit, or the disk would seem to have gone away.
@@ -95,94 +115,151 @@ class LocalStore(Store):
         check_path(path)
 
         def work(folder: Folder) -> Entry:
+            clock = file_clock()
             info = None if is_off_limits(path) else folder.lstat(path)
             if info and stat.S_ISREG(info.st_mode):
-                return entry_of(path, info)
-            if info and folder.has_files(path):
+                if entry := reading.described(folder, path, info, clock):
+                    return entry
+            elif info and folder.has_files(path):
                 return Entry(path, 0, info.st_mtime_ns, is_dir=True)
             raise NotFound(f"there is no file {path!r}")
 
         return await self._locked(work)
 
-    async def children(self, folder: str, prefix: str = "") -> list[Entry]:
+    async def _list(
+        self, folder: str, scan: Callable[[Folder], Iterable[tuple[str, os.stat_result | None]]]
+    ) -> list[Entry]:
         if folder:
             check_path(folder)
-        found = await self._locked(lambda root: root.scan(folder, prefix))
-        return [entry_of(path, info) if info else Entry(path, is_dir=True) for path, info in found]
+
+        def work(root: Folder) -> list[Entry]:
+            clock = file_clock()
+            found = (reading.described(root, path, info, clock) for path, info in scan(root))
+            return [entry for entry in found if entry]
+
+        return await self._locked(work)
+
+    async def children(self, folder: str, prefix: str = "") -> list[Entry]:
+        return await self._list(folder, lambda root: root.scan(folder, prefix))
 
     async def walk(self, folder: str) -> list[Entry]:
-        if folder:
-            check_path(folder)
-        return await self._locked(
-            lambda root: [entry_of(path, info) for path, info in root.descend(folder) if info]
-        )
+        return await self._list(folder, lambda root: (f for f in root.descend(folder) if f[1]))
 
-    async def read(self, path: str, sink: Sink) -> None:
+    async def read(self, path: str, sink: Sink) -> Entry | None:
         check_path(path)
-
-        def begin(folder: Folder) -> tuple[int, int]:
-            if is_off_limits(path) or folder.file(path) is None:
-                raise NotFound(f"there is no file {path!r}")
-            descriptor = folder.open(path, os.O_RDONLY)
-            return descriptor, os.fstat(descriptor).st_size
-
-        # A commit replaces a file or adds to its end, so these bytes stay as they are.
-        descriptor, size = await self._locked(begin)
         try:
-            for offset in range(0, size, MIB):
+            # Going to a thread and back costs several times as much as reading a cached note.
+            lock = fcntl.LOCK_SH | fcntl.LOCK_NB
+            entry, data = self._run(lambda folder: reading.quickly(folder, path), lock)
+        except OSError:
+            return await self._read_in_pieces(path, sink)
+        sink(data)
+        await trio.lowlevel.checkpoint()
+        return entry
+
+    async def _read_in_pieces(self, path: str, sink: Sink) -> Entry | None:
+        with contextlib.ExitStack() as closing:
+
+            def begin(folder: Folder) -> tuple[int, Entry, bytes | None]:
+                descriptor = reading.open_file(folder, path)
+                closing.callback(os.close, descriptor)
+                if small := reading.whole(path, descriptor, MIB):
+                    return descriptor, *small
+                return descriptor, reading.version(path, descriptor), None
+
+            descriptor, entry, data = await self._locked(begin)
+            if data is not None:
+                sink(data)
+                return entry
+            # A commit replaces a file or adds to its end, so these bytes stay as they are.
+            for offset in range(0, entry.size, MIB):
+                length = min(MIB, entry.size - offset)
                 with _disk_errors():
-                    piece = os.pread(descriptor, min(MIB, size - offset), offset)
+                    piece = await trio.to_thread.run_sync(os.pread, descriptor, length, offset)
                 sink(piece)
-                await trio.lowlevel.checkpoint()
-        finally:
-            os.close(descriptor)
+            return entry if reading.is_still(entry, descriptor) else None
 
-    async def commit(self, ops: Sequence[Op], *, reason: str, author: str) -> dict[str, Entry]:
+    async def read_rest(self, path: str, have: Entry, head: Payload, sink: Sink) -> Entry | None:
+        check_path(path)
+        if found := await self._locked(lambda folder: reading.rest(folder, path, head)):
+            sink(found[1])
+            return found[0]
+        return None
+
+    async def read_current(self, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
+        for path in paths:
+            check_path(path)
+        return await self._locked(lambda folder: reading.several(folder, paths, budget))
+
+    async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
+        tags = {entry.path: entry.tag for entry in entries}
+        files = await self.read_current(list(tags), sum(entry.size for entry in entries) + MIB)
+        return {entry.path: data for entry, data in files if tags[entry.path] in ("", entry.tag)}
+
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
+    ) -> dict[str, Entry]:
         ops = checked(ops)
-        paths = named_paths(ops)
 
-        def work(folder: Folder) -> dict[Watcher, list[Event]]:
-            watchers = list(self._watchers)
-            events = [_event(op, folder.file(op.path) is not None, reason) for op in ops]
-            if ops:
-                transaction.commit(folder, ops)
-            for watcher in watchers:
-                watcher.compare(folder, paths, ())
-            return dict.fromkeys(watchers, events)
+        def work(folder: Folder) -> Outcome | dict[str, Entry]:
+            if key and (result := self._receipts.find(key)) is not None:
+                return result
+            return Transaction(folder, self._receipts, ops, key).run() if ops else {}
 
         async with self._turn:
-            for watcher, events in (await self._locked(work, fcntl.LOCK_EX)).items():
-                self._emit(watcher, events)
-        return {}
+            outcome = await self._locked(work, fcntl.LOCK_EX)
+            if not isinstance(outcome, Outcome):
+                return outcome
+            placed = {
+                op.path: outcome.made.get(op.path) for op in ops if not isinstance(op, Delete)
+            }
+            events = [_event(op, outcome, reason, author) for op in ops]
+            for watcher, emit in list(self._watchers.items()):
+                watcher.note(placed, removed_paths(ops))
+                for event in events:
+                    emit(event)
+            return outcome.result
 
-    def _emit(self, watcher: Watcher, events: list[Event]) -> None:
-        if emit := self._watchers.get(watcher):
-            for event in events:
-                emit(event)
+    async def receipt(self, key: str) -> dict[str, Entry] | None:
+        async with self._turn:
+            return await self._locked(lambda _: self._receipts.find(key), fcntl.LOCK_EX)
 
-    async def watch(self, emit: Callable[[Event], None]) -> None:
+    async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         watcher = Watcher(self.location)
-        files: set[str] = set()
-        folders = {""}
+        beat_at = 0.0
         try:
+            async with self._turn:
+                await self._locked(watcher.changes)
+                self._watchers[watcher] = emit
+                self.traits = replace(self.traits, complete_feed=watcher.is_complete)
+                emit(Event("ready"))
             while True:
-                async with self._turn:
-                    events = await self._locked(lambda root: watcher.compare(root, files, folders))  # noqa: B023
-                    if watcher not in self._watchers:
-                        self._watchers[watcher], events = emit, [Event("ready")]
-                    self._emit(watcher, events)
-                files, folders = await watcher.hints()
+                now = trio.current_time()
+                if heartbeats and watcher.is_complete and now >= beat_at:
+                    beat_at = now + _HEARTBEAT_PERIOD
+                    emit(Event("heartbeat"))
+                if await watcher.wait(beat_at - now if beat_at > now else _IDLE_PERIOD):
+                    async with self._turn:
+                        for event in await self._locked(watcher.changes):
+                            emit(event)
+                    self.traits = replace(self.traits, complete_feed=watcher.is_complete)
         finally:
             self._watchers.pop(watcher, None)
             watcher.close()
 
+    async def aclose(self) -> None:
+        async with self._turn:
+            self._receipts.close()
 
-def _event(op: Op, existed: bool, reason: str) -> Event:
+
+def _event(op: Op, outcome: Outcome, reason: str, author: str) -> Event:
+    entry = outcome.made.get(op.path)
     if isinstance(op, Rename):
-        return Event("renamed", op.path, op.source, reason)
+        return Event("renamed", op.path, op.source, reason, author, entry)
     if isinstance(op, Delete):
-        return Event("deleted", op.path, None, reason)
-    return Event("updated" if existed else "created", op.path, None, reason)
+        return Event("deleted", op.path, None, reason, author)
+    existed = op.path in outcome.existed
+    return Event("updated" if existed else "created", op.path, None, reason, author, entry)
 
 
 class LocalCatalog(Catalog):

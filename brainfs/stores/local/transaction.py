@@ -2,12 +2,19 @@
 
 New contents and the files they replace are put in a staging folder, with an undo list. Removing
 that list commits the batch. Whoever next finds one, holding the brain's lock, undoes it.
+
+Other programs do not take that lock. So a file that the batch expects something of is exchanged
+rather than overwritten, and the batch is undone unless what came out is what was checked.
 """
 
+import contextlib
 import os
-import shutil
 import stat
+import time
+import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import msgspec
 
@@ -18,202 +25,258 @@ from brainfs.stores.base import (
     Bytes,
     Delete,
     Entry,
+    Mismatch,
     Op,
     Payload,
     Rename,
     Write,
+    expectations,
+    holds,
+    named_paths,
     removed_paths,
 )
 from brainfs.stores.errors import Conflict, Invalid, NotFound
-from brainfs.stores.local.folder import ABSENT, Folder
+from brainfs.stores.local import kernel, undo
+from brainfs.stores.local.folder import Folder
+from brainfs.stores.local.receipts import Receipts
+from brainfs.stores.local.undo import STAGING, Step, UndoList, mark
+from brainfs.stores.local.versions import settle
 from brainfs.stores.paths import ancestors, split
 
-STAGING = ".brain-staging-brainfs"
-_UNDO = "undo.json"
-_FORMAT = 1
+
+@dataclass
+class Outcome:
+    # The paths that had a file before.
+    existed: set[str]
+    # The versions that the batch made, unless another program has changed them already.
+    made: dict[str, Entry]
+    # Those of them that the caller is told of.
+    result: dict[str, Entry]
 
 
-class _Undo(msgspec.Struct):
-    """How to take back one path's change. `old-N` in the staging folder is the file it had."""
+class Transaction:
+    """One batch. The caller holds the brain's lock and has run `undo.recover`."""
 
-    path: str
-    # The inode that the batch puts there. If another is found, somebody has written since.
-    inode: int | None = None
-    # For an append in place, the sizes before and after.
-    grew: tuple[int, int] | None = None
+    def __init__(self, folder: Folder, receipts: Receipts, ops: Sequence[Op], key: str) -> None:
+        self._folder = folder
+        self._receipts = receipts
+        self._ops = ops
+        self._key = key
+        self._removed = removed_paths(ops)
+        self._placed = [op for op in ops if not isinstance(op, Delete)]
+        self._expected = dict(pair for op in ops for pair in expectations(op))
+        # Each named path's file when the batch was checked, and each new file when it was staged.
+        self._before: dict[str, os.stat_result] = {}
+        self._after: dict[str, os.stat_result] = {}
+        # Appends that went onto another version than their caller has.
+        self._surprised: set[str] = set()
 
-
-class _UndoList(msgspec.Struct):
-    format: int
-    steps: list[_Undo]
-
-
-def entry_of(path: str, info: os.stat_result) -> Entry:
-    return Entry(path, info.st_size, info.st_mtime_ns)
-
-
-def is_interrupted(folder: Folder) -> bool:
-    return folder.lstat(STAGING) is not None
-
-
-def recover(folder: Folder) -> None:
-    """Undo a batch that did not commit, and clear the staging folder."""
-    if not is_interrupted(folder):
-        return
-    with folder.enter(STAGING) as staging:
-        if _UNDO in os.listdir(staging):
-            with open(os.open(_UNDO, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=staging), "rb") as file:
-                undo = msgspec.json.decode(file.read(), type=_UndoList)
-            if undo.format > _FORMAT:
-                raise Invalid("a newer brainfs left a batch unfinished here; upgrade brainfs")
-            for index, step in reversed(list(enumerate(undo.steps))):
-                _take_back(folder, staging, index, step)
-            _sync_folders(folder, [step.path for step in undo.steps])
-            os.unlink(_UNDO, dir_fd=staging)
-    shutil.rmtree(STAGING, dir_fd=folder.descriptor)
-
-
-def _take_back(folder: Folder, staging: int, index: int, step: _Undo) -> None:
-    if not {"", ".", ".."}.isdisjoint(step.path.split("/")):
-        return
-    now, (parent, name) = folder.file(step.path), split(step.path)
-    if step.grew:
-        if now and now.st_ino == step.inode and step.grew[0] < now.st_size <= step.grew[1]:
-            with open(folder.open(step.path, os.O_WRONLY), "wb") as file:
-                file.truncate(step.grew[0])
-        return
-    if now and now.st_ino != step.inode:
-        return
-    if folder.file(f"{STAGING}/old-{index}"):
-        if now or folder.lstat(step.path) is None or _clear_hollow(folder, step.path):
-            with folder.enter(parent, make=True) as target:
-                os.rename(f"old-{index}", name, src_dir_fd=staging, dst_dir_fd=target)
-    elif now:
-        with folder.enter(parent) as target:
-            os.unlink(name, dir_fd=target)
-    folder.prune(step.path)
-
-
-def commit(folder: Folder, ops: Sequence[Op]) -> None:
-    """The caller holds the brain's lock and has run `recover`."""
-    removed = removed_paths(ops)
-    placed = [op for op in ops if not isinstance(op, Delete)]
-    _check(folder, ops, set(removed), {op.path for op in placed})
-    os.mkdir(STAGING, 0o700, dir_fd=folder.descriptor)
-    try:
-        with folder.enter(STAGING) as staging:
-            # Removals come first, since a file may be giving way to a folder, or the reverse.
-            steps = [_Undo(path) for path in removed]
-            steps += [_prepare(folder, staging, i, op) for i, op in enumerate(placed, len(steps))]
-            _write(staging, "undo.new", Bytes(msgspec.json.encode(_UndoList(_FORMAT, steps))), None)
-            os.rename("undo.new", _UNDO, src_dir_fd=staging, dst_dir_fd=staging)
-            os.fsync(staging)
-            os.fsync(folder.descriptor)
-            for index, path in enumerate(removed):
-                with folder.enter(split(path)[0]) as parent:
-                    os.rename(split(path)[1], f"old-{index}", src_dir_fd=parent, dst_dir_fd=staging)
-            for index, op in enumerate(placed, len(removed)):
-                _place(folder, staging, index, op, steps[index])
-            _sync_folders(folder, [step.path for step in steps])
-            os.unlink(_UNDO, dir_fd=staging)
-            os.fsync(staging)
-        for path in removed:
-            folder.prune(path)
-    finally:
-        recover(folder)
-
-
-def _check(folder: Folder, ops: Sequence[Op], removed: set[str], placed: set[str]) -> None:
-    for op in ops:
-        info = folder.file(op.path)
-        present = entry_of(op.path, info) if info else None
-        if not isinstance(op, Append) and op.expect is not ANY and op.expect != present:
-            raise Conflict(f"{op.path!r} has changed")
-    for path in removed:
-        if folder.file(path) is None:
-            raise NotFound(f"there is no file {path!r}")
-    for above in {above for path in placed for above in ancestors(path)}:
-        info = None if above in removed else folder.lstat(above)
-        if above in placed or (info and not stat.S_ISDIR(info.st_mode)):
-            raise Conflict(f"{above!r} is not a folder")
-    for path in placed:
-        info = folder.lstat(path)
-        if info is None or stat.S_ISREG(info.st_mode):
-            continue
-        if not stat.S_ISDIR(info.st_mode):
-            raise Invalid(f"{path!r} is a link or a device on the disk, and is left alone")
-        if any(found and below not in removed for below, found in folder.descend(path)):
-            raise Conflict(f"{path!r} is a folder with files in it")
-
-
-def _prepare(folder: Folder, staging: int, index: int, op: Write | Append | Rename) -> _Undo:
-    old = folder.file(op.path)
-    if old and isinstance(op, Append):
-        return _Undo(op.path, old.st_ino, (old.st_size, old.st_size + op.data.size))
-    if old:
-        _keep(folder, op.path, staging, f"old-{index}")
-    if isinstance(op, Rename):
-        _keep(folder, op.source, staging, f"new-{index}")
-    else:
-        _write(staging, f"new-{index}", op.data, stat.S_IMODE(old.st_mode) & 0o777 if old else None)
-    return _Undo(op.path, os.lstat(f"new-{index}", dir_fd=staging).st_ino)
-
-
-def _keep(folder: Folder, path: str, staging: int, name: str) -> None:
-    """Give a file a second name in the staging folder, or a copy where links are not to be had."""
-    try:
-        with folder.enter(split(path)[0]) as parent:
-            os.link(
-                split(path)[1], name, src_dir_fd=parent, dst_dir_fd=staging, follow_symlinks=False
-            )
-    except PermissionError:
-        with open(folder.open(path, os.O_RDONLY), "rb") as source:
-            _write(staging, name, Bytes(source.read()), None)
-
-
-def _write(staging: int, name: str, data: Payload, mode: int | None) -> None:
-    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
-    if mode is not None:
-        os.fchmod(descriptor, mode)
-    _fill(descriptor, data)
-
-
-def _fill(descriptor: int, data: Payload) -> None:
-    with open(descriptor, "wb") as file:
-        for offset in range(0, data.size, MIB):
-            file.write(data.read(offset, MIB))
-        file.flush()
-        os.fsync(file)
-
-
-def _place(
-    folder: Folder, staging: int, index: int, op: Write | Append | Rename, step: _Undo
-) -> None:
-    if step.grew and isinstance(op, Append):
-        _fill(folder.open(op.path, os.O_WRONLY | os.O_APPEND), op.data)
-        return
-    if (info := folder.lstat(op.path)) and stat.S_ISDIR(info.st_mode):
-        _clear_hollow(folder, op.path)
-    parent, name = split(op.path)
-    with folder.enter(parent, make=True) as target:
-        os.rename(f"new-{index}", name, src_dir_fd=staging, dst_dir_fd=target)
-
-
-def _clear_hollow(folder: Folder, top: str) -> bool:
-    """Remove a tree of empty folders. `rmdir` cannot take a file with it."""
-    try:
-        for path in reversed([top, *(path for path, info in folder.descend(top) if not info)]):
-            folder.rmdir(path)
-    except OSError:
-        return False
-    return True
-
-
-def _sync_folders(folder: Folder, paths: Sequence[str]) -> None:
-    for path in {""}.union(*map(ancestors, paths)):
+    def run(self) -> Outcome:
+        self._look()
+        self._check()
+        os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
         try:
-            with folder.enter(path) as descriptor:
-                os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in ABSENT:
-                raise
+            with self._folder.enter(STAGING) as staging:
+                self._apply(staging)
+                # Dropping a link moves a file's ctime, so this comes before the tags are taken.
+                for name in set(os.listdir(staging)) - {undo.DONE}:
+                    os.unlink(name, dir_fd=staging)
+                made = self._made()
+                result = {path: made[path] for path in made.keys() - self._surprised}
+                if self._key:
+                    self._receipts.record(self._key, result)
+                    os.unlink(undo.DONE, dir_fd=staging)
+            for path in self._removed:
+                self._folder.prune(path)
+        finally:
+            undo.recover(self._folder, self._receipts)
+        return Outcome(set(self._before), made, result)
+
+    def _look(self) -> None:
+        onto = {op.path: op.onto for op in self._ops if isinstance(op, Append)}
+        for path in named_paths(self._ops):
+            present = None
+            if path in self._expected or onto.get(path, ANY) is not ANY:
+                if found := settle(path, partial(self._folder.file, path)):
+                    present, self._before[path] = found
+            elif info := self._folder.file(path):
+                self._before[path] = info
+            if not holds(self._expected.get(path, ANY), present):
+                raise Mismatch(path)
+            if not holds(onto.get(path, ANY), present):
+                self._surprised.add(path)
+
+    def _check(self) -> None:
+        folder, removed = self._folder, set(self._removed)
+        placed = {op.path for op in self._placed}
+        for path in self._removed:
+            if path not in self._before:
+                raise NotFound(f"there is no file {path!r}")
+        for above in {above for path in placed for above in ancestors(path)}:
+            info = None if above in removed else folder.lstat(above)
+            if above in placed or (info and not stat.S_ISDIR(info.st_mode)):
+                raise Conflict(f"{above!r} is not a folder")
+        for path in placed - self._before.keys():
+            info = folder.lstat(path)
+            if info is None or stat.S_ISREG(info.st_mode):
+                continue
+            if not stat.S_ISDIR(info.st_mode):
+                raise Invalid(f"{path!r} is a link or a device on the disk, and is left alone")
+            if any(found and below not in removed for below, found in folder.descend(path)):
+                raise Conflict(f"{path!r} is a folder with files in it")
+
+    def _apply(self, staging: int) -> None:
+        # Removals come first, since a file may be giving way to a folder, or the reverse.
+        steps = [Step(path) for path in self._removed]
+        placed = list(enumerate(self._placed, len(steps)))
+        steps += [self._prepare(staging, index, op) for index, op in placed]
+        listed = Bytes(msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key)))
+        _write(staging, "undo.new", listed, None)
+        os.rename("undo.new", undo.UNDO, src_dir_fd=staging, dst_dir_fd=staging)
+        os.fsync(staging)
+        os.fsync(self._folder.descriptor)
+        # Staging took time. A change that is seen now needs no undoing.
+        for path in self._expected:
+            self._require_unchanged(path, self._folder.file(path))
+        taken = {path: self._remove(staging, i, path) for i, path in enumerate(self._removed)}
+        # An append cannot always be taken back, so appends follow all that can still fail.
+        for index, op in placed:
+            if not isinstance(op, Append) and (name := self._place(staging, index, op)):
+                taken[op.path] = name
+        moved = [step.path for step in steps if not step.grew]
+        if taken:
+            undo.sync_folders(self._folder, moved)
+            self._verify(staging, taken)
+        for index, op in placed:
+            if isinstance(op, Append):
+                self._append(staging, index, op)
+        if not taken or any(isinstance(op, Append) for op in self._placed):
+            undo.sync_folders(self._folder, moved)
+        if self._key:
+            os.rename(undo.UNDO, undo.DONE, src_dir_fd=staging, dst_dir_fd=staging)
+        else:
+            os.unlink(undo.UNDO, dir_fd=staging)
+        os.fsync(staging)
+
+    def _require_unchanged(self, path: str, info: os.stat_result | None) -> None:
+        before = self._before.get(path)
+        if (info and mark(info)) != (before and mark(before)):
+            raise Mismatch(path)
+
+    def _prepare(self, staging: int, index: int, op: Write | Append | Rename) -> Step:
+        old, new = self._before.get(op.path), f"new-{index}"
+        if old and isinstance(op, Append):
+            return Step(op.path, old.st_ino, (old.st_size, old.st_size + op.data.size))
+        if old:
+            self._keep(op.path, staging, f"old-{index}")
+        wrote = None
+        if isinstance(op, Rename):
+            self._keep(op.source, staging, new)
+        else:
+            mode = stat.S_IMODE(old.st_mode) & 0o777 if old else None
+            wrote = op.data.size, _write(staging, new, op.data, mode)
+        self._after[op.path] = info = os.lstat(new, dir_fd=staging)
+        return Step(op.path, info.st_ino, wrote=wrote, saw=mark(old) if old else None)
+
+    def _keep(self, path: str, staging: int, name: str) -> None:
+        """Give a file a second name in the staging folder, or a copy where links are refused."""
+        parent, own = split(path)
+        try:
+            with self._folder.enter(parent) as folder:
+                os.link(own, name, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
+        except PermissionError:
+            with open(self._folder.open(path, os.O_RDONLY), "rb") as source:
+                _write(staging, name, Bytes(source.read()), None)
+        except FileNotFoundError:
+            raise Mismatch(path) from None
+
+    def _remove(self, staging: int, index: int, path: str) -> str:
+        parent, name = split(path)
+        try:
+            with self._folder.enter(parent) as folder:
+                os.rename(name, f"old-{index}", src_dir_fd=folder, dst_dir_fd=staging)
+        except FileNotFoundError:
+            raise Mismatch(path) from None
+        return f"old-{index}"
+
+    def _place(self, staging: int, index: int, op: Write | Append | Rename) -> str:
+        """Returns the name in the staging folder of a replaced file that must be verified."""
+        new, (parent, name) = f"new-{index}", split(op.path)
+        replaces = op.path in self._before
+        if not replaces and self._folder.lstat(op.path):
+            undo.clear_hollow(self._folder, op.path)
+        careful = op.path in self._expected or isinstance(op, Append)
+        flag = kernel.EXCHANGE if replaces else kernel.NOREPLACE
+        with self._folder.enter(parent, make=True) as target:
+            try:
+                if careful and kernel.rename(staging, new, target, name, flag):
+                    return new if replaces else ""
+            except (FileExistsError, FileNotFoundError):
+                raise Mismatch(op.path) from None
+            os.rename(new, name, src_dir_fd=staging, dst_dir_fd=target)
+        return f"old-{index}" if careful and replaces else ""
+
+    def _verify(self, staging: int, taken: dict[str, str]) -> None:
+        """Refuse to drop a file that another program has written to since it was checked."""
+        deadline = time.monotonic() + undo.WRITER_WAIT
+        targets = {op.source: op.path for op in self._ops if isinstance(op, Rename)}
+        for path, name in taken.items():
+            info = os.lstat(name, dir_fd=staging)
+            if path in targets and info.st_ino == self._after[targets[path]].st_ino:
+                # The file lives on under its new name, with whatever is written to it.
+                if path in self._expected:
+                    self._require_unchanged(path, info)
+            elif path in self._expected or path in targets:
+                kernel.await_writers(staging, name, deadline)
+                self._require_unchanged(path, os.lstat(name, dir_fd=staging))
+
+    def _append(self, staging: int, index: int, op: Append) -> None:
+        before = self._before.get(op.path)
+        if before is None:
+            with contextlib.suppress(Mismatch):  # Another program has just made the file.
+                self._place(staging, index, op)
+                return
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+        with open(self._folder.open(op.path, flags), "wb", buffering=0) as file:
+            start = os.fstat(file.fileno())
+            _fill(file.fileno(), op.data)
+            end = os.fstat(file.fileno())
+            os.fsync(file)
+        self._after.pop(op.path, None)
+        if before and mark(start) == mark(before) and end.st_size == start.st_size + op.data.size:
+            self._after[op.path] = end
+
+    def _made(self) -> dict[str, Entry]:
+        made = {}
+        for path, info in self._after.items():
+            found = settle(path, partial(self._folder.file, path))
+            if found and mark(found[1]) == mark(info):
+                made[path] = found[0]
+        return made
+
+
+def _write(staging: int, name: str, data: Payload, mode: int | None) -> int:
+    """Returns the content's CRC-32."""
+    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
+    try:
+        if mode is not None:
+            os.fchmod(descriptor, mode)
+        checksum = _fill(descriptor, data)
+        # With an mtime just before the present tick, even a write within that tick shows.
+        earlier = os.fstat(descriptor).st_mtime_ns - 1
+        with contextlib.suppress(PermissionError):
+            os.utime(descriptor, ns=(earlier, earlier))
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+    return checksum
+
+
+def _fill(descriptor: int, data: Payload) -> int:
+    checksum = 0
+    for offset in range(0, data.size, 8 * MIB):
+        piece = memoryview(data.read(offset, 8 * MIB))
+        checksum = zlib.crc32(piece, checksum)
+        while piece:
+            piece = piece[os.write(descriptor, piece) :]
+    return checksum

@@ -1,0 +1,115 @@
+"""Reading files together with the name of the version that was read. Every call blocks."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+
+from brainfs.stores.base import MIB, Entry, Payload
+from brainfs.stores.errors import NotFound
+from brainfs.stores.local.folder import ABSENT, Folder
+from brainfs.stores.local.versions import entry_of, file_clock, is_settled, settle, tag_of
+from brainfs.stores.paths import is_off_limits, split
+
+_ATTEMPTS = 3
+# A longer new end is not held in memory: the caller reads the whole file in pieces.
+_LONGEST_REST = 32 * MIB
+_QUICK_SIZE = 128 * 1024
+
+
+def open_file(folder: Folder, path: str) -> int:
+    """Looks before it opens, since opening a device or a pipe has effects."""
+    parent, name = split(path)
+    try:
+        with folder.enter(parent) as here:
+            if not is_off_limits(path) and stat.S_ISREG(os.lstat(name, dir_fd=here).st_mode):
+                return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
+    except OSError as error:
+        if error.errno not in ABSENT:
+            raise
+    raise NotFound(f"there is no file {path!r}")
+
+
+@contextlib.contextmanager
+def _opened(folder: Folder, path: str) -> Iterator[int]:
+    descriptor = open_file(folder, path)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def version(path: str, descriptor: int) -> Entry:
+    found = settle(path, lambda: os.fstat(descriptor))
+    assert found
+    return found[0]
+
+
+def is_still(entry: Entry, descriptor: int) -> bool:
+    return tag_of(os.fstat(descriptor)) == entry.tag
+
+
+def quickly(folder: Folder, path: str) -> tuple[Entry, bytes]:
+    """A small file that is in the page cache. Raises `BlockingIOError` rather than wait."""
+    with _opened(folder, path) as descriptor:
+        clock, info = file_clock(), os.fstat(descriptor)
+        if info.st_size > _QUICK_SIZE or not is_settled(info, clock):
+            raise BlockingIOError
+        data = bytearray(info.st_size)
+        try:
+            count = os.preadv(descriptor, [data], 0, os.RWF_NOWAIT)
+        except OSError as error:
+            raise BlockingIOError if error.errno == errno.EOPNOTSUPP else error from None
+        entry = entry_of(path, info, clock)
+        if count != entry.size or not is_still(entry, descriptor):
+            raise BlockingIOError
+        return entry, bytes(data)
+
+
+def whole(path: str, descriptor: int, limit: int) -> tuple[Entry, bytes] | None:
+    """None if the file is over `limit` bytes, or keeps changing."""
+    for _ in range(_ATTEMPTS):
+        if (entry := version(path, descriptor)).size > limit:
+            break
+        data = os.pread(descriptor, entry.size, 0)
+        if len(data) == entry.size and is_still(entry, descriptor):
+            return entry, data
+    return None
+
+
+def several(folder: Folder, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
+    files = []
+    for path in paths:
+        with contextlib.suppress(NotFound, PermissionError), _opened(folder, path) as descriptor:
+            if found := whole(path, descriptor, budget):
+                files.append(found)
+                budget -= found[0].size
+    return files
+
+
+def rest(folder: Folder, path: str, head: Payload) -> tuple[Entry, bytes] | None:
+    """What follows `head`. Only the bytes can tell that another program has merely appended."""
+    with _opened(folder, path) as descriptor:
+        for _ in range(_ATTEMPTS):
+            entry = version(path, descriptor)
+            if not 0 <= entry.size - head.size <= _LONGEST_REST:
+                break
+            for offset in range(0, head.size, MIB):
+                length = min(MIB, head.size - offset)
+                if os.pread(descriptor, length, offset) != head.read(offset, length):
+                    return None
+            data = os.pread(descriptor, entry.size - head.size, head.size)
+            if is_still(entry, descriptor):
+                return entry, data
+    return None
+
+
+def described(folder: Folder, path: str, info: os.stat_result | None, clock: int) -> Entry | None:
+    """The entry for what a scan found, which began at `clock`. None if it has gone since."""
+    if info is None:
+        return Entry(path, is_dir=True)
+    if is_settled(info, clock):
+        return entry_of(path, info, clock)
+    found = settle(path, lambda: folder.file(path))
+    return found[0] if found else None
