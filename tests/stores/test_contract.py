@@ -1,12 +1,13 @@
 """What every writable store promises."""
 
 import os
+from functools import partial
 
 import pytest
 import trio
 
-from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
-from brainfs.stores.errors import BrainMissing, Invalid, NotFound, StoreError
+from brainfs.stores.base import MIB, Append, Bytes, Delete, Entry, Event, Rename, Write
+from brainfs.stores.errors import BrainMissing, Conflict, Invalid, NotFound, StoreError
 
 NAMES = [
     "a b.md",
@@ -203,3 +204,100 @@ async def test_changes_are_announced(store, backend, nursery):
         await commit(writer, Delete("d/é +.md"))
         event = await receive.receive()
         assert (event.kind, event.path) == ("deleted", "d/é +.md")
+
+
+@pytest.fixture
+async def exact(store):
+    if not store.traits.conditional:
+        pytest.skip("this server has no conditional writes")
+    assert store.traits.idempotent and store.traits.ranges and await store.scratch() is None
+    return store
+
+
+async def test_every_way_of_meeting_a_version_names_it_alike(exact):
+    await put(exact, log=b"1", old=b"moved")
+    log, old = await exact.stat("log"), await exact.stat("old")
+    ops = Write("w", Bytes(b"w")), Append("log", Bytes(b"2"), log), Rename("new", "old")
+    result = await exact.commit(ops, reason="", author="")
+    assert result == {entry.path: entry for entry in await exact.walk("")}
+    for path, entry in result.items():
+        assert entry.tag and entry == await exact.stat(path) == await exact.read(path, len)
+    assert result["new"].mtime_ns == old.mtime_ns
+    assert await exact.commit([Append("log", Bytes(b"3"), log)], reason="", author="") == {}
+    assert await exact.read_many([log, result["w"]]) in ({"w": b"w"}, {"log": b"1", "w": b"w"})
+
+
+async def test_an_expectation_that_fails_refuses_the_whole_commit(exact):
+    await put(exact, f=b"1", g=b"g")
+    stale = await exact.stat("f")
+    await put(exact, f=b"2")
+    now = await exact.stat("f")
+    for op in (
+        Write("f", Bytes(b"3"), stale),
+        Write("f", Bytes(b"3"), None),
+        Write("f", Bytes(b"3"), Entry("f", 1, now.mtime_ns - 10**6)),
+        Write("missing", Bytes(b"3"), now),
+        Delete("f", stale),
+        Rename("f", "g", stale),
+        Rename("h", "f", None, expect_source=stale),
+    ):
+        with pytest.raises(Conflict):
+            await commit(exact, Append("log", Bytes(b"x")), Write("w", Bytes(b"w")), op)
+        assert await contents(exact) == {"f": b"2", "g": b"g"}
+    await commit(exact, Write("f", Bytes(b"3"), Entry("f", 1, now.mtime_ns)))
+    await commit(exact, Rename("h", "f", None, expect_source=await exact.stat("f")))
+    assert await contents(exact) == {"h": b"3", "g": b"g"}
+
+
+async def test_a_commit_that_is_repeated_with_its_key_lands_once(exact, backend):
+    await put(exact, old=b"o", gone=b"g")
+    ops = Append("log", Bytes(b"1")), Rename("new", "old"), Delete("gone")
+    ops += (Write("w", Bytes(b"w"), None),)
+    with pytest.raises(Conflict):
+        await exact.commit([Write("old", Bytes(b""), None)], reason="", author="", key="k é/1")
+    first = await exact.commit(ops, reason="", author="", key="k é/1")
+    await put(exact, w=b"later")
+    restarted = backend.catalog().open(backend.brain.name)
+    await restarted.check()
+    assert await restarted.commit(ops, reason="", author="", key="k é/1") == first != {}
+    await restarted.commit(ops[:1], reason="", author="", key="another")
+    assert await contents(exact) == {"log": b"11", "new": b"o", "w": b"later"}
+
+
+async def test_only_the_new_end_of_a_file_is_passed_on(exact):
+    held = b"first\n"
+    await put(exact, log=held)
+    have = await exact.stat("log")
+    for number in range(40):  # Past the point at which Garage's parts are compacted.
+        line, pieces = b"%d\n" % number if number else b"", []
+        await commit(exact, Append("log", Bytes(line)))
+        have = await exact.read_rest("log", have, Bytes(held), pieces.append)
+        assert (have, b"".join(pieces)) == (await exact.stat("log"), line)
+        held += line
+    for other in (b"F" + held[1:] + b"more", held[:-1]):
+        await put(exact, log=other)
+        assert await exact.read_rest("log", have, Bytes(held), pytest.fail) is None
+
+
+async def test_an_upload_is_out_of_sight_until_it_is_written(store):
+    data = os.urandom(9 * MIB)
+    uploaded = await store.upload("big", Bytes(data))
+    await store.upload("dropped", Bytes(data[1:]))
+    await store.discard_upload("dropped")
+    assert await contents(store) == {}
+    await commit(store, Write("d/other", uploaded, None))
+    assert await contents(store) == {"d/other": data}
+
+
+async def test_a_complete_feed_has_versions_authors_and_heartbeats(store, nursery):
+    if not store.traits.complete_feed:
+        pytest.skip("this store's feed can lose events")
+    send, receive = trio.open_memory_channel(1000)
+    nursery.start_soon(partial(store.watch, send.send_nowait, heartbeats=True))
+    with trio.fail_after(30):
+        assert [(await receive.receive()).kind for _ in range(2)] == ["ready", "heartbeat"]
+        await put(store, f=b"x")
+        while (event := await receive.receive()).kind == "heartbeat":
+            pass
+        assert event == Event("created", "f", None, "test", "tester", await store.stat("f"))
+        assert [(await receive.receive()).kind for _ in range(2)] == ["heartbeat"] * 2

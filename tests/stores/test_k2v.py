@@ -1,10 +1,14 @@
 """What is particular to Garage. It runs on the stand-in, and on the real one if it is there."""
 
+import contextlib
+import itertools
 import json
 import secrets
 
 import pytest
 import trio
+from hypothesis import given
+from hypothesis import strategies as st
 
 from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
 from brainfs.stores.errors import Conflict, Invalid, Unavailable
@@ -219,3 +223,152 @@ async def test_format_1_stays_readable_and_a_newer_one_is_refused(cluster, name)
         await catalog.client.insert_item(f"brainfs:{kind}:{name}", key, None, b'{"format":2}')
         with pytest.raises(Invalid, match="upgrade brainfs"):
             await call()
+
+
+def held_before_the_tree(cluster, name):
+    """A store whose first write to the tree waits, with events for `arrived` and `go`."""
+    catalog, arrived, go = k2v_catalog(cluster), trio.Event(), trio.Event()
+    insert = catalog.client.insert_batch
+
+    async def gated(puts):
+        if puts and puts[0].pk == Partitions.of(name).tree:
+            arrived.set()
+            await go.wait()
+        await insert(puts)
+
+    catalog.client.insert_batch = gated
+    return catalog.open(name), arrived, go
+
+
+@pytest.mark.parametrize("start", [write, append])
+@pytest.mark.parametrize(
+    ("meanwhile", "expected"),
+    [
+        ([Delete("f")], {"f": b"late\n"}),
+        ([Rename("f.1", "f")], {"f": b"late\n", "f.1": b"old\n"}),
+        ([Rename("f.1", "f"), write(b"")], {"f": b"late\n", "f.1": b"old\n"}),
+        ([Delete("f"), append(b"new\n")], {"f": b"new\nlate\n"}),
+        ([Delete("f"), write(b"new\n"), Delete("f")], {"f": b"late\n"}),
+    ],
+)
+async def test_an_append_that_races_a_removal_brings_back_only_itself(
+    cluster, name, store, start, meanwhile, expected
+):
+    await commit(store, start(b"old\n"))
+    slow, arrived, go = held_before_the_tree(cluster, name)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(commit, slow, append(b"late\n"))
+        await arrived.wait()
+        for op in meanwhile:
+            await commit(store, op)
+        go.set()
+    assert await contents(store) == expected
+
+
+@pytest.mark.parametrize("start", [write, append])
+@pytest.mark.parametrize("count", [2, 40])
+async def test_a_slow_rename_leaves_the_appends_that_it_missed(cluster, name, store, start, count):
+    await commit(store, start(b"old\n"))
+    slow, arrived, go = held_before_the_tree(cluster, name)
+    lines = [b"%d\n" % number for number in range(count)]
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(commit, slow, Rename("f.1", "f"))
+        await arrived.wait()
+        for line in lines:
+            await commit(store, append(line))
+        go.set()
+    assert await contents(store) == {"f.1": b"old\n", "f": b"".join(lines)}
+
+
+async def test_a_repeat_finishes_a_commit_that_stopped_at_any_point(cluster):
+    ops = append(b"2"), write(b"w", "w"), Rename("to", "from", None), Delete("gone")
+    with Proxy(cluster.url) as proxy:
+        for allowed in itertools.count():
+            store = k2v_catalog(cluster).open(name := secrets.token_hex(5))
+            await commit(store, write(b"1"), write(b"m", "from"), write(b"g", "gone"))
+            proxy.heal()
+            proxy.inject(lambda _: True, proxy.forward, times=allowed)
+            proxy.inject(lambda _: True, lambda _: problem(503))
+            with contextlib.suppress(Unavailable):
+                flaky = k2v_catalog(cluster, urls=[proxy.url]).open(name)
+                await flaky.commit(ops, reason="", author="", key="k")
+            finished = await store.receipt("k") is not None
+            await commit(store, append(b"3"))
+            await store.commit(ops, reason="", author="", key="k")
+            files = await contents(store)
+            assert (files.pop("f") in (b"123", b"132"), files) == (True, {"w": b"w", "to": b"m"})
+            if finished:
+                break
+    assert allowed > 5
+
+
+def metered(cluster, name):
+    """A store, and the list of the bodies that Garage has sent it, polls aside."""
+    catalog, bodies = k2v_catalog(cluster), []
+    send = catalog.client._send
+
+    async def counted(node, method, target, *more):
+        answer = await send(node, method, target, *more)
+        bodies.extend([] if "poll_range" in target else [answer.body])
+        return answer
+
+    catalog.client._send = counted
+    return catalog.open(name), bodies
+
+
+async def test_a_listing_costs_its_folder_and_with_the_feed_nothing(cluster, name, store, nursery):
+    paths = [f"d{number % 4}/{number}" for number in range(2000)]
+    await commit(store, write(b"hi"), *(write(b"", path) for path in paths))
+    reader, bodies = metered(cluster, name)
+
+    async def cost(folder, expected):
+        bodies.clear()
+        assert {entry.path for entry in await reader.children(folder)} == expected
+        return sum(map(len, bodies))
+
+    assert await cost("", {"f", "d0", "d1", "d2", "d3"}) < 20_000
+    bodies.clear()
+    assert (await reader.stat("d2")).is_dir and len(await reader.children("", "f")) == 1
+    assert sum(map(len, bodies)) < 2_000
+
+    send, receive = trio.open_memory_channel(10_000)
+    nursery.start_soon(reader.watch, send.send_nowait)
+    assert (await receive.receive()).kind == "ready"
+    assert await cost("d1", set(paths[1::4])) < 500
+    await commit(reader, write(b"", "own"), Delete("f"))
+    assert await cost("", {"own", "d0", "d1", "d2", "d3"}) < 2_000
+    await commit(store, *map(Delete, paths))
+    left = set(paths)
+    with trio.fail_after(60):
+        while left:
+            left.discard((await receive.receive()).path)
+    assert await cost("", {"own"}) < 2_000
+    reader, bodies = metered(cluster, name)
+    assert await cost("", {"own"}) < 2_000
+
+
+@given(paths=st.sets(st.text("a0/. ", min_size=1, max_size=5), max_size=60))
+def test_skipping_subfolders_misses_no_name(k2v_standin, paths):
+    files = {path + "x" for path in paths if {"", ".", ".."}.isdisjoint(path.split("/"))}
+    files |= {f"a/{number}" for number in range(40)}
+
+    async def check():
+        store = k2v_catalog(k2v_standin).open(secrets.token_hex(5))
+        await commit(store, *(write(b"", path) for path in files))
+        for prefix in ("", "a"):
+            names = {path.partition("/")[0] for path in files if path.startswith(prefix)}
+            assert {entry.path for entry in await store.children("", prefix)} == names
+
+    trio.run(check)
+
+
+async def test_following_a_log_fetches_only_the_new_parts(cluster, name, store):
+    held = bytes(4 * MIB)
+    await commit(store, write(held))
+    reader, bodies = metered(cluster, name)
+    have = await reader.stat("f")
+    for _ in range(5):
+        await commit(store, append(b"line\n"))
+        have = await reader.read_rest("f", have, Bytes(held), (pieces := []).append)
+        held += b"".join(pieces)
+    assert (held[4 * MIB :], sum(map(len, bodies)) < 20_000) == (b"line\n" * 5, True)

@@ -39,12 +39,25 @@ class Blobs:
                     puts, size = [], 0
         await self._client.insert_batch(puts)
 
+    async def upload_from(self, ref: Ref, data: Payload, first: int) -> int:
+        """Send one request's worth of chunks from `first` on. Returns the next one's number."""
+        keys = ref.chunk_keys[first : first + _REQUEST_BYTES // CHUNK]
+        puts = [] if first else [self._row(ref, committed=False)]
+        for number, key in enumerate(keys, first):
+            puts.append(Put(self._partition, key, None, data.read(number * CHUNK, CHUNK)))
+        await self._client.insert_batch(puts)
+        return first + len(keys)
+
     async def mark_committed(self, refs: Iterable[Ref]) -> None:
         await self._client.insert_batch([self._row(ref, committed=True) for ref in refs])
 
     async def stream(self, parts: Sequence[Ref], sink: Sink) -> None:
         for group in _requests(parts):
-            chunks = await self._fetch(group)
+            cache, partition = self._client.chunks, self._partition
+            chunks = {key: cache[partition, key] for key, _ in group if (partition, key) in cache}
+            fetched = await self._fetch([wanted for wanted in group if wanted[0] not in chunks])
+            cache.update(((partition, key), chunk) for key, chunk in fetched.items())
+            chunks |= fetched
             for key, _ in group:
                 if key not in chunks:
                     raise Conflict("a file's content is gone: it was replaced, and then collected")

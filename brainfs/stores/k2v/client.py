@@ -15,6 +15,7 @@ import msgspec
 from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials as AwsCredentials
+from cachetools import LRUCache
 from httpx import Headers
 
 from brainfs.stores import errors
@@ -125,6 +126,12 @@ class Client:
         timeout = _FAILOVER_TIMEOUT if len(urls) > 1 else TIMEOUT
         self._nodes = [Http(url, timeout=timeout) for url in urls]
         self._preferred = 0
+        # How often a node has failed to answer.
+        self.failovers = 0
+        # Chunks of content by partition and key. They never change, and all brains share the room.
+        self.chunks: LRUCache[tuple[str, str], bytes] = LRUCache(
+            16 * MIB, getsizeof=lambda chunk: len(chunk) + 400
+        )
         self.bucket = bucket
         self.location = ", ".join(node.base for node in self._nodes)
         self._credentials = credentials
@@ -156,15 +163,22 @@ class Client:
         queries = [Query(pk, start=key, single_item=True, tombstones=True) for key in keys]
         return {item.sk: item for items in await self.read_batch(queries) for item in items}
 
+    async def read_page(
+        self, pk: str, prefix: str, start: str, limit: int
+    ) -> tuple[list[Item], str | None]:
+        """Up to `limit` live items from `start` on, and the key to go on from.
+
+        Tombstones are left on the server, so a replica that lags can show a deleted item.
+        """
+        (page,) = await self._search([Query(pk, prefix or None, start or None, limit)])
+        return [item for item in page.items if item.values], _advance(start, page.next_start)
+
     async def read_range(self, pk: str, prefix: str) -> list[Item]:
-        """The live items. Tombstones are asked for, or a lagging replica could hide a delete."""
         items: list[Item] = []
         start: str | None = prefix
         while start is not None:
-            query = Query(pk, prefix or None, start or None, _PAGE, tombstones=True)
-            (page,) = await self._search([query])
-            items += [item for item in page.items if item.values]
-            start = _advance(start, page.next_start)
+            page, start = await self.read_page(pk, prefix, start, _PAGE)
+            items += page
         return items
 
     async def _search(self, queries: Sequence[Query]) -> list[_Page]:
@@ -224,6 +238,7 @@ class Client:
                 raise
             except Unavailable as error:
                 failure, sent = error, sent or error.sent
+                self.failovers += 1
                 if self._preferred == index:
                     self._preferred = (index + 1) % len(self._nodes)
                 continue

@@ -9,28 +9,34 @@ import secrets
 import socket
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
 from brainfs.stores.base import (
-    ANY,
     Append,
     Bytes,
     Delete,
     Entry,
+    Mismatch,
     Op,
     Payload,
     Rename,
     Write,
+    expectations,
+    holds,
     named_paths,
     removed_paths,
 )
 from brainfs.stores.errors import Conflict, NotFound, StoreError
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Client, Query
-from brainfs.stores.k2v.layout import FORMAT, Appended, Ref, Version, key_prefix
-from brainfs.stores.k2v.siblings import LINEAGE, with_appends
+from brainfs.stores.k2v.layout import FORMAT, Appended, Attempt, Ref, Version, key_prefix
+from brainfs.stores.k2v.receipts import Receipts, key_digest, result_of
+from brainfs.stores.k2v.removals import Removals
+from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
 from brainfs.stores.k2v.tree import Slot, Tree
+from brainfs.stores.k2v.uploads import Uploaded, new_id
 from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import together
@@ -40,104 +46,210 @@ _MOST_SMALL_PARTS = 32
 _SMALL_PART = 128 * 1024
 
 
-def _new_id() -> str:
-    return secrets.token_hex(12)
+@dataclass
+class _Commit:
+    ops: Sequence[Op]
+    key: str
+    # What its appends are stamped with.
+    writer: str
+    serial: int
+    # The content of each write and append, and all blobs that it must mark as committed.
+    refs: dict[str, Ref] = field(default_factory=dict)
+    blobs: list[Ref] = field(default_factory=list)
+    slots: dict[str, Slot] = field(default_factory=dict)
+    earlier: list[Attempt] = field(default_factory=list)
+
+    def edition(self, path: str) -> str:
+        """With a key, every attempt gives a path the same edition, and so can recognise it."""
+        return derived_id(key_digest(self.key), path) if self.key else new_id()
+
+    def entry(self, path: str) -> Entry | None:
+        version = self.slots[path].version
+        return version.entry() if version else None
+
+
+def _folders_above(ops: Sequence[Op]) -> set[str]:
+    return {folder for op in ops if not isinstance(op, Delete) for folder in ancestors(op.path)}
 
 
 class Committer:
-    def __init__(self, client: Client, partition: str, tree: Tree, blobs: Blobs) -> None:
+    def __init__(
+        self,
+        client: Client,
+        partition: str,
+        tree: Tree,
+        blobs: Blobs,
+        removals: Removals,
+        receipts: Receipts,
+    ) -> None:
         self._client = client
         self._partition = partition
         self._tree = tree
         self._blobs = blobs
+        self._removals = removals
+        self._receipts = receipts
         self._writer = secrets.token_hex(6)
         self._serial = 0
         self._host = socket.gethostname()
 
-    async def commit(self, ops: Sequence[Op]) -> dict[str, Entry]:
-        refs = {
-            op.path: Ref(_new_id(), op.data.size) for op in ops if isinstance(op, Write | Append)
-        }
-        uploads: list[tuple[Ref, Payload]] = [
-            (refs[op.path], op.data)
-            for op in ops
-            if isinstance(op, Write | Append) and op.data.size
-        ]
-        removed = removed_paths(ops)
-        placed = [op for op in ops if not isinstance(op, Delete)]
-        above = {folder for op in placed for folder in ancestors(op.path)}
-        slots: dict[str, Slot] = {}
-
-        async def look() -> None:
-            paths = {*named_paths(ops), *above}
-            slots.update(await self._tree.slots(paths, for_writing=True))
-
-        await together(look, lambda: self._blobs.upload(uploads))
-        blobs = [ref for ref, _ in uploads]
+    async def commit(self, ops: Sequence[Op], key: str) -> tuple[dict[str, Entry], list[Version]]:
+        """Returns the commit's result, and the versions that this attempt wrote."""
+        self._serial = max(self._serial + 1, time.time_ns() // 1000)
         try:
-            await self._check(ops, slots, set(removed), above)
-        except (Conflict, NotFound):
-            await self._blobs.mark_committed(blobs)  # Nothing will name them, so gc need not wait.
+            return await self._run(_Commit(ops, key, self._writer, self._serial))
+        except BaseException as error:
+            # A file's clock must never cover an append that has not landed, but still may.
+            if key or not isinstance(error, Conflict | NotFound):
+                self._writer = secrets.token_hex(6)
             raise
-        versions = [await self._version(op, slots, refs.get(op.path), blobs) for op in placed]
-        put = self._tree.put
-        await self._client.insert_batch([put(v.path, slots[v.path].token, v) for v in versions])
-        await self._client.insert_batch([put(path, slots[path].token, None) for path in removed])
+
+    async def _run(self, commit: _Commit) -> tuple[dict[str, Entry], list[Version]]:
+        await self._begin(commit)
+        if (result := result_of(commit.earlier)) is not None:
+            await self._blobs.mark_committed(commit.blobs)
+            return result, []
+        result = {}
+        if not (commit.earlier and await self._resume(commit, result)):
+            try:
+                await self._check(commit)
+            except (Conflict, NotFound):
+                # Nothing will name them, so gc need not wait. An upload may be tried again.
+                sent = (op.data for op in commit.ops if isinstance(op, Write | Append))
+                kept = [data.ref for data in sent if isinstance(data, Uploaded)]
+                await self._blobs.mark_committed(ref for ref in commit.blobs if ref not in kept)
+                raise
+        slots = commit.slots
+        placed = [op for op in commit.ops if not isinstance(op, Delete)]
+        versions = [await self._version(commit, op) for op in placed]
+        for op, version in zip(placed, versions, strict=True):
+            if not isinstance(op, Append) or holds(op.onto, commit.entry(op.path)):
+                result[op.path] = version.entry()
+        removed = [old for path in removed_paths(commit.ops) if (old := slots[path].version)]
+        await self._tree.write((v.path, slots[v.path].token, v) for v in versions)
+        await self._removals.note(removed, time.time(), commit.key and key_digest(commit.key))
+        await self._tree.write((v.path, slots[v.path].token, None) for v in removed)
 
         async def read_back() -> None:
-            slots.update(await self._tree.slots(version.path for version in versions))
+            slots.update(await self._tree.slots(v.path for v in (*versions, *removed)))
 
         # All has landed. If this fails, the next reader resolves what it would have found.
         with contextlib.suppress(StoreError):
-            await together(read_back, lambda: self._blobs.mark_committed(blobs))
-        return {
-            op.path: version.entry()
-            for op, version in zip(placed, versions, strict=True)
-            if isinstance(op, Write) and slots[op.path].version == version
-        }
+            await together(read_back, lambda: self._blobs.mark_committed(commit.blobs))
+        result = {path: entry for path, entry in result.items() if commit.entry(path) == entry}
+        if commit.key:
+            with contextlib.suppress(StoreError):  # A repeat finds out from the tree.
+                await self._receipts.record(commit.key, commit.writer, commit.serial, result)
+        return result, versions
 
-    async def _check(
-        self, ops: Sequence[Op], slots: dict[str, Slot], removed: set[str], above: set[str]
-    ) -> None:
-        for op in ops:
-            present = slots[op.path].version
-            if not isinstance(op, Append) and op.expect not in (ANY, present and present.entry()):
-                raise Conflict(f"{op.path!r} has changed")
+    async def _begin(self, commit: _Commit) -> None:
+        """Upload the content, and meanwhile read the tree and what is known of the key."""
+        uploads: list[tuple[Ref, Payload]] = []
+        for op in commit.ops:
+            if isinstance(op, Write | Append):
+                ready = op.data.ref if isinstance(op.data, Uploaded) and op.data.is_safe else None
+                commit.refs[op.path] = ref = ready or Ref(new_id(), op.data.size)
+                commit.blobs += [ref] if ref.size else []
+                uploads += [(ref, op.data)] if ref.size and not ready else []
+
+        async def look() -> None:
+            if commit.key:
+                attempts = await self._receipts.attempts(commit.key)
+                commit.earlier = [a for a in attempts if a.serial != commit.serial]
+            paths = {*named_paths(commit.ops), *_folders_above(commit.ops)}
+            commit.slots = await self._tree.slots(paths, for_writing=True)
+
+        async def announce() -> None:
+            if commit.key:
+                await self._receipts.record(commit.key, commit.writer, commit.serial)
+
+        await together(look, announce, lambda: self._blobs.upload(uploads))
+
+    async def _resume(self, commit: _Commit, result: dict[str, Entry]) -> bool:
+        """Cut a commit down to what earlier attempts left undone. False if none landed anything.
+
+        The rest cannot be refused any more, so where a file has changed, both versions are kept.
+        """
+        first = min(commit.earlier, key=lambda attempt: attempt.serial)
+        # Should that attempt's request still arrive, its appends and these count as the same.
+        commit.writer, commit.serial = first.writer, first.serial
+        removals = await self._removals.at(named_paths(commit.ops))
+
+        def is_placed(op: Op) -> bool:
+            now, past = commit.slots[op.path].version, removals[op.path]
+            if isinstance(op, Append):
+                clocks = [r.clock for r in past] + ([now.clock] if now else [])
+                return any(c.get(a.writer, 0) >= a.serial for c in clocks for a in commit.earlier)
+            editions = [r.edition for r in past] + ([now.edition, *now.lineage] if now else [])
+            return commit.edition(op.path) in editions
+
+        def is_noted(path: str) -> bool:
+            return any(removal.by == key_digest(commit.key) for removal in removals[path])
+
+        landed = [
+            op
+            for op in commit.ops
+            if (is_noted(op.path) if isinstance(op, Delete) else is_placed(op))
+        ]
+        if not landed:
+            return False
+        left: list[Op] = []
+        for op in commit.ops:
+            now = commit.slots[op.path].version
+            if isinstance(op, Delete):
+                noted = now and any(removal.id == now.id for removal in removals[op.path])
+                due = noted if op in landed else now and holds(op.expect, now.entry())
+                left += [op] if due else []
+            elif op not in landed:
+                if not isinstance(op, Append) and not holds(op.expect, commit.entry(op.path)):
+                    commit.slots[op.path] = Slot()
+                if not isinstance(op, Rename) or commit.slots[op.source].version:
+                    left.append(op)
+            elif not isinstance(op, Append):
+                if now and now.edition == commit.edition(op.path) and not now.recent:
+                    result[op.path] = now.entry()
+                source = commit.slots[op.source].version if isinstance(op, Rename) else None
+                if now and source and source.parts == now.parts[: len(source.parts)]:
+                    left.append(Delete(source.path))
+        commit.ops = left
+        return True
+
+    async def _check(self, commit: _Commit) -> None:
+        ops, slots, removed = commit.ops, commit.slots, set(removed_paths(commit.ops))
+        for path, expect in (pair for op in ops for pair in expectations(op)):
+            if not holds(expect, commit.entry(path)):
+                raise Mismatch(path)
         for path in removed:
             if slots[path].version is None:
                 raise NotFound(f"there is no file {path!r}")
         placed = [op for op in ops if not isinstance(op, Delete)]
-        for path in above - removed:
+        for path in _folders_above(ops) - removed:
             if slots[path].version or any(op.path == path for op in placed):
                 raise Conflict(f"{path!r} is not a folder")
-        # A caller that names what it expects has already looked for a folder in the way.
-        unchecked = [
+        new = [
             op.path
             for op in placed
-            if slots[op.path].version is None
-            and (isinstance(op, Append) or op.expect is ANY)
-            and key_prefix(op.path + "/") == op.path + "/"
+            if slots[op.path].version is None and key_prefix(op.path + "/") == op.path + "/"
         ]
-        queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in unchecked]
-        for path, items in zip(unchecked, await self._client.read_batch(queries), strict=True):
+        queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in new]
+        for path, items in zip(new, await self._client.read_batch(queries), strict=True):
             if any(item.sk not in removed for item in items):
                 raise Conflict(f"{path!r} is a folder with files in it")
 
-    async def _version(
-        self, op: Write | Append | Rename, slots: dict[str, Slot], ref: Ref | None, blobs: list[Ref]
-    ) -> Version:
-        old = slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())
-        new = replace(old, id=_new_id(), mtime_ns=time.time_ns(), host=self._host)
+    async def _version(self, commit: _Commit, op: Write | Append | Rename) -> Version:
+        old = commit.slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())
+        new = replace(old, id=new_id(), mtime_ns=time.time_ns(), host=self._host)
         if isinstance(op, Append):
-            assert ref
-            self._serial = max(self._serial + 1, time.time_ns() // 1000)
-            new = with_appends(new, [Appended(self._writer, self._serial, ref)])
-            return await self._compacted(new, blobs)
-        source = slots[op.source].version if isinstance(op, Rename) else None
+            append = Appended(commit.writer, commit.serial, commit.refs[op.path])
+            return await self._compacted(with_appends(new, [append]), commit.blobs)
+        if isinstance(op, Rename):
+            source = commit.slots[op.source].version
+            assert source
+            new = replace(new, parts=source.parts, mtime_ns=source.mtime_ns)
+        else:
+            new = replace(new, parts=(ref,) if (ref := commit.refs[op.path]).size else ())
         return replace(
             new,
-            parts=source.parts if source else (ref,) if ref and ref.size else (),
-            edition=new.id,
+            edition=commit.edition(op.path),
             lineage=(old.edition, *old.lineage)[:LINEAGE],
             parent=old.parts if old.size <= MERGE_LIMIT else None,
             recent=(),
@@ -148,7 +260,7 @@ class Committer:
         if small <= _MOST_SMALL_PARTS:
             return version
         data = await self._blobs.load(version.parts[-small:])
-        ref = Ref(_new_id(), len(data))
+        ref = Ref(new_id(), len(data))
         await self._blobs.upload([(ref, Bytes(data))])
         blobs.append(ref)
         return replace(version, parts=(*version.parts[:-small], ref))

@@ -5,12 +5,18 @@ from dataclasses import dataclass
 
 import msgspec
 
+from brainfs.stores.base import KEY_LIFETIME
 from brainfs.stores.http import decode_json
 from brainfs.stores.k2v.client import Client, Item, Put, Query
-from brainfs.stores.k2v.layout import LEDGER_PREFIX, Ledger, Partitions, Ref, decode_version
+from brainfs.stores.k2v.layout import (
+    LEDGER_PREFIX,
+    UPLOAD_TIME,
+    Ledger,
+    Partitions,
+    Ref,
+    decode_version,
+)
 
-# Whatever the grace period, a blob whose commit has not finished is left alone for this long.
-_UPLOAD_TIME = 24 * 3600
 _BATCH = 256
 
 
@@ -20,6 +26,18 @@ class Collected:
     size: int = 0
     # Unused chunks whose grace period has not ended.
     waiting: int = 0
+
+
+class _Note(msgspec.Struct):
+    time: float
+
+
+async def _expired_notes(client: Client, partition: str, now: float) -> list[Put]:
+    return [
+        Put(partition, item.sk, item.ct, None)
+        for item in await client.read_range(partition, "")
+        if all(now - decode_json(value, _Note).time > KEY_LIFETIME for value in item.values)
+    ]
 
 
 def _row(item: Item) -> Ledger:
@@ -50,7 +68,7 @@ async def collect(client: Client, partitions: Partitions, grace: float, dry_run:
         row = _row(item)
         ref = Ref(item.sk.removeprefix(LEDGER_PREFIX), row.size)
         since = None if ref.id in used else row.unused_since or now
-        finished = row.committed or now - row.created > _UPLOAD_TIME
+        finished = row.committed or now - row.created > UPLOAD_TIME
         if since is not None and finished and now - since >= grace:
             chunks += ref.chunk_keys
             rows.append(Put(partitions.blob, item.sk, item.ct, None))
@@ -67,7 +85,7 @@ async def collect(client: Client, partitions: Partitions, grace: float, dry_run:
             await client.delete_batch(
                 [Query(partitions.blob, start=k, single_item=True) for k in keys]
             )
-        puts = rows + marks
+        puts = rows + marks + await _expired_notes(client, partitions.notes, now)
         for start in range(0, len(puts), _BATCH):
             await client.insert_batch(puts[start : start + _BATCH])
     return result

@@ -15,6 +15,8 @@ CHUNK = MIB
 META_PREFIX = "brainfs:meta:"
 FORMAT_KEY = "format"
 LEDGER_PREFIX = "l/"
+# Whatever its grace period, gc leaves a blob whose commit has not finished for this long.
+UPLOAD_TIME = 24 * 3600
 # Garage's default database takes sort keys of up to 479 bytes.
 _KEY_BYTES = 400
 
@@ -23,10 +25,12 @@ class Partitions(NamedTuple):
     meta: str
     tree: str
     blob: str
+    # Removals and the keys of commits. Format 1 does not depend on it.
+    notes: str
 
     @classmethod
     def of(cls, brain: str) -> "Partitions":
-        return cls(META_PREFIX + brain, f"brainfs:tree:{brain}", f"brainfs:blob:{brain}")
+        return cls(*(f"brainfs:{kind}:{brain}" for kind in cls._fields))
 
 
 class Ref(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -90,6 +94,28 @@ class Ledger(msgspec.Struct, omit_defaults=True):
     # The commit that it was uploaded for has finished.
     committed: bool = False
     unused_since: float | None = None
+
+
+class Removal(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A version that was deleted or renamed away, or is about to be."""
+
+    time: float
+    id: str
+    edition: str
+    clock: dict[str, int]
+    parts: tuple[Ref, ...]
+    # The digest of the commit's key, if it had one.
+    by: str = ""
+
+
+class Attempt(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One try of a commit that has a key. Its appends bear this writer and serial."""
+
+    time: float
+    writer: str
+    serial: int
+    # Set once all of the commit has landed.
+    result: list[Entry] | None = None
 
 
 class _Stamped(msgspec.Struct):

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.errors import Conflict
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.layout import Appended, Ref, Version
+from brainfs.stores.k2v.layout import Appended, Ref, Removal, Version
 from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
 
 RECENT_APPENDS = 32
@@ -26,7 +26,7 @@ class Resolution:
     blobs: dict[Ref, bytes] = field(default_factory=dict)
 
 
-def _derived_id(*ids: str) -> str:
+def derived_id(*ids: str) -> str:
     return hashlib.sha256("/".join(ids).encode()).hexdigest()[:24]
 
 
@@ -47,7 +47,7 @@ def with_appends(version: Version, appends: Sequence[Appended]) -> Version:
 
 def conflict_copy(version: Version) -> Version:
     path = conflict_path(version.path, version.host, version.mtime_ns / 1e9, version.id[:6])
-    edition = _derived_id("copy", version.id)
+    edition = derived_id("copy", version.id)
     return replace(
         version, path=path, id=edition, edition=edition, lineage=("",), parent=None, recent=()
     )
@@ -68,6 +68,96 @@ async def resolve(versions: Iterable[Version], blobs: Blobs) -> Resolution:
     return resolution
 
 
+async def resolve_after_removals(
+    versions: Sequence[Version], deleted: bool, removals: Sequence[Removal], blobs: Blobs
+) -> Resolution | None:
+    """Like `resolve`, but of a version that only appends to a removed one, the appends count.
+
+    `deleted` says that a tombstone stands beside the versions. None means that nothing is left.
+    """
+    stale = [v for v in versions if any(_continues(v, removal) for removal in removals)]
+    others = [version for version in versions if version not in stale]
+    # A note alone proves nothing, as its commit may have stopped before the tombstone.
+    if not deleted and not others:
+        return await resolve(versions, blobs)
+    if deleted and removals and not stale and len(versions) == 1:
+        return await _without_removed_bytes(versions[0], removals, blobs)
+    if not stale:
+        return await resolve(versions, blobs)
+    gone = _joined_clock(*(removal.clock.items() for removal in removals))
+    ordered = sorted(stale, key=Version.seniority)
+    if others:
+        resolution = await resolve(others, blobs)
+    else:
+        resolution = Resolution(_emptied(ordered[0]))
+    start = winner = resolution.winner
+    for version in ordered:
+        seen = _joined_clock(gone.items(), winner.clock.items())
+        winner = with_appends(
+            winner, [a for a in version.recent if a.serial > seen.get(a.writer, 0)]
+        )
+    if winner.recent == start.recent:
+        return resolution if others else None
+    resolution.winner = replace(
+        winner,
+        id=derived_id(start.id, *(version.id for version in ordered)),
+        mtime_ns=max(version.mtime_ns for version in (start, *ordered)),
+    )
+    return resolution
+
+
+def _continues(version: Version, removal: Removal) -> bool:
+    """Whether `version` is the removed one with appends, all of which it still lists."""
+    if version.edition != removal.edition:
+        return False
+    if version.recent and version.recent[0].serial <= removal.clock.get(
+        version.recent[0].writer, 0
+    ):
+        return True
+    # Files that only appends have made all have the empty edition.
+    return bool(version.edition) and len(version.recent) < RECENT_APPENDS
+
+
+def _emptied(version: Version) -> Version:
+    """What an append starts from where there is no file."""
+    return Version(version.format, version.path, version.id, version.mtime_ns, version.host, ())
+
+
+async def _without_removed_bytes(
+    version: Version, removals: Sequence[Removal], blobs: Blobs
+) -> Resolution:
+    """More appends raced the removal than a version lists, so the bytes must tell."""
+    removal = max(removals, key=lambda removal: (removal.time, removal.id))
+    size = sum(part.size for part in removal.parts)
+    if (
+        version.edition != removal.edition
+        or len(version.recent) < RECENT_APPENDS
+        or not 0 < size < version.size
+    ):
+        return Resolution(version)
+    shared = shared_parts(removal.parts, version.parts)
+    try:
+        old, new = (
+            await blobs.load(removal.parts[shared:]),
+            await blobs.load(version.parts[shared:]),
+        )
+    except Conflict:  # The removed content has been collected.
+        return Resolution(version)
+    if not new.startswith(old):
+        return Resolution(version)
+    ref = Ref(derived_id(version.id, removal.id), len(new) - len(old))
+    rest = replace(_emptied(version), id=ref.id, parts=(ref,), clock=version.clock)
+    # It lists the same appends, so that a later version of the writer's can be joined to it.
+    rest = replace(rest, recent=version.recent, edition=ref.id, lineage=("", version.edition))
+    return Resolution(rest, blobs={ref: new[len(old) :]})
+
+
+def shared_parts(one: Sequence[Ref], two: Sequence[Ref]) -> int:
+    """How many parts both start with."""
+    unequal = (index for index, (a, b) in enumerate(zip(one, two, strict=False)) if a != b)
+    return next(unequal, min(len(one), len(two)))
+
+
 def _join_appends(one: Version, two: Version) -> Version | None:
     """Join versions of which one has nothing that the other lacks, except appends."""
     options = []
@@ -83,7 +173,7 @@ def _join_appends(one: Version, two: Version) -> Version | None:
     if not options:
         return None
     mtime_ns = max(one.mtime_ns, two.mtime_ns)
-    return replace(options[0], id=_derived_id(one.id, two.id), mtime_ns=mtime_ns)
+    return replace(options[0], id=derived_id(one.id, two.id), mtime_ns=mtime_ns)
 
 
 async def _join_edits(resolution: Resolution, two: Version, blobs: Blobs) -> Version | None:
@@ -107,7 +197,7 @@ async def _join_edits(resolution: Resolution, two: Version, blobs: Blobs) -> Ver
         return None
     if merged is None:
         return None
-    edition = _derived_id(one.id, two.id)
+    edition = derived_id(one.id, two.id)
     ref = Ref(edition, len(merged))
     resolution.blobs[ref] = merged
     # It keeps their parent, so that a third edit of that parent can be merged in as well.

@@ -1,16 +1,30 @@
 """A brain in a Garage bucket, as a Store."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import msgspec
 import trio
 from cachetools import LRUCache
 
-from brainfs.stores.base import Catalog, Entry, Event, Op, Sink, Store, Traits, Usage, checked
-from brainfs.stores.errors import BrainMissing, Forbidden, NotFound
+from brainfs.stores.base import (
+    MIB,
+    Append,
+    Catalog,
+    Entry,
+    Event,
+    Op,
+    Payload,
+    Sink,
+    Store,
+    Traits,
+    Usage,
+    Write,
+    checked,
+)
+from brainfs.stores.errors import BrainMissing, NotFound
 from brainfs.stores.k2v import garbage
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.client import Client, Credentials, Item
+from brainfs.stores.k2v.client import Client, Credentials
 from brainfs.stores.k2v.commit import Committer
 from brainfs.stores.k2v.layout import (
     FORMAT,
@@ -18,19 +32,24 @@ from brainfs.stores.k2v.layout import (
     META_PREFIX,
     Partitions,
     Ref,
+    Version,
     check_format,
-    decode_version,
 )
+from brainfs.stores.k2v.mirror import Mirrors
+from brainfs.stores.k2v.receipts import Receipts, result_of
+from brainfs.stores.k2v.removals import Removals
+from brainfs.stores.k2v.siblings import shared_parts
 from brainfs.stores.k2v.tree import Tree
-from brainfs.stores.paths import check_brain_id, check_path, is_reserved, join
+from brainfs.stores.k2v.uploads import Uploaded, Uploads
+from brainfs.stores.paths import UPLOAD_PREFIX, check_brain_id, check_path, is_reserved, join
 
-_POLL_SECONDS = 50
-# A poll can skip a write for good, so the whole tree is compared this often.
-_RESNAPSHOT_PERIOD = 600.0
+# More than a run of small appends can be rewritten into.
+_LARGEST_OVERLAP = 5 * MIB
 
 
 class K2vStore(Store):
-    traits = Traits(batch_ops=512, read_batch=64)
+    # The feed is not complete: a poll can be seconds late with a write, and has no heartbeat.
+    traits = Traits(batch_ops=512, read_batch=256, conditional=True, idempotent=True, ranges=True)
 
     def __init__(self, client: Client, brain: str) -> None:
         check_brain_id(brain)
@@ -38,11 +57,17 @@ class K2vStore(Store):
         self._client = client
         self._brain = brain
         self._partitions = partitions = Partitions.of(brain)
-        self._blobs = Blobs(client, partitions.blob)
-        self._tree = Tree(client, partitions.tree, self._blobs)
-        self._committer = Committer(client, partitions.tree, self._tree, self._blobs)
+        self._blobs = blobs = Blobs(client, partitions.blob)
+        self._uploads = Uploads(blobs)
+        self._mirrors = Mirrors(client, partitions.tree)
+        self._receipts = Receipts(client, partitions.notes)
+        removals = Removals(client, partitions.notes)
+        self._tree = Tree(client, partitions.tree, blobs, removals, self._mirrors)
+        self._committer = Committer(
+            client, partitions.tree, self._tree, blobs, removals, self._receipts
+        )
         self._committing = trio.Lock()
-        # The blobs of listed versions, by tag, so that prefetching takes one request.
+        # The blobs of versions that were listed or read, by tag.
         self._parts: LRUCache[str, tuple[Ref, ...]] = LRUCache(50_000)
 
     async def check(self) -> None:
@@ -59,83 +84,120 @@ class K2vStore(Store):
             token = item.ct if item else None
             await self._client.insert_item(self._partitions.meta, FORMAT_KEY, token, value)
 
-    async def _scan(self, folder: str, prefix: str = "") -> list[Entry]:
+    async def _scan(self, folder: str, prefix: str = "", *, deep: bool) -> list[Entry]:
         if folder:
             check_path(folder)
-        versions = await self._tree.scan(join(folder, prefix))
+        versions = await self._tree.scan(join(folder, prefix), inside=None if deep else folder)
         if not versions and not folder and not prefix:
             await self.check()
         self._parts.update((version.id, version.parts) for version in versions)
+        if prefix.startswith(UPLOAD_PREFIX):
+            return [version.entry() for version in versions]
         return [version.entry() for version in versions if not is_reserved(version.path)]
 
-    async def stat(self, path: str) -> Entry:
+    async def _version(self, path: str) -> Version:
         check_path(path)
-        if version := (await self._tree.slots([path]))[path].version:
-            return version.entry()
-        if await self._scan(path):
-            return Entry(path, is_dir=True)
-        raise NotFound(f"there is no file {path!r}")
+        version = (await self._tree.slots([path]))[path].version
+        if version is None:
+            raise NotFound(f"there is no file {path!r}")
+        self._parts[version.id] = version.parts
+        return version
+
+    async def stat(self, path: str) -> Entry:
+        try:
+            return (await self._version(path)).entry()
+        except NotFound:
+            if await self._tree.has_files(path):
+                return Entry(path, is_dir=True)
+            raise
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
         found = {}
-        for entry in await self._scan(folder, prefix):
+        for entry in await self._scan(folder, prefix, deep=False):
             name, deeper, _ = entry.path[len(join(folder, "")) :].partition("/")
             found[name] = Entry(join(folder, name), is_dir=True) if deeper else entry
         return list(found.values())
 
     async def walk(self, folder: str) -> list[Entry]:
-        return await self._scan(folder)
+        return await self._scan(folder, deep=True)
 
-    async def read(self, path: str, sink: Sink) -> None:
-        check_path(path)
-        version = (await self._tree.slots([path]))[path].version
-        if version is None:
-            raise NotFound(f"there is no file {path!r}")
+    async def read(self, path: str, sink: Sink) -> Entry:
+        version = await self._version(path)
         await self._blobs.stream(version.parts, sink)
+        return version.entry()
+
+    async def read_rest(self, path: str, have: Entry, head: Payload, sink: Sink) -> Entry | None:
+        version = await self._version(path)
+        known = self._parts.get(have.tag, ()) if have.size == head.size else ()
+        shared = shared_parts(known, version.parts)
+        offset = sum(part.size for part in version.parts[:shared])
+        if version.size < head.size or (head.size and not known):
+            return None
+        # Small parts are rewritten as one now and then. Those that overlap `head` are compared.
+        for part in version.parts[shared:]:
+            if offset >= head.size:
+                break
+            if part.size > _LARGEST_OVERLAP:
+                return None
+            data, held = await self._blobs.load([part]), head.read(offset, part.size)
+            if not data.startswith(held):
+                return None
+            shared, offset = shared + 1, offset + part.size
+            if offset > head.size:
+                sink(data[len(held) :])
+        await self._blobs.stream(version.parts[shared:], sink)
+        return version.entry()
+
+    async def read_current(self, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
+        for path in paths:
+            check_path(path)
+        versions = []
+        for slot in (await self._tree.slots(paths)).values():
+            if slot.version and slot.version.size <= budget:
+                versions.append(slot.version)
+                budget -= slot.version.size
+        self._parts.update((version.id, version.parts) for version in versions)
+        contents = await self._blobs.load_many([version.parts for version in versions])
+        pairs = zip(versions, contents, strict=True)
+        return [(version.entry(), data) for version, data in pairs if data is not None]
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
         files = {
             entry.path: self._parts[entry.tag] for entry in entries if entry.tag in self._parts
         }
-        slots = await self._tree.slots(entry.path for entry in entries if entry.path not in files)
-        tags = {entry.tag for entry in entries}
-        files |= {
-            p: s.version.parts for p, s in slots.items() if s.version and s.version.id in tags
-        }
+        tags = {entry.path: entry.tag for entry in entries if entry.path not in files}
+        for path, (version, _) in (await self._tree.slots(tags)).items():
+            if version and tags[path] in ("", version.id):
+                files[path] = self._parts[version.id] = version.parts
         contents = await self._blobs.load_many(list(files.values()))
         return {path: data for path, data in zip(files, contents, strict=True) if data is not None}
 
-    async def commit(self, ops: Sequence[Op], *, reason: str, author: str) -> dict[str, Entry]:
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
+    ) -> dict[str, Entry]:
         ops = checked(ops)
         # One writer's appends must each build on the one before.
         async with self._committing:
-            return await self._committer.commit(ops) if ops else {}
+            if not ops:
+                return (await self.receipt(key) or {}) if key else {}
+            result, versions = await self._committer.commit(ops, key)
+        self._parts.update((version.id, version.parts) for version in versions)
+        for op in ops:
+            if isinstance(op, Write | Append) and isinstance(op.data, Uploaded):
+                self._uploads.forget(op.data)
+        return result
 
-    async def watch(self, emit: Callable[[Event], None]) -> None:
-        # For each live key: its path, and a hash of its values.
-        known: dict[str, tuple[str, int]] = {}
-        ready = False
-        while True:
-            try:
-                poll = await self._client.poll_range(self._partitions.tree, None, _POLL_SECONDS)
-            except Forbidden:  # Polling takes the right to write. Without it, expiry does the job.
-                await trio.sleep_forever()
-            if poll is None:
-                continue
-            gone = [Item(key, "", []) for key in known.keys() - {item.sk for item in poll.items}]
-            events = _compare(known, [*poll.items, *gone])
-            for event in events if ready else [Event("ready")]:
-                emit(event)
-            ready, marker = True, poll.seen_marker
-            del poll, events
-            renew_at = trio.current_time() + _RESNAPSHOT_PERIOD
-            while trio.current_time() < renew_at:
-                if news := await self._client.poll_range(
-                    self._partitions.tree, marker, _POLL_SECONDS
-                ):
-                    marker = news.seen_marker
-                    for event in _compare(known, news.items):
-                        emit(event)
+    async def receipt(self, key: str) -> dict[str, Entry] | None:
+        return result_of(await self._receipts.attempts(key))
+
+    async def upload(self, path: str, data: Payload) -> Payload:
+        return await self._uploads.upload(path, data)
+
+    async def discard_upload(self, path: str) -> None:
+        await self._uploads.discard(path)
+
+    async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
+        await self._mirrors.follow(emit)
 
     async def usage(self) -> Usage:
         async def counts(partition: str) -> tuple[int, int]:
@@ -152,19 +214,6 @@ class K2vStore(Store):
 
     async def aclose(self) -> None:
         await self._client.aclose()
-
-
-def _compare(known: dict[str, tuple[str, int]], items: Iterable[Item]) -> list[Event]:
-    events = []
-    for item in items:
-        old = known.pop(item.sk, None)
-        if values := item.values:
-            known[item.sk] = new = decode_version(item.sk, values[0]).path, hash(frozenset(values))
-            if new != old:
-                events.append(Event("updated" if old else "created", new[0]))
-        elif old:
-            events.append(Event("deleted", old[0]))
-    return [event for event in events if not is_reserved(event.path)]
 
 
 class K2vCatalog(Catalog):

@@ -1,19 +1,27 @@
 """Reading the tree partition. Concurrent values are resolved, and written back, as they are met."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict, Forbidden
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Client, Item, Put
 from brainfs.stores.k2v.layout import Version, decode_version, key_prefix, tree_key
-from brainfs.stores.k2v.siblings import conflict_copy, resolve
-from brainfs.stores.paths import ancestors, split
+from brainfs.stores.k2v.mirror import Mirrors
+from brainfs.stores.k2v.removals import Removals
+from brainfs.stores.k2v.siblings import conflict_copy, resolve_after_removals
+from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
 
 _ROUNDS = 5
+_LARGEST_PAGE = 5_000
+# The size of a page that may well lie inside a subfolder, where all but one key is waste.
+_PROBE_PAGE = 4
+
+# From a prefix, a first key and a limit to the live items, and the key to go on from.
+_Pager: TypeAlias = Callable[[str, str, int], Awaitable[tuple[list[Item], str | None]]]
 
 
 class Slot(NamedTuple):
@@ -24,7 +32,6 @@ class Slot(NamedTuple):
 
 
 def _versions(item: Item) -> list[Version]:
-    """Beside a value, a tombstone counts for nothing: an edit beats a delete."""
     return [decode_version(item.sk, value) for value in item.values]
 
 
@@ -32,20 +39,42 @@ def _earliest(versions: Sequence[Version]) -> Version | None:
     return min(versions, key=Version.seniority, default=None)
 
 
+def _is_contested(item: Item) -> bool:
+    return len(item.v) > 1 and bool(item.values)
+
+
 class Tree:
-    def __init__(self, client: Client, partition: str, blobs: Blobs) -> None:
+    def __init__(
+        self, client: Client, partition: str, blobs: Blobs, removals: Removals, mirrors: Mirrors
+    ) -> None:
         self._client = client
         self._partition = partition
         self._blobs = blobs
+        self._removals = removals
+        self._mirrors = mirrors
 
-    def put(self, path: str, token: str | None, version: Version | None) -> Put:
-        return Put(self._partition, tree_key(path), token, version.encode() if version else None)
+    async def write(self, changes: Iterable[tuple[str, str | None, Version | None]]) -> None:
+        """Store each path's version, or tombstone, with its token."""
+        puts = [
+            Put(self._partition, tree_key(path), token, version.encode() if version else None)
+            for path, token, version in changes
+        ]
+        try:
+            await self._client.insert_batch(puts)
+        finally:
+            self._mirrors.doubt([put.sk for put in puts])
+
+    async def _read(self, keys: Sequence[str]) -> dict[str, Item]:
+        writes = self._mirrors.writes
+        items = await self._client.read_keys(self._partition, keys)
+        self._mirrors.compare(keys, items, writes)
+        return items
 
     async def slots(self, paths: Iterable[str], *, for_writing: bool = False) -> dict[str, Slot]:
         keys = {tree_key(path): path for path in paths}
         for _ in range(_ROUNDS):
-            items = await self._client.read_keys(self._partition, list(keys))
-            contested = [item for item in items.values() if len(item.values) > 1]
+            items = await self._read(list(keys))
+            contested = [item for item in items.values() if _is_contested(item)]
             if not contested or not await self._settle(contested):
                 break
         if contested and for_writing:  # This token would cover a value that nothing has kept.
@@ -55,19 +84,68 @@ class Tree:
             for key, path in keys.items()
         }
 
-    async def scan(self, prefix: str) -> list[Version]:
-        """The files whose path starts with `prefix`."""
+    async def has_files(self, folder: str) -> bool:
+        prefix = folder + "/"
+        if key_prefix(prefix) != prefix:
+            return bool(await self.scan(prefix))
+        return bool((await (await self._pager(prefix))(prefix, prefix, 1))[0])
+
+    async def scan(self, prefix: str, *, inside: str | None = None) -> list[Version]:
+        """The files whose path starts with `prefix`.
+
+        With `inside`, a folder, one file may stand for each of its subfolders.
+        """
         for _ in range(_ROUNDS):
-            items = await self._client.read_range(self._partition, key_prefix(prefix))
-            found = [(item, _versions(item)) for item in items]
+            found = [(item, _versions(item)) for item in await self._items(prefix, inside)]
             parents = {split(versions[0].path)[0] for _, versions in found}
             folders = parents.union(*map(ancestors, parents))
-            contested = [item for item, versions in found if len(versions) > 1]
-            displaced = [item for item, versions in found if versions[0].path in folders]
-            if not (contested or displaced) or not await self._settle(contested, displaced):
+            doubtful = [
+                item.sk for item, seen in found if _is_contested(item) or seen[0].path in folders
+            ]
+            if not doubtful:
+                break
+            # A range read can show what a lagging replica holds, so the keys are read themselves.
+            items = list((await self._read(doubtful)).values())
+            contested = [item for item in items if _is_contested(item)]
+            displaced = [i for i in items if i.values and _versions(i)[0].path in folders]
+            if not await self._settle(contested, displaced):
                 break
         winners = (_earliest(versions) for _, versions in found)
         return [v for v in winners if v and v.path.startswith(prefix) and v.path not in folders]
+
+    async def _items(self, prefix: str, inside: str | None) -> list[Item]:
+        prefix, pager = key_prefix(prefix), await self._pager(key_prefix(prefix))
+        items: list[Item] = []
+        limit = _LARGEST_PAGE if inside is None else 8 * _PROBE_PAGE
+        start: str | None = prefix
+        while start is not None:
+            page, start = await pager(prefix, start, limit)
+            items += page
+            limit = min(4 * limit, _LARGEST_PAGE)
+            if inside is not None and start is not None and page:
+                depth = len(join(inside, ""))
+                name, slash, _ = page[-1].sk[depth:].partition("/")
+                subfolder = page[-1].sk[:depth] + name
+                if slash and start.startswith(subfolder + "/"):
+                    # "0" is the character after "/".
+                    start, limit = subfolder + "0", _PROBE_PAGE
+                    start = start if start.startswith(prefix) else None
+        return items
+
+    async def _pager(self, prefix: str) -> _Pager:
+        """Pages from the mirror while it is current, and otherwise from Garage."""
+        if mirror := self._mirrors.current():
+            # Even with nothing in doubt, one key is read: the poll's node may have gone away.
+            keys = [key for key in mirror.doubted if key.startswith(prefix)]
+            read = await self._read(keys or ["\\"])
+            fresh = {key: read.get(key) for key in keys}
+
+            async def held(prefix: str, start: str, limit: int) -> tuple[list[Item], str | None]:
+                return mirror.page(prefix, start, limit, fresh)
+
+            if mirror.is_current:
+                return held
+        return lambda *page: self._client.read_page(self._partition, *page)
 
     async def _settle(self, contested: Sequence[Item], displaced: Sequence[Item] = ()) -> bool:
         """False with a read-only key, which must leave that to the writers."""
@@ -77,24 +155,28 @@ class Tree:
                 # A file and a folder were given one name at once. The folder keeps it.
                 (version,) = _versions(item)
                 await self._keep_copies([conflict_copy(version)])
-                await self._client.insert_batch([self.put(version.path, item.ct, None)])
+                await self.write([(version.path, item.ct, None)])
             return True
         return False
 
     async def _resolve(self, item: Item) -> None:
-        resolution = await resolve(_versions(item), self._blobs)
+        versions = _versions(item)
+        path = versions[0].path
+        removals = (await self._removals.at([path]))[path]
+        resolution = await resolve_after_removals(versions, None in item.v, removals, self._blobs)
+        if resolution is None:
+            await self.write([(path, item.ct, None)])
+            return
         winner = resolution.winner
         blobs = [
             (ref, Bytes(resolution.blobs[ref])) for ref in winner.parts if ref in resolution.blobs
         ]
         await self._blobs.upload(blobs)
         await self._keep_copies(resolution.copies)
-        await self._client.insert_batch([self.put(winner.path, item.ct, winner)])
+        await self.write([(path, item.ct, winner)])
         await self._blobs.mark_committed(ref for ref, _ in blobs)
 
     async def _keep_copies(self, copies: Sequence[Version]) -> None:
         """A key that exists, even as a tombstone, means that another mount has made the copy."""
-        made = await self._client.read_keys(self._partition, [tree_key(c.path) for c in copies])
-        await self._client.insert_batch(
-            [self.put(copy.path, None, copy) for copy in copies if tree_key(copy.path) not in made]
-        )
+        made = await self._read([tree_key(copy.path) for copy in copies])
+        await self.write((c.path, None, c) for c in copies if tree_key(c.path) not in made)

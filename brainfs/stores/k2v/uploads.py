@@ -1,0 +1,58 @@
+"""Large contents, uploaded ahead of the commit that names them."""
+
+import secrets
+import time
+from dataclasses import dataclass, field
+
+from brainfs.stores.base import Payload
+from brainfs.stores.k2v.blobs import Blobs
+from brainfs.stores.k2v.layout import UPLOAD_TIME, Ref
+
+
+def new_id() -> str:
+    return secrets.token_hex(12)
+
+
+@dataclass
+class Uploaded:
+    """A payload whose blob is in Garage, as far as `chunks` says."""
+
+    data: Payload
+    ref: Ref
+    chunks: int = 0
+    began: float = field(default_factory=time.time)
+
+    @property
+    def size(self) -> int:
+        return self.data.size
+
+    def read(self, offset: int, length: int) -> bytes:
+        return self.data.read(offset, length)
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether `gc` is sure to leave the blob alone for a good while yet."""
+        return time.time() - self.began < UPLOAD_TIME / 2
+
+
+class Uploads:
+    def __init__(self, blobs: Blobs) -> None:
+        self._blobs = blobs
+        self._by_path: dict[str, Uploaded] = {}
+
+    async def upload(self, path: str, data: Payload) -> Uploaded:
+        upload = self._by_path.get(path)
+        if upload is None or upload.data != data or not upload.is_safe:
+            await self.discard(path)
+            self._by_path[path] = upload = Uploaded(data, Ref(new_id(), data.size))
+        while upload.chunks < len(upload.ref.chunk_keys):
+            upload.chunks = await self._blobs.upload_from(upload.ref, data, upload.chunks)
+        return upload
+
+    def forget(self, data: Uploaded) -> None:
+        """A commit has used it."""
+        self._by_path = {path: held for path, held in self._by_path.items() if held is not data}
+
+    async def discard(self, path: str) -> None:
+        if upload := self._by_path.pop(path, None):
+            await self._blobs.mark_committed([upload.ref])  # `gc` need not wait for a commit.
