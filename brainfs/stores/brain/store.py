@@ -92,7 +92,9 @@ class BrainStore(Store):
                 found[entry.path] = b"".join(pieces)
         return found
 
-    async def commit(self, ops: Sequence[Op], *, reason: str, author: str) -> dict[str, Entry]:
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
+    ) -> dict[str, Entry]:
         await self._committer.commit(ops, reason, author)
         return {}
 
@@ -110,7 +112,7 @@ class BrainStore(Store):
                 self._trial = await BrainScratch.tried(self.api, self._client), breaks
             return self._trial[0]
 
-    async def watch(self, emit: Callable[[Event], None]) -> None:
+    async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         attached = False
 
         def relay(event: Event) -> None:
