@@ -19,8 +19,8 @@ from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.state import LOG_NAME
 from brainfs.stores.errors import StoreError
 from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.edits.journal import damaged_journals
 from brainfs.vfs.interface import Filesystem
-from brainfs.vfs.journal import damaged_journals
 
 log = logging.getLogger(__name__)
 

@@ -19,12 +19,12 @@ from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.places import Place
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
-from brainfs.vfs.blobs import BlobPool
 from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.edits.journal import Journal, StateError, damaged_journals
 from brainfs.vfs.interface import Filesystem, Settings
-from brainfs.vfs.journal import Journal, StateError, damaged_journals
 from brainfs.vfs.live import LiveFilesystem
-from brainfs.vfs.snapshot import forget_snapshot
+from brainfs.vfs.replica.blobs import BlobPool
+from brainfs.vfs.replica.snapshot import forget_snapshot
 
 log = logging.getLogger(__name__)
 

@@ -22,8 +22,8 @@ import trio
 from brainfs.fuse.inodes import Inodes
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.vfs.interface import Filesystem, NoticeKind, Observer, Stat, fail
-from brainfs.vfs.link import Signal
 from brainfs.vfs.nodes import Node
+from brainfs.vfs.replica.link import Signal
 
 log = logging.getLogger(__name__)
 

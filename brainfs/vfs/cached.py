@@ -17,25 +17,25 @@ from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import check_path, is_below, is_reserved, join
-from brainfs.vfs.blobs import EMPTY
-from brainfs.vfs.contents import Contents
-from brainfs.vfs.feed import Feed
-from brainfs.vfs.files import Files
-from brainfs.vfs.freshness import Scope
+from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.files import Files
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.namespace import Namespace
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.records import Attr, Base, Change, Content
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Filesystem, Handle, Owner, Report, Settings, Stat, Update, fail
-from brainfs.vfs.journal import Journal
-from brainfs.vfs.link import Link
-from brainfs.vfs.namespace import Namespace
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.outbox import Outbox
-from brainfs.vfs.overlay import Overlay
-from brainfs.vfs.prefetch import Prefetcher
-from brainfs.vfs.records import Attr, Base, Change, Content
-from brainfs.vfs.remote import Remote
-from brainfs.vfs.schedule import Schedule
-from brainfs.vfs.snapshot import Snapshot
-from brainfs.vfs.uploader import Uploader
-from brainfs.vfs.view import View
+from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.contents import Contents
+from brainfs.vfs.replica.freshness import Scope
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.prefetch import Prefetcher
+from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.snapshot import Snapshot
+from brainfs.vfs.sending.outbox import Outbox
+from brainfs.vfs.sending.schedule import Schedule
+from brainfs.vfs.sending.uploader import Uploader
 
 log = logging.getLogger(__name__)
 

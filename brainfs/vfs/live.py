@@ -11,9 +11,9 @@ from cachetools import TTLCache
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import NotFound, StoreError, Unavailable
 from brainfs.stores.paths import join, split
-from brainfs.vfs.blobs import BlobPool, Draft
 from brainfs.vfs.interface import Filesystem, Handle, Report, Settings, Stat, fail
 from brainfs.vfs.nodes import Node
+from brainfs.vfs.replica.blobs import BlobPool, Draft
 
 _MOST_NAMES = 100_000
 

@@ -4,7 +4,7 @@ import sqlite3
 import zlib
 
 from brainfs.stores.base import Entry
-from brainfs.vfs.journal import Journal
+from brainfs.vfs.edits.journal import Journal
 
 BLOB = f'["abc",3,{zlib.crc32(b"new")}]'
 WRITE = (

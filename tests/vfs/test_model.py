@@ -24,8 +24,8 @@ from brainfs.stores.base import Append, Delete, Entry, Event, Rename, Store, Tra
 from brainfs.stores.errors import NotFound, ServerFault, StoreError, Unavailable
 from brainfs.stores.paths import ancestors, is_below, join, split
 from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.interface import Owner, Settings
-from brainfs.vfs.journal import Journal
 from tests.support.loop import Loop
 
 PATHS = st.sampled_from(["a", "b", "c", "d/a", "d/b", "e/a"])

@@ -6,12 +6,12 @@ import time
 from msgspec.structs import replace
 
 from brainfs.stores.paths import check_path, join, split
-from brainfs.vfs.files import Files
+from brainfs.vfs.edits.files import Files
+from brainfs.vfs.edits.overlay import NO_ATTR
+from brainfs.vfs.edits.records import Attr, Base, Change, Content
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import fail
-from brainfs.vfs.overlay import NO_ATTR
-from brainfs.vfs.records import Attr, Base, Change, Content
-from brainfs.vfs.schedule import Schedule, delay_for
-from brainfs.vfs.view import View
+from brainfs.vfs.sending.schedule import Schedule, delay_for
 
 
 class Namespace:

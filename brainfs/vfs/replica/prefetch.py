@@ -11,9 +11,9 @@ import trio
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Busy, StoreError
 from brainfs.stores.paths import is_below, join, split
-from brainfs.vfs.contents import Contents
-from brainfs.vfs.link import Link
-from brainfs.vfs.remote import Remote
+from brainfs.vfs.replica.contents import Contents
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.remote import Remote
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 from brainfs.stores.base import Entry
-from brainfs.vfs.blobs import Blob
+from brainfs.vfs.replica.blobs import Blob
 
 # Most stores do not say which version a write made. Until a listing does, its entry has this tag.
 _PROVISIONAL = "?"

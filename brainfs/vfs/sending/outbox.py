@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Busy, Invalid, Unavailable, printable
-from brainfs.vfs.blobs import Blob
-from brainfs.vfs.feed import Feed
+from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.records import Change
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Queued
-from brainfs.vfs.link import Link
-from brainfs.vfs.records import Change
-from brainfs.vfs.schedule import Schedule
-from brainfs.vfs.uploader import Uploader
-from brainfs.vfs.view import View
+from brainfs.vfs.replica.blobs import Blob
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.sending.schedule import Schedule
+from brainfs.vfs.sending.uploader import Uploader
 
 # A wait fails when this many rounds that began after it have failed.
 _SETBACKS = 2

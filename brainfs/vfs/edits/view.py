@@ -7,13 +7,13 @@ from typing import Literal
 import trio
 
 from brainfs.stores.paths import join
-from brainfs.vfs.blobs import EMPTY, Blob, Body, Draft
-from brainfs.vfs.contents import Contents
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.records import Base, Change, is_provisional, same_version
 from brainfs.vfs.interface import Settings, Stat
 from brainfs.vfs.nodes import Nodes
-from brainfs.vfs.overlay import Overlay
-from brainfs.vfs.records import Base, Change, is_provisional, same_version
-from brainfs.vfs.remote import Remote
+from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.vfs.replica.contents import Contents
+from brainfs.vfs.replica.remote import Remote
 
 Kind = Literal["file", "dir"]
 

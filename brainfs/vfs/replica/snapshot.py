@@ -11,9 +11,9 @@ import msgspec
 
 from brainfs.stores.base import Entry
 from brainfs.stores.paths import join
-from brainfs.vfs.blobs import Blob, BlobPool
-from brainfs.vfs.contents import Cached, Contents
-from brainfs.vfs.tree import Tree
+from brainfs.vfs.replica.blobs import Blob, BlobPool
+from brainfs.vfs.replica.contents import Cached, Contents
+from brainfs.vfs.replica.tree import Tree
 
 log = logging.getLogger(__name__)
 

@@ -13,9 +13,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from msgspec.structs import replace
 
 from brainfs.stores.paths import ancestors, is_below, split
-from brainfs.vfs.blobs import Draft
-from brainfs.vfs.journal import Journal
-from brainfs.vfs.records import Attr, Base, Change, Content, Step
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
+from brainfs.vfs.replica.blobs import Draft
 
 NO_ATTR = Attr()
 

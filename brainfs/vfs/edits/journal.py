@@ -18,8 +18,8 @@ from pathlib import Path
 
 import msgspec
 
-from brainfs.vfs.blobs import Blob, BlobPool
-from brainfs.vfs.records import Attr, Change, Step
+from brainfs.vfs.edits.records import Attr, Change, Step
+from brainfs.vfs.replica.blobs import Blob, BlobPool
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.paths import is_below
-from brainfs.vfs.blobs import EMPTY, Blob, Body, Draft
+from brainfs.vfs.edits.records import Attr, Base, Content
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Filesystem, Handle, Stat, fail
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.records import Attr, Base, Content
-from brainfs.vfs.schedule import DELAY, Schedule, delay_for
-from brainfs.vfs.view import View
+from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.vfs.sending.schedule import DELAY, Schedule, delay_for
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import trio
 from cachetools import TTLCache
 
 from brainfs.stores.paths import ancestors, split
-from brainfs.vfs.tree import Tree
+from brainfs.vfs.replica.tree import Tree
 
 _MOST_FOLDERS = 1_000_000
 _MOST_DOUBTS = 50_000

@@ -9,8 +9,8 @@ import trio
 from cachetools import TTLCache
 
 from brainfs.stores.paths import ancestors, is_below, join, split
-from brainfs.vfs.freshness import Scope
-from brainfs.vfs.tree import Tree
+from brainfs.vfs.replica.freshness import Scope
+from brainfs.vfs.replica.tree import Tree
 
 # In files. A server lists about 10,000 a second, and a listing is good for one second.
 _SMALL = 200

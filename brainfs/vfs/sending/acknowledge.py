@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
-from brainfs.vfs.blobs import EMPTY, Blob
-from brainfs.vfs.overlay import NO_ATTR
-from brainfs.vfs.records import (
+from brainfs.vfs.edits.overlay import NO_ATTR
+from brainfs.vfs.edits.records import (
     Attr,
     Base,
     Change,
@@ -17,7 +16,8 @@ from brainfs.vfs.records import (
     provisional,
     same_version,
 )
-from brainfs.vfs.view import View
+from brainfs.vfs.edits.view import View
+from brainfs.vfs.replica.blobs import EMPTY, Blob
 
 
 class Landing:

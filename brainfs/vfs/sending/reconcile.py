@@ -10,10 +10,10 @@ from brainfs.stores.base import Entry
 from brainfs.stores.errors import Forbidden, Invalid
 from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
-from brainfs.vfs.blobs import EMPTY
-from brainfs.vfs.contents import Contents
-from brainfs.vfs.link import Link
-from brainfs.vfs.records import Step
+from brainfs.vfs.edits.records import Step
+from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.contents import Contents
+from brainfs.vfs.replica.link import Link
 
 # A request that got no answer may still be on its way, or queued at the server.
 _SETTLE = 1.0

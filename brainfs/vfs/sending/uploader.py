@@ -23,16 +23,16 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.tasks import gather
-from brainfs.vfs.blobs import EMPTY
-from brainfs.vfs.feed import Feed
-from brainfs.vfs.landing import Landing
-from brainfs.vfs.link import Link, Signal
-from brainfs.vfs.outcome import Inquiry
-from brainfs.vfs.planner import Planner
-from brainfs.vfs.records import Change, Step
-from brainfs.vfs.schedule import Schedule, Trouble
-from brainfs.vfs.snapshot import Snapshot
-from brainfs.vfs.view import View
+from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.records import Change, Step
+from brainfs.vfs.edits.view import View
+from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.link import Link, Signal
+from brainfs.vfs.replica.snapshot import Snapshot
+from brainfs.vfs.sending.acknowledge import Landing
+from brainfs.vfs.sending.planner import Planner
+from brainfs.vfs.sending.reconcile import Inquiry
+from brainfs.vfs.sending.schedule import Schedule, Trouble
 
 log = logging.getLogger(__name__)
 

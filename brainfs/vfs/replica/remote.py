@@ -10,10 +10,10 @@ from brainfs.stores.base import Entry
 from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
-from brainfs.vfs.freshness import Freshness, Scope
-from brainfs.vfs.link import AWAY, Link
-from brainfs.vfs.scopes import Scopes
-from brainfs.vfs.tree import Difference, Tree
+from brainfs.vfs.replica.freshness import Freshness, Scope
+from brainfs.vfs.replica.link import AWAY, Link
+from brainfs.vfs.replica.scopes import Scopes
+from brainfs.vfs.replica.tree import Difference, Tree
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import trio
 
 from brainfs.stores.base import Traits
 from brainfs.stores.paths import split
-from brainfs.vfs.link import Signal
-from brainfs.vfs.overlay import Overlay
-from brainfs.vfs.records import Change
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.records import Change
+from brainfs.vfs.replica.link import Signal
 
 # From a file's last close to its batch. It lets a save's steps collapse into their net effect.
 DELAY = 0.07

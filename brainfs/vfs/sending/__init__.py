@@ -1,0 +1,1 @@
+"""When and how changes go out: schedule, plan, commit and outcome."""
