@@ -17,6 +17,16 @@ LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "starlette": "server", "click
 INTERFACE = {"base", "errors", "merge", "paths", "scratch", "tasks"}
 
 
+# Inside the vfs, from the top down. The modules of one row may import each other.
+VFS = [
+    {"cached", "live"},
+    {"sending"},
+    {"edits"},
+    {"replica"},
+    {"interface", "nodes", "signal", "__init__"},
+]
+
+
 def imports(layer):
     for file in (ROOT / "brainfs" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
@@ -36,3 +46,11 @@ def test_imports_go_down_only():
                 assert name[1] in below | {layer}, (file, name)
             if layer in ("vfs", "fuse") and name[:2] == ["brainfs", "stores"]:
                 assert name[2] in INTERFACE, (file, name)
+
+
+def test_imports_go_down_only_inside_the_vfs():
+    row = {part: number for number, parts in enumerate(VFS) for part in parts}
+    for file, name in imports("vfs"):
+        if name[:2] == ["brainfs", "vfs"]:
+            part = file.relative_to(ROOT / "brainfs" / "vfs").parts[0].removesuffix(".py")
+            assert row[name[2]] >= row[part], (file, name)

@@ -23,7 +23,7 @@ from brainfs.fuse.inodes import Inodes
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.vfs.interface import Filesystem, NoticeKind, Observer, Stat, fail
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.link import Signal
+from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 

@@ -22,6 +22,7 @@ from brainfs.vfs.edits.files import Files
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.namespace import Namespace
 from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Attr, Base, Change, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Filesystem, Handle, Owner, Report, Settings, Stat, Update, fail
@@ -34,7 +35,6 @@ from brainfs.vfs.replica.prefetch import Prefetcher
 from brainfs.vfs.replica.remote import Remote
 from brainfs.vfs.replica.snapshot import Snapshot
 from brainfs.vfs.sending.outbox import Outbox
-from brainfs.vfs.sending.schedule import Schedule
 from brainfs.vfs.sending.uploader import Uploader
 
 log = logging.getLogger(__name__)
@@ -72,13 +72,13 @@ class CachedFilesystem(Filesystem):
         snapshot.cached = []
         journal.pool.find_leftovers()
         self._view = view = View(settings, self.nodes, self._overlay, remote, self._contents)
-        self._schedule = schedule = Schedule(self._overlay, store.traits)
-        self._files = Files(self, view, schedule)
-        self._names = Namespace(view, self._files, schedule)
+        self._pending = pending = Pending()
+        self._files = Files(self, view, pending)
+        self._names = Namespace(view, self._files, pending)
         self._prefetcher = Prefetcher(link, remote, self._contents, nursery)
         self._feed = Feed(self, view, link, self._files)
-        self._uploader = Uploader(view, link, schedule, self._feed, snapshot)
-        self.outbox = Outbox(view, link, schedule, self._uploader, self._feed)
+        self._uploader = Uploader(view, link, pending, self._feed, snapshot)
+        self.outbox = Outbox(view, link, pending, self._uploader, self._feed)
         # For files lately opened or made here: the version that was read, and when.
         self._reads: TTLCache[Node, tuple[Base | None, float]] = TTLCache(
             256, _REWRITE_WINDOW, timer=trio.current_time
@@ -242,7 +242,7 @@ class CachedFilesystem(Filesystem):
                 raise OSError(errno.EROFS, "the mount is read-only")
             return
         self._files.queue_open(below=folder)
-        overlay, held = self._overlay, self._schedule.held
+        overlay, held = self._overlay, self._pending.held
 
         def closed() -> Iterable[Change]:
             writing = held | {path for path in overlay.drafts if not overlay.changes[path].data}

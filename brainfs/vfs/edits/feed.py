@@ -12,12 +12,14 @@ from brainfs.stores.base import Event
 from brainfs.stores.errors import Busy, StoreError, printable
 from brainfs.stores.paths import is_below, split
 from brainfs.vfs.edits.files import Files
-from brainfs.vfs.edits.records import Attr, Step, is_exact, is_provisional, same_version
+from brainfs.vfs.edits.records import Attr, Step
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Filesystem, NoticeKind
 from brainfs.vfs.replica.freshness import Scope
-from brainfs.vfs.replica.link import Link, Signal
+from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Difference
+from brainfs.vfs.replica.versions import is_exact, is_provisional, same_version
+from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.paths import is_below
+from brainfs.vfs.edits.pending import DELAY, Pending, delay_for
 from brainfs.vfs.edits.records import Attr, Base, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Filesystem, Handle, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
-from brainfs.vfs.sending.schedule import DELAY, Schedule, delay_for
 
 log = logging.getLogger(__name__)
 
@@ -51,12 +51,12 @@ class OpenFile:
 
 
 class Files:
-    def __init__(self, fs: Filesystem, view: View, schedule: Schedule) -> None:
+    def __init__(self, fs: Filesystem, view: View, pending: Pending) -> None:
         self.open_files: dict[Node, OpenFile] = {}
         self._fs = fs
         self._view = view
         self._overlay = view.overlay
-        self._schedule = schedule
+        self._pending = pending
 
     async def open(self, shown: Stat, flags: int) -> Handle:
         state = self.open_files.get(shown.node)
@@ -299,8 +299,8 @@ class Files:
             if node.path in self._overlay.drafts and state.emptied:
                 self._overlay.apply({}, drafts={node.path: None})
         self.queue_open(below="")
-        for path in list(self._schedule.held):
-            self._schedule.add(path, 0)
+        for path in list(self._pending.held):
+            self._pending.add(path, 0)
 
     def _freeze(self, node: Node) -> None:
         overlay, path = self._overlay, node.path
@@ -312,8 +312,8 @@ class Files:
             {path: self._touched(path, draft.mtime_ns)},
             drafts={path: None},
         )
-        self._schedule.held.add(path)
-        self._schedule.troubles.pop(path, None)
+        self._pending.held.add(path)
+        self._pending.troubles.pop(path, None)
         if state := self.open_files.get(node):
             state.start = blob if state.writers else None
             state.body = Body(blob)
@@ -330,7 +330,7 @@ class Files:
         if state := self.open_files.get(node):
             state.unsent = 0
         if node.path in self._overlay.changes:
-            self._schedule.add(node.path, delay)
+            self._pending.add(node.path, delay)
 
     def release(self, handle: Handle) -> None:
         node, path = handle.node, handle.node.path
@@ -351,7 +351,7 @@ class Files:
         log.warning("a rewrite of %r ran out of space; the file stays as it was", path)
         self._overlay.apply({}, drafts={path: None})
         self._overlay.sweep([path])
-        self._schedule.add(path)
+        self._pending.add(path)
         self._fs.observer.outdated(node)
 
     def queue_open(self, *, below: str | None = None) -> None:
@@ -370,8 +370,8 @@ class Files:
             if wanted and (state.appending or state.unsent < _BULK):
                 self.queue(node, 0)
         # No writer is left to release these, as when the journal had no room at the time.
-        for path in {*self._overlay.drafts, *self._schedule.held}:
+        for path in {*self._overlay.drafts, *self._pending.held}:
             left = self._view.nodes.get(path)
             if left and not (left in self.open_files and self.open_files[left].writers):
-                self._schedule.held.discard(path)
+                self._pending.held.discard(path)
                 self.queue(left)

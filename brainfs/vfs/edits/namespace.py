@@ -8,18 +8,18 @@ from msgspec.structs import replace
 from brainfs.stores.paths import check_path, join, split
 from brainfs.vfs.edits.files import Files
 from brainfs.vfs.edits.overlay import NO_ATTR
+from brainfs.vfs.edits.pending import Pending, delay_for
 from brainfs.vfs.edits.records import Attr, Base, Change, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import fail
-from brainfs.vfs.sending.schedule import Schedule, delay_for
 
 
 class Namespace:
-    def __init__(self, view: View, files: Files, schedule: Schedule) -> None:
+    def __init__(self, view: View, files: Files, pending: Pending) -> None:
         self._view = view
         self._overlay = view.overlay
         self._files = files
-        self._schedule = schedule
+        self._pending = pending
 
     def touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
@@ -48,9 +48,9 @@ class Namespace:
         if node := view.nodes.get(path):
             self._files.orphan(node, body)
         view.nodes.detach(path)
-        self._schedule.renew(path)
+        self._pending.renew(path)
         if old and old.came_from:
-            self._schedule.add(old.came_from)
+            self._pending.add(old.came_from)
 
     def rmdir(self, path: str) -> None:
         self._overlay.apply({}, {path: None, **self.touch_parent(path, leaving=1)})
@@ -66,7 +66,7 @@ class Namespace:
             check_path(path)
         if overlay.attr(source).symlink and not overlay.has_local_name(target):
             raise fail(errno.EPERM)
-        writing = [path for path in files if path in overlay.drafts or path in self._schedule.held]
+        writing = [path for path in files if path in overlay.drafts or path in self._pending.held]
         self._files.freeze_all(files)
         old_body, old_change = view.body(target), overlay.changes.get(target)
         changes: dict[str, Change | None] = {}
@@ -86,10 +86,10 @@ class Namespace:
             self._files.orphan(node, old_body)
         view.nodes.move(source, target, is_dir)
         for path in changes:
-            self._schedule.renew(path, delay_for(target))
-        self._schedule.held.update(moves[path] for path in writing)
+            self._pending.renew(path, delay_for(target))
+        self._pending.held.update(moves[path] for path in writing)
         if old_change and old_change.came_from:
-            self._schedule.add(old_change.came_from)
+            self._pending.add(old_change.came_from)
 
     def _contents(self, top: str) -> tuple[list[str], list[str]]:
         files: list[str] = []

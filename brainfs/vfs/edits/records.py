@@ -7,29 +7,6 @@ import msgspec
 from brainfs.stores.base import Entry
 from brainfs.vfs.replica.blobs import Blob
 
-# Most stores do not say which version a write made. Until a listing does, its entry has this tag.
-_PROVISIONAL = "?"
-_CLOCK_SLACK_NS = 2_000_000_000
-
-
-def provisional(path: str, size: int, now_ns: int) -> Entry:
-    return Entry(path, size, now_ns, tag=_PROVISIONAL)
-
-
-def is_provisional(entry: Entry) -> bool:
-    return entry.tag == _PROVISIONAL
-
-
-def is_exact(entry: Entry) -> bool:
-    """Whether equal entries mean equal bytes."""
-    return entry.tag not in ("", _PROVISIONAL)
-
-
-def same_version(known: Entry | None, listed: Entry | None) -> bool:
-    if known and listed and is_provisional(known):
-        return known.size == listed.size and listed.mtime_ns <= known.mtime_ns + _CLOCK_SLACK_NS
-    return known == listed
-
 
 class Base(msgspec.Struct, frozen=True, omit_defaults=True):
     """The version that an edit started from: its entry, its bytes, or both."""

@@ -8,12 +8,13 @@ import trio
 
 from brainfs.stores.paths import join
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.records import Base, Change, is_provisional, same_version
+from brainfs.vfs.edits.records import Base, Change
 from brainfs.vfs.interface import Settings, Stat
 from brainfs.vfs.nodes import Nodes
 from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
 from brainfs.vfs.replica.contents import Contents
 from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.versions import is_provisional, same_version
 
 Kind = Literal["file", "dir"]
 

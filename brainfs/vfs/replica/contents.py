@@ -11,10 +11,10 @@ from cachetools import LRUCache
 
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Garbled, NotFound, StoreError
-from brainfs.vfs.edits.records import is_exact, is_provisional, provisional
 from brainfs.vfs.replica.blobs import Blob, BlobPool, Draft
 from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.versions import is_exact, is_provisional, provisional
 
 log = logging.getLogger(__name__)
 

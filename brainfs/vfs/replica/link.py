@@ -19,6 +19,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
+from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -31,21 +32,6 @@ _PROBE_AFTER = 0.5
 _STALLED_AFTER = 2.0
 _GIVE_UP_AFTER = 10.0
 _LONGEST_RETRY = 2.0
-
-
-class Signal:
-    """An event that can fire again and again."""
-
-    def __init__(self) -> None:
-        self._event = trio.Event()
-
-    def fire(self) -> None:
-        self._event.set()
-        self._event = trio.Event()
-
-    async def wait(self, deadline: float = float("inf")) -> None:
-        with trio.move_on_at(deadline):
-            await self._event.wait()
 
 
 class Link:

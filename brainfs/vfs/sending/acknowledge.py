@@ -6,18 +6,10 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
 from brainfs.vfs.edits.overlay import NO_ATTR
-from brainfs.vfs.edits.records import (
-    Attr,
-    Base,
-    Change,
-    Content,
-    Step,
-    is_exact,
-    provisional,
-    same_version,
-)
+from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.replica.blobs import EMPTY, Blob
+from brainfs.vfs.replica.versions import is_exact, provisional, same_version
 
 
 class Landing:

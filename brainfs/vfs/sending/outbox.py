@@ -11,12 +11,12 @@ from msgspec.structs import replace
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Busy, Invalid, Unavailable, printable
 from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Queued
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.link import Link
-from brainfs.vfs.sending.schedule import Schedule
 from brainfs.vfs.sending.uploader import Uploader
 
 # A wait fails when this many rounds that began after it have failed.
@@ -26,12 +26,12 @@ _LONGEST_BUSY = 30.0
 
 class Outbox:
     def __init__(
-        self, view: View, link: Link, schedule: Schedule, uploader: Uploader, feed: Feed
+        self, view: View, link: Link, pending: Pending, uploader: Uploader, feed: Feed
     ) -> None:
         self._view = view
         self._overlay = view.overlay
         self._link = link
-        self._schedule = schedule
+        self._pending = pending
         self._uploader = uploader
         self._feed = feed
 
@@ -49,7 +49,7 @@ class Outbox:
     def _refused_with(self, path: str) -> Exception | None:
         """A renamed file's delete shares the fate of its new name."""
         for candidate in (path, self._overlay.successors.get(path, path)):
-            trouble = self._schedule.troubles.get(candidate)
+            trouble = self._pending.troubles.get(candidate)
             if trouble and trouble.refused:
                 return trouble.error
         return None
@@ -135,13 +135,13 @@ class Outbox:
                     setbacks.add(when)
                 if len(setbacks) >= _SETBACKS:
                     raise error
-            self._schedule.hurry(path for path in open_paths if path not in self._overlay.busy)
+            self._pending.hurry(path for path in open_paths if path not in self._overlay.busy)
             self._uploader.poke()
             await self._uploader.progress.wait(trio.current_time() + 0.5)
 
     def _retry(self, paths: Iterable[str]) -> None:
         for path in paths:
-            trouble = self._schedule.troubles.get(path)
+            trouble = self._pending.troubles.get(path)
             if trouble and trouble.refused:
                 trouble.refused, trouble.retry_at = False, 0.0
 
@@ -187,7 +187,7 @@ class Outbox:
         attrs = {path: replace(overlay.attr(path), mtime_ns=None) for path in changes}
         overlay.apply(changes, attrs)
         for path in changes:
-            self._schedule.forget(path)
+            self._pending.forget(path)
         self._feed.after_landing([], changes)
         return sorted(changes)
 

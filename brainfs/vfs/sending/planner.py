@@ -13,10 +13,11 @@ from brainfs.stores.errors import Conflict, Forbidden, ServerFault
 from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import gather, together
-from brainfs.vfs.edits.records import Base, Change, Content, Step, is_exact, same_version
+from brainfs.vfs.edits.records import Base, Change, Content, Step
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.replica.blobs import EMPTY, Blob
 from brainfs.vfs.replica.contents import RACY_SIZE
+from brainfs.vfs.replica.versions import is_exact, same_version
 
 log = logging.getLogger(__name__)
 

@@ -24,15 +24,17 @@ from brainfs.stores.errors import (
 )
 from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change, Step
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.replica.blobs import EMPTY
-from brainfs.vfs.replica.link import Link, Signal
+from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.snapshot import Snapshot
 from brainfs.vfs.sending.acknowledge import Landing
 from brainfs.vfs.sending.planner import Planner
 from brainfs.vfs.sending.reconcile import Inquiry
-from brainfs.vfs.sending.schedule import Schedule, Trouble
+from brainfs.vfs.sending.schedule import Schedule
+from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +68,7 @@ def _op(step: Step) -> Op:
 
 class Uploader:
     def __init__(
-        self, view: View, link: Link, schedule: Schedule, feed: Feed, snapshot: Snapshot
+        self, view: View, link: Link, pending: Pending, feed: Feed, snapshot: Snapshot
     ) -> None:
         self.progress = Signal()
         # Why the last round stopped, if it was nobody's fault in particular, and when it began.
@@ -74,7 +76,8 @@ class Uploader:
         self._view = view
         self._overlay = view.overlay
         self._link = link
-        self._schedule = schedule
+        self._pending = pending
+        self._schedule = Schedule(view.overlay, pending, link.store.traits)
         self._feed = feed
         self._snapshot = snapshot
         self._author = user_name()
@@ -95,7 +98,7 @@ class Uploader:
                 self._view.remote.set(step.source.path, step.source)
         self._pin(self._overlay.flight)
         for change in sorted(self._overlay.changes.values(), key=lambda change: change.ticket):
-            self._schedule.add(change.path, 0)
+            self._pending.add(change.path, 0)
 
     def _pin(self, steps: Sequence[Step]) -> None:
         """Until the outcome is known, show these paths as they were before the batch."""
@@ -158,7 +161,7 @@ class Uploader:
         change = self._overlay.changes.get(path)
         if change is None:
             return
-        earlier = self._schedule.troubles.get(path)
+        earlier = self._pending.troubles.get(path)
         attempts = earlier.attempts + 1 if earlier else 1
         if isinstance(error, TooLarge) and change.action == "append":
             await self._planner.make_whole(path)
@@ -173,11 +176,11 @@ class Uploader:
             trouble = Trouble(error, attempts, retry_at, attempts >= _RACE_ATTEMPTS)
         if trouble.refused and not (earlier and earlier.refused):
             log.warning("%r was refused: %s", path, printable(str(error)))
-        self._schedule.troubles[path] = trouble
+        self._pending.troubles[path] = trouble
         self.progress.fire()
 
     async def _attempt(self, changes: list[Change]) -> None:
-        overlay, schedule = self._overlay, self._schedule
+        overlay, pending = self._overlay, self._pending
         if not all(change.data.intact() for change in changes if change.data):
             raise Refused("its content in the state folder is damaged")
         if tangled := self._planner.tangled(changes, self._link.store.traits.batch_bytes):
@@ -187,7 +190,7 @@ class Uploader:
         self._ticket = overlay.ticket
         overlay.busy = {change.path for change in changes}
         for path in overlay.busy:
-            schedule.due.pop(path, None)
+            pending.due.pop(path, None)
         landed: set[str] = set()
         try:
             steps = await self._planner.plan(changes)
@@ -198,7 +201,7 @@ class Uploader:
         finally:
             for change in changes:
                 if change.path not in landed:
-                    schedule.due.setdefault(change.path, 0.0)
+                    pending.due.setdefault(change.path, 0.0)
             if not overlay.flight:
                 self._release()
 
@@ -248,7 +251,7 @@ class Uploader:
         self._snapshot.save(self._view.contents)
         for step in steps:
             for path in step.paths:
-                self._schedule.troubles.pop(path, None)
+                self._pending.troubles.pop(path, None)
         self._feed.after_landing(steps, landing.surprises)
 
     def _release(self) -> None:

@@ -1,0 +1,26 @@
+"""How far an entry says which bytes a file has."""
+
+from brainfs.stores.base import Entry
+
+# Most stores do not say which version a write made. Until a listing does, its entry has this tag.
+_PROVISIONAL = "?"
+_CLOCK_SLACK_NS = 2_000_000_000
+
+
+def provisional(path: str, size: int, now_ns: int) -> Entry:
+    return Entry(path, size, now_ns, tag=_PROVISIONAL)
+
+
+def is_provisional(entry: Entry) -> bool:
+    return entry.tag == _PROVISIONAL
+
+
+def is_exact(entry: Entry) -> bool:
+    """Whether equal entries mean equal bytes."""
+    return entry.tag not in ("", _PROVISIONAL)
+
+
+def same_version(known: Entry | None, listed: Entry | None) -> bool:
+    if known and listed and is_provisional(known):
+        return known.size == listed.size and listed.mtime_ns <= known.mtime_ns + _CLOCK_SLACK_NS
+    return known == listed
