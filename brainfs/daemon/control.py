@@ -9,6 +9,7 @@ import os
 import socket
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,13 @@ log = logging.getLogger(__name__)
 
 _LONGEST_REQUEST = 4 * 1024 * 1024
 Message = dict[str, Any]
+# Keeps the daemon's own helper off the mount while it is being unmounted.
+HoldStill = Callable[[], AbstractAsyncContextManager[None]]
 
 
 class Control:
     def __init__(self, fs: Filesystem, mountpoint: str, state: Path, facts: Message) -> None:
         """Start listening. `facts` are the parts of the status that never change."""
-        self.hold_still: Callable[[], AbstractAsyncContextManager[None]] = contextlib.nullcontext
         self._fs = fs
         self._state = state
         self._facts = {"mountpoint": mountpoint, "pid": os.getpid(), **facts}
@@ -45,8 +47,8 @@ class Control:
         listener.listen()
         self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
 
-    async def serve(self) -> None:
-        await trio.serve_listeners(self._converse, [self._listener])
+    async def serve(self, hold_still: HoldStill) -> None:
+        await trio.serve_listeners(partial(self._converse, hold_still), [self._listener])
 
     def withdraw(self) -> None:
         """Remove the socket, unless a newer mount of the same folder has replaced it."""
@@ -79,14 +81,15 @@ class Control:
             "log": str(self._state / LOG_NAME),
         }
 
-    async def _converse(self, stream: trio.SocketStream) -> None:
+    async def _converse(self, hold_still: HoldStill, stream: trio.SocketStream) -> None:
         try:
             credentials = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
             if peer_uid(credentials) not in (0, os.getuid()):
                 return
             request = await _receive(stream)
             if request["command"] == "leave":
-                await self._leave(stream)
+                async with hold_still():
+                    await self._leave(stream)
                 return
             try:
                 reply = await self._execute(request)
@@ -100,13 +103,12 @@ class Control:
 
     async def _leave(self, stream: trio.SocketStream) -> None:
         """The client is about to unmount. It hangs up if that fails."""
-        async with self.hold_still():
-            await _send(stream, {})
-            self._farewells.append(stream)
-            try:
-                await stream.receive_some()
-            finally:
-                self._farewells.remove(stream)
+        await _send(stream, {})
+        self._farewells.append(stream)
+        try:
+            await stream.receive_some()
+        finally:
+            self._farewells.remove(stream)
 
     async def _execute(self, request: Message) -> Message:
         command, fs = request["command"], self._fs

@@ -208,7 +208,6 @@ async def _serve(
             raise Failure(
                 f"cannot mount on {plan.mountpoint}: {error}; try 'brainfs doctor'"
             ) from None
-        control.hold_still = session.echo.paused
         mounted = trio.CancelScope()
 
         async def stop_on_signal() -> None:
@@ -217,7 +216,7 @@ async def _serve(
 
         async with trio.open_nursery() as nursery:
             try:
-                nursery.start_soon(control.serve)
+                nursery.start_soon(control.serve, session.echo.paused)
                 nursery.start_soon(stop_on_signal)
                 log.info("mounted %r at %r", plan.name, plan.mountpoint)
                 ready()

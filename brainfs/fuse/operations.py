@@ -66,7 +66,7 @@ class Operations(pyfuse3.Operations):
         self._fs = fs
         self._inodes = Inodes(fs.nodes.root)
         self._node = self._inodes.node
-        self.echo = fs.observer = Echo(fs, self._inodes, mountpoint)
+        self.echo = Echo(fs, self._inodes, mountpoint)
         self._numbers = itertools.count(1)
         self._files: dict[int, Handle] = {}
         self._folders: dict[int, _OpenFolder] = {}

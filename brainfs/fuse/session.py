@@ -10,7 +10,7 @@ import pyfuse3
 import trio
 
 from brainfs.fuse.operations import Operations
-from brainfs.vfs.interface import Filesystem, Observer
+from brainfs.vfs.interface import Filesystem
 
 # Requests that wait for a silent server must leave room for those that the cache can answer.
 _MOST_REQUESTS = 10_000
@@ -23,7 +23,6 @@ class MountError(Exception):
 class Session:
     def __init__(self, fs: Filesystem, mountpoint: str, name: str, options: Iterable[str]) -> None:
         """Mount. Requests queue up until `serve`."""
-        self._fs = fs
         operations = Operations(fs, mountpoint)
         self.echo = operations.echo
         # Options must be ASCII, and a comma or a backslash in one would be syntax.
@@ -35,6 +34,9 @@ class Session:
             except RuntimeError as error:
                 said = os.pread(complaints, 4096, 0).decode(errors="replace")
                 raise MountError(" ".join(said.split()) or str(error)) from None
+        self._mounted = contextlib.ExitStack()
+        self._mounted.callback(pyfuse3.close, unmount=True)
+        self._mounted.enter_context(fs.observers.joined_by(self.echo))
 
     async def serve(self) -> None:
         """Answer requests until the mount is gone. Being cancelled unmounts it."""
@@ -52,9 +54,7 @@ class Session:
             self.close()
 
     def close(self) -> None:
-        if self._fs.observer is self.echo:
-            self._fs.observer = Observer()
-            pyfuse3.close(unmount=True)
+        self._mounted.close()
 
 
 @contextlib.contextmanager

@@ -17,23 +17,29 @@ from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import check_path, is_below, is_reserved, join
-from brainfs.vfs.edits.feed import Feed
 from brainfs.vfs.edits.files import Files
+from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.namespace import Namespace
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Attr, Base, Change, Content
+from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Filesystem, Handle, Owner, Report, Settings, Stat, Update, fail
+from brainfs.vfs.interface import (
+    Filesystem,
+    Handle,
+    Owner,
+    Report,
+    Settings,
+    Stat,
+    Update,
+    fail,
+)
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import EMPTY
-from brainfs.vfs.replica.contents import Contents
-from brainfs.vfs.replica.freshness import Scope
 from brainfs.vfs.replica.link import Link
-from brainfs.vfs.replica.prefetch import Prefetcher
-from brainfs.vfs.replica.remote import Remote
-from brainfs.vfs.replica.snapshot import Snapshot
+from brainfs.vfs.replica.replica import Known, Replica
 from brainfs.vfs.sending.outbox import Outbox
 from brainfs.vfs.sending.uploader import Uploader
 
@@ -60,25 +66,23 @@ class CachedFilesystem(Filesystem):
         self, store: Store, journal: Journal, settings: Settings, nursery: trio.Nursery
     ) -> None:
         super().__init__(settings)
-        self._snapshot = snapshot = Snapshot(journal.folder, journal.pool)
+        self._pool = pool = journal.pool
         self.link = link = Link(store)
-        self._overlay = Overlay(journal, settings.local_only)
-        self._remote = remote = Remote(link, snapshot.tree, settings.cache_ttl, nursery)
-        self._contents = Contents(link, remote, journal.pool, settings.cache_size, nursery)
-        for cached in snapshot.cached:
-            self._contents.put(cached)
-            if cached.entry.path in self._contents.kept:
-                self._contents.unsaved.discard(cached.entry.path)
-        snapshot.cached = []
-        journal.pool.find_leftovers()
-        self._view = view = View(settings, self.nodes, self._overlay, remote, self._contents)
+        self._known = known = Known(journal.folder, pool, settings)
+        pool.find_leftovers()
+        self._overlay = overlay = Overlay(journal, settings.local_only)
         self._pending = pending = Pending()
-        self._files = Files(self, view, pending)
-        self._names = Namespace(view, self._files, pending)
-        self._prefetcher = Prefetcher(link, remote, self._contents, nursery)
-        self._feed = Feed(self, view, link, self._files)
-        self._uploader = Uploader(view, link, pending, self._feed, snapshot)
-        self.outbox = Outbox(view, link, pending, self._uploader, self._feed)
+        nodes, observer = self.nodes, self.observers
+        self._view = view = View(settings, nodes, overlay, known, pool)
+        self._open_files = opened = OpenFiles(view, pool)
+        updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
+        self._replica = replica = Replica(link, known, pool, updates, nursery)
+        self._files = Files(view, overlay, pending, opened, nodes, replica, pool, observer)
+        self._names = Namespace(view, overlay, pending, self._files, opened, nodes, replica)
+        self._uploader = Uploader(view, overlay, pending, replica, link, updates, journal)
+        self.outbox = Outbox(
+            view, overlay, pending, replica, link, updates, journal, self._uploader
+        )
         # For files lately opened or made here: the version that was read, and when.
         self._reads: TTLCache[Node, tuple[Base | None, float]] = TTLCache(
             256, _REWRITE_WINDOW, timer=trio.current_time
@@ -91,7 +95,7 @@ class CachedFilesystem(Filesystem):
     ) -> AsyncIterator["CachedFilesystem"]:
         async with trio.open_nursery() as nursery:
             fs = cls(store, journal, settings, nursery)
-            for task in (fs.link.run, fs._feed.listen, fs._feed.refresh, fs._do_chores):
+            for task in (fs.link.run, *fs._replica.tasks(), fs._do_chores):
                 nursery.start_soon(_keep_running, task)
             if not settings.read_only:
                 nursery.start_soon(_keep_running, fs._uploader.run)
@@ -99,26 +103,26 @@ class CachedFilesystem(Filesystem):
                 yield fs
             finally:
                 nursery.cancel_scope.cancel()
-                fs._snapshot.save(fs._contents)
-                fs._snapshot.close()
+                fs._replica.save()
+                fs._known.snapshot.close()
                 journal.pool.collect()
 
     async def warm_up(self) -> None:
-        """List the root if it has never been listed, so that it can be used offline."""
-        if not self._view.tree.folders[""].listed:
-            with contextlib.suppress(StoreError), trio.move_on_after(0.2):
-                await self._remote.list_now(Scope(""))
+        await self._replica.warm_up()
+
+    async def _look(self, path: str) -> None:
+        if origin := self._view.to_check(path):
+            await self._replica.look(origin)
 
     async def _do_chores(self) -> None:
-        pool = self._view.pool
+        pool = self._pool
         while True:
             await trio.sleep(_CHORE_PERIOD)
             self._reads.expire()
             try:
-                self._snapshot.save(self._contents)
+                self._replica.save()
                 if self._overlay.changes and self.free_bytes() < _LOW_SPACE:
-                    for path in list(self._contents.kept)[:1000]:
-                        self._contents.drop(path)
+                    self._known.cache.make_room()
                 while pool.garbage:
                     pool.collect(100)
                     await trio.lowlevel.checkpoint()
@@ -132,11 +136,11 @@ class CachedFilesystem(Filesystem):
             connected=problem is None,
             problem=None if problem is None else str(problem),
             last_error=self.link.last_error,
-            events=self._feed.live,
+            events=self.link.following,
             queue=self.outbox.queue(),
             conflicts=sorted(
                 entry.path
-                for entry in self._view.tree.files_below("")
+                for entry in self._known.tree.files_below("")
                 if is_conflict_copy(entry.path) and self._view.kind(entry.path)
             ),
         )
@@ -146,10 +150,10 @@ class CachedFilesystem(Filesystem):
             with contextlib.suppress(StoreError), trio.move_on_after(1):
                 if usage := await self.link.store.usage():
                     return usage
-        return Usage(self._view.tree.count(""), self._view.tree.total_size)
+        return Usage(self._replica.count(""), self._known.tree.total_size)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self._view.pool.folder).free
+        return shutil.disk_usage(self._pool.folder).free
 
     def peek(self, path: str) -> Stat | None:
         return self._view.stat(path)
@@ -161,7 +165,7 @@ class CachedFilesystem(Filesystem):
             raise
         except Invalid:
             raise fail(errno.ENOENT) from None
-        await self._view.look(path)
+        await self._look(path)
         return self._stat(join(parent.live_path(), name), errno.ENOENT)
 
     def _child(self, parent: Node, name: str) -> str:
@@ -178,18 +182,18 @@ class CachedFilesystem(Filesystem):
 
     async def getattr(self, node: Node) -> Stat:
         if node.path:
-            await self._view.look(node.path)
+            await self._look(node.path)
         found = None if node.path is None else self._view.stat(node.path)
         if found is None or found.node is not node:
-            found = self._files.last_stat(node)
-        elif state := self._files.open_files.get(node):
+            found = self._open_files.last_stat(node)
+        elif state := self._open_files.get(node):
             state.shown = found
         if found is None:
             raise fail(errno.ESTALE)
         return found
 
     async def listdir(self, node: Node) -> list[str]:
-        await self._remote.look_inside(node.live_path())
+        await self._replica.look_inside(node.live_path())
         return self._view.names(node.live_path())
 
     async def open(self, node: Node, flags: int) -> Handle:
@@ -197,7 +201,7 @@ class CachedFilesystem(Filesystem):
             self._check_writable()
             self._reads.pop(node, None)
         elif self.settings.prefetch and node.path:
-            self._prefetcher.note_open(node.path)
+            self._replica.note_open(node.path)
         handle = await self._files.open(await self.getattr(node), flags)
         if not handle.writes and node.path and node.path not in self._overlay.changes:
             self._reads[node] = self._view.base(node.path), trio.current_time()
@@ -310,7 +314,7 @@ class CachedFilesystem(Filesystem):
         if not self._overlay.has_local_name(path) or self._view.base(path):
             raise fail(errno.EPERM)
         attr = replace(self._new_attr(0o777, owner), symlink=True, mtime_ns=time.time_ns())
-        self._names.add(path, attr, Content(None, self._view.pool.store(target)))
+        self._names.add(path, attr, Content(None, self._pool.store(target)))
         return self._stat(path)
 
     async def unlink(self, parent: Node, name: str) -> None:
@@ -322,7 +326,7 @@ class CachedFilesystem(Filesystem):
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
-        await self._remote.look_below(self._child(parent, name))
+        await self._replica.look_below(self._child(parent, name))
         path = self._child(parent, name)
         if not self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.ENOTDIR)
@@ -337,7 +341,7 @@ class CachedFilesystem(Filesystem):
         view = self._view
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if view.kind(path) == "dir":
-                await self._remote.look_below(path)
+                await self._replica.look_below(path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:
@@ -382,7 +386,7 @@ class CachedFilesystem(Filesystem):
         if update.mtime_ns is not None or update.atime_ns is not None:
             mtime = shown.mtime_ns if update.mtime_ns is None else update.mtime_ns
             atime = attr.atime_ns if update.atime_ns is None else update.atime_ns
-            attr = replace(attr, mtime_ns=mtime, atime_ns=atime, version=self._view.tree.file(path))
+            attr = replace(attr, mtime_ns=mtime, atime_ns=atime, version=self._replica.file(path))
             if draft := overlay.drafts.get(path):
                 draft.mtime_ns = mtime
         overlay.apply({}, {path: attr})

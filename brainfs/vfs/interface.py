@@ -1,8 +1,10 @@
 """What the FUSE layer sees of a filesystem. Failures are `OSError` or `StoreError`."""
 
+import contextlib
 import errno
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -84,6 +86,29 @@ class Observer:
         """Watchers should hear of this. For a deletion, the nodes are still in place."""
 
 
+class Observers(Observer):
+    """Passes what it hears on to those that have joined, such as a kernel mount while it lasts."""
+
+    def __init__(self) -> None:
+        self._joined: list[Observer] = []
+
+    @contextlib.contextmanager
+    def joined_by(self, observer: Observer) -> Iterator[None]:
+        self._joined.append(observer)
+        try:
+            yield
+        finally:
+            self._joined.remove(observer)
+
+    def outdated(self, node: Node) -> None:
+        for observer in self._joined:
+            observer.outdated(node)
+
+    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+        for observer in self._joined:
+            observer.announce(kind, path, is_dir)
+
+
 @dataclass(frozen=True)
 class Queued:
     path: str
@@ -108,7 +133,7 @@ class Filesystem(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.nodes = Nodes()
-        self.observer = Observer()
+        self.observers = Observers()
 
     @abstractmethod
     async def lookup(self, parent: Node, name: str) -> Stat: ...

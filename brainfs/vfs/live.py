@@ -119,7 +119,7 @@ class LiveFilesystem(Filesystem):
             raise
         handle = Handle(node, direct=True)
         self._bodies[handle] = body
-        self.observer.outdated(node)
+        self.observers.outdated(node)
         return handle
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:

@@ -5,19 +5,21 @@ import logging
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.paths import is_below
+from brainfs.vfs.edits.handles import OpenFile, OpenFiles
+from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import DELAY, Pending, delay_for
 from brainfs.vfs.edits.records import Attr, Base, Content
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Filesystem, Handle, Stat, fail
-from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.vfs.interface import Handle, Observer, Stat, fail
+from brainfs.vfs.nodes import Node, Nodes
+from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
+from brainfs.vfs.replica.replica import Replica
 
 log = logging.getLogger(__name__)
 
@@ -26,45 +28,34 @@ HELD_OPEN_PERIOD = 3.0
 _BULK = MIB
 
 
-@dataclass(eq=False)
-class OpenFile:
-    """What all handles on one file share."""
-
-    # The attributes last shown, which stay if the file is deleted.
-    shown: Stat
-    handles: int = 0
-    writers: int = 0
-    # The content last shown, which stays readable if the file is deleted.
-    body: Body | Draft | None = None
-    # The content that a program with the file open for writing last saw. Its edit starts there.
-    start: Blob | None = None
-    # The content of a file that has lost its name.
-    orphan: Draft | None = None
-    # It lost its name on the store, and not through the kernel.
-    vanished: bool = False
-    # Bytes written since the last time it was queued, and when the first of them came.
-    unsent: int = 0
-    unsent_since: float = 0.0
-    appending: bool = True
-    # It was cut to nothing, so what it holds replaces the file and does not edit it.
-    emptied: bool = False
-
-
 class Files:
-    def __init__(self, fs: Filesystem, view: View, pending: Pending) -> None:
-        self.open_files: dict[Node, OpenFile] = {}
-        self._fs = fs
+    def __init__(
+        self,
+        view: View,
+        overlay: Overlay,
+        pending: Pending,
+        open_files: OpenFiles,
+        nodes: Nodes,
+        replica: Replica,
+        pool: BlobPool,
+        observer: Observer,
+    ) -> None:
+        self._open_files = open_files
         self._view = view
-        self._overlay = view.overlay
+        self._overlay = overlay
         self._pending = pending
+        self._nodes = nodes
+        self._replica = replica
+        self._pool = pool
+        self._observer = observer
 
     async def open(self, shown: Stat, flags: int) -> Handle:
-        state = self.open_files.get(shown.node)
+        state = self._open_files.get(shown.node)
         if state and state.vanished:  # Only an outdated entry in the kernel leads here.
             raise fail(errno.ESTALE)
         handle = self.attach(shown, flags)
         node, writes = handle.node, handle.writes
-        state = self.open_files[node]
+        state = self._open_files[node]
         try:
             if state.orphan:
                 return handle
@@ -92,7 +83,7 @@ class Files:
         node, access = shown.node, flags & os.O_ACCMODE
         writes = access != os.O_RDONLY
         appends = writes and bool(flags & os.O_APPEND)
-        state = self.open_files.setdefault(node, OpenFile(shown))
+        state = self._open_files.setdefault(node, OpenFile(shown))
         state.handles += 1
         state.writers += writes
         state.shown = shown
@@ -100,47 +91,21 @@ class Files:
         return Handle(node, writes, appends, direct=appends and access == os.O_WRONLY)
 
     def _detach(self, handle: Handle) -> None:
-        state = self.open_files[handle.node]
+        state = self._open_files[handle.node]
         state.handles -= 1
         state.writers -= handle.writes
         if not state.writers:
             state.start = None
         if not state.handles:
-            del self.open_files[handle.node]
-
-    def let_go(self, node: Node) -> bool:
-        """The store has lost the file. False if it keeps its name, as an edit beats a delete."""
-        state = self.open_files.get(node)
-        if state and not state.writers:
-            self.orphan(node, state.body)
-            state.vanished = True
-        return not (state and state.writers)
-
-    def orphan(self, node: Node, body: Body | Draft | None) -> None:
-        """The file has lost its name. Its handles go on with a private copy."""
-        if state := self.open_files.get(node):
-            body = body or state.body or Body(EMPTY)
-            if isinstance(body, Body):
-                body = Draft(self._view.pool, self._view.flatten(body))
-                body.mtime_ns = state.shown.mtime_ns
-            state.orphan = body
-
-    def last_stat(self, node: Node) -> Stat | None:
-        """Describe an open file that no path shows."""
-        state = self.open_files.get(node)
-        if state is None:
-            return None
-        body = state.orphan or state.body
-        mtime = state.orphan.mtime_ns if state.orphan else state.shown.mtime_ns
-        return state.shown._replace(size=body.size if body else 0, mtime_ns=mtime, valid_until=0)
+            del self._open_files[handle.node]
 
     async def _body(self, node: Node, *, fresh: bool) -> Body | Draft:
         """The content, fetched if it is not here or, with `fresh`, if it has expired."""
-        state, view = self.open_files[node], self._view
+        state, view = self._open_files[node], self._view
         for attempt in range(8):
             held = None
-            if (fresh or attempt) and node.path is not None:
-                held = await view.fetch(node.path)
+            if (fresh or attempt) and node.path is not None and (origin := view.origin(node.path)):
+                held = await self._replica.load(origin)
             if state.orphan and (state.body or state.writers):
                 return state.orphan
             path = node.live_path()
@@ -161,14 +126,14 @@ class Files:
         body = await self._body(node, fresh=False)
         if isinstance(body, Body):
             if handle.writes and not handle.appends:
-                self.open_files[node].start = self._view.flatten(body)
+                self._open_files[node].start = self._view.flatten(body)
             if not handle.direct and node.paged != body.key:
                 node.paged = None
         return body.read(offset, length)
 
     async def write(self, handle: Handle, offset: int, data: bytes) -> None:
         node = handle.node
-        state = self.open_files[node]
+        state = self._open_files[node]
         node.paged = None
         if handle.appends and not state.orphan and node.path not in self._overlay.drafts:
             self._append(node.live_path(), data)
@@ -196,7 +161,7 @@ class Files:
         old = content.data or EMPTY
         if content.origin is None and content.appended_at is None:
             content = replace(content, appended_at=old.size)
-        content = replace(content, data=view.pool.extend(old, data))
+        content = replace(content, data=self._pool.extend(old, data))
         revised = overlay.revise(path, content, view.base(path))
         overlay.apply({path: revised}, {path: self._touched(path, time.time_ns())})
 
@@ -205,7 +170,7 @@ class Files:
 
     async def _draft(self, node: Node, offset: int, *, empty: bool = False) -> Draft:
         """The draft to write into at `offset`, begun if need be."""
-        state, view, overlay = self.open_files[node], self._view, self._overlay
+        state, view, overlay = self._open_files[node], self._view, self._overlay
         fetched: Body | Draft | None = None
         while True:
             if state.orphan:
@@ -224,10 +189,10 @@ class Files:
 
     def _is_outdated(self, path: str, start: Blob, offset: int) -> bool:
         """Whether the file has changed, and a write at `offset` is meant for what it was."""
-        cached = self._view.contents.known(path)
+        cached = self._replica.cached(path)
         if cached and cached.blob == start:
             return False
-        entry = self._view.tree.file(path)
+        entry = self._replica.file(path)
         at_new_end = entry is not None and 0 < offset == entry.size != start.size
         return entry is None or (offset <= start.size and not at_new_end)
 
@@ -239,7 +204,7 @@ class Files:
         attrs: Mapping[str, Attr | None] | None = None,
     ) -> Draft:
         overlay = self._overlay
-        draft = Draft(self._view.pool, start)
+        draft = Draft(self._pool, start)
         change = overlay.changes.get(path)
         content = change.content if change else Content(path) if base else None
         overlay.apply(
@@ -255,7 +220,7 @@ class Files:
             raise fail(errno.EFBIG)
         own = handle or self.attach(shown, os.O_WRONLY)
         try:
-            state = self.open_files[node]
+            state = self._open_files[node]
             if handle is None:
                 state.start = None
             if size:
@@ -281,21 +246,21 @@ class Files:
         draft = self._overlay.drafts.get(path or "")
         if not handle.changed or path is None or draft is None:
             return
-        if draft.starved and self.open_files[handle.node].emptied:
+        if draft.starved and self._open_files[handle.node].emptied:
             raise fail(errno.ENOSPC)
         change = self._overlay.changes[path]
         if draft.size or (change.content is None and change.base is None):
             self._freeze(handle.node)
 
     def flush_for_sync(self, node: Node) -> None:
-        draft, state = self._overlay.drafts.get(node.path or ""), self.open_files.get(node)
+        draft, state = self._overlay.drafts.get(node.path or ""), self._open_files.get(node)
         if draft and draft.starved and state and state.emptied:
             raise fail(errno.ENOSPC)
         self.queue(node, 0)
 
     def close_all(self) -> None:
         """Queue what was closed or appended. A rewrite still in progress is not a version."""
-        for node, state in self.open_files.items():
+        for node, state in self._open_files.items():
             if node.path in self._overlay.drafts and state.emptied:
                 self._overlay.apply({}, drafts={node.path: None})
         self.queue_open(below="")
@@ -314,27 +279,27 @@ class Files:
         )
         self._pending.held.add(path)
         self._pending.troubles.pop(path, None)
-        if state := self.open_files.get(node):
+        if state := self._open_files.get(node):
             state.start = blob if state.writers else None
             state.body = Body(blob)
             state.emptied &= not blob.size
 
     def freeze_all(self, paths: list[str]) -> None:
         for path in paths:
-            if path in self._overlay.drafts and (node := self._view.nodes.get(path)):
+            if path in self._overlay.drafts and (node := self._nodes.get(path)):
                 self._freeze(node)
 
     def queue(self, node: Node, delay: float = DELAY) -> None:
         """Have what the file holds now sent."""
         self._freeze(node)
-        if state := self.open_files.get(node):
+        if state := self._open_files.get(node):
             state.unsent = 0
         if node.path in self._overlay.changes:
             self._pending.add(node.path, delay)
 
     def release(self, handle: Handle) -> None:
         node, path = handle.node, handle.node.path
-        state = self.open_files[node]
+        state = self._open_files[node]
         try:
             if path is None or not handle.changed:
                 return
@@ -352,7 +317,7 @@ class Files:
         self._overlay.apply({}, drafts={path: None})
         self._overlay.sweep([path])
         self._pending.add(path)
-        self._fs.observer.outdated(node)
+        self._observer.outdated(node)
 
     def queue_open(self, *, below: str | None = None) -> None:
         """Queue written files that are still open: those `below` a folder, or else overdue ones.
@@ -360,7 +325,7 @@ class Files:
         One that grew like a copy waits for its own `close` or `fsync`.
         """
         overdue = trio.current_time() - HELD_OPEN_PERIOD
-        for node, state in list(self.open_files.items()):
+        for node, state in list(self._open_files.items()):
             if not state.unsent or node.path is None:
                 continue
             draft = self._overlay.drafts.get(node.path)
@@ -371,7 +336,7 @@ class Files:
                 self.queue(node, 0)
         # No writer is left to release these, as when the journal had no room at the time.
         for path in {*self._overlay.drafts, *self._pending.held}:
-            left = self._view.nodes.get(path)
-            if left and not (left in self.open_files and self.open_files[left].writers):
+            left = self._nodes.get(path)
+            if left and not (left in self._open_files and self._open_files[left].writers):
                 self._pending.held.discard(path)
                 self.queue(left)

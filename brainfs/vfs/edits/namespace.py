@@ -7,26 +7,41 @@ from msgspec.structs import replace
 
 from brainfs.stores.paths import check_path, join, split
 from brainfs.vfs.edits.files import Files
-from brainfs.vfs.edits.overlay import NO_ATTR
+from brainfs.vfs.edits.handles import OpenFiles
+from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.pending import Pending, delay_for
 from brainfs.vfs.edits.records import Attr, Base, Change, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import fail
+from brainfs.vfs.nodes import Nodes
+from brainfs.vfs.replica.replica import Replica
 
 
 class Namespace:
-    def __init__(self, view: View, files: Files, pending: Pending) -> None:
+    def __init__(
+        self,
+        view: View,
+        overlay: Overlay,
+        pending: Pending,
+        files: Files,
+        open_files: OpenFiles,
+        nodes: Nodes,
+        replica: Replica,
+    ) -> None:
         self._view = view
-        self._overlay = view.overlay
-        self._files = files
+        self._overlay = overlay
         self._pending = pending
+        self._files = files
+        self._open_files = open_files
+        self._nodes = nodes
+        self._replica = replica
 
     def touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
         folder, overlay = split(path)[0], self._overlay
         attr = replace(overlay.attr(folder), mtime_ns=time.time_ns())
         if leaving and folder and not attr.folder:
-            untouched = self._view.tree.count(folder) - overlay.changed.count_below(folder)
+            untouched = self._replica.count(folder) - overlay.changed.count_below(folder)
             if max(untouched, overlay.present.count_below(folder)) <= leaving:
                 attr = replace(attr, folder=True)
         return {folder: attr}
@@ -45,16 +60,16 @@ class Namespace:
         change = replace(overlay.revise(path, None, view.base(path, blind=True)), came_from=None)
         attrs = {path: None, **self.touch_parent(path, leaving=1)}
         overlay.apply({path: change}, attrs, drafts={path: None})
-        if node := view.nodes.get(path):
-            self._files.orphan(node, body)
-        view.nodes.detach(path)
+        if node := self._nodes.get(path):
+            self._open_files.orphan(node, body)
+        self._nodes.detach(path)
         self._pending.renew(path)
         if old and old.came_from:
             self._pending.add(old.came_from)
 
     def rmdir(self, path: str) -> None:
         self._overlay.apply({}, {path: None, **self.touch_parent(path, leaving=1)})
-        self._view.nodes.detach(path)
+        self._nodes.detach(path)
 
     def rename(self, source: str, target: str, replaced: Base | None = None) -> None:
         """`replaced` overrides the version of `target` that the new content is an edit of."""
@@ -77,14 +92,14 @@ class Namespace:
             mtime = shown.mtime_ns if shown else None
             attrs[moves[path]] = replace(overlay.attr(path), mtime_ns=mtime, version=None)
             if (moved := changes[moves[path]]) and moved.is_noop:
-                version = view.tree.file(moved.path)
+                version = self._replica.file(moved.path)
                 attrs[moved.path] = replace(attrs[moved.path] or NO_ATTR, version=version)
         attrs |= {moves[path]: overlay.attr(path) for path in folders}
         attrs |= self.touch_parent(target) | self.touch_parent(source, leaving=len(moves))
         overlay.apply(changes, attrs, drafts={target: None})
-        if not is_dir and (node := view.nodes.get(target)):
-            self._files.orphan(node, old_body)
-        view.nodes.move(source, target, is_dir)
+        if not is_dir and (node := self._nodes.get(target)):
+            self._open_files.orphan(node, old_body)
+        self._nodes.move(source, target, is_dir)
         for path in changes:
             self._pending.renew(path, delay_for(target))
         self._pending.held.update(moves[path] for path in writing)

@@ -55,7 +55,7 @@ class _Census:
 
 class Overlay:
     def __init__(self, journal: Journal, local_only: Sequence[str]) -> None:
-        self.journal = journal
+        self._journal = journal
         self.changes: dict[str, Change] = {}
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
@@ -121,7 +121,7 @@ class Overlay:
             for path, change in changes.items()
         }
         rows = {path: row for path, row in rows.items() if row or path in self.changes}
-        self.journal.write(rows, attrs, flight)
+        self._journal.write(rows, attrs, flight)
         if flight is not None:
             self.flight = flight
         for path, draft in (drafts or {}).items():
@@ -139,7 +139,7 @@ class Overlay:
         self._remember(spent, {})
         # A no-op that a full disk leaves in the journal does no harm.
         with contextlib.suppress(OSError):
-            self.journal.write(spent, {})
+            self._journal.write(spent, {})
 
     def _remember(
         self, changes: Mapping[str, Change | None], attrs: Mapping[str, Attr | None]

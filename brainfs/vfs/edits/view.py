@@ -11,9 +11,8 @@ from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Base, Change
 from brainfs.vfs.interface import Settings, Stat
 from brainfs.vfs.nodes import Nodes
-from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
-from brainfs.vfs.replica.contents import Contents
-from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
+from brainfs.vfs.replica.replica import Known
 from brainfs.vfs.replica.versions import is_provisional, same_version
 
 Kind = Literal["file", "dir"]
@@ -21,55 +20,57 @@ Kind = Literal["file", "dir"]
 
 class View:
     def __init__(
-        self, settings: Settings, nodes: Nodes, overlay: Overlay, remote: Remote, contents: Contents
+        self, settings: Settings, nodes: Nodes, overlay: Overlay, known: Known, pool: BlobPool
     ) -> None:
-        self.settings = settings
-        self.nodes = nodes
-        self.overlay = overlay
-        self.remote = remote
-        self.tree = remote.tree
-        self.contents = contents
-        self.pool = overlay.journal.pool
+        self._settings = settings
+        self._nodes = nodes
+        self._overlay = overlay
+        self._tree = known.tree
+        self._freshness = known.freshness
+        self._cache = known.cache
+        self._pool = pool
         self._mounted_ns = time.time_ns()
 
     def origin(self, path: str) -> str | None:
         """The path on the store that decides what `path` shows, if any does."""
-        change = self.overlay.changes.get(path)
+        change = self._overlay.changes.get(path)
         if change is None:
             return path
-        return None if path in self.overlay.drafts else change.origin
+        return None if path in self._overlay.drafts else change.origin
 
-    async def look(self, path: str) -> None:
-        if path and not self.overlay.present.count_below(path):
-            origin = self.origin(path)
-            if origin is not None and not self.overlay.attr(path).folder:
-                await self.remote.look(origin)
+    def to_check(self, path: str) -> str | None:
+        """The path on the store to ask about before `path` is shown, if there is one."""
+        if not path or self._overlay.present.count_below(path) or self._overlay.attr(path).folder:
+            return None
+        return self.origin(path)
 
     def kind(self, path: str) -> Kind | None:
-        overlay = self.overlay
+        overlay = self._overlay
         change = overlay.changes.get(path)
         if change and self._size(change) is not None:
             return "file"
         if not path or overlay.present.count_below(path):
             return "dir"
-        if change is None and self.tree.file(path):
+        if change is None and self._tree.file(path):
             return "file"
         return "dir" if overlay.attr(path).folder or self._has_remote_files(path) else None
 
     def _has_remote_files(self, path: str) -> bool:
-        folder = self.tree.folders.get(path)
+        folder = self._tree.folders.get(path)
         if folder is None:
             return False
-        if folder.count > self.overlay.changed.count_below(path):
+        if folder.count > self._overlay.changed.count_below(path):
             return True
         # One that could not be listed is shown: a fault never hides anything.
-        if any(below.in_doubt for _, below in self.tree.subtree(path)):
+        if any(below.in_doubt for _, below in self._tree.subtree(path)):
             return True
-        return any(entry.path not in self.overlay.changes for entry in self.tree.files_below(path))
+        return any(
+            entry.path not in self._overlay.changes for entry in self._tree.files_below(path)
+        )
 
     def names(self, path: str) -> list[str]:
-        folder = self.tree.folders.get(path)
-        local = {*self.overlay.present.names_in(path), *self.overlay.changed.names_in(path)}
+        folder = self._tree.folders.get(path)
+        local = {*self._overlay.present.names_in(path), *self._overlay.changed.names_in(path)}
         names = folder.names() if folder else []
         if local:
             names = sorted(local.union(names))
@@ -78,41 +79,41 @@ class View:
 
     def _size(self, change: Change) -> int | None:
         """None if the change leaves no file."""
-        if draft := self.overlay.drafts.get(change.path):
+        if draft := self._overlay.drafts.get(change.path):
             return draft.size
         head = None
         if change.origin is not None:
-            head = self.tree.file(change.origin) or self.rescued(change)
+            head = self._tree.file(change.origin) or self.rescued(change)
         if head is None and change.data is None:
             return None
         return (head.size if head else 0) + (change.data or EMPTY).size
 
     def rescued(self, change: Change) -> Blob | None:
         """The bytes that a moved file had when it was moved, if they were here."""
-        source = self.overlay.changes.get(change.origin or "")
+        source = self._overlay.changes.get(change.origin or "")
         return source.base.blob if source and source is not change and source.base else None
 
     def stat(self, path: str) -> Stat | None:
         kind = self.kind(path)
         if kind is None:
             return None
-        node = self.nodes.ensure(path, kind == "dir")
-        attr = self.overlay.attr(path)
-        settings = self.settings
+        node = self._nodes.ensure(path, kind == "dir")
+        attr = self._overlay.attr(path)
+        settings = self._settings
         origin = self.origin(path) if path else None
         mtime, atime = attr.mtime_ns, attr.atime_ns
         if kind == "dir":
             size, mode = 4096, stat.S_IFDIR
             node.mtime_ns = node.mtime_ns or self._newest(path)
             mtime = node.mtime_ns if mtime is None else mtime
-            if attr.folder or self.overlay.present.count_below(path):
+            if attr.folder or self._overlay.present.count_below(path):
                 origin = None
         else:
             mode = stat.S_IFLNK if attr.symlink else stat.S_IFREG
-            entry = self.tree.file(origin or path)
-            if change := self.overlay.changes.get(path):
+            entry = self._tree.file(origin or path)
+            if change := self._overlay.changes.get(path):
                 size = self._size(change) or 0
-                if draft := self.overlay.drafts.get(path):
+                if draft := self._overlay.drafts.get(path):
                     mtime = draft.mtime_ns
             else:
                 size = entry.size if entry else 0
@@ -129,47 +130,39 @@ class View:
             mtime if atime is None else atime,
             settings.uid if attr.uid is None else attr.uid,
             settings.gid if attr.gid is None else attr.gid,
-            self.remote.expiry(origin) if origin else trio.current_time() + settings.cache_ttl,
+            self._freshness.expiry(origin) if origin else trio.current_time() + settings.cache_ttl,
         )
 
     def _newest(self, path: str) -> int:
-        folder = self.tree.folders.get(path)
+        folder = self._tree.folders.get(path)
         times = (entry.mtime_ns for entry in folder.files.values()) if folder else ()
         return max(times, default=0) or self._mounted_ns
 
     def body(self, path: str) -> Body | Draft | None:
         """The file's content if it is all on this machine."""
-        if draft := self.overlay.drafts.get(path):
+        if draft := self._overlay.drafts.get(path):
             return draft
-        change = self.overlay.changes.get(path)
+        change = self._overlay.changes.get(path)
         origin = self.origin(path)
         tail = change.data if change else None
-        if origin is not None and self.tree.file(origin):
-            cached = self.contents.known(origin)
+        if origin is not None and self._tree.file(origin):
+            cached = self._cache.known(origin)
             return Body(cached.blob, tail or EMPTY, cached) if cached else None
         if change and (head := self.rescued(change)):
             return Body(head, tail or EMPTY)
         return Body(tail) if tail else None
 
-    async def fetch(self, path: str) -> object:
-        """Bring the store's part of the file here. It stays while the result is referred to."""
-        origin = self.origin(path)
-        if origin is None:
-            return None
-        await self.remote.look(origin)
-        return await self.contents.load(origin)
-
     def flatten(self, body: Body | Draft) -> Blob:
-        return body.freeze() if isinstance(body, Draft) else self.pool.concat(body.head, body.tail)
+        return body.freeze() if isinstance(body, Draft) else self._pool.concat(body.head, body.tail)
 
     def base(self, path: str, *, blind: bool = False) -> Base | None:
         """What a new edit of `path` starts from. A blind one does not build on the content."""
-        change = self.overlay.changes.get(path)
+        change = self._overlay.changes.get(path)
         if change and self.origin(path) != path:
             return change.base
-        entry = self.tree.file(path)
+        entry = self._tree.file(path)
         if entry is None:
             return None
-        cached = self.contents.known(path)
+        cached = self._cache.known(path)
         trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
         return Base(entry, cached.blob if cached else None, trusted)

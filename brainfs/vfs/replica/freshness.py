@@ -82,6 +82,14 @@ class Freshness:
         expiry = self._prefixes(path).get("", 0.0)
         return expiry if path in self._tree.folders else max(expiry, self.of_name(path))
 
+    def expiry(self, path: str) -> float:
+        """When what is shown at `path` expires. A folder without files needs its listing."""
+        until = self.of_name(path)
+        folder = self._tree.folders.get(path)
+        if folder is not None and not folder.count:
+            return min(until, self.of_folder(path))
+        return until
+
     def newest_doubt(self, scope: Scope) -> int:
         """A listing stamped after this is new enough for `scope`."""
         folders = [f for f in self._doubts if scope.covers(Scope(f))] if scope.deep else []

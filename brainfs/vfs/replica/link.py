@@ -42,6 +42,8 @@ class Link:
         self.last_error: str | None = None
         # Requests get no answer, so it is not worth waiting for one.
         self.stalled = False
+        # The change feed is attached.
+        self.following = False
         self.restored = Signal()
         self._heard = 0.0
         self._suspicion = trio.Event()

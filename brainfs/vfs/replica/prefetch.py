@@ -11,9 +11,10 @@ import trio
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Busy, StoreError
 from brainfs.stores.paths import is_below, join, split
-from brainfs.vfs.replica.contents import Contents
+from brainfs.vfs.replica.downloads import Downloads
 from brainfs.vfs.replica.link import Link
-from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.scopes import Scopes
+from brainfs.vfs.replica.tree import Tree
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +34,18 @@ _YIELD_AFTER = 0.25
 
 class Prefetcher:
     def __init__(
-        self, link: Link, remote: Remote, contents: Contents, nursery: trio.Nursery
+        self,
+        link: Link,
+        tree: Tree,
+        scopes: Scopes,
+        downloads: Downloads,
+        cache_size: int,
+        nursery: trio.Nursery,
     ) -> None:
         self._link = link
-        self._remote = remote
-        self._contents = contents
+        self._tree = tree
+        self._scopes = scopes
+        self._downloads = downloads
         self._nursery = nursery
         self._recent: deque[str] = deque(maxlen=_STREAK)
         self._streak = 0
@@ -47,7 +55,7 @@ class Prefetcher:
         # Files taken from the course that the program has not opened yet, with their sizes.
         self._ahead: dict[str, int] = {}
         self._bytes_ahead = 0
-        self._byte_limit = min(_MOST_BYTES_AHEAD, int(contents.kept.maxsize) // 4)
+        self._byte_limit = min(_MOST_BYTES_AHEAD, cache_size // 4)
         self._queue: deque[Entry] = deque()
         self._workers = 0
         self._allowed = float(_MOST_WORKERS)
@@ -67,8 +75,8 @@ class Prefetcher:
         self._streak += 1
         if path in self._ahead:
             self._pass(path)
-        elif self._streak >= _STREAK and self._contents.wants(path):
-            top = self._remote.scopes.reading_root(split(path)[0])
+        elif self._streak >= _STREAK and self._downloads.wants(path):
+            top = self._scopes.reading_root(split(path)[0])
             # Scattered files outside any folder that was read give no direction.
             if all(is_below(recent, top) for recent in self._recent):
                 self._restart(self._files_from(path, top))
@@ -95,7 +103,7 @@ class Prefetcher:
                 entry = next(self._course, None)
                 if entry is None:
                     break
-                wanted = entry.size <= _LARGEST_FILE and self._contents.wants(entry.path)
+                wanted = entry.size <= _LARGEST_FILE and self._downloads.wants(entry.path)
                 self._ahead[entry.path] = entry.size if wanted else 0
                 if wanted:
                     self._bytes_ahead += entry.size
@@ -107,7 +115,7 @@ class Prefetcher:
                 self._nursery.start_soon(self._work)
 
     def _room(self) -> int:
-        return 1 if self._contents.longest_wait() > _YIELD_AFTER else int(self._allowed)
+        return 1 if self._downloads.longest_wait() > _YIELD_AFTER else int(self._allowed)
 
     def _files_from(self, path: str, top: str) -> Iterator[Entry]:
         """The files below `top` after `path`, then those before it in its own folder."""
@@ -119,7 +127,7 @@ class Prefetcher:
         yield from itertools.takewhile(lambda entry: entry.path != path, own)
 
     def _files_in(self, path: str, after: str) -> Iterator[Entry]:
-        if folder := self._remote.tree.folders.get(path):
+        if folder := self._tree.folders.get(path):
             names = folder.names()
             for index in range(bisect.bisect_right(names, after), len(names)):
                 if entry := folder.files.get(names[index]):
@@ -133,9 +141,9 @@ class Prefetcher:
         try:
             while self._queue and self._workers <= self._room():
                 taken = [self._queue.popleft() for _ in range(min(batch, len(self._queue)))]
-                entries = [entry for entry in taken if self._contents.wants(entry.path)]
+                entries = [entry for entry in taken if self._downloads.wants(entry.path)]
                 if entries:
-                    await self._contents.prefetch(entries)
+                    await self._downloads.prefetch(entries)
                     self._allowed = min(self._allowed + 1 / self._allowed, _MOST_WORKERS)
         except Busy as busy:
             self._allowed = max(self._allowed / 2, 1)

@@ -1,7 +1,7 @@
 """Keeps the known tree current by listing, and falls back on it when the store is away."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import trio
@@ -12,8 +12,9 @@ from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
 from brainfs.vfs.replica.freshness import Freshness, Scope
 from brainfs.vfs.replica.link import AWAY, Link
+from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.scopes import Scopes
-from brainfs.vfs.replica.tree import Difference, Tree
+from brainfs.vfs.replica.tree import Tree
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +35,20 @@ class _Listing:
 
 
 class Remote:
-    def __init__(self, link: Link, tree: Tree, ttl: float, nursery: trio.Nursery) -> None:
-        self.tree = tree
-        self.freshness = Freshness(tree, ttl)
-        self.scopes = Scopes(tree)
-        self.on_differences: Callable[[list[Difference]], None] = lambda _: None
+    def __init__(
+        self,
+        link: Link,
+        tree: Tree,
+        freshness: Freshness,
+        scopes: Scopes,
+        listener: Listener,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.ttl = freshness.ttl
+        self._tree = tree
+        self._freshness = freshness
+        self._scopes = scopes
+        self._listener = listener
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()
@@ -46,73 +56,68 @@ class Remote:
         self._nursery = nursery
         self._running: list[_Listing] = []
 
-    def expiry(self, path: str) -> float:
-        until = self.freshness.of_name(path)
-        folder = self.tree.folders.get(path)
-        if folder is not None and not folder.count:
-            return min(until, self.freshness.of_folder(path))
-        return until
-
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
-        self.scopes.note_request()
+        self._scopes.note_request()
         now = trio.current_time()
-        later = self.scopes.upcoming(path)
-        if later and self.freshness.of_name(later) <= now and not self._link.problem:
-            ahead = self.scopes.slice_of(later)
+        later = self._scopes.upcoming(path)
+        if later and self._freshness.of_name(later) <= now and not self._link.problem:
+            ahead = self._scopes.slice_of(later)
             if not self._joinable(ahead):
                 self._start(ahead)
-        if self.freshness.of_name(path) <= now:
-            known = self.tree.knows(path) and (
-                self.tree.file(path) is not None or not self.freshness.was_announced(path)
+        if self._freshness.of_name(path) <= now:
+            known = self._tree.knows(path) and (
+                self._tree.file(path) is not None or not self._freshness.was_announced(path)
             )
             need = Scope(*split(path))
-            await self._refresh(need, self.scopes.for_name(path), has_fallback=known)
-        if self._is_unproven(path):
-            await self._prove(path)
-        self.scopes.note_step()
+            await self._refresh(need, self._scopes.for_name(path), has_fallback=known)
+        if self._may_be_empty(path):
+            await self._verify_folder(path)
+        self._scopes.note_step()
 
     async def look_inside(self, path: str) -> None:
         """Make the tree right about the names in the folder `path`."""
-        self.scopes.note_request()
-        if self.freshness.of_folder(path) <= trio.current_time():
-            folder = self.tree.folders.get(path)
-            known = folder.listed if folder else self.tree.knows(path)
-            await self._refresh(Scope(path), self.scopes.for_folder(path), has_fallback=known)
-        if folder := self.tree.folders.get(path):
-            unproven = [p for name in folder.folders if self._is_unproven(p := join(path, name))]
-            await gather(self._prove, [path] if len(unproven) > _FEW_FOLDERS else unproven)
-        self.scopes.note_read(path)
+        self._scopes.note_request()
+        if self._freshness.of_folder(path) <= trio.current_time():
+            folder = self._tree.folders.get(path)
+            known = folder.listed if folder else self._tree.knows(path)
+            await self._refresh(Scope(path), self._scopes.for_folder(path), has_fallback=known)
+        if folder := self._tree.folders.get(path):
+            unverified = [p for name in folder.folders if self._may_be_empty(p := join(path, name))]
+            await gather(
+                self._verify_folder, [path] if len(unverified) > _FEW_FOLDERS else unverified
+            )
+        self._scopes.note_read(path)
 
     async def look_below(self, path: str) -> None:
         """Make the tree right about everything below `path`."""
         now = trio.current_time()
-        below = dict(self.tree.subtree(path))
-        if any(self.freshness.of_folder(folder) <= now for folder in below or [path]):
-            known = all(f.listed for f in below.values()) if below else self.tree.knows(path)
+        below = dict(self._tree.subtree(path))
+        if any(self._freshness.of_folder(folder) <= now for folder in below or [path]):
+            known = all(f.listed for f in below.values()) if below else self._tree.knows(path)
             scope = Scope(path, deep=True)
             await self._refresh(scope, [scope], has_fallback=known)
 
-    def _is_unproven(self, path: str) -> bool:
-        """A flat listing named this folder, but it may have no files."""
-        folder = self.tree.folders.get(path)
+    def _may_be_empty(self, path: str) -> bool:
+        """Whether only a flat listing has named this folder. Servers list empty ones too."""
+        folder = self._tree.folders.get(path)
         if folder is None or folder.count:
             return False
-        return bool(folder.folders) or self.freshness.of_folder(path) <= trio.current_time()
+        return bool(folder.folders) or self._freshness.of_folder(path) <= trio.current_time()
 
-    async def _prove(self, path: str) -> None:
+    async def _verify_folder(self, path: str) -> None:
         scope = Scope(path, deep=True)
         if not await self._refresh(scope, [scope], has_fallback=True):
-            for _, folder in self.tree.subtree(path):
+            for _, folder in self._tree.subtree(path):
                 folder.in_doubt = not folder.listed
 
     async def verify(self, paths: Iterable[str]) -> None:
         """List `paths` anew, whatever is cached. There is no fallback."""
         paths = set(paths)
         # A folder that is not known to have files could be a file.
-        paths.update([p for path in paths for p in ancestors(path) if not self.tree.count(p)])
-        await gather(self.list_now, self.scopes.for_paths(paths))
-        await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._is_unproven(p)])
+        paths.update([p for path in paths for p in ancestors(path) if not self._tree.count(p)])
+        await gather(self.list_now, self._scopes.for_paths(paths))
+        await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
 
     async def list_now(self, scope: Scope) -> None:
         listing = self._start(scope)
@@ -125,7 +130,7 @@ class Remote:
         listing = self._joinable(need) or self._start(scopes[0])
         now = trio.current_time()
         for ahead in scopes[1:]:
-            if self.freshness.of_folder(ahead.folder) <= now and not self._joinable(ahead):
+            if self._freshness.of_folder(ahead.folder) <= now and not self._joinable(ahead):
                 self._start(ahead)
         try:
             await self._link.wait(listing.done, has_fallback=has_fallback)
@@ -141,14 +146,14 @@ class Remote:
         if not self._running:
             return None
         oldest = -1.0 if self._link.stalled else trio.current_time() - _JOIN_LIMIT
-        doubt = self.freshness.newest_doubt(need)
+        doubt = self._freshness.newest_doubt(need)
         for listing in reversed(self._running):
             if listing.scope.covers(need) and listing.stamp > doubt and listing.began > oldest:
                 return listing
         return None
 
     def _start(self, scope: Scope) -> _Listing:
-        listing = _Listing(scope, self.freshness.stamp(), trio.current_time(), set(self.pinned))
+        listing = _Listing(scope, self._freshness.stamp(), trio.current_time(), set(self.pinned))
         self._running.append(listing)
         self._nursery.start_soon(self._list, listing)
         return listing
@@ -159,16 +164,16 @@ class Remote:
         try:
             if deep:
                 entries = await self._link.call(store.walk, folder)
-                differences = self.tree.apply_walk(folder, entries, listing.overtaken)
+                differences = self._tree.apply_walk(folder, entries, listing.overtaken)
             else:
                 entries = await self._link.call(store.children, folder, prefix)
-                differences = self.tree.apply_children(folder, prefix, entries, listing.overtaken)
+                differences = self._tree.apply_children(folder, prefix, entries, listing.overtaken)
             for other in self._running:
                 if other.stamp < listing.stamp:
                     other.overtaken.update(difference.path for difference in differences)
             found = any(not entry.is_dir for entry in entries)
-            self.freshness.confirm(listing.scope, listing.stamp, listing.began, found_files=found)
-            self.on_differences(differences)
+            self._freshness.confirm(listing.scope, listing.stamp, listing.began, found_files=found)
+            self._listener.on_differences(differences)
         except StoreError as error:
             self._link.note(error)
             listing.error = error
@@ -191,6 +196,6 @@ class Remote:
 
     def set(self, path: str, entry: Entry | None) -> None:
         """Record what this mount did, over any listing that is on its way."""
-        self.tree.set(path, entry)
+        self._tree.set(path, entry)
         for listing in self._running:
             listing.overtaken.add(path)

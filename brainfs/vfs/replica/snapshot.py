@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import os
 import sqlite3
 from pathlib import Path
@@ -12,7 +11,7 @@ import msgspec
 from brainfs.stores.base import Entry
 from brainfs.stores.paths import join
 from brainfs.vfs.replica.blobs import Blob, BlobPool
-from brainfs.vfs.replica.contents import Cached, Contents
+from brainfs.vfs.replica.cache import DOUBTED, SETTLED, Cache, Cached
 from brainfs.vfs.replica.tree import Tree
 
 log = logging.getLogger(__name__)
@@ -35,9 +34,10 @@ def forget_snapshot(folder: Path) -> None:
 
 
 class Snapshot:
-    def __init__(self, folder: Path, pool: BlobPool) -> None:
-        self.tree = Tree()
-        self.cached: list[Cached] = []
+    def __init__(self, folder: Path, pool: BlobPool, tree: Tree, cache: Cache) -> None:
+        """Load what was saved into `tree` and `cache`, which are empty."""
+        self._tree = tree
+        self._cache = cache
         self._encoder = msgspec.msgpack.Encoder(enc_hook=pool.encode)
         self._db: sqlite3.Connection | None = None
         for _ in range(2):
@@ -50,26 +50,28 @@ class Snapshot:
             except (sqlite3.Error, msgspec.DecodeError, TypeError, OSError) as error:
                 log.info("starting with an empty cache: %s", error)
                 self.close()
-                self.tree, self.cached = Tree(), []
                 forget_snapshot(folder)
 
     def _load(self, db: sqlite3.Connection, pool: BlobPool) -> None:
-        folders = msgspec.msgpack.Decoder(_Folder)
-        for path, record in db.execute("SELECT * FROM folders ORDER BY path"):
-            listed, files, names = folders.decode(record)
-            self.tree.restore(path, listed, files, [join(path, name) for name in names])
-        self.tree.unsaved.clear()
-        contents = msgspec.msgpack.Decoder(_Content, dec_hook=pool.decode)
-        for (record,) in db.execute("SELECT record FROM contents ORDER BY rowid"):
-            entry, blob, settled = contents.decode(record)
-            twin = self.tree.file(entry.path)
-            cached = Cached(twin if twin == entry else entry, blob, math.inf if settled else 0)
-            cached.on_trial = True
-            self.cached.append(cached)
+        """All is decoded first, so that a damaged snapshot leaves nothing behind."""
+        folder_of = msgspec.msgpack.Decoder(_Folder).decode
+        content_of = msgspec.msgpack.Decoder(_Content, dec_hook=pool.decode).decode
+        folders = [(p, folder_of(r)) for p, r in db.execute("SELECT * FROM folders ORDER BY path")]
+        contents = [
+            content_of(r) for (r,) in db.execute("SELECT record FROM contents ORDER BY rowid")
+        ]
+        for path, (listed, files, names) in folders:
+            self._tree.restore(path, listed, files, [join(path, name) for name in names])
+        self._tree.unsaved.clear()
+        for entry, blob, settled in contents:
+            twin = self._tree.file(entry.path)
+            trust = SETTLED if settled else DOUBTED
+            self._cache.put(Cached(twin if twin == entry else entry, blob, trust, unverified=True))
+        self._cache.unsaved.difference_update(self._cache.kept)
 
-    def save(self, contents: Contents) -> None:
-        db, tree, encode = self._db, self.tree, self._encoder.encode
-        if db is None or not (tree.unsaved or contents.unsaved):
+    def save(self) -> None:
+        db, tree, cache, encode = self._db, self._tree, self._cache, self._encoder.encode
+        if db is None or not (tree.unsaved or cache.unsaved):
             return
         # On a full disk, everything stays marked for the next time.
         with contextlib.suppress(sqlite3.Error):
@@ -80,14 +82,14 @@ class Snapshot:
                         db.execute("REPLACE INTO folders VALUES (?, ?)", (path, encode(record)))
                     else:
                         db.execute("DELETE FROM folders WHERE path = ?", (path,))
-                for path in contents.unsaved:
-                    if cached := contents.kept.get(path):
+                for path in cache.unsaved:
+                    if cached := cache.kept.get(path):
                         row = encode((cached.entry, cached.blob, cached.settled))
                         db.execute("REPLACE INTO contents VALUES (?, ?)", (path, row))
                     else:
                         db.execute("DELETE FROM contents WHERE path = ?", (path,))
             tree.unsaved.clear()
-            contents.unsaved.clear()
+            cache.unsaved.clear()
 
     def close(self) -> None:
         if self._db:

@@ -1,9 +1,11 @@
 """How far an entry says which bytes a file has."""
 
-from brainfs.stores.base import Entry
+from brainfs.stores.base import MIB, Entry
 
 # Most stores do not say which version a write made. Until a listing does, its entry has this tag.
 _PROVISIONAL = "?"
+# Above this size, two writes cannot follow each other so closely that they share an mtime.
+RACY_SIZE = 8 * MIB
 _CLOCK_SLACK_NS = 2_000_000_000
 
 
@@ -18,6 +20,11 @@ def is_provisional(entry: Entry) -> bool:
 def is_exact(entry: Entry) -> bool:
     """Whether equal entries mean equal bytes."""
     return entry.tag not in ("", _PROVISIONAL)
+
+
+def is_certain(entry: Entry) -> bool:
+    """Whether content that was read for `entry` never needs a second reading."""
+    return is_exact(entry) or entry.size > RACY_SIZE
 
 
 def same_version(known: Entry | None, listed: Entry | None) -> bool:

@@ -5,20 +5,29 @@ from collections.abc import Mapping, Sequence
 from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
-from brainfs.vfs.edits.overlay import NO_ATTR
+from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
-from brainfs.vfs.edits.view import View
-from brainfs.vfs.replica.blobs import EMPTY, Blob
+from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
+from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.replica.versions import is_exact, provisional, same_version
 
 
-class Landing:
+class Acknowledgement:
     """One batch's arrival. Nothing changes until `apply`."""
 
-    def __init__(self, view: View, exact: Mapping[str, Entry], now_ns: int, ticket: int) -> None:
+    def __init__(
+        self,
+        overlay: Overlay,
+        replica: Replica,
+        pool: BlobPool,
+        exact: Mapping[str, Entry],
+        now_ns: int,
+        ticket: int,
+    ) -> None:
         """`ticket` is the overlay's, from when the batch was chosen."""
-        self._view = view
-        self._overlay = view.overlay
+        self._overlay = overlay
+        self._replica = replica
+        self._pool = pool
         self._exact = exact
         self._now_ns = now_ns
         self._ticket = ticket
@@ -40,11 +49,7 @@ class Landing:
                 self._written(step, step.data)
         self._overlay.apply(self._changes, self._attrs, flight=[])
         for path, (entry, blob) in self._files.items():
-            self._view.remote.set(path, entry)
-            if entry and blob:
-                self._view.contents.put_own(entry, blob)
-            else:
-                self._view.contents.drop(path)
+            self._replica.record(path, entry, blob)
 
     def _current(self, path: str) -> Change | None:
         return self._changes.get(path, self._overlay.changes.get(path))
@@ -105,13 +110,13 @@ class Landing:
         self._leave(current, content)
 
     def _rest(self, data: Blob, skip: int) -> Blob | None:
-        return self._view.pool.concat(EMPTY, data, skip) if data.size > skip else None
+        return self._pool.concat(EMPTY, data, skip) if data.size > skip else None
 
     def _appended(self, step: Step) -> None:
-        path, sent, pool = step.target, step.data or EMPTY, self._view.pool
+        path, sent, pool = step.target, step.data or EMPTY, self._pool
         prior = step.prior
         size = (prior.size if prior else step.before.size if step.before else 0) + sent.size
-        cached = self._view.contents.known(path)
+        cached = self._replica.cached(path)
         if prior is None and cached:
             prior = cached.blob
         # The store appends to whatever it has, so only an exact entry says what it holds now.
@@ -136,7 +141,7 @@ class Landing:
         path = step.target
         vacated = self._current(source.path)
         base = vacated.base if vacated else None
-        cached = self._view.contents.known(source.path)
+        cached = self._replica.cached(source.path)
         blob = cached.blob if cached else None
         undisturbed = base is None or same_version(base.entry, source)
         entry = self._arrive(path, source.size, blob, keep_times=undisturbed)

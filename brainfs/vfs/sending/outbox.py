@@ -10,13 +10,16 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Busy, Invalid, Unavailable, printable
-from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
+from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Queued
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.uploader import Uploader
 
 # A wait fails when this many rounds that began after it have failed.
@@ -26,14 +29,24 @@ _LONGEST_BUSY = 30.0
 
 class Outbox:
     def __init__(
-        self, view: View, link: Link, pending: Pending, uploader: Uploader, feed: Feed
+        self,
+        view: View,
+        overlay: Overlay,
+        pending: Pending,
+        replica: Replica,
+        link: Link,
+        updates: Updates,
+        journal: Journal,
+        uploader: Uploader,
     ) -> None:
         self._view = view
-        self._overlay = view.overlay
-        self._link = link
+        self._overlay = overlay
         self._pending = pending
+        self._replica = replica
+        self._link = link
+        self._updates = updates
+        self._journal = journal
         self._uploader = uploader
-        self._feed = feed
 
     def queue(self) -> list[Queued]:
         now = time.time()
@@ -99,7 +112,7 @@ class Outbox:
         """Make changes, by default all of them, safe from a power cut."""
         changes = self._overlay.changes.values() if changes is None else changes
         blobs = [change.data for change in changes if change.data]
-        await trio.to_thread.run_sync(self._overlay.journal.harden, blobs)
+        await trio.to_thread.run_sync(self._journal.harden, blobs)
 
     async def retry(self, paths: list[str]) -> list[str]:
         """Send refused changes again."""
@@ -162,7 +175,7 @@ class Outbox:
         exported = []
         for change in self.pick(paths, refused=False):
             body = self._view.body(change.path)
-            if body is None and change.content and await self._view.fetch(change.path):
+            if body is None and change.origin and await self._replica.load(change.origin):
                 body = self._view.body(change.path)
             if body is None:
                 continue
@@ -188,7 +201,7 @@ class Outbox:
         overlay.apply(changes, attrs)
         for path in changes:
             self._pending.forget(path)
-        self._feed.after_landing([], changes)
+        self._updates.on_surprises(changes)
         return sorted(changes)
 
 

@@ -13,11 +13,12 @@ from brainfs.stores.errors import Conflict, Forbidden, ServerFault
 from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import gather, together
+from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Base, Change, Content, Step
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.replica.blobs import EMPTY, Blob
-from brainfs.vfs.replica.contents import RACY_SIZE
-from brainfs.vfs.replica.versions import is_exact, same_version
+from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
+from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.replica.versions import RACY_SIZE, is_exact, same_version
 
 log = logging.getLogger(__name__)
 
@@ -27,29 +28,29 @@ _SMALL = MIB
 
 
 class Planner:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, overlay: Overlay, replica: Replica, pool: BlobPool) -> None:
         self._view = view
-        self._overlay = view.overlay
-        self._tree = view.tree
-        self._download = view.contents.download
+        self._overlay = overlay
+        self._replica = replica
+        self._pool = pool
 
-    def tangled(self, changes: Sequence[Change], batch_bytes: int) -> set[str]:
+    def dependents(self, changes: Sequence[Change], batch_bytes: int) -> set[str]:
         """The changes that need `make_whole` before this batch can go.
 
         A rename needs its source left alone, and a batch must not overwrite or delete what a
         move outside it still has to read.
         """
         batch = {change.path: change for change in changes}
-        tangled = set()
+        dependents = set()
         for change in changes:
             follower = self._overlay.followers.get(change.path, change.path)
             if follower != change.path and (change.content or follower not in batch):
-                tangled.add(follower)
+                dependents.add(follower)
             if change.action == "rename" and change.origin not in batch:
-                tangled.add(change.path)
+                dependents.add(change.path)
             if change.action == "append" and (change.data or EMPTY).size > batch_bytes:
-                tangled.add(change.path)
-        return tangled
+                dependents.add(change.path)
+        return dependents
 
     async def make_whole(self, path: str) -> None:
         """Turn a move or an append into a write of the whole file."""
@@ -58,7 +59,7 @@ class Planner:
         origin = change.origin if change else None
         if change is None or origin is None:
             return
-        head = self._view.rescued(change) or await self._download(origin)
+        head = self._view.rescued(change) or await self._replica.download(origin)
         path = overlay.followers.get(origin, "")
         if (change := overlay.changes.get(path)) is None:
             return
@@ -70,7 +71,7 @@ class Planner:
             content = Content(path) if base else None
             overlay.apply({path: replace(change, content=content, came_from=None)})
         else:
-            data = self._view.pool.concat(head or EMPTY, change.data or EMPTY)
+            data = self._pool.concat(head or EMPTY, change.data or EMPTY)
             content = Content(None, data, (head or EMPTY).size if change.data else None)
             overlay.apply({path: replace(change, content=content, base=base)})
 
@@ -82,25 +83,25 @@ class Planner:
 
         async def read_early(change: Change) -> None:
             try:
-                early[change.path] = await self._download(change.path)
+                early[change.path] = await self._replica.download(change.path)
             except (ServerFault, Forbidden):  # It may be a folder now. The listing will tell.
                 return
 
         await together(
-            lambda: self._view.remote.verify(change.path for change in changes),
+            lambda: self._replica.verify(change.path for change in changes),
             lambda: gather(read_early, [c for c in own if self._needs_bytes(c, len(own))]),
         )
         # Listings go on changing the tree, so every decision uses one reading of it.
-        seen = {change.path: self._tree.file(change.path) for change in changes}
+        seen = {change.path: self._replica.file(change.path) for change in changes}
         steps = await gather(lambda change: self._step(change, seen, early), own)
         return [step for step in steps if step]
 
     def _needs_bytes(self, change: Change, batch_size: int) -> bool:
-        entry = self._tree.file(change.path)
+        entry = self._replica.file(change.path)
         if entry is None or is_exact(entry):
             return False
         if change.action == "append":
-            cached = self._view.contents.known(change.path)
+            cached = self._replica.cached(change.path)
             return entry.size <= _SMALL and not (cached and cached.settled)
         base = change.base
         if base is None or base.blob is None or entry.size > RACY_SIZE:
@@ -114,13 +115,13 @@ class Planner:
         entry = seen[path]
         obstacle = self._obstacle(path) if change.content else None
         if change.action == "append" and obstacle is None:
-            cached = self._view.contents.known(path)
+            cached = self._replica.cached(path)
             prior = early.get(path) or (cached.blob if cached else None) if entry else EMPTY
             return Step(change, "append", path, entry, data, prior)
         unchanged = _is_unchanged(change.base, entry, early)
         theirs = None
         if entry and not unchanged and _could_use_bytes(change, entry):
-            theirs = await self._download(path)
+            theirs = await self._replica.download(path)
             if theirs is None or theirs.size != entry.size:
                 raise Conflict(f"{path!r} keeps changing")
             unchanged = bool(
@@ -147,16 +148,16 @@ class Planner:
         if merged is None:
             return self._beside(change, path)
         log.info("merged two edits of %r", path)
-        blob = self._view.pool.store(merged)
+        blob = self._pool.store(merged)
         return Step(
             change, "keep" if theirs and theirs.same_bytes(blob) else "write", path, entry, blob
         )
 
     def _obstacle(self, path: str) -> str | None:
         """A folder at `path`, or a file above it."""
-        if self._tree.count(path):
+        if self._replica.count(path):
             return path
-        return next((above for above in ancestors(path) if self._tree.file(above)), None)
+        return next((above for above in ancestors(path) if self._replica.file(above)), None)
 
     def _beside(self, change: Change, contested: str) -> Step:
         """Write ours under a conflict name for `contested`: the file itself or a folder above."""
@@ -171,7 +172,7 @@ class Planner:
 
     def _serial(self, number: int) -> str:
         """Two mounts on one host must not pick the same name in the same second."""
-        return self._view.pool.run_id[:4] + (f"-{number}" if number > 1 else "")
+        return self._pool.run_id[:4] + (f"-{number}" if number > 1 else "")
 
     async def _merge(self, change: Change, theirs: Blob) -> bytes | None:
         assert change.content and change.data

@@ -12,17 +12,17 @@ from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.records import Step
 from brainfs.vfs.replica.blobs import EMPTY
-from brainfs.vfs.replica.contents import Contents
 from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.replica import Replica
 
 # A request that got no answer may still be on its way, or queued at the server.
 _SETTLE = 1.0
 
 
-class Inquiry:
-    def __init__(self, link: Link, contents: Contents, author: str) -> None:
+class Reconciler:
+    def __init__(self, link: Link, replica: Replica, author: str) -> None:
         self._link = link
-        self._contents = contents
+        self._replica = replica
         self._author = author
 
     async def landed(self, steps: Sequence[Step], *, answered: bool) -> list[Step]:
@@ -46,7 +46,7 @@ class Inquiry:
         entry = files.get(step.target)
         if entry is None or entry == step.before or entry.size != step.source.size:
             return False
-        copy, original = await gather(self._contents.download, (step.target, step.source.path))
+        copy, original = await gather(self._replica.download, (step.target, step.source.path))
         return copy is not None and original is not None and copy.same_bytes(original)
 
     async def _barrier(self) -> None:
@@ -91,11 +91,11 @@ class Inquiry:
         grows = step.change.content is not None and step.change.content.appended_at is not None
         if entry.size != data.size and not (grows and entry != step.before):
             return False
-        now = await self._contents.download(step.target)
+        now = await self._replica.download(step.target)
         return now is not None and now.starts_with(data)
 
     async def _has_appended(self, step: Step) -> bool:
-        now = await self._contents.download(step.target)
+        now = await self._replica.download(step.target)
         data = (step.data or EMPTY).whole()
         if now is None or not data:
             return now is not None

@@ -23,16 +23,18 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.tasks import gather
-from brainfs.vfs.edits.feed import Feed
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change, Step
+from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.replica.blobs import EMPTY
 from brainfs.vfs.replica.link import Link
-from brainfs.vfs.replica.snapshot import Snapshot
-from brainfs.vfs.sending.acknowledge import Landing
+from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.sending.acknowledge import Acknowledgement
 from brainfs.vfs.sending.planner import Planner
-from brainfs.vfs.sending.reconcile import Inquiry
+from brainfs.vfs.sending.reconcile import Reconciler
 from brainfs.vfs.sending.schedule import Schedule
 from brainfs.vfs.signal import Signal
 
@@ -68,21 +70,28 @@ def _op(step: Step) -> Op:
 
 class Uploader:
     def __init__(
-        self, view: View, link: Link, pending: Pending, feed: Feed, snapshot: Snapshot
+        self,
+        view: View,
+        overlay: Overlay,
+        pending: Pending,
+        replica: Replica,
+        link: Link,
+        updates: Updates,
+        journal: Journal,
     ) -> None:
         self.progress = Signal()
         # Why the last round stopped, if it was nobody's fault in particular, and when it began.
         self.setback: tuple[Exception, float] | None = None
-        self._view = view
-        self._overlay = view.overlay
-        self._link = link
+        self._overlay = overlay
         self._pending = pending
-        self._schedule = Schedule(view.overlay, pending, link.store.traits)
-        self._feed = feed
-        self._snapshot = snapshot
+        self._replica = replica
+        self._link = link
+        self._updates = updates
+        self._journal = journal
         self._author = user_name()
-        self._planner = Planner(view)
-        self._inquiry = Inquiry(link, view.contents, self._author)
+        self._schedule = Schedule(overlay, pending, link.store.traits)
+        self._planner = Planner(view, overlay, replica, journal.pool)
+        self._reconciler = Reconciler(link, replica, self._author)
         self._pause = trio.CancelScope()
         self._ticket = 0
         # What is known of the batch in flight: that the store answered, and what landed.
@@ -93,24 +102,25 @@ class Uploader:
     def _resume(self) -> None:
         """Take up what an earlier run left in the journal."""
         for step in self._overlay.flight:
-            self._view.remote.set(step.target, step.before)
+            self._replica.record(step.target, step.before)
             if step.source:
-                self._view.remote.set(step.source.path, step.source)
+                self._replica.record(step.source.path, step.source)
         self._pin(self._overlay.flight)
         for change in sorted(self._overlay.changes.values(), key=lambda change: change.ticket):
             self._pending.add(change.path, 0)
 
     def _pin(self, steps: Sequence[Step]) -> None:
         """Until the outcome is known, show these paths as they were before the batch."""
-        contents = self._view.contents
-        pinned = {path for step in steps for path in step.paths}
-        self._view.remote.pin(pinned)
-        for path in pinned:
-            contents.spoil(path)
+        self._replica.pin({path for step in steps for path in step.paths})
         for step in steps:
-            entry, prior = self._view.tree.file(step.target), step.prior
-            if entry and prior and prior.size == entry.size and not contents.known(step.target):
-                contents.put_own(entry, prior)
+            entry, prior = self._replica.file(step.target), step.prior
+            if (
+                entry
+                and prior
+                and prior.size == entry.size
+                and not self._replica.cached(entry.path)
+            ):
+                self._replica.record(entry.path, entry, prior)
 
     def poke(self) -> None:
         """Somebody is waiting, so try now even if the store was away."""
@@ -183,8 +193,8 @@ class Uploader:
         overlay, pending = self._overlay, self._pending
         if not all(change.data.intact() for change in changes if change.data):
             raise Refused("its content in the state folder is damaged")
-        if tangled := self._planner.tangled(changes, self._link.store.traits.batch_bytes):
-            await gather(self._planner.make_whole, tangled)
+        if dependents := self._planner.dependents(changes, self._link.store.traits.batch_bytes):
+            await gather(self._planner.make_whole, dependents)
             return
         # Nothing may run between choosing the changes and this, or they could be out of date.
         self._ticket = overlay.ticket
@@ -212,7 +222,7 @@ class Uploader:
         self._answered, self._outcome = False, None
         try:
             if any(step.action == "append" for step in steps):
-                await trio.to_thread.run_sync(overlay.journal.harden)
+                await trio.to_thread.run_sync(self._journal.harden)
             self._outcome = steps, await self._link.call(self._request, steps)
         except StoreError as error:
             unsent = isinstance(error, Unavailable) and not error.sent
@@ -235,7 +245,7 @@ class Uploader:
         """Finish the batch in flight and count what landed. Until then nothing else is sent."""
         if self._outcome is None:
             flight = self._overlay.flight
-            self._outcome = await self._inquiry.landed(flight, answered=self._answered), {}
+            self._outcome = await self._reconciler.landed(flight, answered=self._answered), {}
         landed, exact = self._outcome
         self._land(landed, exact)
         self._outcome = None
@@ -245,19 +255,19 @@ class Uploader:
     def _land(self, steps: Sequence[Step], exact: dict[str, Entry]) -> None:
         if not steps and not self._overlay.flight:
             return
-        landing = Landing(self._view, exact, self._link.store.now_ns(), self._ticket)
-        landing.apply(steps)
+        now_ns, pool = self._link.store.now_ns(), self._journal.pool
+        result = Acknowledgement(self._overlay, self._replica, pool, exact, now_ns, self._ticket)
+        result.apply(steps)
         # The journal has let go of these, so an offline mount after a kill needs them there.
-        self._snapshot.save(self._view.contents)
+        self._replica.save()
         for step in steps:
+            if step.action == "append":
+                self._updates.on_doubt(step.target)
             for path in step.paths:
                 self._pending.troubles.pop(path, None)
-        self._feed.after_landing(steps, landing.surprises)
+        self._updates.on_surprises(result.surprises)
 
     def _release(self) -> None:
-        overlay, remote = self._overlay, self._view.remote
-        pinned, busy = remote.pinned, overlay.busy
-        remote.unpin()
-        overlay.busy = set()
-        self._feed.recheck(pinned)
-        overlay.sweep(busy)
+        busy, self._overlay.busy = self._overlay.busy, set()
+        self._replica.unpin()
+        self._overlay.sweep(busy)

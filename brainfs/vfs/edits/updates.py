@@ -1,0 +1,123 @@
+"""Carries remote changes to the overlay's attributes, the kernel and watchers."""
+
+import contextlib
+import time
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from brainfs.stores.paths import is_below, split
+from brainfs.vfs.edits.handles import OpenFiles
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.records import Attr
+from brainfs.vfs.edits.view import View
+from brainfs.vfs.interface import NoticeKind, Observer
+from brainfs.vfs.nodes import Nodes
+from brainfs.vfs.replica.cache import Cache
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.tree import Difference
+from brainfs.vfs.replica.versions import is_provisional, same_version
+
+
+class Updates:
+    """The replica's `Listener`."""
+
+    def __init__(
+        self,
+        view: View,
+        overlay: Overlay,
+        cache: Cache,
+        nodes: Nodes,
+        open_files: OpenFiles,
+        link: Link,
+        observer: Observer,
+    ) -> None:
+        self._view = view
+        self._overlay = overlay
+        self._cache = cache
+        self._nodes = nodes
+        self._open_files = open_files
+        self._link = link
+        self._observer = observer
+
+    def on_doubt_all(self) -> None:
+        for node in self._nodes.all():
+            self._observer.outdated(node)
+
+    def on_folder_moved(self, path: str) -> None:
+        """A folder that has moved on the store is no longer kept under its old name."""
+        if self._overlay.attr(path).folder:
+            kept = (p for p, attr in self._overlay.attrs.items() if attr.folder)
+            self._update_attrs({p: None for p in kept if p == path or is_below(p, path)})
+
+    def on_doubt(self, path: str) -> None:
+        for shown in {path, self._overlay.followers.get(path, path)}:
+            if node := self._nodes.get(shown):
+                self._observer.outdated(node)
+
+    def on_surprises(self, surprises: Iterable[str]) -> None:
+        """These paths now show something other than what programs here left there."""
+        for path in surprises:
+            if self._view.kind(path) is None:
+                self._publish("deleted", path, is_dir=False)
+            else:
+                kind: NoticeKind = "modified" if self._nodes.get(path) else "created"
+                self._publish(kind, path, is_dir=False)
+
+    def on_differences(self, differences: list[Difference]) -> None:
+        view, overlay = self._view, self._overlay
+        attrs: dict[str, Attr | None] = {}
+        for path, old, new, is_news in differences:
+            if not is_news:
+                continue
+            attr = overlay.attr(path)
+            if old and new and is_provisional(old) and same_version(old, new):
+                self._cache.relabel(old, new)
+                if attr.version == old:
+                    attrs[path] = replace(attr, version=new)
+                else:
+                    self.on_doubt(path)
+            elif (old and old.is_dir) or (new and new.is_dir):
+                if not attr.folder and not overlay.present.count_below(path):
+                    attrs |= {} if new else {path: None}
+                    self._publish("created" if new else "deleted", path, is_dir=True)
+            else:
+                self._cache.drop(path)
+                self.on_doubt(path)
+                if path not in overlay.changes:
+                    if new is None or attr.folder:
+                        attrs[path] = None
+                    kind: NoticeKind = (
+                        "modified" if old and new else "created" if new else "deleted"
+                    )
+                    self._publish(kind, path, is_dir=False)
+                elif view.origin(path) == path:
+                    self._publish("modified", path, is_dir=False)
+        self._update_attrs(attrs)
+
+    def on_silent_change(self, path: str) -> None:
+        if node := self._nodes.get(path):
+            node.skew += 1
+        if path not in self._overlay.changes:
+            self._update_attrs({path: replace(self._overlay.attr(path), version=None)})
+            self._publish("modified", path, is_dir=False)
+
+    def _update_attrs(self, attrs: dict[str, Attr | None]) -> None:
+        with contextlib.suppress(OSError):  # Stale times and modes lose no data.
+            self._overlay.apply({}, attrs)
+
+    def _publish(self, kind: NoticeKind, path: str, *, is_dir: bool) -> None:
+        nodes, observer = self._nodes, self._observer
+        node = nodes.get(path)
+        if node:
+            observer.outdated(node)
+        observer.announce(kind, path, is_dir)
+        if kind == "deleted" and node and node.is_dir == is_dir and self._open_files.let_go(node):
+            nodes.detach(path)
+        folder = split(path)[0]
+        # Found without events, it may be old news, and `tar` would see the folder change under it.
+        if kind != "modified" and self._link.following and (parent := nodes.get(folder)):
+            parent.mtime_ns = time.time_ns()
+            attr = self._overlay.attr(folder)
+            self._update_attrs({folder: replace(attr, mtime_ns=None)})
+            observer.outdated(parent)

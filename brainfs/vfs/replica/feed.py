@@ -1,0 +1,120 @@
+"""Follows the store's events, and lists what they name."""
+
+import contextlib
+import logging
+from collections.abc import Iterable
+
+import trio
+
+from brainfs.stores.base import Event
+from brainfs.stores.errors import Busy, StoreError, printable
+from brainfs.vfs.replica.downloads import Downloads
+from brainfs.vfs.replica.freshness import Freshness, Scope
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.listener import Listener
+from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.tree import Tree
+from brainfs.vfs.replica.versions import is_exact
+from brainfs.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+_LONGEST_RETRY = 10.0
+# Past this many changed paths, one listing of everything is cheaper.
+_MOST_PATHS = 5_000
+_FEW_PATHS = 4
+
+
+class Feed:
+    def __init__(
+        self,
+        link: Link,
+        tree: Tree,
+        freshness: Freshness,
+        remote: Remote,
+        downloads: Downloads,
+        listener: Listener,
+    ) -> None:
+        self._link = link
+        self._tree = tree
+        self._freshness = freshness
+        self._remote = remote
+        self._downloads = downloads
+        self._listener = listener
+        # What is still to be listed.
+        self._paths: set[str] = set()
+        self._everything = False
+        self._has_followed = False
+        self._work = Signal()
+
+    async def listen(self) -> None:
+        """Follow the store's events, and reconnect with back-off."""
+        pause = 0.1
+        while True:
+            began = trio.current_time()
+            try:
+                await self._link.store.watch(self._on_event)
+            except Busy as busy:
+                await trio.sleep(busy.retry_after)
+            except StoreError as error:
+                if self._link.following:
+                    log.info("the event stream broke: %s", printable(str(error)))
+                    self._link.suspect()
+            finally:
+                self._link.following = False
+            lasted = trio.current_time() - began > _LONGEST_RETRY
+            pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
+            await self._link.restored.wait(trio.current_time() + pause)
+
+    def _on_event(self, event: Event) -> None:
+        self._link.heard()
+        if event.kind == "ready":
+            self._link.following = True
+            self._everything |= self._has_followed
+            self._has_followed = True
+            self._doubt_all()
+            return
+        paths = [path for path in (event.path, event.old_path) if path]
+        if any(self._tree.count(path) for path in paths):
+            self._doubt_all()
+        if event.old_path:
+            self._listener.on_folder_moved(event.old_path)
+        for path in paths:
+            self._freshness.doubt(path, announced=path == event.path and event.kind != "deleted")
+            self._downloads.doubt(path)
+            self._listener.on_doubt(path)
+            self._paths.add(path)
+        if event.kind != "deleted":
+            self._downloads.renew(event.path)
+        self._work.fire()
+
+    def _doubt_all(self) -> None:
+        self._freshness.doubt_all()
+        self._listener.on_doubt_all()
+        self._work.fire()
+
+    def recheck(self, paths: Iterable[str]) -> None:
+        """Learn the versions that a batch made, and what happened beside it."""
+        for path in paths:
+            entry = self._tree.file(path)
+            if entry is None or not is_exact(entry):
+                self._freshness.doubt(path)
+            self._paths.add(path)
+        self._work.fire()
+
+    async def refresh(self) -> None:
+        """List what events named without waiting to be asked, so that watchers hear of it."""
+        while True:
+            while not self._paths and not self._everything:
+                await self._work.wait()
+            began = trio.current_time()
+            paths, self._paths = self._paths, set()
+            everything, self._everything = self._everything or len(paths) > _MOST_PATHS, False
+            # After a failure the doubts remain, and the next program to ask settles them.
+            with contextlib.suppress(StoreError):
+                if everything:
+                    await self._remote.list_now(Scope("", deep=True))
+                else:
+                    await self._remote.verify(paths)
+            if everything or len(paths) > _FEW_PATHS:  # Leaves the server time for others.
+                await trio.sleep(min(trio.current_time() - began, 1))
