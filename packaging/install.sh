@@ -1,17 +1,18 @@
 #!/usr/bin/env bash
-# Installs the command, the systemd user unit, the man page and the completions: as root into
+# Installs the command, the systemd user units, the man pages and the completions: as root into
 # /usr/local, with the mount helper in /sbin, and otherwise into ~/.local.
 #
 # Usage: packaging/install.sh [--prefix DIR] [--command FILE] [--uninstall]
+#   --prefix DIR     install there, and touch nothing outside it
 #   --command FILE   use a brainfs that is already installed, as by pipx
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
 if [ "$(id -u)" = 0 ]; then prefix=/usr/local; else prefix=$HOME/.local; fi
-command='' uninstall=false
+command='' uninstall=false helpers=/sbin
 while [ $# -gt 0 ]; do
     case $1 in
-    --prefix) prefix=$(realpath -m "${2:?--prefix needs a folder}") && shift ;;
+    --prefix) prefix=$(realpath -m "${2:?--prefix needs a folder}") && helpers=$prefix/sbin && shift ;;
     --command) command=$(realpath -es "${2:?--command needs a file}") && shift ;;
     --uninstall) uninstall=true ;;
     *) echo "usage: $0 [--prefix DIR] [--command FILE] [--uninstall]" >&2 && exit 2 ;;
@@ -23,13 +24,15 @@ done
 
 files=(
     "644 brainfs@.service $prefix/share/systemd/user/brainfs@.service"
+    "644 brainfs-serve.service $prefix/share/systemd/user/brainfs-serve.service"
+    "644 brainfs-serve.1 $prefix/share/man/man1/brainfs-serve.1"
     "644 brainfs.1 $prefix/share/man/man1/brainfs.1"
     "644 completions/brainfs.bash $prefix/share/bash-completion/completions/brainfs"
     "644 completions/brainfs.zsh $prefix/share/zsh/site-functions/_brainfs"
     "644 completions/brainfs.fish $prefix/share/fish/vendor_completions.d/brainfs.fish"
 )
 if [ "$(id -u)" = 0 ]; then
-    files+=("755 mount.brainfs /sbin/mount.brainfs" "755 mount.brainfs /sbin/mount.fuse.brainfs")
+    for name in brainfs fuse.brainfs; do files+=("755 mount.brainfs $helpers/mount.$name"); done
 fi
 
 if $uninstall; then
@@ -55,3 +58,6 @@ for file in "${files[@]}"; do
         install -D -m "$mode" /dev/stdin "$target"
 done
 echo "installed $prefix/bin/brainfs"
+if [ "$(id -u)" = 0 ] && ! [ "$helpers" -ef /sbin ]; then
+    echo "for 'mount -t brainfs' and fstab, link $helpers/mount.brainfs into /sbin"
+fi

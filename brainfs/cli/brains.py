@@ -1,11 +1,13 @@
 """The commands that work on brains without a mount."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from brainfs.cli.shared import (
+    F,
     absolute,
     count,
     place_options,
@@ -16,6 +18,12 @@ from brainfs.cli.shared import (
     warn,
 )
 from brainfs.daemon.failure import Failure
+
+
+def _file_option(flag: str, text: str) -> Callable[[F], F]:
+    # An unreadable file is a failure with its own message, and not wrong usage.
+    kind = click.Path(readable=False)
+    return click.option(flag, type=kind, metavar="FILE", callback=absolute, help=text)
 
 
 @click.command("list")
@@ -57,6 +65,22 @@ def list_brains(
 @click.option("--url", "urls", multiple=True, metavar="URL", help="A Garage node, for --store.")
 @region_option
 @token_option("A file with the token that clients must send. Default: $JB_AUTH_TOKEN.")
+@_file_option("--read-token-file", "A file with a second token, which may only read.")
+@_file_option("--cert", "Speak TLS with this certificate chain, in PEM.")
+@_file_option("--key", "The certificate's key, unless --cert holds it.")
+@click.option(
+    "--access-log",
+    type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
+    metavar="FILE",
+    help="Append a line for each request. A dash means standard output.",
+)
+@click.option(
+    "--max-connections",
+    type=click.IntRange(4),
+    metavar="N",
+    help="How many to serve at once. Default: 2000.",
+)
+@click.option("--no-extensions", is_flag=True, help="Speak protocol 1.0 alone.")
 def serve(
     addr: str | None,
     root: Path | None,
@@ -64,17 +88,25 @@ def serve(
     urls: tuple[str, ...],
     region: str | None,
     token_file: Path | None,
+    read_token_file: Path | None = None,
+    cert: Path | None = None,
+    key: Path | None = None,
+    access_log: Path | None = None,
+    max_connections: int | None = None,
+    no_extensions: bool = False,
 ) -> None:
     """Offer brains to other machines and to agents, over the brain protocol.
 
     \b
     Examples:
       brainfs serve
-      brainfs serve --addr 0.0.0.0:8080 --token-file ~/.brain-token
+      brainfs serve --addr 0.0.0.0:8080 --token-file ~/.brain-token --cert c.pem --key k.pem
       brainfs serve --store k2v://brains --url http://node1:3904
     """
     if (store and root) or (urls and not store):
         raise click.UsageError("give either --root DIR, or --store k2v://BUCKET with --url")
+    if key and not cert:
+        raise click.UsageError("--key needs --cert")
     address = addr or os.environ.get("JB_ADDR") or "127.0.0.1:8080"
     host, colon, port = address.rpartition(":")
     if not (colon and port.isascii() and port.isdigit() and int(port) < 65536):
@@ -83,18 +115,28 @@ def serve(
 
     from brainfs.daemon.places import Place, jb_home, token_warnings
     from brainfs.daemon.run import failures
-    from brainfs.server.run import run_server
+    from brainfs.server.access import AccessFile, AccessLog
+    from brainfs.server.limits import Limits
+    from brainfs.server.run import Certificate, Settings, run_server
     from brainfs.stores.http import is_loopback
     from brainfs.stores.token import Token
 
     secret = os.environ.get("JB_AUTH_TOKEN", "").strip()
     token = Token(file=token_file, value=secret) if token_file or secret else None
+    read_token = Token(file=read_token_file) if read_token_file else None
+    if read_token and (token is None or token.value == read_token.value):
+        raise Failure("--read-token-file needs another token for writing; give --token-file")
     if not is_loopback(host):
         if token is None:
             raise Failure(f"serving on {host} needs a token; add --token-file, or use 127.0.0.1")
-        warn("the token travels unencrypted beyond this machine; put a TLS proxy in front")
-    for warning in token_warnings(token) if token else ():
-        warn(warning)
+        if not cert:
+            warn("the token travels unencrypted beyond this machine; add --cert, or a TLS proxy")
+    for given in filter(None, (token, read_token)):
+        for warning in token_warnings(given):
+            warn(warning)
+    limits = Limits.for_this_process(max_connections)
+    if limits.connections < (max_connections or 0):
+        warn(f"the limit on open files allows only {limits.connections} connections")
     if store:
         place = Place.choose(urls, None, split_k2v(store, needs_brain=False)[0], region)
     else:
@@ -103,11 +145,29 @@ def serve(
     def ready(url: str) -> None:
         from brainfs.daemon.background import notify_systemd
 
+        if place.root and (reason := _why_no_brains(place.root)):
+            warn(f"found no brains: {reason}")
         say(f"serving {store or place.root} at {url}")
         notify_systemd("READY=1")
 
     with failures():
-        run_server(place.catalog(), host, int(port), token, ready)
+        certificate = Certificate(cert, key) if cert else None
+        access = AccessFile(access_log) if access_log else AccessLog()
+        settings = Settings(read_token, certificate, access, not no_extensions, limits)
+        run_server(place.catalog(), host, int(port), token, ready, settings)
+
+
+def _why_no_brains(root: Path) -> str:
+    """Nothing if there are some."""
+    brains = root / "brains"
+    if not root.is_dir():
+        return f"{root} does not exist; it is made with the first brain"
+    if brains.is_dir() and any(path.is_dir() for path in brains.iterdir()):
+        return ""
+    for home in (root.parent, root.parent.parent):
+        if root.is_relative_to(home / "brains"):
+            return f"they are looked for in {brains}; you may mean --root {home}"
+    return f"each is a folder in {brains}, which {'has none' if brains.exists() else 'is missing'}"
 
 
 @click.command()

@@ -1,237 +1,205 @@
-"""The routes."""
+"""Finds a request's route and brain, and agrees on the extensions."""
 
-import re
-import tempfile
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
-from urllib.parse import parse_qsl
+import functools
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, TypeVar
+from urllib.parse import unquote_to_bytes
 
 import msgspec
 import trio
-from starlette.applications import Starlette
-from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
-from starlette.requests import Request
-from starlette.responses import Response, StreamingResponse
-from starlette.routing import Route
 
-from brainfs.server.batch import WireOp, net_effects
-from brainfs.server.bodies import Drain, read_body, read_json
-from brainfs.server.events import EventStream, Hub
+from brainfs.server import reads, writes
+from brainfs.server.bodies import compress, read_json
+from brainfs.server.call import Brain, Call, Shared
+from brainfs.server.events import Hub, Wishes
 from brainfs.server.guard import Guard
-from brainfs.server.problems import on_error
-from brainfs.server.wire import describe
-from brainfs.stores.base import MIB, Catalog, Store
-from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, LISTING_CAP
-from brainfs.stores.brain.session import BINARY, JSON
-from brainfs.stores.errors import BrainMissing, Conflict, Invalid, StoreError, TooLarge
-from brainfs.stores.paths import check_path, is_below, split
-from brainfs.stores.token import Token
+from brainfs.server.limits import SMALL, Allowance, Limits
+from brainfs.server.listing import listing
+from brainfs.server.messages import Request, Response, Stream, json_response
+from brainfs.server.problems import Refusal, problem_for
+from brainfs.stores.base import Catalog, Traits
+from brainfs.stores.brain import extensions as ext
+from brainfs.stores.errors import BrainMissing, Conflict, Invalid
 
-_NO_STORE = {"cache-control": "no-store"}
-# Base64, plus two long paths for each operation.
-_BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
-_LONGEST_GLOB = 2048
+T = TypeVar("T")
+
+_BRAINS = b"/v1/brains"
+_BULK_AT_ONCE = 4
+# How long a brain is taken to exist without asking the store again.
+_CHECK_PERIOD = 1.0
 
 
 class _NewBrain(msgspec.Struct, rename="camel"):
     brain_id: str
 
 
-class _Rename(msgspec.Struct):
-    source: str = msgspec.field(name="from")
-    to: str = ""
+class _Route(NamedTuple):
+    handle: Callable[[Call], Awaitable[Response]]
+    writes: bool = False
+    # The extension without which the route does not exist.
+    needs: str = ""
+    # Its reply is built in memory at whatever size, and is counted while it is sent.
+    is_bulky: bool = False
 
 
-class _Batch(msgspec.Struct):
-    ops: list[WireOp]
-    reason: str | None = None
-    author: str | None = None
+async def _describe_brain(call: Call) -> Response:
+    await call.store.check()
+    return json_response({"brainId": call.brain.name})
 
 
-@dataclass
-class _Brain:
-    store: Store
-    hub: Hub
-    writing: trio.Lock = field(default_factory=trio.Lock)
-
-    async def apply(self, ops: Sequence[WireOp], reason: str = "", author: str = "") -> None:
-        async with self.writing:
-            effects = await net_effects(self.store, ops)
-            await self.store.commit(effects, reason=reason, author=author)
-
-    async def rename(self, source: str, target: str) -> None:
-        """The protocol promises no folder rename, but the other servers have one."""
-        ops = [WireOp("rename", source, to=target)]
-        if (await self.store.stat(source)).is_dir and source != target:
-            check_path(target)
-            if is_below(target, source) or await self.store.walk(target):
-                raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
-            files = (entry.path for entry in await self.store.walk(source))
-            ops = [WireOp("rename", path, to=target + path[len(source) :]) for path in files]
-        elif source == target:
-            ops = []
-        await self.apply(ops)
+async def _events(call: Call) -> Response:
+    request = call.request
+    call.shared.streams.take(1, request.resources)
+    wishes = Wishes(
+        ext.REPLAY in call.uses,
+        request.headers.get("last-event-id", ""),
+        ext.HEARTBEAT in call.uses,
+    )
+    run = functools.partial(call.brain.hub.stream, wishes, call.is_still_allowed)
+    headers = {
+        "content-type": "text/event-stream",
+        "cache-control": "no-cache",
+        "x-accel-buffering": "no",
+    }
+    return Response(200, Stream(run, endless=True), headers)
 
 
-def _json(body: object, status: int = 200, headers: dict[str, str] | None = None) -> Response:
-    return Response(msgspec.json.encode(body), status, headers, JSON)
+# By what follows `/v1/brains/ID`, and then by method.
+_ROUTES: dict[bytes, dict[str, _Route]] = {
+    b"": {"GET": _Route(_describe_brain)},
+    b"/events": {"GET": _Route(_events)},
+    b"/documents": {
+        "GET": _Route(listing, is_bulky=True),
+        "HEAD": _Route(reads.exists),
+        "PUT": _Route(writes.put, writes=True),
+        "DELETE": _Route(writes.delete, writes=True),
+    },
+    b"/documents/read": {"GET": _Route(reads.read)},
+    b"/documents/stat": {"GET": _Route(reads.stat)},
+    b"/documents/read-many": {"POST": _Route(reads.read_many, needs=ext.READ_MANY, is_bulky=True)},
+    b"/documents/append": {"POST": _Route(writes.append, writes=True)},
+    b"/documents/rename": {"POST": _Route(writes.rename, writes=True)},
+    b"/documents/batch-ops": {"POST": _Route(writes.batch, writes=True)},
+    b"/documents/conditional/batch-ops": {
+        "POST": _Route(writes.batch, writes=True, needs=ext.VERSIONS)
+    },
+}
 
 
-def _query(request: Request) -> dict[str, str]:
-    """Starlette would replace bytes that are not UTF-8, and so name another file."""
-    try:
-        return dict(parse_qsl(request.scope["query_string"].decode(), errors="strict"))
-    except UnicodeError:
-        raise Invalid("the query is not valid UTF-8") from None
+@functools.cache
+def _offer(traits: Traits) -> tuple[frozenset[str], str]:
+    """The extensions that a store with these traits allows, also as a header."""
+    depends = {
+        ext.VERSIONS: traits.conditional,
+        ext.READ_MANY: traits.conditional,
+        ext.KEYS: traits.idempotent,
+        ext.ATOMIC: traits.atomic_batches,
+        ext.HEARTBEAT: traits.complete_feed,
+    }
+    names = frozenset(name for name in ext.ALL if depends.get(name, True))
+    return names, ", ".join(sorted(names))
 
 
-def _path(request: Request) -> str:
-    return _query(request).get("path", "")
+def _by_method(methods: dict[str, T], method: str) -> T:
+    if found := methods.get(method) or (methods.get("GET") if method == "HEAD" else None):
+        return found
+    raise Refusal(405, "the route does not take this method", {"allow": ", ".join(methods)})
 
 
 class Service:
-    def __init__(self, catalog: Catalog, nursery: trio.Nursery) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        nursery: trio.Nursery,
+        guard: Guard,
+        limits: Limits,
+        *,
+        extensions: bool = True,
+    ) -> None:
         self._catalog = catalog
         self._nursery = nursery
-        self._brains: dict[str, _Brain] = {}
-
-    def app(self, token: Token | None) -> Starlette:
-        documents = "/v1/brains/{brain}/documents"
-        app = Starlette(
-            routes=[
-                Route("/healthz", self._health),
-                Route("/v1/brains", self._list_brains),
-                Route("/v1/brains", self._create_brain, methods=["POST"]),
-                Route("/v1/brains/{brain}", self._get_brain),
-                Route("/v1/brains/{brain}/events", self._events),
-                Route(documents, self._exists, methods=["HEAD"]),
-                Route(documents, self._list),
-                Route(documents, self._put, methods=["PUT"]),
-                Route(documents, self._delete, methods=["DELETE"]),
-                Route(documents + "/read", self._read),
-                Route(documents + "/stat", self._stat),
-                Route(documents + "/append", self._append, methods=["POST"]),
-                Route(documents + "/rename", self._rename, methods=["POST"]),
-                Route(documents + "/batch-ops", self._batch, methods=["POST"]),
-            ],
-            middleware=[Middleware(Drain), Middleware(Guard, token)],
-            exception_handlers=dict.fromkeys((HTTPException, StoreError, Exception), on_error),
+        self._guard = guard
+        self._extensions = extensions
+        self._brains: dict[str, Brain] = {}
+        self._shared = Shared(
+            limits,
+            Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
+            Allowance(limits.streams, f"{limits.streams} event streams"),
+            trio.CapacityLimiter(_BULK_AT_ONCE),
         )
-        app.router.redirect_slashes = False
-        return app
 
-    def end_streams(self) -> None:
-        for brain in self._brains.values():
-            brain.hub.disconnect_all()
+    async def handle(self, request: Request) -> Response:
+        try:
+            path = request.path
+            if path.startswith(_BRAINS + b"/"):
+                name, slash, rest = path[len(_BRAINS) + 1 :].partition(b"/")
+                return await self._for_brain(request, name, slash + rest)
+            writes = request.method not in ("GET", "HEAD")
+            self._guard.admit(request.headers, writes=writes, is_public=path == b"/healthz")
+            if path == b"/healthz":
+                return _by_method({"GET": json_response({"ok": True})}, request.method)
+            if path == _BRAINS:
+                methods = {"GET": self._list_brains, "POST": self._create_brain}
+                return await _by_method(methods, request.method)(request)
+            raise Refusal(404, "there is no such route")
+        except Exception as error:
+            return problem_for(request.method, error)
 
-    async def _brain(self, request: Request) -> _Brain:
-        name = request.path_params["brain"]
-        store = self._brains[name].store if name in self._brains else self._catalog.open(name)
-        await store.check()
-        return self._brains.setdefault(name, _Brain(store, Hub(store, self._nursery)))
+    async def _for_brain(self, request: Request, name: bytes, rest: bytes) -> Response:
+        self._guard.admit(request.headers, writes=False)
+        if not name or rest not in _ROUTES:
+            raise Refusal(404, "there is no such route")
+        route = _by_method(_ROUTES[rest], request.method)
+        if route.writes:
+            self._guard.admit(request.headers, writes=True)
+        brain = await self._brain(name)
+        asked = request.headers.get(ext.HEADER) if self._extensions else None
+        offered, announcement = _offer(brain.store.traits)
+        uses = offered & ext.parse_names(asked or "")
+        if route.needs and route.needs not in uses:
+            raise Refusal(404, "there is no such route")
+        allowed = functools.partial(self._guard.still_admits, request.headers)
+        try:
+            response = await route.handle(Call(request, brain, uses, self._shared, allowed))
+            if route.is_bulky and isinstance(response.body, bytes) and len(response.body) > SMALL:
+                self._shared.memory.take(len(response.body), request.resources)
+            if ext.GZIP in uses:
+                await compress(request, response)
+        except Exception as error:
+            response = problem_for(request.method, error)
+        if asked is not None:
+            response.headers[ext.HEADER] = announcement
+        return response
 
-    async def _health(self, request: Request) -> Response:
-        return _json({"ok": True})
+    async def _brain(self, quoted: bytes) -> Brain:
+        try:
+            name = unquote_to_bytes(quoted).decode()
+        except UnicodeError:
+            raise Invalid("the brain's id is not valid UTF-8") from None
+        brain, now = self._brains.get(name), trio.current_time()
+        if brain is None:
+            await (store := self._catalog.open(name)).check()
+            fresh = Brain(name, store, Hub(store, self._nursery), trio.Lock(), now)
+            return self._brains.setdefault(name, fresh)
+        if now - brain.checked_at > _CHECK_PERIOD:
+            await brain.store.check()
+            brain.checked_at = now
+        return brain
 
     async def _list_brains(self, request: Request) -> Response:
-        return _json({"items": [{"brainId": name} for name in await self._catalog.brains()]})
-
-    async def _get_brain(self, request: Request) -> Response:
-        await self._brain(request)
-        return _json({"brainId": request.path_params["brain"]})
+        names = await self._catalog.brains()
+        return json_response({"items": [{"brainId": name} for name in names]})
 
     async def _create_brain(self, request: Request) -> Response:
-        name = (await read_json(request, _NewBrain)).brain_id
+        name = (await read_json(request, self._shared.memory, _NewBrain)).brain_id
         store = self._catalog.open(name)
         try:
             await store.check()
         except BrainMissing:
             await store.create()
-            return _json({"brainId": name}, 201)
+            return json_response({"brainId": name}, 201)
         raise Conflict(f"the brain {name!r} already exists")
 
-    async def _events(self, request: Request) -> Response:
-        return EventStream((await self._brain(request)).hub)
-
-    async def _exists(self, request: Request) -> Response:
-        await (await self._brain(request)).store.stat(_path(request))
-        return Response(headers=_NO_STORE)
-
-    async def _stat(self, request: Request) -> Response:
-        entry = await (await self._brain(request)).store.stat(_path(request))
-        return _json(describe(entry), headers=_NO_STORE)
-
-    async def _list(self, request: Request) -> Response:
-        store, query = (await self._brain(request)).store, _query(request)
-        folder, glob = query.get("dir", ""), query.get("glob", "*")
-        if len(glob) > _LONGEST_GLOB:
-            raise Invalid("the glob is too long")
-        if query.get("recursive") in ("true", "1"):
-            entries = await store.walk(folder)
-        else:
-            entries = await store.children(folder, re.split(r"[*?[]", glob)[0])
-        glob = re.sub(r"\[(\^?)([^]]*])", lambda m: "[" + "!" * len(m[1]) + m[2], glob)
-        generated = query.get("include_generated") in ("true", "1")
-        shown = [
-            entry
-            for entry in sorted(entries, key=lambda entry: entry.path)
-            if fnmatchcase(name := split(entry.path)[1], glob)
-            and (generated or entry.is_dir or not name.startswith("_"))
-        ]
-        return _json({"items": [describe(entry) for entry in shown[:LISTING_CAP]]}, 200, _NO_STORE)
-
-    async def _read(self, request: Request) -> Response:
-        store = (await self._brain(request)).store
-        # Spooled, so that a failing store gives an error and not half of a file.
-        spool = tempfile.SpooledTemporaryFile(MIB)  # noqa: SIM115
-        try:
-            await store.read(_path(request), spool.write)
-        except BaseException:
-            spool.close()
-            raise
-        headers = {**_NO_STORE, "content-length": str(spool.tell())}
-        headers["x-content-type-options"] = "nosniff"
-        size = spool.tell()
-        spool.seek(0)
-
-        async def pieces() -> AsyncIterator[bytes]:
-            with spool:
-                while piece := spool.read(MIB):
-                    yield piece
-
-        if size > MIB:
-            return StreamingResponse(pieces(), 200, headers, BINARY)
-        with spool:
-            return Response(spool.read(), 200, headers, BINARY)
-
-    async def _put(self, request: Request) -> Response:
-        brain, data = await self._brain(request), await read_body(request, BINARY, BODY_LIMIT)
-        await brain.apply([WireOp("write", _path(request), data)])
-        return Response(status_code=204)
-
-    async def _append(self, request: Request) -> Response:
-        brain, data = await self._brain(request), await read_body(request, BINARY, BODY_LIMIT)
-        await brain.apply([WireOp("append", _path(request), data)])
-        return Response(status_code=204)
-
-    async def _delete(self, request: Request) -> Response:
-        await (await self._brain(request)).apply([WireOp("delete", _path(request))])
-        return Response(status_code=204)
-
-    async def _rename(self, request: Request) -> Response:
-        brain, rename = await self._brain(request), await read_json(request, _Rename)
-        await brain.rename(rename.source, rename.to)
-        return Response(status_code=204)
-
-    async def _batch(self, request: Request) -> Response:
-        brain = await self._brain(request)
-        batch = await read_json(request, _Batch, _BATCH_BODY_LIMIT)
-        if len(batch.ops) > BATCH_OPS:
-            raise TooLarge(f"a batch holds at most {BATCH_OPS} operations")
-        if sum(len(op.content_base64 or b"") for op in batch.ops) > BATCH_BYTES:
-            raise TooLarge(f"a batch holds at most {BATCH_BYTES} bytes after decoding")
-        # Every event repeats the reason.
-        await brain.apply(batch.ops, (batch.reason or "")[:1000], batch.author or "")
-        return _json({"committed": len(batch.ops)})
+    async def aclose(self) -> None:
+        for brain in self._brains.values():
+            await brain.store.aclose()

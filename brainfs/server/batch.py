@@ -1,72 +1,146 @@
 """Turns a sequence of the protocol's operations into the net effects that a Store takes."""
 
+import contextlib
+import os
+import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import msgspec
-
-from brainfs.stores.base import Append, Bytes, Delete, Op, Rename, Store, Write
-from brainfs.stores.errors import Invalid, NotFound
-from brainfs.stores.paths import check_path
+from brainfs.server.conditions import file_at
+from brainfs.stores.base import (
+    ANY,
+    Append,
+    Bytes,
+    Delete,
+    Entry,
+    Expected,
+    Mismatch,
+    Op,
+    Rename,
+    Store,
+    Write,
+    holds,
+)
+from brainfs.stores.errors import NotFound
 from brainfs.stores.tasks import gather
 
 
-class WireOp(msgspec.Struct):
+@dataclass(frozen=True)
+class Step:
+    """One operation. What it expects is about the brain before the whole batch."""
+
     type: Literal["write", "append", "delete", "rename"]
     path: str
-    content_base64: bytes | None = None
-    to: str | None = None
+    data: bytes = b""
+    to: str = ""
+    expect: Expected = ANY
+    expect_to: Expected = ANY
+    onto: Expected = ANY
+
+    @property
+    def conditions(self) -> list[tuple[str, Entry | None]]:
+        pairs = (self.path, self.expect), (self.to, self.expect_to)
+        return [(path, expect) for path, expect in pairs if expect is not ANY]
 
 
 class _Content(NamedTuple):
-    """The stored file at `origin`, if any, followed by `data`."""
+    """The stored file at `origin`, if any, followed by `pieces`."""
 
     origin: str | None
-    data: bytes = b""
+    pieces: tuple[bytes, ...] = ()
 
 
-async def net_effects(store: Store, ops: Sequence[WireOp]) -> list[Op]:
-    for op in ops:
-        check_path(op.path)
-        if op.type == "rename":
-            check_path(op.to or "")
-        elif op.type != "delete" and op.content_base64 is None:
-            raise Invalid(f"the {op.type} of {op.path!r} has no content_base64")
+@dataclass(frozen=True)
+class _Spooled:
+    """A stretch of a temporary file."""
 
-    async def is_file(path: str) -> bool:
-        try:
-            return not (await store.stat(path)).is_dir
-        except NotFound:
-            return False
+    descriptor: int
+    start: int
+    size: int
 
-    leaving = list({op.path for op in ops if op.type in ("delete", "rename")})
-    stored = dict(zip(leaving, await gather(is_file, leaving, 16), strict=True))
-    files: dict[str, _Content | None] = {path: None for path in leaving if not stored[path]}
-    for op in ops:
-        now = files.get(op.path, _Content(op.path))
-        data = op.content_base64 or b""
-        if op.type == "write":
-            files[op.path] = _Content(None, data)
-        elif op.type == "append":
-            files[op.path] = _Content(now.origin, now.data + data) if now else _Content(None, data)
-        elif now is None:
-            raise NotFound(f"there is no file {op.path!r}")
-        else:
-            files[op.path] = None
-            if op.type == "rename" and op.to:
-                files[op.to] = now
+    def read(self, offset: int, length: int) -> bytes:
+        return os.pread(self.descriptor, min(length, self.size - offset), self.start + offset)
 
-    effects: list[Op] = []
+
+async def net_effects(
+    store: Store, steps: Sequence[Step], resources: contextlib.ExitStack
+) -> list[Op]:
+    """Whatever the effects were worked out from, they expect. So they are right or refused."""
+    paths = [path for step in steps for path in (step.path, step.to) if path]
+    guarded_append = any(step.type == "append" and step.conditions for step in steps)
+    if len(set(paths)) == len(paths) and not guarded_append:
+        return [_as_op(step) for step in steps]
+    conditions = [pair for step in steps for pair in step.conditions]
+    guarded = {path for path, _ in conditions}
+    asked = list({step.path for step in steps if step.type in ("delete", "rename")} | guarded)
+    stored = dict(zip(asked, await gather(lambda p: file_at(store, p), asked, 16), strict=True))
+    for path, expect in conditions:
+        if not holds(expect, stored[path]):
+            raise Mismatch(path)
+    files = _outcome(steps, {path: None for path in asked if stored[path] is None})
     deleted = dict.fromkeys(path for path, now in files.items() if now is None and stored[path])
+    # A file that is copied, or taken for missing, must stay as it was. One that moves need not.
+    relied_on = guarded | {path for path in asked if stored[path] is None}
+    moves: dict[str, str] = {}
+    for path, now in files.items():
+        if now and now.origin in deleted and not any(now.pieces):
+            del deleted[now.origin]
+            moves[path] = now.origin
+        elif now and now.origin and now.origin != path:
+            relied_on.add(now.origin)
+
+    def expect_at(path: str) -> Expected:
+        return stored[path] if path in relied_on else ANY
+
+    effects: list[Op] = [Delete(path, expect_at(path)) for path in deleted]
+    spool = None
     for path, now in files.items():
         if now is None:
             continue
-        if now.origin == path:
-            effects += [Append(path, Bytes(now.data))] if now.data or not stored.get(path) else []
-        elif now.origin in deleted and not now.data:
-            del deleted[now.origin]
-            effects.append(Rename(path, now.origin))
+        data = b"".join(now.pieces)
+        if path in moves:
+            effects.append(Rename(path, moves[path], expect_at(path), "", expect_at(moves[path])))
+        elif now.origin is None:
+            effects.append(Write(path, Bytes(data), expect_at(path)))
+        elif now.origin == path and not (data and path in guarded):
+            effects += [Append(path, Bytes(data))] if data or not stored.get(path) else []
         else:
-            head = b"" if now.origin is None else await store.read_bytes(now.origin)
-            effects.append(Write(path, Bytes(head + now.data)))
-    return effects + [Delete(path) for path in deleted]
+            spool = spool or resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            start = spool.tell()
+            await store.read(now.origin, spool.write)
+            spool.write(data)
+            spool.flush()
+            copy = _Spooled(spool.fileno(), start, spool.tell() - start)
+            effects.append(Write(path, copy, expect_at(path)))
+    return effects
+
+
+def _as_op(step: Step) -> Op:
+    if step.type == "write":
+        return Write(step.path, Bytes(step.data), step.expect)
+    if step.type == "append":
+        return Append(step.path, Bytes(step.data), step.onto)
+    if step.type == "delete":
+        return Delete(step.path, step.expect)
+    return Rename(step.to, step.path, step.expect_to, expect_source=step.expect)
+
+
+def _outcome(
+    steps: Sequence[Step], files: dict[str, _Content | None]
+) -> dict[str, _Content | None]:
+    """What each path holds after `steps`. `files` has None for those known to be missing."""
+    for step in steps:
+        now = files.get(step.path, _Content(step.path))
+        if step.type == "write":
+            files[step.path] = _Content(None, (step.data,))
+        elif step.type == "append":
+            now = now or _Content(None)
+            files[step.path] = _Content(now.origin, (*now.pieces, step.data))
+        elif now is None:
+            raise NotFound(f"there is no file {step.path!r}")
+        else:
+            files[step.path] = None
+            if step.type == "rename":
+                files[step.to] = now
+    return files

@@ -2,135 +2,203 @@
 
 import itertools
 import logging
+import math
+import secrets
 import time
-from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import msgspec
 import trio
-from starlette.responses import Response
-from starlette.types import Receive, Scope, Send
 
-from brainfs.server.wire import timestamp
-from brainfs.stores.base import Event, Store
+from brainfs.server.messages import Send
+from brainfs.server.wire import describe, timestamp
+from brainfs.stores.base import MIB, Event, Store
 from brainfs.stores.errors import StoreError
 
 log = logging.getLogger(__name__)
 
 PING_PERIOD = 25.0
+# The history holds at least this many changes, unless they fill half of its bytes.
 MOST_QUEUED = 8192
-_HEADERS = [
-    (b"content-type", b"text/event-stream"),
-    (b"cache-control", b"no-cache"),
-    (b"x-accel-buffering", b"no"),
-]
+_HISTORY_BYTES = 16 * MIB
+# How long a store stays watched for a subscriber that may come back.
+_LINGER = 600.0
+_BYTES_AT_ONCE = 32 * 1024
+# A heartbeat that is older than this says nothing about now.
+_HEARTBEAT_LIFE = 0.5
+# Each subscriber pauses this long, times their number, after a send. Changes then go out in
+# groups, and many streams cannot take all of the server's time.
+_PAUSE_EACH = 0.0004
 
 
-class _Subscriber:
+class _Change(NamedTuple):
+    plain: bytes
+    extended: bytes
+
+
+@dataclass(frozen=True)
+class Wishes:
+    # Whether frames carry positions, authors and versions.
+    replay: bool = False
+    last_id: str = ""
+    heartbeats: bool = False
+
+
+class _History:
+    """The latest changes of one unbroken watch. A position counts the changes up to it."""
+
     def __init__(self) -> None:
-        self.frames: deque[tuple[bytes, bytes]] = deque()
-        self.waiting = trio.Event()
-        self.connection = trio.CancelScope()
+        self.epoch = secrets.token_hex(8).encode()
+        self.is_ready = False
+        self.has_ended = False
+        self.start = 0
+        self.changes: list[_Change] = []
+        self.beat_at = -math.inf
+        # These are replaced each time that they are set. The second is for heartbeats too.
+        self.news, self.pulse = trio.Event(), trio.Event()
+        self._bytes = 0
 
-    def push(self, name: bytes, data: bytes) -> None:
-        if len(self.frames) >= MOST_QUEUED:
-            self.connection.cancel()
-        elif not self.connection.cancel_called:
-            self.frames.append((name, data))
-            self.waiting.set()
+    @property
+    def end(self) -> int:
+        return self.start + len(self.changes)
+
+    def position(self, last_id: str) -> int | None:
+        """Where a replay begins, if all that follows `last_id` is still here."""
+        epoch, _, number = last_id.encode().partition(b"-")
+        known = epoch == self.epoch and number.isdigit() and len(number) < 20
+        return int(number) if known and self.start <= int(number) <= self.end else None
+
+    def add(self, event: Event) -> None:
+        if event.kind == "heartbeat":
+            self.beat_at = trio.current_time()
+            self.pulse.set()
+            self.pulse = trio.Event()
+            return
+        if event.kind in ("ready", "resumed"):
+            # A second "ready" means a gap, which no position may reach across.
+            self.has_ended |= self.is_ready and event.kind == "ready"
+            self.is_ready = True
+        else:
+            self.changes.append(change := _encode(event))
+            self._bytes += len(change.plain) + len(change.extended)
+            if len(self.changes) >= 2 * MOST_QUEUED or self._bytes > _HISTORY_BYTES:
+                self.start += (half := len(self.changes) // 2)
+                del self.changes[:half]
+                self._bytes = sum(len(c.plain) + len(c.extended) for c in self.changes)
+        self.wake()
+
+    def wake(self) -> None:
+        self.news.set()
+        self.pulse.set()
+        self.news, self.pulse = trio.Event(), trio.Event()
+
+
+def _encode(event: Event) -> _Change:
+    def given(**fields: object) -> dict[str, object]:
+        return {name: value for name, value in fields.items() if value}
+
+    plain = given(kind=event.kind, path=event.path, when=timestamp(time.time_ns()))
+    plain |= given(old_path=event.old_path, reason=event.reason)
+    item = event.entry and describe(event.entry, tagged=True)
+    extended = plain | given(author=event.author, item=item)
+    return _Change(msgspec.json.encode(plain), msgspec.json.encode(extended))
 
 
 class Hub:
-    """Shares one watch on a store among its subscribers, for as long as it has any."""
+    """Shares one watch on a store among its subscribers."""
 
     def __init__(self, store: Store, nursery: trio.Nursery) -> None:
         self._store = store
         self._nursery = nursery
-        self._subscribers: set[_Subscriber] = set()
-        self._watch: trio.CancelScope | None = None
-        self._ready = False
+        self._subscribers = 0
+        self._history: _History | None = None
+        self._watch = trio.CancelScope()
 
-    def join(self) -> _Subscriber:
-        subscriber = _Subscriber()
-        self._subscribers.add(subscriber)
-        if self._watch is None:
-            self._watch, self._ready = trio.CancelScope(), False
-            self._nursery.start_soon(self._follow, self._watch)
-        elif self._ready:
-            subscriber.push(b"ready", b"ok")
-        return subscriber
-
-    def leave(self, subscriber: _Subscriber) -> None:
-        self._subscribers.discard(subscriber)
-        if not self._subscribers:
-            self.disconnect_all()
-
-    def disconnect_all(self) -> None:
-        for subscriber in self._subscribers:
-            subscriber.connection.cancel()
-        if self._watch:
-            self._watch.cancel()
-            self._watch = None
-
-    async def _follow(self, scope: trio.CancelScope) -> None:
-        def emit(event: Event) -> None:
-            if self._watch is scope:
-                self._publish(event)
-
-        with scope:
-            try:
-                await self._store.watch(emit)
-            except StoreError as error:
-                log.info("the store's change feed broke: %s", error)
-            except Exception:
-                log.exception("the store's change feed failed")
-        if self._watch is scope:
-            self.disconnect_all()
-
-    def _publish(self, event: Event) -> None:
-        self._ready = True
-        frame = b"ready", b"ok"
-        if event.kind != "ready":
-            change = {"kind": event.kind, "path": event.path, "when": timestamp(time.time_ns())}
-            optional = {"old_path": event.old_path, "reason": event.reason}
-            change |= {key: value for key, value in optional.items() if value}
-            frame = b"change", msgspec.json.encode(change)
-        for subscriber in self._subscribers:
-            subscriber.push(*frame)
-
-
-class EventStream(Response):
-    def __init__(self, hub: Hub) -> None:
-        super().__init__()
-        self._hub = hub
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        subscriber = self._hub.join()
-
-        async def notice_hang_up() -> None:
-            while (await receive())["type"] != "http.disconnect":
-                pass
-            subscriber.connection.cancel()
-
+    async def _follow(self, history: _History, scope: trio.CancelScope) -> None:
         try:
-            with subscriber.connection:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(notice_hang_up)
-                    await send({"type": "http.response.start", "status": 200, "headers": _HEADERS})
-                    await _pump(subscriber, send)
+            with scope:
+                await self._store.watch(history.add, heartbeats=True)
+        except StoreError as error:
+            log.info("the store's change feed broke: %s", error)
+        except Exception:
+            log.exception("the store's change feed failed")
         finally:
-            self._hub.leave(subscriber)
+            history.has_ended = True
+            history.wake()
+            if self._history is history:
+                self._history = None
+
+    async def stream(self, wishes: Wishes, is_allowed: Callable[[], bool], send: Send) -> None:
+        """Returns when the subscriber has to start again."""
+        if self._history is None or self._history.has_ended or self._watch.cancel_called:
+            self._watch.cancel()
+            self._history, self._watch = _History(), trio.CancelScope()
+            self._nursery.start_soon(self._follow, self._history, self._watch)
+        self._subscribers += 1
+        self._watch.deadline = math.inf
+        subscriber = _Subscriber(self._history, wishes)
+        try:
+            while is_allowed() and (frames := subscriber.due()) is not None:
+                if frames:
+                    await send(frames)
+                    await trio.sleep(self._subscribers * _PAUSE_EACH * subscriber.is_level)
+                else:
+                    await subscriber.wait()
+        finally:
+            self._subscribers -= 1
+            if not self._subscribers:
+                self._watch.deadline = trio.current_time() + _LINGER
 
 
-async def _pump(subscriber: _Subscriber, send: Send) -> None:
-    ids = itertools.count(1)
-    next_ping = trio.current_time() + PING_PERIOD
-    while True:
-        with trio.move_on_at(next_ping):
-            await subscriber.waiting.wait()
-        if trio.current_time() >= next_ping:
-            next_ping = trio.current_time() + PING_PERIOD
-            subscriber.push(b"ping", b"keepalive")
-        subscriber.waiting = trio.Event()
-        frames, subscriber.frames = subscriber.frames, deque()
-        body = b"".join(b"id: %d\nevent: %b\ndata: %b\n\n" % (next(ids), *f) for f in frames)
-        await send({"type": "http.response.body", "body": body, "more_body": True})
+class _Subscriber:
+    def __init__(self, history: _History, wishes: Wishes) -> None:
+        self._history = history
+        self._wishes = wishes
+        # None until the opening frame has been sent.
+        self._position: int | None = None
+        self._serials = itertools.count(1)
+        self._beat_at = trio.current_time()
+        self._ping_at = trio.current_time() + PING_PERIOD
+
+    @property
+    def is_level(self) -> bool:
+        return self._position == self._history.end
+
+    async def wait(self) -> None:
+        with trio.move_on_at(self._ping_at):
+            await (self._history.pulse if self._wishes.heartbeats else self._history.news).wait()
+
+    def _frame(self, name: bytes, data: bytes) -> bytes:
+        if not self._wishes.replay:
+            identity = b"id: %d\n" % next(self._serials)
+        elif self._position is None:
+            identity = b""
+        else:
+            identity = b"id: %b-%d\n" % (self._history.epoch, self._position)
+        return b"%bevent: %b\ndata: %b\n\n" % (identity, name, data)
+
+    def due(self) -> bytes | None:
+        """The frames to send now, or None if the stream cannot go on without a gap."""
+        history, now, frames = self._history, trio.current_time(), bytearray()
+        if self._position is None and history.is_ready:
+            resumed = history.position(self._wishes.last_id) if self._wishes.replay else None
+            self._position = history.end if resumed is None else resumed
+            frames += self._frame(b"ready" if resumed is None else b"resumed", b"ok")
+        if history.has_ended or (self._position is not None and self._position < history.start):
+            return None
+        while self._position is not None and not self.is_level and len(frames) < _BYTES_AT_ONCE:
+            change = history.changes[self._position - history.start]
+            self._position += 1
+            frames += self._frame(
+                b"change", change.extended if self._wishes.replay else change.plain
+            )
+        is_fresh = history.beat_at > max(self._beat_at, now - _HEARTBEAT_LIFE)
+        if self._wishes.heartbeats and self.is_level and is_fresh:
+            self._beat_at = history.beat_at
+            frames += self._frame(b"heartbeat", b"ok")
+        if now >= self._ping_at:
+            self._ping_at = now + PING_PERIOD
+            frames += self._frame(b"ping", b"keepalive")
+        return bytes(frames)

@@ -3,10 +3,9 @@
 import logging
 from http import HTTPStatus
 
-from starlette.exceptions import HTTPException
-from starlette.requests import Request
-from starlette.responses import JSONResponse
+import msgspec
 
+from brainfs.server.messages import Response
 from brainfs.stores import errors
 
 log = logging.getLogger(__name__)
@@ -16,7 +15,9 @@ _CODES = {
     401: "unauthorized",
     403: "forbidden",
     404: "not_found",
+    408: "timeout",
     409: "conflict",
+    412: "precondition_failed",
     413: "payload_too_large",
     415: "unsupported_media_type",
     429: "rate_limited",
@@ -38,27 +39,42 @@ _STATUSES: tuple[tuple[type[Exception], int], ...] = (
 )
 
 
-def problem(status: int, detail: str, headers: dict[str, str] | None = None) -> JSONResponse:
-    body = {
-        "status": status,
-        "title": HTTPStatus(status).phrase,
-        "detail": errors.printable(detail),
-    }
-    if status in _CODES:
-        body["code"] = _CODES[status]
-    return JSONResponse(body, status, headers, media_type="application/problem+json")
+class Refusal(Exception):
+    """A request that the server turns down by itself. `path` is the file that it is about."""
+
+    def __init__(
+        self, status: int, detail: str, headers: dict[str, str] | None = None, *, path: str = ""
+    ) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.headers = headers or {}
+        self.path = path
+
+    def response(self) -> Response:
+        body = {
+            "status": self.status,
+            "title": HTTPStatus(self.status).phrase,
+            "detail": errors.printable(str(self)),
+            "code": _CODES.get(self.status),
+            "path": self.path,
+        }
+        data = msgspec.json.encode({name: value for name, value in body.items() if value})
+        headers = {"content-type": "application/problem+json", **self.headers}
+        return Response(self.status, data, headers)
 
 
-async def on_error(request: Request, error: Exception) -> JSONResponse:
-    if isinstance(error, HTTPException):
-        return problem(error.status_code, error.detail, dict(error.headers or {}))
+def problem_for(method: str, error: Exception) -> Response:
+    if isinstance(error, Refusal):
+        return error.response()
     status = next((status for kind, status in _STATUSES if isinstance(error, kind)), None)
     if status is None:
-        return problem(500, "an internal error; see the server's log")
+        log.error("%s failed", method, exc_info=error)
+        return Refusal(500, "an internal error; see the server's log").response()
     if status >= 500:
-        log.warning("%s failed: %s", request.method, errors.printable(str(error)))
+        log.warning("%s failed: %s", method, errors.printable(str(error)))
     if isinstance(error, errors.Busy):
         # A 429 promises that nothing was applied, which a commit that was cut short cannot.
-        status = status if request.method in ("GET", "HEAD") else 502
-        return problem(status, str(error), {"retry-after": str(int(error.retry_after) + 1)})
-    return problem(status, str(error))
+        status = status if method in ("GET", "HEAD") else 502
+        pause = {"retry-after": str(int(error.retry_after) + 1)}
+        return Refusal(status, str(error), pause).response()
+    return Refusal(status, str(error)).response()

@@ -1,51 +1,133 @@
-"""Runs the routes on Hypercorn's trio worker until a signal."""
+"""Runs the server until a signal."""
 
+import contextlib
+import ctypes
 import logging
 import signal
 import socket
+import ssl
+import sys
+import threading
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import trio
-from hypercorn.config import Config
-from hypercorn.trio import serve
 
+from brainfs.server.access import AccessLog
 from brainfs.server.app import Service
-from brainfs.stores.base import Catalog
+from brainfs.server.guard import Guard
+from brainfs.server.limits import Limits
+from brainfs.server.listener import Listener
+from brainfs.stores.base import MIB, Catalog
+from brainfs.stores.errors import Invalid
 from brainfs.stores.token import Token
+
+log = logging.getLogger(__name__)
+
+_THREADS = 16
+# The numbers of two of glibc's `mallopt` settings.
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
+
+
+@dataclass(frozen=True)
+class Certificate:
+    chain: Path
+    key: Path | None
+
+    def context(self) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.set_alpn_protocols(["http/1.1"])
+        try:
+            # The empty password keeps OpenSSL from asking for one on the terminal.
+            context.load_cert_chain(self.chain, self.key, password="")
+        except ssl.SSLError:
+            raise Invalid(
+                "--cert and --key must be PEM files that belong together, with no passphrase"
+            ) from None
+        except OSError as error:
+            raise Invalid(f"cannot read --cert or --key: {error.strerror}") from None
+        return context
+
+
+@dataclass(frozen=True)
+class Settings:
+    read_token: Token | None = None
+    certificate: Certificate | None = None
+    access: AccessLog = field(default_factory=AccessLog)
+    extensions: bool = True
+    limits: Limits = field(default_factory=Limits.for_this_process)
 
 
 def run_server(
-    catalog: Catalog, host: str, port: int, token: Token | None, ready: Callable[[str], None]
+    catalog: Catalog,
+    host: str,
+    port: int,
+    token: Token | None,
+    ready: Callable[[str], None],
+    settings: Settings | None = None,
 ) -> None:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    trio.run(_serve, catalog, host, port, token, ready)
+    _economise()
+    trio.run(_serve, catalog, host, port, token, ready, settings or Settings())
+
+
+def _economise() -> None:
+    """Keep the address space near what is in use, so that a cap on it is no trap."""
+    threading.stack_size(MIB)
+    with contextlib.suppress(AttributeError):  # Other C libraries have no such arenas.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_ARENA_MAX, 1)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2 * MIB)
+    # A commit's thread needs the interpreter back after each of its many system calls.
+    sys.setswitchinterval(0.0005)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=4096)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot listen: {error.strerror}; try another --addr") from None
 
 
 async def _serve(
-    catalog: Catalog, host: str, port: int, token: Token | None, ready: Callable[[str], None]
+    catalog: Catalog,
+    host: str,
+    port: int,
+    token: Token | None,
+    ready: Callable[[str], None],
+    settings: Settings,
 ) -> None:
     await catalog.brains()  # A store that cannot be used is an error now, not at each request.
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        listener = socket.create_server((host, port), family=family, backlog=1024)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot listen: {error.strerror}; try another --addr") from None
-    url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-    config = Config()
-    config.bind = [f"fd://{listener.detach()}"]
-    config.backlog = 1024
-    config.errorlog = logging.getLogger("hypercorn.error")
-    config.keep_alive_timeout = 60
-    config.keep_alive_max_requests = 1_000_000
-    config.h11_max_incomplete_size = 64 * 1024
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+    trio.to_thread.current_default_thread_limiter().total_tokens = _THREADS
+    tls = settings.certificate.context() if settings.certificate else None
+    listening = _listen(host, port)
+    place = f"{f'[{host}]' if ':' in host else host}:{listening.getsockname()[1]}"
+    guard, limits = Guard(token, settings.read_token), settings.limits
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
-            service = Service(catalog, nursery)
+            service = Service(catalog, nursery, guard, limits, extensions=settings.extensions)
+            listener = Listener(service.handle, limits, settings.access, tls)
 
-            async def until_signal() -> None:
-                await anext(signals)
-                service.end_streams()
+            async def obey_signals() -> None:
+                async for number in signals:
+                    if number == signal.SIGHUP:
+                        _reload(settings, listener)
+                    else:
+                        listener.stop()
 
-            ready(url)
-            await serve(service.app(token), config, shutdown_trigger=until_signal)  # type: ignore[arg-type]
+            nursery.start_soon(obey_signals)
+            ready(f"{'https' if tls else 'http'}://{place}")
+            await listener.run(listening)
             nursery.cancel_scope.cancel()
+        await service.aclose()
+
+
+def _reload(settings: Settings, listener: Listener) -> None:
+    settings.access.reopen()
+    if settings.certificate:
+        try:
+            listener.renew(settings.certificate.context())
+        except Invalid as error:
+            log.warning("the old certificate stays in use: %s", error)

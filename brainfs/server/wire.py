@@ -1,21 +1,18 @@
-"""How entries and times look on the wire."""
-
-from datetime import UTC, datetime, timedelta
+"""How entries look on the wire."""
 
 from brainfs.stores.base import Entry
+from brainfs.stores.brain.extensions import etag, timestamp
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
-def timestamp(ns: int) -> str:
-    moment = _EPOCH + timedelta(microseconds=ns // 1000)
-    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+__all__ = ["describe", "timestamp"]
 
 
-def describe(entry: Entry) -> dict[str, object]:
-    return {
+def describe(entry: Entry, *, tagged: bool = False) -> dict[str, object]:
+    described: dict[str, object] = {
         "path": entry.path,
         "size": entry.size,
         "mtime": timestamp(entry.mtime_ns),
         "is_dir": entry.is_dir,
     }
+    if tagged and entry.tag:
+        described["etag"] = etag(entry.tag)
+    return described

@@ -1,6 +1,8 @@
 """Bearer tokens, as people save them."""
 
 import codecs
+import stat
+import time
 from pathlib import Path
 
 from brainfs.stores.errors import Invalid
@@ -12,6 +14,19 @@ class Token:
     def __init__(self, *, file: Path | None = None, value: str = "") -> None:
         self.file = file
         self.value = _read(file) if file else _clean(value, "the token variable")
+        self._seen: tuple[int, ...] = ()
+
+    def refresh(self) -> None:
+        """Read the file again if it has changed, and in any case once a second."""
+        try:
+            info = self.file.stat() if self.file else None
+        except OSError:
+            return
+        if info and stat.S_ISREG(info.st_mode):  # A pipe can be read only once.
+            seen = info.st_ino, info.st_size, info.st_ctime_ns, int(time.monotonic())
+            if seen != self._seen:
+                self._seen = seen
+                self.reload()
 
     def reload(self) -> None:
         """Read the file again. One that is being replaced leaves the old value in use."""

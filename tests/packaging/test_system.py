@@ -128,17 +128,31 @@ def test_uninstalling_leaves_no_file(machine):
     assert machine(script) == ""
 
 
-def test_the_unit_verifies(tmp_path):
-    unit = ROOT / "packaging" / "brainfs@.service"
-    command = f'systemd-analyze --user verify "{unit}:brainfs@my-notes.service"'
+@needs_root
+def test_with_a_prefix_it_touches_nothing_outside(machine):
+    script = """
+        outside() { find upper -type f -printf '%p %i %C@\\n' | sort; }
+        outside > before
+        "$ROOT/packaging/install.sh" --prefix X --command "$COMMAND" > /dev/null
+        ls X/sbin; outside | cmp - before
+        "$ROOT/packaging/install.sh" --prefix X --uninstall > /dev/null
+        find X ! -type d; outside | cmp - before
+    """
+    assert machine(script) == "mount.brainfs\nmount.fuse.brainfs\n"
+
+
+@pytest.mark.parametrize("unit", ["brainfs@.service:brainfs@my-notes", "brainfs-serve"])
+def test_the_units_verify(tmp_path, unit):
+    command = f'systemd-analyze --user --man=no verify "{ROOT}/packaging/{unit}.service"'
     result = sh(command, tmp_path, XDG_RUNTIME_DIR=tmp_path)
     assert "brainfs" not in result.stdout + result.stderr
 
 
-def test_the_man_page_is_clean_and_complete():
-    result = sh("groff -man -ww -Tascii -P-cbou -rHY=0 packaging/brainfs.1", ROOT)
-    assert result.stderr == ""
+def test_the_man_pages_are_clean_and_complete():
     for command in (command for command in cli.commands.values() if not command.hidden):
+        page = "brainfs-serve.1" if command.name == "serve" else "brainfs.1"
+        result = sh(f"groff -man -ww -Tascii -P-cbou -rHY=0 packaging/{page}", ROOT)
+        assert result.stderr == ""
         flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
         assert [word for word in (command.name, *flags) if word not in result.stdout] == []
 

@@ -190,25 +190,21 @@ def test_a_burst_of_events_arrives_whole_and_so_do_changes_on_the_disk(brain, ow
 async def test_a_slow_subscriber_is_disconnected_and_an_idle_one_pinged(
     tmp_path, nursery, monkeypatch
 ):
-    monkeypatch.setattr(events, "MOST_QUEUED", 3)
+    monkeypatch.setattr(events, "MOST_QUEUED", 2)
     monkeypatch.setattr(events, "PING_PERIOD", 0.05)
     store = LocalStore(tmp_path, "b")
     await store.create()
-    pinged = trio.Event()
+    sent = []
 
-    async def send(message):
-        if b"event: ping\ndata: keepalive" in message.get("body", b""):
-            pinged.set()
-            await trio.sleep_forever()
+    async def send(frames):
+        sent.append(frames)
+        if b"event: ping\ndata: keepalive" in frames and b"ready" in b"".join(sent):
+            ops = [Write(name, Bytes(b"")) for name in "abcd"]
+            await store.commit(ops, reason="", author="")
 
-    async def write():
-        await pinged.wait()
-        await store.commit([Write(name, Bytes(b"")) for name in "abcd"], reason="", author="")
-
-    nursery.start_soon(write)
     with trio.fail_after(20):
-        await events.EventStream(events.Hub(store, nursery))({}, trio.sleep_forever, send)
-    assert pinged.is_set()
+        await events.Hub(store, nursery).stream(events.Wishes(), lambda: True, send)
+    assert b"ping" in sent[-1] and b"change" not in b"".join(sent)
 
 
 def test_without_a_token_it_stays_on_loopback_and_refuses_web_pages(brain, tmp_path):

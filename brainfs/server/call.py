@@ -1,0 +1,50 @@
+"""What a route of one brain is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import trio
+
+from brainfs.server.events import Hub
+from brainfs.server.limits import Allowance, Limits
+from brainfs.server.messages import Request
+from brainfs.stores.base import Store
+
+
+@dataclass
+class Brain:
+    name: str
+    store: Store
+    hub: Hub
+    writing: trio.Lock
+    # When the store last confirmed that the brain exists.
+    checked_at: float
+
+
+@dataclass
+class Shared:
+    """What all requests draw on."""
+
+    limits: Limits
+    memory: Allowance
+    streams: Allowance
+    # Listings and bulk reads need memory before their size is known, so they take turns.
+    bulk: trio.CapacityLimiter
+
+
+@dataclass
+class Call:
+    request: Request
+    brain: Brain
+    # The extensions that the client has asked for and the server offers.
+    uses: frozenset[str]
+    shared: Shared
+    is_still_allowed: Callable[[], bool]
+
+    @property
+    def store(self) -> Store:
+        return self.brain.store
+
+    @property
+    def path(self) -> str:
+        return self.request.query.get("path", "")

@@ -1,0 +1,204 @@
+"""The routes that change files."""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Generic, Literal, TypeVar
+
+import msgspec
+
+from brainfs.server import conditions
+from brainfs.server.batch import Step, net_effects
+from brainfs.server.bodies import read_body, read_json
+from brainfs.server.call import Call
+from brainfs.server.conditions import Condition, expected
+from brainfs.server.limits import Limits
+from brainfs.server.messages import Response, json_response
+from brainfs.server.problems import Refusal
+from brainfs.server.wire import describe
+from brainfs.stores.base import ANY, MIB, Entry, Expected, Mismatch
+from brainfs.stores.brain import extensions as ext
+from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
+from brainfs.stores.brain.session import BINARY
+from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
+from brainfs.stores.paths import ancestors, check_path, is_below, split
+
+# Base64, plus two long paths for each operation.
+_BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
+# Every event repeats the reason and the author.
+_LONGEST_REASON = 1000
+_LONGEST_AUTHOR = 256
+_LONGEST_KEY = 255
+# How often effects are worked out afresh when a writer beside this server changes their files.
+_ATTEMPTS = 20
+
+
+class _Rename(msgspec.Struct):
+    source: str = msgspec.field(name="from")
+    to: str = ""
+
+
+class _Op(msgspec.Struct):
+    type: Literal["write", "append", "delete", "rename"]
+    path: str
+    content_base64: bytes | None = None
+    to: str | None = None
+
+    def step(self) -> Step:
+        if self.type in ("write", "append") and self.content_base64 is None:
+            raise Invalid(f"the {self.type} of {self.path!r} has no content_base64")
+        to = (self.to or "") if self.type == "rename" else ""
+        return Step(self.type, self.path, self.content_base64 or b"", to)
+
+
+class _ConditionalOp(_Op):
+    expect: Condition = None
+    expect_to: Condition = None
+    onto: Condition = None
+
+    def step(self) -> Step:
+        plain = super().step()
+        if self.expect_to is not None and self.type != "rename":
+            raise Invalid("only a rename takes expect_to")
+        expect, expect_to = expected(self.path, self.expect), expected(plain.to, self.expect_to)
+        onto = expected(self.path, self.onto)
+        return Step(self.type, self.path, plain.data, plain.to, expect, expect_to, onto)
+
+
+OpT = TypeVar("OpT", bound=_Op)
+
+
+class _Batch(msgspec.Struct, Generic[OpT]):
+    ops: list[OpT]
+    reason: str | None = None
+    author: str | None = None
+
+
+def _check(steps: Sequence[Step], limits: Limits, *, is_batch: bool) -> None:
+    made: set[str] = set()
+    for step in steps:
+        check_path(step.path)
+        target = step.to if step.type == "rename" else step.path
+        check_path(target)
+        if step.type != "delete":
+            if target.count("/") > limits.path_depth:
+                raise Invalid(f"a path may be at most {limits.path_depth} folders deep")
+            if split(target)[0] not in made:
+                made.update(ancestors(target))
+        if is_batch and len(made) > limits.folders_in_batch:
+            raise TooLarge(f"a batch writes below at most {limits.folders_in_batch} folders")
+
+
+def _key(call: Call) -> str:
+    key = call.request.headers.get(ext.KEY_HEADER, "") if ext.KEYS in call.uses else ""
+    if len(key) > _LONGEST_KEY:
+        raise Invalid(f"an Idempotency-Key has at most {_LONGEST_KEY} characters")
+    return key
+
+
+async def _apply(
+    call: Call,
+    plan: Callable[[], Awaitable[Sequence[Step]]],
+    reason: str = "",
+    author: str = "",
+    *,
+    is_batch: bool = False,
+) -> dict[str, Entry]:
+    store, key = call.store, _key(call)
+    reason, author = reason[:_LONGEST_REASON], author[:_LONGEST_AUTHOR]
+    async with call.brain.writing:
+        for _ in range(_ATTEMPTS):
+            steps: Sequence[Step] = ()
+            try:
+                with contextlib.ExitStack() as resources:
+                    steps = await plan()
+                    _check(steps, call.shared.limits, is_batch=is_batch)
+                    effects = await net_effects(store, steps, resources)
+                    return await store.commit(effects, reason=reason, author=author, key=key)
+            except (Conflict, NotFound, Refusal) as error:
+                # A repeated request meets what it has done itself.
+                if key and (result := await store.receipt(key)) is not None:
+                    return result
+                if not isinstance(error, Mismatch):
+                    raise
+                if any(path == error.path for step in steps for path, _ in step.conditions):
+                    raise conditions.failed(error.path) from None
+    raise Conflict("the files keep changing under this request")
+
+
+async def _expected(call: Call, path: str) -> Expected:
+    if ext.VERSIONS not in call.uses:
+        return ANY
+    return await conditions.from_headers(call.store, path, call.request.headers)
+
+
+def _done(call: Call, entry: Entry | None) -> Response:
+    if entry is None or ext.VERSIONS not in call.uses:
+        return Response(204)
+    named = {"etag": ext.etag(entry.tag), ext.MTIME_HEADER: ext.timestamp(entry.mtime_ns)}
+    return Response(204, b"", named)
+
+
+async def _single(call: Call, kind: Literal["write", "append", "delete"]) -> Response:
+    data = b""
+    if kind != "delete":
+        data = await read_body(call.request, call.shared.memory, BINARY, BODY_LIMIT)
+
+    async def plan() -> list[Step]:
+        return [Step(kind, call.path, data, expect=await _expected(call, call.path))]
+
+    return _done(call, (await _apply(call, plan)).get(call.path))
+
+
+async def put(call: Call) -> Response:
+    return await _single(call, "write")
+
+
+async def append(call: Call) -> Response:
+    return await _single(call, "append")
+
+
+async def delete(call: Call) -> Response:
+    return await _single(call, "delete")
+
+
+async def rename(call: Call) -> Response:
+    body = await read_json(call.request, call.shared.memory, _Rename)
+    store, source, target = call.store, body.source, body.to
+
+    async def plan() -> list[Step]:
+        check_path(target)
+        expect = await _expected(call, source)
+        if expect is not ANY or not (await store.stat(source)).is_dir:
+            return [Step("rename", source, to=target, expect=expect)]
+        # The protocol promises no folder rename, but the other servers have one.
+        if source == target:
+            return []
+        if is_below(target, source) or await store.walk(target):
+            raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
+        files = (entry.path for entry in await store.walk(source))
+        return [Step("rename", path, to=target + path[len(source) :]) for path in files]
+
+    return _done(call, (await _apply(call, plan)).get(target))
+
+
+async def batch(call: Call) -> Response:
+    request, memory, tagged = call.request, call.shared.memory, ext.VERSIONS in call.uses
+    body: _Batch[_Op] | _Batch[_ConditionalOp]
+    if tagged:
+        body = await read_json(request, memory, _Batch[_ConditionalOp], _BATCH_BODY_LIMIT)
+    else:
+        body = await read_json(request, memory, _Batch[_Op], _BATCH_BODY_LIMIT)
+    if len(body.ops) > BATCH_OPS:
+        raise TooLarge(f"a batch holds at most {BATCH_OPS} operations")
+    steps = [op.step() for op in body.ops]
+    if sum(len(step.data) for step in steps) > BATCH_BYTES:
+        raise TooLarge(f"a batch holds at most {BATCH_BYTES} bytes after decoding")
+
+    async def plan() -> list[Step]:
+        return steps
+
+    result = await _apply(call, plan, body.reason or "", body.author or "", is_batch=True)
+    reply: dict[str, object] = {"committed": len(steps)}
+    if tagged:
+        reply["items"] = [describe(result[path], tagged=True) for path in sorted(result)]
+    return json_response(reply)

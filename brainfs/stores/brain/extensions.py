@@ -1,0 +1,52 @@
+"""The names that both ends use for the extensions, which `docs/extensions.md` specifies."""
+
+import functools
+from datetime import UTC, datetime, timedelta
+
+from brainfs.stores.base import MIB
+
+# In a request it lists the extensions that are asked for, and in the reply those that are offered.
+HEADER = "brain-extensions"
+MTIME_HEADER = "brain-mtime"
+PREFIX_HEADER = "brain-prefix-sha256"
+KEY_HEADER = "idempotency-key"
+
+VERSIONS = "versions"
+KEYS = "keys"
+ATOMIC = "atomic"
+READ_MANY = "read-many"
+RANGE = "range"
+GZIP = "gzip"
+PAGES = "pages"
+REPLAY = "replay"
+HEARTBEAT = "heartbeat"
+ALL = frozenset((VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT))
+
+# In a condition, where a version would stand.
+ABSENT = "absent"
+READ_MANY_FILES = 1024
+READ_MANY_BYTES = 8 * MIB
+READ_MANY_TYPE = "application/x-brain-files"
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+@functools.lru_cache(32)
+def parse_names(text: str) -> frozenset[str]:
+    """The known names in a header."""
+    return ALL.intersection(name.strip().lower() for name in text.split(","))
+
+
+def etag(tag: str) -> str:
+    return f'"{tag}"'
+
+
+def timestamp(ns: int) -> str:
+    moment = _EPOCH + timedelta(microseconds=min(max(ns, -(2**63)), 2**63) // 1000)
+    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+def nanoseconds(moment: datetime) -> int:
+    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return min(max((moment - _EPOCH) // _MICROSECOND * 1000, 0), 2**63 - 1)
