@@ -125,6 +125,7 @@ class Connection:
             )
             response = await self._handler(request)
             keep = incoming.keep_alive and incoming.is_complete and not self._is_last
+            keep &= response.status != 429  # A client that is turned away gives up its place.
             try:
                 keep = await self._reply(incoming, response, keep=keep)
             finally:

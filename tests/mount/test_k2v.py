@@ -78,7 +78,7 @@ def test_a_brain_is_copied_in_from_another_mount_and_served(cluster, server, mou
     mount.sh('diff -r "$FROM" .', FROM=theirs)
     with OwnServer(tmp_path / "serve", cluster=cluster) as front:
         agent = front.brain(target.brain.name)
-        assert agent.files() == files
+        assert agent.files() | agent.files("r/.git") == files
         agent.put("by agent", b"1")
         agent.append("by agent", b"2")
         wait_for(
@@ -118,3 +118,19 @@ def test_three_nodes_with_one_killed_lose_no_synced_write(tmp_path, mount_of):
             b"%c%d" % (s, i) for s in b"ab" for i in range(1, 101)
         )
         assert files == {f"{side}/{i}": b"%d\n" % i for side in "ab" for i in range(1, 101)}
+
+
+def test_a_log_that_another_mount_rotates_keeps_each_line_once(cluster, mount_of):
+    backend = backends.on_k2v(cluster)
+    one, two = mount_of(backend), mount_of(backend)
+    one.sh(
+        """
+        (for i in $(seq 150); do echo $i >> log; sync . ; done) &
+        cd "$B"
+        for i in $(seq 8); do sleep .25; [ ! -e log ] || mv log log.$i; sync .; done
+        wait $!
+        """,
+        B=two.path,
+    )
+    lines = b"".join(backend.brain.files().values()).split()
+    assert sorted(map(int, lines)) == list(range(1, 151))
