@@ -17,6 +17,13 @@ class Conflict(StoreError):
     """The store changed under the request. Look again, then decide afresh."""
 
 
+class ExtensionsGone(Conflict):
+    """The commit relies on traits that the store has just lost. This attempt applied nothing."""
+
+    def __init__(self, location: str) -> None:
+        super().__init__(f"the server at {location} no longer has conditional writes")
+
+
 class Unauthorized(StoreError):
     """The credentials were not accepted, whatever the path."""
 

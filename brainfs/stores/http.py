@@ -6,6 +6,7 @@ import os
 import ssl
 import time
 import urllib.request
+import zlib
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import TypeVar
@@ -81,7 +82,15 @@ def retry_after(headers: httpx.Headers) -> float | None:
 class Reply:
     """A response whose body has not been read yet."""
 
-    def __init__(self, response: httpx.Response, scope: trio.CancelScope, timeout: float) -> None:
+    def __init__(
+        self,
+        response: httpx.Response,
+        scope: trio.CancelScope,
+        timeout: float,
+        *,
+        takes_gzip: bool = False,
+    ) -> None:
+        self._takes_gzip = takes_gzip
         self.status = response.status_code
         self.headers = response.headers
         self._response = response
@@ -97,19 +106,32 @@ class Reply:
         """Move the deadline to `seconds` from now."""
         self._scope.deadline = trio.current_time() + seconds
 
-    async def pour(self, sink: Sink, limit: float) -> None:
-        """Pass the body to `sink`, failing once it is over `limit` bytes."""
-        if self.headers.get("content-encoding", "identity").lower() != "identity":
+    async def pour(self, sink: Sink, limit: float) -> int:
+        """Pass the body to `sink`, failing once it has expanded past `limit`. Returns its size."""
+        encoding = self.headers.get("content-encoding", "identity").lower()
+        if encoding != "identity" and not (encoding == "gzip" and self._takes_gzip):
             raise Garbled("the server compressed its reply, though it was asked not to")
+        inflater = zlib.decompressobj(16 + zlib.MAX_WBITS) if encoding == "gzip" else None
         total = 0
         async for chunk in self._response.aiter_raw():
-            total += len(chunk)
-            if total > limit:
-                raise Garbled(f"the server's reply is larger than {limit:.0f} bytes")
             earned = self._scope.deadline + len(chunk) / _SLOWEST
             ceiling = max(self._scope.deadline, trio.current_time() + self._timeout)
             self._scope.deadline = min(earned, ceiling)
-            sink(chunk)
+            while chunk:
+                try:
+                    piece = inflater.decompress(chunk, MIB) if inflater else chunk
+                except zlib.error:
+                    raise Garbled("the server's compressed reply is damaged") from None
+                if inflater and inflater.unused_data:
+                    raise Garbled("the server's compressed reply has more after its end")
+                chunk = inflater.unconsumed_tail if inflater else b""
+                total += len(piece)
+                if total > limit:
+                    raise Garbled(f"the server's reply is larger than {limit:.0f} bytes")
+                sink(piece)
+        if inflater and not inflater.eof:
+            raise Garbled("the server's compressed reply is cut short")
+        return total
 
     async def body(self, limit: int = JSON_LIMIT) -> bytes:
         pieces: list[bytes] = []
@@ -168,7 +190,8 @@ class Http:
             try:
                 response = await transport.handle_async_request(request)
                 try:
-                    yield Reply(response, scope, timeout)
+                    takes_gzip = request.headers["accept-encoding"] == "gzip"
+                    yield Reply(response, scope, timeout, takes_gzip=takes_gzip)
                 finally:
                     await response.aclose()
             except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:

@@ -1,20 +1,21 @@
 """The protocol's endpoints for one brain, one method each, with nothing made up for."""
 
-import base64
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Sequence
-from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from datetime import datetime
+from typing import TypeVar
 from urllib.parse import quote, urlencode
 
 import msgspec
 import trio
 
-from brainfs.stores.base import MAX_FILE_SIZE, MIB, Delete, Entry, Event, Op, Rename, Sink, Write
+from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry, Event, Op, Sink
+from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser
-from brainfs.stores.brain.session import BINARY, Session
+from brainfs.stores.brain.session import BINARY, JSON, Session
+from brainfs.stores.brain.wire import Item, plain_op, tag_in
 from brainfs.stores.errors import (
     BrainMissing,
     Conflict,
@@ -25,8 +26,10 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
-from brainfs.stores.http import Reply, decode_json
+from brainfs.stores.http import Reply, decode_json, is_loopback
 from brainfs.stores.paths import check_path, is_below
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -34,28 +37,14 @@ BODY_LIMIT = 2 * MIB
 BATCH_BYTES = 8 * MIB
 BATCH_OPS = 1024
 LISTING_CAP = 10_000
+_EVENTS = "text/event-stream"
 # Servers fail a listing when a file vanishes under it, some with 500 and some with 400.
 _LISTING_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.2)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-
-
-class _Item(msgspec.Struct, gc=False):
-    path: str
-    size: Annotated[int, msgspec.Meta(ge=0, le=2**62)] = 0
-    mtime: datetime = _EPOCH
-    is_dir: bool = False
-
-    def entry(self) -> Entry:
-        if self.is_dir:
-            return Entry(self.path, is_dir=True)
-        when = self.mtime if self.mtime.tzinfo else self.mtime.replace(tzinfo=UTC)
-        mtime_ns = min(max((when - _EPOCH) // _MICROSECOND * 1000, 0), 2**63 - 1)
-        return Entry(self.path, self.size, mtime_ns)
 
 
 class _Listing(msgspec.Struct):
-    items: list[_Item] | None
+    items: list[Item] | None
+    next: object = None
 
 
 class _Committed(msgspec.Struct):
@@ -66,9 +55,29 @@ async def _drain(reply: Reply) -> None:
     await reply.body(MIB)
 
 
-def _query(path: str) -> str:
+def path_query(path: str) -> str:
     check_path(path)
     return "?path=" + quote(path, safe="")
+
+
+def offer_in(reply: Reply) -> frozenset[str]:
+    return ext.parse_names(reply.headers.get(ext.HEADER, ""))
+
+
+def version_in(reply: Reply, path: str, size: int) -> Entry | None:
+    """The version that a read's reply names, if it names one."""
+    tag = tag_in(reply.headers.get("etag", "")) if ext.VERSIONS in offer_in(reply) else ""
+    if not tag:
+        return None
+    try:
+        mtime = msgspec.convert(reply.headers.get(ext.MTIME_HEADER), datetime)
+    except msgspec.ValidationError:
+        return None
+    return Entry(path, size, ext.nanoseconds(mtime), tag=tag)
+
+
+async def _json(reply: Reply) -> tuple[bytes, frozenset[str]]:
+    return await reply.body(), offer_in(reply)
 
 
 class Api:
@@ -77,8 +86,56 @@ class Api:
             raise Invalid(f"{brain!r} is not a brain id")
         self.session = session
         self.brain = brain
+        # The extensions of the server that answered last, and whether any has answered.
+        self.offered: frozenset[str] = frozenset()
+        self.has_answered = False
+        # How often a server with versions has given way to one without.
+        self.downgrades = 0
         self._root = "/v1/brains/" + quote(brain, safe="!*'()")
-        self._documents = self._root + "/documents"
+        # On this machine, compressing takes longer than sending.
+        unwanted = {ext.HEARTBEAT, *([ext.GZIP] if is_loopback(session.http.url.host) else [])}
+        self._wanted = ext.ALL - unwanted
+        self._asking = ", ".join(sorted(self._wanted))
+        # The last event that a watcher has been given, from which a server can replay.
+        self._position = ""
+
+    async def call(
+        self,
+        method: str,
+        route: str,
+        consume: Callable[[Reply], Awaitable[T]],
+        *,
+        accept: str = JSON,
+        body: bytes | None = None,
+        content_type: str = JSON,
+        patient: bool = True,
+        headers: Mapping[str, str] | None = None,
+        observe: Callable[[Reply], object] = lambda _: None,
+    ) -> T:
+        """A request below the brain's URL. It asks for the extensions, and learns what is there."""
+
+        def learn(reply: Reply) -> None:
+            # An error or a web page may come from a gateway, which says nothing of the server.
+            is_success = 200 <= reply.status < 300 and reply.media_type != "text/html"
+            if is_success or ext.HEADER in reply.headers:
+                self.downgrades += ext.VERSIONS in self.offered - offer_in(reply)
+                self.offered, self.has_answered = offer_in(reply), True
+            observe(reply)
+
+        asking = {ext.HEADER: self._asking}
+        if ext.GZIP in self._wanted & self.offered and accept != _EVENTS:
+            asking["accept-encoding"] = "gzip"
+        return await self.session.call(
+            method,
+            self._root + route,
+            consume,
+            accept=accept,
+            body=body,
+            content_type=content_type,
+            patient=patient,
+            headers={**asking, **(headers or {})},
+            observe=learn,
+        )
 
     def missing(self) -> BrainMissing:
         return BrainMissing(f"there is no brain {self.brain!r} at {self.session.http.base}")
@@ -86,7 +143,7 @@ class Api:
     async def describes_brain(self) -> bool:
         """Whether the server confirms the brain. The route is common, but not in the protocol."""
         try:
-            decode_json(await self.session.call("GET", self._root, Reply.body), dict)
+            decode_json(await self.call("GET", "", Reply.body), dict)
         except NotFound:
             return False
         return True
@@ -98,25 +155,26 @@ class Api:
 
     async def read(
         self, path: str, sink: Sink, *, limit: int = 4 * MAX_FILE_SIZE, patient: bool = True
-    ) -> None:
-        target = f"{self._documents}/read{_query(path)}"
-        await self.session.call(
-            "GET", target, lambda reply: reply.pour(sink, limit), accept=BINARY, patient=patient
-        )
+    ) -> Entry | None:
+        async def consume(reply: Reply) -> Entry | None:
+            return version_in(reply, path, await reply.pour(sink, limit))
+
+        route = f"/documents/read{path_query(path)}"
+        return await self.call("GET", route, consume, accept=BINARY, patient=patient)
 
     async def exists(self, path: str) -> bool:
         try:
-            await self.session.call("HEAD", self._documents + _query(path), _drain)
+            await self.call("HEAD", "/documents" + path_query(path), _drain)
         except NotFound:
             return False
         return True
 
     async def stat(self, path: str) -> Entry:
-        body = await self.session.call("GET", f"{self._documents}/stat{_query(path)}", Reply.body)
-        item = decode_json(body, _Item)
+        body, offer = await self.call("GET", f"/documents/stat{path_query(path)}", _json)
+        item = decode_json(body, Item)
         if item.path != path:
             raise Garbled(f"asked about {path!r}, the server described another path")
-        return item.entry()
+        return item.entry(tagged=ext.VERSIONS in offer)
 
     async def find(self, path: str) -> Entry | None:
         """Like `stat`, but None for a missing path.
@@ -139,55 +197,85 @@ class Api:
         self, folder: str, *, recursive: bool = False, glob: str = ""
     ) -> tuple[list[Entry], bool]:
         """One listing, and whether the server may have cut it short."""
+        entries, page, _ = await self._page(folder, recursive, {"glob": glob} if glob else {})
+        return entries, len(page.items or ()) == LISTING_CAP
+
+    async def whole_listing(
+        self, folder: str, *, recursive: bool = False, glob: str = ""
+    ) -> list[Entry] | None:
+        """Every page of a listing, `.git` included. None from a server that has no pages."""
+        query = {"include_git": "true"} | ({"glob": glob} if glob else {})
+        found: list[Entry] = []
+        while True:
+            entries, page, offer = await self._page(folder, recursive, query)
+            if ext.PAGES not in offer:
+                return None
+            found += entries
+            if page.next is None:
+                return found
+            if not isinstance(page.next, str) or page.next <= query.get("after", ""):
+                raise Garbled("the pages of the server's listing do not advance")
+            query["after"] = page.next
+
+    async def _page(
+        self, folder: str, recursive: bool, more: dict[str, str]
+    ) -> tuple[list[Entry], _Listing, frozenset[str]]:
         if folder:
             check_path(folder)
         query = {"dir": folder, "recursive": str(recursive).lower(), "include_generated": "true"}
-        if glob:
-            query["glob"] = glob
         try:
-            body = await self._insist(f"{self._documents}?{urlencode(query, quote_via=quote)}")
+            body, offer = await self._insist(
+                f"/documents?{urlencode(query | more, quote_via=quote)}"
+            )
         except NotFound:  # A missing folder lists as empty.
             raise self.missing() from None
-        items = decode_json(body, _Listing).items or []
-        entries = [item.entry() for item in items if _is_listable(item.path, folder, recursive)]
-        return entries, len(items) == LISTING_CAP
+        page, tagged = decode_json(body, _Listing), ext.VERSIONS in offer
+        items = [item for item in page.items or () if _is_listable(item.path, folder, recursive)]
+        return [item.entry(tagged=tagged) for item in items], page, offer
 
-    async def _insist(self, target: str) -> bytes:
+    async def _insist(self, route: str) -> tuple[bytes, frozenset[str]]:
         for pause in _LISTING_PAUSES:
             with contextlib.suppress(ServerFault, Invalid):
-                return await self.session.call("GET", target, Reply.body)
+                return await self.call("GET", route, _json)
             await trio.sleep(pause)
-        return await self.session.call("GET", target, Reply.body)
+        return await self.call("GET", route, _json)
 
     async def put(self, path: str, data: bytes) -> None:
-        target = self._documents + _query(path)
-        await self.session.call("PUT", target, _drain, body=data, content_type=BINARY)
+        target = "/documents" + path_query(path)
+        await self.call("PUT", target, _drain, body=data, content_type=BINARY)
 
     async def append(self, path: str, data: bytes) -> None:
-        target = f"{self._documents}/append{_query(path)}"
-        await self.session.call("POST", target, _drain, body=data, content_type=BINARY)
+        target = f"/documents/append{path_query(path)}"
+        await self.call("POST", target, _drain, body=data, content_type=BINARY)
 
     async def delete(self, path: str) -> None:
-        await self.session.call("DELETE", self._documents + _query(path), _drain)
+        await self.call("DELETE", "/documents" + path_query(path), _drain)
 
     async def rename(self, source: str, target: str) -> None:
         check_path(source)
         check_path(target)
         body = msgspec.json.encode({"from": source, "to": target})
-        await self.session.call("POST", f"{self._documents}/rename", _drain, body=body)
+        await self.call("POST", "/documents/rename", _drain, body=body)
 
     async def batch(self, ops: Sequence[Op], reason: str, author: str) -> None:
         body = msgspec.json.encode(
-            {"reason": reason, "author": author, "ops": [_wire_op(op) for op in ops]}
+            {"reason": reason, "author": author, "ops": [plain_op(op) for op in ops]}
         )
-        target = f"{self._documents}/batch-ops"
-        decode_json(await self.session.call("POST", target, Reply.body, body=body), _Committed)
+        target = "/documents/batch-ops"
+        decode_json(await self.call("POST", target, Reply.body, body=body), _Committed)
 
-    async def events(self, emit: Callable[[Event], None]) -> None:
+    async def events(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         async def follow(reply: Reply) -> None:
-            if reply.media_type != "text/event-stream":
+            if reply.media_type != _EVENTS:
                 raise Garbled("the server's event stream is not text/event-stream")
-            parser = EventParser(emit)
+
+            def deliver(event: Event) -> None:
+                if heartbeats or event.kind not in ("resumed", "heartbeat"):
+                    emit(event)
+                if heartbeats:
+                    self._position = parser.position
+
+            parser = EventParser(deliver, offer_in(reply))
 
             def feed(chunk: bytes) -> None:
                 reply.allow(SILENCE_LIMIT)
@@ -195,7 +283,10 @@ class Api:
 
             await reply.pour(feed, math.inf)
 
-        await self.session.call("GET", self._root + "/events", follow, accept="text/event-stream")
+        headers = {ext.HEADER: f"{self._asking}, {ext.HEARTBEAT}"} if heartbeats else {}
+        if heartbeats and self._position:
+            headers["last-event-id"] = self._position
+        await self.call("GET", "/events", follow, accept=_EVENTS, headers=headers)
         raise Unavailable("the server ended the event stream")
 
 
@@ -217,15 +308,3 @@ def _is_listable(path: str, folder: str, recursive: bool) -> bool:
         log.info("left out of a listing: %s", error)
         return False
     return True
-
-
-def _wire_op(op: Op) -> dict[str, str]:
-    if isinstance(op, Delete):
-        return {"type": "delete", "path": op.path}
-    if isinstance(op, Rename):
-        return {"type": "rename", "path": op.source, "to": op.path}
-    return {
-        "type": "write" if isinstance(op, Write) else "append",
-        "path": op.path,
-        "content_base64": base64.b64encode(op.data.read(0, op.data.size)).decode(),
-    }

@@ -76,7 +76,7 @@ def _on_the_wire(ops: Sequence[Op]) -> list[Op]:
     return wire
 
 
-def _pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
+def pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
     batch: list[Op] = []
     count = size = 0
     for op in ops:
@@ -91,7 +91,7 @@ def _pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
         yield batch
 
 
-def _as_rename(op: Op) -> Op:
+def as_rename(op: Op) -> Op:
     if isinstance(op, Write) and isinstance(op.data, Uploaded):
         return Rename(op.path, op.data.name, op.expect, op.aside)
     return op
@@ -109,7 +109,7 @@ class Committer:
             with contextlib.suppress(Refused, ServerFault):
                 await self._api.batch([], reason, author)
             return
-        ops = [_as_rename(op) for op in checked(ops)]
+        ops = [as_rename(op) for op in checked(ops)]
         targets = {op.path for op in ops if not isinstance(op, Delete)}
         await gather(self._clear_folder, targets & self._lister.folders)
         for path in targets:
@@ -117,7 +117,7 @@ class Committer:
         alone = [op for op in ops if _has_own_route(op)]
         await self._send_each([op for op in alone if not isinstance(op, Delete)])
         batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])
-        for batch in _pack(sorted(batched, key=_order)):
+        for batch in pack(sorted(batched, key=_order)):
             await self._send(batch, reason, author)
         await self._send_each([op for op in alone if isinstance(op, Delete)])
 

@@ -1,11 +1,14 @@
 """The event stream's frames. Parsed here because httpx-sse buffers a line without limit."""
 
+import re
 from collections.abc import Callable
 from typing import Literal
 
 import msgspec
 
 from brainfs.stores.base import Event
+from brainfs.stores.brain import extensions as ext
+from brainfs.stores.brain.wire import Item
 from brainfs.stores.errors import Garbled, Invalid
 from brainfs.stores.http import decode_json
 from brainfs.stores.paths import check_path
@@ -13,6 +16,7 @@ from brainfs.stores.paths import check_path
 # Servers ping every 25 s. Two missed pings mean that the stream is dead.
 SILENCE_LIMIT = 55.0
 _FRAME_LIMIT = 256 * 1024
+_POSITION = re.compile(rb" ?([!-~]{1,200})")
 _KINDS: dict[str, Literal["created", "deleted", "renamed"]] = {
     "created": "created",
     "deleted": "deleted",
@@ -27,9 +31,17 @@ class _Change(msgspec.Struct):
     reason: str | None = None
 
 
+class _ExtendedChange(_Change):
+    author: str | None = None
+    item: Item | None = None
+
+
 class EventParser:
-    def __init__(self, emit: Callable[[Event], None]) -> None:
+    def __init__(self, emit: Callable[[Event], None], offer: frozenset[str] = frozenset()) -> None:
         self._emit = emit
+        self._offer = offer
+        # The id of the latest frame. It stays empty unless the server can replay.
+        self.position = ""
         self._partial = b""
         self._after_cr = False
         self._name = b""
@@ -45,6 +57,8 @@ class EventParser:
                 self._dispatch()
             elif field == b"event":
                 self._name = value.strip()
+            elif field == b"id" and ext.REPLAY in self._offer:
+                self.position = match[1].decode() if (match := _POSITION.fullmatch(value)) else ""
             elif field == b"data":
                 self._data += value + b"\n"
         if len(self._partial) + len(self._data) > _FRAME_LIMIT:
@@ -55,14 +69,29 @@ class EventParser:
         self._name, self._data = b"", bytearray()
         if name == b"ready":
             self._emit(Event("ready"))
+        elif name == b"resumed" and ext.REPLAY in self._offer:
+            self._emit(Event("resumed"))
+        elif name == b"heartbeat" and ext.HEARTBEAT in self._offer:
+            self._emit(Event("heartbeat"))
         elif name == b"change":
-            change = decode_json(data, _Change)
+            change = decode_json(data, _ExtendedChange if ext.REPLAY in self._offer else _Change)
             try:
                 for path in (change.path, change.old_path or change.path):
                     check_path(path)
             except Invalid as error:
                 raise Garbled(f"the server announced an impossible path: {error}") from None
+            author = entry = None
+            if isinstance(change, _ExtendedChange):
+                author, item = change.author, change.item
+                if item and item.path == change.path and ext.VERSIONS in self._offer:
+                    entry = item.entry(tagged=True)
             kind = _KINDS.get(change.kind)
-            self._emit(
-                Event(kind or "updated", change.path, change.old_path or None, change.reason)
+            event = Event(
+                kind or "updated",
+                change.path,
+                change.old_path or None,
+                change.reason,
+                author,
+                entry,
             )
+            self._emit(event)

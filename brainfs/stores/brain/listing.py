@@ -47,14 +47,14 @@ class Lister:
         found: dict[str, Entry] = {}
 
         async def listed() -> None:
-            await self._page(folder, _escape(prefix) + "*" if prefix else "", prefix, "", found)
+            await self._page(folder, prefix_glob(prefix), prefix, "", found)
 
         async def hidden() -> None:
             if _GIT.startswith(prefix) and (entry := await self._probe(folder)):
                 found[entry.path] = entry
 
         await together(listed, hidden)
-        return self._keep(e for e in found.values() if split(e.path)[1].startswith(prefix))
+        return self.keep(e for e in found.values() if split(e.path)[1].startswith(prefix))
 
     async def walk(self, folder: str) -> list[Entry]:
         found: dict[str, Entry] = {}
@@ -65,7 +65,7 @@ class Lister:
                 entries = await self.children(folder, "")
                 for below in await gather(self.walk, [e.path for e in entries if e.is_dir], 8):
                     entries += below
-            found.update((entry.path, entry) for entry in self._keep(entries) if not entry.is_dir)
+            found.update((entry.path, entry) for entry in self.keep(entries) if not entry.is_dir)
 
         async def hidden(parent: str) -> None:
             if entry := await self._probe(parent):
@@ -79,7 +79,8 @@ class Lister:
         await gather(hidden, [p for p in parents - self._probed if is_below(p, folder)], 16)
         return list(found.values())
 
-    def _keep(self, entries: Iterable[Entry]) -> list[Entry]:
+    def keep(self, entries: Iterable[Entry]) -> list[Entry]:
+        """Learn from listed entries, and return those that are not hidden."""
         kept = [entry for entry in entries if not is_reserved(entry.path)]
         for entry in kept:
             if entry.is_dir:
@@ -143,6 +144,10 @@ class Lister:
 
 def _escape(text: str) -> str:
     return re.sub(r"[*?[]", r"[\g<0>]", text)
+
+
+def prefix_glob(prefix: str) -> str:
+    return _escape(prefix) + "*" if prefix else ""
 
 
 def _globs_after(name: str, depth: int) -> Iterator[tuple[str, str]]:

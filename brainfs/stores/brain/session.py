@@ -1,13 +1,14 @@
 """Requests to a brain server: the token, Problem+JSON, `Retry-After` and what may be repeated."""
 
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
 import msgspec
 import trio
 
 from brainfs.stores import errors
+from brainfs.stores.base import Mismatch
 from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
 from brainfs.stores.http import Http, Reply, http_date, retry_after
 from brainfs.stores.token import Token
@@ -26,6 +27,7 @@ _ERRORS: dict[int, type[StoreError]] = {
     404: errors.NotFound,
     408: errors.TimedOut,
     409: errors.Conflict,
+    412: errors.Conflict,
     413: errors.TooLarge,
     500: errors.ServerFault,
     504: errors.TimedOut,
@@ -36,6 +38,7 @@ _ERRORS: dict[int, type[StoreError]] = {
 class _Problem(msgspec.Struct):
     title: str | None = None
     detail: str | None = None
+    path: object = None
 
 
 class Session:
@@ -60,13 +63,17 @@ class Session:
         body: bytes | None = None,
         content_type: str = JSON,
         patient: bool = True,
+        headers: Mapping[str, str] | None = None,
+        observe: Callable[[Reply], object] = lambda _: None,
     ) -> T:
-        """Make a request and hand a successful reply to `consume`.
+        """Make a request and hand a successful reply to `consume`. `observe` sees every reply.
 
         A request is repeated only if the server turned it down unread, or if it is a read that
         broke before its reply began.
         """
-        headers = {"accept": accept} | ({} if body is None else {"content-type": content_type})
+        headers = {"accept": accept, **(headers or {})}
+        if body is not None:
+            headers["content-type"] = content_type
         reads = method in ("GET", "HEAD")
         attempt = 0
         while True:
@@ -80,6 +87,7 @@ class Session:
             try:
                 async with self.http.request(method, target, headers=headers, body=body) as reply:
                     self._note_clock(reply)
+                    observe(reply)
                     if not 200 <= reply.status < 300 or reply.media_type == "text/html":
                         raise await self._failure(reply, token)
                     consuming = True
@@ -126,6 +134,8 @@ class Session:
             problem = _Problem()
         if detail := problem.detail or problem.title:
             message += ": " + errors.printable(detail.replace(token, "***") if token else detail)
+        if status == 412 and isinstance(problem.path, str):
+            return Mismatch(problem.path)
         pause = retry_after(reply.headers)
         if status == 429 or (status == 503 and pause is not None):
             return Busy(message, 1.0 if pause is None else pause, sent=status != 429)

@@ -1,34 +1,63 @@
 """A brain on a server, as a Store."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import msgspec
 import trio
 
-from brainfs.stores.base import MIB, Catalog, Entry, Event, Op, Payload, Sink, Store, Traits
+from brainfs.stores.base import (
+    MIB,
+    Append,
+    Catalog,
+    Entry,
+    Event,
+    Op,
+    Payload,
+    Sink,
+    Store,
+    Traits,
+    expectations,
+)
+from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.commit import Committer
-from brainfs.stores.brain.listing import Lister
+from brainfs.stores.brain.extended import Extended
+from brainfs.stores.brain.listing import Lister, prefix_glob
 from brainfs.stores.brain.scratch import BrainScratch
 from brainfs.stores.brain.session import Session
 from brainfs.stores.brain.upload import Uploads
-from brainfs.stores.errors import Forbidden, NotFound, Refused, Unauthorized
+from brainfs.stores.errors import ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.paths import is_reserved
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.token import Token
 
 
-class BrainStore(Store):
-    # The protocol promises atomic batches, but not every server keeps that promise. The slowest
-    # known one needs half of the timeout for 1,024 writes, so commits stay at half of that.
-    traits = Traits(batch_ops=512, batch_bytes=BATCH_BYTES, read_batch=1)
+@functools.cache
+def _traits(offered: frozenset[str]) -> Traits:
+    conditional = ext.VERSIONS in offered
+    return Traits(
+        # The protocol promises atomic batches, but not every server keeps that promise.
+        atomic_batches=conditional and ext.ATOMIC in offered,
+        # The slowest known server needs half of the timeout for 1,024 writes.
+        batch_ops=512,
+        batch_bytes=BATCH_BYTES,
+        read_batch=512 if ext.READ_MANY in offered else 1,
+        conditional=conditional,
+        idempotent=conditional and ext.KEYS in offered,
+        complete_feed={ext.REPLAY, ext.HEARTBEAT} <= offered,
+        ranges=conditional and ext.RANGE in offered,
+    )
 
+
+class BrainStore(Store):
     def __init__(self, session: Session, brain: str, client_id: str) -> None:
         self.api = Api(session, brain)
         self.location = session.http.base
@@ -40,6 +69,21 @@ class BrainStore(Store):
         self._trial: tuple[BrainScratch, int] | None = None
         self._trying = trio.Lock()
         self._described = False
+        self._extended = Extended(self.api, self._uploads)
+        # How many of the server's downgrades the caller has been told of, by a refused commit.
+        self._downgrades = 0
+
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return _traits(self.api.offered)
+
+    async def _in_pages(
+        self, folder: str, *, recursive: bool, glob: str = ""
+    ) -> list[Entry] | None:
+        if ext.PAGES not in self.api.offered:
+            return None
+        entries = await self.api.whole_listing(folder, recursive=recursive, glob=glob)
+        return None if entries is None else self._lister.keep(entries)
 
     async def check(self) -> None:
         with contextlib.suppress(Refused):
@@ -61,12 +105,17 @@ class BrainStore(Store):
         return await self.api.stat(path)
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
+        paged = await self._in_pages(folder, recursive=False, glob=prefix_glob(prefix))
+        if paged is not None:
+            return paged
         entries = await self._lister.children(folder, prefix)
         if not entries and not prefix:
             await self._confirm_empty(folder)
         return entries
 
     async def walk(self, folder: str) -> list[Entry]:
+        if (paged := await self._in_pages(folder, recursive=True)) is not None:
+            return [entry for entry in paged if not entry.is_dir]
         entries = await self._lister.walk(folder)
         if not entries:
             await self._confirm_empty(folder)
@@ -78,23 +127,48 @@ class BrainStore(Store):
         if self._described and had_files:
             await self.check()
 
-    async def read(self, path: str, sink: Sink) -> None:
-        await self.api.read(path, sink)
+    async def read(self, path: str, sink: Sink) -> Entry | None:
+        return await self.api.read(path, sink)
+
+    async def read_rest(self, path: str, have: Entry, head: Payload, sink: Sink) -> Entry | None:
+        return await self._extended.read_rest(path, head, sink) if self.traits.ranges else None
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
         found = {}
+        if ext.READ_MANY in self.api.offered:
+            with contextlib.suppress(ExtensionsGone):
+                small = [entry for entry in entries if entry.size <= ext.READ_MANY_BYTES]
+                found = await self._extended.read_many(small)
+                entries = [entry for entry in entries if entry.size > ext.READ_MANY_BYTES]
         for entry in entries:
             pieces: list[bytes] = []
             with contextlib.suppress(NotFound):
-                await self.api.read(
+                version = await self.api.read(
                     entry.path, pieces.append, limit=entry.size + MIB, patient=False
                 )
-                found[entry.path] = b"".join(pieces)
+                is_exact = entry.tag and (self.traits.conditional or self.api.downgrades)
+                if not is_exact or (version and version.tag == entry.tag):
+                    found[entry.path] = b"".join(pieces)
         return found
 
     async def commit(
         self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
     ) -> dict[str, Entry]:
+        if key and not self.api.has_answered:
+            await self.check()
+        sets_aside = any(not isinstance(op, Append) and op.aside for op in ops)
+        try:
+            if self.traits.conditional and not sets_aside:
+                self._downgrades = self.api.downgrades
+                return await self._extended.commit(ops, reason, author, key)
+            if ops and self.api.downgrades and not sets_aside:
+                # The caller may have planned this for the server that was there before.
+                tagged = any(e and e.tag for op in ops for _, e in expectations(op))
+                if tagged or self._downgrades < self.api.downgrades:
+                    raise ExtensionsGone(self.location)
+        except ExtensionsGone:
+            self._downgrades = self.api.downgrades
+            raise
         await self._committer.commit(ops, reason, author)
         return {}
 
@@ -105,12 +179,16 @@ class BrainStore(Store):
         await self._uploads.discard(path)
 
     async def scratch(self) -> Scratch | None:
+        if not self.api.has_answered:
+            await self.check()
+        if self.traits.conditional:
+            return None
         async with self._trying:
             # After a break, another kind of server may answer at this address.
             breaks = self.api.session.breaks
             if self._trial is None or self._trial[1] != breaks:
                 self._trial = await BrainScratch.tried(self.api, self._client), breaks
-            return self._trial[0]
+            return None if _traits(self.api.offered).conditional else self._trial[0]
 
     async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         attached = False
@@ -121,15 +199,15 @@ class BrainStore(Store):
             if is_reserved(event.path):
                 if event.old_path is None or is_reserved(event.old_path):
                     return
-                event = Event("deleted", event.old_path)
+                event = Event("deleted", event.old_path, None, event.reason, event.author)
             elif event.old_path and is_reserved(event.old_path):
-                event = Event("updated", event.path)
-            if event.kind not in ("ready", "deleted"):
+                event = replace(event, kind="updated", old_path=None)
+            if event.path and event.kind != "deleted":
                 self._lister.note(event.path)
             emit(event)
 
         try:
-            await self.api.events(relay)
+            await self.api.events(relay, heartbeats=heartbeats)
         finally:
             self.api.session.breaks += attached
 

@@ -1,0 +1,188 @@
+"""The requests that only a server with the extensions takes.
+
+Any of them may reach a server that has taken that one's place. So a reply counts only if it
+offers the extension itself, and a conditional batch has a route that other servers lack.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator, Sequence
+
+import msgspec
+import trio
+
+from brainfs.stores.base import (
+    MAX_FILE_SIZE,
+    MIB,
+    Append,
+    Bytes,
+    Entry,
+    Op,
+    Payload,
+    Sink,
+    Write,
+    checked,
+)
+from brainfs.stores.brain import extensions as ext
+from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
+from brainfs.stores.brain.commit import as_rename, pack
+from brainfs.stores.brain.session import BINARY
+from brainfs.stores.brain.upload import Uploads
+from brainfs.stores.brain.wire import Item, conditional_op
+from brainfs.stores.errors import (
+    Conflict,
+    ExtensionsGone,
+    Garbled,
+    NotFound,
+    Refused,
+    StoreError,
+    TooLarge,
+    Unavailable,
+)
+from brainfs.stores.http import Reply, decode_json
+
+
+class _Items(msgspec.Struct):
+    items: list[Item]
+
+
+def _sha256(data: Payload) -> str:
+    digest = hashlib.sha256()
+    for offset in range(0, data.size, MIB):
+        digest.update(data.read(offset, MIB))
+    return digest.hexdigest()
+
+
+def _groups(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
+    group: list[Entry] = []
+    size = 0
+    for entry in entries:
+        if group and (len(group) == ext.READ_MANY_FILES or size + entry.size > ext.READ_MANY_BYTES):
+            yield group
+            group, size = [], 0
+        group.append(entry)
+        size += entry.size
+    if group:
+        yield group
+
+
+def _in_pieces(op: Op) -> list[Op]:
+    """An append that fits no batch becomes several, each of which lands once."""
+    if not isinstance(op, Append) or op.data.size <= BATCH_BYTES:
+        return [op]
+    offsets = range(0, op.data.size, BATCH_BYTES)
+    return [Append(op.path, Bytes(op.data.read(offset, BATCH_BYTES))) for offset in offsets]
+
+
+class Extended:
+    def __init__(self, api: Api, uploads: Uploads) -> None:
+        self._api = api
+        self._uploads = uploads
+
+    async def read_rest(self, path: str, head: Payload, sink: Sink) -> Entry | None:
+        async def consume(reply: Reply) -> Entry | None:
+            if ext.RANGE not in offer_in(reply) or version_in(reply, path, 0) is None:
+                return None
+            if reply.status == 204:
+                await reply.body(0)
+                return version_in(reply, path, head.size)
+            if not reply.headers.get("content-range", "").startswith(f"bytes {head.size}-"):
+                return None
+            return version_in(reply, path, head.size + await reply.pour(sink, 4 * MAX_FILE_SIZE))
+
+        digest = await trio.to_thread.run_sync(_sha256, head)
+        headers = {"range": f"bytes={head.size}-", ext.PREFIX_HEADER: digest}
+        route = f"/documents/read{path_query(path)}"
+        with contextlib.suppress(Conflict, Refused):  # Reading it whole will tell more.
+            return await self._api.call("GET", route, consume, accept=BINARY, headers=headers)
+        return None
+
+    async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
+        found = {}
+        for group in _groups(entries):
+            tags = {entry.path: entry.tag for entry in group}
+            body = await self._post(
+                "/documents/read-many", {"paths": list(tags)}, ext.READ_MANY, patient=False
+            )
+            offset = body.find(b"\n") + 1
+            items = decode_json(body[:offset], _Items).items
+            if offset + sum(item.size for item in items) != len(body):
+                raise Garbled("the server's files do not have the sizes that it gives")
+            for item in items:
+                if tags.get(item.path) in ("", item.entry(tagged=True).tag):
+                    found[item.path] = body[offset : offset + item.size]
+                offset += item.size
+        return found
+
+    async def commit(
+        self, ops: Sequence[Op], reason: str, author: str, key: str
+    ) -> dict[str, Entry]:
+        ops = [as_rename(op) for op in checked(ops)]
+        large: list[Op] = [op for op in ops if isinstance(op, Write) and op.data.size > BATCH_BYTES]
+        apart = {op.path for op in large}
+        pieces = [piece for op in ops if op.path not in apart for piece in _in_pieces(op)]
+        batches = [*([op] for op in large), *pack(pieces)]
+        result: dict[str, Entry] = {}
+        for number, batch in enumerate(batches or [[]]):
+            # Any text can be a key, but not any text can be a header.
+            text = f"{number}/{key}".encode(errors="surrogatepass")
+            result |= await self._send(
+                batch, reason, author, key and hashlib.sha256(text).hexdigest()
+            )
+        split = {op.path for op in ops if isinstance(op, Append) and op.data.size > BATCH_BYTES}
+        return {path: entry for path, entry in result.items() if path not in split}
+
+    async def _send(
+        self, ops: Sequence[Op], reason: str, author: str, key: str
+    ) -> dict[str, Entry]:
+        if len(ops) != 1 or not isinstance(op := ops[0], Write):
+            return await self._batch(ops, reason, author, key)
+        if op.data.size <= BATCH_BYTES:
+            with contextlib.suppress(TooLarge):
+                return await self._batch(ops, reason, author, key)
+        try:
+            uploaded = await self._uploads.upload(op.path, op.data)
+            return await self._batch(
+                [as_rename(Write(op.path, uploaded, op.expect))], reason, author, key
+            )
+        finally:  # It is still there after a failure, or if the key had landed before.
+            with trio.move_on_after(2), contextlib.suppress(StoreError):
+                await self._uploads.discard(op.path)
+
+    async def _batch(
+        self, ops: Sequence[Op], reason: str, author: str, key: str
+    ) -> dict[str, Entry]:
+        request = {"reason": reason, "author": author, "ops": [conditional_op(op) for op in ops]}
+        body = await self._post("/documents/conditional/batch-ops", request, ext.VERSIONS, key=key)
+        entries = (item.entry(tagged=True) for item in decode_json(body, _Items).items)
+        paths = {op.path for op in ops}
+        return {e.path: e for e in entries if e.tag and (e.path in paths or not ops)}
+
+    async def _post(
+        self, route: str, request: object, needs: str, *, key: str = "", patient: bool = True
+    ) -> bytes:
+        replies: list[Reply] = []
+        try:
+            body = await self._api.call(
+                "POST",
+                route,
+                Reply.body,
+                body=msgspec.json.encode(request),
+                headers={ext.KEY_HEADER: key} if key else {},
+                patient=patient,
+                observe=replies.append,
+            )
+        except StoreError as error:
+            # These are what servers answer to a route that they do not have.
+            status = replies[-1].status if replies else 0
+            if status not in (400, 404, 405, 501) or needs in offer_in(replies[-1]):
+                raise
+            await self._api.confirm_brain()
+            if needs not in self._api.offered:
+                raise ExtensionsGone(self._api.session.http.base) from None
+            if isinstance(error, NotFound):  # A gateway's, which says nothing about any file.
+                raise Unavailable(str(error), sent=False) from None
+            raise
+        if needs not in offer_in(replies[-1]):
+            raise Garbled("the reply does not come from a server with the extensions")
+        return body
