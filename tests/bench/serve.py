@@ -1,0 +1,171 @@
+"""`brainfs serve` beside `memory serve`, and under load.
+
+    python -m tests.bench.serve [--rounds 5] [--seconds 10]
+
+Both servers get the same files and the same requests, in turns, so that other work on the
+machine weighs on both. The client uses bare sockets, or it would be the slowest part.
+"""
+
+import argparse
+import asyncio
+import collections
+import contextlib
+import os
+import resource
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import trio
+
+from brainfs.stores.brain import BrainCatalog
+from tests.bench.notes import make_notes, write_notes
+from tests.support.own_server import TunedServer, head
+from tests.support.servers import Server
+
+ROOT = "/v1/brains/b"
+CAP = 400 * 10**6
+
+
+async def read_chunk(reader):
+    return (await reader.readexactly(int(await reader.readline(), 16) + 2))[:-2]
+
+
+@contextlib.asynccontextmanager
+async def connection(server):
+    reader, writer = await asyncio.open_connection("127.0.0.1", server.port)
+
+    async def exchange(request):
+        writer.write(request)
+        top = (await reader.readuntil(b"\r\n\r\n")).lower()
+        length = top.partition(b"content-length:")[2].partition(b"\r")[0]
+        body = await reader.readexactly(int(length or 0))
+        if b"chunked" in top and b"event-stream" not in top:
+            while chunk := await read_chunk(reader):
+                body += chunk
+        return int(top.split()[1]), body
+
+    try:
+        yield exchange, reader
+    finally:
+        writer.close()
+
+
+def cpu_seconds(server):
+    fields = Path(f"/proc/{server.process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+async def read_all(server, notes, connections):
+    """Seconds for one plain read of every note, and the server's CPU seconds."""
+    todo = iter(notes.items())
+
+    async def work():
+        async with connection(server) as (exchange, _):
+            for path, text in todo:
+                reply = await exchange(head("GET", f"{ROOT}/documents/read?path={path}"))
+                assert reply == (200, text)
+
+    began, cpu = time.perf_counter(), cpu_seconds(server)
+    await asyncio.gather(*(work() for _ in range(connections)))
+    return time.perf_counter() - began, cpu_seconds(server) - cpu
+
+
+async def read_in_bulk(server, notes):
+    store = BrainCatalog(server.url).open("b")
+    await store.check()
+    began = time.perf_counter()
+    entries = await store.walk("")
+    listed = time.perf_counter()
+    assert await store.read_many(entries) == notes
+    return listed - began, time.perf_counter() - listed
+
+
+async def crowd(server, seconds, streams=500, writers=50):
+    statuses, heard, health = collections.Counter(), [0] * streams, []
+    attached = asyncio.Barrier(streams + 1)
+
+    async def listen(number):
+        # Half ask for what a mount asks for, and half for what an SDK does.
+        asking = ["Brain-Extensions: replay, heartbeat"] * (number % 2)
+        async with connection(server) as (exchange, reader):
+            status, _ = await exchange(head("GET", f"{ROOT}/events", *asking))
+            assert status == 200
+            assert b"event: ready" in await read_chunk(reader)
+            await attached.wait()
+            while chunk := await read_chunk(reader):
+                heard[number] += chunk.count(b"event: change")
+
+    async def write(number):
+        request = head("PUT", f"{ROOT}/documents?path=w/{number}", "Content-Length: 4000")
+        async with connection(server) as (exchange, _):
+            while time.monotonic() < end:
+                statuses[(await exchange(request + bytes(4000)))[0]] += 1
+
+    async def probe():
+        while time.monotonic() < end:
+            began = time.perf_counter()
+            async with connection(server) as (exchange, _):
+                assert (await exchange(head("GET", "/healthz")))[0] == 200
+            health.append(time.perf_counter() - began)
+            await asyncio.sleep(0.1)
+
+    async with asyncio.TaskGroup() as group:
+        listeners = []
+        for number in range(streams):
+            listeners.append(group.create_task(listen(number)))
+        await attached.wait()
+        await asyncio.sleep(0.5)
+        cpu = cpu_seconds(server)
+        await asyncio.sleep(3)
+        idle = (cpu_seconds(server) - cpu) / 3
+        end = time.monotonic() + seconds
+        await asyncio.gather(probe(), *map(write, range(writers)))
+        while min(heard) < statuses[204] and time.monotonic() < end + 20:
+            await asyncio.sleep(0.1)
+        for listener in listeners:
+            listener.cancel()
+    status = dict(
+        line.split(":")
+        for line in Path(f"/proc/{server.process.pid}/status").read_text().splitlines()
+    )
+    print(f"{streams} streams and {writers} writers for {seconds:g} s, under {CAP // 10**6} MB:")
+    print(f"  replies {dict(statuses)}; each stream heard {min(heard)} to {max(heard)} changes")
+    print(f"  peak resident {status['VmHWM'].strip()}, address space {status['VmPeak'].strip()}")
+    print(f"  slowest /healthz {max(health) * 1000:.0f} ms; {idle:.0%} of a core without writers")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=10)
+    arguments = parser.parse_args()
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4096), hard))
+    notes = make_notes(2000)
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        ours = TunedServer(Path(folder) / "ours", limits=[f"--as={CAP}"])
+        servers = {"brainfs serve": ours, "memory serve": Server(Path(folder) / "theirs")}
+        for server in servers.values():
+            stack.enter_context(server).new_brain("b")
+            write_notes(server.root / "brains" / "b", notes)
+            for _ in range(2):  # Warms the page cache, and node's compiler.
+                asyncio.run(read_all(server, notes, 8))
+        print(f"{len(notes)} plain reads, median of {arguments.rounds} turns each:")
+        for connections in (1, 8, 32):
+            runs = {name: [] for name in servers}
+            for _ in range(arguments.rounds):
+                for name, server in servers.items():
+                    runs[name].append(asyncio.run(read_all(server, notes, connections)))
+            for name, found in runs.items():
+                wall, cpu = map(statistics.median, zip(*found, strict=True))
+                print(f"  {connections:2} connections, {name}: {wall:.2f} s ({cpu:.2f} s of CPU)")
+        bulk = [trio.run(read_in_bulk, ours, notes) for _ in range(arguments.rounds)]
+        listing, reading = map(statistics.median, zip(*bulk, strict=True))
+        print(f"The brain store lists them in {listing:.2f} s and reads them in {reading:.2f} s.")
+        asyncio.run(crowd(ours, arguments.seconds))
+
+
+if __name__ == "__main__":
+    main()
