@@ -193,3 +193,20 @@ async def test_rewrites_lose_no_line_of_a_shell_that_appends(tmp_path):
                 await commit(store, Write("log", Bytes(text), seen))
                 rewrites += 1
     assert sorted(map(int, (await store.read_bytes("log")).split()[1:])) == list(range(1, 301))
+
+
+async def test_a_line_added_after_a_kill_is_kept_and_the_repeat_lands_once(tmp_path):
+    victim = VICTIM.replace('author=""', 'author="", key="k"').replace('"os.link"', '"os.utime"')
+    logs = set()
+    for step in itertools.count():
+        store = await filled(root := tmp_path / str(step))
+        died = subprocess.run([sys.executable, "-c", victim, root, str(step)], env=clean_env())
+        add_line(root / "brains/b/log", b"+")
+        await store.check()
+        files = tree(store.location)
+        assert files in (BEFORE | {"log": b"1+"}, AFTER | {"log": b"12+"}), step
+        await commit(store, Append("log", Bytes(b"2")), key="k")
+        logs.add(await store.read_bytes("log"))
+        if died.returncode != 9:
+            break
+    assert logs == {b"1+2", b"12+"}

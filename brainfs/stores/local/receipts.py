@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import hashlib
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ def _digest(key: str) -> bytes:
 
 
 class Receipts:
-    """A database in the first of `places` that has one, or else that can be written to.
+    """A database in the first of `places` that can be written to.
 
     Every call blocks, and the caller holds the brain's exclusive lock.
     """
@@ -79,15 +80,23 @@ class Receipts:
 
     def _file(self) -> Path:
         *preferred, last = self._places
-        for file in () if last.exists() else preferred:
+        for file in preferred:
             with contextlib.suppress(OSError):
-                return _made(file)
-        return _made(last)
+                _make(file)
+                if os.access(file, os.W_OK) and os.access(file.parent, os.W_OK):
+                    return file
+        _make(last)
+        return last
 
 
-def _made(file: Path) -> Path:
-    file.parent.mkdir(parents=True, exist_ok=True)
+def _make(path: Path, *, is_folder: bool = False) -> None:
+    """What root makes goes to the owner of the folder above, who may use the brain as well."""
     # Closing a descriptor of the database would drop the locks that SQLite holds on it.
-    if not file.exists():
-        file.touch()
-    return file
+    if path.exists():
+        return
+    _make(path.parent, is_folder=True)
+    (path.mkdir if is_folder else path.touch)(exist_ok=True)
+    if os.geteuid() == 0:
+        owner = path.parent.stat()
+        with contextlib.suppress(OSError):
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)

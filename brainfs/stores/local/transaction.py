@@ -147,10 +147,13 @@ class Transaction:
         if taken:
             undo.sync_folders(self._folder, moved)
             self._verify(staging, taken)
-        for index, op in placed:
-            if isinstance(op, Append):
-                self._append(staging, index, op)
-        if not taken or any(isinstance(op, Append) for op in self._placed):
+        appends = [(index, op) for index, op in placed if isinstance(op, Append)]
+        if appends:
+            os.close(os.open(undo.APPENDING, os.O_CREAT | os.O_WRONLY, 0o600, dir_fd=staging))
+            os.fsync(staging)
+        for index, op in appends:
+            self._append(staging, index, op)
+        if moved and (appends or not taken):
             undo.sync_folders(self._folder, moved)
         if self._key:
             os.rename(undo.UNDO, undo.DONE, src_dir_fd=staging, dst_dir_fd=staging)
@@ -166,7 +169,9 @@ class Transaction:
     def _prepare(self, staging: int, index: int, op: Write | Append | Rename) -> Step:
         old, new = self._before.get(op.path), f"new-{index}"
         if old and isinstance(op, Append):
-            return Step(op.path, old.st_ino, (old.st_size, old.st_size + op.data.size))
+            _write(staging, new, op.data, 0o600)
+            grew = old.st_size, old.st_size + op.data.size
+            return Step(op.path, old.st_ino, grew, appends=True)
         if old:
             self._keep(op.path, staging, f"old-{index}")
         wrote = None
@@ -176,7 +181,8 @@ class Transaction:
             mode = stat.S_IMODE(old.st_mode) & 0o777 if old else None
             wrote = op.data.size, _write(staging, new, op.data, mode)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
-        return Step(op.path, info.st_ino, wrote=wrote, saw=mark(old) if old else None)
+        saw = mark(old) if old else None
+        return Step(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
 
     def _keep(self, path: str, staging: int, name: str) -> None:
         """Give a file a second name in the staging folder, or a copy where links are refused."""
@@ -240,6 +246,8 @@ class Transaction:
         with open(self._folder.open(op.path, flags), "wb", buffering=0) as file:
             start = os.fstat(file.fileno())
             _fill(file.fileno(), op.data)
+            if op.data.size:
+                _backdate(file.fileno())
             end = os.fstat(file.fileno())
             os.fsync(file)
         self._after.pop(op.path, None)
@@ -262,14 +270,18 @@ def _write(staging: int, name: str, data: Payload, mode: int | None) -> int:
         if mode is not None:
             os.fchmod(descriptor, mode)
         checksum = _fill(descriptor, data)
-        # With an mtime just before the present tick, even a write within that tick shows.
-        earlier = os.fstat(descriptor).st_mtime_ns - 1
-        with contextlib.suppress(PermissionError):
-            os.utime(descriptor, ns=(earlier, earlier))
+        _backdate(descriptor)
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
     return checksum
+
+
+def _backdate(descriptor: int) -> None:
+    """With an mtime just before the present tick, even a write within that tick shows."""
+    info = os.fstat(descriptor)
+    with contextlib.suppress(PermissionError):
+        os.utime(descriptor, ns=(info.st_atime_ns, info.st_mtime_ns - 1))
 
 
 def _fill(descriptor: int, data: Payload) -> int:

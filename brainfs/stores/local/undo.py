@@ -14,6 +14,7 @@ import msgspec
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Invalid
 from brainfs.stores.local import kernel
+from brainfs.stores.local.appends import StagedAppend
 from brainfs.stores.local.folder import ABSENT, Folder
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.merge import conflict_path
@@ -23,6 +24,8 @@ STAGING = ".brain-staging-brainfs"
 UNDO = "undo.json"
 # The undo list of a batch that has committed, kept until its key has been recorded.
 DONE = "done.json"
+# Made once all but the appends is in place and verified.
+APPENDING = "appending"
 FORMAT = 1
 # How long a batch waits for other programs to close the files that it has replaced.
 WRITER_WAIT = 0.25
@@ -40,6 +43,8 @@ class Step(msgspec.Struct, omit_defaults=True):
     wrote: tuple[int, int] | None = None
     # The `mark` of the file that was there when the batch was checked.
     saw: tuple[int, int, int] | None = None
+    # It is an append whose bytes are in `new-N`. Release 0.1.0 kept only the sizes.
+    appends: bool = False
 
 
 class UndoList(msgspec.Struct):
@@ -58,21 +63,47 @@ def is_interrupted(folder: Folder) -> bool:
 
 
 def recover(folder: Folder, receipts: Receipts) -> None:
-    """Undo a batch that did not commit, and clear the staging folder."""
+    """Undo a batch that did not commit, or finish it if it is too late, and clear up."""
     if not is_interrupted(folder):
         return
     with folder.enter(STAGING) as staging:
         names = os.listdir(staging)
         if UNDO in names:
-            steps = _load(staging, UNDO).steps
-            for index, step in reversed(list(enumerate(steps))):
-                if {"", ".", ".."}.isdisjoint(step.path.split("/")):
-                    _take_back(folder, staging, index, step)
-            sync_folders(folder, [step.path for step in steps])
+            undo = _load(staging, UNDO)
+            steps = {
+                index: step
+                for index, step in enumerate(undo.steps)
+                if {"", ".", ".."}.isdisjoint(step.path.split("/"))
+            }
+            is_finished = APPENDING in names and _settle_appends(folder, staging, steps, names)
+            for index in () if is_finished else reversed(steps):
+                _take_back(folder, staging, index, steps[index])
+            sync_folders(folder, [step.path for step in steps.values()])
+            if is_finished and undo.key:
+                receipts.record(undo.key, {})
             os.unlink(UNDO, dir_fd=staging)
         elif DONE in names:
             receipts.record(_load(staging, DONE).key, {})
     shutil.rmtree(STAGING, dir_fd=folder.descriptor)
+
+
+def _settle_appends(
+    folder: Folder, staging: int, steps: dict[int, Step], names: Sequence[str]
+) -> bool:
+    """Take the appends back. If one cannot be, make the others too, and return True."""
+    appends = [
+        StagedAppend(folder, staging, name, step.path, step.inode, step.grew[0] if step.grew else 0)
+        for index, step in steps.items()
+        if step.appends and (name := f"new-{index}") in names
+    ]
+    if any(append.is_buried for append in appends):
+        with contextlib.suppress(OSError):  # A full disk must not keep the brain from being read.
+            for append in appends:
+                append.finish()
+            return True
+    for append in appends:
+        append.take_back()
+    return False
 
 
 def _load(staging: int, name: str) -> UndoList:
@@ -85,6 +116,8 @@ def _load(staging: int, name: str) -> UndoList:
 
 def _take_back(folder: Folder, staging: int, index: int, step: Step) -> None:
     now, (parent, name) = folder.file(step.path), split(step.path)
+    if step.grew and step.appends:
+        return
     if step.grew:
         if now and now.st_ino == step.inode and step.grew[0] < now.st_size <= step.grew[1]:
             with open(folder.open(step.path, os.O_WRONLY), "wb") as file:
