@@ -337,7 +337,7 @@ async def test_a_listing_costs_its_folder_and_with_the_feed_nothing(cluster, nam
     assert await cost("d1", set(paths[1::4])) < 500
     await commit(reader, write(b"", "own"), Delete("f"))
     assert await cost("", {"own", "d0", "d1", "d2", "d3"}) < 2_000
-    await commit(store, *map(Delete, paths))
+    await commit(reader, *map(Delete, paths))
     left = set(paths)
     with trio.fail_after(60):
         while left:

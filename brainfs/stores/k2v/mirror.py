@@ -36,6 +36,8 @@ class Mirror:
         self._keys: list[str] = []
         # Keys of which this process knows a state that the poll has not brought yet.
         self.doubted: set[str] = set()
+        # For those that were read since the last write to them, that state.
+        self._awaited: dict[str, set[bytes | None]] = {}
         self._good_until = 0.0
         self._failovers = 0
 
@@ -48,9 +50,19 @@ class Mirror:
         for key in keys:
             read, held = found.get(key), self._items.get(key)
             if _state(read) != _state(held):
-                self.doubted.add(key)
+                self.doubt(key)
+                if is_latest:
+                    self._awaited[key] = _state(read)
             elif is_latest:
-                self.doubted.discard(key)
+                self._confirm(key)
+
+    def doubt(self, key: str) -> None:
+        self.doubted.add(key)
+        self._awaited.pop(key, None)
+
+    def _confirm(self, key: str) -> None:
+        self.doubted.discard(key)
+        self._awaited.pop(key, None)
 
     def page(
         self, prefix: str, start: str, limit: int, fresh: Mapping[str, Item | None]
@@ -112,6 +124,8 @@ class Mirror:
         events = []
         for item in items:
             old = self._items.get(item.sk)
+            if self._awaited.get(item.sk) == _state(item):
+                self._confirm(item.sk)
             if values := item.values:
                 if _state(old) != _state(item):
                     version = decode_version(item.sk, values[0])
@@ -147,8 +161,8 @@ class Mirrors:
 
     def doubt(self, keys: Sequence[str]) -> None:
         self.writes += bool(keys)
-        for mirror in self._running:
-            mirror.doubted.update(keys)
+        for mirror, key in itertools.product(self._running, keys):
+            mirror.doubt(key)
 
     async def follow(self, emit: Callable[[Event], None]) -> None:
         with contextlib.ExitStack() as leaving:
