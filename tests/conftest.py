@@ -1,5 +1,6 @@
 import itertools
 import os
+import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,7 +11,15 @@ from tests.support.k2v_standin import K2vStandIn
 from tests.support.mounts import Mount
 from tests.support.proxy import Proxy
 from tests.support.quirky import QuirkyServer
-from tests.support.servers import OwnServer, Server
+from tests.support.servers import (
+    KINDS,
+    ROOT,
+    GoServer,
+    OwnServer,
+    PlainServer,
+    PyServer,
+    Server,
+)
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", derandomize=True, max_examples=40, **_COMMON)
@@ -18,10 +27,12 @@ settings.register_profile("thorough", max_examples=600, **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 K2V_KINDS = ["k2v-standin", *(["garage"] if have_garage() else [])]
-BACKENDS = ["memory-serve", "quirky", "brainfs-serve", "local", *K2V_KINDS]
+_FIXTURES = {"memory-serve": "ts", "brainfs-serve": "own_server", "plain-serve": "plain_server"}
+BACKENDS = [*_FIXTURES, "quirky", "local", *K2V_KINDS, *KINDS[2:]]
 
 
 def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"The brain servers were: {', '.join(KINDS)}.")
     if have_garage():
         terminalreporter.write_line("K2V tests ran on real Garage and on the stand-in.")
     else:
@@ -29,10 +40,42 @@ def pytest_terminal_summary(terminalreporter):
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
-    """The real brain server."""
+def ts(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("memory-serve")) as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def py(tmp_path_factory):
+    with PyServer(tmp_path_factory.mktemp("memory-py")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def go(tmp_path_factory):
+    with GoServer(tmp_path_factory.mktemp("memory-go")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def plain_server(tmp_path_factory):
+    with PlainServer(tmp_path_factory.mktemp("plain-serve")) as server:
+        yield server
+
+
+@pytest.fixture
+def server(ts):
+    """A real brain server. The mount tests run on each kind."""
+    return ts
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """The variables with which Python imports the code of release e570ac8."""
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", "e570ac8", "brainfs"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
 
 
 @pytest.fixture(scope="session")
@@ -71,8 +114,7 @@ def backend(request, tmp_path):
         return backends.on_disk(tmp_path / "home")
     if request.param in K2V_KINDS:
         return backends.on_k2v(request.getfixturevalue(request.param.replace("-", "_")))
-    fixture = {"memory-serve": "server", "quirky": "quirky", "brainfs-serve": "own_server"}
-    return backends.on_server(request.getfixturevalue(fixture[request.param]))
+    return backends.on_server(request.getfixturevalue(_FIXTURES.get(request.param, request.param)))
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ BELOW = {
     "vfs": {"stores"},
     "stores": set(),
 }
-LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "starlette": "server", "click": "cli"}
+LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "httptools": "server", "click": "cli"}
 # What the vfs may know of stores: the interface, and nothing of any one of them.
 INTERFACE = {"base", "errors", "merge", "paths", "scratch", "tasks"}
 

@@ -189,6 +189,13 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
         ("queued", [f"{q['action']} {q['path']} ({q['age']:.0f} s)" for q in waiting]),
         ("refused", [f"{item['path']}: {item['reason']}" for item in state["refused"]]),
         ("conflict", state["conflicts"]),
+        (
+            "raced",
+            [
+                f"{item['path']}: a write made just before {item['time']} may be lost"
+                for item in state.get("possible_overwrites", ())
+            ],
+        ),
         ("damaged", [f"a journal was set aside in {path}" for path in state["damaged_journals"]]),
         ("last error", [state["last_error"]] if state["last_error"] else []),
         ("state", [state["state_dir"]]),

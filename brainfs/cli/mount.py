@@ -117,6 +117,7 @@ def mount(
       cache_ttl=SECONDS   how long a listing is trusted without an event (1)
       cache_size=SIZE     the content cache's limit (512M)
       local_only=GLOB:…   names that stay on this machine (.*.sw?:.#*)
+      editors=NAME:…      programs that may save while offline (vim, emacs, code, …)
       noprefetch          never read ahead
       adopt               the brain in --state-dir has moved to this URL
       url=, token_file=, region=, state_dir=, home=, create   for fstab

@@ -39,6 +39,10 @@ def _umask(text: str) -> int:
     return mask
 
 
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(filter(None, text.split(":")))
+
+
 def _id(text: str, by_name: Callable[[str], int]) -> int:
     if not 0 <= (number := int(text) if text.isdigit() else by_name(text)) < 2**32 - 1:
         raise ValueError
@@ -51,7 +55,8 @@ _SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
     "umask": (_umask, "an octal mask such as 027"),
     "cache_ttl": (_seconds, "a number of seconds"),
     "cache_size": (_size, "a size such as 512M"),
-    "local_only": (lambda text: tuple(filter(None, text.split(":"))), "globs separated by ':'"),
+    "local_only": (_names, "globs separated by ':'"),
+    "editors": (_names, "programs' names separated by ':'"),
 }
 
 

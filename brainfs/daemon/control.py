@@ -9,6 +9,7 @@ import os
 import socket
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,10 @@ class Control:
             "queue": queue,
             "refused": [{"path": q.path, "reason": q.refusal} for q in report.queue if q.refusal],
             "conflicts": report.conflicts,
+            "possible_overwrites": [
+                {"path": path, "time": datetime.fromtimestamp(when, UTC).isoformat("T", "seconds")}
+                for path, when in report.overwrites.items()
+            ],
             "last_error": report.last_error,
             "damaged_journals": [str(path) for path in damaged_journals(self._state)],
             "state_dir": str(self._state),
@@ -113,6 +118,8 @@ class Control:
     async def _execute(self, request: Message) -> Message:
         command, fs = request["command"], self._fs
         if command == "status":
+            if isinstance(fs, CachedFilesystem):
+                await fs.waiter.let_checks_finish(0.5)
             return self.status()
         if not isinstance(fs, CachedFilesystem):
             return {"paths": []}

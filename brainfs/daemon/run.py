@@ -20,7 +20,8 @@ from brainfs.daemon.places import Place
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.edits.journal import Journal, StateError, damaged_journals
+from brainfs.vfs.edits.followups import Aside, Rescue
+from brainfs.vfs.edits.journal import Journal, Saved, StateError, damaged_journals
 from brainfs.vfs.interface import Filesystem, Settings
 from brainfs.vfs.live import LiveFilesystem
 from brainfs.vfs.replica.blobs import BlobPool
@@ -117,7 +118,7 @@ async def mount_store(
         live = LiveFilesystem(store, BlobPool(folder / "open-files"), settings)
         await _serve(live, plan, folder, store, lambda: ready(line, []), store.aclose)
         return
-    with contextlib.closing(_open_journal(folder, identity, plan.adopt, away)) as journal:
+    with contextlib.closing(_open_journal(folder, identity, plan, away)) as journal:
         warnings = [
             f"a damaged journal was set aside in {path}; changes in it were not sent"
             for path in damaged_journals(folder)
@@ -152,23 +153,38 @@ async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | Non
         return error
 
 
-def _open_journal(folder: Path, identity: str, adopt: bool, away: StoreError | None) -> Journal:
+def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError | None) -> Journal:
     journal = Journal(folder)
     saved = journal.saved
-    if saved.identity not in (None, identity) and not adopt:
-        if saved.changes or saved.flight:
+    if saved.identity not in (None, identity) and not plan.adopt:
+        if held := _what_is_held(saved, plan.settings):
             raise Failure(
-                f"{folder} holds unsent changes for {saved.identity}; pick another --state-dir, "
+                f"{folder} holds {held} for {saved.identity}; pick another --state-dir, "
                 "or add -o adopt if that is this brain at its old address"
             )
         if away:
             raise away
-        journal.write({}, dict.fromkeys(saved.attrs))
-        saved.attrs.clear()
+        journal.write(
+            dict.fromkeys(saved.changes),
+            dict.fromkeys(saved.attrs),
+            None,
+            dict.fromkeys(saved.followups),
+        )
+        journal.saved = Saved()
         forget_snapshot(folder)
     if saved.identity != identity:
         journal.claim(identity)
     return journal
+
+
+def _what_is_held(saved: Saved, settings: Settings) -> str | None:
+    """What would be lost if the state went to another brain."""
+    changes = [change for change in saved.changes.values() if not change.is_noop]
+    local = [c.path for c in changes if c.base is None and settings.has_local_name(c.path)]
+    unchecked = any(isinstance(followup, Aside | Rescue) for followup in saved.followups.values())
+    if len(changes) > len(local) or saved.flight or unchecked:
+        return "unsent changes"
+    return f"an editor's swap or lock file ({local[0]!r})" if local else None
 
 
 async def _last_send(fs: CachedFilesystem) -> None:
@@ -179,7 +195,7 @@ async def _last_send(fs: CachedFilesystem) -> None:
     if left := len(fs.outbox.queue()):
         log.info("changes left for the next mount: %d", left)
         with contextlib.suppress(OSError):
-            await fs.outbox.harden()
+            await fs.waiter.harden()
 
 
 async def _serve(

@@ -148,6 +148,8 @@ class Echo(Observer):
         return told._replace(valid_until=0)
 
     def getattr(self, node: Node) -> Stat:
+        if node.path is None and self._current.kind != "deleted" and not node.is_dir:
+            raise fail(errno.ESTALE)  # The kernel then looks the name up again.
         found = None if node.path is None else self._fs.peek(node.path)
         return found if found and found.node is node else self._remains(node)
 

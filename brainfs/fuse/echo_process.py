@@ -33,6 +33,8 @@ def _is_ours(folder: int, password: str) -> bool:
 def _act(kind: str, name: str, is_dir: bool, folder: int) -> None:
     if kind == "deleted":
         (os.rmdir if is_dir else os.unlink)(name, dir_fd=folder)
+    elif kind == "replaced":
+        os.lstat(name, dir_fd=folder)
     elif is_dir:
         os.mkdir(name, dir_fd=folder)
         time.sleep(0.02)  # Lets recursive watchers add the folder before its files come.

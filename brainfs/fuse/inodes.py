@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import mmap
 from collections.abc import Iterable
 
 import pyfuse3
@@ -12,6 +13,7 @@ from brainfs.vfs.nodes import Node
 
 # The kernel rounds timeouts up to its tick.
 _TICK = 0.02
+_PAGE = mmap.PAGESIZE
 
 
 class _Held:
@@ -40,6 +42,16 @@ class Inodes:
     def told(self, node: Node) -> Stat | None:
         held = self._held.get(node.ino)
         return held.told if held else None
+
+    def note_write(self, node: Node, end: int) -> None:
+        """The kernel moves its own idea of the size along with each write."""
+        if (held := self._held.get(node.ino)) and end > held.told.size:
+            held.told = held.told._replace(size=end)
+
+    def is_write_back(self, node: Node, offset: int, length: int) -> bool:
+        """An append starts at the size that the kernel has, and a mapped page lies below it."""
+        told = self.told(node)
+        return told is not None and offset % _PAGE == 0 and offset + length <= told.size
 
     def count_lookup(self, stat: Stat) -> None:
         held = self._held.get(stat.node.ino)

@@ -7,7 +7,7 @@ import os
 import stat
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import pyfuse3
 from pyfuse3 import (
@@ -21,11 +21,12 @@ from pyfuse3 import (
     RequestContext,
 )
 
+from brainfs.fuse.callers import Callers, named
 from brainfs.fuse.echo import Echo
 from brainfs.fuse.errors import to_errno
 from brainfs.fuse.inodes import Inodes
 from brainfs.stores.paths import MAX_NAME, join, split
-from brainfs.vfs.interface import Filesystem, Handle, Owner, Update, fail
+from brainfs.vfs.interface import Filesystem, Handle, Owner, Program, Update, fail
 from brainfs.vfs.nodes import Node
 
 P = ParamSpec("P")
@@ -52,9 +53,17 @@ def _text(name: bytes) -> str:
     return name.decode("utf-8", "surrogateescape")
 
 
+class _Opener(NamedTuple):
+    """Requests on an open file do not say who makes them, so they count as its opener's."""
+
+    thread: int
+    program: Program
+
+
 @dataclass
 class _OpenFolder:
     node: Node
+    opener: _Opener
     names: list[str] = field(default_factory=list)
 
 
@@ -67,9 +76,16 @@ class Operations(pyfuse3.Operations):
         self._inodes = Inodes(fs.nodes.root)
         self._node = self._inodes.node
         self.echo = Echo(fs, self._inodes, mountpoint)
+        self.callers = Callers(fs.forget_program)
+        self._waiting = self.callers.interruptible
         self._numbers = itertools.count(1)
         self._files: dict[int, Handle] = {}
+        self._threads: dict[int, int] = {}
         self._folders: dict[int, _OpenFolder] = {}
+
+    def _program(self, ctx: RequestContext, *, writes: bool = True) -> Program:
+        program = self.callers.identify(ctx.pid, ctx.uid)
+        return named(program) if writes else program
 
     @_answers
     async def lookup(
@@ -78,7 +94,9 @@ class Operations(pyfuse3.Operations):
         parent = self._node(parent_inode)
         if ctx.pid == self.echo.pid:
             return self._inodes.entry(self.echo.lookup(parent, _text(name)))
-        return self._inodes.entry(await self._fs.lookup(parent, _text(name)))
+        return self._inodes.entry(
+            await self._waiting(ctx.pid, self._fs.lookup(parent, _text(name)))
+        )
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
         self._inodes.forget(inode_list)
@@ -87,7 +105,9 @@ class Operations(pyfuse3.Operations):
     async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
         if ctx.pid == self.echo.pid:
             return self._inodes.attributes(self.echo.getattr(self._node(inode)))
-        return self._inodes.attributes(await self._fs.getattr(self._node(inode)))
+        return self._inodes.attributes(
+            await self._waiting(ctx.pid, self._fs.getattr(self._node(inode)))
+        )
 
     @_answers
     async def setattr(
@@ -110,12 +130,16 @@ class Operations(pyfuse3.Operations):
             atime_ns=attr.st_atime_ns if fields.update_atime else None,
         )
         handle = None if fh is None else self._files.get(fh)
-        return self._inodes.attributes(await self._fs.setattr(node, update, handle))
+        return self._inodes.attributes(
+            await self._waiting(ctx.pid, self._fs.setattr(node, update, handle))
+        )
 
     @_answers
     async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
         number = next(self._numbers)
-        self._folders[number] = _OpenFolder(self._node(inode))
+        self._folders[number] = _OpenFolder(
+            self._node(inode), _Opener(ctx.pid, self._program(ctx, writes=False))
+        )
         return FileHandleT(number)
 
     @_answers
@@ -124,7 +148,8 @@ class Operations(pyfuse3.Operations):
         if folder.node.path is None:
             return
         if start_id == 0 or not folder.names:
-            folder.names = [".", "..", *await self._fs.listdir(folder.node)]
+            names = await self._waiting(folder.opener.thread, self._fs.listdir(folder.node))
+            folder.names = [".", "..", *names]
         path = folder.node.live_path()
         for index in range(start_id, len(folder.names)):
             name = folder.names[index]
@@ -139,30 +164,35 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def fsyncdir(self, fh: FileHandleT, datasync: bool) -> None:
-        await self._fs.fsync(self._folders[fh].node)
+        node, (thread, program) = self._folders[fh].node, self._folders[fh].opener
+        await self._waiting(thread, self._fs.fsync(node, named(program)))
 
     @_answers
     async def releasedir(self, fh: FileHandleT) -> None:
         del self._folders[fh]
 
-    def _opened(self, handle: Handle) -> FileInfo:
+    def _opened(self, handle: Handle, ctx: RequestContext) -> FileInfo:
         number = FileHandleT(next(self._numbers))
-        self._files[number] = handle
+        self._files[number], self._threads[number] = handle, ctx.pid
         return FileInfo(fh=number, direct_io=handle.direct, keep_cache=handle.keep_cache)
 
     @_answers
     async def open(self, inode: InodeT, flags: FlagT, ctx: RequestContext) -> FileInfo:
         if ctx.pid == self.echo.pid:
             return FileInfo(fh=_NO_HANDLE)
-        return self._opened(await self._fs.open(self._node(inode), flags))
+        program = self._program(ctx, writes=flags & os.O_ACCMODE != os.O_RDONLY)
+        opening = self._fs.open(self._node(inode), flags, program)
+        return self._opened(await self._waiting(ctx.pid, opening), ctx)
 
     @_answers
     async def create(
         self, parent_inode: InodeT, name: FileNameT, mode: ModeT, flags: FlagT, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         parent, owner = self._node(parent_inode), Owner(ctx.uid, ctx.gid)
-        handle, made = await self._fs.create(parent, _text(name), mode, flags, owner)
-        return self._opened(handle), self._inodes.entry(made)
+        handle, made = await self._fs.create(
+            parent, _text(name), mode, flags, owner, self._program(ctx)
+        )
+        return self._opened(handle, ctx), self._inodes.entry(made)
 
     @_answers
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
@@ -170,7 +200,11 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
-        await self._fs.write(self._files[fh], off, buf)
+        handle = self._files[fh]
+        # The kernel writes mapped pages back through any handle, also one with O_APPEND.
+        is_page = not handle.direct and self._inodes.is_write_back(handle.node, off, len(buf))
+        await self._fs.write(handle, None if handle.appends and not is_page else off, buf)
+        self._inodes.note_write(handle.node, off + len(buf))
         return len(buf)
 
     @_answers
@@ -180,11 +214,13 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def fsync(self, fh: FileHandleT, datasync: bool) -> None:
-        await self._fs.fsync(self._files[fh].node)
+        handle = self._files[fh]
+        await self._waiting(self._threads[fh], self._fs.fsync(handle.node, named(handle.program)))
 
     @_answers
     async def release(self, fh: FileHandleT) -> None:
         if fh != _NO_HANDLE:
+            del self._threads[fh]
             self._fs.release(self._files.pop(fh))
 
     @_answers
@@ -197,7 +233,9 @@ class Operations(pyfuse3.Operations):
         if not stat.S_ISREG(mode):
             raise fail(errno.EPERM)
         flags = os.O_WRONLY | os.O_EXCL
-        handle, made = await self._fs.create(parent, _text(name), mode, flags, owner)
+        handle, made = await self._fs.create(
+            parent, _text(name), mode, flags, owner, self._program(ctx)
+        )
         self._fs.release(handle)
         return self._inodes.entry(made)
 
@@ -232,14 +270,16 @@ class Operations(pyfuse3.Operations):
         if ctx.pid == self.echo.pid:
             self.echo.remove(self._node(parent_inode), _text(name))
         else:
-            await self._fs.unlink(self._node(parent_inode), _text(name))
+            await self._fs.unlink(
+                self._node(parent_inode), _text(name), self._program(ctx, writes=False)
+            )
 
     @_answers
     async def rmdir(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:
         if ctx.pid == self.echo.pid:
             self.echo.remove(self._node(parent_inode), _text(name))
         else:
-            await self._fs.rmdir(self._node(parent_inode), _text(name))
+            await self._waiting(ctx.pid, self._fs.rmdir(self._node(parent_inode), _text(name)))
 
     @_answers
     async def rename(
@@ -254,7 +294,15 @@ class Operations(pyfuse3.Operations):
         if flags & ~pyfuse3.RENAME_NOREPLACE:
             raise fail(errno.EINVAL)
         old, new = self._node(parent_inode_old), self._node(parent_inode_new)
-        await self._fs.rename(old, _text(name_old), new, _text(name_new), replace=not flags)
+        renaming = self._fs.rename(
+            old,
+            _text(name_old),
+            new,
+            _text(name_new),
+            replace=not flags,
+            program=self._program(ctx),
+        )
+        await self._waiting(ctx.pid, renaming)
 
     @_answers
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:

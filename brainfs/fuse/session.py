@@ -25,6 +25,7 @@ class Session:
         """Mount. Requests queue up until `serve`."""
         operations = Operations(fs, mountpoint)
         self.echo = operations.echo
+        self._callers = operations.callers
         # Options must be ASCII, and a comma or a backslash in one would be syntax.
         name = quote(name, safe=" /:@+=!$&'()*;#%[]", errors="surrogateescape")
         fixed = {"default_permissions", "subtype=brainfs", f"fsname={name}"}
@@ -47,6 +48,8 @@ class Session:
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.echo.run)
+                nursery.start_soon(self._callers.watch_signals)
+                nursery.start_soon(self._callers.watch_ends)
                 await pyfuse3.main(min_tasks=1, max_tasks=_MOST_REQUESTS)
                 nursery.cancel_scope.cancel()
         finally:

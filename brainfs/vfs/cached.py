@@ -10,26 +10,30 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 import trio
-from cachetools import TTLCache
 from msgspec.structs import replace
 
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import check_path, is_below, is_reserved, join
+from brainfs.vfs.edits.drafts import Drafts
 from brainfs.vfs.edits.files import Files
-from brainfs.vfs.edits.handles import OpenFiles
+from brainfs.vfs.edits.handles import OpenFiles, Standing
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.namespace import Namespace
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
-from brainfs.vfs.edits.records import Attr, Base, Change, Content
+from brainfs.vfs.edits.reads import Reads
+from brainfs.vfs.edits.rebase import Rebaser
+from brainfs.vfs.edits.records import Attr, Change, Content
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import (
+    UNSEEN,
     Filesystem,
     Handle,
     Owner,
+    Program,
     Report,
     Settings,
     Stat,
@@ -38,17 +42,16 @@ from brainfs.vfs.interface import (
 )
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
-from brainfs.vfs.sending.outbox import Outbox
-from brainfs.vfs.sending.uploader import Uploader
+from brainfs.vfs.sending.sender import Sender
+from brainfs.vfs.sending.waiting import Until
 
 log = logging.getLogger(__name__)
 
 _CHORE_PERIOD = 0.5
 _LOW_SPACE = 16 * 1024 * 1024
-# How long a program like `sed -i` may take from reading a file to renaming its new text over it.
-_REWRITE_WINDOW = 10.0
 
 
 async def _keep_running(task: Callable[[], Awaitable[None]]) -> None:
@@ -66,27 +69,39 @@ class CachedFilesystem(Filesystem):
         self, store: Store, journal: Journal, settings: Settings, nursery: trio.Nursery
     ) -> None:
         super().__init__(settings)
-        self._pool = pool = journal.pool
+        self.followers = followers = Followers()
+        self.pool = pool = journal.pool
         self.link = link = Link(store)
-        self._known = known = Known(journal.folder, pool, settings)
+        self.known = known = Known(journal.folder, pool, settings)
         pool.find_leftovers()
-        self._overlay = overlay = Overlay(journal, settings.local_only)
+        self._overlay = overlay = Overlay(journal, settings, followers)
         self._pending = pending = Pending()
         nodes, observer = self.nodes, self.observers
-        self._view = view = View(settings, nodes, overlay, known, pool)
-        self._open_files = opened = OpenFiles(view, pool)
+        self.view = view = View(settings, nodes, overlay, known, pool)
+        self._reads = reads = Reads()
+        self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
         updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
-        self._replica = replica = Replica(link, known, pool, updates, nursery)
-        self._files = Files(view, overlay, pending, opened, nodes, replica, pool, observer)
-        self._names = Namespace(view, overlay, pending, self._files, opened, nodes, replica)
-        self._uploader = Uploader(view, overlay, pending, replica, link, updates, journal)
-        self.outbox = Outbox(
-            view, overlay, pending, replica, link, updates, journal, self._uploader
+        self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
+        rebaser = Rebaser(view, overlay, reads, pool)
+        self._drafts = drafts = Drafts(
+            settings, view, overlay, pending, opened, reads, rebaser, pool, observer
         )
-        # For files lately opened or made here: the version that was read, and when.
-        self._reads: TTLCache[Node, tuple[Base | None, float]] = TTLCache(
-            256, _REWRITE_WINDOW, timer=trio.current_time
+        self._files = Files(view, opened, drafts, reads, replica, pool)
+        self._names = Namespace(
+            settings,
+            view,
+            overlay,
+            pending,
+            drafts,
+            opened,
+            reads,
+            rebaser,
+            nodes,
+            replica,
+            observer,
         )
+        self._sender = sender = Sender(view, overlay, journal, pending, replica, link, updates)
+        self.outbox, self.waiter = sender.outbox, sender.waiter
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -95,43 +110,44 @@ class CachedFilesystem(Filesystem):
     ) -> AsyncIterator["CachedFilesystem"]:
         async with trio.open_nursery() as nursery:
             fs = cls(store, journal, settings, nursery)
-            for task in (fs.link.run, *fs._replica.tasks(), fs._do_chores):
+            for task in (fs.link.run, *fs.replica.tasks(), fs._do_chores):
                 nursery.start_soon(_keep_running, task)
             if not settings.read_only:
-                nursery.start_soon(_keep_running, fs._uploader.run)
+                fs._names.undo_interrupted_saves()
+                for task in fs._sender.tasks:
+                    nursery.start_soon(_keep_running, task)
             try:
                 yield fs
             finally:
                 nursery.cancel_scope.cancel()
-                fs._replica.save()
-                fs._known.snapshot.close()
+                fs.replica.save()
+                fs.known.snapshot.close()
                 journal.pool.collect()
 
     async def warm_up(self) -> None:
-        await self._replica.warm_up()
+        await self.replica.warm_up()
 
     async def _look(self, path: str) -> None:
-        if origin := self._view.to_check(path):
-            await self._replica.look(origin)
+        if origin := self.view.to_check(path):
+            await self.replica.look(origin)
 
     async def _do_chores(self) -> None:
-        pool = self._pool
+        pool = self.pool
         while True:
             await trio.sleep(_CHORE_PERIOD)
-            self._reads.expire()
             try:
-                self._replica.save()
+                self.replica.save()
                 if self._overlay.changes and self.free_bytes() < _LOW_SPACE:
-                    self._known.cache.make_room()
+                    self.known.cache.make_room()
                 while pool.garbage:
                     pool.collect(100)
                     await trio.lowlevel.checkpoint()
-                self._files.queue_open()
+                self._drafts.queue_open()
             except OSError as error:
                 self.link.note(error)
 
     def report(self) -> Report:
-        problem = self.link.problem
+        problem, revived = self.link.problem, self.outbox.remarks("revived")
         return Report(
             connected=problem is None,
             problem=None if problem is None else str(problem),
@@ -140,9 +156,11 @@ class CachedFilesystem(Filesystem):
             queue=self.outbox.queue(),
             conflicts=sorted(
                 entry.path
-                for entry in self._known.tree.files_below("")
-                if is_conflict_copy(entry.path) and self._view.kind(entry.path)
+                for entry in self.known.tree.files_below("")
+                if (is_conflict_copy(entry.path) or entry.path in revived)
+                and self.view.kind(entry.path)
             ),
+            overwrites=self.outbox.remarks("overwrite"),
         )
 
     async def usage(self) -> Usage:
@@ -150,13 +168,13 @@ class CachedFilesystem(Filesystem):
             with contextlib.suppress(StoreError), trio.move_on_after(1):
                 if usage := await self.link.store.usage():
                     return usage
-        return Usage(self._replica.count(""), self._known.tree.total_size)
+        return Usage(self.replica.count(""), self.known.tree.total_size)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self._pool.folder).free
+        return shutil.disk_usage(self.pool.folder).free
 
     def peek(self, path: str) -> Stat | None:
-        return self._view.stat(path)
+        return self._open_files.showing(self.view.stat(path))
 
     async def lookup(self, parent: Node, name: str) -> Stat:
         try:
@@ -166,6 +184,8 @@ class CachedFilesystem(Filesystem):
         except Invalid:
             raise fail(errno.ENOENT) from None
         await self._look(path)
+        if file := self._open_files.at(path):
+            await self._files.refresh(file)
         return self._stat(join(parent.live_path(), name), errno.ENOENT)
 
     def _child(self, parent: Node, name: str) -> str:
@@ -176,76 +196,80 @@ class CachedFilesystem(Filesystem):
         return path
 
     def _stat(self, path: str, missing: int = errno.ESTALE) -> Stat:
-        if (found := self._view.stat(path)) is None:
+        if (found := self.peek(path)) is None:
             raise fail(missing)
         return found
 
     async def getattr(self, node: Node) -> Stat:
-        if node.path:
-            await self._look(node.path)
-        found = None if node.path is None else self._view.stat(node.path)
-        if found is None or found.node is not node:
-            found = self._open_files.last_stat(node)
-        elif state := self._open_files.get(node):
-            state.shown = found
-        if found is None:
+        file = self._open_files.get(node)
+        path = file.path if file and file.standing is Standing.FOLLOWING else node.path
+        if path:
+            await self._look(path)
+        if file := self._open_files.get(node):
+            await self._files.refresh(file)
+        found = None if node.path is None else self.peek(node.path)
+        if found and found.node is node:
+            return found
+        if file is None:
             raise fail(errno.ESTALE)
-        return found
+        return file.stat()
 
     async def listdir(self, node: Node) -> list[str]:
-        await self._replica.look_inside(node.live_path())
-        return self._view.names(node.live_path())
+        await self.replica.look_inside(node.live_path())
+        return self.view.names(node.live_path())
 
-    async def open(self, node: Node, flags: int) -> Handle:
+    async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle:
         if flags & os.O_ACCMODE != os.O_RDONLY:
             self._check_writable()
-            self._reads.pop(node, None)
         elif self.settings.prefetch and node.path:
-            self._replica.note_open(node.path)
-        handle = await self._files.open(await self.getattr(node), flags)
-        if not handle.writes and node.path and node.path not in self._overlay.changes:
-            self._reads[node] = self._view.base(node.path), trio.current_time()
-        return handle
+            self.replica.note_open(node.path)
+        return await self._files.open(await self.getattr(node), flags, program)
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:
-        return await self._files.read(handle, offset, length)
+        return self._files.read(handle, offset, length)
 
-    async def write(self, handle: Handle, offset: int, data: bytes) -> None:
+    async def write(self, handle: Handle, offset: int | None, data: bytes) -> None:
         await self._files.write(handle, offset, data)
 
     def flush(self, handle: Handle) -> None:
-        self._files.flush(handle)
+        if handle.changed:
+            self._drafts.flush(self._open_files[handle.node])
 
     def release(self, handle: Handle) -> None:
         self._files.release(handle)
 
+    def forget_program(self, key: int) -> None:
+        self._reads.forget_program(key)
+
     async def readlink(self, node: Node) -> bytes:
-        body = self._view.body(node.live_path())
+        body = self.view.body(node.live_path())
         if body is None:
             raise fail(errno.ESTALE)
         return body.read(0, body.size)
 
-    async def fsync(self, node: Node) -> None:
-        if self.settings.read_only or node.path is None:
+    async def fsync(self, node: Node, program: Program = UNSEEN) -> None:
+        file = self._open_files.get(node)
+        is_editor = self.settings.is_editor(program)
+        if self.settings.read_only:
             return
-        if node.is_dir:
-            await self.sync(node.path)
-            return
-        self._files.flush_for_sync(node)
+        if node.is_dir and node.path is not None:
+            await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
+        elif file and file.standing is not Standing.UNLINKED:
+            self._drafts.queue_for_sync(file)
 
-        def own() -> Iterable[Change]:
-            change = self._overlay.changes.get(node.path or "")
-            return [change] if change else []
+            def own() -> Iterable[Change]:
+                change = self._overlay.changes.get(file.path)
+                return [change] if change else []
 
-        await self.outbox.send(own, lambda _: True)
+            await self.waiter.send(own, lambda _: True, Until.SAVED if is_editor else Until.STORED)
 
-    async def sync(self, folder: str = "") -> None:
+    async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:
         """Send every closed change, and the open files below `folder`."""
         if self.settings.read_only:
             if any(self._overlay.unsent()):
                 raise OSError(errno.EROFS, "the mount is read-only")
             return
-        self._files.queue_open(below=folder)
+        self._drafts.queue_open(below=folder)
         overlay, held = self._overlay, self._pending.held
 
         def closed() -> Iterable[Change]:
@@ -256,11 +280,11 @@ class CachedFilesystem(Filesystem):
                 if path not in writing and overlay.successors.get(path) not in writing
             )
 
-        await self.outbox.send(closed, lambda path: is_below(path, folder))
+        await self.waiter.send(closed, lambda path: is_below(path, folder), until)
 
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""
-        self._files.close_all()
+        self._drafts.close_all()
 
     def _check_writable(self) -> None:
         if self.settings.read_only:
@@ -270,7 +294,7 @@ class CachedFilesystem(Filesystem):
         self._check_writable()
         path = self._child(parent, name)
         # The kernel has just looked the name up, so only what is known since then counts.
-        if self._view.kind(path):
+        if self.view.kind(path):
             raise fail(errno.EEXIST)
         return path
 
@@ -286,22 +310,28 @@ class CachedFilesystem(Filesystem):
         )
 
     async def create(
-        self, parent: Node, name: str, mode: int, flags: int, owner: Owner
+        self,
+        parent: Node,
+        name: str,
+        mode: int,
+        flags: int,
+        owner: Owner,
+        program: Program = UNSEEN,
     ) -> tuple[Handle, Stat]:
-        found = self._view.stat(self._child(parent, name))
-        if found and not flags & os.O_EXCL:  # It has appeared since the kernel looked.
+        found = self.view.stat(self._child(parent, name))
+        if found and not flags & os.O_EXCL:  # ESTALE makes the kernel look again, and open it.
             raise fail(errno.ESTALE)
         path = self._vacant(parent, name)
         attr = self._new_attr(mode, owner)
         if flags & os.O_APPEND and path not in self._overlay.changes:
             self._names.add(path, replace(attr, mtime_ns=time.time_ns()), Content(path, EMPTY))
-        else:
-            attrs = {path: attr, **self._names.touch_parent(path)}
-            self._files.begin(path, EMPTY, self._view.base(path), attrs)
+            found = self._stat(path)
+            return self._files.create(found, flags, program), found
+        start = self._names.start_of(path, program)
+        draft = self._drafts.place(path, EMPTY, {path: attr, **self._names.touch_parent(path)})
         found = self._stat(path)
-        handle = self._files.attach(found, flags)
-        handle.changed = True
-        self._reads[found.node] = None, trio.current_time()
+        handle = self._files.create(found, flags, program)
+        self._drafts.adopt(self._open_files[found.node], program, start, draft)
         return handle, found
 
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
@@ -311,37 +341,44 @@ class CachedFilesystem(Filesystem):
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        if not self._overlay.has_local_name(path) or self._view.base(path):
+        if not self._overlay.has_local_name(path) or self.view.base(path):
             raise fail(errno.EPERM)
         attr = replace(self._new_attr(0o777, owner), symlink=True, mtime_ns=time.time_ns())
-        self._names.add(path, attr, Content(None, self._pool.store(target)))
+        self._names.add(path, attr, Content(None, self.pool.store(target)))
         return self._stat(path)
 
-    async def unlink(self, parent: Node, name: str) -> None:
+    async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:
         self._check_writable()
         path = self._child(parent, name)
         if self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.EISDIR)
-        self._names.unlink(path)
+        self._names.unlink(path, program)
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
-        await self._replica.look_below(self._child(parent, name))
+        await self.replica.look_below(self._child(parent, name))
         path = self._child(parent, name)
         if not self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.ENOTDIR)
-        if self._view.names(path):
+        if self.view.names(path):
             raise fail(errno.ENOTEMPTY)
         self._names.rmdir(path)
 
     async def rename(
-        self, parent: Node, name: str, new_parent: Node, new_name: str, *, replace: bool
+        self,
+        parent: Node,
+        name: str,
+        new_parent: Node,
+        new_name: str,
+        *,
+        replace: bool,
+        program: Program = UNSEEN,
     ) -> None:
         self._check_writable()
-        view = self._view
+        view = self.view
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if view.kind(path) == "dir":
-                await self._replica.look_below(path)
+                await self.replica.look_below(path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:
@@ -353,25 +390,14 @@ class CachedFilesystem(Filesystem):
                 raise fail(errno.ENOTDIR if node.is_dir else errno.EISDIR)
             if node.is_dir and view.names(target):
                 raise fail(errno.ENOTEMPTY)
-        self._names.rename(source, target, self._rewritten(node, existing))
-        self._reads.pop(node, None)
-
-    def _rewritten(self, source: Node, target: Stat | None) -> Base | None:
-        """The version read just before `source` was made, if it is replacing that file."""
-        made, read = self._reads.get(source), self._reads.get(target.node) if target else None
-        if target is None or made is None or read is None or made[0] is not None:
-            return None
-        unchanged_here = target.node.path not in self._overlay.changes
-        return read[0] if unchanged_here and read[1] <= made[1] < read[1] + 1 else None
+        self._names.rename(source, target, program)
 
     async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
         self._check_writable()
         if update.size is not None:
-            if handle is None:
-                self._reads.pop(node, None)
             await self._files.truncate(await self.getattr(node), update.size, handle)
         shown = await self.getattr(node)
-        if node.path is None or self._view.kind(node.path) is None:
+        if node.path is None or self.view.kind(node.path) is None:
             return shown
         path, overlay = node.path, self._overlay
         attr = overlay.attr(path)
@@ -386,7 +412,7 @@ class CachedFilesystem(Filesystem):
         if update.mtime_ns is not None or update.atime_ns is not None:
             mtime = shown.mtime_ns if update.mtime_ns is None else update.mtime_ns
             atime = attr.atime_ns if update.atime_ns is None else update.atime_ns
-            attr = replace(attr, mtime_ns=mtime, atime_ns=atime, version=self._replica.file(path))
+            attr = replace(attr, mtime_ns=mtime, atime_ns=atime, version=self.replica.file(path))
             if draft := overlay.drafts.get(path):
                 draft.mtime_ns = mtime
         overlay.apply({}, {path: attr})

@@ -2,7 +2,10 @@
 
 import contextlib
 import errno
+import fnmatch
+import functools
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -16,20 +19,62 @@ def fail(code: int) -> OSError:
     return OSError(code, os.strerror(code))
 
 
+class Program(NamedTuple):
+    """The process behind a request, and its process group."""
+
+    process: int
+    group: int
+    name: str = ""
+
+    @property
+    def keys(self) -> tuple[int, int]:
+        """Numbers that tell processes from groups."""
+        return self.process, -self.group
+
+
+def unseen_program(uid: int) -> Program:
+    """All of a user's programs whose pid cannot be seen count as one."""
+    return Program(2**32 + uid, 2**32 + uid)
+
+
+UNSEEN = unseen_program(os.getuid())
+EDITORS = (
+    *("vi", "vim", "vim.*", "view", "gvim", "vimdiff", "nvim", "emacs*", "nano", "pico", "micro"),
+    *("hx", "helix", "kak", "joe", "mcedit", "code", "code-*", "codium", "cursor", "obsidian"),
+    *("Typora", "[Ll]ogseq", "zettlr", "marktext", "zed", "zed-editor", "sublime_text", "gedit"),
+    *("gnome-text-edit", "kate", "kwrite", "geany", "mousepad", "pluma", "xed", "ghostwriter"),
+)
+
+
 @dataclass(frozen=True)
 class Settings:
     cache_ttl: float = 1.0
     cache_size: int = 512 * MIB
     # Names that stay on this machine: editors' swap and lock files.
     local_only: tuple[str, ...] = (".*.sw?", ".#*")
+    # Programs whose `fsync` succeeds while the store is away.
+    editors: tuple[str, ...] = EDITORS
     read_only: bool = False
     prefetch: bool = True
     uid: int = field(default_factory=os.getuid)
     gid: int = field(default_factory=os.getgid)
     umask: int | None = None
 
+    def is_editor(self, program: Program) -> bool:
+        """The kernel keeps 15 bytes of a program's name."""
+        cut = len(program.name) == 15 and any(name[:15] == program.name for name in self.editors)
+        return cut or _any_of(self.editors).match(program.name) is not None
+
+    def has_local_name(self, path: str) -> bool:
+        return _any_of(self.local_only).match(path.rpartition("/")[2]) is not None
+
     def default_mode(self, is_dir: bool) -> int:
         return (0o777 if is_dir else 0o666) & ~(0o022 if self.umask is None else self.umask)
+
+
+@functools.cache
+def _any_of(globs: tuple[str, ...]) -> re.Pattern[str]:
+    return re.compile("|".join(map(fnmatch.translate, globs)) or "(?!)")
 
 
 class Stat(NamedTuple):
@@ -64,6 +109,8 @@ class Update:
 @dataclass(eq=False)
 class Handle:
     node: Node
+    program: Program = UNSEEN
+    reads: bool = True
     writes: bool = False
     appends: bool = False
     # The kernel's cached pages of the file are still right.
@@ -72,8 +119,24 @@ class Handle:
     direct: bool = False
     changed: bool = False
 
+    @classmethod
+    def for_flags(cls, node: Node, flags: int, program: Program) -> "Handle":
+        access = flags & os.O_ACCMODE
+        writes = access != os.O_RDONLY
+        handle = cls(
+            node, program, access != os.O_WRONLY, writes, writes and bool(flags & os.O_APPEND)
+        )
+        # Past the page cache, each `write` arrives whole and the kernel's idea of the end is moot.
+        handle.direct = handle.only_appends
+        return handle
 
-NoticeKind = Literal["created", "modified", "deleted"]
+    @property
+    def only_appends(self) -> bool:
+        return self.appends and not self.reads
+
+
+# "replaced" says that the name has another node now, which is nothing that watchers hear of.
+NoticeKind = Literal["created", "modified", "deleted", "replaced"]
 
 
 class Observer:
@@ -125,6 +188,8 @@ class Report:
     events: bool = False
     queue: list[Queued] = field(default_factory=list)
     conflicts: list[str] = field(default_factory=list)
+    # For each path where a commit may have overwritten somebody's write, when that was.
+    overwrites: dict[str, float] = field(default_factory=dict)
 
 
 class Filesystem(ABC):
@@ -150,7 +215,7 @@ class Filesystem(ABC):
         """What is known of `path`, without asking the store."""
 
     @abstractmethod
-    async def open(self, node: Node, flags: int) -> Handle: ...
+    async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle: ...
 
     @abstractmethod
     async def read(self, handle: Handle, offset: int, length: int) -> bytes: ...
@@ -170,20 +235,30 @@ class Filesystem(ABC):
     def flush(self, handle: Handle) -> None:  # noqa: B027
         """Put what was written into the journal."""
 
-    async def fsync(self, node: Node) -> None:  # noqa: B027
+    def forget_program(self, key: int) -> None:  # noqa: B027
+        """A process or a process group has ended. `key` is one of its `Program.keys`."""
+
+    async def fsync(self, node: Node, program: Program = UNSEEN) -> None:  # noqa: B027
         """Return once the store has a file's changes, or all closed changes for a folder."""
 
     async def readlink(self, node: Node) -> bytes:
         raise fail(errno.EINVAL)
 
-    async def write(self, handle: Handle, offset: int, data: bytes) -> None:
+    async def write(self, handle: Handle, offset: int | None, data: bytes) -> None:
+        """Without an offset, it is an append."""
         raise fail(errno.EROFS)
 
     async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
         raise fail(errno.EROFS)
 
     async def create(
-        self, parent: Node, name: str, mode: int, flags: int, owner: Owner
+        self,
+        parent: Node,
+        name: str,
+        mode: int,
+        flags: int,
+        owner: Owner,
+        program: Program = UNSEEN,
     ) -> tuple[Handle, Stat]:
         raise fail(errno.EROFS)
 
@@ -193,13 +268,20 @@ class Filesystem(ABC):
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
         raise fail(errno.EROFS)
 
-    async def unlink(self, parent: Node, name: str) -> None:
+    async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:
         raise fail(errno.EROFS)
 
     async def rmdir(self, parent: Node, name: str) -> None:
         raise fail(errno.EROFS)
 
     async def rename(
-        self, parent: Node, name: str, new_parent: Node, new_name: str, *, replace: bool
+        self,
+        parent: Node,
+        name: str,
+        new_parent: Node,
+        new_name: str,
+        *,
+        replace: bool,
+        program: Program = UNSEEN,
     ) -> None:
         raise fail(errno.EROFS)

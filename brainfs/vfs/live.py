@@ -11,7 +11,7 @@ from cachetools import TTLCache
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import NotFound, StoreError, Unavailable
 from brainfs.stores.paths import join, split
-from brainfs.vfs.interface import Filesystem, Handle, Report, Settings, Stat, fail
+from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Report, Settings, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import BlobPool, Draft
 
@@ -108,7 +108,7 @@ class LiveFilesystem(Filesystem):
             self._remember(entry.path, entry)
         return [split(entry.path)[1] for entry in entries]
 
-    async def open(self, node: Node, flags: int) -> Handle:
+    async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle:
         if flags & os.O_ACCMODE != os.O_RDONLY:
             raise fail(errno.EROFS)
         body = Draft(self._pool)

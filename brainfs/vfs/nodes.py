@@ -51,6 +51,10 @@ class Nodes:
     def nameless(self, is_dir: bool) -> Node:
         return Node(next(self._numbers), None, is_dir)
 
+    def attach(self, node: Node, path: str) -> None:
+        self.detach(path)
+        node.path, self._by_path[path] = path, node
+
     def detach(self, path: str) -> None:
         if node := self._by_path.pop(path, None):
             node.path = None

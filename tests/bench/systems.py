@@ -13,10 +13,10 @@ from pathlib import Path
 from brainfs.daemon import mounts
 from brainfs.stores.base import Bytes, Write
 from tests.bench.notes import write_notes
-from tests.bench.relay import Relay
 from tests.support import backends
 from tests.support.garage import Garage
 from tests.support.mounts import Mount, force_unmount
+from tests.support.relay import Relay
 from tests.support.servers import Server, free_port, is_listening, wait_for
 
 SFTP_SERVERS = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server"]

@@ -12,8 +12,8 @@ from collections import defaultdict
 import httpx
 
 from tests.bench.notes import NEEDLE, make_notes, write_notes
-from tests.bench.relay import Relay
 from tests.support.mounts import HttpfsMount, sh, tree
+from tests.support.relay import Relay
 from tests.support.servers import ROOT, free_port, wait_for
 
 

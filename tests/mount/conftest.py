@@ -1,5 +1,13 @@
 import pytest
 
+from tests.support.servers import KINDS
+
+
+@pytest.fixture(params=[f"on-{kind}" for kind in KINDS])
+def server(request):
+    kind = request.param.removeprefix("on-")
+    return request.getfixturevalue("own_server" if kind == "serve" else kind)
+
 
 @pytest.fixture
 def remote(proxied):

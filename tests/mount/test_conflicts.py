@@ -47,7 +47,7 @@ CASES = {
     "edit and their rename": (
         "echo a > f.md",
         [("rename", "f.md", "g")],
-        {"f.md": b"a\n", "g": TEXT},
+        {"g": b"a\n"},
     ),
     "file and their folder": (
         "echo a > g",
@@ -85,7 +85,7 @@ def test_conflict(via, remote, proxy, case):
 
 def test_a_rewrite_through_a_temporary_file_is_merged_with_an_edit_made_meanwhile(via, remote):
     mount = via(f=TEXT)
-    (mount / "tmp").write_bytes((mount / "f").read_bytes().replace(b"1", b"A"))
+    mount.sh("exec sed s/1/A/ f > tmp")
     remote.put("f", b"1\n2\n3\n4\n")
     wait_for(lambda: (mount / "f").stat().st_size == 8)
     mount.sh("mv tmp f; sync .")

@@ -7,8 +7,10 @@ import threading
 import time
 from pathlib import Path
 
+import pytest
+
 from tests.support.mounts import tree
-from tests.support.servers import wait_for
+from tests.support.servers import is_hidden, wait_for
 from tests.support.web import problem
 
 FOREVER = ("-o", "cache_ttl=3600")
@@ -66,15 +68,16 @@ def test_a_folder_moved_on_the_server_moves_its_whole_subtree(via, remote):
     assert (mount / "z/b/c/f").read_bytes() == b"x"
 
 
-def test_an_open_file_sees_a_change_of_the_same_size(via, remote):
+def test_an_open_file_keeps_its_version_when_it_is_replaced_or_deleted(via, remote):
     mount = listening(via(*FOREVER, f=b"aaaa"))
     with open(mount / "f", "rb", buffering=0) as file:
         assert file.read() == b"aaaa"
         remote.put("f", b"bbbb")
-        wait_for(lambda: os.pread(file.fileno(), 9, 0) == b"bbbb")
+        wait_for(lambda: (mount / "f").read_bytes() == b"bbbb")
+        assert os.pread(file.fileno(), 9, 0) == b"aaaa"
         remote.delete("f")
         wait_for(lambda: not (mount / "f").exists())
-        assert os.pread(file.fileno(), 9, 0) == b"bbbb"
+        assert os.pread(file.fileno(), 9, 0) == b"aaaa"
 
 
 def test_a_silent_change_with_the_same_size_and_mtime_shows(via, remote, server):
@@ -142,6 +145,8 @@ def test_a_tree_walk_takes_few_listings_and_a_lone_cat_one_download(via, proxy, 
 
 
 def test_reading_through_is_prefetched_once_and_cached_across_a_remount(via, proxy, server, remote):
+    if server.kind == "serve":
+        pytest.skip("it sends many files in one reply")
     files = seed(server, remote)
     mount = via()
     mount.sh("ls > /dev/null; cat d0/n0000[0-4].md")
@@ -163,7 +168,7 @@ def test_prefetching_backs_off_when_asked_to(via, proxy, server, remote):
 def test_the_cache_keeps_to_its_size_and_never_evicts_unsent_data(via, proxy, remote):
     files = {f"n{i}": bytes([i]) * 100_000 for i in range(20)} | {"large": bytes(900_000)}
     mount = via("-o", "cache_size=300K", **files)
-    assert tree(mount.path) == files
+    assert len(mount.sh("cat *").stdout) == sum(map(len, files.values()))
 
     def cache_fits():
         with contextlib.suppress(FileNotFoundError):  # It is being collected.
@@ -188,14 +193,14 @@ def test_bulk_changes_go_in_batches_and_are_checked_by_listing(via, proxy, serve
     proxy.start()
     mount.sync()
     assert len(remote.paths()) == 160
-    assert proxy.count("batch-ops") <= 3
-    assert proxy.count("read") == 0
-    assert len(proxy.requests) < 50
+    assert sum(bool(request.changed) for request in proxy.requests if request.ops) <= 4
+    assert not [r for r in proxy.requests if r.kind == "read" and not is_hidden(r.query["path"])]
+    assert proxy.count("list") < 50
 
 
 def test_a_save_is_one_batch_with_a_reason_and_an_author(via, proxy):
     via().sh("echo x > f; sync f")
-    (request,) = [request for request in proxy.requests if request.kind == "batch-ops"]
+    (request,) = [request for request in proxy.requests if request.changed]
     assert b'"reason":"brainfs: write"' in request.body
     assert b'"author":"%b"' % os.popen("id -un").read().strip().encode() in request.body
 

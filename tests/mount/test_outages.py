@@ -114,7 +114,9 @@ def test_a_kill_in_mid_flight_neither_doubles_nor_drops_an_append(via, remote, p
     assert sorted(remote.get("log").split()) == [b"theirs", b"tick", b"tick", b"tock"]
 
 
-def test_a_rename_that_stopped_half_way_is_no_conflict_for_a_later_edit(via, remote, proxy):
+def test_a_rename_that_stopped_half_way_is_no_conflict_for_a_later_edit(via, remote, proxy, server):
+    if server.kind == "serve":
+        pytest.skip("its renames cannot stop half-way")
     mount = via(old=b"text")
     copied, edited = threading.Event(), threading.Event()
 
@@ -235,9 +237,9 @@ def test_a_newer_journal_is_refused_and_left_alone(via, proxy, remote):
         database.execute(f"PRAGMA user_version = {version}")
         database.close()
 
-    set_version(2)
+    set_version(3)
     assert "upgrade brainfs" in brainfs(*mount.command()).stderr
-    set_version(1)
+    set_version(2)
     mount.start().sync()
     assert remote.files() == {"f": b"unsent words"}
 
@@ -276,6 +278,8 @@ def test_the_token_file_is_read_again(tmp_path, mount_of):
 
 @pytest.mark.parametrize("how", ["api", "disk"])
 def test_a_deleted_brain_is_reported_and_not_shown_as_empty(via, remote, server, how):
+    if how == "api" and server.kind == "serve":
+        pytest.skip("it has no route that deletes a brain")
     mount = via(f=b"x")
     assert os.listdir(mount.path) == ["f"]
     if how == "api":  # A route of `memory serve`, beyond the protocol.

@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import backends
 from tests.support.mounts import tree
-from tests.support.servers import Server, wait_for
+from tests.support.servers import Server, is_hidden, wait_for
 
 
 def published(proxy):
@@ -20,6 +20,7 @@ def published(proxy):
         (op["type"], op["path"], base64.b64decode(op.get("content_base64", "")))
         for request in proxy.requests
         for op in request.ops
+        if not is_hidden(op["path"]) and not is_hidden(op.get("to", ""))
     ]
 
 

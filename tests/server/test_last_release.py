@@ -14,16 +14,7 @@ from brainfs.stores.local import LocalStore
 from tests.stores.test_local import AFTER, BEFORE, VICTIM, filled
 from tests.support import backends
 from tests.support.mounts import clean_env, tree
-from tests.support.servers import ROOT, OwnServer, wait_for
-
-
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """The variables with which Python imports the release."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", "e570ac8", "brainfs"])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+from tests.support.servers import OwnServer, wait_for
 
 
 def old_server(root, release, cluster=None):

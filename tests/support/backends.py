@@ -25,7 +25,10 @@ class Backend:
 
 
 def on_server(server, url=None):
-    brain = server.new_brain()
+    return of(server, server.new_brain(), url)
+
+
+def of(server, brain, url=None):
     url = url or server.url
     return Backend(brain, brain.name, ["--url", url], lambda: BrainCatalog(url))
 

@@ -6,6 +6,7 @@ import os
 import select
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -39,7 +40,10 @@ def brainfs(*arguments, env=None, timeout=120):
 
 
 def sh(script, cwd, check=True, timeout=120, **variables):
-    """Run bash in `cwd`. The `cd` is bash's own, so that a hung mount cannot block the fork."""
+    """Run bash in `cwd`. The `cd` is bash's own, so that a hung mount cannot block the fork.
+
+    It has a process group of its own, so it counts as another program than the test.
+    """
     result = subprocess.run(
         ["bash", "-ec", f'set -o pipefail; cd -- "$0"\n{script}', cwd],
         env=clean_env(**variables),
@@ -47,10 +51,17 @@ def sh(script, cwd, check=True, timeout=120, **variables):
         capture_output=True,
         text=True,
         errors="surrogateescape",
+        process_group=0,
         timeout=timeout,
     )
     assert not check or result.returncode == 0, f"{script}\n{result.stdout}{result.stderr}"
     return result
+
+
+def agent(brain):
+    """The variables with which a script has `put PATH`, an agent's PUT of standard input."""
+    folders = [ROOT / "tests" / "support" / "bin", Path(sys.executable).parent, os.environ["PATH"]]
+    return {"PATH": ":".join(map(str, folders)), "BRAIN_URL": brain.http.base_url}
 
 
 def tree(root):
@@ -99,6 +110,17 @@ class Mount:
         self.pid = self.status()["pid"]
         self._pidfd = os.pidfd_open(self.pid)
         return self
+
+    @contextlib.contextmanager
+    def in_a_pid_namespace(self):
+        """Run the daemon where it cannot see the pids of the programs that use it."""
+        unshare = ["unshare", "--pid", "--kill-child", *BRAINFS, *self.command(), "--foreground"]
+        with subprocess.Popen(unshare, env=self.env, stdout=subprocess.PIPE) as process:
+            try:
+                assert b"mounted" in process.stdout.readline()
+                yield
+            finally:
+                process.kill()
 
     def run(self, command, *arguments):
         return brainfs(command, self.path, *arguments, env=self.env)

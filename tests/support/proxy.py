@@ -1,6 +1,7 @@
 """A proxy in front of a real server that counts requests and injects faults."""
 
 import http.client
+import re
 import threading
 from urllib.parse import urlsplit
 
@@ -74,7 +75,7 @@ class Proxy(WebServer):
                 if not line:
                     return
                 frame += line
-                if line == b"\n":
-                    if self.events == "on" or b"event: change" not in frame:
+                if line in (b"\n", b"\r\n"):
+                    if self.events == "on" or not re.search(b"event: (change|heartbeat)", frame):
                         yield frame
                     frame = b""

@@ -53,6 +53,8 @@ def wait_for(condition, timeout=20, interval=0.02):
 class Server:
     """`memory serve` from npm, keeping its brains under `root`."""
 
+    kind = "ts"
+
     def __init__(self, root, token=None):
         self.root = Path(root)
         self.root.mkdir(parents=True, exist_ok=True)
@@ -104,12 +106,20 @@ class Server:
     def new_brain(self, name=None):
         return self.brain(name or f"b{secrets.token_hex(5)}").create()
 
+    def scratch_files(self, brain):
+        """What brainfs has left on the server's disk that is no document."""
+        folder = self.root / "brains" / brain.name
+        paths = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+        return [path for path in paths if path.startswith((".brain-tmp-", ".brain-staging-aside"))]
+
     def brain(self, name):
         return Brain(self.url, name, self.token)
 
 
 class OwnServer(Server):
     """`brainfs serve`."""
+
+    kind = "serve"
 
     def __init__(self, root, token=None, cluster=None):
         super().__init__(root, token)
@@ -120,6 +130,35 @@ class OwnServer(Server):
         if self.cluster:
             return [*BRAINFS, "serve", "--store", "k2v://brains", "--url", self.cluster.url]
         return [*BRAINFS, "serve", "--root", self.root]
+
+
+class PlainServer(OwnServer):
+    """`brainfs serve` without its extensions."""
+
+    kind = "serve-plain"
+
+    def command(self):
+        return [*super().command(), "--no-extensions"]
+
+
+class PyServer(Server):
+    """The Python SDK's `memory serve`, if it is on PATH as `memory-py`."""
+
+    kind = "py"
+
+    def command(self):
+        self.env["JB_LLM_PROVIDER"] = "fake"
+        return [shutil.which(f"memory-{self.kind}"), "serve", "--root", self.root]
+
+
+class GoServer(PyServer):
+    """The Go SDK's, as `memory-go`."""
+
+    kind = "go"
+
+
+SERVERS = {kind.kind: kind for kind in (Server, OwnServer, PlainServer, PyServer, GoServer)}
+KINDS = ["ts", "serve", *(kind for kind in ("py", "go") if shutil.which(f"memory-{kind}"))]
 
 
 class Brain:

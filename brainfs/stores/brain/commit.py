@@ -30,7 +30,7 @@ from brainfs.stores.errors import (
     TooLarge,
     Unavailable,
 )
-from brainfs.stores.paths import join, split
+from brainfs.stores.paths import is_reserved, join, split
 from brainfs.stores.tasks import gather
 
 # Empty folders cannot be deleted, so those in the way of a file are moved here.
@@ -53,8 +53,11 @@ def _order(op: Op) -> tuple[int, str]:
     """Deletes come last, so that a batch that fails half-way has lost nothing.
 
     Writing `x` may destroy `x.tmp`. So renames come first, and by path `x` comes before `x.tmp`.
+    A hidden file follows the documents, so that it can show that they have been written.
     """
-    return (2 if isinstance(op, Delete) else 1 if isinstance(op, Write) else 0), op.path
+    if isinstance(op, Delete) or is_reserved(op.path):
+        return 2 + isinstance(op, Delete), op.path
+    return isinstance(op, Write), op.path
 
 
 def _setting_aside(op: Op) -> list[Op]:

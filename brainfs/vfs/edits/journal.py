@@ -1,4 +1,4 @@
-"""The journal: unsent changes, the batch in flight, and modes, times and empty folders.
+"""The journal: unsent changes, the batch in flight, what follows commits, and attributes.
 
 It is SQLite in WAL mode. A commit survives the daemon's death at once, and a power cut after
 `harden`.
@@ -18,19 +18,22 @@ from pathlib import Path
 
 import msgspec
 
+from brainfs.vfs.edits.followups import Followup
 from brainfs.vfs.edits.records import Attr, Change, Step
 from brainfs.vfs.replica.blobs import Blob, BlobPool
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 _NAME = "journal.db"
 _TALLY = "journal.count"
+# Format 2 adds a table and optional fields to format 1, so this is the migration too.
 _SCHEMA = f"""
 BEGIN;
-CREATE TABLE changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
-CREATE TABLE attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
-CREATE TABLE meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
@@ -53,6 +56,7 @@ class Saved:
     changes: dict[str, Change] = field(default_factory=dict)
     attrs: dict[str, Attr] = field(default_factory=dict)
     flight: list[Step] = field(default_factory=list)
+    followups: dict[str, Followup] = field(default_factory=dict)
     # The brain that this state belongs to, once it has been mounted.
     identity: str | None = None
 
@@ -108,12 +112,14 @@ class Journal:
                 f"{FORMAT}: upgrade brainfs"
             )
         db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
-        if version == 0:
+        if version < FORMAT:
             db.executescript(_SCHEMA)
         if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(verdict)
         changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
         attrs = msgspec.json.Decoder(Attr)
+        followup_of = msgspec.json.Decoder(Followup, dec_hook=self.pool.decode).decode
+        followups = [(key, followup_of(row)) for key, row in db.execute("SELECT * FROM followups")]
         meta = dict(db.execute("SELECT * FROM meta"))
         self._commits = msgspec.json.decode(meta.get("commits", b"0"), type=int)
         return Saved(
@@ -122,6 +128,7 @@ class Journal:
             msgspec.json.decode(
                 meta.get("flight", b"[]"), type=list[Step], dec_hook=self.pool.decode
             ),
+            dict(sorted(followups, key=lambda pair: pair[1].since)),
             msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
         )
 
@@ -151,10 +158,13 @@ class Journal:
         changes: Mapping[str, Change | None],
         attrs: Mapping[str, Attr | None],
         flight: Sequence[Step] | None = None,
+        followups: Mapping[str, Followup | None] | None = None,
     ) -> None:
         """Store all of it or, with an `OSError`, none of it."""
         meta = {} if flight is None else {"flight": flight or None}
-        self._write({"changes": changes, "attrs": attrs, "meta": meta})
+        self._write(
+            {"changes": changes, "attrs": attrs, "meta": meta, "followups": followups or {}}
+        )
 
     def claim(self, identity: str) -> None:
         self._write({"meta": {"identity": identity}})

@@ -4,18 +4,19 @@ Every change of state goes through `apply`, which never awaits, so no task sees 
 """
 
 import contextlib
-import fnmatch
-import re
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
 from brainfs.stores.paths import ancestors, is_below, split
+from brainfs.vfs.edits.followups import Followup, Followups
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
+from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Draft
+from brainfs.vfs.replica.follower import Followers
 
 NO_ATTR = Attr()
 
@@ -54,8 +55,9 @@ class _Census:
 
 
 class Overlay:
-    def __init__(self, journal: Journal, local_only: Sequence[str]) -> None:
+    def __init__(self, journal: Journal, settings: Settings, followers: Followers) -> None:
         self._journal = journal
+        self._followers = followers
         self.changes: dict[str, Change] = {}
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
@@ -70,16 +72,17 @@ class Overlay:
         self.changed = _Census()
         # Files and folders that show because of something here.
         self.present = _Census()
-        self.ticket = max((change.ticket for change in journal.saved.changes.values()), default=0)
-        self._local = re.compile("|".join(map(fnmatch.translate, local_only)) or "(?!)")
+        self.followups = Followups()
+        self.followups.update(journal.saved.followups)
+        tickets = [change.ticket for change in journal.saved.changes.values()]
+        self.ticket = max([0, *tickets, *(f.ticket for f in journal.saved.followups.values())])
+        journal.saved.followups = {}
+        self.has_local_name = settings.has_local_name
         self._remember(journal.saved.changes, journal.saved.attrs)
         journal.saved.changes, journal.saved.attrs, journal.saved.flight = {}, {}, []
 
     def attr(self, path: str) -> Attr:
         return self.attrs.get(path, NO_ATTR)
-
-    def has_local_name(self, path: str) -> bool:
-        return self._local.match(split(path)[1]) is not None
 
     def stays_local(self, change: Change) -> bool:
         """A swap or lock file, unless the store already has a file of that name."""
@@ -99,7 +102,7 @@ class Overlay:
         self.ticket += 1
         old = self.changes.get(path)
         if old and not old.is_noop:
-            return replace(old, content=content, base=base)
+            return replace(old, content=content, base=base, is_backup=False)
         return Change(path, content, base, since=time.time(), ticket=self.ticket)
 
     def apply(
@@ -109,6 +112,7 @@ class Overlay:
         *,
         flight: list[Step] | None = None,
         drafts: Mapping[str, Draft | None] | None = None,
+        followups: Mapping[str, Followup | None] | None = None,
     ) -> None:
         """Journal first, so that an `OSError` leaves everything as it was."""
         attrs = {
@@ -121,7 +125,8 @@ class Overlay:
             for path, change in changes.items()
         }
         rows = {path: row for path, row in rows.items() if row or path in self.changes}
-        self._journal.write(rows, attrs, flight)
+        self._journal.write(rows, attrs, flight, followups)
+        self.followups.update(followups or {})
         if flight is not None:
             self.flight = flight
         for path, draft in (drafts or {}).items():
@@ -132,6 +137,8 @@ class Overlay:
         self._remember(changes, attrs)
         for path in drafts or ():
             self._count(path)
+        if paths := {*changes, *(drafts or ())}:
+            self._followers.tell(lambda follower: follower.on_unsent(paths))
 
     def sweep(self, paths: Iterable[str]) -> None:
         """Drop the changes among `paths` that have come to nothing."""

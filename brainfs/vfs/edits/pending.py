@@ -60,13 +60,19 @@ class Pending:
         """Send `paths` now, along with all that is closed and only waiting out its delay."""
         soon = trio.current_time() + DELAY
         self.due.update((path, 0.0) for path, due in self.due.items() if due <= soon)
-        for path in paths:
-            self.add(path, 0)
+        urgent = dict.fromkeys(paths, 0.0)
+        self.held -= urgent.keys()
+        # A batch is filled in this order.
+        self.due = urgent | {path: due for path, due in self.due.items() if path not in urgent}
         self._wakeup.fire()
 
     def when(self, path: str) -> float:
         trouble = self.troubles.get(path)
         return max(self.due[path], trouble.retry_at) if trouble else self.due[path]
+
+    def wake(self) -> None:
+        """Something that was due may have become ready to go."""
+        self._wakeup.fire()
 
     async def wait(self, until: float) -> None:
         """Return at `until`, or when something has become due before that."""

@@ -9,7 +9,7 @@ from brainfs.vfs.replica.blobs import Blob
 
 
 class Base(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The version that an edit started from: its entry, its bytes, or both."""
+    """The version that an edit started from. Its entry, its bytes or both may be unknown."""
 
     entry: Entry | None
     blob: Blob | None = None
@@ -30,6 +30,14 @@ class Content(msgspec.Struct, frozen=True, omit_defaults=True):
     appended_at: int | None = None
 
 
+class Attempt(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A write of `data` over `prior` that was sent for `content`, and was not seen to land."""
+
+    content: Content
+    data: Blob
+    prior: Blob | None = None
+
+
 class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     """The net effect of all unsent work on one path."""
 
@@ -43,6 +51,9 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     # When the oldest unsent part was made, by the clock and in order.
     since: float = 0.0
     ticket: int = 0
+    # An editor has moved the file here for a moment, while it writes the new one.
+    is_backup: bool = False
+    unconfirmed: Attempt | None = None
 
     @property
     def origin(self) -> str | None:
@@ -94,10 +105,25 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     before: Entry | None = None
     # The bytes sent, which are a merge if they are not the change's own.
     data: Blob | None = None
-    # For an append, the bytes of `before`. They tell afterwards whether it landed.
+    # The bytes of `before`, if they were here. They tell afterwards whether it landed.
     prior: Blob | None = None
     # For a rename, the file that moves.
     source: Entry | None = None
+    # What protects it from a write between the check and the commit: the scratch file that takes
+    # what it replaces, or nothing, which leaves it `exposed`. Other stores hold to `before`.
+    aside: str = ""
+    exposed: bool = False
+    # A scratch file that the batch writes last, which shows afterwards that it ran to its end.
+    receipt: str = ""
+    # No check was made, since the store holds to `source` as well.
+    assumed: bool = False
+    # The batch's idempotency key, if the store takes one.
+    key: str = ""
+    # It brings back a file that may have been renamed elsewhere.
+    revives: bool = False
+    # The key of the `Rescue` that it carries out in place of a change, and how many led to it.
+    rescue: str = ""
+    depth: int = 0
 
     @property
     def paths(self) -> set[str]:

@@ -112,8 +112,8 @@ class Updates:
         if node:
             observer.outdated(node)
         observer.announce(kind, path, is_dir)
-        if kind == "deleted" and node and node.is_dir == is_dir and self._open_files.let_go(node):
-            nodes.detach(path)
+        if kind == "deleted" and node and node.is_dir == is_dir:
+            self._open_files.let_go(node)
         folder = split(path)[0]
         # Found without events, it may be old news, and `tar` would see the folder change under it.
         if kind != "modified" and self._link.following and (parent := nodes.get(folder)):

@@ -8,7 +8,7 @@ import trio
 
 from brainfs.stores.paths import join
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.records import Base, Change
+from brainfs.vfs.edits.records import Base, Change, Content
 from brainfs.vfs.interface import Settings, Stat
 from brainfs.vfs.nodes import Nodes
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
@@ -83,15 +83,18 @@ class View:
             return draft.size
         head = None
         if change.origin is not None:
-            head = self._tree.file(change.origin) or self.rescued(change)
+            head = self._tree.file(change.origin) or self.moved_bytes(change)
         if head is None and change.data is None:
             return None
         return (head.size if head else 0) + (change.data or EMPTY).size
 
-    def rescued(self, change: Change) -> Blob | None:
+    def moved_bytes(self, change: Change) -> Blob | None:
         """The bytes that a moved file had when it was moved, if they were here."""
-        source = self._overlay.changes.get(change.origin or "")
-        return source.base.blob if source and source is not change and source.base else None
+        return None if change.origin == change.path else self._as_moved(change.origin)
+
+    def _as_moved(self, origin: str | None) -> Blob | None:
+        source = self._overlay.changes.get(origin or "")
+        return source.base.blob if source and source.base else None
 
     def stat(self, path: str) -> Stat | None:
         kind = self.kind(path)
@@ -143,14 +146,26 @@ class View:
         if draft := self._overlay.drafts.get(path):
             return draft
         change = self._overlay.changes.get(path)
-        origin = self.origin(path)
-        tail = change.data if change else None
+        content = change.content if change else Content(path)
+        return self.body_of(path, content) if content else None
+
+    def body_of(self, path: str, content: Content) -> Body | None:
+        """What `path` shows with `content`, if that is all on this machine."""
+        origin, tail = content.origin, content.data
         if origin is not None and self._tree.file(origin):
             cached = self._cache.known(origin)
-            return Body(cached.blob, tail or EMPTY, cached) if cached else None
-        if change and (head := self.rescued(change)):
+            entry = cached.entry if cached and origin == path else None
+            return Body(cached.blob, tail or EMPTY, entry, cached) if cached else None
+        if origin not in (None, path) and (head := self._as_moved(origin)):
             return Body(head, tail or EMPTY)
         return Body(tail) if tail else None
+
+    def size(self, path: str) -> int:
+        """The size of the file at `path`, or 0 without one."""
+        if change := self._overlay.changes.get(path):
+            return self._size(change) or 0
+        entry = self._tree.file(path)
+        return entry.size if entry else 0
 
     def flatten(self, body: Body | Draft) -> Blob:
         return body.freeze() if isinstance(body, Draft) else self._pool.concat(body.head, body.tail)
@@ -160,6 +175,10 @@ class View:
         change = self._overlay.changes.get(path)
         if change and self.origin(path) != path:
             return change.base
+        return self.stored(path, blind=blind)
+
+    def stored(self, path: str, *, blind: bool = False) -> Base | None:
+        """The version that the store has, as far as is known."""
         entry = self._tree.file(path)
         if entry is None:
             return None

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from brainfs.stores.base import MIB, Payload
+from brainfs.stores.base import MIB, Entry, Payload
 
 
 class _File:
@@ -86,9 +86,19 @@ class Blob:
     def starts_with(self, other: "Blob") -> bool:
         if self.size < other.size:
             return False
-        return self.file is other.file or all(
-            self.read(offset, len(piece)) == piece for offset, piece in _pieces(other)
+        return self.file is other.file or _agree(self, other, other.size)
+
+    def ends_with(self, other: "Blob") -> bool:
+        start = self.size - other.size
+        return start >= 0 and all(
+            self.read(start + offset, len(piece)) == piece for offset, piece in _pieces(other)
         )
+
+    def head(self, size: int) -> "Blob":
+        """The first `size` bytes, without a copy."""
+        if size >= self.size or not size:
+            return self if size else EMPTY
+        return Blob(self.file, size, _checksum(Blob(self.file, size, 0), 0, 0))
 
     def count(self, needle: bytes, start: int = 0) -> int:
         """How often `needle` occurs from `start` on."""
@@ -105,6 +115,12 @@ EMPTY = Blob(None, 0, 0)
 def _pieces(source: Payload, start: int = 0) -> Iterator[tuple[int, bytes]]:
     for offset in range(start, source.size, MIB):
         yield offset, source.read(offset, MIB)
+
+
+def _agree(one: Payload, two: Payload, size: int) -> bool:
+    """Whether their first `size` bytes are the same."""
+    lengths = ((offset, min(MIB, size - offset)) for offset in range(0, size, MIB))
+    return all(one.read(*span) == two.read(*span) for span in lengths)
 
 
 def _write_all(descriptor: int, offset: int, data: bytes) -> None:
@@ -148,6 +164,13 @@ class BlobPool:
             draft.append(piece)
         return draft.freeze()
 
+    def join(self, head: Blob, tail: Payload, skip: int) -> Blob:
+        """Like `concat`, but into a file of its own, so that it may run in a thread."""
+        draft = Draft(self)
+        for _, piece in itertools.chain(_pieces(head), _pieces(tail, skip)):
+            draft.append(piece)
+        return draft.freeze()
+
     @staticmethod
     def encode(value: object) -> object:
         if isinstance(value, Blob):
@@ -186,8 +209,6 @@ class Draft:
     def __init__(self, pool: BlobPool, start: Blob = EMPTY) -> None:
         self.size = start.size
         self.mtime_ns = time.time_ns()
-        # A write failed for lack of space, and none has worked since.
-        self.starved = False
         self._pool = pool
         self._file = start.file
         # Bytes below this belong to blobs as well.
@@ -205,10 +226,8 @@ class Draft:
     def write(self, offset: int, data: bytes) -> None:
         if not data:
             return
-        self.starved = True
         with self._opened(offset, self.size) as descriptor:
             _write_all(descriptor, offset, data)
-        self.starved = False
         self.size = max(self.size, offset + len(data))
         if offset < self._summed:
             self._crc = self._summed = 0
@@ -263,9 +282,13 @@ class Draft:
 class Body:
     """A file's content as a reader sees it: the store's part, then what was appended here."""
 
-    __slots__ = ("head", "hold", "size", "tail")
+    __slots__ = ("entry", "head", "hold", "size", "tail")
 
-    def __init__(self, head: Blob, tail: Blob = EMPTY, hold: object = None) -> None:
+    def __init__(
+        self, head: Blob, tail: Blob = EMPTY, entry: Entry | None = None, hold: object = None
+    ) -> None:
+        # The store's entry for `head`, where that is known.
+        self.entry = entry
         self.head = head
         self.tail = tail
         self.size = head.size + tail.size
@@ -275,6 +298,21 @@ class Body:
     @property
     def key(self) -> object:
         return self.head.key, self.tail.key
+
+    @property
+    def fingerprint(self) -> tuple[int, int]:
+        """The size and the checksum of the whole."""
+        return self.size, _checksum(
+            self.tail, 0, self.head.crc
+        ) if self.tail.size else self.head.crc
+
+    def starts_with(self, other: "Body", size: int | None = None) -> bool:
+        """Whether it starts with `other`, or with the first `size` bytes of that."""
+        if self.head == other.head and self.tail.starts_with(other.tail):
+            return True
+        if not other.tail.size and size is None and self.head.size >= other.size:
+            return self.head.starts_with(other.head)
+        return _agree(self, other, other.size if size is None else size)
 
     def read(self, offset: int, length: int) -> bytes:
         data = self.head.read(offset, length)

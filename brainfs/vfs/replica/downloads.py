@@ -1,15 +1,18 @@
 """Bringing contents from the store into the cache."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import trio
 
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Garbled, NotFound, StoreError
+from brainfs.stores.errors import Conflict, Garbled, NotFound, StoreError
 from brainfs.vfs.replica.blobs import Blob, BlobPool, Draft
 from brainfs.vfs.replica.cache import DOUBTED, SETTLED, Cache, Cached
+from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.remote import Remote
@@ -22,8 +25,16 @@ log = logging.getLogger(__name__)
 # more later.
 _RACY_NS = 2_000_000_000
 _ATTEMPTS = 3
+# How often a reader lets commits overtake it.
+_RACES = 30
 _RENEWED_SIZE = 256 * 1024
 _RENEWALS = 4
+
+
+class Read(NamedTuple):
+    blob: Blob
+    # The version that was read, if the store names it.
+    entry: Entry | None
 
 
 @dataclass(eq=False)
@@ -50,6 +61,7 @@ class Downloads:
         cache: Cache,
         pool: BlobPool,
         listener: Listener,
+        followers: Followers,
         nursery: trio.Nursery,
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
@@ -60,6 +72,7 @@ class Downloads:
         self._tree = tree
         self._cache = cache
         self._pool = pool
+        self._followers = followers
         self._listener = listener
         self._nursery = nursery
 
@@ -101,7 +114,7 @@ class Downloads:
 
     async def load(self, path: str) -> Cached | None:
         """The file's content, fetched if need be. None if it is gone."""
-        for _ in range(2 * _ATTEMPTS):
+        for _ in range(_RACES):
             entry = self._tree.file(path)
             if entry is None:
                 return None
@@ -154,26 +167,37 @@ class Downloads:
             del self._downloads[download.entry.path]
         download.done.set()
 
-    async def download(self, path: str) -> Blob | None:
-        """The store's bytes right now, past the cache. None if there is no such file."""
+    async def read(self, path: str) -> Read:
+        """The store's bytes right now, past the cache. `NotFound` from this proves nothing."""
         draft = Draft(self._pool)
 
         def sink(piece: bytes) -> None:
             self._link.heard()
             draft.append(piece)
 
-        try:
-            await self._link.call(self._link.store.read, path, sink)
-        except NotFound:
-            return None
-        return draft.freeze()
+        entry = await self._link.call(self._link.store.read, path, sink)
+        return Read(draft.freeze(), entry)
+
+    async def download(self, path: str) -> Read | None:
+        """Like `read`, but None if there is no such file.
+
+        A gateway, or a server without the brain, answers 404 too. Only a listing shows an absence.
+        """
+        for _ in range(_ATTEMPTS):
+            with contextlib.suppress(NotFound):
+                return await self.read(path)
+            if not await self._remote.entries_now([path]):
+                return None
+        raise Conflict(f"{path!r} is listed but cannot be read")
 
     async def _fetch(self, download: _Download) -> None:
         path = download.entry.path
         tree = self._tree
         try:
             for attempt in range(_ATTEMPTS):
-                blob = await self.download(path)
+                blob = None
+                with contextlib.suppress(NotFound):
+                    blob = (await self.read(path)).blob
                 if download.early:
                     await self._remote.look(path)
                     download.entry = tree.file(path) or download.entry
@@ -185,8 +209,10 @@ class Downloads:
                 if entry is None or download.superseded:
                     return
                 if attempt == _ATTEMPTS - 1:
-                    if blob is None or entry == download.entry:
+                    if entry == download.entry and not download.doubted:
                         raise Garbled(f"the server's content of {path!r} does not fit its listing")
+                    if blob is None or entry == download.entry:
+                        return
                     # It grows faster than it can be listed and read: take it as it was read.
                     entry = provisional(path, blob.size, entry.mtime_ns)
                     self._remote.set(path, entry)
@@ -248,5 +274,6 @@ class Downloads:
         cached = Cached(entry, old.blob if old and unchanged else blob, until)
         cached.read_at = first_read
         download.result = self._cache.put(cached)
+        self._followers.tell(lambda follower: follower.on_content(entry, cached.blob))
         if old and not unchanged:
             self._listener.on_silent_change(entry.path)

@@ -9,10 +9,12 @@ import trio
 from brainfs.stores.base import Event
 from brainfs.stores.errors import Busy, StoreError, printable
 from brainfs.vfs.replica.downloads import Downloads
+from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.freshness import Freshness, Scope
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.remote import Remote
+from brainfs.vfs.replica.traffic import Traffic
 from brainfs.vfs.replica.tree import Tree
 from brainfs.vfs.replica.versions import is_exact
 from brainfs.vfs.signal import Signal
@@ -33,13 +35,17 @@ class Feed:
         freshness: Freshness,
         remote: Remote,
         downloads: Downloads,
+        traffic: Traffic,
         listener: Listener,
+        followers: Followers,
     ) -> None:
         self._link = link
         self._tree = tree
         self._freshness = freshness
         self._remote = remote
         self._downloads = downloads
+        self._traffic = traffic
+        self._followers = followers
         self._listener = listener
         # What is still to be listed.
         self._paths: set[str] = set()
@@ -61,6 +67,8 @@ class Feed:
                     log.info("the event stream broke: %s", printable(str(error)))
                     self._link.suspect()
             finally:
+                if self._link.following:
+                    self._traffic.note_gap()
                 self._link.following = False
             lasted = trio.current_time() - began > _LONGEST_RETRY
             pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
@@ -70,10 +78,12 @@ class Feed:
         self._link.heard()
         if event.kind == "ready":
             self._link.following = True
+            self._traffic.note_gap()
             self._everything |= self._has_followed
             self._has_followed = True
             self._doubt_all()
             return
+        self._followers.tell(lambda follower: follower.on_event(event))
         paths = [path for path in (event.path, event.old_path) if path]
         if any(self._tree.count(path) for path in paths):
             self._doubt_all()
@@ -81,6 +91,7 @@ class Feed:
             self._listener.on_folder_moved(event.old_path)
         for path in paths:
             self._freshness.doubt(path, announced=path == event.path and event.kind != "deleted")
+            self._traffic.note_event(path)
             self._downloads.doubt(path)
             self._listener.on_doubt(path)
             self._paths.add(path)

@@ -1,8 +1,9 @@
 """Whether the store is there, and how long anyone waits for it."""
 
+import contextlib
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
 import trio
@@ -46,9 +47,13 @@ class Link:
         self.following = False
         self.restored = Signal()
         self._heard = 0.0
+        self._working = 0
         self._suspicion = trio.Event()
 
-    async def call(self, request: Callable[..., Awaitable[T]], *args: object) -> T:
+    async def call(
+        self, request: Callable[..., Awaitable[T]], *args: object, heard: bool = True
+    ) -> T:
+        """Without `heard`, a result is no sign of life, since it may need no request."""
         try:
             result = await request(*args)
         except Busy:
@@ -60,6 +65,8 @@ class Link:
         except (Unavailable, Unauthorized, BrainMissing, Garbled) as error:
             self.lost(error)
             raise
+        if not heard:
+            return result
         self.heard()
         if self.problem:
             log.info("the store is back")
@@ -85,8 +92,22 @@ class Link:
         """Have the store probed."""
         self._suspicion.set()
 
-    async def wait(self, done: trio.Event, *, has_fallback: bool = False) -> None:
-        """Wait for background work on the store, but not for a store that has gone silent."""
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """The store has been given work, over which some servers answer nothing else."""
+        self._working += 1
+        try:
+            yield
+        finally:
+            self._working -= 1
+
+    async def wait(
+        self, done: trio.Event, *, has_fallback: bool = False, for_work: bool = False
+    ) -> None:
+        """Wait for background work on the store, but not for a store that has gone silent.
+
+        A wait `for_work` that has no fallback leaves it to the request in hand to time out.
+        """
         began = trio.current_time()
         if has_fallback:
             patience = 0.0 if self.stalled else _STALLED_AFTER
@@ -95,7 +116,9 @@ class Link:
         while not done.is_set():
             now = trio.current_time()
             silence = now - max(began, self._heard)
-            if silence >= patience:
+            if for_work and self._working and not (has_fallback or self.stalled):
+                began = now
+            elif silence >= patience:
                 error = Unavailable(f"{self.store.location} does not answer")
                 if not self.stalled:
                     self.stalled = True

@@ -10,10 +10,12 @@ from brainfs.stores.base import Entry
 from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
+from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.freshness import Freshness, Scope
 from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.scopes import Scopes
+from brainfs.vfs.replica.traffic import Traffic
 from brainfs.vfs.replica.tree import Tree
 
 log = logging.getLogger(__name__)
@@ -41,13 +43,17 @@ class Remote:
         tree: Tree,
         freshness: Freshness,
         scopes: Scopes,
+        traffic: Traffic,
         listener: Listener,
+        followers: Followers,
         nursery: trio.Nursery,
     ) -> None:
         self.ttl = freshness.ttl
         self._tree = tree
         self._freshness = freshness
         self._scopes = scopes
+        self._traffic = traffic
+        self._followers = followers
         self._listener = listener
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
@@ -119,6 +125,20 @@ class Remote:
         await gather(self.list_now, self._scopes.for_paths(paths))
         await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
 
+    async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
+        """The files among `paths`, past the tree, which holds pinned ones as they were."""
+        names: dict[str, list[str]] = {}
+        for folder, name in map(split, paths):
+            names.setdefault(folder, []).append(name)
+
+        async def listing(folder: str) -> list[Entry]:
+            prefix = names[folder][0] if len(names[folder]) == 1 else ""
+            entries = await self._link.call(self._link.store.children, folder, prefix)
+            wanted = set(names[folder])
+            return [e for e in entries if not e.is_dir and split(e.path)[1] in wanted]
+
+        return {entry.path: entry for entries in await gather(listing, names) for entry in entries}
+
     async def list_now(self, scope: Scope) -> None:
         listing = self._start(scope)
         await listing.done.wait()
@@ -173,6 +193,8 @@ class Remote:
                     other.overtaken.update(difference.path for difference in differences)
             found = any(not entry.is_dir for entry in entries)
             self._freshness.confirm(listing.scope, listing.stamp, listing.began, found_files=found)
+            self._traffic.note_differences(differences)
+            self._followers.tell(lambda follower: follower.on_differences(differences))
             self._listener.on_differences(differences)
         except StoreError as error:
             self._link.note(error)

@@ -11,8 +11,9 @@ from brainfs.stores.errors import StoreError
 from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Blob, BlobPool
 from brainfs.vfs.replica.cache import Cache, Cached
-from brainfs.vfs.replica.downloads import Downloads
+from brainfs.vfs.replica.downloads import Downloads, Read
 from brainfs.vfs.replica.feed import Feed
+from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.freshness import Freshness, Scope
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.listener import Listener
@@ -20,6 +21,7 @@ from brainfs.vfs.replica.prefetch import Prefetcher
 from brainfs.vfs.replica.remote import Remote
 from brainfs.vfs.replica.scopes import Scopes
 from brainfs.vfs.replica.snapshot import Snapshot
+from brainfs.vfs.replica.traffic import Traffic
 from brainfs.vfs.replica.tree import Tree
 
 
@@ -35,16 +37,28 @@ class Known:
 
 class Replica:
     def __init__(
-        self, link: Link, known: Known, pool: BlobPool, listener: Listener, nursery: trio.Nursery
+        self,
+        link: Link,
+        known: Known,
+        pool: BlobPool,
+        listener: Listener,
+        followers: Followers,
+        nursery: trio.Nursery,
     ) -> None:
         tree, freshness, cache = known.tree, known.freshness, known.cache
         scopes = Scopes(tree)
         self._tree = tree
         self._cache = cache
         self._snapshot = known.snapshot
-        self._remote = remote = Remote(link, tree, freshness, scopes, listener, nursery)
-        self._downloads = downloads = Downloads(link, remote, tree, cache, pool, listener, nursery)
-        self._feed = Feed(link, tree, freshness, remote, downloads, listener)
+        self.followers = followers
+        self.traffic = traffic = Traffic()
+        self._remote = remote = Remote(
+            link, tree, freshness, scopes, traffic, listener, followers, nursery
+        )
+        self._downloads = downloads = Downloads(
+            link, remote, tree, cache, pool, listener, followers, nursery
+        )
+        self._feed = Feed(link, tree, freshness, remote, downloads, traffic, listener, followers)
         self._prefetcher = Prefetcher(link, tree, scopes, downloads, cache.size, nursery)
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
@@ -93,7 +107,16 @@ class Replica:
     async def verify(self, paths: Iterable[str]) -> None:
         await self._remote.verify(paths)
 
-    async def download(self, path: str) -> Blob | None:
+    async def verify_all(self) -> None:
+        await self._remote.list_now(Scope("", deep=True))
+
+    async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
+        return await self._remote.entries_now(paths)
+
+    async def read(self, path: str) -> Read:
+        return await self._downloads.read(path)
+
+    async def download(self, path: str) -> Read | None:
         return await self._downloads.download(path)
 
     def pin(self, paths: set[str]) -> None:

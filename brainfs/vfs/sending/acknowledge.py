@@ -1,12 +1,14 @@
 """Takes landed steps out of the overlay, and rebases what was done to their files meanwhile."""
 
+import time
 from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
+from brainfs.vfs.edits.followups import Aside, Followup, Remark, Rescue
 from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
-from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
+from brainfs.vfs.edits.records import Attempt, Attr, Base, Change, Content, Step
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.replica.versions import is_exact, provisional, same_version
@@ -22,24 +24,40 @@ class Acknowledgement:
         pool: BlobPool,
         exact: Mapping[str, Entry],
         now_ns: int,
-        ticket: int,
+        tickets: Mapping[str, int],
     ) -> None:
-        """`ticket` is the overlay's, from when the batch was chosen."""
+        """`tickets` has the overlay's for each path, from when its change was chosen."""
         self._overlay = overlay
         self._replica = replica
         self._pool = pool
         self._exact = exact
         self._now_ns = now_ns
-        self._ticket = ticket
+        self._tickets = tickets
         self._changes: dict[str, Change | None] = {}
         self._attrs: dict[str, Attr | None] = {}
         self._files: dict[str, tuple[Entry | None, Blob | None]] = {}
         # Paths that now show something else than programs here left there.
         self.surprises: list[str] = []
+        # Paths of which only a part of what was ready has been sent.
+        self.unfinished: list[str] = []
+        self._followups: dict[str, Followup | None] = {}
 
-    def apply(self, steps: Sequence[Step]) -> None:
+    def apply(
+        self, steps: Sequence[Step], doubtful: Sequence[Step], followups: Mapping[str, Followup]
+    ) -> None:
+        """`steps` have landed. The `doubtful` ones were not seen to, but may have."""
+        self._followups |= followups
+        for step in doubtful:
+            current, content = self._current(step.target), step.change.content
+            if current and content and step.data and step.action == "write" and not step.rescue:
+                attempt = Attempt(content, step.data, step.prior)
+                self._changes[step.target] = replace(current, unconfirmed=attempt)
         for step in steps:
-            if step.action == "append":
+            if not step.rescue:
+                self._remark(step)
+            if step.rescue:
+                self._rescued(step)
+            elif step.action == "append":
                 self._appended(step)
             elif step.source:
                 self._renamed(step, step.source)
@@ -47,9 +65,28 @@ class Acknowledgement:
                 self._deleted(step)
             else:
                 self._written(step, step.data)
-        self._overlay.apply(self._changes, self._attrs, flight=[])
+        self._overlay.apply(self._changes, self._attrs, flight=[], followups=self._followups)
         for path, (entry, blob) in self._files.items():
             self._replica.record(path, entry, blob)
+
+    def _remark(self, step: Step) -> None:
+        """A revived file is listed as a conflict until this mount changes it again."""
+        for path in step.paths:
+            if (key := f"revived-{path}") in self._overlay.followups.of(Remark):
+                self._followups[key] = None
+        if step.revives:
+            remark = Remark(path=step.target, since=time.time(), kind="revived")
+            self._followups[f"revived-{step.target}"] = remark
+
+    def _rescued(self, step: Step) -> None:
+        """The tree is left alone, and learns of the commit as of anybody else's."""
+        rescue = self._overlay.followups.of(Rescue).get(step.rescue)
+        if rescue and step.target != rescue.path and step.data != rescue.lost:
+            self._followups[step.rescue] = replace(rescue, how="yield")
+        elif rescue:
+            self._followups[step.rescue] = None
+            if aside := self._overlay.followups.of(Aside).get(rescue.aside):
+                self._followups[rescue.aside] = replace(aside, state="merged")
 
     def _current(self, path: str) -> Change | None:
         return self._changes.get(path, self._overlay.changes.get(path))
@@ -60,8 +97,10 @@ class Acknowledgement:
 
     def _leave(self, change: Change, content: Content | None) -> None:
         """Leave `content` to be sent. It was all made after the batch was chosen."""
-        ticket = max(change.ticket, self._ticket + 1)
-        self._changes[change.path] = replace(change, content=content, ticket=ticket)
+        ticket = max(change.ticket, self._tickets.get(change.path, 0) + 1)
+        self._changes[change.path] = replace(
+            change, content=content, ticket=ticket, unconfirmed=None
+        )
 
     def _arrive(self, path: str, size: int, blob: Blob | None, *, keep_times: bool) -> Entry:
         entry = self._exact.get(path) or provisional(path, size, self._now_ns)
@@ -108,20 +147,18 @@ class Acknowledgement:
         if current.came_from == step.change.came_from:
             current = replace(current, came_from=None)
         self._leave(current, content)
+        if content != Content(path):
+            self.unfinished.append(path)
 
     def _rest(self, data: Blob, skip: int) -> Blob | None:
         return self._pool.concat(EMPTY, data, skip) if data.size > skip else None
 
     def _appended(self, step: Step) -> None:
         path, sent, pool = step.target, step.data or EMPTY, self._pool
-        prior = step.prior
+        prior = step.prior if step.before else EMPTY
         size = (prior.size if prior else step.before.size if step.before else 0) + sent.size
-        cached = self._replica.cached(path)
-        if prior is None and cached:
-            prior = cached.blob
-        # The store appends to whatever it has, so only an exact entry says what it holds now.
-        exact = self._exact.get(path)
-        blob = pool.concat(prior, sent) if prior and exact is None else None
+        # The store appends to whatever it has. Unless it names the version, this is read back.
+        blob = pool.concat(prior, sent) if prior else None
         self._arrive(path, size, blob, keep_times=True)
         current = self._current(path)
         if current and (current.origin != path or path in self._overlay.drafts):
@@ -135,14 +172,19 @@ class Acknowledgement:
                     path, Base(provisional(path, base.entry.size + sent.size, self._now_ns))
                 )
         if follower := self._current(self._overlay.followers.get(path, "")):
-            self._leave(follower, Content(path, self._rest(follower.data or EMPTY, sent.size)))
+            rest = Content(path, self._rest(follower.data or EMPTY, sent.size))
+            if sent.size < (step.change.data or EMPTY).size:
+                self._changes[follower.path] = replace(follower, content=rest)
+                self.unfinished.append(follower.path)
+            else:
+                self._leave(follower, rest)
 
     def _renamed(self, step: Step, source: Entry) -> None:
         path = step.target
         vacated = self._current(source.path)
         base = vacated.base if vacated else None
         cached = self._replica.cached(source.path)
-        blob = cached.blob if cached else None
+        blob = cached.blob if cached and cached.entry == source else None
         undisturbed = base is None or same_version(base.entry, source)
         entry = self._arrive(path, source.size, blob, keep_times=undisturbed)
         if undisturbed:

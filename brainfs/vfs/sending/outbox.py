@@ -1,30 +1,25 @@
-"""The queue as people meet it: waiting for it, looking at it, and dealing with refusals."""
+"""The queue as people meet it: looking at it, and dealing with refusals."""
 
 import errno
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping
 from pathlib import Path
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
-from brainfs.stores.errors import Busy, Invalid, Unavailable, printable
-from brainfs.vfs.edits.journal import Journal
+from brainfs.stores.errors import Invalid, printable
+from brainfs.vfs.edits.followups import Aside, Remark, Rescue
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.pending import Pending
+from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Queued
 from brainfs.vfs.replica.blobs import Blob
-from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
-from brainfs.vfs.sending.uploader import Uploader
-
-# A wait fails when this many rounds that began after it have failed.
-_SETBACKS = 2
-_LONGEST_BUSY = 30.0
+from brainfs.vfs.sending.waiting import Until, Waiter
 
 
 class Outbox:
@@ -34,136 +29,56 @@ class Outbox:
         overlay: Overlay,
         pending: Pending,
         replica: Replica,
-        link: Link,
         updates: Updates,
-        journal: Journal,
-        uploader: Uploader,
+        waiter: Waiter,
+        troubled_rescues: Mapping[str, Trouble],
     ) -> None:
         self._view = view
         self._overlay = overlay
         self._pending = pending
         self._replica = replica
-        self._link = link
         self._updates = updates
-        self._journal = journal
-        self._uploader = uploader
+        self._waiter = waiter
+        self._troubled_rescues = troubled_rescues
 
     def queue(self) -> list[Queued]:
-        now = time.time()
+        """The unsent changes, then the commits whose check or rescue is still to come."""
+        followups, now = self._overlay.followups, time.time()
+        changes = sorted(self._overlay.unsent(), key=lambda change: change.ticket)
+        items = [(c.path, str(c.action), c.since, self._waiter.refusal(c.path)) for c in changes]
+        for aside in followups.of(Aside).values():
+            if aside.state == "unread":
+                items.append((aside.path, "check", aside.since, None))
+        for key, rescue in followups.of(Rescue).items():
+            trouble = self._troubled_rescues.get(key)
+            error = trouble.error if trouble and trouble.refused else None
+            items.append((rescue.path, "rescue", rescue.since, error))
         return [
-            Queued(change.path, change.action, max(now - change.since, 0), self._refusal(change))
-            for change in sorted(self._overlay.unsent(), key=lambda change: change.ticket)
+            Queued(path, action, max(now - since, 0), printable(str(error)) if error else None)
+            for path, action, since, error in items
         ]
 
-    def _refusal(self, change: Change) -> str | None:
-        error = self._refused_with(change.path)
-        return None if error is None else printable(str(error))
-
-    def _refused_with(self, path: str) -> Exception | None:
-        """A renamed file's delete shares the fate of its new name."""
-        for candidate in (path, self._overlay.successors.get(path, path)):
-            trouble = self._pending.troubles.get(candidate)
-            if trouble and trouble.refused:
-                return trouble.error
-        return None
-
-    async def send(
-        self, select: Callable[[], Iterable[Change]], answers_for: Callable[[str], bool]
-    ) -> None:
-        """Send the selected changes, as they are now, and wait until the store has them.
-
-        A refusal is an error if `answers_for` its path, and is passed over if not. After an
-        error the changes stay queued, and are safe from a power cut too.
-        """
-        ticket = self._overlay.ticket
-
-        def waiting() -> list[Change]:
-            return [
-                change
-                for change in select()
-                if change.ticket <= ticket
-                and (not change.is_noop or self._is_undoing(change))
-                and not self._overlay.stays_local(change)
-            ]
-
-        self._retry(change.path for change in waiting() if answers_for(change.path))
-        done = trio.Event()
-        failure: list[Exception] = []
-
-        async def follow() -> None:
-            try:
-                await self._follow(waiting, answers_for)
-            except Exception as error:
-                failure.append(error)
-            done.set()
-
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(follow)
-            try:
-                await self._link.wait(done)
-            except Unavailable as error:
-                failure.append(error)
-            nursery.cancel_scope.cancel()
-        if failure:
-            await self.harden(waiting())
-            raise failure[0]
-
-    async def harden(self, changes: Iterable[Change] | None = None) -> None:
-        """Make changes, by default all of them, safe from a power cut."""
-        changes = self._overlay.changes.values() if changes is None else changes
-        blobs = [change.data for change in changes if change.data]
-        await trio.to_thread.run_sync(self._journal.harden, blobs)
+    def remarks(self, kind: str) -> dict[str, float]:
+        """The paths that have a remark of this kind from the last 30 days, and its time."""
+        remarks, oldest = self._overlay.followups.of(Remark).values(), time.time() - 30 * 24 * 3600
+        return {r.path: r.since for r in remarks if r.kind == kind and r.since > oldest}
 
     async def retry(self, paths: list[str]) -> list[str]:
         """Send refused changes again."""
         chosen = {change.path for change in self.pick(paths, refused=True)}
         chosen.update([self._overlay.successors.get(path, path) for path in chosen])
         changes = self._overlay.changes
-        await self.send(lambda: (changes[p] for p in chosen if p in changes), lambda _: True)
+        await self._waiter.send(
+            lambda: (changes[p] for p in chosen if p in changes), lambda _: True, Until.CHECKED
+        )
         return sorted(chosen)
-
-    def _is_undoing(self, change: Change) -> bool:
-        """It does nothing yet, but will have to undo what is in flight."""
-        return change.path in self._overlay.busy and change.path not in self._overlay.drafts
-
-    async def _follow(
-        self, waiting: Callable[[], list[Change]], answers_for: Callable[[str], bool]
-    ) -> None:
-        began = trio.current_time()
-        setbacks: set[float] = set()
-        while True:
-            refusals = {change.path: self._refused_with(change.path) for change in waiting()}
-            open_paths = [path for path, error in refusals.items() if error is None]
-            if not open_paths:
-                for path, error in refusals.items():
-                    if error and answers_for(path):
-                        raise error
-                return
-            if setback := self._uploader.setback:
-                error, when = setback
-                if isinstance(error, Busy):
-                    if trio.current_time() + error.retry_after - began > _LONGEST_BUSY:
-                        raise error
-                elif when >= began:
-                    setbacks.add(when)
-                if len(setbacks) >= _SETBACKS:
-                    raise error
-            self._pending.hurry(path for path in open_paths if path not in self._overlay.busy)
-            self._uploader.poke()
-            await self._uploader.progress.wait(trio.current_time() + 0.5)
-
-    def _retry(self, paths: Iterable[str]) -> None:
-        for path in paths:
-            trouble = self._pending.troubles.get(path)
-            if trouble and trouble.refused:
-                trouble.refused, trouble.retry_at = False, 0.0
 
     def pick(self, paths: list[str], *, refused: bool) -> list[Change]:
         """The named changes, or all of them."""
         changes = {
             change.path: change
             for change in self._overlay.unsent()
-            if not refused or self._refused_with(change.path)
+            if not refused or self._waiter.refusal(change.path)
         }
         for path in paths:
             if path not in changes:

@@ -1,41 +1,44 @@
 """Compares changes with what the store has now, and decides what to send."""
 
 import logging
-import socket
-import time
 from collections.abc import Sequence
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MIB, Entry
-from brainfs.stores.errors import Conflict, Forbidden, ServerFault
-from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
-from brainfs.stores.paths import ancestors
-from brainfs.stores.tasks import gather, together
+from brainfs.stores.merge import MERGE_LIMIT, includes, is_note
+from brainfs.stores.paths import split
+from brainfs.stores.tasks import gather
+from brainfs.vfs.edits.merging import conflict_name, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Base, Change, Content, Step
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.replica.versions import RACY_SIZE, is_exact, same_version
+from brainfs.vfs.sending.check import Check
+from brainfs.vfs.sending.pace import Pace
 
 log = logging.getLogger(__name__)
 
 # Up to this many small files are compared byte by byte. Larger batches go by the listing.
-_FEW = 8
+FEW = 8
 _SMALL = MIB
 
 
 class Planner:
-    def __init__(self, view: View, overlay: Overlay, replica: Replica, pool: BlobPool) -> None:
+    def __init__(
+        self, view: View, overlay: Overlay, replica: Replica, pace: Pace, pool: BlobPool
+    ) -> None:
         self._view = view
         self._overlay = overlay
         self._replica = replica
+        self._pace = pace
         self._pool = pool
 
-    def dependents(self, changes: Sequence[Change], batch_bytes: int) -> set[str]:
-        """The changes that need `make_whole` before this batch can go.
+    def dependents(self, changes: Sequence[Change]) -> set[str]:
+        """The moves that need `make_whole` before this batch can go.
 
         A rename needs its source left alone, and a batch must not overwrite or delete what a
         move outside it still has to read.
@@ -48,8 +51,6 @@ class Planner:
                 dependents.add(follower)
             if change.action == "rename" and change.origin not in batch:
                 dependents.add(change.path)
-            if change.action == "append" and (change.data or EMPTY).size > batch_bytes:
-                dependents.add(change.path)
         return dependents
 
     async def make_whole(self, path: str) -> None:
@@ -59,7 +60,9 @@ class Planner:
         origin = change.origin if change else None
         if change is None or origin is None:
             return
-        head = self._view.rescued(change) or await self._replica.download(origin)
+        head = self._view.moved_bytes(change)
+        if head is None and (found := await self._replica.download(origin)):
+            head = found.blob
         path = overlay.followers.get(origin, "")
         if (change := overlay.changes.get(path)) is None:
             return
@@ -75,133 +78,185 @@ class Planner:
             content = Content(None, data, (head or EMPTY).size if change.data else None)
             overlay.apply({path: replace(change, content=content, base=base)})
 
-    async def plan(self, changes: Sequence[Change]) -> list[Step]:
-        """One round trip, unless somebody else has changed one of the files."""
+    def can_assume(self, changes: Sequence[Change]) -> bool:
+        """Whether the tree has exactly the version that each change started from."""
+
+        def holds(change: Change) -> bool:
+            entry, base = self._replica.file(change.path), change.base
+            if change.action == "append":
+                return entry is None or is_exact(entry)
+            if base is None or entry is None:
+                return base is None and entry is None and change.content is not None
+            return is_exact(entry) and base.entry == entry
+
+        return all(holds(change) and not change.unconfirmed for change in changes)
+
+    async def plan(self, changes: Sequence[Change], *, assume: bool, guarded: bool) -> list[Step]:
+        """One round trip, unless somebody else has changed one of the files.
+
+        `guarded` says that the store holds to what a commit expects. Such a commit can stand in
+        for the check, if the changes allow one to `assume` what the tree has.
+        """
         moved = {change.origin for change in changes if change.action == "rename"}
         own = [change for change in changes if change.path not in moved]
-        early: dict[str, Blob | None] = {}
-
-        async def read_early(change: Change) -> None:
-            try:
-                early[change.path] = await self._replica.download(change.path)
-            except (ServerFault, Forbidden):  # It may be a folder now. The listing will tell.
-                return
-
-        await together(
-            lambda: self._replica.verify(change.path for change in changes),
-            lambda: gather(read_early, [c for c in own if self._needs_bytes(c, len(own))]),
-        )
-        # Listings go on changing the tree, so every decision uses one reading of it.
-        seen = {change.path: self._replica.file(change.path) for change in changes}
-        steps = await gather(lambda change: self._step(change, seen, early), own)
+        paths = [change.path for change in changes]
+        if assume:
+            check = Check.assumed(self._replica, paths)
+        else:
+            to_read = [c.path for c in own if self._needs_bytes(c, len(own), guarded)]
+            check = await Check.made(self._replica, paths, to_read)
+        if any(self._has_vanished(change, check) for change in own):
+            await self._replica.verify_all()
+        steps = await gather(lambda change: self._step(change, check, assume), own)
         return [step for step in steps if step]
 
-    def _needs_bytes(self, change: Change, batch_size: int) -> bool:
-        entry = self._replica.file(change.path)
-        if entry is None or is_exact(entry):
+    def _needs_bytes(self, change: Change, batch_size: int, guarded: bool) -> bool:
+        entry, base = self._replica.file(change.path), change.base
+        if entry is None:
             return False
+        cached = self._replica.cached(change.path)
         if change.action == "append":
-            cached = self._replica.cached(change.path)
-            return entry.size <= _SMALL and not (cached and cached.settled)
-        base = change.base
-        if base is None or base.blob is None or entry.size > RACY_SIZE:
-            return False
-        return not base.trusted or (batch_size <= _FEW and entry.size <= _SMALL)
+            return not is_exact(entry) and entry.size <= _SMALL and not (cached and cached.settled)
+        if base and base.blob and entry.size <= RACY_SIZE:
+            return not base.trusted or (batch_size <= FEW and entry.size <= _SMALL)
+        # What is set aside has to be compared with these bytes.
+        return not guarded and change.content is not None and entry.size <= MERGE_LIMIT
 
-    async def _step(
-        self, change: Change, seen: dict[str, Entry | None], early: dict[str, Blob | None]
-    ) -> Step | None:
-        path, data = change.path, change.data
-        entry = seen[path]
-        obstacle = self._obstacle(path) if change.content else None
+    def _has_vanished(self, change: Change, check: Check) -> bool:
+        """Whether it is an edit of a file that was deleted or renamed elsewhere."""
+        gone = change.base is not None and check.entries[change.path] is None
+        return gone and change.action == "write" and self._replica.traffic.departed(change.path)
+
+    def _prior(self, check: Check, path: str, base: Base | None = None) -> Blob | None:
+        """The bytes that the store has at `path`, if they are here."""
+        entry, cached = check.entries[path], self._replica.cached(path)
+        if entry is None:
+            return EMPTY
+        blob = check.blobs.get(path) or (base.blob if base else None)
+        return blob or (cached.blob if cached and cached.entry == entry else None)
+
+    async def _step(self, change: Change, check: Check, assume: bool) -> Step | None:
+        path, data, base = change.path, change.data, change.base
+        obstacle = check.obstacle(path) if change.content else None
         if change.action == "append" and obstacle is None:
-            cached = self._replica.cached(path)
-            prior = early.get(path) or (cached.blob if cached else None) if entry else EMPTY
-            return Step(change, "append", path, entry, data, prior)
-        unchanged = _is_unchanged(change.base, entry, early)
+            piece = _piece(data or EMPTY, self._pace.piece)
+            return Step(
+                change, "append", path, check.entries[path], piece, self._prior(check, path)
+            )
+        entry = check.entries[path]
+        unchanged = assume or _is_unchanged(base, entry, check.blobs.get(path))
         theirs = None
         if entry and not unchanged and _could_use_bytes(change, entry):
-            theirs = await self._replica.download(path)
-            if theirs is None or theirs.size != entry.size:
-                raise Conflict(f"{path!r} keeps changing")
-            unchanged = bool(
-                change.base and change.base.blob and change.base.blob.same_bytes(theirs)
-            )
+            theirs = await check.read(path)
+            entry = check.entries[path]
+            unchanged = bool(base and base.blob and base.blob.same_bytes(theirs))
+        prior = self._prior(check, path, base if unchanged else None)
         if change.action == "delete":
             if entry and not unchanged:
                 log.info("%r was edited elsewhere, so it is not deleted", path)
-            return Step(change, "delete" if entry and unchanged else "keep", path, entry)
+            return Step(
+                change, "delete" if entry and unchanged else "keep", path, entry, None, prior
+            )
         if change.action == "rename":
-            source = seen[change.origin or ""]
+            source = check.entries[change.origin or ""]
             if source and obstacle is None and (unchanged or entry is None):
-                return Step(change, "rename", path, entry, source=source)
+                return Step(change, "rename", path, entry, None, prior, source)
             await self.make_whole(self._overlay.followers.get(change.origin or "", ""))
             return None
-        assert data is not None
         if obstacle is not None:
             return self._beside(change, obstacle)
+        if self._has_vanished(change, check):
+            return await self._follow(change)
         if entry is None or unchanged:
-            return Step(change, "write", path, entry, data)
-        if theirs and theirs.same_bytes(data):
-            return Step(change, "keep", path, entry, data)
-        merged = await self._merge(change, theirs) if theirs else None
-        if merged is None:
-            return self._beside(change, path)
-        log.info("merged two edits of %r", path)
-        blob = self._pool.store(merged)
-        return Step(
-            change, "keep" if theirs and theirs.same_bytes(blob) else "write", path, entry, blob
-        )
-
-    def _obstacle(self, path: str) -> str | None:
-        """A folder at `path`, or a file above it."""
-        if self._replica.count(path):
-            return path
-        return next((above for above in ancestors(path) if self._replica.file(above)), None)
+            return Step(change, "write", path, entry, data, prior)
+        step = await self._merged(change, entry, theirs) if theirs else None
+        return step or self._beside(change, path)
 
     def _beside(self, change: Change, contested: str) -> Step:
         """Write ours under a conflict name for `contested`: the file itself or a folder above."""
-        when, serial = change.since or time.time(), 1
-        while True:
-            name = conflict_path(contested, socket.gethostname(), when, self._serial(serial))
-            target = name + change.path[len(contested) :]
-            if self._view.kind(target) is None and target not in self._overlay.changes:
-                log.info("%r was also changed elsewhere; ours is now %r", change.path, target)
-                return Step(change, "write", target, None, change.data)
-            serial += 1
+        path = change.path
+        name = conflict_name(self._view, self._overlay, self._pool, path, contested, change.since)
+        log.info("%r was also changed elsewhere; ours is now %r", path, name)
+        return Step(change, "write", name, None, change.data)
 
-    def _serial(self, number: int) -> str:
-        """Two mounts on one host must not pick the same name in the same second."""
-        return self._pool.run_id[:4] + (f"-{number}" if number > 1 else "")
-
-    async def _merge(self, change: Change, theirs: Blob) -> bytes | None:
-        assert change.content and change.data
+    async def _merged(self, change: Change, entry: Entry, theirs: Blob) -> Step | None:
+        path, ours = change.path, change.data or EMPTY
+        assert change.content
+        if theirs.same_bytes(ours):
+            return Step(change, "keep", path, entry, ours)
+        if (sent := change.unconfirmed) and shows_change(sent.prior, sent.data, theirs):
+            # An earlier attempt has landed after all. What came after it is sent next.
+            return Step(replace(change, content=sent.content), "keep", path, entry, theirs)
         base = change.base.blob if change.base else EMPTY
-        if base is None or max(base.size, change.data.size, theirs.size) > MERGE_LIMIT:
+        cut = ours.size if change.content.appended_at is None else change.content.appended_at
+
+        def merge() -> Blob | None:
+            merged = merge_blobs(self._pool, path, base, ours.head(cut), theirs)
+            return self._pool.join(merged, ours, cut) if merged and cut < ours.size else merged
+
+        blob = await trio.to_thread.run_sync(merge, abandon_on_cancel=True)
+        if blob is None:
             return None
-        ours = change.data.whole()
-        cut = len(ours) if change.content.appended_at is None else change.content.appended_at
-        merged = await trio.to_thread.run_sync(
-            merge, base.whole(), ours[:cut], theirs.whole(), abandon_on_cancel=True
+        log.info("merged two edits of %r", path)
+        return Step(
+            change, "keep" if theirs.same_bytes(blob) else "write", path, entry, blob, theirs
         )
-        return None if merged is None else merged + ours[cut:]
+
+    async def _follow(self, change: Change) -> Step:
+        """Send an edit to where its file went: the one new file that is as the old one was."""
+        path, base, traffic = change.path, change.base or Base(None), self._replica.traffic
+        size = base.blob.size if base.blob else base.entry.size if base.entry else 0
+        alike = [
+            entry
+            for entry in map(self._replica.file, traffic.arrivals_since(path))
+            if entry and size and entry.size == size and entry.path not in self._overlay.changes
+        ]
+        alike = [entry for entry in alike if split(entry.path)[1] == split(path)[1]] or alike
+
+        async def is_same(entry: Entry) -> bool:
+            if base.blob is None:
+                return base.entry is not None and base.entry.mtime_ns == entry.mtime_ns
+            found = await self._replica.download(entry.path)
+            return found is not None and found.blob.same_bytes(base.blob)
+
+        same = await gather(is_same, alike) if len(alike) <= 64 else []
+        if sum(same) == 1:
+            entry = alike[same.index(True)]
+            log.info("%r was renamed elsewhere, so its edit goes to %r", path, entry.path)
+            return Step(change, "write", entry.path, entry, change.data, base.blob)
+        return Step(change, "write", path, None, change.data, revives=traffic.may_have_moved(path))
 
 
-def _is_unchanged(base: Base | None, entry: Entry | None, early: dict[str, Blob | None]) -> bool:
+def shows_change(prior: Blob | None, data: Blob, now: Blob) -> bool:
+    """Whether a file that has `now` got the write of `data` over `prior`."""
+    if now.same_bytes(data):
+        return True
+    if prior is None or max(prior.size, data.size, now.size) > MERGE_LIMIT:
+        return bool(data.size) and now.starts_with(data) and not (prior and prior.starts_with(data))
+    return includes(prior.whole(), data.whole(), now.whole())
+
+
+def _piece(data: Blob, size: int) -> Blob:
+    """As much of an append as goes in one request. Others' lines may follow it, so it ends one."""
+    if data.size <= size:
+        return data
+    return data.head(data.read(0, size).rfind(b"\n") + 1 or size)
+
+
+def _is_unchanged(base: Base | None, entry: Entry | None, theirs: Blob | None) -> bool:
     """Whether it is certain, without another request, that the store still has `base`."""
     if base is None or entry is None:
         return base is None and entry is None
     if base.blob is None or entry.size > RACY_SIZE:
         return same_version(base.entry, entry)
-    if entry.path not in early:
-        return base.trusted and base.entry == entry
-    theirs = early[entry.path]
-    if theirs is None or theirs.size != entry.size or (base.trusted and base.entry != entry):
-        return False
+    if theirs is None:
+        return (base.trusted or is_exact(entry)) and base.entry == entry
     return theirs.same_bytes(base.blob)
 
 
 def _could_use_bytes(change: Change, entry: Entry) -> bool:
     blobs = (change.base.blob if change.base else None, change.data)
-    mergeable = change.action == "write" and entry.size <= MERGE_LIMIT
-    return mergeable or any(blob and blob.size == entry.size for blob in blobs)
+    appends = change.content is not None and change.content.appended_at is not None
+    mergeable = entry.size <= MERGE_LIMIT or appends or is_note(change.path)
+    alike = any(blob and blob.size == entry.size for blob in blobs)
+    return alike or (mergeable and change.action == "write")

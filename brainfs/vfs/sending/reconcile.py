@@ -1,44 +1,90 @@
 """Finds out which steps of a batch landed when the store did not say."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Forbidden, Invalid
-from brainfs.stores.paths import split
+from brainfs.stores.errors import Conflict, NotFound, Refused, ServerFault, TimedOut
 from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.records import Step
-from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.blobs import EMPTY, Blob
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.sending.asides import Asides
+from brainfs.vfs.sending.planner import shows_change
 
 # A request that got no answer may still be on its way, or queued at the server.
 _SETTLE = 1.0
 
+Commit = Callable[[Sequence[Step]], Awaitable[dict[str, Entry]]]
+
+
+def _scratch_names(steps: Sequence[Step]) -> set[str]:
+    return {name for step in steps for name in (step.aside, step.receipt) if name}
+
+
+class Outcome(NamedTuple):
+    landed: Sequence[Step]
+    # The versions that were made, where the store has named them.
+    exact: Mapping[str, Entry]
+    # The scratch files that the batch has left.
+    asides: set[str]
+    # False if what has not landed still may.
+    answered: bool = True
+
+    @classmethod
+    def success(cls, steps: Sequence[Step], exact: Mapping[str, Entry]) -> "Outcome":
+        return cls(steps, exact, _scratch_names(steps))
+
 
 class Reconciler:
-    def __init__(self, link: Link, replica: Replica, author: str) -> None:
+    def __init__(self, link: Link, replica: Replica, asides: Asides, commit: Commit) -> None:
         self._link = link
         self._replica = replica
-        self._author = author
+        self._asides = asides
+        self._commit = commit
 
-    async def landed(self, steps: Sequence[Step], *, answered: bool) -> list[Step]:
-        """Without an answer, look until all has landed or two looks in a row agree."""
-        found = await self._look(steps)
+    async def outcome(self, steps: Sequence[Step], *, answered: bool) -> Outcome:
+        if steps[0].key and (outcome := await self._by_key(steps, answered)):
+            return outcome
+        # Without an answer, look until all has landed or two looks in a row agree.
+        asides: set[str] = set()
+        found = await self._look(steps, asides)
         while not answered and len(found) < len(steps):
             await trio.sleep(_SETTLE)
-            await self._link.call(self._barrier)
-            more = await self._look([step for step in steps if step not in found])
-            if not more:
+            await self._link.call(self._commit, [])
+            known = len(asides)
+            more = await self._look([step for step in steps if step not in found], asides)
+            if not more and len(asides) == known:
                 break
             found += more
         stuck = [step for step in steps if step.source and step not in found]
-        files = await self._files(stuck)
+        files = await self._replica.entries_now({step.target for step in stuck})
         copied = await gather(lambda step: self._was_copied(step, files), stuck)
-        return found + [replace(step, action="keep") for step in compress(stuck, copied)]
+        found += [replace(step, action="keep") for step in compress(stuck, copied)]
+        return Outcome(found, {}, asides, answered)
+
+    async def _by_key(self, steps: Sequence[Step], answered: bool) -> Outcome | None:
+        """Ask a store that knows commits by their keys, or else send the commit again."""
+        store = self._link.store
+        await self._link.call(store.check)
+        if not store.traits.idempotent:
+            return None
+        exact = await self._link.call(store.receipt, steps[0].key)
+        if exact is None and not (answered and store.traits.atomic_batches):
+            with contextlib.suppress(TimedOut, ServerFault):
+                try:
+                    exact = await self._link.call(self._commit, steps)
+                except (Refused, Conflict, NotFound):
+                    answered = True
+        if exact is not None:
+            return Outcome.success(steps, exact)
+        return Outcome([], {}, set()) if answered and store.traits.atomic_batches else None
 
     async def _was_copied(self, step: Step, files: dict[str, Entry]) -> bool:
         """Servers rename by writing the new name, then deleting the old, and can stop between."""
@@ -47,61 +93,63 @@ class Reconciler:
         if entry is None or entry == step.before or entry.size != step.source.size:
             return False
         copy, original = await gather(self._replica.download, (step.target, step.source.path))
-        return copy is not None and original is not None and copy.same_bytes(original)
+        return copy is not None and original is not None and copy.blob.same_bytes(original.blob)
 
-    async def _barrier(self) -> None:
-        await self._link.store.commit([], reason="brainfs", author=self._author)
+    async def _look(self, steps: Sequence[Step], asides: set[str]) -> list[Step]:
+        """The steps that have landed. Their scratch files are added to `asides`."""
+        names = _scratch_names(steps)
+        scratch = await self._link.call(self._link.store.scratch, heard=False) if names else None
+        # A listing that is older than this could show a batch as undone that has left its files.
+        if scratch:
+            asides.update(await self._link.call(scratch.find, list(names)))
+        files = await self._replica.entries_now({path for step in steps for path in step.paths})
+        landed = await gather(lambda step: self._has_landed(step, files, asides), steps)
+        if scratch and not names <= asides:
+            asides.update(await self._link.call(scratch.find, list(names)))
+        return [
+            step for step, has in zip(steps, landed, strict=True) if has or step.receipt in asides
+        ]
 
-    async def _look(self, steps: Sequence[Step]) -> list[Step]:
-        files = await self._files(steps)
-        return list(
-            compress(steps, await gather(lambda step: self._has_landed(step, files), steps))
-        )
-
-    async def _files(self, steps: Sequence[Step]) -> dict[str, Entry]:
-        """What the store has at the steps' paths, past the tree, where they are pinned."""
-        names: dict[str, list[str]] = {}
-        for path in {path for step in steps for path in step.paths}:
-            names.setdefault(split(path)[0], []).append(split(path)[1])
-
-        async def listing(folder: str) -> list[Entry]:
-            prefix = names[folder][0] if len(names[folder]) == 1 else ""
-            try:
-                return await self._link.call(self._link.store.children, folder, prefix)
-            except (Forbidden, Invalid):
-                return []
-
-        listings = await gather(listing, names)
-        return {entry.path: entry for entries in listings for entry in entries if not entry.is_dir}
-
-    async def _has_landed(self, step: Step, files: dict[str, Entry]) -> bool:
+    async def _has_landed(self, step: Step, files: dict[str, Entry], asides: set[str]) -> bool:
         entry = files.get(step.target)
+        if step.receipt in asides:
+            return True
         if step.action == "delete":
-            return entry is None
-        if entry is None:
+            return entry is None or step.aside in asides
+        if step.action == "append":
+            return await self._has_appended(step)
+        if entry is None or (step.aside and step.aside not in asides):
             return False
         if step.source:
-            return step.source.path not in files and entry != step.before
+            return entry != step.before and step.source.path not in files
         data = step.data or EMPTY
-        if entry.size < data.size:
-            return False
-        if step.action == "append":
-            return entry != step.before and await self._has_appended(step)
-        # Lines that others have appended since do not undo a write that ends in appended lines.
-        grows = step.change.content is not None and step.change.content.appended_at is not None
-        if entry.size != data.size and not (grows and entry != step.before):
+        if step.prior is None and entry.size < data.size:
             return False
         now = await self._replica.download(step.target)
-        return now is not None and now.starts_with(data)
+        return now is not None and shows_change(step.prior, data, now.blob)
 
     async def _has_appended(self, step: Step) -> bool:
-        now = await self._replica.download(step.target)
-        data = (step.data or EMPTY).whole()
-        if now is None or not data:
-            return now is not None
+        """Another mount may have set the file aside with these bytes, and be bringing them back."""
+        for is_last in (False, True):
+            found = await self._replica.download(step.target)
+            if found and _shows_append(step, found.blob):
+                return True
+            scratch = await self._link.call(self._link.store.scratch, heard=False)
+            if is_last or scratch is None:
+                break
+            others = await self._asides.held_by_others(scratch, step.target)
+            if any(_shows_append(step, blob) for blob in others):
+                return True
+        return False
+
+
+def _shows_append(step: Step, now: Blob) -> bool:
+    data = (step.data or EMPTY).whole()
+    if not data:
+        return True
+    if step.prior is None:
         before = step.before.size if step.before else 0
-        if step.prior is None:
-            return now.count(data, before if now.size >= before else 0) > 0
-        if now.starts_with(step.prior):
-            return now.count(data, step.prior.size) > 0
-        return now.count(data) > step.prior.count(data)
+        return now.count(data, before if now.size >= before else 0) > 0
+    if now.starts_with(step.prior):
+        return now.count(data, step.prior.size) > 0
+    return now.count(data) > step.prior.count(data)

@@ -5,38 +5,35 @@ from collections.abc import Iterable
 
 import trio
 
-from brainfs.stores.base import Traits
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
+from brainfs.vfs.sending.pace import Pace
+from brainfs.vfs.sending.uploads import Uploads
 
 # A batch also takes what would be due this soon after it.
 _EARLY = 0.04
 
 
 class Schedule:
-    def __init__(self, overlay: Overlay, pending: Pending, traits: Traits) -> None:
+    def __init__(self, overlay: Overlay, pending: Pending, pace: Pace, uploads: Uploads) -> None:
         self._overlay = overlay
         self._pending = pending
-        self._traits = traits
+        self._pace = pace
+        self._uploads = uploads
 
-    async def next_batch(self) -> list[Change]:
-        while True:
-            now = trio.current_time()
-            times = {
-                path: self._pending.when(path)
-                for path in self._pending.due
-                if path not in self._pending.held
-            }
-            if min(times.values(), default=math.inf) <= now:
-                ready = [path for path, when in times.items() if when <= now + _EARLY]
-                # Those that failed go last and alone, so that they hold nobody up.
-                batch = self.select([path for path in ready if path not in self._pending.troubles])
-                for path in ready:
-                    batch = batch or self.select([path])
-                if batch:
-                    return batch
-            await self._pending.wait(min((t for t in times.values() if t > now), default=math.inf))
+    def due(self) -> tuple[list[Change], float]:
+        """The next batch, if one is ready, and when more becomes due."""
+        pending, now = self._pending, trio.current_time()
+        times = {path: pending.when(path) for path in pending.due if path not in pending.held}
+        batch: list[Change] = []
+        if min(times.values(), default=math.inf) <= now:
+            ready = [path for path, when in times.items() if when <= now + _EARLY]
+            # Those that failed go last and alone, so that they hold nobody up.
+            batch = self.select([path for path in ready if path not in pending.troubles])
+            for path in ready:
+                batch = batch or self.select([path])
+        return batch, min((when for when in times.values() if when > now), default=math.inf)
 
     def select(self, paths: Iterable[str]) -> list[Change]:
         """Those of `paths` that can go in one batch, with the changes that belong to them."""
@@ -48,8 +45,7 @@ class Schedule:
             if change is None or change.is_noop or overlay.stays_local(change):
                 self._pending.forget(path)
                 continue
-            weight = change.data.size if change.data else 0
-            if len(chosen) >= self._traits.batch_ops:
+            if len(chosen) >= self._pace.changes:
                 break
             if path in chosen or path in self._pending.held:
                 continue
@@ -59,7 +55,12 @@ class Schedule:
             elif blockers := [p for p in overlay.in_the_way(path) if self._can_clear(p)]:
                 # These cannot wait for the files they were renamed to, which the journal keeps.
                 chosen.update((p, overlay.changes[p]) for p in blockers)
-            elif not size or size + weight <= self._traits.batch_bytes:
+            else:
+                weight = min(change.data.size if change.data else 0, self._pace.piece + 1)
+                if weight > self._pace.piece and change.action == "write":
+                    change, weight = self._uploads.claim(change), 0
+                if change is None or (size and size + weight > self._pace.bytes):
+                    continue
                 size += weight
                 chosen[path] = change
                 source = change.came_from

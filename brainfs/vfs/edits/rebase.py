@@ -1,0 +1,138 @@
+"""Turns a program's new content into a change, given the version that the program started from.
+
+What the store got in the meantime is merged when the change is sent. What other programs on this
+mount did, and is not sent yet, is merged here, since the new change takes the place of theirs.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from brainfs.stores.merge import MERGE_LIMIT
+from brainfs.vfs.edits.merging import conflict_name, merge_blobs
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.reads import Reads, Seen
+from brainfs.vfs.edits.records import Base, Change, Content
+from brainfs.vfs.edits.view import View
+from brainfs.vfs.interface import Program
+from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body
+
+_MOST_REMOVALS = 256
+
+
+class _Removal(NamedTuple):
+    """An editor moves a file to its backup name just before it writes the new one."""
+
+    process: int
+    # What was unsent at the path.
+    content: Content | None
+
+
+class Rebased(NamedTuple):
+    content: Content
+    base: Base | None
+    # The new content, as a conflict copy, if it could not be merged.
+    copies: dict[str, Change]
+    # What the program's next edit starts from.
+    seen: Seen
+
+
+class Rebaser:
+    def __init__(self, view: View, overlay: Overlay, reads: Reads, pool: BlobPool) -> None:
+        self._view = view
+        self._overlay = overlay
+        self._reads = reads
+        self._pool = pool
+        self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
+
+    def note_removal(self, path: str, program: Program) -> None:
+        """`program` is about to delete `path`, or to rename it."""
+        change = self._overlay.changes.get(path)
+        self._removals[path] = _Removal(program.process, change.content if change else None)
+
+    def note_new_file(self, path: str) -> None:
+        self._removals.pop(path, None)
+
+    def still_counts(self, path: str, program: Program) -> bool:
+        """Whether a new file at `path` goes on from a file that was read there."""
+        removal = self._removals.get(path)
+        if removal is None or self._view.kind(path) or path in self._overlay.changes:
+            return True
+        return removal.process == program.process and removal.content is not None
+
+    def rebase(self, path: str, start: Seen, data: Blob) -> Rebased:
+        start = self._as_read(start, data)
+        change = self._overlay.changes.get(path)
+        unsent = change.content if change else None
+        removal = self._removals.get(path)
+        if unsent is None and removal and (change or not self._view.stored(path)):
+            unsent = removal.content
+            if not (change and change.base):  # The store never had the file, or has it no more.
+                unsent = unsent if unsent and unsent.origin is None else None
+                return self._onto_unsent(path, start, data, unsent, None)
+        if unsent is None or unsent.origin == path:
+            return self._onto_stored(path, start, data, (unsent and unsent.data) or EMPTY)
+        return self._onto_unsent(path, start, data, unsent, change.base if change else None)
+
+    def _as_read(self, start: Seen, data: Blob) -> Seen:
+        """`start`, with those lines that were appended while it was open and that `data` has."""
+        old, grown = start.body, start.grown
+        if not (old and grown and grown.body) or max(grown.body.size, data.size) > MERGE_LIMIT:
+            return start
+        kept = Counter(data.whole().splitlines()) - Counter(old.read(0, old.size).splitlines())
+        taken = b""
+        for line in grown.body.read(old.size, MERGE_LIMIT).splitlines(keepends=True):
+            kept[text := line.rstrip(b"\r\n")] -= 1
+            if kept[text] < 0:
+                break
+            taken += line
+        body = Body(self._pool.extend(self._view.flatten(old), taken))
+        appended = min(start.appended + len(taken), grown.appended)
+        return Seen(body, body.fingerprint, None, appended) if taken else start
+
+    def _split(self, path: str, start: Seen, data: Blob, appended_at: int) -> tuple[Blob, Blob]:
+        """`data` without what was appended to it after `start` was read, and that part."""
+        cut = max(data.size - (self._reads.appended[path] - start.appended), appended_at)
+        return data.head(cut), self._pool.concat(EMPTY, data, cut)
+
+    def _result(
+        self, start: Seen, data: Blob, merged: Blob, unseen: Blob, base: Base | None
+    ) -> Rebased:
+        content = Content(
+            None, self._pool.concat(merged, unseen), merged.size if unseen.size else None
+        )
+        body = Body(data)
+        return Rebased(content, base, {}, Seen(body, body.fingerprint, None, start.appended))
+
+    def _onto_stored(self, path: str, start: Seen, data: Blob, tail: Blob) -> Rebased:
+        """Nothing is unsent but the appended `tail`, of which the program may have seen a part."""
+        seen, unseen = self._split(path, start, tail, 0)
+        blob = self._view.flatten(start.body) if start.body else None
+        if blob and seen.size and blob.ends_with(seen):
+            blob = blob.head(blob.size - seen.size)
+        stored = self._view.stored(path)
+        fingerprint = Body(blob).fingerprint if blob else start.fingerprint
+        if not (stored and stored.blob and Body(stored.blob).fingerprint == fingerprint):
+            stored = Base(start.entry, blob)
+        return self._result(start, data, data, unseen, stored)
+
+    def _onto_unsent(
+        self, path: str, start: Seen, data: Blob, unsent: Content | None, base: Base | None
+    ) -> Rebased:
+        body = self._view.body_of(path, unsent) if unsent else None
+        if unsent is None or body is None:
+            return self._result(start, data, data, EMPTY, base)
+        whole = self._view.flatten(body)
+        appended_at = body.head.size if unsent.origin else unsent.appended_at
+        theirs, unseen = self._split(
+            path, start, whole, whole.size if appended_at is None else appended_at
+        )
+        if Body(theirs).fingerprint == start.fingerprint:
+            return self._result(start, data, data, unseen, base)
+        old = self._view.flatten(start.body) if start.body else None
+        if merged := merge_blobs(self._pool, path, old, data, theirs):
+            return self._result(start, data, merged, unseen, base)
+        name = conflict_name(self._view, self._overlay, self._pool, path)
+        copy = self._overlay.revise(name, Content(None, data), None)
+        return self._result(start, data, theirs, unseen, base)._replace(copies={name: copy})

@@ -1,0 +1,274 @@
+"""Looks at the files that commits have set aside, and removes them.
+
+A file that is not the one that the check found was written in between, and gets a `Rescue`. An
+aside's name holds a hash of its path and the checksum that it should have, so that another mount
+can tell whether this one has overwritten something there.
+"""
+
+import contextlib
+import hashlib
+import logging
+import math
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.stores.base import Entry
+from brainfs.stores.errors import Conflict, NotFound, TimedOut
+from brainfs.stores.scratch import Scratch
+from brainfs.stores.tasks import gather, together
+from brainfs.vfs.edits.followups import Aside, Followup, Rescue
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.records import Step
+from brainfs.vfs.replica.blobs import EMPTY, Blob
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.replica.versions import RACY_SIZE
+from brainfs.vfs.sending.pace import Pace
+from brainfs.vfs.sending.progress import Progress
+from brainfs.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+# An aside keeps this ending while it only tells other mounts that something was rescued.
+_MERGED = "-merged"
+_UNKNOWN = "unknown"
+# How long a request without an answer is watched for, and another mount's aside is waited for.
+_AWAITED_FOR = 600.0
+_MERGED_FOR = 30 * 24 * 3600.0
+_LONGEST_PAUSE = 300.0
+
+
+def _checksum(blob: Blob | None) -> str:
+    return f"{blob.size:x}x{blob.crc:x}" if blob else _UNKNOWN
+
+
+def _stem(scratch: Scratch, path: str) -> str:
+    return f"{scratch.prefix}{hashlib.sha256(path.encode()).hexdigest()[:16]}-"
+
+
+class Asides:
+    def __init__(
+        self, overlay: Overlay, replica: Replica, link: Link, pace: Pace, progress: Progress
+    ) -> None:
+        self._overlay = overlay
+        self._asides = overlay.followups.of(Aside)
+        self._replica = replica
+        self._link = link
+        self._pace = pace
+        self._progress = progress
+        self._run = secrets.token_hex(4)
+        # For those that wait for something else to happen: when to look again, and the last pause.
+        self._later: dict[str, tuple[float, float]] = {}
+        self._work = Signal()
+
+    def name(self, scratch: Scratch, step: Step) -> str:
+        expected = _checksum(step.prior if step.before else EMPTY)
+        return f"{_stem(scratch, step.target)}{expected}-{self._run}{secrets.token_hex(4)}"
+
+    def wake(self) -> None:
+        self._work.fire()
+
+    def hurry(self) -> None:
+        self._later.clear()
+        self._work.fire()
+
+    def is_due(self, name: str) -> bool:
+        return name not in self._later or self._later[name][0] <= trio.current_time()
+
+    async def run(self) -> None:
+        await self._progress.keep_going("asides", self._wait, self._next)
+
+    def _in(self, *states: str) -> dict[str, Aside]:
+        return {n: a for n, a in self._asides.items() if a.state in states and self.is_due(n)}
+
+    async def _wait(self) -> None:
+        while not self._in("unread", "awaited", "merged", "spent"):
+            self._later = {n: later for n, later in self._later.items() if n in self._asides}
+            await self._work.wait(min((at for at, _ in self._later.values()), default=math.inf))
+
+    async def _next(self) -> None:
+        scratch = await self._link.call(self._link.store.scratch, heard=False)
+        if scratch is None:
+            for name, aside in self._asides.items():
+                log.warning("the server has changed; %r may hold a version of %r", name, aside.path)
+            self._overlay.apply({}, followups=dict.fromkeys(self._asides))
+            return
+        if unread := self._in("unread", "awaited"):
+            await self._read(scratch, unread)
+            self._progress.made.fire()
+        await gather(lambda name: self._retire(scratch, name), self._in("merged"), 8)
+        if spent := list(self._in("spent"))[: self._pace.changes]:
+            try:
+                with self._link.working():
+                    await self._link.call(scratch.remove, spent)
+            except TimedOut:
+                if not self._pace.timed_out(len(spent), 0):
+                    raise
+            else:
+                self._overlay.apply({}, followups=dict.fromkeys(spent))
+
+    def _put_off(self, name: str) -> None:
+        pause = min(self._later.get(name, (0, 0.1))[1] * 2, _LONGEST_PAUSE)
+        self._later[name] = trio.current_time() + pause, pause
+
+    async def _download(self, name: str) -> Blob | None:
+        """None may be a gateway's 404, so it proves nothing."""
+        with contextlib.suppress(NotFound):
+            return (await self._replica.read(name)).blob
+        return None
+
+    async def _read(self, scratch: Scratch, asides: Mapping[str, Aside]) -> None:
+        found: dict[str, Entry] = {}
+        blobs: dict[str, Blob | None] = {}
+
+        async def find() -> None:
+            found.update(await self._link.call(scratch.find, list(asides)))
+
+        async def read(name: str) -> None:
+            blobs[name] = await self._download(name)
+
+        # A rewrite's aside has to be read anyway. For the others, the listing is usually enough.
+        rewrites = [
+            name
+            for name, aside in asides.items()
+            if aside.state == "unread" and aside.sent and aside.before and aside.prior
+            if aside.prior.size <= RACY_SIZE
+        ]
+        await together(find, lambda: gather(read, rewrites, 16))
+
+        async def judge(name: str) -> dict[str, Followup | None]:
+            aside, entry = asides[name], found.get(name)
+            if entry is None:
+                if aside.state == "awaited" and time.time() < aside.since + _AWAITED_FOR:
+                    self._put_off(name)
+                    return {}
+                return {name: None}
+            self._later.pop(name, None)
+            if entry.is_dir:  # A folder took the name of the deleted file just before the commit.
+                await self._link.call(scratch.rename, name, aside.path)
+                return {name: None}
+            lost = blobs.get(name)
+            if lost is None and (
+                not aside.finished or await self._may_differ(scratch, aside, entry)
+            ):
+                lost = await self._download(name)
+                if lost is None:
+                    raise Conflict(f"what was set aside of {aside.path!r} cannot be read")
+            return _verdict(name, aside, lost)
+
+        verdicts = await gather(judge, asides, 16)
+        self._overlay.apply({}, followups={k: f for one in verdicts for k, f in one.items()})
+
+    async def _may_differ(self, scratch: Scratch, aside: Aside, entry: Entry) -> bool:
+        before = aside.before
+        if before is None or entry.size != before.size:
+            return bool(entry.size) or before is not None
+        if entry.mtime_ns == before.mtime_ns or entry.size > RACY_SIZE:
+            return False
+        if aside.prior or aside.sent:
+            return aside.prior is not None
+        # Another mtime means another version, unless this server's renames set the mtime.
+        trial = f"{scratch.prefix}trial-{self._run}{secrets.token_hex(4)}"
+        spent = Aside(path=aside.path, state="spent")
+        self._overlay.apply({}, followups={trial: spent, trial + "b": spent})
+        await self._link.call(scratch.append, trial, b"")
+        old = (await self._link.call(scratch.find, [trial])).get(trial)
+        await self._link.call(scratch.rename, trial, trial + "b")
+        new = (await self._link.call(scratch.find, [trial + "b"])).get(trial + "b")
+        return not (old and new) or old.mtime_ns == new.mtime_ns
+
+    async def _others(self, scratch: Scratch, path: str) -> list[str]:
+        names = await self._link.call(scratch.starting_with, _stem(scratch, path))
+        return [
+            name
+            for name in names
+            if name.removesuffix(_MERGED) not in self._asides and f"-{self._run}" not in name
+        ]
+
+    async def is_contested(self, scratch: Scratch, path: str) -> bool:
+        """Whether another mount has overwritten something at `path`, and knows or will find out.
+
+        Its version then lacks lines that nobody meant to remove.
+        """
+
+        async def is_surprise(name: str) -> bool:
+            if name.endswith(_MERGED):
+                return True
+            if blob := await self._download(name):
+                return f"-{_checksum(blob)}-" not in name
+            return bool(await self._link.call(scratch.find, [name, name + _MERGED]))
+
+        return any(await gather(is_surprise, await self._others(scratch, path)))
+
+    async def held_by_others(self, scratch: Scratch, path: str) -> list[Blob]:
+        """The versions of `path` that other mounts have set aside, and may still bring back."""
+        names = await self._others(scratch, path)
+        names += [name + _MERGED for name in names if not name.endswith(_MERGED)]
+        return [blob for name in names if (blob := await self._download(name))]
+
+    async def _retire(self, scratch: Scratch, name: str) -> None:
+        """Keep the name while a mount that has not finished could still ask `is_contested`."""
+        aside = self._asides[name]
+        waiting = [n for n in await self._others(scratch, aside.path) if not n.endswith(_MERGED)]
+        if waiting and time.time() < aside.since + _MERGED_FOR:
+            if await self._link.call(scratch.find, [name]):
+                await self._link.call(scratch.rename, name, name + _MERGED)
+            self._put_off(name)
+            return
+        spent = replace(aside, state="spent")
+        present = await self._link.call(scratch.find, [name, name + _MERGED])
+        self._later.pop(name, None)
+        self._overlay.apply({}, followups={name: None} | dict.fromkeys(present, spent))
+
+
+def _verdict(name: str, aside: Aside, lost: Blob | None) -> dict[str, Followup | None]:
+    spent = Aside(path=aside.path, ticket=aside.ticket, state="spent")
+    base = aside.prior if aside.before else EMPTY
+    # An empty one is what a commit leaves where there was no file.
+    if lost is None or (not lost.size and not (aside.before and aside.finished and not aside.sent)):
+        return {name: spent}
+    if aside.finished and base and base.same_bytes(lost):
+        return {name: spent}
+    log.info("a commit to %r has replaced a version that it did not expect", aside.path)
+    rescue = Rescue(
+        path=aside.path,
+        ticket=aside.ticket,
+        since=aside.since,
+        how="merge" if aside.finished else "restore",
+        lost=lost,
+        base=base,
+        ours=aside.sent,
+        aside=name,
+        depth=aside.depth,
+    )
+    return {name: replace(spent, state="rescued", since=aside.since), f"rescue-{name}": rescue}
+
+
+def asides_of(steps: Sequence[Step], found: set[str], *, answered: bool) -> dict[str, Aside]:
+    """The records for a batch whose outcome is known. `found` has its scratch files."""
+    asides = {}
+    for step in steps:
+        if step.aside in found or (step.aside and not answered):
+            asides[step.aside] = Aside(
+                path=step.target,
+                ticket=step.change.ticket,
+                since=time.time(),
+                state="unread" if step.aside in found else "awaited",
+                before=step.before,
+                prior=step.prior,
+                sent=step.data,
+                finished=not step.receipt or step.receipt in found or step.aside not in found,
+                depth=step.depth,
+            )
+        if step.receipt in found or (step.receipt and not answered):
+            asides[step.receipt] = Aside(
+                path=step.target,
+                ticket=step.change.ticket,
+                since=time.time(),
+                state="spent" if step.receipt in found else "awaited",
+            )
+    return asides

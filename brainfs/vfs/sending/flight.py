@@ -1,0 +1,266 @@
+"""One batch from its commit to its acknowledgement. It is journalled, so a restart resumes here."""
+
+import getpass
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename, Write
+from brainfs.stores.errors import (
+    Garbled,
+    StoreError,
+    TimedOut,
+    Unauthorized,
+    Unavailable,
+    printable,
+)
+from brainfs.stores.paths import UPLOAD_PREFIX, ancestors, split
+from brainfs.stores.scratch import Reach, Scratch
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.pending import Pending
+from brainfs.vfs.edits.records import Step
+from brainfs.vfs.edits.updates import Updates
+from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.follower import Landed
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.sending.acknowledge import Acknowledgement
+from brainfs.vfs.sending.asides import Asides, asides_of
+from brainfs.vfs.sending.pace import Pace
+from brainfs.vfs.sending.planner import FEW
+from brainfs.vfs.sending.races import Races
+from brainfs.vfs.sending.reconcile import Outcome, Reconciler
+from brainfs.vfs.sending.troubles import Damaged
+from brainfs.vfs.sending.uploads import Uploads
+
+
+class TooSlow(TimedOut):
+    """A batch has timed out, and the next one will be smaller."""
+
+
+def user_name() -> str:
+    try:
+        return printable(getpass.getuser())
+    except (KeyError, OSError):
+        return f"uid {os.getuid()}"
+
+
+def _as_landed(step: Step) -> Landed:
+    change, before = step.change, step.before
+    details = before, step.prior if before else None, step.data
+    if step.source:
+        return Landed("rename", step.target, step.source.path, *details)
+    if step.action in ("append", "delete"):
+        return Landed(
+            "append" if step.action == "append" else "delete", step.target, None, *details
+        )
+    if step.target != change.path and before is None:
+        return Landed("conflict", step.target, change.path, *details)
+    merged = step.rescue or step.data != change.data
+    return Landed("merge" if merged else "write", step.target, change.came_from, *details)
+
+
+class Flight:
+    def __init__(
+        self,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        replica: Replica,
+        link: Link,
+        updates: Updates,
+        pace: Pace,
+        uploads: Uploads,
+        asides: Asides,
+        races: Races,
+    ) -> None:
+        self._overlay = overlay
+        self._journal = journal
+        self._pending = pending
+        self._replica = replica
+        self._link = link
+        self._updates = updates
+        self._pace = pace
+        self._uploads = uploads
+        self._asides = asides
+        self._races = races
+        self._author = user_name()
+        self._reconciler = Reconciler(link, replica, asides, self._repeat)
+        # For each path, the overlay's ticket from when its change was chosen.
+        self._tickets: Mapping[str, int] = {}
+        # What is known of the batch in flight: that the store answered, and what landed.
+        self._answered = False
+        self._outcome: Outcome | None = None
+        for step in overlay.flight:
+            replica.record(step.target, step.before)
+            if step.source:
+                replica.record(step.source.path, step.source)
+        self._pin(overlay.flight)
+
+    def _pin(self, steps: Sequence[Step]) -> None:
+        """Until the outcome is known, show these paths as they were before the batch."""
+        self._replica.pin({path for step in steps for path in step.paths})
+        for step in steps:
+            entry, prior = self._replica.file(step.target), step.prior
+            lacks = entry == step.before and not self._replica.cached(step.target)
+            if entry and prior and lacks and prior.size == entry.size:
+                self._replica.record(entry.path, entry, prior)
+
+    def reserve(self, tickets: Mapping[str, int]) -> None:
+        """The changes at these paths are being planned. They stay even if they become no-ops."""
+        self._tickets, self._overlay.busy = tickets, set(tickets)
+
+    async def send(self, steps: Sequence[Step], scratch: Scratch | None, round_trip: float) -> None:
+        """Raises the store's error unless everything has landed."""
+        if kept := [step for step in steps if step.action == "keep"]:
+            self._acknowledge(kept, Outcome(kept, {}, set()))
+        if sent := self._guarded([step for step in steps if step.action != "keep"], scratch):
+            await self._commit(sent, round_trip)
+
+    def _guarded(self, steps: list[Step], scratch: Scratch | None) -> list[Step]:
+        """Give each step the best protection from a write since its check that the store has."""
+        if scratch is None:
+            key = secrets.token_hex(16) if self._link.store.traits.idempotent else ""
+            return [replace(step, key=key) for step in steps]
+        receipt = f"{UPLOAD_PREFIX}receipt-{secrets.token_hex(8)}"
+        is_bulk = sum(step.before is None for step in steps) > FEW
+
+        def guard(step: Step) -> Step:
+            if step.action == "append":
+                return replace(step, exposed=scratch.reach is Reach.DELETES)
+            if step.action == "delete":
+                can = scratch.reach is not Reach.NOTHING
+            else:
+                # Setting aside doubles the server's work, and nobody else knows these folders yet.
+                fresh = is_bulk and step.before is None and self._is_new_folder(step.target)
+                can = scratch.reach is Reach.EVERYTHING and not fresh
+            if can:
+                return replace(
+                    step,
+                    aside=self._asides.name(scratch, step),
+                    receipt="" if step.action == "delete" else receipt,
+                )
+            if step.source and (cached := self._replica.cached(step.source.path)):
+                step = replace(step, data=cached.blob)
+            return replace(step, exposed=step.action != "delete")
+
+        return [guard(step) for step in steps]
+
+    def _is_new_folder(self, path: str) -> bool:
+        """Whether `path` is in a folder that this mount has made, or that the store lacks."""
+        made = any(self._overlay.attr(folder).folder for folder in ancestors(path))
+        return made or not self._replica.count(split(path)[0])
+
+    def _op(self, step: Step) -> Op:
+        if step.action == "delete":
+            return Delete(step.target, step.before, step.aside)
+        if step.source:
+            source = step.source if step.assumed else ANY
+            return Rename(step.target, step.source.path, step.before, step.aside, source)
+        data = step.data or EMPTY
+        # Appending nothing makes an empty file, and cannot erase one that somebody is making too.
+        if step.action == "append" or (step.before is None and not data.size and not step.aside):
+            return Append(step.target, data, step.before)
+        return Write(step.target, self._uploads.payload(data), step.before, step.aside)
+
+    async def _request(self, steps: Sequence[Step]) -> dict[str, Entry]:
+        receipts = {step.receipt for step in steps if step.receipt}
+        actions = ", ".join(sorted({"rescue" if step.rescue else step.action for step in steps}))
+        return await self._link.store.commit(
+            [*map(self._op, steps), *(Write(name, EMPTY) for name in receipts)],
+            reason=f"brainfs: {actions}",
+            author=self._author,
+            key=steps[0].key if steps else "",
+        )
+
+    async def _repeat(self, steps: Sequence[Step]) -> dict[str, Entry]:
+        if not all(step.data.intact() for step in steps if step.data):
+            raise Damaged
+        return await self._request(steps)
+
+    async def _commit(self, steps: list[Step], round_trip: float) -> None:
+        self._overlay.apply({}, flight=steps)
+        self._pin(steps)
+        self._answered, self._outcome = False, None
+        inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
+        size = sum(data.size for data in inline)
+        exposed = [step.target for step in steps if step.exposed]
+        try:
+            if any(step.action == "append" for step in steps):
+                await trio.to_thread.run_sync(self._journal.harden)
+            for path in exposed:
+                self._replica.traffic.expect_echo(path)
+            began = trio.current_time()
+            with self._link.working():
+                exact = await self._link.call(self._request, steps)
+        except StoreError as error:
+            shrunk = isinstance(error, TimedOut) and self._pace.timed_out(len(steps), size)
+            unsent = isinstance(error, Unavailable) and not error.sent
+            self._answered = unsent or not isinstance(error, Unavailable | Garbled)
+            if isinstance(error, Mismatch) and self._link.store.traits.atomic_batches:
+                self._outcome = Outcome([], {}, set())
+            else:
+                for step in steps:
+                    self._uploads.forget(step.data)
+            # When only the reply was lost, whoever waits for the batch need not fail.
+            if unsent or isinstance(error, Unauthorized) or await self.settle() < len(steps):
+                if shrunk:
+                    raise TooSlow(str(error)) from None
+                raise
+        else:
+            self._pace.took(len(steps), size, trio.current_time() - began - round_trip)
+            self._outcome = Outcome.success(steps, exact)
+            for step in steps:
+                self._uploads.forget(step.data)
+            await self.settle()
+        finally:
+            for path in exposed:
+                self._replica.traffic.commit_ended(path)
+
+    async def settle(self) -> int:
+        """Finish the batch in flight and count what landed. Until then nothing else is sent."""
+        steps = self._overlay.flight
+        if self._outcome is None:
+            with self._link.working():
+                self._outcome = await self._reconciler.outcome(steps, answered=self._answered)
+        outcome = self._outcome
+        self._acknowledge(steps, outcome)
+        self._outcome = None
+        self.release()
+        return len(outcome.landed)
+
+    def _acknowledge(self, steps: Sequence[Step], outcome: Outcome) -> None:
+        landed, now_ns = outcome.landed, self._link.store.now_ns()
+        result = Acknowledgement(
+            self._overlay, self._replica, self._journal.pool, outcome.exact, now_ns, self._tickets
+        )
+        targets = {step.target for step in landed}
+        missed = [step for step in steps if step.target not in targets]
+        result.apply(
+            landed,
+            [step for step in missed if not outcome.answered or step.aside in outcome.asides],
+            asides_of(steps, outcome.asides, answered=outcome.answered)
+            | self._races.exposures_of(landed),
+        )
+        # The journal has let go of these, so an offline mount after a kill needs them there.
+        self._replica.save()
+        made = [_as_landed(step) for step in landed if step.action != "keep"]
+        self._replica.followers.tell(lambda follower: follower.on_landed(made))
+        self._asides.wake()
+        for step in landed:
+            if step.action == "append":
+                self._updates.on_doubt(step.target)
+            for path in () if step.rescue else step.paths:
+                self._pending.troubles.pop(path, None)
+        for path in result.unfinished:
+            self._pending.due.setdefault(path, 0.0)
+        self._updates.on_surprises(result.surprises)
+
+    def release(self) -> None:
+        busy, self._overlay.busy = self._overlay.busy, set()
+        self._replica.unpin()
+        self._overlay.sweep(busy)

@@ -1,0 +1,55 @@
+"""Puts the parts of sending together."""
+
+from collections.abc import Awaitable, Callable
+
+from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.pending import Pending
+from brainfs.vfs.edits.updates import Updates
+from brainfs.vfs.edits.view import View
+from brainfs.vfs.replica.link import Link
+from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.sending.asides import Asides
+from brainfs.vfs.sending.flight import Flight
+from brainfs.vfs.sending.outbox import Outbox
+from brainfs.vfs.sending.pace import Pace
+from brainfs.vfs.sending.planner import Planner
+from brainfs.vfs.sending.progress import Progress
+from brainfs.vfs.sending.races import Races
+from brainfs.vfs.sending.rescues import Rescuer
+from brainfs.vfs.sending.uploader import Uploader
+from brainfs.vfs.sending.uploads import Uploads
+from brainfs.vfs.sending.waiting import Waiter
+
+
+class Sender:
+    def __init__(
+        self,
+        view: View,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        replica: Replica,
+        link: Link,
+        updates: Updates,
+    ) -> None:
+        pace, progress, pool = Pace(link.store), Progress(link), journal.pool
+        uploads = Uploads(overlay, pending, link, progress)
+        asides = Asides(overlay, replica, link, pace, progress)
+        races = Races(overlay, replica, link, progress, journal.folder)
+        flight = Flight(
+            overlay, journal, pending, replica, link, updates, pace, uploads, asides, races
+        )
+        planner = Planner(view, overlay, replica, pace, pool)
+        rescuer = Rescuer(view, overlay, replica, asides, pool)
+        uploader = Uploader(
+            overlay, pending, link, progress, pace, uploads, races, planner, rescuer, flight
+        )
+        troubled = uploader.troubled_rescues
+        self.waiter = Waiter(overlay, journal, pending, link, progress, asides, races, troubled)
+        self.outbox = Outbox(view, overlay, pending, replica, updates, self.waiter, troubled)
+        # What has to run for as long as a writable mount does.
+        self.tasks: list[Callable[[], Awaitable[None]]] = [
+            *(uploader.run, uploader.listen, uploads.run),
+            *(asides.run, races.run, races.listen),
+        ]
