@@ -1,10 +1,12 @@
-"""Two mounts and a direct API writer on the real server, with daemons and server killed at random.
+"""Two mounts and a direct API writer on a real server, with daemons and server killed at random.
 
-    python -m tests.soak --kills 200 --writes 10000
+    python -m tests.soak --kills 1000 --writes 10000
 
-Everyone appends numbered lines to shared logs. Each mount also rewrites, replaces, renames and
-deletes notes of its own. A write counts as closed when `close` returned success: it must then be
-there exactly once. One that failed may be there once or not at all.
+The mounts reach the server over a delayed link. Everyone appends numbered lines to shared logs.
+The mounts add lines to shared notes by rewriting them with sed, `mv` and vim, and the API writer
+appends to those notes, or rewrites them if the server has conditional writes. Each mount also
+rewrites, replaces, renames and deletes notes of its own. A write counts as closed when its program
+reported success: it must then be there exactly once. One that failed may be there or not.
 """
 
 import argparse
@@ -12,7 +14,9 @@ import collections
 import contextlib
 import os
 import random
+import re
 import shutil
+import subprocess
 import tempfile
 import threading
 import time
@@ -20,11 +24,21 @@ from pathlib import Path
 
 import httpx
 
-from tests.support.mounts import Mount, tree
-from tests.support.servers import Server, wait_for
+from tests.support.mounts import Mount, clean_env, tree
+from tests.support.relay import Relay
+from tests.support.servers import SERVERS, wait_for
 
 LOGS = [f"logs/{number}.md" for number in range(3)]
+SHARED = [f"shared/{number}.md" for number in range(2)]
 NOTES = 25
+REWRITES = [
+    'sed -i "1a $LINE" "$NOTE"',
+    '{ cat "$NOTE" && echo "$LINE"; } >"$NOTE.$ME" && mv "$NOTE.$ME" "$NOTE"',
+    """vim -u NONE -N -n -es -i NONE --cmd 'set backupskip= backupdir=. writebackup' "$NOTE" \
+    -c "call append('$', \\$LINE)" -c 'try | write | catch | cquit | endtry' -c quit""",
+]
+# What those programs leave behind when their mount dies under them, as on a disk that fails.
+LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)(\.conflict-[\w-]+)?")
 
 
 class Writer(threading.Thread):
@@ -50,10 +64,10 @@ class Writer(threading.Thread):
         except BaseException as error:
             self.error = error
 
-    def append(self, write, failure):
+    def append(self, write, failure, paths=LOGS):
         line = self.next_line()
         try:
-            write(self.random.choice(LOGS), line)
+            write(self.random.choice(paths), line)
         except failure:
             self.unsure.add(line)
             raise
@@ -62,13 +76,52 @@ class Writer(threading.Thread):
 
 
 class ApiWriter(Writer):
-    def __init__(self, brain, seed, pace):
-        super().__init__("api", seed, pace)
+    def __init__(self, name, brain, seed, pace, paths, conditional=False):
+        super().__init__(name, seed, pace)
+        self.paths = paths
+        self.write = self.rewrite if conditional else brain.append
         self.brain = brain
 
     def step(self):
         with contextlib.suppress(httpx.HTTPError):
-            self.append(self.brain.append, httpx.HTTPError)
+            self.append(self.write, httpx.HTTPError, self.paths)
+
+    def rewrite(self, path, line):
+        http, headers = self.brain.http, {"brain-extensions": "versions"}
+        old = http.get("/documents/read", params={"path": path}, headers=headers).raise_for_status()
+        headers["if-match"] = old.headers.get("etag", '"unnamed"')
+        new = old.content + line
+        http.put(
+            "/documents", params={"path": path}, headers=headers, content=new
+        ).raise_for_status()
+
+
+class Rewriter(Writer):
+    """Adds lines to the shared notes with real programs, in a folder that dies with its mount."""
+
+    def __init__(self, editor, seed, pace):
+        super().__init__(f"{editor.name}-rewrites", seed, pace)
+        self.editor = editor
+
+    def step(self):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            self.append(self.rewrite, (OSError, subprocess.CalledProcessError), SHARED)
+
+    def rewrite(self, path, line):
+        with self.editor.remounting:
+            root = os.open(self.editor.mount.path, os.O_PATH)
+        try:
+            subprocess.run(
+                ["bash", "-c", f"cd /dev/fd/{root} && {self.random.choice(REWRITES)}"],
+                env=clean_env(NOTE=path, LINE=line.decode().strip(), ME=self.editor.name),
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                pass_fds=[root],
+                process_group=0,
+                check=True,
+            )
+        finally:
+            os.close(root)
 
 
 class MountWriter(Writer):
@@ -146,19 +199,25 @@ class MountWriter(Writer):
         self.doubt = None
 
 
-def soak(folder, kills, writes, seed=1, say=print):
+def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
     """Run it, and return the figures."""
     chance = random.Random(seed)
     began = time.monotonic()
     killed = collections.Counter()
-    with Server(folder / "server") as server, contextlib.ExitStack() as stack:
+    with SERVERS[kind](folder / "server") as server, contextlib.ExitStack() as stack:
         brain = server.new_brain()
-        mounts = [Mount(folder / name, brain.name, "--url", server.url) for name in "ab"]
+        for path in SHARED:
+            brain.put(path, b"# %b\n" % path.encode())
+        relay = stack.enter_context(Relay(server.url, delay))
+        mounts = [Mount(folder / name, brain.name, "--url", relay.url) for name in "ab"]
         for mount in mounts:
             stack.callback(mount.close)
             mount.start()
         editors = [MountWriter(n, m, seed, 0.02) for n, m in zip("ab", mounts, strict=True)]
-        writers = [*editors, ApiWriter(brain, seed, 0.1)]
+        rewriters = [Rewriter(editor, seed, 0.15) for editor in editors]
+        agent = ApiWriter("api-notes", brain, seed, 0.3, SHARED, conditional=kind == "serve")
+        appender = ApiWriter("api", brain, seed, 0.1, LOGS)
+        writers = [*editors, *rewriters, agent, appender]
         for writer in writers:
             stack.callback(setattr, writer, "stopping", True)
             writer.start()
@@ -186,30 +245,55 @@ def soak(folder, kills, writes, seed=1, say=print):
                 editor.step()
             editor.let_go()
         wait_for(lambda: not any(mount.status()["pending"] for mount in mounts), 120)
+        for mount in mounts * 3:
+            mount.sync()
         time.sleep(1)
+        scratch = [path for path in server.scratch_files(brain) if not path.endswith("notices")]
+        reported = sum(len(mount.status()["possible_overwrites"]) for mount in mounts)
         stored = brain.files()
         agree = all(tree(mount.path) == stored for mount in mounts)
         for mount in mounts:
             mount.check_log()
-    lines = collections.Counter(b"".join(stored.pop(log, b"") for log in LOGS).splitlines(True))
-    sure = set().union(*(writer.sure for writer in writers))
+    lines = collections.Counter(
+        b"".join(stored.pop(log, b"") for log in LOGS + SHARED).splitlines(True)
+    )
+    stored = {path: text for path, text in stored.items() if not LEFTOVER.fullmatch(path)}
+    # Where nothing can be set aside, a rewrite can overwrite an agent. That has to be reported.
+    overwritten = agent.sure - lines.keys() if kind == "go" and reported else set()
+    sure = set().union(*(writer.sure for writer in writers)) - overwritten
+    sure.update(b"# %b\n" % path.encode() for path in SHARED)
     unsure = set().union(*(writer.unsure for writer in writers))
     notes = {path: text for editor in editors for path, text in editor.notes.items() if text}
+    for name, odd in (
+        ("lost", sure - lines.keys()),
+        ("doubled", [line for line, count in lines.items() if count > 1]),
+        (
+            "unexplained",
+            [*(lines.keys() - sure - unsure), *(stored.keys() - notes.keys()), *scratch],
+        ),
+    ):
+        if odd:
+            say(f"{name}: {list(odd)[:20]}")
     return {
         "seconds": round(time.monotonic() - began),
         "daemon kills": killed["daemon"],
         "server kills": killed["server"],
         "closed writes through mounts": sum(editor.closed for editor in editors),
-        "appends through the API": writers[-1].closed,
+        "rewrites of shared notes": sum(rewriter.closed for rewriter in rewriters),
+        "writes through the API": appender.closed + agent.closed,
+        "agent's lines overwritten, and reported": len(overwritten),
         "lost": len(sure - lines.keys()) + sum(stored.get(p) != t for p, t in notes.items()),
         "doubled": sum(count > 1 for count in lines.values()),
         "unexplained": len(lines.keys() - sure - unsure) + len(stored.keys() - notes.keys()),
+        "scratch files": len(scratch),
         "views agree": agree,
     }
 
 
 def passed(figures):
-    faults = figures["lost"] + figures["doubled"] + figures["unexplained"]
+    faults = (
+        figures["lost"] + figures["doubled"] + figures["unexplained"] + figures["scratch files"]
+    )
     return faults == 0 and figures["views agree"]
 
 
@@ -218,9 +302,10 @@ def main():
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--writes", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--server", choices=SERVERS, default="ts")
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp(prefix="brainfs-soak-"))
-    figures = soak(folder, options.kills, options.writes, options.seed)
+    figures = soak(folder, options.kills, options.writes, options.seed, kind=options.server)
     for name, value in figures.items():
         print(f"{name}: {value}")
     if not passed(figures):

@@ -1,6 +1,12 @@
+import pytest
+
 from tests.soak import passed, soak
+from tests.support.servers import KINDS
 
 
-def test_a_short_soak(tmp_path):
-    figures = soak(tmp_path, kills=12, writes=400)
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_short_soak(tmp_path, kind):
+    figures = soak(tmp_path, kills=12, writes=400, kind=kind)
     assert passed(figures), figures
+    assert figures["rewrites of shared notes"] > 10
