@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from brainfs.cli.inside import inside
 from brainfs.cli.shared import MOUNTPOINT, count, say, warn
 from brainfs.daemon import mounts
 from brainfs.daemon.client import Client, DeadMount
@@ -73,7 +74,7 @@ def sync(mountpoint: str, timeout: float | None) -> None:
     Example:
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
-    mountpoint = mounts.resolve(mountpoint)
+    mountpoint = inside(mountpoint).mountpoint
     _ask(mountpoint, "status")
     try:
         _sync(mountpoint, timeout)
@@ -149,7 +150,7 @@ def status(mountpoint: str | None, as_json: bool) -> None:
     if mountpoint is None:
         states = [_state_or_problem(path) for path in own_mounts()]
     else:
-        states = [_ask(mounts.resolve(mountpoint), "status")]
+        states = [_ask(inside(mountpoint).mountpoint, "status")]
     if as_json:
         click.echo(json.dumps(states if mountpoint is None else states[0], indent=2))
     elif not states:
@@ -210,8 +211,8 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
 
 def _settle(command: str, done: str, mountpoint: str, paths: tuple[str, ...], **extra: str) -> None:
     mountpoint = mounts.resolve(mountpoint)
-    inside = [path.removeprefix(mountpoint + "/") for path in paths]
-    reply = _ask(mountpoint, command, paths=inside, wait=None, **extra)
+    relative = [path.removeprefix(mountpoint + "/") for path in paths]
+    reply = _ask(mountpoint, command, paths=relative, wait=None, **extra)
     for path in reply["paths"]:
         say(f"{done} {path}")
     if not reply["paths"]:

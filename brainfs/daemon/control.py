@@ -12,12 +12,12 @@ from contextlib import AbstractAsyncContextManager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import trio
 
 from brainfs.daemon.client import is_private, peer_uid, socket_paths
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.parts import Command, Message, Parts, Request
 from brainfs.daemon.state import LOG_NAME
 from brainfs.stores.errors import StoreError
 from brainfs.vfs.cached import CachedFilesystem
@@ -27,15 +27,22 @@ from brainfs.vfs.interface import Filesystem
 log = logging.getLogger(__name__)
 
 _LONGEST_REQUEST = 4 * 1024 * 1024
-Message = dict[str, Any]
 # Keeps the daemon's own helper off the mount while it is being unmounted.
 HoldStill = Callable[[], AbstractAsyncContextManager[None]]
 
 
 class Control:
-    def __init__(self, fs: Filesystem, mountpoint: str, state: Path, facts: Message) -> None:
+    def __init__(
+        self,
+        fs: Filesystem,
+        mountpoint: str,
+        state: Path,
+        facts: Message,
+        parts: Parts | None = None,
+    ) -> None:
         """Start listening. `facts` are the parts of the status that never change."""
         self._fs = fs
+        self._parts = parts or Parts()
         self._state = state
         self._facts = {"mountpoint": mountpoint, "pid": os.getpid(), **facts}
         self._farewells: list[trio.SocketStream] = []
@@ -84,6 +91,7 @@ class Control:
             "damaged_journals": [str(path) for path in damaged_journals(self._state)],
             "state_dir": str(self._state),
             "log": str(self._state / LOG_NAME),
+            **self._parts.status(),
         }
 
     async def _converse(self, hold_still: HoldStill, stream: trio.SocketStream) -> None:
@@ -95,6 +103,9 @@ class Control:
             if request["command"] == "leave":
                 async with hold_still():
                     await self._leave(stream)
+                return
+            if command := self._parts.commands.get(request["command"]):
+                await _answer(command, request, stream)
                 return
             try:
                 reply = await self._execute(request)
@@ -121,6 +132,8 @@ class Control:
             if isinstance(fs, CachedFilesystem):
                 await fs.waiter.let_checks_finish(0.5)
             return self.status()
+        if command not in ("sync", "retry", "export", "discard"):
+            raise Failure(f"this mount does not have the command {command!r}")
         if not isinstance(fs, CachedFilesystem):
             return {"paths": []}
         if command == "sync":
@@ -134,9 +147,26 @@ class Control:
             return {"paths": await fs.outbox.retry(paths)}
         if command == "export":
             return {"paths": await fs.outbox.export(paths, Path(request["folder"]))}
-        if command == "discard":
-            return {"paths": fs.outbox.discard(paths)}
-        raise Failure(f"this daemon does not know the command {command!r}; mount again")
+        return {"paths": fs.outbox.discard(paths)}
+
+
+async def _answer(command: Command, request: Message, stream: trio.SocketStream) -> None:
+    """Run a part's command until it is done or the client hangs up."""
+
+    async def watch() -> None:
+        with contextlib.suppress(trio.BrokenResourceError):
+            await stream.receive_some()
+        nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch)
+        with contextlib.suppress(trio.BrokenResourceError):
+            try:
+                reply = await command(Request(request, partial(_send, stream)))
+            except (StoreError, OSError, Failure) as error:
+                reply = {"error": explain(error, "restore it on the server")}
+            await _send(stream, reply)
+        nursery.cancel_scope.cancel()
 
 
 def _private_path(mountpoint: str) -> Path:

@@ -7,7 +7,7 @@ import logging
 import os
 import signal
 import socket
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 
 import trio
@@ -16,6 +16,7 @@ from brainfs.daemon import mounts, state
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
@@ -116,22 +117,40 @@ async def mount_store(
     settings = dataclasses.replace(plan.settings, read_only=read_only)
     if store.traits.live:
         live = LiveFilesystem(store, BlobPool(folder / "open-files"), settings)
-        await _serve(live, plan, folder, store, lambda: ready(line, []), store.aclose)
+        await _serve(live, Parts(), plan, folder, store, lambda: ready(line, []), store.aclose)
         return
     with contextlib.closing(_open_journal(folder, identity, plan, away)) as journal:
         warnings = [
             f"a damaged journal was set aside in {path}; changes in it were not sent"
             for path in damaged_journals(folder)
         ]
-        async with CachedFilesystem.running(store, journal, settings) as fs:
+        async with (
+            CachedFilesystem.running(store, journal, settings) as fs,
+            _parts(fs, folder) as parts,
+        ):
             if away:
                 fs.link.lost(away)
                 line += f" (offline: {away}; changes will queue)"
             else:
                 await fs.warm_up()
             await _serve(
-                fs, plan, folder, store, lambda: ready(line, warnings), lambda: _last_send(fs)
+                fs,
+                parts,
+                plan,
+                folder,
+                store,
+                lambda: ready(line, warnings),
+                lambda: _last_send(fs),
             )
+
+
+@contextlib.asynccontextmanager
+async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
+    """Nothing may wait before the parts are open, so that their followers miss no change."""
+    with contextlib.ExitStack() as stack:
+        openers: list[contextlib.AbstractContextManager[Part]] = []
+        async with Parts([stack.enter_context(opener) for opener in openers]).running() as parts:
+            yield parts
 
 
 async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | None:
@@ -200,6 +219,7 @@ async def _last_send(fs: CachedFilesystem) -> None:
 
 async def _serve(
     fs: Filesystem,
+    parts: Parts,
     plan: MountPlan,
     folder: Path,
     store: Store,
@@ -216,7 +236,7 @@ async def _serve(
     facts = {"brain": plan.name, "server": store.location, "read_only": fs.settings.read_only}
     options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        control = Control(fs, plan.mountpoint, folder, facts)
+        control = Control(fs, plan.mountpoint, folder, facts, parts)
         try:
             session = Session(fs, plan.mountpoint, plan.name, options)
         except MountError as error:

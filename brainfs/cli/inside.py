@@ -1,0 +1,58 @@
+"""From a path on the command line to a mount and a path in its brain, and back."""
+
+import os
+from typing import Any, NamedTuple
+
+from brainfs.daemon import mounts
+from brainfs.daemon.client import Client
+from brainfs.daemon.failure import Failure
+
+
+class Inside(NamedTuple):
+    mountpoint: str
+    # The brain's root is the empty string.
+    path: str
+    current_folder: str
+
+    def ask(self, command: str, *, wait: float | None = None, **arguments: Any) -> dict[str, Any]:
+        """Send a command about this path to the mount's daemon."""
+        with Client(self.mountpoint) as client:
+            return client.ask(command, wait=wait, path=self.path, **arguments)
+
+    def absolute(self, path: str) -> str:
+        return os.path.join(self.mountpoint, path) if path else self.mountpoint
+
+    def shown(self, path: str) -> str:
+        """A path of the brain, relative to the current folder."""
+        full, prefix = self.absolute(path), self.current_folder + "/"
+        if full.startswith(prefix):
+            return full.removeprefix(prefix)
+        return os.path.relpath(full, self.current_folder)
+
+
+def inside(given: str) -> Inside:
+    """Find the mount that holds `given`, which need not exist.
+
+    Links are followed up to the mount. The mount itself is not touched, since it may be hung.
+    """
+    points = [mount.path for mount in mounts.table() if mount.fstype == mounts.FSTYPE]
+
+    def holder(path: str) -> str:
+        return max((p for p in points if f"{path}/".startswith(f"{p}/")), key=len, default="")
+
+    start = _current_folder()
+    path = "/"
+    for name in os.path.join(start, given).split("/"):
+        path = os.path.normpath(os.path.join(path, name))
+        if not holder(path):
+            path = os.path.realpath(path)
+    if not (mountpoint := holder(path)):
+        raise Failure(f"{path} is not a brainfs mount, nor inside one; 'brainfs status' lists them")
+    return Inside(mountpoint, path[len(mountpoint) + 1 :], start)
+
+
+def _current_folder() -> str:
+    try:
+        return os.getcwd()
+    except FileNotFoundError:
+        return os.readlink("/proc/self/cwd").removesuffix(" (deleted)")

@@ -1,0 +1,78 @@
+"""Optional parts of a mount's daemon, each with its own commands and background work."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import trio
+
+log = logging.getLogger(__name__)
+
+Message = dict[str, Any]
+
+
+class Request(NamedTuple):
+    arguments: Message
+    # Sends a message ahead of the reply. The client reads each with `Client.receive`.
+    send: Callable[[Message], Awaitable[None]]
+
+
+# Returns the reply. It is cancelled if the client hangs up, and a `Failure`, a `StoreError` or an
+# `OSError` becomes the client's error message.
+Command = Callable[[Request], Awaitable[Message]]
+
+
+class Part:
+    def commands(self) -> Mapping[str, Command]:
+        """The control commands that this part answers, by name."""
+        return {}
+
+    def status(self) -> Message:
+        """Fields to add to `brainfs status --json`."""
+        return {}
+
+    async def run(self) -> None:
+        """Background work. It is started again after a fault, and cancelled with the mount."""
+
+    async def forget(self, path: str) -> Message:
+        """Erase from this part's files all that `path`, or a file below it, held in the past.
+
+        The root is the empty path. Returns fields to add to the reply of `brainfs forget`.
+        """
+        return {}
+
+
+class Parts:
+    def __init__(self, parts: Sequence[Part] = ()) -> None:
+        self._parts = parts
+        self.commands: dict[str, Command] = {"forget": self._forget} if parts else {}
+        for part in parts:
+            self.commands.update(part.commands())
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator["Parts"]:
+        async with trio.open_nursery() as nursery:
+            for part in self._parts:
+                nursery.start_soon(_keep_running, part)
+            yield self
+            nursery.cancel_scope.cancel()
+
+    def status(self) -> Message:
+        return {name: value for part in self._parts for name, value in part.status().items()}
+
+    async def _forget(self, request: Request) -> Message:
+        reply: Message = {}
+        with trio.CancelScope(shield=True):
+            for part in self._parts:
+                reply |= await part.forget(request.arguments["path"])
+        return reply
+
+
+async def _keep_running(part: Part) -> None:
+    while True:
+        try:
+            return await part.run()
+        except Exception:
+            log.exception("%s failed", type(part).__name__)
+            await trio.sleep(1)
