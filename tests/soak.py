@@ -31,14 +31,17 @@ from tests.support.servers import SERVERS, wait_for
 LOGS = [f"logs/{number}.md" for number in range(3)]
 SHARED = [f"shared/{number}.md" for number in range(2)]
 NOTES = 25
-REWRITES = [
-    'sed -i "1a $LINE" "$NOTE"',
-    '{ cat "$NOTE" && echo "$LINE"; } >"$NOTE.$ME" && mv "$NOTE.$ME" "$NOTE"',
-    """vim -u NONE -N -n -es -i NONE --cmd 'set backupskip= backupdir=. writebackup' "$NOTE" \
-    -c "call append('$', \\$LINE)" -c 'try | write | catch | cquit | endtry' -c quit""",
-]
+REWRITES = {
+    "sed": 'sed -i "1a $LINE" "$NOTE"',
+    "mv": '{ cat "$NOTE" && echo "$LINE"; } >"$NOTE.$ME" && mv "$NOTE.$ME" "$NOTE"',
+    # If the file has changed since vim read it, vim asks whether to write, and is told to.
+    "vim": """echo y | vim -u NONE -N -n -i NONE -T dumb --not-a-term -X "$NOTE" \
+    --cmd 'set backupskip= backupdir=. writebackup' -c "call append('$', \\$LINE)" \
+    -c 'try | write | catch | endtry' -c 'if &modified | cquit | endif' -c quit""",
+}
 # What those programs leave behind when their mount dies under them, as on a disk that fails.
-LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)(\.conflict-[\w-]+)?")
+LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)")
+CONFLICT = re.compile(r"\.conflict-[\w-]+")
 
 
 class Writer(threading.Thread):
@@ -104,15 +107,19 @@ class Rewriter(Writer):
         self.editor = editor
 
     def step(self):
+        self.how = self.random.choice(list(REWRITES))
         with contextlib.suppress(OSError, subprocess.CalledProcessError):
             self.append(self.rewrite, (OSError, subprocess.CalledProcessError), SHARED)
+
+    def next_line(self):
+        return super().next_line().replace(b" ", b" %b " % self.how.encode())
 
     def rewrite(self, path, line):
         with self.editor.remounting:
             root = os.open(self.editor.mount.path, os.O_PATH)
         try:
             subprocess.run(
-                ["bash", "-c", f"cd /dev/fd/{root} && {self.random.choice(REWRITES)}"],
+                ["bash", "-c", f"cd /dev/fd/{root} && {REWRITES[self.how]}"],
                 env=clean_env(NOTE=path, LINE=line.decode().strip(), ME=self.editor.name),
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
@@ -257,7 +264,11 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
     lines = collections.Counter(
         b"".join(stored.pop(log, b"") for log in LOGS + SHARED).splitlines(True)
     )
-    stored = {path: text for path, text in stored.items() if not LEFTOVER.fullmatch(path)}
+    stored = {
+        path: text
+        for path, text in stored.items()
+        if not LEFTOVER.fullmatch(CONFLICT.sub("", path))
+    }
     # Where nothing can be set aside, a rewrite can overwrite an agent. That has to be reported.
     overwritten = agent.sure - lines.keys() if kind == "go" and reported else set()
     sure = set().union(*(writer.sure for writer in writers)) - overwritten
@@ -280,6 +291,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         "server kills": killed["server"],
         "closed writes through mounts": sum(editor.closed for editor in editors),
         "rewrites of shared notes": sum(rewriter.closed for rewriter in rewriters),
+        "of those, with vim": sum(b" vim " in line for line in sure),
         "writes through the API": appender.closed + agent.closed,
         "agent's lines overwritten, and reported": len(overwritten),
         "lost": len(sure - lines.keys()) + sum(stored.get(p) != t for p, t in notes.items()),

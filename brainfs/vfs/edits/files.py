@@ -143,12 +143,10 @@ class Files:
         if not handle.only_appends:
             file.content = self._view.body(file.path)
         self._reads.note_created(program, shown.node)
-        # An editor that copies a file to its backup name does not take in what it reads there.
-        original = self._open.at(file.path[:-1]) if file.path.endswith("~") else None
-        for reader in original.handles if original else ():
-            before = self._read_before.get(reader)
+        # An editor that copies a file to a backup does not take in what it reads there.
+        for reader, before in self._read_before.items() if file.path.endswith("~") else ():
             if before and reader.program.process == program.process:
-                self._reads.note(program, file.path[:-1], before)
+                self._reads.note(program, self._open[reader.node].path, before)
         return handle
 
     def read(self, handle: Handle, offset: int, length: int) -> bytes:

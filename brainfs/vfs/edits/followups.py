@@ -35,6 +35,8 @@ class Aside(_Followup, frozen=True, kw_only=True):
     sent: Blob | None = None
     # False if the server stopped within the batch, perhaps just after it moved the old file.
     finished: bool = True
+    # False if the file did not show the commit afterwards.
+    landed: bool = True
     # How many rescues in a row have led to this commit.
     depth: int = 0
 
@@ -43,7 +45,8 @@ class Rescue(_Followup, frozen=True, kw_only=True):
     """The change from `base` to `lost` was overwritten, and goes back into the file.
 
     merge    Apply it as any edit would be.
-    restore  The server stopped after moving `lost` aside, so all of it may be missing.
+    restore  The server stopped after moving `lost` aside, so all of it may be missing,
+             except for the lines that `ours` has removed from `base`.
     append   `lost` was appended to a file that held these bytes `count` times.
     yield    It cannot be merged, and `ours` has a conflict copy now, so `lost` gets its name back.
     """

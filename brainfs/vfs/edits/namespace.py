@@ -115,8 +115,12 @@ class Namespace:
         attrs |= self.touch_parent(target) | self.touch_parent(source, leaving=len(moves))
         seen, copies = (None, {}) if is_dir else self._as_edit(source, target, program, changes)
         if not is_dir:
-            is_backup = target == source + "~" and self._settings.is_editor(program)
-            changes[target] = replace(changes[target], is_backup=is_backup)
+            is_backup = (
+                target.endswith("~")
+                and not source.endswith("~")
+                and self._settings.is_editor(program)
+            )
+            changes[target] = replace(changes[target], backup_of=source if is_backup else None)
             self._rebaser.note_removal(source, program)
         overlay.apply(changes | copies, attrs, drafts={target: None})
         if not is_dir:
@@ -133,8 +137,8 @@ class Namespace:
     def undo_interrupted_saves(self) -> None:
         """The last run ended after an editor had moved a file away, and before it wrote it anew."""
         for change in list(self._overlay.changes.values()):
-            if change.is_backup and change.content and self._view.kind(change.path[:-1]) is None:
-                self.rename(change.path, change.path[:-1], UNSEEN)
+            if change.backup_of and change.content and self._view.kind(change.backup_of) is None:
+                self.rename(change.path, change.backup_of, UNSEEN)
 
     def _as_edit(
         self, source: str, target: str, program: Program, changes: dict[str, Change]

@@ -102,7 +102,7 @@ class Overlay:
         self.ticket += 1
         old = self.changes.get(path)
         if old and not old.is_noop:
-            return replace(old, content=content, base=base, is_backup=False)
+            return replace(old, content=content, base=base, backup_of=None)
         return Change(path, content, base, since=time.time(), ticket=self.ticket)
 
     def apply(

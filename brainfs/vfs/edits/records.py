@@ -51,8 +51,8 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     # When the oldest unsent part was made, by the clock and in order.
     since: float = 0.0
     ticket: int = 0
-    # An editor has moved the file here for a moment, while it writes the new one.
-    is_backup: bool = False
+    # The path from which an editor has moved the file for a moment, while it writes the new one.
+    backup_of: str | None = None
     unconfirmed: Attempt | None = None
 
     @property

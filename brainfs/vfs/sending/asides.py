@@ -18,6 +18,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
+from brainfs.stores.merge import is_note
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
 from brainfs.vfs.edits.followups import Aside, Followup, Rescue
@@ -231,26 +232,30 @@ def _verdict(name: str, aside: Aside, lost: Blob | None) -> dict[str, Followup |
     # An empty one is what a commit leaves where there was no file.
     if lost is None or (not lost.size and not (aside.before and aside.finished and not aside.sent)):
         return {name: spent}
-    if aside.finished and base and base.same_bytes(lost):
+    # If the file went missing for a moment, another mount may have written an older note there.
+    whole = aside.finished or (aside.landed and not (aside.sent and is_note(aside.path)))
+    if whole and base and base.same_bytes(lost):
         return {name: spent}
     log.info("a commit to %r has replaced a version that it did not expect", aside.path)
     rescue = Rescue(
         path=aside.path,
         ticket=aside.ticket,
         since=aside.since,
-        how="merge" if aside.finished else "restore",
+        how="merge" if whole else "restore",
         lost=lost,
         base=base,
-        ours=aside.sent,
+        ours=aside.sent if whole or aside.landed else None,
         aside=name,
         depth=aside.depth,
     )
     return {name: replace(spent, state="rescued", since=aside.since), f"rescue-{name}": rescue}
 
 
-def asides_of(steps: Sequence[Step], found: set[str], *, answered: bool) -> dict[str, Aside]:
+def asides_of(
+    steps: Sequence[Step], landed: Sequence[Step], found: set[str], *, answered: bool
+) -> dict[str, Aside]:
     """The records for a batch whose outcome is known. `found` has its scratch files."""
-    asides = {}
+    asides, done = {}, {step.aside for step in landed}
     for step in steps:
         if step.aside in found or (step.aside and not answered):
             asides[step.aside] = Aside(
@@ -262,6 +267,7 @@ def asides_of(steps: Sequence[Step], found: set[str], *, answered: bool) -> dict
                 prior=step.prior,
                 sent=step.data,
                 finished=not step.receipt or step.receipt in found or step.aside not in found,
+                landed=step.aside in done,
                 depth=step.depth,
             )
         if step.receipt in found or (step.receipt and not answered):

@@ -243,7 +243,7 @@ class Flight:
         result.apply(
             landed,
             [step for step in missed if not outcome.answered or step.aside in outcome.asides],
-            asides_of(steps, outcome.asides, answered=outcome.answered)
+            asides_of(steps, landed, outcome.asides, answered=outcome.answered)
             | self._races.exposures_of(landed),
         )
         # The journal has let go of these, so an offline mount after a kill needs them there.

@@ -96,11 +96,16 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
     if current.starts_with(lost) and (rescue.how != "merge" or current.size == lost.size):
         return current
     if base is None or max(base.size, lost.size, current.size) > MERGE_LIMIT:
+        if rescue.ours and rescue.how == "restore" and base and base.same_bytes(lost):
+            return current
         return None if rescue.how == "restore" else merge_blobs(pool, path, base, lost, current)
     old, theirs, now = base.whole(), lost.whole(), current.whole()
     note = is_note(path) and is_text(old, theirs, now)
     if rescue.how == "restore":
-        return pool.store(with_additions(b"", theirs, now)) if note else None
+        ours = rescue.ours.whole() if rescue.ours else old
+        removed = Counter(old.splitlines(True)) - Counter(ours.splitlines(True))
+        dropped = b"".join(sorted(removed.elements(), key=lambda line: not line.endswith(b"\n")))
+        return pool.store(with_additions(dropped, theirs, now)) if note else None
     if includes(old, theirs, now):
         return current
     # A version that another mount wrote over something lacks lines that nobody meant to remove.

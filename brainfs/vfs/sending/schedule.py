@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import trio
 
+from brainfs.vfs.edits.followups import Aside, Rescue
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
@@ -32,14 +33,15 @@ class Schedule:
             # Those that failed go last and alone, so that they hold nobody up.
             batch = self.select([path for path in ready if path not in pending.troubles])
             for path in ready:
-                batch = batch or self.select([path])
+                if not batch and path in pending.troubles:
+                    batch = self.select([path])
         return batch, min((when for when in times.values() if when > now), default=math.inf)
 
     def select(self, paths: Iterable[str]) -> list[Change]:
         """Those of `paths` that can go in one batch, with the changes that belong to them."""
         overlay = self._overlay
         chosen: dict[str, Change] = {}
-        size = 0
+        size, restoring = 0, self._being_restored()
         for path in paths:
             change = overlay.changes.get(path)
             if change is None or change.is_noop or overlay.stays_local(change):
@@ -48,6 +50,8 @@ class Schedule:
             if len(chosen) >= self._pace.changes:
                 break
             if path in chosen or path in self._pending.held:
+                continue
+            if path in restoring or change.origin in restoring:
                 continue
             if change.content is None:
                 if self._is_plain_delete(path) and not self._awaits_successor(path):
@@ -67,6 +71,13 @@ class Schedule:
                 if source is not None and self._can_clear(source):
                     chosen[source] = overlay.changes[source]
         return list(chosen.values())
+
+    def _being_restored(self) -> set[str]:
+        """Where the server stopped within a commit. What is put back must not undo a later one."""
+        followups = self._overlay.followups
+        unread = (aside for aside in followups.of(Aside).values() if aside.state == "unread")
+        paths = {aside.path for aside in unread if not aside.finished}
+        return paths | {r.path for r in followups.of(Rescue).values() if r.how == "restore"}
 
     def _is_plain_delete(self, path: str) -> bool:
         change = self._overlay.changes.get(path)

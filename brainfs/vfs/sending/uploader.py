@@ -61,11 +61,10 @@ class Uploader:
         await self._progress.keep_going("commits", self._wait, self._next)
 
     async def listen(self) -> None:
-        """Another lane may have found something to rescue."""
+        """Another lane may have found something to rescue, or that there is nothing."""
         while True:
             await self._progress.made.wait()
-            if self._overlay.followups.of(Rescue):
-                self._pending.wake()
+            self._pending.wake()
 
     async def _wait(self) -> None:
         """Rescues and changes take turns."""
