@@ -5,10 +5,11 @@ import ast
 from tests.support.servers import ROOT
 
 BELOW = {
-    "cli": {"daemon", "server", "vfs", "stores"},
-    "daemon": {"fuse", "vfs", "stores"},
+    "cli": {"daemon", "server", "search", "vfs", "stores"},
+    "daemon": {"fuse", "search", "vfs", "stores"},
     "fuse": {"vfs", "stores"},
-    "server": {"stores"},
+    "server": {"search", "stores"},
+    "search": {"stores"},
     "vfs": {"stores"},
     "stores": set(),
 }

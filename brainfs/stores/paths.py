@@ -12,6 +12,11 @@ UPLOAD_PREFIX = ".brain-tmp-"
 # Where a commit puts the file that it replaces, until the mount has looked at it.
 ASIDE_FOLDER = ".brain-staging-aside"
 _RESERVED = (UPLOAD_PREFIX, ".brain-staging")
+_SERVER_INDEXES = frozenset(
+    name + suffix
+    for name in (".search.db", "search.sqlite")
+    for suffix in ("", "-wal", "-shm", "-journal")
+)
 
 
 def check_path(path: str) -> None:
@@ -40,6 +45,11 @@ def check_brain_id(brain: str) -> None:
 
 def is_reserved(path: str) -> bool:
     return ".brain-" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
+
+
+def is_server_index(path: str) -> bool:
+    """Whether it is a file of the SQLite index that some servers keep at a brain's root."""
+    return path in _SERVER_INDEXES
 
 
 def is_off_limits(path: str) -> bool:

@@ -1,0 +1,1 @@
+"""The text index of a brain, for a mount and for `serve`."""

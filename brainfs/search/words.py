@@ -1,0 +1,110 @@
+"""What counts as the same word, in the index, in a query and in a line."""
+
+import re
+import sqlite3
+import threading
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from cachetools import LRUCache, cached
+
+# Text reaches SQLite folded and split, so its tokenizer only has to part it at ASCII signs.
+EXACT = "ascii"
+STEMMED = "porter ascii"
+
+# Scripts that put no spaces between words: Thai, Lao, Myanmar, Khmer, kana, Han and Hangul. Each
+# of their characters is a token, and a word is the phrase of its characters.
+_UNSPACED = re.compile(
+    "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u31f0-\u31ff"
+    "\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff\U00020000-\U0003ffff]"
+)
+# Accents, the vowel points of Hebrew and Arabic, and characters that do not show.
+_IGNORED = re.compile(
+    "[\u00ad\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u064b-\u0652\u200c\u200d\u2060"
+    "\ufe00-\ufe0f]"
+)
+_PLAIN_LETTERS = str.maketrans(
+    {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "\u0131": "i", "æ": "ae", "œ": "oe"}
+)
+_ASCII_WORD = re.compile("[A-Za-z0-9]+")
+
+
+class Token(NamedTuple):
+    word: str
+    start: int
+    end: int
+
+
+class _Folding(dict[int, str]):
+    """A table for `str.translate`, which works out each character at its first use."""
+
+    def __missing__(self, code: int) -> str:
+        character = chr(code)
+        if _IGNORED.match(character):
+            folded = ""
+        elif unicodedata.category(character)[0] not in "LNM":
+            folded = "\n" if character == "\n" else " "
+        else:
+            parts = unicodedata.normalize("NFKD", character).casefold()
+            whole = unicodedata.normalize("NFC", _IGNORED.sub("", parts)).translate(_PLAIN_LETTERS)
+            kept = "".join(c if unicodedata.category(c)[0] in "LNM" else " " for c in whole)
+            folded = _UNSPACED.sub(r" \g<0> ", kept)
+        if len(self) < 50_000:
+            self[code] = folded
+        return folded
+
+
+_FOLDING = _Folding()
+_HALF_WIDTH = re.compile("[\uff66-\uff9f]+")
+
+
+def compose(text: str) -> str:
+    """One spelling for characters that can be written in parts. Lines stay as they are."""
+    if text.isascii():
+        return text
+    text = _HALF_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text)
+    return unicodedata.normalize("NFC", text)
+
+
+def fold(text: str) -> str:
+    """The words in lower case and without accents, with spaces between them. Lines stay."""
+    return compose(text).translate(_FOLDING)
+
+
+def tokens(line: str) -> Iterator[Token]:
+    """The words of `fold`, each with its place in `line`, which is composed."""
+    if line.isascii():
+        yield from (Token(found[0].lower(), *found.span()) for found in _ASCII_WORD.finditer(line))
+        return
+    word, start, end = "", 0, 0
+    for place, character in enumerate(line + " "):
+        for folded in _FOLDING[ord(character)]:
+            if not folded.isspace():
+                word, start, end = word + folded, start if word else place, place + 1
+            elif word:
+                yield Token(word, start, end)
+                word = ""
+
+
+_stemmers = threading.local()
+
+
+@cached(LRUCache(10_000), lock=threading.Lock())
+def stem(word: str) -> str:
+    """The stem that the index keeps for a folded word. SQLite is asked, so that both agree."""
+    if not word.isascii() and not word[-1].isascii():
+        return word
+    if not hasattr(_stemmers, "db"):
+        _stemmers.db = sqlite3.connect(":memory:")
+        _stemmers.db.executescript(
+            f"CREATE VIRTUAL TABLE word USING fts5(text, content='', tokenize='{STEMMED}');"
+            "CREATE VIRTUAL TABLE stems USING fts5vocab(word, 'row');"
+        )
+    db: sqlite3.Connection = _stemmers.db
+    try:
+        db.execute("INSERT INTO word VALUES (?)", (word,))
+        found = db.execute("SELECT CAST(term AS BLOB) FROM stems").fetchone()
+    finally:
+        db.rollback()
+    return str(found[0], errors="replace") if found else word

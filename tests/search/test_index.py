@@ -1,0 +1,163 @@
+"""Decoding, queries, ranking and lines, without a mount."""
+
+import codecs
+import random
+import unicodedata
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from brainfs.search import notes, words
+from brainfs.search.decoding import decode
+from brainfs.search.index import Index, Put, Remove
+from brainfs.search.lines import best_line
+from brainfs.search.query import parse
+
+NOTES = {
+    "deploy.md": "# Shipping\n\nWe were running the deployment on Friday.\n",
+    "cafe.md": "Lunch\nat the CAFÉ in Łódź, Straße 5\n",
+    "order.md": "the blue\ngreen switch\n",
+    "reverse.md": "green then blue, and IT\n",
+    "zh.md": "标题\n我们使用数据库保存记忆。\n",
+    "ja.md": "今日は東京でミーティングがあります\n",
+    "hi.md": "यह किताब अच्छी है\n",
+    "code.md": "c is old\nuse C++ with --force at user@example.org\n",
+}
+
+
+def index_of(files):
+    index = Index(None)
+    index.apply(Put(path, "", text.encode()) for path, text in files.items())
+    return index
+
+
+def found(index, text):
+    query = parse(text)
+    hits = index.search(query, 100, lambda *_: True)
+    return [f"{hit.path}:{best_line(hit.text(), query.wanted).number}" for hit in hits]
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ("runs", ["deploy.md:3"]),
+        ("runni*", ["deploy.md:3"]),
+        ("deploym*", ["deploy.md:3"]),
+        ("cafe lodz", ["cafe.md:2"]),
+        ("STRASSE", ["cafe.md:2"]),
+        (unicodedata.normalize("NFD", "Łódź"), ["cafe.md:2"]),
+        ('"blue green"', ["order.md:1"]),
+        ("“blue green”", ["order.md:1"]),
+        ('"green swi"*', ["order.md:2"]),
+        ("blue -switch", ["reverse.md:1"]),
+        ("-swit* blue", ["reverse.md:1"]),
+        ('green -"then blue"', ["order.md:2"]),
+        ("-blue", []),
+        ("what is the switch", ["order.md:2"]),
+        ("is", ["code.md:1"]),
+        ("IT nothing", ["reverse.md:1"]),
+        ("数据库", ["zh.md:2"]),
+        ("库数", []),
+        ("東京", ["ja.md:1"]),
+        ("ﾐｰﾃｨﾝｸﾞ", ["ja.md:1"]),
+        ("किताब", ["hi.md:1"]),
+        ("कातिब", []),
+        ("C++", ["code.md:2"]),
+        ("--force", ["code.md:2"]),
+        ("user@example.org", ["code.md:2"]),
+        ('"friday', ["deploy.md:3"]),
+        ("title:friday (NEAR", []),
+        ("reverse", ["reverse.md:1"]),
+        ("md", []),
+    ],
+)
+def test_queries(query, expected):
+    assert found(index_of(NOTES), query) == expected
+
+
+def test_title_tags_and_path_count_for_more_than_the_text():
+    filler = "some other words\n" * 5
+    files = {f"other{number}.md": filler for number in range(10)} | {
+        "a.md": f"{filler}otter and otter\n",
+        "b.md": f"---\nname: 'Otter'\n---\n{filler}",
+        "c.md": f"---\ntags:\n  - otter\n---\n{filler}",
+        "d.md": f"# Otter\n{filler}",
+        "otter/e.md": f"---\nx: y\n---\n\n{filler}",
+    }
+    ranked = found(index_of(files), "otter")
+    assert sorted(ranked[:4]) == ["b.md:2", "c.md:3", "d.md:1", "otter/e.md:5"]
+    assert ranked[4:] == ["a.md:6"]
+
+
+def test_frontmatter():
+    note = notes.describe('---\nname: "A: b"\ntags: [x, "y z"]\ndescription: >\n  c\n  d\n---\ne')
+    assert note[:3] == ("A: b", "c d", ["x", "y z"])
+    for bad in ("---\nname: [open\notter", "---\n\t{{: otter\n---\n", "---\notter\n---\n"):
+        assert notes.describe(bad).body_start == 0
+        assert len(found(index_of({"n.md": bad}), "otter")) == 1
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        *((name, "# Menu\n\nCrème brûlée, 東京\n") for name in ("utf-8-sig", "utf-16", "utf-32")),
+        ("utf-16-le", "# Menu\n\nCrème brûlée\n"),
+        ("utf-16-be", "# Меню\n\nпривет, мир\n"),  # noqa: RUF001
+        ("cp1252", "café\n"),
+        ("cp1252", "“Größe” \u2013 l\u2019été à 5 €, naïve señor\n"),
+        ("cp1250", "Zażółć gęślą jaźń. Właśnie wróciłem z Łodzi, gdzie było święto.\n"),
+        ("cp1251", "Встреча перенесена на пятницу, потому что сервер не работает.\n"),
+        ("cp932", "今日は東京で会議があります。資料を準備してください。\n"),
+        ("gb18030", "我们使用数据库保存记忆。明天在北京开会讨论这个问题。\n"),
+    ],
+)
+def test_text_is_read_however_it_was_saved(encoding, text):
+    for ending in ("\n", "\r\n", "\r"):
+        assert decode(text.replace("\n", ending).encode(encoding)) == text
+
+
+def test_a_damaged_byte_does_not_change_the_encoding():
+    assert decode("crème brûlée ".encode() + b"\xff") == "crème brûlée \ufffd"
+
+
+def test_binary_files_have_no_text():
+    chance = random.Random(1)
+    for data in (
+        b"otter\0\0\0\1\2",
+        b"an otter\0and more",
+        b"SQLite format 3\0" + bytes(100),
+        codecs.BOM_UTF16_LE + bytes(100),
+        *(b"otter " + chance.randbytes(500) for _ in range(50)),
+    ):
+        assert decode(data) == ""
+
+
+def test_a_long_line_is_cut_around_its_match():
+    line = best_line("x\n" + "word " * 500 + "Otters swim " + "word " * 500, parse("otter").wanted)
+    assert (line.number, len(line.text)) == (2, 402)
+    assert [line.text[start:end] for start, end in line.spans] == ["Otters"]
+
+
+@given(st.text(), st.text('ab"*-() :^+東é'))
+def test_no_query_is_an_error(anything, signs):
+    index = index_of({"n.md": f"ab {signs}"})
+    assert found(index, f"{anything} {signs}") in ([], ["n.md:1"])
+    assert found(index, f"ab {anything.replace('-', '')}") == ["n.md:1"]
+
+
+@given(st.text())
+def test_a_line_has_the_words_that_the_index_has(text):
+    assert [token.word for token in words.tokens(words.compose(text))] == words.fold(text).split()
+    assert words.fold(text).count("\n") == text.count("\n")
+
+
+@given(st.lists(st.tuples(st.sampled_from("xyz"), st.none() | st.text("ab é\n#", max_size=9))))
+def test_edits_give_the_index_that_a_fresh_build_gives(edits):
+    index, files = Index(None), {}
+    for path, text in edits:
+        index.apply([Remove(path) if text is None else Put(path, "", text.encode())])
+        files[path] = text
+    fresh = index_of({path: text for path, text in files.items() if text is not None})
+    for query in map(parse, ("a b e", "a*", "x y z")):
+        assert index.search(query, 9, lambda *_: True) == fresh.search(query, 9, lambda *_: True)
