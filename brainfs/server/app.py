@@ -8,6 +8,7 @@ from urllib.parse import unquote_to_bytes
 import msgspec
 import trio
 
+from brainfs.search.stored import Indexes
 from brainfs.server import reads, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Brain, Call, Shared
@@ -17,6 +18,7 @@ from brainfs.server.limits import SMALL, Allowance, Limits
 from brainfs.server.listing import listing
 from brainfs.server.messages import Request, Response, Stream, json_response
 from brainfs.server.problems import Refusal, problem_for
+from brainfs.server.search import search
 from brainfs.stores.base import Catalog, Traits
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
@@ -68,6 +70,7 @@ async def _events(call: Call) -> Response:
 _ROUTES: dict[bytes, dict[str, _Route]] = {
     b"": {"GET": _Route(_describe_brain)},
     b"/events": {"GET": _Route(_events)},
+    b"/search": {"POST": _Route(search, is_bulky=True)},
     b"/documents": {
         "GET": _Route(listing, is_bulky=True),
         "HEAD": _Route(reads.exists),
@@ -126,6 +129,7 @@ class Service:
             Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
             Allowance(limits.streams, f"{limits.streams} event streams"),
             trio.CapacityLimiter(_BULK_AT_ONCE),
+            Indexes(),
         )
 
     async def handle(self, request: Request) -> Response:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import trio
 
+from brainfs.search.stored import Indexes
 from brainfs.server.events import Hub
 from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
@@ -30,6 +31,7 @@ class Shared:
     streams: Allowance
     # Listings and bulk reads need memory before their size is known, so they take turns.
     bulk: trio.CapacityLimiter
+    indexes: Indexes
 
 
 @dataclass

@@ -1,0 +1,109 @@
+"""The index for async code: it is used in a thread, and built anew if it is damaged."""
+
+import logging
+import sqlite3
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import trio
+
+from brainfs.search.index import Edit, Filter, Hit, Index, Remove, Stamp, erase
+from brainfs.search.query import Query
+from brainfs.stores.base import MIB, Entry
+from brainfs.stores.errors import ServerFault
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+BATCH_BYTES = MIB
+BATCH_FILES = 256
+# Faults of the disk, which a new index would meet as well.
+_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+
+
+def version_of(entry: Entry) -> str:
+    return entry.tag or f"{entry.size} {entry.mtime_ns}"
+
+
+def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+    batch: list[Entry] = []
+    size = 0
+    for entry in entries:
+        if batch and (len(batch) == BATCH_FILES or size + entry.size > BATCH_BYTES):
+            yield batch
+            batch, size = [], 0
+        batch.append(entry)
+        size += entry.size
+    if batch:
+        yield batch
+
+
+class Keeper:
+    def __init__(self, file: Path | None) -> None:
+        self._file = file
+        self._index: Index | None = None
+        self._turn = trio.StrictFIFOLock()
+        # What the index holds, by path.
+        self.stamps: dict[str, Stamp] = {}
+
+    async def use(self, work: Callable[[], Awaitable[T]], on_open: Callable[[], None]) -> T:
+        """Run `work`, which alone may call `apply` and `search`.
+
+        `on_open` is called first if the index has just been opened, and so may lack anything.
+        """
+        async with self._turn:
+            try:
+                return await self._attempt(work, on_open)
+            except sqlite3.Error as error:
+                log.info("building the search index anew: %s", error)
+            try:
+                return await self._attempt(work, on_open)
+            except sqlite3.Error as error:
+                raise ServerFault(f"the search index cannot be used: {error}") from None
+
+    async def _attempt(self, work: Callable[[], Awaitable[T]], on_open: Callable[[], None]) -> T:
+        try:
+            if self._index is None:
+                with trio.CancelScope(shield=True):
+                    self._index = await trio.to_thread.run_sync(Index, self._file)
+                    self.stamps = await trio.to_thread.run_sync(self._index.stamps)
+                on_open()
+            return await work()
+        except sqlite3.Error as error:
+            self._discard()
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DISK_FAULTS:
+                raise ServerFault(
+                    f"the search index cannot be written: {error}; make room"
+                ) from None
+            raise
+
+    async def apply(self, edits: Sequence[Edit]) -> None:
+        assert self._index
+        if edits:
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(self._index.apply, edits)
+        for edit in edits:
+            if isinstance(edit, Remove):
+                self.stamps.pop(edit.path, None)
+            else:
+                self.stamps[edit.path] = edit.stamp
+
+    async def search(self, query: Query, limit: int, admits: Filter) -> list[Hit]:
+        assert self._index
+        return await trio.to_thread.run_sync(self._index.search, query, limit, admits)
+
+    async def erase(self) -> None:
+        """Remove it from the disk. Words that were taken out of it stay in its file until then."""
+        async with self._turn:
+            self._discard()
+
+    def _discard(self) -> None:
+        self.close()
+        if self._file:
+            erase(self._file)
+
+    def close(self) -> None:
+        if self._index:
+            self._index.close()
+        self._index, self.stamps = None, {}
