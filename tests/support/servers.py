@@ -1,6 +1,7 @@
 """Real brain servers as child processes on loopback, and a plain client to check them with."""
 
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -110,7 +111,11 @@ class Server:
         """What brainfs has left on the server's disk that is no document."""
         folder = self.root / "brains" / brain.name
         paths = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
-        return [path for path in paths if path.startswith((".brain-tmp-", ".brain-staging-aside"))]
+        hidden = (p for p in paths if p.startswith((".brain-tmp-", ".brain-staging-aside")))
+        # These are a server's own, from a write in which it was killed.
+        return [
+            path for path in hidden if not re.search(r"(\.brain-tmp-[0-9a-f]{16}|\.tmp)$", path)
+        ]
 
     def brain(self, name):
         return Brain(self.url, name, self.token)
