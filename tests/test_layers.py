@@ -15,7 +15,7 @@ BELOW = {
 }
 LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "httptools": "server", "click": "cli"}
 # What the vfs may know of stores: the interface, and nothing of any one of them.
-INTERFACE = {"base", "errors", "merge", "paths", "scratch", "tasks"}
+INTERFACE = {"base", "disk", "errors", "merge", "paths", "scratch", "tasks"}
 
 
 # Inside the vfs, from the top down. The modules of one row may import each other.
@@ -24,7 +24,7 @@ VFS = [
     {"sending"},
     {"edits"},
     {"replica"},
-    {"interface", "nodes", "signal", "__init__"},
+    {"clock", "interface", "nodes", "signal", "__init__"},
 ]
 
 

@@ -119,6 +119,7 @@ def mount(
       local_only=GLOB:…   names that stay on this machine (.*.sw?:.#*)
       editors=NAME:…      programs that may save while offline (vim, emacs, code, …)
       noprefetch          never read ahead
+      noshare             keep new links, executable bits and empty folders on this mount
       adopt               the brain in --state-dir has moved to this URL
       url=, token_file=, region=, state_dir=, home=, create   for fstab
 

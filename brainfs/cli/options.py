@@ -79,8 +79,8 @@ def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
             continue
         if name in ("ro", "rw") and not has_value:
             options.settings["read_only"] = name == "ro"
-        elif name == "noprefetch" and not has_value:
-            options.settings["prefetch"] = False
+        elif name in ("noprefetch", "noshare") and not has_value:
+            options.settings[name.removeprefix("no")] = False
         elif name in _KERNEL and not has_value:
             options.kernel -= {"exec", "noexec"} if name.endswith("exec") else set()
             options.kernel.add(name)

@@ -11,7 +11,7 @@ import msgspec
 import trio
 
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly
-from brainfs.stores.paths import check_path, is_off_limits
+from brainfs.stores.paths import MAX_PATH, check_path, is_off_limits
 from brainfs.stores.scratch import Scratch
 
 MIB = 1024 * 1024
@@ -58,6 +58,8 @@ class Traits:
     complete_feed: bool = False
     # `read_rest` can fetch the new end of a file alone.
     ranges: bool = False
+    # In bytes.
+    longest_path: int = MAX_PATH
 
 
 class Payload(Protocol):

@@ -55,6 +55,8 @@ class Settings:
     # Programs whose `fsync` succeeds while the store is away.
     editors: tuple[str, ...] = EDITORS
     read_only: bool = False
+    # Whether links, executable bits and empty folders are written into the brain.
+    share: bool = True
     prefetch: bool = True
     uid: int = field(default_factory=os.getuid)
     gid: int = field(default_factory=os.getgid)

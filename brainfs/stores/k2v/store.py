@@ -49,7 +49,15 @@ _LARGEST_OVERLAP = 5 * MIB
 
 class K2vStore(Store):
     # The feed is not complete: a poll can be seconds late with a write, and has no heartbeat.
-    traits = Traits(batch_ops=512, read_batch=256, conditional=True, idempotent=True, ranges=True)
+    # Release 0.1.0 cannot list a brain that has a longer path.
+    traits = Traits(
+        longest_path=3072,
+        batch_ops=512,
+        read_batch=256,
+        conditional=True,
+        idempotent=True,
+        ranges=True,
+    )
 
     def __init__(self, client: Client, brain: str) -> None:
         check_brain_id(brain)

@@ -10,7 +10,6 @@ import errno
 import itertools
 import os
 import secrets
-import time
 import weakref
 import zlib
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from brainfs.stores.base import MIB, Entry, Payload
+from brainfs.vfs import clock
 
 
 class _File:
@@ -208,7 +208,7 @@ class Draft:
 
     def __init__(self, pool: BlobPool, start: Blob = EMPTY) -> None:
         self.size = start.size
-        self.mtime_ns = time.time_ns()
+        self.mtime_ns = self.ctime_ns = clock.now_ns()
         self._pool = pool
         self._file = start.file
         # Bytes below this belong to blobs as well.
@@ -237,7 +237,8 @@ class Draft:
 
     def truncate(self, size: int) -> None:
         if not size:
-            self._file, self._shared, self.mtime_ns = None, 0, time.time_ns()
+            self._file, self._shared = None, 0
+            self.mtime_ns = self.ctime_ns = clock.now_ns()
         else:
             self._resize(size)
         self.size = size
@@ -272,7 +273,7 @@ class Draft:
                 raise
         finally:
             os.close(descriptor)
-        self.mtime_ns = time.time_ns()
+        self.mtime_ns = self.ctime_ns = clock.now_ns()
 
     def _is_at_end(self, file: _File) -> bool:
         """Whether nobody else has extended the file past the shared bytes."""
