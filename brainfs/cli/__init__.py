@@ -5,12 +5,15 @@ import sys
 import click
 
 from brainfs import __version__
-from brainfs.cli import brains, control, doctor, mount
+from brainfs.cli import brains, control, doctor, mount, search
+from brainfs.cli.groups import ByTask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.stores.errors import StoreError, printable
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=ByTask, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__, prog_name="brainfs", message="%(prog)s %(version)s")
 def cli() -> None:
     """Mount an AI agent's memory as a folder.
@@ -19,6 +22,7 @@ def cli() -> None:
     Examples:
       brainfs mount notes ~/brain --create
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
+      brainfs search 'deploy friday' ~/brain
       brainfs status
       brainfs unmount ~/brain
     """
@@ -34,6 +38,7 @@ for _command in (
     control.retry,
     control.export,
     control.discard,
+    search.search,
     brains.list_brains,
     brains.serve,
     brains.gc,

@@ -18,6 +18,7 @@ from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.search import searching
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.vfs.cached import CachedFilesystem
@@ -148,7 +149,9 @@ async def mount_store(
 async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
     """Nothing may wait before the parts are open, so that their followers miss no change."""
     with contextlib.ExitStack() as stack:
-        openers: list[contextlib.AbstractContextManager[Part]] = []
+        openers: list[contextlib.AbstractContextManager[Part]] = [
+            searching(fs, folder),
+        ]
         async with Parts([stack.enter_context(opener) for opener in openers]).running() as parts:
             yield parts
 

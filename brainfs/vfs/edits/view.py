@@ -167,6 +167,13 @@ class View:
         entry = self._tree.file(path)
         return entry.size if entry else 0
 
+    def is_unsent(self, path: str) -> bool:
+        """Whether a change made here has a part in what `path` shows."""
+        return path in self._overlay.changes
+
+    def unsent_paths(self) -> list[str]:
+        return list(self._overlay.changes)
+
     def flatten(self, body: Body | Draft) -> Blob:
         return body.freeze() if isinstance(body, Draft) else self._pool.concat(body.head, body.tail)
 

@@ -1,0 +1,149 @@
+"""`brainfs search`."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from brainfs.cli.inside import Inside, inside
+from brainfs.cli.shared import count, warn
+from brainfs.daemon.client import Client
+from brainfs.daemon.failure import Failure, explain
+from brainfs.stores.errors import printable
+
+_MODES = ("auto", "bm25", "semantic", "hybrid", "hybrid-rerank")
+# What a terminal would act on, or a reader of lines would take for the end of one.
+_CONTROLS = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028\u2029]")
+_MANY_FILES = 500
+_FOUND, _NOT_FOUND, _ERROR = 0, 1, 2
+
+
+class _Search(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A query such as '-draft plan' is no option, since an option has no space in it."""
+        options = args[: args.index("--")] if "--" in args else args
+        kept = [f" {word}" if word.startswith("-") and " " in word else word for word in options]
+        return super().parse_args(ctx, kept + args[len(options) :])
+
+
+@click.command(cls=_Search)
+@click.argument("query")
+@click.argument("path", default=".", shell_complete=click.Path().shell_complete)
+@click.option(
+    "--limit",
+    type=click.IntRange(1, 1_000_000),
+    default=20,
+    metavar="N",
+    help="How many notes to show. Default: 20.",
+)
+@click.option("--json", "as_json", is_flag=True, help="A line of JSON for each note.")
+@click.option("--server", is_flag=True, help="Ask the server, to see what an agent would find.")
+@click.option("--mode", type=click.Choice(_MODES), help="The server's mode. Default: auto.")
+def search(
+    query: str, path: str, limit: int, as_json: bool, server: bool, mode: str | None
+) -> None:
+    """Find the best notes for a few words.
+
+    It prints path:line:text for each note below PATH, best first. The exit code is 0 if there is a
+    match, 1 if there is none, and 2 for an error.
+
+    \b
+    In QUERY:
+      deploy friday    notes with either word, in any form; both words rank higher
+      "blue green"     a phrase
+      deplo*           words that start like this
+      -draft           leaves out notes with this word
+
+    \b
+    Examples:
+      brainfs search 'deploy friday -draft' ~/brain
+      vim -q <(brainfs search deploy)
+      brainfs search deploy --server --mode bm25
+    """
+    if mode and not server:
+        raise click.UsageError("--mode needs --server")
+    if not query.strip():
+        raise click.UsageError("the query is empty")
+    try:
+        place = inside(path)
+        with Client(place.mountpoint) as client:
+            command = "search-server" if server else "search"
+            asked = {"path": place.path, "query": query, "limit": limit, "mode": mode or "auto"}
+            first = client.ask(command, wait=None, **asked)
+            code = _show(_after_progress(client, first), place, as_json)
+    except BrokenPipeError:
+        raise
+    except (Failure, OSError) as error:
+        click.echo(f"brainfs: {printable(explain(error), 2000)}", err=True)
+        code = _ERROR
+    sys.exit(code)
+
+
+def _after_progress(client: Client, message: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The hits and then the summary. A long wait for the index is shown on a terminal."""
+    shows = message.get("left", 0) > _MANY_FILES and sys.stderr.isatty()
+    while "left" in message:
+        if shows:
+            click.echo(
+                f"\r\x1b[Kindexing, {count(message['left'], 'file')} left", nl=False, err=True
+            )
+        message = client.receive(None)
+    if shows:
+        click.echo("\r\x1b[K", nl=False, err=True)
+    while "done" not in message:
+        yield message
+        message = client.receive(None)
+    yield message
+
+
+def _show(messages: Iterator[dict[str, Any]], place: Inside, as_json: bool) -> int:
+    colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+    colours &= os.environ.get("TERM") != "dumb"
+    code = _NOT_FOUND
+    while "done" not in (message := next(messages)):
+        hit = message | {"path": place.shown(message["path"])}
+        line = json.dumps(hit) if as_json else _line(hit, colours)
+        click.echo(line.encode(errors="surrogateescape"))
+        code = _FOUND
+    for warning in _warnings(message, place):
+        warn(warning)
+    is_incomplete = message.get("unread") or message.get("unlisted")
+    return _ERROR if code == _NOT_FOUND and is_incomplete else code
+
+
+def _line(hit: dict[str, Any], colours: bool) -> str:
+    """With grep's colours."""
+
+    def shown(text: str, colour: str = "") -> str:
+        text = _CONTROLS.sub(lambda control: ascii(control[0])[1:-1], text)
+        return f"\x1b[{colour}m{text}\x1b[m" if colours and colour else text
+
+    text, pieces, done = hit["text"], [], 0
+    for start, end in hit["matches"]:
+        pieces += [shown(text[done:start]), shown(text[start:end], "1;31")]
+        done = end
+    pieces.append(shown(text[done:]))
+    return f"{shown(hit['path'], '35')}:{shown(str(hit['line']), '32')}:{''.join(pieces)}"
+
+
+def _warnings(summary: dict[str, Any], place: Inside) -> Iterator[str]:
+    if not summary["has_words"]:
+        yield "the query has no word to look for; grep -rF finds signs"
+    gaps = (
+        [f"{count(summary['unread'], 'file')} could not be read"] if summary.get("unread") else []
+    )
+    gaps += ["some folders could not be listed"] if summary.get("unlisted") else []
+    if gaps:
+        cause = f" ({summary['problem']})" if summary["problem"] else ""
+        yield f"the search is incomplete: {' and '.join(gaps)}{cause}"
+    if large := summary.get("too_large"):
+        more = f" and {len(large) - 1} more" if len(large) > 1 else ""
+        yield f"files over 8 MiB are not searched: {place.shown(large[0])}{more}"
+    for path in summary.get("gone", ()):
+        yield f"the server's index still has {place.shown(path)}, which is gone"
+    if summary.get("unsent"):
+        yield f"the server has not received {count(summary['unsent'], 'change')} from this mount"

@@ -1,0 +1,215 @@
+"""The part of a mount's daemon that answers `brainfs search`."""
+
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import trio
+
+from brainfs.daemon.failure import Failure
+from brainfs.daemon.indexing import Gaps, Indexer, is_within
+from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.search import notes
+from brainfs.search.decoding import decode
+from brainfs.search.index import Hit
+from brainfs.search.lines import best_line, has_any
+from brainfs.search.query import Query, parse
+from brainfs.stores.brain.search import Found, search_on_server
+from brainfs.stores.brain.store import BrainStore
+from brainfs.stores.errors import StoreError
+from brainfs.stores.local import LocalStore
+from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.replica.freshness import Scope
+
+log = logging.getLogger(__name__)
+
+# Indexing starts when the mount has been quiet for this long, and stops as soon as it is not.
+_QUIET_PERIOD = 2.0
+_GLANCE = 0.01
+# The mount is quiet while its thread works for less than this share of the time.
+_QUIET_SHARE = 0.01
+_GLANCE_SHARE = 0.1
+# With less room than this, the index leaves the disk to the journal until somebody searches.
+_LOW_SPACE = 256 * 1024 * 1024
+_AFTER_FAULT = 60.0
+# A search lists up to this many files again, as grep would. For more it goes by the events, and
+# has them listed afterwards if that was last done this long ago.
+_FEW_FILES = 5000
+_LISTING_PERIOD = 60.0
+_SEND_WAIT = 2.0
+_TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
+
+
+@contextlib.contextmanager
+def searching(fs: CachedFilesystem, folder: Path) -> Iterator[Part]:
+    indexer = Indexer(fs, folder)
+    with fs.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
+        yield _Search(fs, indexer)
+
+
+async def _is_quiet(seconds: float, share: float) -> bool:
+    began = time.thread_time()
+    await trio.sleep(seconds)
+    return time.thread_time() - began < seconds * share
+
+
+class _Search(Part):
+    def __init__(self, fs: CachedFilesystem, indexer: Indexer) -> None:
+        self._fs = fs
+        self._indexer = indexer
+        # When the whole brain was last listed for the index: the time, and the replica's stamp.
+        self._listed_at = -math.inf
+        self._listed_stamp = -1
+        self._wants_listing = False
+
+    def commands(self) -> Mapping[str, Command]:
+        return {"search": self._search, "search-server": self._search_server}
+
+    async def forget(self, path: str) -> Message:
+        await self._indexer.erase()
+        return {}
+
+    async def run(self) -> None:
+        while True:
+            while not self._indexer.is_behind and not self._wants_listing:
+                await self._indexer.news.wait()
+            while not await _is_quiet(_QUIET_PERIOD, _QUIET_SHARE):
+                continue
+            try:
+                await self._work_while_quiet()
+            except (StoreError, OSError) as error:
+                log.info("the search index is left for later: %s", error)
+                await trio.sleep(_AFTER_FAULT)
+
+    async def _work_while_quiet(self) -> None:
+        fs = self._fs
+        # Nothing else lists or reads a local brain ahead, since it needs no copy.
+        is_local = isinstance(fs.link.store, LocalStore) and fs.settings.prefetch
+        is_large = fs.replica.count("") > _FEW_FILES and fs.settings.prefetch
+        if self._wants_listing or ((is_local or is_large) and self._listed_stamp < 0):
+            self._wants_listing = False
+            await self._list("")
+        while self._indexer.is_behind and fs.free_bytes() > _LOW_SPACE:
+            await self._indexer.step(reads_store=is_local)
+            if not await _is_quiet(_GLANCE, _GLANCE_SHARE):
+                return
+
+    async def _list(self, folder: str) -> None:
+        stamp = self._fs.known.freshness.stamp()
+        await self._fs.replica.look_below(folder)
+        if not folder and not self._fs.link.problem:
+            self._listed_at, self._listed_stamp = trio.current_time(), stamp
+
+    async def _find(self, path: str) -> None:
+        fs = self._fs
+        if origin := fs.view.to_check(path):
+            await fs.replica.look(origin)
+        if fs.view.kind(path) is None:
+            raise Failure(f"there is no file or folder {path!r} in the brain")
+
+    async def _look_below(self, folder: str) -> None:
+        fs = self._fs
+        has_gap = fs.known.freshness.newest_doubt(Scope(folder, deep=True)) > self._listed_stamp
+        if fs.replica.count(folder) <= _FEW_FILES or not fs.link.following:
+            await self._list(folder)
+        elif has_gap:
+            await self._list("")
+        elif trio.current_time() > self._listed_at + _LISTING_PERIOD:
+            self._wants_listing = True
+            self._indexer.news.fire()
+
+    async def _search(self, request: Request) -> Message:
+        path, limit = request.arguments["path"], request.arguments["limit"]
+        query, indexer, trouble = parse(request.arguments["query"]), self._indexer, ""
+        try:
+            await self._find(path)
+            if self._fs.view.kind(path) == "dir":
+                await self._look_below(path)
+            if not self._fs.link.problem:
+                await indexer.follow_events(path)
+        except StoreError as error:
+            trouble = str(error)
+
+        async def work() -> tuple[Gaps, list[Hit]]:
+            gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
+            return gaps, await indexer.keeper.search(query, limit, lambda p, _: is_within(p, path))
+
+        gaps, hits = await indexer.use(work)
+        for hit in hits:
+            await request.send(await trio.to_thread.run_sync(_describe_hit, hit, query))
+        is_listed = all(folder.listed for _, folder in self._fs.known.tree.subtree(path))
+        return {
+            "done": True,
+            "has_words": bool(query.wanted),
+            "unread": gaps.unread,
+            "unlisted": not is_listed or bool(trouble and not self._fs.link.problem),
+            "problem": gaps.problem or trouble or str(self._fs.link.problem or ""),
+            "too_large": sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
+        }
+
+    async def _search_server(self, request: Request) -> Message:
+        fs, path, limit = self._fs, request.arguments["path"], request.arguments["limit"]
+        store, query = fs.link.store, parse(request.arguments["query"])
+        if not isinstance(store, BrainStore):
+            raise Failure("this brain is not mounted from a brain server; leave out --server")
+        await self._find(path)
+        with trio.move_on_after(_SEND_WAIT):
+            while any(not item.refusal for item in fs.outbox.queue()) and not fs.link.problem:
+                await trio.sleep(0.05)
+        prefix = f"{path}/" if path and fs.view.kind(path) == "dir" else path
+        found: Sequence[Found] = ()
+        if query.positive:
+            # No server leaves notes out correctly, so more are asked for and that is done here.
+            wanted = limit * 5 + 50 if query.unwanted else limit
+            mode = request.arguments["mode"]
+            found = await search_on_server(store.api, query.positive, wanted, mode, prefix)
+        shown, gone = 0, []
+        for one in (one for one in found if is_within(one.path, path)):
+            if shown == limit:
+                break
+            data = await self._content(one.path)
+            if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
+                gone += [one.path] * (fs.view.kind(one.path) != "file")
+                await request.send(message)
+                shown += 1
+        unsent = sum(item.action not in ("check", "rescue") for item in fs.outbox.queue())
+        return {"done": True, "has_words": bool(query.positive), "gone": gone, "unsent": unsent}
+
+    async def _content(self, path: str) -> bytes:
+        """What the mount shows, since a server's reply has no line numbers and no frontmatter."""
+        fs = self._fs
+        if origin := fs.view.origin(path):
+            await fs.replica.look(origin)
+        if fs.view.kind(path) != "file" or fs.view.size(path) > notes.LARGEST:
+            return b""
+        held = await fs.replica.load(origin) if origin else None
+        body = fs.view.body(path)
+        del held
+        return body.read(0, body.size) if body else b""
+
+
+def _describe(path: str, score: float, text: str, query: Query) -> Message:
+    line = best_line(text, query.wanted)
+    return {
+        "path": path,
+        "line": line.number,
+        "text": line.text,
+        "matches": line.spans,
+        "title": notes.describe(text).title,
+        "score": score,
+    }
+
+
+def _describe_hit(hit: Hit, query: Query) -> Message:
+    return _describe(hit.path, hit.score, hit.text(), query)
+
+
+def _describe_found(found: Found, data: bytes, query: Query) -> Message:
+    """Nothing if the query rules the note out."""
+    text = decode(data) or found.text or ""
+    if has_any(f"{found.path}\n{text}", query.unwanted):
+        return {}
+    return _describe(found.path, found.score or 0.0, text, query)

@@ -1,0 +1,47 @@
+"""A brain server's own search. The route is common, but it is not in the protocol."""
+
+import msgspec
+
+from brainfs.stores.brain.api import Api
+from brainfs.stores.errors import Garbled, Invalid, NotFound, Refused
+from brainfs.stores.http import Reply, decode_json
+from brainfs.stores.paths import check_path
+
+# Servers rank this many notes unless they are told otherwise, however many hits are asked for.
+_USUAL_CANDIDATES = 60
+
+
+class Found(msgspec.Struct):
+    path: str
+    score: float | None = None
+    # The note without its frontmatter, or the start of that.
+    text: str | None = None
+
+
+class _Reply(msgspec.Struct):
+    # The Go server gives null for no hits.
+    chunks: list[Found] | None
+
+
+async def search_on_server(api: Api, query: str, limit: int, mode: str, prefix: str) -> list[Found]:
+    """The best notes whose paths start with `prefix`, each once."""
+    asked = {
+        "query": query.encode(errors="replace").decode(),
+        "topK": limit,
+        "candidateK": max(limit, _USUAL_CANDIDATES),
+        "mode": mode,
+        "filters": {"pathPrefix": prefix} if prefix else {},
+    }
+    try:
+        body = await api.call("POST", "/search", Reply.body, body=msgspec.json.encode(asked))
+    except NotFound:
+        await api.confirm_brain()
+        raise Refused(f"{api.session.http.base} has no search; leave out --server") from None
+    notes: dict[str, Found] = {}
+    for found in decode_json(body, _Reply).chunks or ():
+        try:
+            check_path(found.path)
+        except Invalid as error:
+            raise Garbled(f"the server's search gave a bad path: {error}") from None
+        notes.setdefault(found.path, found)
+    return list(notes.values())
