@@ -140,12 +140,13 @@ class _Search(Part):
         gaps, hits = await indexer.use(work)
         for hit in hits:
             await request.send(await trio.to_thread.run_sync(_describe_hit, hit, query))
-        is_listed = all(folder.listed for _, folder in self._fs.known.tree.subtree(path))
+        folders = self._fs.known.tree.subtree(path)
+        is_away = self._fs.link.problem is not None
         return {
             "done": True,
             "has_words": bool(query.wanted),
             "unread": gaps.unread,
-            "unlisted": not is_listed or bool(trouble and not self._fs.link.problem),
+            "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
             "problem": gaps.problem or trouble or str(self._fs.link.problem or ""),
             "too_large": sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
         }

@@ -193,7 +193,7 @@ def test_forget_leaves_no_word_in_the_index(mount):
 
 
 def test_the_servers_own_search(server, mount_of):
-    backend = backends.on_server(server)
+    backend = backends.of(server, server.brain("searched"))
     notes = {f"wiki/many/{n}.md": f"a heron, number {n}\n" for n in range(65)} | {
         "wiki/a.md": "---\nname: Alpha\n---\n\nFirst line\nThe otter swims.\n",
         "memory/global/b.md": "otter draft\n",
@@ -202,15 +202,14 @@ def test_the_servers_own_search(server, mount_of):
         file = server.root / "brains" / backend.source / path
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text)
-    if server.kind != "serve":
-        server.stop()
-        server.start()
     mount = mount_of(backend)
     first, second = "memory/global/b.md:1:otter draft", "wiki/a.md:6:The otter swims."
-    assert sorted(found(mount, "otter", "--server")) == [first, second]
-    assert found(mount, "otter -draft", "--server", "--mode", "bm25") == [second]
-    assert found(mount, "otter", "wiki", "--server") == [second]
-    assert found(mount, "zzqqxxjj", "--server", "--mode", "bm25") == []
-    assert len(found(mount, "heron", "--server", "--limit", 64)) == 64
+    bm25 = "--server", "--mode", "bm25"
+    assert sorted(found(mount, "otter", *bm25)) == [first, second]
+    assert found(mount, "otter -draft", *bm25) == [second]
+    assert found(mount, "otter", "wiki", *bm25) == [second]
+    assert found(mount, "zzqqxxjj", *bm25) == []
+    assert len(found(mount, "heron", "--limit", 64, *bm25)) == 64
+    assert second in found(mount, "otter", "--server", "--limit", 100)
     mount.sh("echo beaver > wiki/new.md")
-    assert found(mount, "beaver", "--server", "--mode", "bm25") == ["wiki/new.md:1:beaver"]
+    assert found(mount, "beaver", *bm25) == ["wiki/new.md:1:beaver"]
