@@ -31,6 +31,8 @@ _IN_TRANSIT = 4 * MIB
 _CONNECT_TIMEOUT = 10.0
 # Under the 5 s after which common servers hang up, so that no write meets a closing connection.
 _KEEP_ALIVE = 4.0
+# What versions of OpenSSL make of a reply in plain HTTP.
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
 
 
 def parse_url(text: str) -> httpx.URL:
@@ -251,6 +253,8 @@ def _cause(error: BaseException) -> str:
                 f"its certificate is not trusted ({link.verify_message}); "
                 "for a private CA, set SSL_CERT_FILE"
             )
+        if isinstance(link, ssl.SSLError) and getattr(link, "reason", "") in _NOT_TLS:
+            return "it does not speak TLS; try http://"
         if isinstance(link, OSError) and link.strerror:
             reason = printable(link.strerror.rpartition(": ")[2])
         if isinstance(link, BaseExceptionGroup):
