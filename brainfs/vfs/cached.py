@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import check_path, is_below, is_reserved, join
+from brainfs.stores.paths import check_path, is_below, is_reserved, is_server_index, join
 from brainfs.vfs.edits.drafts import Drafts
 from brainfs.vfs.edits.files import Files
 from brainfs.vfs.edits.handles import OpenFiles, Standing
@@ -216,7 +216,8 @@ class CachedFilesystem(Filesystem):
 
     async def listdir(self, node: Node) -> list[str]:
         await self.replica.look_inside(node.live_path())
-        return self.view.names(node.live_path())
+        names = self.view.names(node.live_path())
+        return names if node.path else [name for name in names if not is_server_index(name)]
 
     async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle:
         if flags & os.O_ACCMODE != os.O_RDONLY:
