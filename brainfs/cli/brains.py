@@ -48,7 +48,12 @@ def list_brains(
     place = Place.choose(urls, token_file, name, region)
     for warning in place.warnings():
         warn(warning)
-    for brain in trio.run(place.catalog().brains):
+
+    async def names() -> list[str]:
+        async with place.explaining():
+            return await place.brains()
+
+    for brain in trio.run(names):
         say(brain)
 
 

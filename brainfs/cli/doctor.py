@@ -1,25 +1,27 @@
 """`brainfs doctor`: what would stop a mount, and how to mend it."""
 
+import contextlib
 import importlib
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
 
 import click
 
 from brainfs.cli.control import own_mounts
-from brainfs.cli.shared import K2V, locate, place_options, say
+from brainfs.cli.inside import Inside
+from brainfs.cli.shared import K2V, count, locate, place_options, say
 from brainfs.daemon import mounts
-from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.state import state_home
+from brainfs.search.reach import INDEXED_FOLDERS, out_of_reach
 from brainfs.stores.errors import StoreError, Unavailable
 
 Finding = tuple[Literal["ok", "warn", "FAIL"], str]
 _LOW_SPACE = 1024**3
+_NAMED = 10
 
 
 def _fuse() -> Iterator[Finding]:
@@ -49,40 +51,64 @@ def _folder(what: str, path: Path, remedy: str) -> Iterator[Finding]:
         yield "ok", f"{what} can be kept in {path}"
 
 
+def _some(paths: Sequence[str]) -> str:
+    more = f" and {len(paths) - _NAMED} more" if len(paths) > _NAMED else ""
+    return ", ".join(paths[:_NAMED]) + more
+
+
+def _contents(where: str, unindexed: Sequence[str], conflicts: Sequence[str]) -> Iterator[Finding]:
+    if unindexed:
+        yield (
+            "warn",
+            f"{where} has {count(len(unindexed), 'note')} that the Python and Go servers do not "
+            f"index ({_some(unindexed)}); they look for .md files below {INDEXED_FOLDERS}",
+        )
+    if conflicts:
+        yield (
+            "warn",
+            f"{where} has {count(len(conflicts), 'unresolved conflict')} ({_some(conflicts)}), "
+            "and agents find both versions; see 'brainfs conflicts' in the mount",
+        )
+
+
 def _store(
     brain: str | None, urls: tuple[str, ...], token_file: Path | None, region: str | None
 ) -> Iterator[Finding]:
     import trio
 
     from brainfs.daemon.places import Place
+    from brainfs.stores.merge import is_conflict_copy
 
     async def ask() -> str:
-        with trio.move_on_after(10):
-            if brain:
-                await place.catalog().open(name).check()
-                return f"the brain {name!r} is there"
-            return f"brains found: {len(await place.catalog().brains())}"
+        async with place.explaining(name):
+            with trio.move_on_after(10):
+                if brain:
+                    await place.catalog().open(name).check()
+                    return f"the brain {name!r} is there"
+                return f"brains found: {len(await place.brains())}"
         raise Unavailable("the server did not answer within 10 s")
 
     try:
         if brain:
             place, name = locate(brain, urls, token_file, region)
         else:
-            place = Place.choose(urls, token_file, None, region)
-        for warning in place.warnings():
+            place, name = Place.choose(urls, token_file, None, region), ""
+        for warning in place.warnings() + (place.index_warnings(name) if brain else []):
             yield "warn", warning
-        if place.root:
+        if place.root and not place.folder:
             yield from _folder("local brains", place.root, "set JB_HOME")
-        yield "ok", f"{place.root or place.urls[0]} answers; {trio.run(ask)}"
+        yield "ok", f"{place.folder or place.root or place.urls[0]} answers; {trio.run(ask)}"
+        if brain:
+            paths = sorted(entry.path for entry in trio.run(place.catalog().open(name).walk, ""))
+            yield from _contents(name, out_of_reach(paths), list(filter(is_conflict_copy, paths)))
     except (Failure, StoreError, OSError) as error:
         yield "FAIL", explain(error)
 
 
-def _mounts() -> Iterator[Finding]:
+def _mounts(*, with_contents: bool) -> Iterator[Finding]:
     for path in own_mounts():
         try:
-            with Client(path) as client:
-                state = client.ask("status", wait=2)
+            state = Inside(path, "", "/").ask("status", wait=2)
         except Failure as failure:
             yield "warn", str(failure)
             continue
@@ -90,27 +116,37 @@ def _mounts() -> Iterator[Finding]:
             yield "ok", f"{path} is mounted"
         else:
             yield "warn", f"{path} needs attention; see 'brainfs status'"
+        if with_contents:
+            # An httpfs mount has no notes, and a daemon of the last release cannot tell.
+            with contextlib.suppress(Failure, KeyError):
+                found = Inside(path, "", "/").ask("survey", wait=15)
+                yield from _contents(path, found["unindexed"], found["conflicts"])
 
 
 @click.command()
-@click.argument("brain", required=False, metavar=f"[BRAIN | {K2V}BUCKET/BRAIN]")
+@click.argument("brain", required=False, metavar=f"[BRAIN | FOLDER | {K2V}BUCKET/BRAIN]")
 @place_options
 def doctor(
     brain: str | None, urls: tuple[str, ...], token_file: Path | None, region: str | None
 ) -> None:
     """Check FUSE, permissions, settings and the server.
 
+    It also names conflicts, and notes that some servers would not index: those of BRAIN, or else
+    those of each mount.
+
     \b
     Examples:
       brainfs doctor
       brainfs doctor team --url https://brains.example --token-file ~/.brain-token
     """
+    from brainfs.daemon.state import state_home
+
     failed = False
     for findings in (
         _fuse(),
         _folder("journals", state_home(), "set XDG_STATE_HOME"),
         _store(brain, urls, token_file, region),
-        _mounts(),
+        _mounts(with_contents=not brain),
     ):
         for verdict, text in findings:
             failed |= verdict == "FAIL"

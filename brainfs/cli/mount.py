@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING
 import click
 
 from brainfs.cli import options
-from brainfs.cli.shared import MOUNTPOINT, F, absolute, locate, place_options, say, warn
+from brainfs.cli.shared import (
+    MOUNTPOINT,
+    F,
+    absolute,
+    helper_source,
+    locate,
+    place_options,
+    say,
+    warn,
+)
 from brainfs.daemon import mounts
 from brainfs.daemon.background import Ready, detach
 
@@ -111,6 +120,8 @@ def mount(
 ) -> None:
     """Mount BRAIN as the folder MOUNTPOINT.
 
+    A BRAIN with a slash in it is the path of a folder on this machine.
+
     \b
     Options for -o:
       ro, allow_other, uid=USER, gid=GROUP, umask=MASK, noexec, nonempty
@@ -126,6 +137,7 @@ def mount(
     \b
     Examples:
       brainfs mount notes ~/brain --create
+      brainfs mount ./notes ~/notes
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
       brainfs mount k2v://brains/team ~/team --url http://node1:3904 --url http://node2:3904
     """
@@ -153,8 +165,7 @@ def mount_helper(
 ) -> None:
     """What mount(8) runs, with its arguments."""
     given = options.parse(extra, sloppy=sloppy)
-    if brain.startswith("/"):  # mount(8) takes it for a path if a file here has that name.
-        brain = os.path.basename(brain)
+    brain = helper_source(brain, has_server=bool(given.urls))
     if not fake:
         _mount_brain(brain, _plan(brain, mountpoint, given, None, False), given, quiet=not verbose)
 

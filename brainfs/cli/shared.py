@@ -1,11 +1,13 @@
 """Options and output that several commands share."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from brainfs.daemon.failure import Failure
 from brainfs.stores.errors import printable
 
 if TYPE_CHECKING:
@@ -60,14 +62,37 @@ def split_k2v(text: str, *, needs_brain: bool) -> tuple[str, str]:
     return bucket, brain
 
 
+def is_folder(name: str) -> bool:
+    """Whether a BRAIN argument is the path of a folder."""
+    if "://" in name and not name.startswith((K2V, "/", ".")):
+        raise Failure("a brain is not a URL; give the brain's name, and the server with --url")
+    return name in (".", "..") or ("/" in name and not name.startswith(K2V))
+
+
+def helper_source(name: str, has_server: bool) -> str:
+    """mount(8) turns a brain's name into a path if the current folder has a file of that name."""
+    folder, base = os.path.split(name)
+    if not name.startswith("/"):
+        return name
+    return base if has_server or folder == os.getcwd() else name
+
+
 def locate(
     name: str, urls: tuple[str, ...], token_file: Path | None, region: str | None
 ) -> tuple["Place", str]:
     """Where the brain called `name` is, and its id there."""
     from brainfs.daemon.places import Place
 
+    if is_folder(name):
+        if urls or token_file:
+            raise Failure(
+                f"{name!r} is not a brain id: with a slash it names a folder on this machine, "
+                "which takes no --url and no token"
+            )
+        folder = Path(os.path.realpath(os.path.expanduser(name)))
+        return Place.of_folder(folder), folder.name
     bucket, brain = split_k2v(name, needs_brain=True) if name.startswith(K2V) else (None, name)
-    return Place.choose(urls, token_file, bucket, region), brain
+    return Place.choose(urls, token_file, bucket, region).holding(brain), brain
 
 
 def say(line: str) -> None:

@@ -74,12 +74,8 @@ def failures() -> Iterator[None]:
 
 def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:
     with failures():
+        place.check_mountpoint(brain, plan.mountpoint, plan.state_folder(place.identity(brain)))
         mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
-        if place.root:
-            folder = place.root / "brains" / brain
-            plan.keep_outside(folder, "the brain")
-            if Path(plan.mountpoint).is_relative_to(folder.resolve()):
-                raise Failure("the mount point is inside the brain; pick another")
         if place.token and place.token.file:
             plan.keep_outside(place.token.file, "the token file")
         trio.run(_mount_brain, place, brain, plan, create, ready)
@@ -91,14 +87,16 @@ async def _mount_brain(
     identity = place.identity(brain)
     folder = plan.state_folder(identity)
     store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
-    away = await _reach(store, create=create, known=Journal.exists(folder))
+    async with place.explaining(brain):
+        away = await _reach(store, create=create, known=Journal.exists(folder))
+    warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     with state.locked(folder, plan.mountpoint):
         state.start_log(folder, to_stderr=plan.foreground)
         await mount_store(
             store,
             plan,
             folder,
-            lambda line, more: ready(line, place.warnings() + more),
+            lambda line, more: ready(line, warnings + more),
             identity,
             away,
         )

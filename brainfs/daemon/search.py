@@ -17,6 +17,7 @@ from brainfs.search.decoding import decode
 from brainfs.search.index import Hit
 from brainfs.search.lines import best_line, has_any
 from brainfs.search.query import Query, parse
+from brainfs.search.reach import out_of_reach
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
@@ -66,7 +67,11 @@ class _Search(Part):
         self._wants_listing = False
 
     def commands(self) -> Mapping[str, Command]:
-        return {"search": self._search, "search-server": self._search_server}
+        return {
+            "search": self._search,
+            "search-server": self._search_server,
+            "survey": self._survey,
+        }
 
     async def forget(self, path: str) -> Message:
         await self._indexer.erase()
@@ -178,6 +183,17 @@ class _Search(Part):
                 shown += 1
         unsent = sum(item.action not in ("check", "rescue") for item in fs.outbox.queue())
         return {"done": True, "has_words": bool(query.positive), "gone": gone, "unsent": unsent}
+
+    async def _survey(self, request: Request) -> Message:
+        """What keeps an agent from finding the right notes, for `brainfs doctor`."""
+        fs = self._fs
+        with trio.move_on_after(10), contextlib.suppress(StoreError):
+            await self._look_below("")
+        paths = {*(entry.path for entry in fs.known.tree.files_below("")), *fs.view.unsent_paths()}
+        return {
+            "unindexed": [path for path in out_of_reach(paths) if fs.view.kind(path) == "file"],
+            "conflicts": fs.report().conflicts,
+        }
 
     async def _content(self, path: str) -> bytes:
         """What the mount shows, since a server's reply has no line numbers and no frontmatter."""

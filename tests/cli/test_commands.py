@@ -14,7 +14,7 @@ from brainfs.daemon import mounts
 from brainfs.daemon.places import Place
 from brainfs.stores.token import Token
 from tests.support import backends
-from tests.support.mounts import brainfs, clean_env, force_unmount
+from tests.support.mounts import brainfs, clean_env, complaint, force_unmount
 from tests.support.servers import BRAINFS, Server, free_port
 from tests.support.web import Response
 
@@ -22,14 +22,6 @@ from tests.support.web import Response
 @pytest.fixture
 def env(tmp_path):
     return clean_env(JB_HOME=tmp_path / "home", XDG_STATE_HOME=tmp_path / "state")
-
-
-def complaint(*arguments, env, code=1):
-    result = brainfs(*arguments, env=env)
-    assert result.returncode == code, result.stderr
-    assert "Traceback" not in result.stderr
-    assert code == 2 or result.stderr.count("\n") == 1
-    return result.stderr
 
 
 def test_a_local_brain_from_start_to_finish(env, tmp_path):
@@ -76,7 +68,11 @@ def test_each_failure_to_mount_is_one_line_that_says_what_to_do(env, tmp_path, p
             (("b", path, "--url", "http://me:hunter2@127.0.0.1"), "password"),
             (("b", path, *token), "no server"),
             (("b", path), "--create"),
-            (("../b", path, "--create"), "not a brain id"),
+            (("../b", path, "--url", server.url), "not a brain id"),
+            (("a\\b", path, "--create"), "not a brain id"),
+            ((server.url, path, "--create"), "the server with --url"),
+            ((tmp_path / "file", path), "not a folder"),
+            ((tmp_path / "none", path), "--create"),
             (("b", tmp_path / "file", "--create"), "not a folder"),
             (("b", tmp_path, "--create"), "not empty"),
             (("b", path, "--create", "--state-dir", path / "s"), "inside the mount point"),

@@ -39,6 +39,14 @@ def brainfs(*arguments, env=None, timeout=120):
     )
 
 
+def complaint(*arguments, env, code=1):
+    result = brainfs(*arguments, env=env)
+    assert result.returncode == code, result.stderr
+    assert "Traceback" not in result.stderr
+    assert code == 2 or result.stderr.count("\n") == 1
+    return result.stderr
+
+
 def sh(script, cwd, check=True, timeout=120, **variables):
     """Run bash in `cwd`. The `cd` is bash's own, so that a hung mount cannot block the fork.
 

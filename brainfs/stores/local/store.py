@@ -61,10 +61,10 @@ class LocalStore(Store):
         ranges=True,
     )
 
-    def __init__(self, root: Path, brain: str) -> None:
+    def __init__(self, root: Path, brain: str, folder: Path | None = None) -> None:
+        """The brain is in `folder`, or else in `root`/brains."""
         check_brain_id(brain)
-        self._brain = brain
-        self._path = root / "brains" / brain
+        self._path = folder or root / "brains" / brain
         self.location = str(self._path)
         # Outside the brain if possible, where git and other servers do not meet them.
         self._receipts = Receipts(
@@ -81,7 +81,7 @@ class LocalStore(Store):
             descriptor = os.open(self.location, os.O_RDONLY | os.O_DIRECTORY)
         except (FileNotFoundError, NotADirectoryError):
             raise BrainMissing(
-                f"there is no brain {self._brain!r} in {self._path.parent}"
+                f"there is no brain {self._path.name!r} in {self._path.parent}"
             ) from None
         try:
             folder = Folder(descriptor)
