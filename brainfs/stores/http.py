@@ -7,7 +7,7 @@ import ssl
 import time
 import urllib.request
 import zlib
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
@@ -18,6 +18,7 @@ import trio
 from brainfs import __version__
 from brainfs.stores.base import MIB, Sink
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
+from brainfs.stores.pipeline import Answer, Pipeline
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ _CONNECT_TIMEOUT = 10.0
 _KEEP_ALIVE = 4.0
 # What versions of OpenSSL make of a reply in plain HTTP.
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
+_USUAL_HEADERS = {"user-agent": f"brainfs/{__version__}", "accept-encoding": "identity"}
 
 
 def parse_url(text: str) -> httpx.URL:
@@ -156,6 +158,21 @@ class Http:
         self._slots = trio.Semaphore(connections)
         self._tls = _tls_context(self.url)
         self._proxy = _proxy_for(self.url)
+        self._pipeline = Pipeline(self.url, self._tls, timeout, _KEEP_ALIVE)
+
+    async def get_many(
+        self, targets: Sequence[str], headers: Mapping[str, str], limit: int
+    ) -> list[Answer]:
+        """Cheap replies to the first so many `targets`: to none through a proxy, or on a fault."""
+        if self._proxy or not self._pipeline.is_usable:
+            return []
+        async with self._slots:
+            return await self._pipeline.get(targets, {**_USUAL_HEADERS, **headers}, limit)
+
+    def as_reply(self, answer: Answer) -> Reply:
+        headers, stream = list(answer.headers.items()), httpx.ByteStream(answer.body)
+        response = httpx.Response(answer.status, headers=headers, stream=stream)
+        return Reply(response, trio.CancelScope(), self.timeout)
 
     @asynccontextmanager
     async def request(
@@ -178,8 +195,7 @@ class Http:
             method,
             self.base + target,
             headers={
-                "user-agent": f"brainfs/{__version__}",
-                "accept-encoding": "identity",
+                **_USUAL_HEADERS,
                 **({"content-length": str(len(body))} if body and paced else {}),
                 **(headers or {}),
             },
@@ -214,6 +230,7 @@ class Http:
         return httpx.AsyncHTTPTransport(verify=self._tls, limits=limits, proxy=self._proxy)
 
     async def aclose(self) -> None:
+        await self._pipeline.aclose()
         while self._idle:
             await self._idle.pop().aclose()
 

@@ -162,6 +162,11 @@ class Api:
         route = f"/documents/read{path_query(path)}"
         return await self.call("GET", route, consume, accept=BINARY, patient=patient)
 
+    async def read_pipelined(self, entries: Sequence[Entry]) -> list[bytes | None]:
+        """The contents of the first so many files, with None for each that the server withheld."""
+        targets = [f"{self._root}/documents/read{path_query(entry.path)}" for entry in entries]
+        return await self.session.get_many(targets, sum(entry.size for entry in entries) + MIB)
+
     async def exists(self, path: str) -> bool:
         try:
             await self.call("HEAD", "/documents" + path_query(path), _drain)

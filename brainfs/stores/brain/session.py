@@ -1,7 +1,7 @@
 """Requests to a brain server: the token, Problem+JSON, `Retry-After` and what may be repeated."""
 
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -106,6 +106,31 @@ class Session:
                 quick = trio.current_time() - began < 1
                 if not (reads and error.sent and quick and attempt == 1) or consuming:
                     raise
+
+    async def get_many(self, targets: Sequence[str], limit: int) -> list[bytes | None]:
+        """The bodies at the first so many `targets`, each None unless the reply was a plain 200.
+
+        A request for a pause holds for later calls, and is raised only if nothing came before it.
+        """
+        await self._await_turn(patient=False)
+        token = self._token.value if self._token else None
+        headers = {"accept": BINARY} | ({"authorization": f"Bearer {token}"} if token else {})
+        bodies: list[bytes | None] = []
+        busy = None
+        for answer in await self.http.get_many(targets, headers, limit):
+            is_page = answer.headers.get(b"content-type", b"").lower().startswith(b"text/html")
+            is_plain = answer.headers.get(b"content-encoding", b"identity") == b"identity"
+            bodies.append(
+                answer.body if answer.status == 200 and is_plain and not is_page else None
+            )
+            if answer.status in (429, 503):
+                error = await self._failure(self.http.as_reply(answer), token)
+                if isinstance(error, Busy):
+                    busy = error
+                    self._resume_at = max(self._resume_at, trio.current_time() + busy.retry_after)
+        if busy and all(body is None for body in bodies):
+            raise busy
+        return bodies
 
     async def _await_turn(self, patient: bool) -> None:
         while (pause := self._resume_at - trio.current_time()) > 0:

@@ -33,10 +33,11 @@ from brainfs.stores.brain.listing import Lister, prefix_glob
 from brainfs.stores.brain.scratch import BrainScratch
 from brainfs.stores.brain.session import Session
 from brainfs.stores.brain.upload import Uploads
-from brainfs.stores.errors import ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
+from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.paths import is_reserved
 from brainfs.stores.scratch import Scratch
+from brainfs.stores.tasks import gather
 from brainfs.stores.token import Token
 
 
@@ -49,7 +50,7 @@ def _traits(offered: frozenset[str]) -> Traits:
         # The slowest known server needs half of the timeout for 1,024 writes.
         batch_ops=512,
         batch_bytes=BATCH_BYTES,
-        read_batch=512 if ext.READ_MANY in offered else 1,
+        read_batch=512 if ext.READ_MANY in offered else 32,
         conditional=conditional,
         idempotent=conditional and ext.KEYS in offered,
         complete_feed={ext.REPLAY, ext.HEARTBEAT} <= offered,
@@ -140,7 +141,13 @@ class BrainStore(Store):
                 small = [entry for entry in entries if entry.size <= ext.READ_MANY_BYTES]
                 found = await self._extended.read_many(small)
                 entries = [entry for entry in entries if entry.size > ext.READ_MANY_BYTES]
-        for entry in entries:
+        elif len(entries) > 1 and not any(entry.tag for entry in entries):
+            bodies = await self.api.read_pipelined(entries)
+            pairs = zip(entries, bodies, strict=False)
+            found = {entry.path: body for entry, body in pairs if body is not None}
+            entries = entries[len(bodies) :]
+
+        async def read(entry: Entry) -> None:
             pieces: list[bytes] = []
             with contextlib.suppress(NotFound):
                 version = await self.api.read(
@@ -149,6 +156,12 @@ class BrainStore(Store):
                 is_exact = entry.tag and (self.traits.conditional or self.api.downgrades)
                 if not is_exact or (version and version.tag == entry.tag):
                     found[entry.path] = b"".join(pieces)
+
+        try:
+            await gather(read, entries, 4)
+        except Busy:
+            if not found:  # Otherwise the next call raises it.
+                raise
         return found
 
     async def commit(
