@@ -3,7 +3,7 @@
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
-need sshfs:sshfs:fuse-sshfs /usr/lib/openssh/sftp-server:openssh-sftp-server:openssh-server
+need rg:ripgrep:ripgrep
 need_venv test,bench
 need_brain_server
 cd "$checkout"

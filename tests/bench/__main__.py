@@ -1,123 +1,143 @@
-"""Measures brainfs beside rclone, sshfs and the local disk, and prints Markdown tables."""
+"""Measures brainfs beside rclone and the last release, and prints Markdown tables."""
 
 import argparse
-import statistics
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
 
-from tests.bench import systems, workloads
+from tests.bench import systems
+from tests.bench import workloads as work
 from tests.bench.chart import chart
 from tests.bench.notes import make_notes
 from tests.support.garage import have_garage
 
-PARTS = ["compare", "scale", "large", "k2v", "httpfs"]
-READING = [workloads.walk, workloads.grep]
-EVERYTHING = [*READING, workloads.copy_and_remove, workloads.save]
-CHARTED = ["first find", "first ls -lR", "first grep -r", "grep -r again", "cp -r", "rm -r"]
+PARTS = ["compare", "release", "local", "scale", "large", "httpfs"]
+RCLONE = "rclone"
+SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
+# For a first search, rclone gets the reader that suits it best.
+RCLONE_SEARCH = "first rg -j16"
+READING = work.in_turn(work.first_grep, work.grep_again)
+WRITING = (work.save, work.copy_and_remove)
 
 
-def measure(kind, notes, rtt, work, repeats):
-    print(f"measuring {kind.__name__}, {len(notes)} notes, {rtt * 1000:g} ms", file=sys.stderr)
-    with (
-        tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder,
-        kind(Path(folder), notes, rtt) as system,
-    ):
-        samples = workloads.Samples(system)
-        for _ in range(repeats):
-            for workload in work:
-                workload(system, samples)
-        if system.start_times:
-            samples.add("start", statistics.median(system.start_times))
-        return samples.medians() | {"peak memory": system.peak}
+def measure(entrants, options, repeats=None):
+    """`entrants[name]` is a system, its notes and its workloads. They take turns in each round."""
+    with contextlib.ExitStack() as stack:
+        samples = {}
+        for name, (kind, notes, _) in entrants.items():
+            if not options.only or name in options.only:
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="brainfs-bench-"))
+                system = stack.enter_context(kind(Path(folder), notes, options.rtt / 1000))
+                samples[name] = work.Samples(system)
+        for _ in range(repeats or options.repeats):
+            for name, own in samples.items():
+                print(f"measuring {name}", file=sys.stderr)
+                for workload in entrants[name][2]:
+                    workload(own.system, own)
+        return {
+            name: own.medians() | {"peak memory": own.system.peak} for name, own in samples.items()
+        }
 
 
-def cell(result):
-    if isinstance(result, tuple):
-        seconds, requests = result
-        time = f"{seconds * 1000:.0f} ms" if seconds < 0.2 else f"{seconds:.2f} s"
-        return f"{time} ({requests:.0f})" if requests else time
-    return f"{result:.0f} MB" if result else ""
+def cell(row, result, rival=None):
+    if not isinstance(result, work.Sample):
+        return f"{result:.0f} MB" if result else ""
+    seconds, requests, cpu = result
+    if row == "idle":
+        return f"{100 * cpu / seconds:.2f}% of a core"
+    text = f"{seconds * 1000:.0f} ms" if seconds < 0.2 else f"{seconds:.2f} s"
+    text += f" **{rival.seconds / seconds:.2f}×**" if rival else ""  # noqa: RUF001
+    return text + (f" ({requests:.0f}; {cpu:.2f})" if cpu else "")
 
 
-def table(title, results, ratios=()):
-    """`ratios` are pairs of columns to divide."""
-    columns = [*results, *(f"{top} ÷ {bottom}" for top, bottom in ratios)]
-    print(f"\n{title} (HTTP requests in brackets)\n\n| | {' | '.join(columns)} |")
-    print("| --- " * (len(columns) + 1) + "|")
-    for row in next(iter(results.values())):
-        cells = [cell(result.get(row)) for result in results.values()]
-        for pair in ratios:
-            top, bottom = (results[name].get(row) for name in pair)
-            cells.append(f"{top[0] / bottom[0]:.1f}" if isinstance(top, tuple) and bottom else "")
-        if row == "idle":
-            cells[0] = f"{next(iter(results.values()))[row][1]:.0f} requests in 10 s"
+def table(title, results):
+    """Times, each with its speed beside rclone's, its requests and the mount's CPU seconds."""
+    print(f"\n{title}\n\n| | {' | '.join(results)} |\n" + "| --- " * (len(results) + 1) + "|")
+    for row in dict.fromkeys(row for result in results.values() for row in result):
+        rival = results.get(RCLONE, {}).get(RCLONE_SEARCH if row in SEARCHES else row)
+        cells = (
+            cell(row, result.get(row), None if name == RCLONE else rival)
+            for name, result in results.items()
+        )
         print(f"| {row} | {' | '.join(cells)} |", flush=True)
 
 
-def compare(options, notes, milliseconds):
-    rtt, small = milliseconds / 1000, make_notes(options.sshfs_notes)
-    entrants = {
-        "brainfs": (systems.Brainfs, notes, [*EVERYTHING, workloads.remote_change]),
-        "rclone": (systems.Rclone, notes, EVERYTHING),
-        "rclone, 5 min stale": (systems.StaleRclone, notes, READING),
-        f"sshfs, {len(small)} notes": (systems.Sshfs, small, EVERYTHING),
-        "local disk": (systems.System, notes, EVERYTHING),
+def stores():
+    if not have_garage():
+        print("\nGarage was not measured: no garage is on PATH.")
+    kinds = {"TS server": systems.Brainfs, "serve": systems.OnServe, "Garage": systems.OnGarage}
+    return {name: kind for name, kind in kinds.items() if name != "Garage" or have_garage()}
+
+
+def compare(options, notes):
+    rest = (work.grep_again, work.cat_after_pause, *WRITING)
+    ours = [work.first_rg, work.first_cat, work.in_turn(work.first_grep, *rest), work.first_find]
+    theirs = [work.in_turn(work.first_parallel_rg, *rest), work.first_find]
+    entrants = {name: (kind, notes, ours) for name, kind in stores().items()}
+    entrants |= {
+        RCLONE: (systems.Rclone, notes, theirs),
+        "pyfuse3 from a dict": (systems.Floor, notes, [READING]),
     }
-    results = {
-        name: measure(kind, own, rtt, work, options.repeats)
-        for name, (kind, own, work) in entrants.items()
-        if name == "brainfs" or not options.alone
-    }
-    title = f"{len(notes):,} notes at a round trip of {milliseconds:g} ms"
-    table(title, results, [] if options.alone else [("rclone", "brainfs")])
-    if options.chart and not options.alone and milliseconds == max(options.rtt):
-        options.chart.write_text(chart(title, results, CHARTED))
+    results = measure(entrants, options)
+    title = f"{len(notes):,} notes at a round trip of {options.rtt:g} ms"
+    table(title, results)
+    if options.chart:
+        results[RCLONE] |= dict.fromkeys(SEARCHES, results[RCLONE][RCLONE_SEARCH])
+        options.chart.write_text(chart(title, results, [*SEARCHES, "grep -r again", "cp -r"]))
+    resting = [work.in_turn(work.first_grep, work.remote_change, work.idle)]
+    table("At rest", measure({n: (k, notes, resting) for n, k in stores().items()}, options, 1))
+
+
+def release(options, notes):
+    def settled(system, samples, path):
+        system.mount.run("fetch")  # The release has no such command, and nothing to wait for.
+
+    both = [work.first_find, work.first_find, work.in_turn(settled, *WRITING)]
+    entrants = {}
+    for name, kind in stores().items():
+        entrants[name] = kind, notes, both
+        entrants[f"{name}, {systems.RELEASE}"] = systems.released(kind), notes, both
+    table("Beside the last release", measure(entrants, options))
+
+
+def local(options, notes):
+    table("A local brain", measure({"local": (systems.OnDisk, notes, [READING])}, options))
+
+
+def scale(options, notes):
+    many = 10 * len(notes)
+    trees = {"in folders of 50": make_notes(many), "in one folder": make_notes(many, many)}
+    results = {}
+    for name, kind in list(stores().items())[:2]:
+        for layout, tree in trees.items():
+            results |= measure({f"{name}, {layout}": (kind, tree, [READING])}, options, 1)
+    table(f"{many:,} notes", results)
+
+
+def large(options, notes):
+    entrant = systems.Brainfs, {}, [work.large_file]
+    table("A large file", measure({"TS server": entrant}, options, 1))
+
+
+def httpfs(options, notes):
+    with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
+        listed, serial = work.httpfs_listing(Path(folder), options.rtt / 1000, 1)
+    print(f"\nhttpfs: ls -l of 200 entries {listed:.2f} s, 200 HEADs in turn {serial:.2f} s")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="packaging/bench.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", metavar="COLUMN", help="measure only these")
     parser.add_argument("--notes", type=int, default=2000)
-    parser.add_argument("--sshfs-notes", type=int, default=100)
-    parser.add_argument("--rtt", type=float, nargs="+", default=[20, 0], help="in milliseconds")
+    parser.add_argument("--rtt", type=float, default=20, help="in milliseconds")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--alone", action="store_true", help="leave the other systems out")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
-    notes, rtt, repeats = make_notes(options.notes), max(options.rtt) / 1000, options.repeats
-    at = f"at {max(options.rtt):g} ms"
-    if "compare" in options.parts:
-        for milliseconds in options.rtt:
-            compare(options, notes, milliseconds)
-    if "scale" in options.parts:
-        many = 10 * options.notes
-        trees = {
-            f"{options.notes:,}": notes,
-            f"{many:,}": make_notes(many),
-            f"{many:,} in one folder": make_notes(many, many),
-        }
-        results = {n: measure(systems.Brainfs, t, rtt, READING, repeats) for n, t in trees.items()}
-        first, *others = trees
-        table(f"brainfs with more notes {at}", results, [(other, first) for other in others])
-    if "large" in options.parts:
-        table(
-            f"A large file {at}",
-            {"brainfs": measure(systems.Brainfs, {}, rtt, [workloads.large_file], 1)},
-        )
-    if "k2v" in options.parts and have_garage():
-        kinds = {"Garage": systems.BrainfsOnGarage, "brain server": systems.Brainfs}
-        table(
-            f"Stores {at}", {n: measure(k, notes, rtt, READING, repeats) for n, k in kinds.items()}
-        )
-    elif "k2v" in options.parts:
-        print("\nK2V was not measured: no garage is on PATH.")
-    if "httpfs" in options.parts:
-        with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
-            listed, serial = workloads.httpfs_listing(Path(folder), rtt, repeats)
-        print(
-            f"\nhttpfs {at}: ls -l of 200 entries {listed:.2f} s, 200 HEADs in turn {serial:.2f} s"
-        )
+    print("In brackets: HTTP requests; seconds of CPU in the mount's process.")
+    for part in options.parts:
+        globals()[part](options, make_notes(options.notes))
 
 
 if __name__ == "__main__":

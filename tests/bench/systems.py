@@ -1,6 +1,7 @@
 """The systems under test. Each serves a folder of notes behind the relay, and mounts it afresh."""
 
 import contextlib
+import ctypes
 import itertools
 import os
 import re
@@ -15,11 +16,11 @@ from brainfs.stores.base import Bytes, Write
 from tests.bench.notes import write_notes
 from tests.support import backends
 from tests.support.garage import Garage
-from tests.support.mounts import Mount, force_unmount
+from tests.support.mounts import Mount, force_unmount, tree
 from tests.support.relay import Relay
-from tests.support.servers import Server, free_port, is_listening, wait_for
+from tests.support.servers import ROOT, OwnServer, Server, free_port, is_listening, wait_for
 
-SFTP_SERVERS = ["/usr/lib/openssh/sftp-server", "/usr/libexec/openssh/sftp-server"]
+RELEASE = "e570ac8"
 
 
 def peak_megabytes(pid):
@@ -29,14 +30,25 @@ def peak_megabytes(pid):
     return own + sum(map(peak_megabytes, children))
 
 
-class System(contextlib.ExitStack):
-    """The local disk. `stored` is where the server keeps the files."""
+def cpu_seconds(pid):
+    clock = ctypes.c_int()
+    assert ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)) == 0
+    return time.clock_gettime(clock.value)
 
-    relay = None
+
+def _size(file):
+    with contextlib.suppress(FileNotFoundError):
+        return os.stat(file).st_size
+
+
+class System(contextlib.ExitStack):
+    """`stored` is where the server keeps the files, and `pid` is the mount's process."""
+
+    relay = pid = None
 
     def __init__(self, folder, notes, rtt):
         super().__init__()
-        self.folder, self.notes, self.rtt = folder, notes, rtt
+        self.folder, self.notes, self.rtt = folder, dict(notes), rtt
         self.stored = folder / "stored"
         self.peak = 0
         self.start_times = []
@@ -58,13 +70,27 @@ class System(contextlib.ExitStack):
     def requests(self):
         return self.relay.requests if self.relay else 0
 
-    @contextlib.contextmanager
-    def mounted(self):
-        yield self.stored
+    @property
+    def cpu(self):
+        return cpu_seconds(self.pid)
+
+    def wait_until_stored(self, sizes):
+        """Until the server's disk has files of these sizes, or none for None.
+
+        It sleeps on the first file that is not so yet, which costs one `stat` every 4 ms.
+        """
+        for path, size in sizes.items():
+            wait_for(lambda: _size(f"{self.stored}/{path}") == size, 900, 0.004)  # noqa: B023
+
+    def stored_files(self, folder):
+        return tree(self.stored / folder) if (self.stored / folder).exists() else {}
+
+    def settle(self):
+        """Let the mount finish what it does after a change is stored."""
 
     def _spawn(self, stack, *command):
         quiet = subprocess.DEVNULL
-        process = subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet)
+        process = subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet, cwd=ROOT)
         stack.callback(process.wait)
         stack.callback(process.kill)
         return process
@@ -76,35 +102,63 @@ class System(contextlib.ExitStack):
         with contextlib.ExitStack() as stack:
             stack.callback(force_unmount, path)
             began = time.monotonic()
-            process = self._spawn(stack, *command(folder, path))
+            self.pid = self._spawn(stack, *command(folder, path)).pid
             wait_for(lambda: mounts.find(str(path)), interval=0.005)
             os.stat(path)
             self.start_times.append(time.monotonic() - began)
             yield path
-            self.peak = max(self.peak, peak_megabytes(process.pid))
+            self.peak = max(self.peak, peak_megabytes(self.pid))
+
+
+class Floor(System):
+    def mounted(self):
+        return self._mounted_by(
+            lambda _, path: [sys.executable, "-m", "tests.bench.floor", self.stored, path]
+        )
 
 
 class Brainfs(System):
+    """On the TS server."""
+
+    server = Server
+
     def serve(self):
-        server = self.enter_context(Server(self.folder / "server"))
+        server = self.enter_context(self.server(self.folder / "server"))
         self.relay = self.enter_context(Relay(server.url, self.rtt))
         self.backend = backends.on_server(server, self.relay.url)
         self.stored = server.root / "brains" / self.backend.source
         write_notes(self.stored, self.notes)
 
+    def environment(self):
+        return self.backend.env
+
+    def settle(self):
+        self.mount.sync()
+
     @contextlib.contextmanager
     def mounted(self):
         folder, backend = self.folder / f"m{next(self._numbers)}", self.backend
-        mount = Mount(folder, backend.source, *backend.arguments, env=backend.env)
-        with contextlib.closing(mount):
-            mount.start()
+        self.mount = Mount(folder, backend.source, *backend.arguments, env=self.environment())
+        with contextlib.closing(self.mount) as mount:
+            self.pid = mount.start().pid
             self.start_times.append(mount.start_seconds)
             yield mount.path
             self.peak = max(self.peak, peak_megabytes(mount.pid))
         mount.check_log()
 
 
-class BrainfsOnGarage(Brainfs):
+class OnServe(Brainfs):
+    server = OwnServer
+
+
+class OnDisk(Brainfs):
+    def serve(self):
+        self.backend = backends.on_disk(self.folder / "home")
+        self.stored = self.backend.brain.folder
+        write_notes(self.stored, self.notes)
+
+
+class OnGarage(Brainfs):
     def serve(self):
         cluster = self.enter_context(Garage(self.folder / "garage"))
         self.relay = self.enter_context(Relay(cluster.url, self.rtt))
@@ -113,11 +167,44 @@ class BrainfsOnGarage(Brainfs):
         ops = [Write(path, Bytes(text), None) for path, text in self.notes.items()]
         self.backend.brain.call(lambda store: store.commit(ops, reason="", author=""))
 
+    def wait_until_stored(self, sizes):
+        """Garage has no files to look at, so this waits for its acknowledgement."""
+        self.mount.sync()
+
+    def stored_files(self, folder):
+        async def read(store):
+            return await store.read_many(await store.walk(folder))
+
+        files = self.backend.brain.call(read)
+        return {path.removeprefix(f"{folder}/"): text for path, text in files.items()}
+
+
+def released(kind):
+    """The same system, mounted by the last release."""
+
+    class Released(kind):
+        def serve(self):
+            super().serve()
+            (code := self.folder / "release").mkdir()
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "brainfs"])
+            subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
+            subprocess.run([sys.executable, "-m", "compileall", "-q", code], check=True)
+
+        def environment(self):
+            return self.backend.env | {"PYTHONPATH": self.folder / "release", "PYTHONSAFEPATH": 1}
+
+    return Released
+
 
 class Rclone(System):
-    """With the same second of staleness that brainfs allows itself."""
+    """At its fastest, which includes trusting a listing for five minutes."""
 
-    options = ("--dir-cache-time", "1s")
+    options = (
+        # By default it sleeps for 10 ms between requests.
+        *("--webdav-pacer-min-sleep", "0", "--transfers", "32", "--checkers", "32"),
+        *("--vfs-cache-mode", "full", "--vfs-write-back", "10ms", "--vfs-fast-fingerprint"),
+        *("--no-checksum", "--attr-timeout", "5m", "--vfs-refresh"),
+    )
 
     def serve(self):
         super().serve()
@@ -128,7 +215,6 @@ class Rclone(System):
         port = free_port()
         common = ["--config", os.devnull, "--addr", f"127.0.0.1:{port}"]
         self._spawn(self, self.rclone, "serve", "webdav", self.stored, *common)
-
         wait_for(lambda: is_listening(port))
         self.relay = self.enter_context(Relay(f"http://127.0.0.1:{port}", self.rtt))
 
@@ -136,31 +222,6 @@ class Rclone(System):
         return self._mounted_by(
             lambda folder, path: [
                 *(self.rclone, "mount", ":webdav:", path, "--webdav-url", self.relay.url),
-                *("--config", os.devnull, "--cache-dir", folder / "cache", "--transfers", 16),
-                *("--vfs-cache-mode", "full", "--vfs-write-back", "100ms", *self.options),
-            ]
-        )
-
-
-class StaleRclone(Rclone):
-    """With its default, which trusts a listing for five minutes."""
-
-    options = ()
-
-
-class Sshfs(System):
-    """Straight to `sftp-server`, so it pays nothing for encryption."""
-
-    def serve(self):
-        super().serve()
-        server = next(filter(os.path.exists, SFTP_SERVERS), None)
-        assert server and shutil.which("sshfs"), "sshfs is missing: run packaging/bench.sh"
-        self.relay = self.enter_context(Relay([server], self.rtt))
-
-    def mounted(self):
-        return self._mounted_by(
-            lambda folder, path: [
-                *("sshfs", "-f", f"127.0.0.1:{self.stored}", path),
-                *("-o", f"directport={self.relay.port}"),
+                *("--config", os.devnull, "--cache-dir", folder / "cache", *self.options),
             ]
         )

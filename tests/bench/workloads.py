@@ -3,18 +3,30 @@
 import contextlib
 import filecmp
 import os
+import random
 import statistics
 import subprocess
 import sys
 import time
 from collections import defaultdict
+from typing import NamedTuple
 
 import httpx
 
 from tests.bench.notes import NEEDLE, make_notes, write_notes
-from tests.support.mounts import HttpfsMount, sh, tree
+from tests.support.mounts import HttpfsMount, sh
 from tests.support.relay import Relay
 from tests.support.servers import ROOT, free_port, wait_for
+
+# Longer than the stat cache lasts.
+PAUSE = 1.3
+
+
+class Sample(NamedTuple):
+    seconds: float
+    requests: float = 0
+    # What the mount's own process spent, in seconds.
+    cpu: float = 0
 
 
 class Samples:
@@ -24,100 +36,124 @@ class Samples:
 
     @contextlib.contextmanager
     def timing(self, name):
-        requests, began = self.system.requests, time.monotonic()
+        system = self.system
+        requests, cpu, began = system.requests, system.cpu, time.monotonic()
         yield
-        self.add(name, time.monotonic() - began, self.system.requests - requests)
-
-    def add(self, name, seconds, requests=0):
-        self._taken[name].append((seconds, requests))
+        seconds = time.monotonic() - began
+        self._taken[name].append(Sample(seconds, system.requests - requests, system.cpu - cpu))
 
     def medians(self):
+        taken = self._taken | {"start": [Sample(seconds) for seconds in self.system.start_times]}
         return {
-            name: tuple(map(statistics.median, zip(*taken, strict=True)))
-            for name, taken in self._taken.items()
+            name: Sample(*map(statistics.median, zip(*samples, strict=True)))
+            for name, samples in taken.items()
+            if samples
         }
 
 
-def walk(system, samples):
-    for name, command, marker in (
-        ("first find", "find . -type f", "./"),
-        ("first ls -lR", "ls -lR", "-"),
-    ):
-        with system.mounted() as path, samples.timing(name):
-            lines = sh(command, path, timeout=900).stdout.splitlines()
-        assert sum(line.startswith(marker) and ".md" in line for line in lines) == len(system.notes)
+def _search(system, samples, path, name, command):
+    with samples.timing(name):
+        found = sh(f"{command} -l {NEEDLE} .", path, timeout=900).stdout
+    expected = (f"./{path}" for path, text in system.notes.items() if NEEDLE.encode() in text)
+    assert sorted(found.split()) == sorted(expected)
 
 
-def grep(system, samples):
-    expected = sorted(f"./{path}" for path, text in system.notes.items() if NEEDLE.encode() in text)
+def first_find(system, samples):
+    with system.mounted() as path, samples.timing("first find"):
+        found = sh("find . -type f -name '*.md'", path, timeout=900).stdout.split()
+    assert len(found) == len(system.notes)
+
+
+def first_rg(system, samples):
     with system.mounted() as path:
-        for name in ("first grep -r", "grep -r again"):
-            with samples.timing(name):
-                found = sh(f"grep -rl {NEEDLE} .", path, timeout=900).stdout
-            assert sorted(found.split()) == expected
-            time.sleep(1.5)
+        _search(system, samples, path, "first rg", "rg")
 
 
-def copy_and_remove(system, samples):
-    notes = make_notes(min(500, len(system.notes)))
-    source, stored = system.folder / "source", system.stored / "copy"
-    write_notes(source, notes)
-    missing = dict(notes)
-
-    def arrived():
-        with contextlib.suppress(FileNotFoundError):
-            for path, text in list(missing.items()):
-                if (stored / path).stat().st_size != len(text):
-                    break
-                del missing[path]
-        return not missing
-
-    with system.mounted() as path:
-        with samples.timing("cp -r"):
-            sh('cp -r "$SOURCE" copy', path, timeout=900, SOURCE=source)
-            wait_for(arrived, 900, 0.01)
-        time.sleep(1.5)
-        assert tree(stored) == notes
-        with samples.timing("rm -r"):
-            sh("rm -r copy", path, timeout=900)
-            wait_for(lambda: not any(names for _, _, names in os.walk(stored)), 900, 0.01)
-        time.sleep(0.5)
+def first_cat(system, samples):
+    names = random.Random(1).sample(list(system.notes), len(system.notes))
+    (order := system.folder / "order").write_text("\n".join(names))
+    with system.mounted() as path, samples.timing("first cat, in random order"):
+        size = sh('xargs cat < "$ORDER" | wc -c', path, timeout=900, ORDER=order).stdout
+    assert int(size) == sum(map(len, system.notes.values()))
 
 
-def save(system, samples):
+def in_turn(*steps):
+    """One mount for all of `steps`, which begin as soon as it is there."""
+
+    def workload(system, samples):
+        with system.mounted() as path:
+            for step in steps:
+                step(system, samples, path)
+
+    return workload
+
+
+def first_grep(system, samples, path):
+    _search(system, samples, path, "first grep -r", "grep -r")
+
+
+def first_parallel_rg(system, samples, path):
+    _search(system, samples, path, "first rg -j16", "rg -j16")
+
+
+def grep_again(system, samples, path):
+    for _ in range(2 if len(system.notes) < 10_000 else 1):
+        time.sleep(PAUSE)
+        _search(system, samples, path, "grep -r again", "grep -r")
+
+
+def cat_after_pause(system, samples, path):
+    for name in random.Random(2).sample(list(system.notes), 2):
+        time.sleep(PAUSE)
+        with samples.timing("cat after a pause"):
+            text = (path / name).read_bytes()
+        assert text == system.notes[name]
+
+
+def save(system, samples, path):
     """Rewrite a note that was just read, with `fsync`, until the server has the text."""
-    with system.mounted() as path:
-        for name in list(system.notes)[:: len(system.notes) // 10]:
-            text = (path / name).read_bytes() + b"\nedited"
-            time.sleep(0.2)
-            with samples.timing("save with fsync"):
-                with open(path / name, "wb", buffering=0) as file:
-                    file.write(text)
-                    os.fsync(file)
-                wait_for(lambda: _read(system.stored / name) == text, 60, 0.001)  # noqa: B023
-            time.sleep(0.2)
+    for name in list(system.notes)[:: max(len(system.notes) // 5, 1)]:
+        system.notes[name] = text = (path / name).read_bytes() + b"\nedited"
+        time.sleep(0.1)
+        with samples.timing("save with fsync"):
+            with open(path / name, "wb", buffering=0) as file:
+                file.write(text)
+                os.fsync(file)
+            system.wait_until_stored({name: len(text)})
+        time.sleep(0.2)
 
 
-def _read(file):
-    with contextlib.suppress(FileNotFoundError):
-        return file.read_bytes()
+def copy_and_remove(system, samples, path):
+    notes = make_notes(min(500, len(system.notes)))
+    write_notes(source := system.folder / "source", notes)
+    with samples.timing("cp -r"):
+        sh('cp -r "$SOURCE" copy', path, timeout=900, SOURCE=source)
+        system.wait_until_stored({f"copy/{name}": len(text) for name, text in notes.items()})
+    time.sleep(PAUSE)
+    assert system.stored_files("copy") == notes
+    with samples.timing("rm -r"):
+        sh("rm -r copy", path, timeout=900)
+        system.wait_until_stored({f"copy/{name}": None for name in notes})
+    system.settle()
+    assert not system.stored_files("copy")
 
 
-def remote_change(system, samples):
+def remote_change(system, samples, path):
     """From the server's reply to another writer until a read here returns the new text."""
     name = next(iter(system.notes))
-    with system.mounted() as path:
-        for number in range(15):
-            (path / name).read_bytes()
-            time.sleep(0.3)
-            text = b"changed %d" % number
-            system.backend.brain.put(name, text)
-            with samples.timing("remote commit to cat"):
-                wait_for(lambda: (path / name).read_bytes() == text, 60, 0.001)  # noqa: B023
-        time.sleep(1)
-        with samples.timing("idle"):
-            time.sleep(10)
-    write_notes(system.stored, system.notes)
+    for number in range(7):
+        (path / name).read_bytes()
+        time.sleep(0.2)
+        system.backend.brain.put(name, text := b"changed %d" % number)
+        with samples.timing("remote commit to cat"):
+            wait_for(lambda: (path / name).read_bytes() == text, 60, 0.002)
+    system.backend.brain.put(name, system.notes[name])
+
+
+def idle(system, samples, path):
+    time.sleep(3)
+    with samples.timing("idle"):
+        time.sleep(5)
 
 
 def large_file(system, samples):

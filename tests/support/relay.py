@@ -16,7 +16,7 @@ _REQUEST = re.compile(rb"[A-Z]{3,9} /\S* HTTP/1\.1\r\n")
 
 class Relay:
     def __init__(self, upstream, rtt):
-        """`upstream` is a loopback URL, or a command to talk to through its standard streams."""
+        """`upstream` is a loopback URL."""
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         context = multiprocessing.get_context("spawn")
@@ -54,7 +54,8 @@ def _main(port, upstream, rtt, count):
         delivering = asyncio.create_task(deliver())
         with contextlib.suppress(OSError):
             while data := await reader.read(1 << 18):
-                count.value += bool(counted and _REQUEST.match(data))
+                if counted and _REQUEST.match(data):  # Several GETs can come at once.
+                    count.value += 1 + data.count(b"\r\n\r\nGET /")
                 await pending.put((max(time.monotonic(), not_before) + rtt / 2, data))
         await pending.put((0, b""))
         await delivering
@@ -65,12 +66,7 @@ def _main(port, upstream, rtt, count):
 
     async def join(reader, writer):
         connected = time.monotonic() + rtt
-        if isinstance(upstream, str):
-            far = await asyncio.open_connection("127.0.0.1", int(upstream.rpartition(":")[2]))
-        else:
-            pipe = asyncio.subprocess.PIPE
-            process = await asyncio.create_subprocess_exec(*upstream, stdin=pipe, stdout=pipe)
-            far = process.stdout, process.stdin
+        far = await asyncio.open_connection("127.0.0.1", int(upstream.rpartition(":")[2]))
         await asyncio.gather(pump(reader, far[1], connected, True), pump(far[0], writer, 0, False))
 
     async def run():
