@@ -44,8 +44,10 @@ class Traits:
     # How much one commit should hold. A single larger write is still taken.
     batch_ops: int = 1024
     batch_bytes: int = 8 * MIB
-    # How many files one `read_many` takes. Zero turns prefetching off.
+    # How many files one `read_many` takes. Zero means that it takes one.
     read_batch: int = 0
+    # The files are on this machine, so a copy would make them neither quicker nor safer to read.
+    local: bool = False
     # Content is computed at each read, folders exist by themselves and listings may leave names
     # out. Such a store is asked name by name, and its content is never cached.
     live: bool = False

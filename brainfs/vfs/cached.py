@@ -72,7 +72,7 @@ class CachedFilesystem(Filesystem):
         self.followers = followers = Followers()
         self.pool = pool = journal.pool
         self.link = link = Link(store)
-        self.known = known = Known(journal.folder, pool, settings)
+        self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
         pool.find_leftovers()
         self._overlay = overlay = Overlay(journal, settings, followers)
         self._pending = pending = Pending()

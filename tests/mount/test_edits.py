@@ -201,7 +201,7 @@ def test_a_kill_between_an_editors_backup_and_its_save_leaves_the_note(via, remo
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_program_that_waits_for_a_download_can_be_ended(via, proxy, number):
-    mount = via(big=bytes(2_000_000))
+    mount = via("-o", "noprefetch", big=bytes(2_000_000))
     finished = []
 
     def drip():

@@ -7,8 +7,6 @@ import threading
 import time
 from pathlib import Path
 
-import pytest
-
 from tests.support.mounts import tree
 from tests.support.servers import is_hidden, wait_for
 from tests.support.web import problem
@@ -92,7 +90,7 @@ def test_a_silent_change_with_the_same_size_and_mtime_shows(via, remote, server)
 
 
 def test_a_slow_reply_never_overwrites_a_newer_event(via, remote, proxy):
-    mount = listening(via(*FOREVER, **{"d/f": b"old"}))
+    mount = listening(via(*FOREVER, **{"d/e": b"old"}))
     fetched, release = threading.Event(), threading.Event()
 
     def stall(request):
@@ -101,7 +99,7 @@ def test_a_slow_reply_never_overwrites_a_newer_event(via, remote, proxy):
         release.wait(30)
         return reply
 
-    assert tree(mount.path) == {"d/f": b"old"}
+    assert tree(mount.path) == {"d/e": b"old"}
     proxy.inject("list", stall, times=1)
     remote.put("d/f", b"newer")
     assert fetched.wait(30)
@@ -126,6 +124,7 @@ def test_after_a_reconnect_everything_is_checked_again(via, remote, proxy):
 
 def test_missing_names_and_listings_are_cached_and_an_idle_mount_is_silent(via, proxy):
     mount = listening(via(*FOREVER, **{"d/f": b"x"}))
+    wait_for(lambda: mount.status()["replica"]["ready_offline"])
     script = "ls -lR; ! stat nope d/nope d/nope/deeper; stat d/f"
     mount.sh(script)
     requests = len(proxy.requests)
@@ -136,33 +135,12 @@ def test_missing_names_and_listings_are_cached_and_an_idle_mount_is_silent(via, 
 
 def test_a_tree_walk_takes_few_listings_and_a_lone_cat_one_download(via, proxy, server, remote):
     files = seed(server, remote, folders=30)
-    mount = listening(via(*FOREVER))
+    mount = listening(via(*FOREVER, "-o", "noprefetch"))
     proxy.requests.clear()
     assert len(mount.sh("find . -type f; ls -lR > /dev/null").stdout.split()) == len(files)
     assert proxy.count("list") <= 2
     mount.sh("cat d1/n00007.md; sleep 0.5")
     assert proxy.count("read") == 1
-
-
-def test_reading_through_is_prefetched_once_and_cached_across_a_remount(via, proxy, server, remote):
-    if server.kind == "serve":
-        pytest.skip("it sends many files in one reply")
-    files = seed(server, remote)
-    mount = via()
-    mount.sh("ls > /dev/null; cat d0/n0000[0-4].md")
-    wait_for(lambda: proxy.count("read") > 30)
-    assert tree(mount.path) == files
-    assert tree(mount.remount().path) == files
-    assert proxy.count("read") == len(files)
-
-
-def test_prefetching_backs_off_when_asked_to(via, proxy, server, remote):
-    files = seed(server, remote)
-    mount = via()
-    mount.sh("cat d0/n0000[01].md")
-    proxy.inject("read", lambda _: problem(429, **{"retry-after": "1"}), times=2)
-    assert tree(mount.path) == files
-    assert proxy.count("read") <= len(files) + 2
 
 
 def test_the_cache_keeps_to_its_size_and_never_evicts_unsent_data(via, proxy, remote):
@@ -185,7 +163,7 @@ def test_the_cache_keeps_to_its_size_and_never_evicts_unsent_data(via, proxy, re
 
 def test_bulk_changes_go_in_batches_and_are_checked_by_listing(via, proxy, server, remote):
     seed(server, remote)
-    mount = via()
+    mount = via("-o", "noprefetch")
     mount.sh("ls -R > /dev/null")
     proxy.stop()
     mount.sh("rm -r d0 d1; mv d2 e; for i in $(seq 100); do echo $i > d3/new$i; done")

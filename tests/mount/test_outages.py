@@ -23,7 +23,7 @@ AFTER = {"log": b"1\n1\n", "to": b"moved", "edit": b"new\n", "d/n": b"n\n"}
 
 
 def test_offline_work_survives_a_kill_and_an_offline_mount_and_then_drains(via, remote, proxy):
-    mount = via(**BEFORE, uncached=b"u")
+    mount = via("-o", "noprefetch", **BEFORE, uncached=b"u")
     mount.sh("cat log from; sleep 1")
     proxy.stop()
     mount.sh(f"sleep 1.1; {WORK}")
@@ -50,7 +50,7 @@ def test_offline_work_survives_a_kill_and_an_offline_mount_and_then_drains(via, 
 
 
 def test_a_folder_never_listed_is_an_error_and_not_empty(via, proxy):
-    mount = via(**{"d/f": b"x"})
+    mount = via("-o", "noprefetch", **{"d/f": b"x"})
     time.sleep(0.3)
     proxy.stop()
     for call, path in ((os.listdir, "d"), (os.stat, "d/f")):

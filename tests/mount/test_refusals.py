@@ -89,7 +89,7 @@ NONSENSE = {
 @pytest.mark.parametrize("name", NONSENSE)
 def test_nonsense_is_an_error_and_poisons_nothing(via, proxy, name):
     kind, reply = NONSENSE[name]
-    mount = via(f=b"right\n")
+    mount = via("-o", "noprefetch", f=b"right\n")
     proxy.inject(kind, lambda _: reply())
     failed = mount.sh("sleep 1.1; cat f", check=False)
     assert (failed.stdout, "Input/output error" in failed.stderr) == ("", True)
@@ -126,7 +126,7 @@ def test_the_token_follows_no_redirect_and_is_never_repeated(proxied, mount_of, 
     proxied.brain.put("f", b"x")
     proxied.brain.put("g", b"x")
     proxied.env["JB_TOKEN"] = "hush-hush"
-    mount = mount_of(proxied)
+    mount = mount_of(proxied, "-o", "noprefetch")
     with Proxy(server.url) as elsewhere:
         away = Response(307, b"", {"location": elsewhere.url + "/v1/brains"})
         proxy.inject(lambda r: r.query.get("path") == "f", lambda _: away)

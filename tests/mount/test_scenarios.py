@@ -100,7 +100,7 @@ def test_what_the_change_feed_misses_shows_within_a_second(via, remote, proxy):
 
 def test_a_renames_source_has_vanished(via, remote, proxy):
     proxy.events = "silent"
-    mount = via("-o", "cache_ttl=600", unread=b"1", read=b"2")
+    mount = via("-o", "cache_ttl=600,noprefetch", unread=b"1", read=b"2")
     wait_for(lambda: mount.status()["events"])
     mount.sh("stat unread; cat read")
     remote.delete("unread")
@@ -114,7 +114,7 @@ def test_a_dead_server_freezes_nothing(tmp_path, mount_of):
         backend = backends.on_server(server)
         backend.brain.put("cached", b"1")
         backend.brain.put("uncached", b"2")
-        mount = mount_of(backend)
+        mount = mount_of(backend, "-o", "noprefetch")
         assert (mount / "cached").read_bytes() == b"1"
         server.freeze()
         time.sleep(1.1)

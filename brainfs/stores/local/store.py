@@ -55,6 +55,7 @@ class LocalStore(Store):
     traits = Traits(
         atomic_batches=True,
         read_batch=256,
+        local=True,
         conditional=True,
         idempotent=True,
         complete_feed=True,

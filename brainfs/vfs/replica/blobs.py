@@ -3,6 +3,9 @@
 A blob is an immutable prefix of a file, so appending to one needs no copy. Files get random
 names, never a document's, and are removed once nothing in memory refers to them. The journal is
 written before memory changes, so whatever it names is still referred to.
+
+What is read from a local brain is held in memory, and gets its file only when something builds on
+it or the journal names it.
 """
 
 import contextlib
@@ -10,6 +13,7 @@ import errno
 import itertools
 import os
 import secrets
+import shutil
 import weakref
 import zlib
 from collections.abc import Iterator
@@ -19,21 +23,34 @@ from typing import Any
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.vfs import clock
 
+_MOST_IN_MEMORY = 32 * MIB
+
 
 class _File:
-    __slots__ = ("__weakref__", "name", "pool")
+    __slots__ = ("__weakref__", "held", "name", "pool")
 
     def __init__(self, pool: "BlobPool", name: str) -> None:
         self.pool = pool
         self.name = name
+        # The content, for as long as it is not on the disk.
+        self.held: bytes | None = None
 
     @property
     def path(self) -> str:
+        self.spill()
         return f"{self.pool.folder}/{self.name}"
 
+    def spill(self) -> None:
+        if (held := self.held) is not None:
+            _write_file(f"{self.pool.folder}/{self.name}", held)
+            self.held = None
+            self.pool.in_memory -= len(held)
+
     def __del__(self) -> None:
-        # Only noted here: at exit everything is released, unsent data too.
-        self.pool.garbage.append(self.name)
+        if self.held is None:  # Only noted here: at exit everything is released, unsent data too.
+            self.pool.garbage.append(self.name)
+        else:
+            self.pool.in_memory -= len(self.held)
 
 
 class Blob:
@@ -48,6 +65,10 @@ class Blob:
     def key(self) -> tuple[str, int, int]:
         return self.file.name if self.file else "", self.size, self.crc
 
+    @property
+    def is_on_disk(self) -> bool:
+        return self.file is not None and self.file.held is None
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Blob) and self.key == other.key
 
@@ -58,6 +79,8 @@ class Blob:
         length = min(length, self.size - offset)
         if self.file is None or length <= 0:
             return b""
+        if (held := self.file.held) is not None:
+            return held[offset : offset + length]
         try:
             descriptor = os.open(self.file.path, os.O_RDONLY)
         except FileNotFoundError:
@@ -129,6 +152,17 @@ def _write_all(descriptor: int, offset: int, data: bytes) -> None:
         done += os.pwrite(descriptor, data[done:], offset + done)
 
 
+def _write_file(path: str, data: bytes) -> None:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+    try:
+        _write_all(descriptor, 0, data)
+    except OSError:
+        os.unlink(path)
+        raise
+    finally:
+        os.close(descriptor)
+
+
 def _checksum(source: Payload, start: int, crc: int) -> int:
     for _, piece in _pieces(source, start):
         crc = zlib.crc32(piece, crc)
@@ -140,6 +174,7 @@ class BlobPool:
         folder.mkdir(mode=0o700, exist_ok=True)
         self.folder = str(folder)
         self.garbage: list[str] = []
+        self.in_memory = 0
         self.run_id = secrets.token_hex(6)
         self._serial = itertools.count()
         self._loaded: weakref.WeakValueDictionary[str, _File] = weakref.WeakValueDictionary()
@@ -148,7 +183,23 @@ class BlobPool:
         return _File(self, f"{self.run_id}{next(self._serial):x}")
 
     def store(self, data: bytes) -> Blob:
-        return self.extend(EMPTY, data)
+        if not data:
+            return EMPTY
+        file = self.new_file()
+        _write_file(file.path, data)
+        return Blob(file, len(data), zlib.crc32(data))
+
+    def hold(self, data: bytes) -> Blob:
+        """Like `store`, but in memory while there is room."""
+        if not data or self.in_memory + len(data) > _MOST_IN_MEMORY:
+            return self.store(data)
+        file = self.new_file()
+        file.held = data
+        self.in_memory += len(data)
+        return Blob(file, len(data), zlib.crc32(data))
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.folder).free
 
     def extend(self, blob: Blob, data: bytes) -> Blob:
         draft = Draft(self, blob)
@@ -174,6 +225,8 @@ class BlobPool:
     @staticmethod
     def encode(value: object) -> object:
         if isinstance(value, Blob):
+            if value.file:
+                value.file.spill()
             return value.key
         raise NotImplementedError
 

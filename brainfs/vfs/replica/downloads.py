@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import trio
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, Garbled, NotFound, StoreError
 from brainfs.vfs.replica.blobs import Blob, BlobPool, Draft
-from brainfs.vfs.replica.cache import DOUBTED, SETTLED, Cache, Cached
+from brainfs.vfs.replica.cache import DOUBTED, SETTLED, SMALL, Cache, Cached
 from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.listener import Listener
@@ -29,6 +30,12 @@ _ATTEMPTS = 3
 _RACES = 30
 _RENEWED_SIZE = 256 * 1024
 _RENEWALS = 4
+# A program waits this many seconds for a request for many files, and then makes its own. Once that
+# has taken as long again, no more requests for many begin.
+_PATIENCE = 0.25
+# Fetching only the new end of a file is worth a try from this size on.
+_LONG = 16 * 1024
+_ACCEPTED_AT_ONCE = 32
 
 
 class Read(NamedTuple):
@@ -49,6 +56,10 @@ class _Download:
     superseded: bool = False
     # It began beside the listing that will give its entry, so it may be the older of the two.
     early: bool = False
+    # It is part of a request for many files.
+    bulk: bool = False
+    # A program has waited long enough for that request.
+    overdue: bool = False
     result: Cached | None = None
 
 
@@ -65,8 +76,8 @@ class Downloads:
         nursery: trio.Nursery,
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
-        # Downloads that a program has asked for, with when each began.
-        self._demanded: dict[_Download, float] = {}
+        # Downloads that a program has asked for.
+        self._demanded: set[_Download] = set()
         self._link = link
         self._remote = remote
         self._tree = tree
@@ -75,17 +86,20 @@ class Downloads:
         self._followers = followers
         self._listener = listener
         self._nursery = nursery
+        self._keep = pool.hold if cache.local else pool.store
 
-    def wants(self, path: str) -> bool:
-        """Whether opening `path` would start a download."""
-        if path in self._downloads or path in self._remote.pinned:
-            return False
-        entry = self._tree.file(path)
-        return entry is not None and not self._cache.is_current(entry)
+    def is_busy(self, path: str) -> bool:
+        """Whether `path` is being fetched or sent."""
+        return path in self._downloads or path in self._remote.pinned
 
-    def longest_wait(self) -> float:
-        """How long a program has been waiting for a download of its own."""
-        return trio.current_time() - min(self._demanded.values()) if self._demanded else 0.0
+    def wants(self, entry: Entry) -> bool:
+        """Whether opening the file would start a download."""
+        return not self._cache.is_current(entry) and not self.is_busy(entry.path)
+
+    def keeps_waiting(self) -> bool:
+        """Whether a program has waited long for a small file, and should get the line."""
+        oldest = trio.current_time() - _PATIENCE - 2 * self._link.round_trip
+        return any(d.began < oldest and d.entry.size <= SMALL for d in self._demanded)
 
     def put_own(self, entry: Entry, blob: Blob) -> None:
         """What this mount wrote. Unless the store named the version, it is read back on use."""
@@ -98,12 +112,11 @@ class Downloads:
         self._cache.doubt(path)
 
     def renew(self, path: str) -> None:
-        """An event named a small cached file: read it while it is being listed, and not after."""
+        """An event named a small file that is in use: read it while it is listed, and not after."""
         cached = self._cache.known(path)
         if cached is None or cached.blob.size > _RENEWED_SIZE or len(self._downloads) >= _RENEWALS:
             return
-        own = is_provisional(cached.entry) or path in self._remote.pinned
-        if not own and not is_exact(cached.entry) and path not in self._downloads:
+        if cached.opened and not cached.entry.tag and not self.is_busy(path):
             download = self._begin(cached.entry)
             download.early = True
             self._nursery.start_soon(self._fetch, download)
@@ -112,8 +125,16 @@ class Downloads:
         for download in self._downloads.get(path, ()):
             download.superseded = True
 
-    async def load(self, path: str) -> Cached | None:
-        """The file's content, fetched if need be. None if it is gone."""
+    def _use(self, cached: Cached) -> Cached:
+        cached.opened = True
+        self._cache.mark_used(cached.entry.path)
+        return cached
+
+    async def load(self, path: str, *, ahead: bool = False) -> Cached | None:
+        """The file's content, fetched if need be. None if it is gone.
+
+        With `ahead`, no program is waiting for it.
+        """
         for _ in range(_RACES):
             entry = self._tree.file(path)
             if entry is None:
@@ -121,15 +142,20 @@ class Downloads:
             cached = self._cache.known(path)
             pinned = path in self._remote.pinned
             if cached and (pinned or cached.trusted):
-                self._cache.mark_used(path)
-                return cached
+                return cached if ahead else self._use(cached)
             if pinned:
                 await self._link.wait(self._remote.unpinned)
                 continue
             download = self._joinable(entry)
+            if download and download.bulk:
+                with trio.move_on_after(_PATIENCE + 2 * self._link.round_trip):
+                    await download.done.wait()
+                download.overdue = True
+                continue
             if download is None:
                 download = self._begin(entry)
-                self._demanded[download] = download.began
+                if not ahead:
+                    self._demanded.add(download)
                 self._nursery.start_soon(self._fetch, download)
             try:
                 await self._link.wait(download.done, has_fallback=cached is not None)
@@ -140,43 +166,59 @@ class Downloads:
                     raise
                 return cached
             if download.result:
-                return download.result
+                return download.result if ahead else self._use(download.result)
         raise Garbled(f"{path!r} is listed but cannot be read")
 
     def _joinable(self, entry: Entry) -> _Download | None:
         for download in self._downloads.get(entry.path, ()):
             stale = download.doubted and not is_certain(entry)
-            if (
-                (download.early or download.entry == entry)
-                and not stale
-                and not download.superseded
-            ):
+            fits = download.early or download.entry == entry
+            if fits and not (stale or download.superseded or download.overdue):
                 return download
         return None
 
-    def _begin(self, entry: Entry) -> _Download:
-        download = _Download(entry, trio.current_time())
+    def _begin(self, entry: Entry, *, bulk: bool = False) -> _Download:
+        download = _Download(entry, trio.current_time(), bulk=bulk)
         self._downloads.setdefault(entry.path, []).append(download)
         return download
 
     def _end(self, download: _Download) -> None:
         running = self._downloads[download.entry.path]
         running.remove(download)
-        self._demanded.pop(download, None)
+        self._demanded.discard(download)
         if not running:
             del self._downloads[download.entry.path]
         download.done.set()
 
     async def read(self, path: str) -> Read:
         """The store's bytes right now, past the cache. `NotFound` from this proves nothing."""
-        draft = Draft(self._pool)
+        draft, buffer = Draft(self._pool), bytearray()
 
         def sink(piece: bytes) -> None:
             self._link.heard()
-            draft.append(piece)
+            buffer.extend(piece)
+            if draft.size or len(buffer) > SMALL:
+                draft.append(bytes(buffer))
+                buffer.clear()
 
         entry = await self._link.call(self._link.store.read, path, sink)
-        return Read(draft.freeze(), entry)
+        return Read(draft.freeze() if draft.size else self._keep(bytes(buffer)), entry)
+
+    async def _read_version(self, entry: Entry) -> Read:
+        """Like `read`, but of a file that has grown it fetches only the new end."""
+        store = self._link.store
+        head = self._cache.shorter(entry) if store.traits.ranges else None
+        if head and head.blob.size >= _LONG:
+            rest = Draft(self._pool)
+
+            def sink(piece: bytes) -> None:
+                self._link.heard()
+                rest.append(piece)
+
+            found = await self._link.call(store.read_rest, entry.path, head.entry, head.blob, sink)
+            if found:
+                return Read(self._pool.concat(head.blob, rest.freeze()), found)
+        return await self.read(entry.path)
 
     async def download(self, path: str) -> Read | None:
         """Like `read`, but None if there is no such file.
@@ -195,9 +237,12 @@ class Downloads:
         tree = self._tree
         try:
             for attempt in range(_ATTEMPTS):
-                blob = None
+                blob = version = None
                 with contextlib.suppress(NotFound):
-                    blob = (await self.read(path)).blob
+                    blob, version = await self._read_version(download.entry)
+                if blob and version and is_exact(version) and is_exact(download.entry):
+                    self._accept_version(download, blob, version)
+                    return
                 if download.early:
                     await self._remote.look(path)
                     download.entry = tree.file(path) or download.entry
@@ -234,20 +279,38 @@ class Downloads:
         finally:
             self._end(download)
 
-    async def prefetch(self, entries: Sequence[Entry]) -> None:
-        """Fetch into the cache. Whoever needs a file that this misses fetches it again."""
-        downloads = [self._begin(entry) for entry in entries]
+    async def fetch_many(self, entries: Sequence[Entry]) -> list[str]:
+        """Fetch small files into the cache. Returns the paths that the store has left out."""
+        downloads = deque(self._begin(entry, bulk=True) for entry in entries)
         try:
             found = await self._link.call(self._link.store.read_many, entries)
-            for download in downloads:
-                entry = download.entry
-                data = found.get(entry.path)
-                current = self._tree.file(entry.path) == entry
-                if data is not None and len(data) == entry.size and current:
-                    self._accept(download, self._pool.store(data))
+            left_out = []
+            while downloads:
+                entry = downloads[0].entry
+                data = found.pop(entry.path, None)
+                if data is None or len(data) != entry.size:
+                    left_out.append(entry.path)
+                elif self._tree.file(entry.path) == entry and not downloads[0].superseded:
+                    self._accept(downloads[0], self._keep(data))
+                self._end(downloads.popleft())
+                if len(downloads) % _ACCEPTED_AT_ONCE == 0:  # Programs get their turn.
+                    await trio.lowlevel.checkpoint()
+            return left_out
         finally:
             for download in downloads:
                 self._end(download)
+
+    def _accept_version(self, download: _Download, blob: Blob, version: Entry) -> None:
+        """The store has named what it gave. That is no older than the entry that was asked for."""
+        known = self._tree.file(version.path)
+        if download.superseded or known is None:
+            return
+        if known.tag != version.tag:
+            if known != download.entry:
+                return
+            self._remote.learn(known := version)
+        download.entry = known
+        self._accept(download, blob)
 
     def _accept(self, download: _Download, blob: Blob) -> None:
         entry = download.entry

@@ -1,16 +1,17 @@
-"""Follows the store's events, and lists what they name."""
+"""Follows the store's events, and lists what they name unless they say enough."""
 
-import contextlib
 import logging
 from collections.abc import Iterable
 
 import trio
 
-from brainfs.stores.base import Event
+from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import Busy, StoreError, printable
+from brainfs.stores.paths import ancestors
+from brainfs.stores.tasks import gather
 from brainfs.vfs.replica.downloads import Downloads
 from brainfs.vfs.replica.follower import Followers
-from brainfs.vfs.replica.freshness import Freshness, Scope
+from brainfs.vfs.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.remote import Remote
@@ -51,6 +52,8 @@ class Feed:
         self._paths: set[str] = set()
         self._everything = False
         self._has_followed = False
+        # For pinned paths, what the latest event says that they hold.
+        self._promised: dict[str, Entry | None] = {}
         self._work = Signal()
 
     async def listen(self) -> None:
@@ -59,7 +62,7 @@ class Feed:
         while True:
             began = trio.current_time()
             try:
-                await self._link.store.watch(self._on_event)
+                await self._link.store.watch(self._on_event, heartbeats=True)
             except Busy as busy:
                 await trio.sleep(busy.retry_after)
             except StoreError as error:
@@ -75,13 +78,18 @@ class Feed:
             await self._link.restored.wait(trio.current_time() + pause)
 
     def _on_event(self, event: Event) -> None:
+        if event.kind == "heartbeat":
+            self._freshness.renew()
+            return
         self._link.heard()
-        if event.kind == "ready":
+        if event.kind in ("ready", "resumed"):
             self._link.following = True
             self._traffic.note_gap()
-            self._everything |= self._has_followed
-            self._has_followed = True
-            self._doubt_all()
+            if event.kind == "ready":
+                self._everything |= self._has_followed
+                self._has_followed = True
+                self._promised.clear()
+                self._doubt_all()
             return
         self._followers.tell(lambda follower: follower.on_event(event))
         paths = [path for path in (event.path, event.old_path) if path]
@@ -90,14 +98,39 @@ class Feed:
         if event.old_path:
             self._listener.on_folder_moved(event.old_path)
         for path in paths:
-            self._freshness.doubt(path, announced=path == event.path and event.kind != "deleted")
+            exists = path == event.path and event.kind != "deleted"
+            self._promised.pop(path, None)
+            is_named = event.entry is not None if exists else self._link.store.traits.conditional
+            if not (is_named and self._take(path, event.entry if exists else None)):
+                self._freshness.doubt(path, announced=exists)
+                self._downloads.doubt(path)
+                self._listener.on_doubt(path)
+                self._paths.add(path)
+                self._work.fire()
             self._traffic.note_event(path)
-            self._downloads.doubt(path)
-            self._listener.on_doubt(path)
-            self._paths.add(path)
         if event.kind != "deleted":
             self._downloads.renew(event.path)
-        self._work.fire()
+
+    def _take(self, path: str, entry: Entry | None) -> bool:
+        """Use an event's word on what `path` holds. False if it takes a listing all the same.
+
+        The event can be older than what a commit or a listing has put in the tree. So it replaces
+        only a version with an earlier time, and neither brings a file back nor removes one.
+        """
+        if path in self._remote.pinned:
+            self._promised[path] = entry
+            return True
+        if self._remote.agrees(path, entry):
+            return True
+        known = self._tree.file(path)
+        if entry is None or known is None or entry.mtime_ns <= known.mtime_ns:
+            return False
+        if not self._link.store.traits.complete_feed or self._traffic.awaits_echo(path):
+            return False
+        if self._freshness.is_doubted(path):
+            return False
+        self._remote.learn(entry)
+        return True
 
     def _doubt_all(self) -> None:
         self._freshness.doubt_all()
@@ -108,10 +141,24 @@ class Feed:
         """Learn the versions that a batch made, and what happened beside it."""
         for path in paths:
             entry = self._tree.file(path)
-            if entry is None or not is_exact(entry):
+            was_promised = path in self._promised
+            if was_promised and self._remote.agrees(path, self._promised.pop(path)):
+                continue
+            if was_promised or entry is None or not is_exact(entry):
                 self._freshness.doubt(path)
+            if was_promised:
+                self._listener.on_doubt(path)
             self._paths.add(path)
         self._work.fire()
+
+    def _new_folders(self, paths: Iterable[str]) -> set[Scope]:
+        """The topmost folders above `paths` that have turned up and were never listed."""
+        folders = self._tree.folders
+        found: set[Scope] = set()
+        for path in paths:
+            new = [p for p in ancestors(path) if p in folders and not folders[p].listed]
+            found.update(Scope(top, deep=True) for top in new[-1:] if folders[top].is_new)
+        return found
 
     async def refresh(self) -> None:
         """List what events named without waiting to be asked, so that watchers hear of it."""
@@ -121,11 +168,19 @@ class Feed:
             began = trio.current_time()
             paths, self._paths = self._paths, set()
             everything, self._everything = self._everything or len(paths) > _MOST_PATHS, False
-            # After a failure the doubts remain, and the next program to ask settles them.
-            with contextlib.suppress(StoreError):
+            try:
                 if everything:
-                    await self._remote.list_now(Scope("", deep=True))
+                    await self._remote.list_now(EVERYTHING)
                 else:
                     await self._remote.verify(paths)
+                    await gather(self._remote.list_now, self._new_folders(paths))
+            except StoreError:
+                for path in paths:  # The next program to ask settles these.
+                    if not self._freshness.is_doubted(path):
+                        self._freshness.doubt(path)
+                if self._link.problem:
+                    await self._link.restored.wait()
+                    self._paths |= paths
+                    self._everything |= everything
             if everything or len(paths) > _FEW_PATHS:  # Leaves the server time for others.
                 await trio.sleep(min(trio.current_time() - began, 1))

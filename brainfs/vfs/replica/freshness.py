@@ -1,21 +1,22 @@
 """The stat cache's clock: which parts of the known tree may be believed, and until when.
 
 Listings and events are ordered by stamps. A listing is stamped when it is asked for, so a slow
-reply cannot settle a doubt that an event raised after that.
+reply cannot settle a doubt that an event raised after that. A heartbeat renews every listing that
+was asked for since the feed began.
 """
 
 import itertools
 from typing import NamedTuple
 
 import trio
-from cachetools import TTLCache
 
-from brainfs.stores.paths import ancestors, split
+from brainfs.stores.paths import ancestors, join, split
 from brainfs.vfs.replica.tree import Tree
 
-_MOST_FOLDERS = 1_000_000
 _MOST_DOUBTS = 50_000
-# In place of a prefix: a file was seen below the folder, so the folder itself exists.
+_MOST_PREFIXES = 64
+_MOST_MISSING_FOLDERS = 10_000
+# In place of a prefix: something was seen below the folder, so the folder itself exists.
 _INHABITED = "/"
 
 
@@ -34,6 +35,9 @@ class Scope(NamedTuple):
         )
 
 
+EVERYTHING = Scope("", deep=True)
+
+
 class _Doubt(NamedTuple):
     stamp: int
     # An event said that the name exists.
@@ -43,34 +47,41 @@ class _Doubt(NamedTuple):
 class Freshness:
     def __init__(self, tree: Tree, ttl: float) -> None:
         self.ttl = ttl
+        # Listings with a stamp below this prove nothing.
+        self.floor = 0
         self._tree = tree
         self._stamps = itertools.count(1)
-        self._floor = 0
         # For each folder, the name prefixes that were listed and when each expires.
-        self._listed: TTLCache[str, dict[str, float]] = TTLCache(
-            _MOST_FOLDERS, ttl, timer=trio.current_time
-        )
+        self._listed: dict[str, dict[str, float]] = {}
+        self._renewed_until = 0.0
         self._doubts: dict[str, dict[str, _Doubt]] = {}
         self._doubts_raised = 0
 
     def stamp(self) -> int:
         return next(self._stamps)
 
-    def _prefixes(self, folder: str) -> dict[str, float]:
-        try:  # Half the work of `get`, on the path of every request.
-            return self._listed[folder]
-        except KeyError:
-            return {}
+    def renew(self) -> None:
+        """The feed has told of every change up to now."""
+        self._renewed_until = trio.current_time() + self.ttl
+
+    def is_doubted(self, path: str) -> bool:
+        folder, _, name = path.rpartition("/")
+        return folder in self._doubts and name in self._doubts[folder]
 
     def of_name(self, path: str) -> float:
         """When what is known of `path` expires. That includes its being missing."""
         folder, _, name = path.rpartition("/")
         if folder in self._doubts and name in self._doubts[folder]:
             return 0.0
-        expiry = self._prefixes(path).get(_INHABITED, 0.0) if self._tree.count(path) else 0.0
-        for prefix, until in self._prefixes(folder).items():
-            if until > expiry and name.startswith(prefix):
-                expiry = until
+        expiry = 0.0
+        if path in self._listed and self._tree.count(path):
+            expiry = self._listed[path].get(_INHABITED, 0.0)
+        if folder in self._listed:
+            for prefix, until in self._listed[folder].items():
+                if until > expiry and name.startswith(prefix):
+                    expiry = until
+        if expiry and expiry < self._renewed_until:
+            expiry = self._renewed_until
         if folder not in self._tree.folders:
             return max(expiry, self.of_name(folder))
         return expiry
@@ -79,7 +90,8 @@ class Freshness:
         """When the list of names in `path` expires."""
         if path in self._doubts:
             return 0.0
-        expiry = self._prefixes(path).get("", 0.0)
+        expiry = self._listed.get(path, {}).get("", 0.0)
+        expiry = expiry and max(expiry, self._renewed_until)
         return expiry if path in self._tree.folders else max(expiry, self.of_name(path))
 
     def expiry(self, path: str) -> float:
@@ -99,7 +111,7 @@ class Freshness:
             for name, doubt in self._doubts.get(folder, {}).items()
             if name.startswith(scope.prefix)
         )
-        return max(self._floor, max(stamps, default=0))
+        return max(self.floor, max(stamps, default=0))
 
     def was_announced(self, path: str) -> bool:
         folder, name = split(path)
@@ -119,35 +131,40 @@ class Freshness:
                 return
 
     def doubt_all(self) -> None:
-        self._floor = self.stamp()
+        self.floor = self.stamp()
         self._listed.clear()
         self._doubts.clear()
         self._doubts_raised = 0
 
-    def confirm(self, scope: Scope, stamp: int, began: float, *, found_files: bool) -> None:
-        """A listing of `scope`, asked for at `began`, is now in the tree."""
-        if stamp < self._floor:
-            return
-        now = trio.current_time()
+    def confirm(self, scope: Scope, stamp: int, began: float, *, found_any: bool) -> list[str]:
+        """A listing of `scope`, asked for at `began`, is in the tree. Returns what it settles."""
+        if stamp < self.floor:
+            return []
+        if len(self._listed) > len(self._tree.folders) + _MOST_MISSING_FOLDERS:
+            self._listed = {f: p for f, p in self._listed.items() if f in self._tree.folders}
         # A listing that takes most of the ttl to arrive must still be of some use.
-        expiry = max(began + self.ttl, now + self.ttl / 2)
+        expiry = max(began + self.ttl, trio.current_time() + self.ttl / 2)
         folders = [path for path, _ in self._tree.subtree(scope.folder)] if scope.deep else []
         for folder in folders or [scope.folder]:
             self._extend(folder, scope.prefix, expiry)
-        if found_files and scope.folder:
+        if found_any and scope.folder:
             for folder in (scope.folder, *ancestors(scope.folder)):
                 self._extend(folder, _INHABITED, expiry)
+        settled = []
         for folder in [f for f in self._doubts if scope.covers(Scope(f, scope.prefix))]:
-            self._doubts[folder] = {
-                name: doubt
-                for name, doubt in self._doubts[folder].items()
-                if doubt.stamp > stamp or not name.startswith(scope.prefix)
-            }
-            if not self._doubts[folder]:
+            doubts = self._doubts[folder]
+            for name in [n for n in doubts if n.startswith(scope.prefix)]:
+                if doubts[name].stamp < stamp:
+                    del doubts[name]
+                    settled.append(join(folder, name))
+            if not doubts:
                 del self._doubts[folder]
+        return settled
 
     def _extend(self, folder: str, prefix: str, expiry: float) -> None:
-        now = trio.current_time()
-        prefixes = {key: until for key, until in self._prefixes(folder).items() if until > now}
+        prefixes = self._listed.setdefault(folder, {})
+        if prefix and prefixes.get("") and self._renewed_until > trio.current_time():
+            return
+        if len(prefixes) >= _MOST_PREFIXES:
+            del prefixes[min(filter(None, prefixes), key=prefixes.__getitem__)]
         prefixes[prefix] = max(expiry, prefixes.get(prefix, 0))
-        self._listed[folder] = prefixes

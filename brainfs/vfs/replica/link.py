@@ -46,6 +46,8 @@ class Link:
         # The change feed is attached.
         self.following = False
         self.restored = Signal()
+        # In seconds: the shortest time that the store has lately taken over a listing.
+        self.round_trip = 0.0
         self._heard = 0.0
         self._working = 0
         self._suspicion = trio.Event()
@@ -73,6 +75,9 @@ class Link:
             self.problem = None
             self.restored.fire()
         return result
+
+    def note_listing(self, seconds: float) -> None:
+        self.round_trip = min(seconds, 1.5 * self.round_trip or seconds)
 
     def heard(self) -> None:
         self._heard = trio.current_time()

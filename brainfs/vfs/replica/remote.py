@@ -16,7 +16,7 @@ from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.scopes import Scopes
 from brainfs.vfs.replica.traffic import Traffic
-from brainfs.vfs.replica.tree import Tree
+from brainfs.vfs.replica.tree import Difference, Tree
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,8 @@ class _Listing:
     overtaken: set[str]
     done: trio.Event = field(default_factory=trio.Event)
     error: StoreError | None = None
+    # A listing that began later has ended first.
+    is_passed: bool = False
 
 
 class Remote:
@@ -64,36 +66,49 @@ class Remote:
 
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
-        self._scopes.note_request()
-        now = trio.current_time()
-        later = self._scopes.upcoming(path)
-        if later and self._freshness.of_name(later) <= now and not self._link.problem:
-            ahead = self._scopes.slice_of(later)
-            if not self._joinable(ahead):
-                self._start(ahead)
-        if self._freshness.of_name(path) <= now:
+        now, freshness = trio.current_time(), self._freshness
+        later = self._scopes.later(path)
+        if later and freshness.of_name(later) <= now:
+            self._list_ahead(self._scopes.for_name(later))
+        if freshness.of_name(path) <= now:
             known = self._tree.knows(path) and (
-                self._tree.file(path) is not None or not self._freshness.was_announced(path)
+                self._tree.file(path) is not None or not freshness.was_announced(path)
             )
-            need = Scope(*split(path))
-            await self._refresh(need, self._scopes.for_name(path), has_fallback=known)
+            # The kernel asks for a path name by name. A folder's own listing shows that it is
+            # there, and also answers the questions that follow.
+            if self._tree.count(path) and not freshness.is_doubted(path):
+                inside = self._scopes.whole(path)
+                if not await self._refresh(Scope(path), inside, has_fallback=True):
+                    return
+            if freshness.of_name(path) <= now:
+                need = Scope(*split(path))
+                await self._refresh(need, self._scopes.for_name(path), has_fallback=known)
         if self._may_be_empty(path):
             await self._verify_folder(path)
-        self._scopes.note_step()
 
     async def look_inside(self, path: str) -> None:
         """Make the tree right about the names in the folder `path`."""
-        self._scopes.note_request()
-        if self._freshness.of_folder(path) <= trio.current_time():
+        scope, *ahead = self._scopes.for_reading(path)
+        now = trio.current_time()
+        is_stale = self._freshness.of_folder(path) <= now
+        if is_stale:
+            self._list_ahead(scope, Scope(path))
+        for other in ahead:
+            if self._freshness.of_folder(other.folder) <= now:
+                self._list_ahead(other)
+        if is_stale:
             folder = self._tree.folders.get(path)
             known = folder.listed if folder else self._tree.knows(path)
-            await self._refresh(Scope(path), self._scopes.for_folder(path), has_fallback=known)
+            await self._refresh(Scope(path), scope, has_fallback=known)
         if folder := self._tree.folders.get(path):
             unverified = [p for name in folder.folders if self._may_be_empty(p := join(path, name))]
             await gather(
                 self._verify_folder, [path] if len(unverified) > _FEW_FOLDERS else unverified
             )
-        self._scopes.note_read(path)
+
+    def _list_ahead(self, scope: Scope, need: Scope | None = None) -> None:
+        if not self._link.problem and not self._joinable(need or scope):
+            self._start(scope)
 
     async def look_below(self, path: str) -> None:
         """Make the tree right about everything below `path`."""
@@ -102,7 +117,7 @@ class Remote:
         if any(self._freshness.of_folder(folder) <= now for folder in below or [path]):
             known = all(f.listed for f in below.values()) if below else self._tree.knows(path)
             scope = Scope(path, deep=True)
-            await self._refresh(scope, [scope], has_fallback=known)
+            await self._refresh(scope, scope, has_fallback=known)
 
     def _may_be_empty(self, path: str) -> bool:
         """Whether only a flat listing has named this folder. Servers list empty ones too."""
@@ -113,7 +128,7 @@ class Remote:
 
     async def _verify_folder(self, path: str) -> None:
         scope = Scope(path, deep=True)
-        if not await self._refresh(scope, [scope], has_fallback=True):
+        if not await self._refresh(scope, scope, has_fallback=True):
             for _, folder in self._tree.subtree(path):
                 folder.in_doubt = not folder.listed
 
@@ -139,19 +154,15 @@ class Remote:
 
         return {entry.path: entry for entries in await gather(listing, names) for entry in entries}
 
-    async def list_now(self, scope: Scope) -> None:
-        listing = self._start(scope)
+    async def list_now(self, scope: Scope, *, may_join: bool = False) -> None:
+        listing = (self._joinable(scope) if may_join else None) or self._start(scope)
         await listing.done.wait()
         if listing.error:
             raise listing.error
 
-    async def _refresh(self, need: Scope, scopes: list[Scope], *, has_fallback: bool) -> bool:
+    async def _refresh(self, need: Scope, scope: Scope, *, has_fallback: bool) -> bool:
         """False if the store is away and what is known has to do."""
-        listing = self._joinable(need) or self._start(scopes[0])
-        now = trio.current_time()
-        for ahead in scopes[1:]:
-            if self._freshness.of_folder(ahead.folder) <= now and not self._joinable(ahead):
-                self._start(ahead)
+        listing = self._joinable(need) or self._start(scope)
         try:
             await self._link.wait(listing.done, has_fallback=has_fallback)
             if listing.error:
@@ -188,14 +199,9 @@ class Remote:
             else:
                 entries = await self._link.call(store.children, folder, prefix)
                 differences = self._tree.apply_children(folder, prefix, entries, listing.overtaken)
-            for other in self._running:
-                if other.stamp < listing.stamp:
-                    other.overtaken.update(difference.path for difference in differences)
-            found = any(not entry.is_dir for entry in entries)
-            self._freshness.confirm(listing.scope, listing.stamp, listing.began, found_files=found)
-            self._traffic.note_differences(differences)
-            self._followers.tell(lambda follower: follower.on_differences(differences))
-            self._listener.on_differences(differences)
+            self._link.note_listing(trio.current_time() - listing.began)
+            self._confirm(listing, differences, found_any=bool(entries))
+            self._announce(differences)
         except StoreError as error:
             self._link.note(error)
             listing.error = error
@@ -205,6 +211,38 @@ class Remote:
         finally:
             self._running.remove(listing)
             listing.done.set()
+
+    def _confirm(
+        self, listing: _Listing, differences: list[Difference], *, found_any: bool
+    ) -> None:
+        freshness = self._freshness
+        if listing.is_passed and differences and listing.stamp < freshness.floor:
+            freshness.doubt_all()  # It may have undone what a newer listing had found.
+        settled = freshness.confirm(
+            listing.scope, listing.stamp, listing.began, found_any=found_any
+        )
+        for other in self._running:
+            if other.stamp < listing.stamp:
+                other.is_passed = True
+                other.overtaken.update(settled, (difference.path for difference in differences))
+
+    def _announce(self, differences: list[Difference]) -> None:
+        if differences:
+            self._traffic.note_differences(differences)
+            self._followers.tell(lambda follower: follower.on_differences(differences))
+            self._listener.on_differences(differences)
+
+    def learn(self, entry: Entry) -> None:
+        """An event or a read has named a later version of a known file."""
+        for listing in self._running:
+            listing.overtaken.add(entry.path)
+        self._announce(self._tree.apply_file(entry))
+
+    def agrees(self, path: str, entry: Entry | None) -> bool:
+        """Whether the tree has exactly this at `path`, and no listing could bring an older word."""
+        if self._freshness.is_doubted(path) or self._tree.count(path):
+            return False
+        return self._tree.file(path) == entry and (entry is not None or not self._running)
 
     def pin(self, paths: set[str]) -> None:
         self.pinned = paths

@@ -1,37 +1,59 @@
 """The replica as the parts above it use it: asking the store, and recording own commits."""
 
 import contextlib
+import errno
 from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
+from brainfs.stores.paths import is_server_index
 from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Blob, BlobPool
-from brainfs.vfs.replica.cache import Cache, Cached
+from brainfs.vfs.replica.cache import Cache, Cached, weight
 from brainfs.vfs.replica.downloads import Downloads, Read
 from brainfs.vfs.replica.feed import Feed
+from brainfs.vfs.replica.fetcher import Fetcher
 from brainfs.vfs.replica.follower import Followers
-from brainfs.vfs.replica.freshness import Freshness, Scope
+from brainfs.vfs.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.listener import Listener
-from brainfs.vfs.replica.prefetch import Prefetcher
 from brainfs.vfs.replica.remote import Remote
 from brainfs.vfs.replica.scopes import Scopes
 from brainfs.vfs.replica.snapshot import Snapshot
 from brainfs.vfs.replica.traffic import Traffic
 from brainfs.vfs.replica.tree import Tree
 
+# In seconds: how long the first listing waits for the feed, whose start would void it, and how
+# often all is listed again where the feed can miss a change.
+_FEED_WAIT = 2.0
+_SURVEY_PERIOD = 300.0
+
+
+class Holdings(NamedTuple):
+    """How much of what is below a path is on this machine."""
+
+    files: int
+    bytes: int
+    files_here: int
+    bytes_here: int
+    # The cache size that all of it takes.
+    needs: int
+
 
 class Known:
     """What is known of the store, without asking it. It starts as the last run left it."""
 
-    def __init__(self, folder: Path, pool: BlobPool, settings: Settings) -> None:
+    def __init__(
+        self, folder: Path, pool: BlobPool, settings: Settings, *, local: bool = False
+    ) -> None:
+        self.settings = settings
         self.tree = Tree()
         self.freshness = Freshness(self.tree, settings.cache_ttl)
-        self.cache = Cache(self.tree, settings.cache_size)
+        self.cache = Cache(self.tree, settings.cache_size, local=local)
         self.snapshot = Snapshot(folder, pool, self.tree, self.cache)
 
 
@@ -46,7 +68,8 @@ class Replica:
         nursery: trio.Nursery,
     ) -> None:
         tree, freshness, cache = known.tree, known.freshness, known.cache
-        scopes = Scopes(tree)
+        scopes = Scopes(tree, link)
+        self._link = link
         self._tree = tree
         self._cache = cache
         self._snapshot = known.snapshot
@@ -59,11 +82,34 @@ class Replica:
             link, remote, tree, cache, pool, listener, followers, nursery
         )
         self._feed = Feed(link, tree, freshness, remote, downloads, traffic, listener, followers)
-        self._prefetcher = Prefetcher(link, tree, scopes, downloads, cache.size, nursery)
+        self._prefetch = known.settings.prefetch
+        self._fetcher = Fetcher(link, tree, cache, pool, downloads)
+        self._is_surveyed = not self._prefetch
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         """What has to run for as long as the mount does."""
-        return [self._feed.listen, self._feed.refresh]
+        tasks = [self._feed.listen, self._feed.refresh, self._keep_fetching]
+        return [*tasks, self._survey] if self._prefetch else [*tasks]
+
+    async def _keep_fetching(self) -> None:
+        with self.followers.joined_by(self._fetcher):
+            await self._fetcher.run()
+
+    async def _survey(self) -> None:
+        """List the whole brain, so that the fetcher knows what there is."""
+        link, pause = self._link, 1.0
+        if not link.following:
+            await self.traffic.stirred.wait(trio.current_time() + _FEED_WAIT)
+        while True:
+            try:
+                if not (self._is_surveyed and link.following and link.store.traits.complete_feed):
+                    await self._remote.list_now(EVERYTHING, may_join=True)
+                self._is_surveyed, pause, rest = True, 1.0, _SURVEY_PERIOD
+            except StoreError:
+                pause, rest = min(2 * pause, _SURVEY_PERIOD), pause
+            if not self._cache.local:
+                self._fetcher.keep_everything()
+            await (link.restored.wait() if link.problem else trio.sleep(rest))
 
     # What is known.
 
@@ -76,6 +122,24 @@ class Replica:
 
     def cached(self, path: str) -> Cached | None:
         return self._cache.known(path)
+
+    def holdings(self, path: str = "") -> Holdings:
+        entries = self._kept_at(path)
+        here = entries if self._cache.local else list(filter(self._cache.holds, entries))
+        needs = 0 if self._cache.local else sum(weight(entry.size) for entry in entries)
+        sizes = sum(entry.size for entry in entries), sum(entry.size for entry in here)
+        return Holdings(len(entries), sizes[0], len(here), sizes[1], needs)
+
+    def is_listed(self) -> bool:
+        """Whether the tree has every name in the brain, as far as the store can be asked."""
+        if not self._is_surveyed and not self._link.problem:
+            return False
+        return all(folder.listed for folder in self._tree.folders.values())
+
+    def _kept_at(self, path: str) -> list[Entry]:
+        if entry := self._tree.file(path):
+            return [entry]
+        return [entry for entry in self._tree.files_below(path) if not is_server_index(entry.path)]
 
     # For programs. These use what is known while it is fresh, or while the store is away.
 
@@ -100,7 +164,31 @@ class Replica:
         return await self._downloads.load(path)
 
     def note_open(self, path: str) -> None:
-        self._prefetcher.note_open(path)
+        self._fetcher.note_open(path)
+
+    async def fetch(
+        self, path: str, tell: Callable[[Holdings], Awaitable[None]]
+    ) -> dict[str, Exception]:
+        """Bring here all that is at or below `path`. Returns the errors of unreadable files.
+
+        `tell` hears how it is going. It fails with EFBIG if the cache cannot hold it all.
+        """
+        if path:
+            await self._remote.look(path)
+        if not self._tree.file(path):
+            await self._remote.look_below(path)
+        self._is_surveyed |= not path
+        entries, total = self._kept_at(path), self.holdings(path)
+        if total.needs > self._cache.size:
+            raise OSError(errno.EFBIG, "it does not fit the cache")
+        sizes = {entry.path: entry.size for entry in entries}
+
+        async def progress(missing: set[str]) -> None:
+            left = sum(map(sizes.__getitem__, missing))
+            files = total.files - len(missing)
+            await tell(total._replace(files_here=files, bytes_here=total.bytes - left))
+
+        return {} if self._cache.local else await self._fetcher.bring(entries, progress)
 
     # For sending. These always ask the store.
 
@@ -108,7 +196,7 @@ class Replica:
         await self._remote.verify(paths)
 
     async def verify_all(self) -> None:
-        await self._remote.list_now(Scope("", deep=True))
+        await self._remote.list_now(EVERYTHING)
 
     async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
         return await self._remote.entries_now(paths)
@@ -137,6 +225,8 @@ class Replica:
             self._downloads.put_own(entry, blob)
         elif not self._cache.known(path):
             self._cache.drop(path)
+            self._fetcher.consider([entry] if entry else [])
 
     def save(self) -> None:
+        self._cache.sweep()
         self._snapshot.save()

@@ -3,118 +3,75 @@
 import bisect
 import os
 from collections import defaultdict
-from collections.abc import Iterable
-
-import trio
-from cachetools import TTLCache
+from collections.abc import Iterable, Iterator
 
 from brainfs.stores.paths import ancestors, is_below, join, split
 from brainfs.vfs.replica.freshness import Scope
+from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Tree
 
-# In files. A server lists about 10,000 a second, and a listing is good for one second.
+# A server lists about this many files a second, and a listing is good for one second.
+_LISTED_A_SECOND = 10_000
+# In files.
 _SMALL = 200
 _SLICE = 1_000
-_AHEAD = 2_000
+_AHEAD = 1_000
 _LARGE = 4_000
-# In a run through a large folder, the next slice is listed this many seconds before its use.
-_LEAD = 0.2
-_SLOWEST_PACE = 0.005
-_LOOK_AHEAD_EVERY = 32
-_RUN = 3
 _FEW_REQUESTS = 8
 _MOST_REQUESTS = 32
-# A program takes less than this from one folder to the next. A person takes more.
-_WALKING_PACE = 0.3
-_WALK_MEMORY = 120.0
 
 
 class Scopes:
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, link: Link) -> None:
         self._tree = tree
-        self._read: TTLCache[str, bool] = TTLCache(10_000, _WALK_MEMORY, timer=trio.current_time)
-        self._last_step = 0.0
-        # The folders that the current burst of activity has read.
-        self._walked: set[str] = set()
-        # The last name asked for in a large folder, when, and how many came close before it.
-        self._last_asked = "", 0.0
-        self._run = 0
-        # A moving average of the seconds from one such name to the next.
-        self._pace = _LEAD / _SLICE
+        self._link = link
+        # The folder that was read last, and those above it that were read on the way to it.
+        self._trail: list[str] = []
 
-    def note_read(self, folder: str) -> None:
-        """A program has read a folder."""
-        self.note_step()
-        self._read[folder] = True
-        self._walked.add(folder)
+    def whole(self, folder: str) -> Scope:
+        """All below `folder`, if listing that is quicker than a few more round trips."""
+        limit = min(max(3 * self._link.round_trip * _LISTED_A_SECOND, 2 * _SMALL), _LARGE)
+        return Scope(folder, deep=self._tree.count(folder) <= limit)
 
-    def note_step(self) -> None:
-        """A program has had an answer, and the time to its next request is its own."""
-        self._last_step = trio.current_time()
+    def for_reading(self, folder: str) -> list[Scope]:
+        """A program is reading `folder`. If it is walking the tree, the later scopes lie ahead."""
+        parent = split(folder)[0]
+        is_step = bool(folder) and parent in self._trail
+        self._trail = [*self._trail[: self._trail.index(parent) + 1 if is_step else 0], folder]
+        return [self.whole(folder), *(self._after(folder) if is_step else ())]
 
-    def note_request(self) -> None:
-        if self._walked and trio.current_time() - self._last_step > _WALKING_PACE:
-            self._walked = set()
+    def _after(self, folder: str) -> Iterator[Scope]:
+        above, name = split(folder)
+        parent = self._tree.folders.get(above)
+        names, total = parent.names() if parent else [], 0
+        first = bisect.bisect_right(names, name)
+        for path in (join(above, name) for name in names[first : first + _MOST_REQUESTS]):
+            total += (count := self._tree.count(path))
+            if count and total <= _AHEAD:
+                yield Scope(path, deep=True)
 
-    def reading_root(self, folder: str) -> str:
-        """The top of the unbroken chain of lately read folders above `folder`."""
-        while folder and split(folder)[0] in self._read:
-            folder = split(folder)[0]
-        return folder
-
-    def for_folder(self, folder: str) -> list[Scope]:
-        """The first scope answers the question. The others run ahead of a walk."""
-        top = folder
-        while top and split(top)[0] in self._walked:
-            top = split(top)[0]
-        if top != folder and self._tree.count(top) <= _LARGE:
-            return [Scope(top, deep=True)]
-        scopes = [self._whole(folder)]
-        if top != folder and (parent := self._tree.folders.get(split(folder)[0])):
-            above, name = split(folder)
-            total = self._tree.count(folder)
-            for sibling in sorted(n for n in parent.folders if n > name)[:_MOST_REQUESTS]:
-                total += self._tree.count(join(above, sibling))
-                if total > _AHEAD:
-                    break
-                scopes.append(Scope(join(above, sibling), deep=True))
-        return scopes
-
-    def _whole(self, folder: str) -> Scope:
-        known = self._tree.folders.get(folder)
-        return Scope(folder, deep=known is None or known.count <= _SMALL)
-
-    def for_name(self, path: str) -> list[Scope]:
+    def for_name(self, path: str) -> Scope:
+        """A name in a large folder is listed alone, unless a program has just read the folder."""
         folder, name = split(path)
         known = self._tree.folders.get(folder)
         if known is None or len(known.files) <= _SLICE:
-            return self.for_folder(folder)
-        # A lone name is listed alone. In a run of them, more will follow.
-        return [self.slice_of(path) if self._run > _RUN else Scope(folder, name)]
-
-    def upcoming(self, path: str) -> str | None:
-        """Note a question about `path`. In a run through a large folder, name a later file."""
-        folder, name = split(path)
-        known = self._tree.folders.get(folder)
-        if known is None or len(known.files) <= _SLICE or path == self._last_asked[0]:
-            return None
-        now = trio.current_time()
-        self._run = self._run + 1 if now - self._last_asked[1] < 1 else 0
-        self._pace += (min(now - self._last_asked[1], _SLOWEST_PACE) - self._pace) / 256
-        self._last_asked = path, now
-        if self._run % _LOOK_AHEAD_EVERY != _LOOK_AHEAD_EVERY - 1:
-            return None
-        names = known.names()
-        index = bisect.bisect_left(names, name) + min(int(_LEAD / self._pace), _SLICE)
-        return join(folder, names[index]) if index < len(names) else None
-
-    def slice_of(self, path: str) -> Scope:
-        """The widest slice of its folder around `path` that is quick to list."""
-        folder, name = split(path)
-        for length in range(1, len(name)):
-            if len(self._tree.folders[folder].names_from(name[:length])) <= _SLICE:
-                return Scope(folder, name[:length])
+            return self.whole(folder)
+        if folder in self._trail:
+            for length in range(1, len(name)):
+                if len(known.names_from(name[:length])) <= _SLICE:
+                    return Scope(folder, name[:length])
         return Scope(folder, name)
+
+    def later(self, path: str) -> str | None:
+        """In a large folder that a program has just read, the name half a slice after `path`."""
+        folder, _, name = path.rpartition("/")
+        known = self._tree.folders.get(folder)
+        if known is None or len(known.files) <= _SLICE or folder not in self._trail:
+            return None
+        if known.sorted_names is None:  # It is changing, and sorting it again takes long.
+            return None
+        index = bisect.bisect_left(known.sorted_names, name) + _SLICE // 2
+        return join(folder, known.sorted_names[index]) if index < len(known.files) else None
 
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
         """Listings that between them describe all of `paths`."""

@@ -67,7 +67,8 @@ class Snapshot:
             twin = self._tree.file(entry.path)
             trust = SETTLED if settled else DOUBTED
             self._cache.put(Cached(twin if twin == entry else entry, blob, trust, unverified=True))
-        self._cache.unsaved.difference_update(self._cache.kept)
+            self._cache.unsaved.add(entry.path)
+        self._cache.unsaved = {p for p in self._cache.unsaved if not self._cache.lasting(p)}
 
     def save(self) -> None:
         db, tree, cache, encode = self._db, self._tree, self._cache, self._encoder.encode
@@ -83,7 +84,7 @@ class Snapshot:
                     else:
                         db.execute("DELETE FROM folders WHERE path = ?", (path,))
                 for path in cache.unsaved:
-                    if cached := cache.kept.get(path):
+                    if cached := cache.lasting(path):
                         row = encode((cached.entry, cached.blob, cached.settled))
                         db.execute("REPLACE INTO contents VALUES (?, ?)", (path, row))
                     else:

@@ -43,6 +43,10 @@ class Traffic:
             self._foreign[path] = self.foreign(path) + 1
             self.stirred.fire()
 
+    def awaits_echo(self, path: str) -> bool:
+        """Whether the feed may still be behind a commit of this mount to `path`."""
+        return any(until >= trio.current_time() for until in self._echoes.get(path, ()))
+
     def expect_echo(self, path: str) -> None:
         """A commit to `path` is about to be sent."""
         self._echoes.setdefault(path, deque()).append(math.inf)

@@ -158,6 +158,11 @@ class Tree:
             self._mark_listed(below, folder)
         return self._report()
 
+    def apply_file(self, entry: Entry) -> list[Difference]:
+        """Take in a new version of a known file, which an event or a read has named."""
+        self._put(entry)
+        return self._report()
+
     def _report(self) -> list[Difference]:
         differences, self._differences = self._differences, []
         return differences
