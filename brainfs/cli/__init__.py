@@ -5,7 +5,7 @@ import sys
 import click
 
 from brainfs import __version__
-from brainfs.cli import brains, control, doctor, mount, search
+from brainfs.cli import brains, control, doctor, fetch, mount, search
 from brainfs.cli.groups import ByTask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.stores.errors import StoreError, printable
@@ -35,6 +35,7 @@ for _command in (
     control.unmount,
     control.sync,
     control.status,
+    fetch.fetch,
     control.retry,
     control.export,
     control.discard,

@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
 from brainfs.cli.shared import MOUNTPOINT, count, say, warn
 from brainfs.daemon import mounts
@@ -185,6 +186,8 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
     yield f"  connection  {connection}{', following events' if state['events'] else ''}"
     age = f", the oldest for {state['oldest_pending_seconds']:.0f} s" if state["pending"] else ""
     yield f"  pending     {count(state['pending'], 'change')}{age}"
+    if "replica" in state:
+        yield f"  here        {describe_replica(state['replica'])}"
     waiting = [item for item in state["queue"] if not item["refusal"]]
     for label, lines in (
         ("queued", [f"{q['action']} {q['path']} ({q['age']:.0f} s)" for q in waiting]),

@@ -129,7 +129,7 @@ def mount(
       cache_size=SIZE     the content cache's limit (512M)
       local_only=GLOB:…   names that stay on this machine (.*.sw?:.#*)
       editors=NAME:…      programs that may save while offline (vim, emacs, code, …)
-      noprefetch          never read ahead
+      noprefetch          fetch only what is opened
       noshare             keep new links, executable bits and empty folders on this mount
       adopt               the brain in --state-dir has moved to this URL
       url=, token_file=, region=, state_dir=, home=, create   for fstab

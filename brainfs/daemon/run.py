@@ -16,6 +16,7 @@ from brainfs.daemon import mounts, state
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.search import searching
@@ -150,7 +151,7 @@ async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
         openers: list[contextlib.AbstractContextManager[Part]] = [
             searching(fs, folder),
         ]
-        async with Parts([stack.enter_context(opener) for opener in openers]).running() as parts:
+        async with Parts([Fetching(fs), *map(stack.enter_context, openers)]).running() as parts:
             yield parts
 
 

@@ -1,0 +1,65 @@
+"""`brainfs fetch`, and the replica's line in `brainfs status`."""
+
+import sys
+from typing import Any
+
+import click
+
+from brainfs.cli.inside import inside
+from brainfs.cli.shared import count, say
+from brainfs.daemon.client import Client
+
+_BAR = 24
+
+
+def _amount(size: float) -> str:
+    for unit in ("bytes", "kB", "MB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} GB"
+
+
+def _share(held: dict[str, Any]) -> str:
+    files = f"{held['files_here']} of {count(held['files'], 'file')}"
+    return f"{files}, {_amount(held['bytes_here'])} of {_amount(held['bytes'])}"
+
+
+def describe_replica(held: dict[str, Any]) -> str:
+    if held["ready_offline"]:
+        return f"{count(held['files'], 'file')}, {_amount(held['bytes'])}: ready to go offline"
+    reason = "see 'brainfs fetch'" if held["fits"] else "the brain is larger than cache_size"
+    so_far = "" if held["listed"] else " listed so far"
+    return f"{_share(held)}{so_far}: not ready to go offline; {reason}"
+
+
+def _draw(held: dict[str, Any]) -> None:
+    # Each file takes about as long as 4 kB do, beside its own bytes.
+    done, total = (held[f"bytes{end}"] + 4096 * held[f"files{end}"] for end in ("_here", ""))
+    bar = ("#" * (_BAR * done // max(total, 1))).ljust(_BAR, ".")
+    click.echo(f"\r\x1b[Kfetching [{bar}] {_share(held)}", nl=False, err=True)
+
+
+@click.command()
+@click.argument("path", default=".", shell_complete=click.Path().shell_complete)
+def fetch(path: str) -> None:
+    """Wait until everything below PATH is on this machine.
+
+    PATH is a file or a folder in a mount, and by default the current folder.
+
+    \b
+    Example:
+      brainfs fetch ~/brain && echo ready to go offline
+    """
+    place, on_terminal = inside(path), sys.stderr.isatty()
+    try:
+        with Client(place.mountpoint) as client:
+            reply = client.ask("fetch", path=place.path, wait=None)
+            while "progress" in reply:
+                if on_terminal:
+                    _draw(reply["progress"])
+                reply = client.receive(None)
+    finally:
+        if on_terminal:
+            click.echo("\r\x1b[K", nl=False, err=True)
+    say(f"on this machine: {count(reply['files'], 'file')}, {_amount(reply['bytes'])}")
