@@ -20,9 +20,11 @@ INTERFACE = {"base", "disk", "errors", "merge", "paths", "scratch", "tasks"}
 
 # Inside the vfs, from the top down. The modules of one row may import each other.
 VFS = [
+    {"with_past"},
     {"cached", "live"},
     {"sending"},
     {"edits"},
+    {"history"},
     {"replica"},
     {"clock", "interface", "nodes", "signal", "__init__"},
 ]

@@ -1,0 +1,1 @@
+"""Earlier versions of the brain's files, and the log of their changes."""

@@ -1,0 +1,32 @@
+"""What a file's name tells history."""
+
+import re
+
+_LEFT_OUT = re.compile(
+    r"""
+      (^|/)\.git(/|$)
+    # At the root: what mounts share of links and modes, and servers' own indexes.
+    | ^(_brainfs\.jsonl | \.search\.db[^/]* | search\.sqlite[^/]*)$
+    # The swap, lock, backup and temporary files of editors and of `sed -i`.
+    | (^|/)(4913 | \.[^/]*\.(sw[a-px]|kate-swp) | \.\#[^/]* | \#[^/]*\# | \.goutputstream-\w+
+            | sed(?![a-z]{6})[A-Za-z0-9]{6} | \.~lock\.[^/]*\#)$
+    | (~ | ___jb_(tmp|old)___ | \.crswap | \.vsctmp)$
+    """,
+    re.VERBOSE,
+)
+_MARK = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
+
+
+def is_left_out(path: str) -> bool:
+    return _LEFT_OUT.search(path) is not None
+
+
+def conflict_mark(copy: str) -> re.Match[str] | None:
+    """The last mark in a conflict copy's path. Its groups are the host and the time."""
+    return next(reversed(list(_MARK.finditer(copy))), None)
+
+
+def note_of(copy: str) -> str:
+    """The path that a conflict copy was meant for."""
+    mark = conflict_mark(copy)
+    return copy[: mark.start()] + copy[mark.end() :] if mark else copy

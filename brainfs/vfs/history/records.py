@@ -1,0 +1,136 @@
+"""What history is told, and what it holds."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from brainfs.stores.base import Entry, Payload
+
+# In place of a stream's number: there was no file, its bytes never came to this machine, or they
+# were let go for their size.
+ABSENT, UNSEEN, DROPPED = 0, -1, -2
+
+
+class Content(NamedTuple):
+    """The first `size` bytes of a stream. Kept contents are equal if their bytes are."""
+
+    stream: int
+    size: int
+
+    @property
+    def exists(self) -> bool:
+        return self.stream != ABSENT
+
+    @property
+    def is_kept(self) -> bool:
+        return self.stream > 0
+
+    @property
+    def is_missing(self) -> bool:
+        """Whether there was a file, and history does not have its bytes."""
+        return self.stream < 0
+
+
+NO_FILE = Content(ABSENT, 0)
+
+
+class Action(enum.IntEnum):
+    """The numbers are part of the format."""
+
+    # The oldest known version of a file, which is no change.
+    FOUND = 0
+    CREATE = 1
+    EDIT = 2
+    APPEND = 3
+    # A rename has two versions: one under the new name, and `MOVED` under the old one.
+    RENAME = 4
+    MOVED = 5
+    DELETE = 6
+    MERGE = 7
+    CONFLICT = 8
+
+
+class Version(NamedTuple):
+    id: int
+    path: str
+    time: int
+    action: Action
+    here: bool
+    content: Content
+    replaced: Content
+    # The other name of a rename, or the note of a conflict copy.
+    other: str | None
+    author: str | None
+    reason: str | None
+
+
+class Mode(NamedTuple):
+    """`st_mode`, with the file's type, and the owner."""
+
+    bits: int
+    uid: int
+    gid: int
+
+
+class Source(enum.Enum):
+    """How the mount came to know of a version."""
+
+    FIRST_LISTING = enum.auto()
+    ELSEWHERE = enum.auto()
+    SENT = enum.auto()
+    # It is in the journal, and the store does not have it yet.
+    UNSENT = enum.auto()
+    # What was unsent has left the journal, so the store's version shows again.
+    WITHDRAWN = enum.auto()
+
+
+class Tail(NamedTuple):
+    """Bytes that this mount has appended on the store."""
+
+    time: int
+    data: Payload
+    overtaken: bool
+
+
+@dataclass(slots=True, eq=False)
+class Sighting:
+    """A version on its way into history."""
+
+    source: Source
+    path: str
+    time: int
+    # None for a deletion.
+    entry: Entry | None
+    # The content is the stored one of `onto`, if given, and then `data`. With neither, it is
+    # unknown, unless `tails` account for all that the file has gained.
+    data: Payload | None = None
+    onto: str | None = None
+    tails: tuple[Tail, ...] = ()
+    # A later change is unsent, and may have been recorded already.
+    overtaken: bool = False
+    # Given where the contents cannot tell.
+    action: Action | None = None
+    other: str | None = None
+    author: str | None = None
+    reason: str | None = None
+
+
+class ModeSighting(NamedTuple):
+    path: str
+    time: int
+    mode: Mode
+
+
+class Unsent(NamedTuple):
+    """A change in the journal. Without `onto` and `data`, it is a deletion."""
+
+    path: str
+    onto: str | None
+    data: Payload | None
+    renamed_from: str | None
+    # When its oldest part was made, in seconds since 1970.
+    since: float
+
+
+class HistoryError(Exception):
+    """History cannot do what was asked. The message says why."""
