@@ -23,7 +23,7 @@ from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.namespace import Namespace
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
-from brainfs.vfs.edits.reads import Reads
+from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.rebase import Rebaser
 from brainfs.vfs.edits.records import Attr, Change, Content
 from brainfs.vfs.edits.updates import Updates
@@ -41,7 +41,7 @@ from brainfs.vfs.interface import (
     fail,
 )
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import EMPTY
+from brainfs.vfs.replica.blobs import EMPTY, Body
 from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
@@ -82,7 +82,7 @@ class CachedFilesystem(Filesystem):
         self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
         updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
         self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
-        rebaser = Rebaser(view, overlay, reads, pool)
+        self._rebaser = rebaser = Rebaser(view, overlay, reads, pool)
         self._drafts = drafts = Drafts(
             settings, view, overlay, pending, opened, reads, rebaser, pool, observer
         )
@@ -282,6 +282,18 @@ class CachedFilesystem(Filesystem):
             )
 
         await self.waiter.send(closed, lambda path: is_below(path, folder), until)
+
+    def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
+        """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
+
+        def is_past(path: str, seen: Seen) -> bool:
+            body = self.view.body(path) if is_meant(path) else None
+            is_shown = isinstance(body, Body) and body.fingerprint == seen.fingerprint
+            return is_meant(path) and not is_shown
+
+        self._reads.forget_bytes(is_past)
+        self._rebaser.forget_removals(is_meant)
+        self.outbox.forget_commits(is_meant)
 
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""

@@ -54,6 +54,9 @@ class Settings:
     local_only: tuple[str, ...] = (".*.sw?", ".#*")
     # Programs whose `fsync` succeeds while the store is away.
     editors: tuple[str, ...] = EDITORS
+    # For how many seconds, and in how many bytes, earlier versions are kept.
+    history: float = 30 * 24 * 3600
+    history_size: int = 512 * MIB
     read_only: bool = False
     # Whether links, executable bits and empty folders are written into the brain.
     share: bool = True

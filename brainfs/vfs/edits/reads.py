@@ -1,7 +1,7 @@
 """Which version of each file each program has read. An edit starts from that version."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from cachetools import LRUCache
@@ -94,6 +94,15 @@ class Reads:
 
     def forget_path(self, path: str) -> None:
         self._note(list(self._memories), path, None)
+
+    def forget_bytes(self, is_past: Callable[[str, Seen], bool]) -> None:
+        """Keep only the checksums of these versions, so that an edit of one is a conflict."""
+        running = set(self._memories.values())
+        for memory in running.union(*self._authors.values()):
+            for path, seen in memory.files.items():
+                if is_past(path, seen):
+                    self._add(memory, _BLOCK - seen.weight if memory in running else 0)
+                    memory.files[path] = Seen(None, seen.fingerprint, seen.entry, seen.appended)
 
     def forget_program(self, key: int) -> None:
         if memory := self._memories.pop(key, None):

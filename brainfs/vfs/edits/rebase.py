@@ -5,6 +5,7 @@ mount did, and is not sent yet, is merged here, since the new change takes the p
 """
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -53,6 +54,10 @@ class Rebaser:
 
     def note_new_file(self, path: str) -> None:
         self._removals.pop(path, None)
+
+    def forget_removals(self, is_meant: Callable[[str], bool]) -> None:
+        for path in list(filter(is_meant, self._removals)):
+            del self._removals[path]
 
     def still_counts(self, path: str, program: Program) -> bool:
         """Whether a new file at `path` goes on from a file that was read there."""

@@ -2,7 +2,7 @@
 
 import errno
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import trio
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Invalid, printable
-from brainfs.vfs.edits.followups import Aside, Remark, Rescue
+from brainfs.vfs.edits.followups import Aside, Exposure, Remark, Rescue
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change
@@ -57,6 +57,23 @@ class Outbox:
             Queued(path, action, max(now - since, 0), printable(str(error)) if error else None)
             for path, action, since, error in items
         ]
+
+    def change_at(self, path: str) -> Change | None:
+        """What is still to be sent for `path`."""
+        change = self._overlay.changes.get(path)
+        return None if not change or change.is_noop or self._overlay.stays_local(change) else change
+
+    def dismiss(self, path: str) -> None:
+        """Stop listing a revived file as a conflict."""
+        remarks = self._overlay.followups.of(Remark).items()
+        keys = [key for key, r in remarks if r.path == path and r.kind == "revived"]
+        self._overlay.apply({}, followups=dict.fromkeys(keys))
+
+    def forget_commits(self, is_meant: Callable[[str], bool]) -> None:
+        """Let go of the bytes that were kept in case these paths' commits have to be repeated."""
+        done = (self._overlay.followups.of(kind).items() for kind in (Exposure, Remark))
+        keys = [key for items in done for key, followup in items if is_meant(followup.path)]
+        self._overlay.apply({}, followups=dict.fromkeys(keys))
 
     def remarks(self, kind: str) -> dict[str, float]:
         """The paths that have a remark of this kind from the last 30 days, and its time."""
