@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import trio
 
+from brainfs.vfs.interface import Filesystem
+
 log = logging.getLogger(__name__)
 
 Message = dict[str, Any]
@@ -31,6 +33,13 @@ class Part:
     def status(self) -> Message:
         """Fields to add to `brainfs status --json`."""
         return {}
+
+    def extend(self, fs: Filesystem) -> Filesystem:
+        """What the kernel is to see in place of `fs`."""
+        return fs
+
+    async def finish(self) -> None:
+        """The mount has ended, and has sent what it could."""
 
     async def run(self) -> None:
         """Background work. It is started again after a fault, and cancelled with the mount."""
@@ -60,6 +69,15 @@ class Parts:
 
     def status(self) -> Message:
         return {name: value for part in self._parts for name, value in part.status().items()}
+
+    def extend(self, fs: Filesystem) -> Filesystem:
+        for part in self._parts:
+            fs = part.extend(fs)
+        return fs
+
+    async def finish(self) -> None:
+        for part in self._parts:
+            await part.finish()
 
     async def _forget(self, request: Request) -> Message:
         reply: Message = {}

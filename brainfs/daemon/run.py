@@ -17,6 +17,7 @@ from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.fetching import Fetching
+from brainfs.daemon.history import history, leave_history_behind
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.search import searching
@@ -150,6 +151,7 @@ async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
     with contextlib.ExitStack() as stack:
         openers: list[contextlib.AbstractContextManager[Part]] = [
             searching(fs, folder),
+            history(fs, folder),
         ]
         async with Parts([Fetching(fs), *map(stack.enter_context, openers)]).running() as parts:
             yield parts
@@ -193,6 +195,7 @@ def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError
         )
         journal.saved = Saved()
         forget_snapshot(folder)
+        leave_history_behind(folder)
     if saved.identity != identity:
         journal.claim(identity)
     return journal
@@ -240,7 +243,7 @@ async def _serve(
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         control = Control(fs, plan.mountpoint, folder, facts, parts)
         try:
-            session = Session(fs, plan.mountpoint, plan.name, options)
+            session = Session(parts.extend(fs), plan.mountpoint, plan.name, options)
         except MountError as error:
             control.withdraw()
             raise Failure(
@@ -269,6 +272,7 @@ async def _serve(
                 control.withdraw()
             notify_systemd("STOPPING=1")
             await finish()
+            await parts.finish()
             log.info("unmounted")
             with trio.move_on_after(2):
                 await control.say_farewell()

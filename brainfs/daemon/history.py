@@ -1,0 +1,232 @@
+"""The daemon's side of `log`, `diff`, `restore`, `forget`, `conflicts` and `resolve`."""
+
+import base64
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import trio
+
+from brainfs.daemon.conflicts import Conflicts
+from brainfs.daemon.failure import Failure
+from brainfs.daemon.forgetting import forget
+from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.stores.base import MIB
+from brainfs.stores.paths import is_below
+from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.history import database, when
+from brainfs.vfs.history.keeper import Keeper
+from brainfs.vfs.history.questions import Pair, Plan, Questions, pairs_of
+from brainfs.vfs.history.reader import Reader
+from brainfs.vfs.history.records import Action, Content, HistoryError, Version
+from brainfs.vfs.interface import Filesystem
+from brainfs.vfs.with_past import keeping_history, with_past
+
+T = TypeVar("T")
+
+_PAGE = 500
+_COMMANDS = ("log", "follow", "diff", "restore", "content")
+
+
+@contextlib.contextmanager
+def history(fs: CachedFilesystem, folder: Path) -> Iterator[Part]:
+    if fs.settings.history and fs.settings.history_size:
+        with keeping_history(fs, folder) as keeper:
+            yield _History(fs, folder, keeper)
+    else:
+        yield _NoHistory(fs, folder)
+
+
+def leave_history_behind(folder: Path) -> None:
+    """The state folder goes to another brain, whose past this is not."""
+    if (folder / database.NAME).exists():
+        database.set_aside(folder, "of-another-brain")
+
+
+class _NoHistory(Part):
+    def __init__(self, fs: CachedFilesystem, folder: Path) -> None:
+        self._fs = fs
+        self._folder = folder
+
+    def commands(self) -> Mapping[str, Command]:
+        async def refuse(request: Request) -> Message:
+            raise Failure("this mount keeps no history; mount it without -o history=0")
+
+        return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._fs, None).commands()}
+
+    def status(self) -> Message:
+        return {"history": None}
+
+    async def forget(self, path: str) -> Message:
+        return await forget(self._fs, self._folder, None, path)
+
+
+class _History(Part):
+    def __init__(self, fs: CachedFilesystem, folder: Path, keeper: Keeper) -> None:
+        self._fs = fs
+        self._folder = folder
+        self._keeper = keeper
+        self._archive = keeper.archive
+
+    def commands(self) -> Mapping[str, Command]:
+        answers = (self._log, self._follow, self._diff, self._restore, self._content)
+        own = dict(zip(_COMMANDS, map(_explained, answers), strict=True))
+        return {**own, **Conflicts(self._fs, self._keeper).commands()}
+
+    def status(self) -> Message:
+        aside = [str(path) for path in database.set_aside_before(self._folder)]
+        archive = self._archive
+        return {
+            "history": {"bytes": archive.size(), "problem": archive.problem, "set_aside": aside}
+        }
+
+    def extend(self, fs: Filesystem) -> Filesystem:
+        return with_past(fs, self._keeper)
+
+    async def run(self) -> None:
+        await self._keeper.run()
+
+    async def finish(self) -> None:
+        await self._keeper.finish()
+
+    async def forget(self, path: str) -> Message:
+        return await forget(self._fs, self._folder, self._keeper, path)
+
+    async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
+        kind = self._fs.view.kind(path)
+        return await self._archive.ask(lambda reader: question(Questions(reader, path, kind)))
+
+    async def _send_versions(self, request: Request, ids: Sequence[int]) -> None:
+        def page(start: int, reader: Reader) -> list[Message]:
+            versions = reader.versions(ids[start : start + _PAGE])
+            if not request.arguments.get("patch"):
+                return list(map(_described, versions))
+            return [_described(v) | {"pairs": pairs_of(reader, v)} for v in versions]
+
+        for start in range(0, len(ids), _PAGE):
+            await request.send(
+                {"versions": await self._archive.ask(functools.partial(page, start))}
+            )
+
+    async def _log(self, request: Request) -> Message:
+        path, since = request.arguments["path"], request.arguments.get("since")
+        await self._keeper.catch_up(path)
+        await self._send_versions(request, await self._ask(path, lambda q: q.log(since)))
+        return {"problem": self._archive.problem}
+
+    async def _follow(self, request: Request) -> Message:
+        """Send changes as they are recorded, after those since a time if one is given."""
+        path, since = request.arguments["path"], request.arguments.get("since")
+        await self._keeper.catch_up(path)
+        last, ids = await self._archive.ask(
+            lambda reader: (reader.last_id(), [] if since is None else reader.changes(path, since))
+        )
+        await request.send({"versions": []})
+        await self._send_versions(request, ids[::-1])
+        with self._keeper.listened_to():
+            while not self._archive.problem:
+                new = await self._archive.ask(
+                    functools.partial(Reader.after, number=last, most=_PAGE)
+                )
+                last = new[-1].id if new else last
+                await self._send_versions(request, [v.id for v in new if _is_change_of(v, path)])
+                if not new:
+                    await self._keeper.written.wait(trio.current_time() + 0.5)
+        raise HistoryError(self._archive.problem)
+
+    async def _diff(self, request: Request) -> Message:
+        path, since, number = map(request.arguments.get, ("path", "since", "version"))
+        assert isinstance(path, str)
+        await self._keeper.catch_up(path)
+        horizon = await self._archive.ask(Reader.horizon)
+
+        def compare(questions: Questions) -> list[Pair]:
+            if number is not None:
+                return questions.since_version(number)
+            return (
+                questions.last_change() if since is None else questions.since(max(since, horizon))
+            )
+
+        pairs = await self._ask(path, compare)
+        if unseen := [pair.new.path for pair in pairs if pair.new and pair.new.content.is_missing]:
+            await self._keeper.bring(unseen)
+            pairs = await self._ask(path, compare)
+        return {"pairs": pairs, "horizon": horizon, "problem": self._archive.problem}
+
+    async def _restore(self, request: Request) -> Message:
+        """Say what to write. The command writes it through the mount, as any program would."""
+        path, moment, number = map(request.arguments.get, ("path", "at", "version"))
+        assert isinstance(path, str)
+        await self._keeper.catch_up(path)
+        if self._archive.problem:
+            raise Failure(f"{self._archive.problem}, so a restore could not be undone")
+
+        def choose(questions: Questions) -> Plan:
+            if number is not None:
+                return questions.back_to_version(number)
+            return questions.undo() if moment is None else questions.back_to(moment)
+
+        plan = await self._ask(path, choose)
+        unseen = [file.path for file in plan.files if file.present.is_missing]
+        if unseen := unseen + [v.path for v in plan.newer if v.content.is_missing]:
+            await self._keeper.bring(unseen)
+            plan = await self._ask(path, choose)
+        files = [
+            {
+                "path": file.path,
+                "content": file.version.content,
+                "mode": file.mode,
+                "moment": file.version.time,
+                "version": str(file.version.id),
+                "undoable": not file.present.is_missing,
+            }
+            for file in plan.files
+        ]
+        newer = [{"path": v.path, "undoable": v.content.is_kept} for v in plan.newer]
+        read_only = self._fs.settings.read_only
+        return {"files": files, "folders": plan.folders, "newer": newer, "read_only": read_only}
+
+    async def _content(self, request: Request) -> Message:
+        content = Content(*request.arguments["content"])
+        for offset in range(0, content.size, MIB):
+            data = await self._archive.read(content, offset, MIB)
+            await request.send({"data": base64.b64encode(data).decode()})
+        return {}
+
+
+def _explained(command: Command) -> Command:
+    async def answer(request: Request) -> Message:
+        try:
+            return await command(request)
+        except HistoryError as error:
+            raise Failure(str(error)) from None
+
+    return answer
+
+
+def _is_change_of(version: Version, top: str) -> bool:
+    def inside(path: str | None) -> bool:
+        return path is not None and (path == top or is_below(path, top))
+
+    is_other_half = version.action is Action.MOVED and inside(version.other)
+    return inside(version.path) and version.action is not Action.FOUND and not is_other_half
+
+
+def _described(version: Version) -> Message:
+    path, other, action, size = version.path, version.other, version.action, version.content.size
+    if action is Action.MOVED and other:
+        path, other, action, size = other, path, Action.RENAME, version.replaced.size
+    return {
+        "time": when.iso(version.time),
+        "path": path,
+        "action": action.name.lower(),
+        "version": str(version.id),
+        "size": size,
+        "origin": "here" if version.here else "elsewhere",
+        "author": version.author,
+        "reason": version.reason,
+        "from": other,
+        "kept": not version.content.is_missing,
+    }
