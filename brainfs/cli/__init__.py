@@ -5,7 +5,7 @@ import sys
 import click
 
 from brainfs import __version__
-from brainfs.cli import brains, control, doctor, fetch, mount, search
+from brainfs.cli import brains, conflicts, control, doctor, fetch, history, mount, restore, search
 from brainfs.cli.groups import ByTask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.stores.errors import StoreError, printable
@@ -23,6 +23,7 @@ def cli() -> None:
       brainfs mount notes ~/brain --create
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
       brainfs search 'deploy friday' ~/brain
+      brainfs log ~/brain --since today
       brainfs status
       brainfs unmount ~/brain
     """
@@ -40,6 +41,12 @@ for _command in (
     control.export,
     control.discard,
     search.search,
+    history.log,
+    history.diff,
+    restore.restore,
+    history.forget,
+    conflicts.conflicts,
+    conflicts.resolve,
     brains.list_brains,
     brains.serve,
     brains.gc,

@@ -201,6 +201,7 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
             ],
         ),
         ("damaged", [f"a journal was set aside in {path}" for path in state["damaged_journals"]]),
+        ("history", list(filter(None, [(state.get("history") or {}).get("problem")]))),
         ("last error", [state["last_error"]] if state["last_error"] else []),
         ("state", [state["state_dir"]]),
     ):

@@ -127,6 +127,8 @@ def mount(
       ro, allow_other, uid=USER, gid=GROUP, umask=MASK, noexec, nonempty
       cache_ttl=SECONDS   how long a listing is trusted without an event (1)
       cache_size=SIZE     the content cache's limit (512M)
+      history=DAYS        how long earlier versions are kept (30); 0 keeps none
+      history_size=SIZE   the history's limit (512M)
       local_only=GLOB:…   names that stay on this machine (.*.sw?:.#*)
       editors=NAME:…      programs that may save while offline (vim, emacs, code, …)
       noprefetch          fetch only what is opened

@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from brainfs.vfs.history.when import parse_span
+
 _KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
 # They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.
 _IGNORED = {
@@ -31,6 +33,10 @@ def _size(text: str) -> int:
     if not (match := re.fullmatch(r"(\d+)([KMG]?)(?:I?B)?", text.upper())):
         raise ValueError
     return int(match[1]) * _UNITS[match[2]]
+
+
+def _days(text: str) -> float:
+    return parse_span(f"{text}d" if text[-1:].isdigit() else text)
 
 
 def _umask(text: str) -> int:
@@ -55,6 +61,8 @@ _SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
     "umask": (_umask, "an octal mask such as 027"),
     "cache_ttl": (_seconds, "a number of seconds"),
     "cache_size": (_size, "a size such as 512M"),
+    "history": (_days, "a number of days, or a span such as 12h"),
+    "history_size": (_size, "a size such as 512M"),
     "local_only": (_names, "globs separated by ':'"),
     "editors": (_names, "programs' names separated by ':'"),
 }

@@ -1,0 +1,180 @@
+"""The commands that show a brain's past, and the one that erases it."""
+
+import base64
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+
+from brainfs.cli.inside import Inside, inside
+from brainfs.cli.patch import File, Line, patch, show
+from brainfs.cli.shared import count, say, warn
+from brainfs.daemon.client import Client
+from brainfs.daemon.failure import Failure
+from brainfs.stores.errors import printable
+from brainfs.vfs.history import when
+
+Message = dict[str, Any]
+# Not a `click.Path`: the file may be gone, and the mount may be hung.
+PATH: dict[str, Any] = {"shell_complete": click.Path().shell_complete}
+VERSION: dict[str, Any] = {"type": click.IntRange(1), "metavar": "ID"}
+
+
+def _moment(_context: object, _option: object, text: str | None) -> int | None:
+    try:
+        return None if text is None else when.parse_when(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not {when.FORMS}") from None
+
+
+WHEN: dict[str, Any] = {"metavar": "WHEN", "callback": _moment}
+
+
+def ask(place: Inside, command: str, **arguments: Any) -> Message:
+    try:
+        return place.ask(command, **arguments)
+    except Failure as failure:
+        raise Failure(f"{place.shown(place.path)}: {failure}") from None
+
+
+def content(place: Inside, kept: Sequence[int]) -> bytes | None:
+    """The bytes of a content that the daemon has named, unless history lacks them."""
+    if kept[0] < 0:
+        return None
+    pieces = []
+    with Client(place.mountpoint) as client:
+        message = client.ask("content", wait=None, content=kept)
+        while "data" in message:
+            pieces.append(base64.b64decode(message["data"]))
+            message = client.receive(None)
+    return b"".join(pieces)
+
+
+def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[Line]:
+    def file(path: str, kept: Sequence[int], mode: Sequence[int] | None) -> File:
+        return File(place.shown(path), content(place, kept), mode[0] if mode else 0o644)
+
+    for old, new in pairs:
+        yield from patch(file(*old) if old else None, file(*new) if new else None)
+
+
+def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[list[Message]]:
+    with Client(place.mountpoint) as client:
+        try:
+            message = client.ask(command, wait=None, path=place.path, **arguments)
+            while "versions" in message:
+                yield message["versions"]
+                message = client.receive(None)
+        except Failure as failure:
+            raise Failure(f"{place.shown(place.path)}: {failure}") from None
+    _mention_problem(message)
+
+
+def _mention_problem(reply: Message) -> None:
+    if reply["problem"]:
+        warn(reply["problem"])
+
+
+def _as_json(place: Inside, version: Message) -> Iterator[Line]:
+    pairs = version.pop("pairs", None)
+    version |= {key: place.shown(version[key]) for key in ("path", "from") if version[key]}
+    if pairs is not None:
+        version["patch"] = "".join(f"{line.text}\n" for line in _patches(place, pairs))
+    yield Line(json.dumps(version))
+
+
+def byline(side: Message) -> str:
+    """Who made a version, and why. This program's own reasons only repeat the action."""
+    author, reason = side["author"] if side["origin"] != "here" else None, side["reason"]
+    reason = None if reason and reason.startswith("brainfs: ") else reason
+    return printable(": ".join(filter(None, (author, reason))))
+
+
+def _as_text(place: Inside, version: Message) -> Iterator[Line]:
+    name = printable(place.shown(version["path"]), 5000)
+    if version["action"] == "rename" and version["from"]:
+        name = f"{printable(place.shown(version['from']), 5000)} -> {name}"
+    origin = "" if version["action"] == "found" else version["origin"]
+    time = when.local(when.parse_when(version["time"]))
+    text = f"{version['version']:<5} {time}  {origin:<9}  {version['action']:<8}  {name}"
+    text += f"  ({said})" if (said := byline(version)) else ""
+    text += "" if version["kept"] else "  [bytes not kept]"
+    yield Line(text, "change" if "pairs" in version else "")
+    if "pairs" in version:
+        yield from _patches(place, version["pairs"])
+        yield Line("")
+
+
+@click.command()
+@click.argument("path", default=".", **PATH)
+@click.option("--since", help="Only changes from then on.", **WHEN)
+@click.option("-p", "--patch", "with_patch", is_flag=True, help="Show each change as a patch.")
+@click.option("--follow", is_flag=True, help="Print changes as they come, until interrupted.")
+@click.option("--json", "as_json", is_flag=True, help="One object on each line.")
+def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: bool) -> None:
+    """List the changes to PATH, newest first.
+
+    WHEN is an ISO date or time, 90m, 2h, 3d, today or yesterday.
+
+    \b
+    Examples:
+      brainfs log ~/brain --since today
+      brainfs log -p plan.md
+      brainfs log --follow --json | jq -r .path
+    """
+    place, lines = inside(path), _as_json if as_json else _as_text
+    pages = _pages(place, "follow" if follow else "log", since=since, patch=with_patch)
+    if follow:
+        for page in pages:
+            show((line for version in page for line in lines(place, version)), paged=False)
+    else:
+        versions = (version for page in pages for version in page)
+        show((line for version in versions for line in lines(place, version)), paged=not as_json)
+
+
+@click.command()
+@click.argument("path", default=".", **PATH)
+@click.option("--since", help="From then until now.", **WHEN)
+@click.option("--version", help="From that version until now.", **VERSION)
+def diff(path: str, since: int | None, version: int | None) -> None:
+    """Show the last change to PATH, or all since a time, as a patch.
+
+    \b
+    Examples:
+      brainfs diff plan.md
+      brainfs diff ~/brain --since yesterday
+      brainfs diff --since 2h | patch -p1 -R
+    """
+    if since is not None and version is not None:
+        raise click.UsageError("give either --since or --version")
+    place = inside(path)
+    reply = ask(place, "diff", since=since, version=version)
+    _mention_problem(reply)
+    if since is not None and since < reply["horizon"]:
+        warn(f"history begins at {when.local(reply['horizon'])}")
+    show(_patches(place, reply["pairs"]))
+
+
+@click.command()
+@click.argument("path", **PATH)
+def forget(path: str) -> None:
+    """Erase the past of PATH from this machine, for good.
+
+    What the file holds now stays, so edit or delete it first.
+
+    \b
+    Example:
+      rm keys.md && brainfs forget keys.md
+    """
+    if not path:
+        raise click.UsageError("the path is empty")
+    place = inside(path)
+    reply = ask(place, "forget")
+    say(f"forgot {count(reply['versions'], 'version')} of {place.shown(place.path)}")
+    for other in reply["shared_with"]:
+        warn(f"{place.shown(other)} has or had the same content, and keeps it")
+    for note in reply["notes"]:
+        warn(note)
+    if reply["remains"]:
+        raise Failure(f"some of its past remains: {reply['remains'][0]}; forget it again later")

@@ -1,0 +1,188 @@
+"""`brainfs restore`, which writes earlier versions through the mount as any program would."""
+
+import contextlib
+import errno
+import os
+import signal
+import stat
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import click
+
+from brainfs.cli.history import PATH, VERSION, WHEN, Message, ask, content
+from brainfs.cli.inside import Inside, inside
+from brainfs.cli.shared import count, say
+from brainfs.daemon.failure import Failure
+from brainfs.stores.errors import printable
+from brainfs.vfs.history import when
+
+_LISTED = 20
+_NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"
+Mode = Sequence[int]
+
+
+@click.command()
+@click.argument("path", **PATH)
+@click.option("--at", help="As it was then.", **WHEN)
+@click.option("--version", help="As it was in that version.", **VERSION)
+@click.option("--delete", is_flag=True, help="Also remove the files that did not exist then.")
+@click.option("-n", "--dry-run", is_flag=True, help="Only say what would be done.")
+def restore(path: str, at: int | None, version: int | None, delete: bool, dry_run: bool) -> None:
+    """Bring back a file, a folder or the whole brain.
+
+    Without an option, a file gets the content that it had before its last change, and a folder
+    gets its deleted files. A restore is a change like any other, so it can be undone too.
+
+    \b
+    Examples:
+      brainfs restore plan.md
+      brainfs restore deleted-folder
+      brainfs restore ~/brain --at yesterday --dry-run
+    """
+    if at is not None and version is not None:
+        raise click.UsageError("give either --at or --version")
+    if delete and at is None and version is None:
+        raise click.UsageError("--delete needs --at or --version")
+    if not path:
+        raise click.UsageError("the path is empty")
+    place = inside(path)
+    plan = ask(place, "restore", at=at, version=version)
+    if plan["read_only"] and not dry_run:
+        raise Failure(f"{place.mountpoint} is mounted read-only")
+    sys.exit(_as_a_new_program(_Restore(place, plan, delete=delete, dry_run=dry_run).run))
+
+
+def _as_a_new_program(work: Callable[[], int]) -> int:
+    """Run `work` in a process group of its own, and return its exit code.
+
+    An edit starts from what its process group last read. If the calling script had read the version
+    that is being restored, writing that would be no change at all.
+    """
+    if pid := os.fork():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: os.kill(pid, signal.SIGINT))
+        return abs(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+    code = 1
+    try:
+        os.setpgid(0, 0)
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+        code = work()
+    except KeyboardInterrupt:
+        click.echo("brainfs: interrupted", err=True)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(code)
+
+
+class _Restore:
+    def __init__(self, place: Inside, plan: Message, *, delete: bool, dry_run: bool) -> None:
+        self._place = place
+        self._plan = plan
+        self._delete = delete
+        self._dry_run = dry_run
+        self._failures = 0
+
+    def run(self) -> int:
+        files, newer = self._plan["files"], self._plan["newer"]
+        # A newer file may be where a folder was, so those go first.
+        for file in newer if self._delete else ():
+            with self._reporting(file["path"]):
+                self._remove(file)
+        for file in files:
+            with self._reporting(file["path"]):
+                self._write(file)
+        if not files and not (newer and self._delete):
+            self._say("nothing to restore")
+        if newer and not self._delete:
+            self._say(f"kept {count(len(newer), 'newer file')}, which --delete would remove:")
+            for file in newer[:_LISTED]:
+                self._say(f"  {self._place.shown(file['path'])}")
+            if len(newer) > _LISTED:
+                self._say(f"  and {len(newer) - _LISTED} more")
+        return 1 if self._failures else 0
+
+    def _say(self, line: str) -> None:
+        with contextlib.suppress(BrokenPipeError):  # `| head` must not end it half-way.
+            say(line)
+
+    @contextlib.contextmanager
+    def _reporting(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, Failure) as error:
+            self._failures += 1
+            why = error.strerror if isinstance(error, OSError) else error
+            line = f"{self._place.shown(path)} was left as it is: {why}"
+            click.echo(f"brainfs: {printable(line, 5000)}", err=True)
+
+    def _remove(self, file: Message) -> None:
+        path = file["path"]
+        if not file["undoable"]:
+            raise Failure(_NOT_UNDOABLE)
+        if not self._dry_run:
+            os.unlink(self._place.absolute(path))
+            with contextlib.suppress(OSError):
+                while (path := os.path.dirname(path)) and len(path) > len(self._place.path):
+                    os.rmdir(self._place.absolute(path))
+        verb = "would remove" if self._dry_run else "removed"
+        self._say(f"{verb} {self._place.shown(file['path'])}")
+
+    def _write(self, file: Message) -> None:
+        if not file["undoable"]:
+            raise Failure(_NOT_UNDOABLE)
+        if file["content"][0] < 0:
+            raise Failure(f"history lacks the bytes of version {file['version']}")
+        if not self._dry_run:
+            data = content(self._place, file["content"]) or b""
+            put(self._place, file["path"], data, file["mode"], self._plan["folders"])
+        self._say(
+            f"{'would restore' if self._dry_run else 'restored'} {self._place.shown(file['path'])} "
+            f"to version {file['version']} of {when.local(file['moment'])}"
+        )
+
+
+def put(
+    place: Inside,
+    path: str,
+    data: bytes,
+    mode: Mode | None,
+    folders: Mapping[str, Mode],
+) -> None:
+    """Write a file whole. What is made anew gets the given mode, and no link is followed."""
+    names = path.split("/")
+    with contextlib.ExitStack() as stack:
+        held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, held)
+        here = os.open(place.mountpoint, os.O_PATH)
+        stack.callback(os.close, here)
+        for depth, name in enumerate(names[:-1], 1):
+            with contextlib.suppress(FileExistsError):
+                wanted = folders.get("/".join(names[:depth]))
+                os.mkdir(name, 0o700 if wanted else 0o777, dir_fd=here)
+                _give(name, here, wanted and (wanted[0] | stat.S_IRWXU, *wanted[1:]))
+            here = os.open(name, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=here)
+            stack.callback(os.close, here)
+        name, flags = names[-1], os.O_WRONLY | os.O_NOFOLLOW | os.O_TRUNC
+        try:
+            present = os.lstat(name, dir_fd=here).st_mode
+        except FileNotFoundError:
+            flags |= os.O_CREAT | os.O_EXCL
+            stack.callback(_give, name, here, mode)
+        else:
+            if not stat.S_ISREG(present):
+                raise OSError(errno.EEXIST, "a folder or a link has its name now")
+            if not present & stat.S_IWUSR:
+                os.chmod(name, present | stat.S_IWUSR, dir_fd=here)
+                stack.callback(os.chmod, name, present, dir_fd=here)
+        with open(os.open(name, flags, 0o600 if mode else 0o666, dir_fd=here), "wb") as file:
+            file.write(data)
+
+
+def _give(name: str, folder: int, mode: Mode | None) -> None:
+    if mode:
+        with contextlib.suppress(PermissionError):
+            os.chown(name, mode[1], mode[2], dir_fd=folder, follow_symlinks=False)
+        os.chmod(name, mode[0] & 0o777, dir_fd=folder)
