@@ -1,0 +1,88 @@
+"""Times `brainfs search` beside `grep -r`: python -m tests.bench.search [--notes N]"""
+
+import argparse
+import contextlib
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.bench.notes import NEEDLE, make_notes, write_notes
+from tests.bench.systems import peak_megabytes
+from tests.support import backends
+from tests.support.mounts import Mount, sh
+from tests.support.servers import BRAINFS, OwnServer, Server
+
+# Every tenth note has the first word, and every note has the others many times.
+QUERIES = (NEEDLE, "agent memory review")
+
+
+def timed(command, folder, env):
+    """From the start of the process to its end."""
+    began = time.monotonic()
+    output = subprocess.check_output(["env", "-C", folder, *command], env=env, text=True)
+    return time.monotonic() - began, output.splitlines()
+
+
+def measure(mount, notes):
+    def search(query, *options):
+        return timed([*BRAINFS, "search", query, *options], mount.path, mount.env)
+
+    expected = sorted(path for path, text in notes.items() if NEEDLE.encode() in text)
+    rows = {"first `grep -r`": timed(["grep", "-rl", NEEDLE], mount.path, mount.env)[0]}
+    rows["first search, which builds the index"], _ = search(NEEDLE)
+    greps = []
+    searches = {query: [] for query in QUERIES}
+    for _ in range(3):
+        seconds, paths = timed(["grep", "-rl", NEEDLE], mount.path, mount.env)
+        assert sorted(paths) == expected
+        greps.append(seconds)
+        for query in QUERIES * 3:
+            seconds, lines = search(query)
+            assert len(lines) == min(20, len(expected))
+            searches[query].append(seconds)
+    every = search(NEEDLE, "--limit", str(len(notes)))[1]
+    assert sorted(line.split(":")[0] for line in every) == expected
+    grep = rows["warm `grep -r`"] = statistics.median(greps)
+    rows = {name: f"{seconds:.2f} s" for name, seconds in rows.items()}
+    for query, taken in searches.items():
+        seconds = statistics.median(taken)
+        rows[f"`search '{query}'`"] = f"{seconds:.3f} s, 1/{grep / seconds:.0f} of `grep -r`"
+    sh("echo quokka >> topic-000/note-00000.md", mount.path)
+    seconds, lines = search("quokka")
+    assert len(lines) == 1
+    size = sum(file.stat().st_size for file in mount.state.glob("search-*"))
+    return rows | {
+        "search after an edit": f"{seconds:.3f} s",
+        "peak memory of the daemon": f"{peak_megabytes(mount.pid):.0f} MB",
+        "index on disk": f"{size / 1e6:.0f} MB",
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--notes", type=int, default=20_000)
+    parser.add_argument("--store", choices=["ts", "serve", "local"], default="ts")
+    arguments = parser.parse_args()
+    notes = make_notes(arguments.notes)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if arguments.store == "local":
+            backend = backends.on_disk(folder)
+        else:
+            kind = Server if arguments.store == "ts" else OwnServer
+            backend = backends.on_server(stack.enter_context(kind(folder)))
+        write_notes(folder / "brains" / backend.source, notes)
+        mount = Mount(folder / "mount", backend.source, *backend.arguments, env=backend.env)
+        stack.enter_context(contextlib.closing(mount)).start()
+        rows = measure(mount, notes)
+        mount.check_log()
+    size = sum(map(len, notes.values())) / 1e6
+    print(f"| {len(notes):,} notes ({size:.0f} MB) | {arguments.store} |\n| --- | --- |")
+    sys.stdout.writelines(f"| {name} | {value} |\n" for name, value in rows.items())
+
+
+if __name__ == "__main__":
+    main()
