@@ -13,7 +13,7 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer, is_within
 from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.search import notes
-from brainfs.search.decoding import decode
+from brainfs.search.decoding import readings
 from brainfs.search.index import Hit
 from brainfs.search.lines import best_line, has_any
 from brainfs.search.query import Query, parse
@@ -208,25 +208,25 @@ class _Search(Part):
         return body.read(0, body.size) if body else b""
 
 
-def _describe(path: str, score: float, text: str, query: Query) -> Message:
-    line = best_line(text, query.wanted)
+def _describe(path: str, score: float, texts: Sequence[str], query: Query) -> Message:
+    line = best_line(texts, query.wanted)
     return {
         "path": path,
         "line": line.number,
         "text": line.text,
         "matches": line.spans,
-        "title": notes.describe(text).title,
+        "title": notes.describe(texts[0]).title,
         "score": score,
     }
 
 
 def _describe_hit(hit: Hit, query: Query) -> Message:
-    return _describe(hit.path, hit.score, hit.text(), query)
+    return _describe(hit.path, hit.score, hit.readings(), query)
 
 
 def _describe_found(found: Found, data: bytes, query: Query) -> Message:
     """Nothing if the query rules the note out."""
-    text = decode(data) or found.text or ""
-    if has_any(f"{found.path}\n{text}", query.unwanted):
+    texts = readings(data) or [found.text or ""]
+    if has_any(f"{found.path}\n{texts[0]}", query.unwanted):
         return {}
-    return _describe(found.path, found.score or 0.0, text, query)
+    return _describe(found.path, found.score or 0.0, texts, query)

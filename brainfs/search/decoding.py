@@ -1,7 +1,9 @@
 """From a file's bytes to its text, however an editor saved it."""
 
 import codecs
+import contextlib
 import re
+from collections.abc import Iterable, Iterator
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -18,6 +20,8 @@ _CODE_PAGES = [
     *("cp932", "euc_jp", "gb18030", "big5", "cp949"),
 ]
 _SAMPLE = 64 * 1024
+# Up to this many bytes outside ASCII are too few to tell their code page.
+_FEW_BYTES = 128
 _CONTROLS = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 _WESTERN_LETTERS = "a-zß-öø-ÿœ"
@@ -29,30 +33,59 @@ _WESTERN_WORD = re.compile(
 )
 
 
-def decode(data: bytes) -> str:
-    """The text, with a line feed at the end of each line. A binary file has none."""
-    text = _characters(data)
+def readings(data: bytes) -> list[str]:
+    """The text, with a line feed at the end of each line. A binary file has none.
+
+    A few bytes do not tell which code page they are in, so the other possible readings follow.
+    Their lines of plain ASCII are left empty.
+    """
+    text, others = _characters(data)
     sample = text[:_SAMPLE]
-    if "\0" in sample or len(_CONTROLS.findall(sample)) > 2 + len(sample) // 100:
-        return ""
+    if not text or "\0" in sample or len(_CONTROLS.findall(sample)) > 2 + len(sample) // 100:
+        return []
+    found = [_tidy(text)]
+    for other in dict.fromkeys(other for other in others if other != text):
+        found.append("\n".join("" if line.isascii() else line for line in _tidy(other).split("\n")))
+    return found
+
+
+def _tidy(text: str) -> str:
     # As in vim and grep, a carriage return among line feeds does not start a line.
     text = text.replace("\r\n", "\n") if "\n" in text else text.replace("\r", "\n")
     return text.replace("\0", " ")
 
 
-def _characters(data: bytes) -> str:
+def _characters(data: bytes) -> tuple[str, Iterable[str]]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding, "replace")
+            return data.decode(encoding, "replace"), ()
     if b"\0" in data[:_SAMPLE]:
-        return _unmarked_utf16(data)
-    try:
-        return data.decode()
-    except UnicodeError:
-        text = data.decode(errors="replace")
-    damaged = text.count("\ufffd")
-    sound = len(text) - len(text.encode("ascii", "ignore")) - damaged
-    return text if sound >= 2 * damaged else data.decode(_code_page(data), "replace")
+        return _unmarked_utf16(data), ()
+    with contextlib.suppress(UnicodeError):
+        return data.decode(), ()
+    sound = data.decode(errors="ignore")
+    damaged = len(data) - len(sound.encode())
+    high = len(data.translate(None, bytes(range(128))))
+    others = _each_reading(data) if high <= _FEW_BYTES and len(data) <= _SAMPLE else ()
+    if high - damaged >= 2 * damaged:
+        return _with_stray_bytes(data), others
+    return data.decode(_code_page(data), "replace"), others
+
+
+def _with_stray_bytes(data: bytes) -> str:
+    """UTF-8 to which a program has added something in Windows-1252."""
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda run: run[0].encode(errors="surrogateescape").decode(_WESTERN, "replace"),
+        data.decode(errors="surrogateescape"),
+    )
+
+
+def _each_reading(data: bytes) -> Iterator[str]:
+    yield _with_stray_bytes(data)
+    for encoding in _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            yield data.decode(encoding)
 
 
 def _unmarked_utf16(data: bytes) -> str:

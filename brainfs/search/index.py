@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from brainfs.search.decoding import decode
+from brainfs.search.decoding import readings
 from brainfs.search.notes import describe
 from brainfs.search.query import Query, Term
 from brainfs.search.words import EXACT, STEMMED, fold
@@ -78,9 +78,13 @@ class Hit(NamedTuple):
     score: float
     compressed: bytes
 
-    def text(self) -> str:
+    def readings(self) -> list[str]:
         """Many hits can be long notes, so each is expanded only while it is used."""
-        return zlib.decompress(self.compressed).decode()
+        return _expand(self.compressed)
+
+
+def _expand(compressed: bytes) -> list[str]:
+    return zlib.decompress(compressed).decode().split("\0")
 
 
 def erase(file: Path) -> None:
@@ -88,8 +92,12 @@ def erase(file: Path) -> None:
         Path(f"{file}{suffix}").unlink(missing_ok=True)
 
 
-def _columns(path: str, text: str) -> tuple[str, str, str, str]:
-    note = describe(text)
+def _columns(path: str, texts: Sequence[str]) -> tuple[str, str, str, str]:
+    note = describe(texts[0])
+    others = dict.fromkeys(
+        word for text in texts[1:] for word in text.split() if not word.isascii()
+    )
+    text = " ".join([texts[0], *others])
     return fold(note.title), fold(" ".join(note.tags)), fold(os.path.splitext(path)[0]), fold(text)
 
 
@@ -141,7 +149,7 @@ class Index:
 
     def _remove(self, number: int, path: str) -> None:
         if compressed := self._compressed(number):
-            row = number, *_columns(path, zlib.decompress(compressed).decode())
+            row = number, *_columns(path, _expand(compressed))
             for table in _TABLES:
                 names = f"{table}, rowid, title, tags, path, text"
                 self._db.execute(f"INSERT INTO {table} ({names}) VALUES ('delete',?,?,?,?,?)", row)
@@ -150,13 +158,14 @@ class Index:
 
     def _add(self, put: Put) -> None:
         """A binary file is noted too, so that it is not read again."""
-        db, text = self._db, decode(put.data)
-        tags = json.dumps([tag.lower() for tag in describe(text).tags])
+        db, texts = self._db, readings(put.data)
+        tags = json.dumps([tag.lower() for text in texts[:1] for tag in describe(text).tags])
         file = put.path, *put.stamp, tags
         number = db.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?)", file).lastrowid
-        if text:
-            db.execute("INSERT INTO texts VALUES (?, ?)", (number, zlib.compress(text.encode(), 1)))
-            row = number, *_columns(put.path, text)
+        if texts:
+            compressed = zlib.compress("\0".join(texts).encode(), 1)
+            db.execute("INSERT INTO texts VALUES (?, ?)", (number, compressed))
+            row = number, *_columns(put.path, texts)
             for table in _TABLES:
                 names = "rowid, title, tags, path, text"
                 db.execute(f"INSERT INTO {table} ({names}) VALUES (?, ?, ?, ?, ?)", row)

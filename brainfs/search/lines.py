@@ -68,10 +68,11 @@ def has_any(text: str, terms: Sequence[Term]) -> bool:
     return bool(terms) and any(_matching(text, terms))
 
 
-def best_line(text: str, terms: Sequence[Term]) -> Line:
+def best_line(readings: Sequence[str], terms: Sequence[Term]) -> Line:
     """The first line with the most terms. Without any, the first line of the body."""
-    best = (0, 0), _opening(text)
-    for merit, line in itertools.islice(_matching(text, terms), _MOST_LINES):
+    best = (0, 0), _opening(readings[0])
+    matching = (found for text in readings for found in _matching(text, terms))
+    for merit, line in itertools.islice(matching, _MOST_LINES):
         if merit > best[0]:
             best = merit, line
         if merit == (len(terms), len(terms)):

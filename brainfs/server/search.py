@@ -78,7 +78,7 @@ async def search(call: Call) -> Response:
 def _chunks(hits: Sequence[Hit]) -> list[dict[str, object]]:
     chunks: list[dict[str, object]] = []
     for hit in hits:
-        text = hit.text()
+        text = hit.readings()[0]
         note = notes.describe(text)
         chunks.append(
             {

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.search import notes, words
-from brainfs.search.decoding import decode
+from brainfs.search.decoding import readings
 from brainfs.search.index import Index, Put, Remove
 from brainfs.search.lines import best_line
 from brainfs.search.query import parse
@@ -35,7 +35,7 @@ def index_of(files):
 def found(index, text):
     query = parse(text)
     hits = index.search(query, 100, lambda *_: True)
-    return [f"{hit.path}:{best_line(hit.text(), query.wanted).number}" for hit in hits]
+    return [f"{hit.path}:{best_line(hit.readings(), query.wanted).number}" for hit in hits]
 
 
 @pytest.mark.parametrize(
@@ -114,11 +114,24 @@ def test_frontmatter():
 )
 def test_text_is_read_however_it_was_saved(encoding, text):
     for ending in ("\n", "\r\n", "\r"):
-        assert decode(text.replace("\n", ending).encode(encoding)) == text
+        assert readings(text.replace("\n", ending).encode(encoding))[0] == text
 
 
 def test_a_damaged_byte_does_not_change_the_encoding():
-    assert decode("crème brûlée ".encode() + b"\xff") == "crème brûlée \ufffd"
+    assert readings("crème brûlée ".encode() + b"Zo\xeb")[0] == "crème brûlée Zoë"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("cp1251", "Пётр"), ("gbk", "北京"), ("cp932", "東京"), ("cp1250", "čaj"), ("cp850", "café")],
+)
+def test_one_word_in_a_code_page_is_found_and_shown(encoding, word):
+    index, query = Index(None), parse(word)
+    index.apply([Put("n.md", "", f"# Plan\n\nsee {word} today\n".encode(encoding))])
+    (hit,) = index.search(query, 9, lambda *_: True)
+    assert best_line(hit.readings(), query.wanted)[:2] == (3, f"see {word} today")
+    index.apply([Remove("n.md")])
+    assert index.search(query, 9, lambda *_: True) == []
 
 
 def test_binary_files_have_no_text():
@@ -130,11 +143,12 @@ def test_binary_files_have_no_text():
         codecs.BOM_UTF16_LE + bytes(100),
         *(b"otter " + chance.randbytes(500) for _ in range(50)),
     ):
-        assert decode(data) == ""
+        assert readings(data) == []
 
 
 def test_a_long_line_is_cut_around_its_match():
-    line = best_line("x\n" + "word " * 500 + "Otters swim " + "word " * 500, parse("otter").wanted)
+    text = "x\n" + "word " * 500 + "Otters swim " + "word " * 500
+    line = best_line([text], parse("otter").wanted)
     assert (line.number, len(line.text)) == (2, 402)
     assert [line.text[start:end] for start, end in line.spans] == ["Otters"]
 
