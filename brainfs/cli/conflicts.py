@@ -119,10 +119,8 @@ def resolve(file: str, take: str | None, edit: bool) -> None:
         raise Failure(f"{name} has {len(copies)} copies; name the one to take")
     if take != "current":
         _combine(place, note, copies, take)
-    elif not os.path.lexists(place.absolute(note)) and not os.path.dirname(copies[0]).count(
-        ".conflict-"
-    ):
-        raise Failure(f"{name} is gone, so the copy is all there is; take it, or delete it")
+    elif not os.path.lexists(place.absolute(note)) and found[0]["copy"] != place.path:
+        raise Failure(f"{name} is gone, so the copy is all there is; take it, or name the copy")
     for copy in copies:
         os.unlink(place.absolute(copy))
     if len(copies) < len(found):

@@ -84,7 +84,8 @@ class Keeper:
         while not self.archive.problem:
             if not (recorder.has_changes or recorder.has_found):
                 await recorder.stirred.wait(trio.current_time() + _IDLE_TICK)
-            await self._tick()
+            if recorder.has_changes or recorder.has_found:
+                await self._tick()
             now = trio.current_time()
             self._watch()
             recorder.note_unsent(time.time() - (0 if self._link.problem else _SENDING_WAIT))
@@ -169,7 +170,7 @@ class Keeper:
                 self._unreadable &= (
                     set(self.recorder.without_bytes()) if self._unreadable else set()
                 )
-                await self.recorder.stirred.wait(trio.current_time() + _IDLE_TICK)
+                await self.recorder.stirred.wait(trio.current_time() + 10 * _IDLE_TICK)
                 await trio.sleep(_SHORT_TICK)
             for start in range(0, len(wanted), _SLICE):
                 began = trio.current_time()

@@ -49,6 +49,8 @@ class Past(Filesystem):
         super().__init__(settings)
         self._numbers = nodes
         self._keeper = keeper
+        # History is known to be whole up to this moment.
+        self._caught_up = 0
         self._alive: weakref.WeakValueDictionary[str, PastNode] = weakref.WeakValueDictionary()
 
     def report(self) -> Report:
@@ -89,7 +91,10 @@ class Past(Filesystem):
             return None
         moment, path = place
         if not path:
-            await self._keeper.catch_up()
+            if moment >= self._caught_up:
+                began = when.now()
+                await self._keeper.catch_up()
+                self._caught_up = began
             known = moment >= await self._ask(Reader.horizon)
             return self._show(shown, None, None, min(moment, when.now())).shown if known else None
         found = await self._ask(lambda reader: _find(reader, path, moment))

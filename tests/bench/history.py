@@ -1,0 +1,161 @@
+"""Measures what history costs: on the workloads, for `log` and `diff`, and on the disk."""
+
+import argparse
+import contextlib
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.vfs.history import database, when
+from brainfs.vfs.history.contents import Contents
+from brainfs.vfs.history.records import Sighting, Source, Tail
+from brainfs.vfs.history.writer import Writer
+from tests.bench import systems
+from tests.bench import workloads as work
+from tests.bench.notes import make_notes, write_notes
+from tests.support import backends
+from tests.support.history import log
+from tests.support.mounts import Mount, clean_env
+from tests.support.servers import BRAINFS
+
+PARTS = ["workloads", "commands", "appends"]
+WORKLOADS = [
+    work.first_find,
+    work.in_turn(work.first_grep, work.grep_again, work.save, work.copy_and_remove),
+]
+
+
+class WithoutHistory(systems.Brainfs):
+    def serve(self):
+        super().serve()
+        self.backend.arguments += ["-o", "history=0"]
+
+
+def workloads(folder, options):
+    """The two take turns, and in each round the other goes first."""
+    notes = make_notes(options.notes)
+    with contextlib.ExitStack() as stack:
+        samples = [
+            work.Samples(stack.enter_context(kind(folder / kind.__name__, notes, 0.02)))
+            for kind in (WithoutHistory, systems.Brainfs)
+        ]
+        for number in range(options.repeats):
+            for own in samples[:: -1 if number % 2 else 1]:
+                print(f"measuring {type(own.system).__name__}", file=sys.stderr)
+                for workload in WORKLOADS:
+                    workload(own.system, own)
+    off, on = (own.medians() for own in samples)
+    print(f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost |")
+    print("| --- " * 4 + "|")
+    for row, without in off.items():
+        times = " | ".join(f"{side[row].seconds * 1000:.0f} ms" for side in (off, on))
+        print(f"| {row} | {times} | {on[row].seconds / without.seconds - 1:+.0%} |", flush=True)
+
+
+@contextlib.contextmanager
+def written_directly(state):
+    """Gives the mount's own writer, since a mount would take hours to see so many versions."""
+    state.mkdir(mode=0o700, parents=True)
+    with contextlib.closing(database.connect(state)) as db:
+        writer = Writer(db, Contents(db, 64 * MIB), "bench")
+        yield lambda sightings: writer.write(sightings, [], {})
+
+
+def local_mount(folder):
+    backend = backends.on_disk(folder / "home")
+    return Mount(folder, backend.source, env=backend.env), backend.brain
+
+
+def commands(folder, options):
+    mount, brain = local_mount(folder)
+    notes = {path: text[:400] for path, text in make_notes(2000).items()}
+    rounds = options.versions // len(notes)
+    with written_directly(mount.state) as write:
+        for number in range(rounds):
+            files = {path: b"revision %d\n%s\n" % (number, text) for path, text in notes.items()}
+            entries = (Entry(path, len(data), number) for path, data in files.items())
+            write(
+                [
+                    Sighting(Source.ELSEWHERE, e.path, when.now(), e, Bytes(files[e.path]))
+                    for e in entries
+                ]
+            )
+    write_notes(brain.folder, files)
+    note, taken = mount / list(notes)[1000], {}
+    with contextlib.closing(mount.start()):
+        assert len(log(mount)) == rounds * len(notes)
+        time.sleep(4)  # The first mount reads and indexes the brain.
+        for _ in range(11):
+            for command, path, lines in (
+                ("status", mount.path, 4),
+                ("log", note, rounds),
+                ("diff", note, 6),
+            ):
+                began = time.monotonic()
+                output = subprocess.check_output([*BRAINFS, command, path], env=clean_env())
+                taken.setdefault(command, []).append(time.monotonic() - began)
+                assert output.count(b"\n") >= lines
+    medians = {command: statistics.median(times) for command, times in taken.items()}
+    print(f"\n| {rounds * len(notes):,} versions, {rounds} of each note | Time | ÷ `status` |")
+    print("| --- " * 3 + "|")
+    for command, seconds in medians.items():
+        print(f"| `{command}` | {seconds * 1000:.0f} ms | {seconds / medians['status']:.2f} |")
+
+
+def appends(folder, options):
+    chance = random.Random(1)
+    words = next(iter(make_notes(1).values())).decode().split()
+    lines = [
+        f"2026-01-05T{n // 3600:02}:{n // 60 % 60:02}:{n % 60:02}Z {chance.getrandbits(32):08x} "
+        f"{' '.join(chance.choices(words, k=4))}\n".encode()
+        for n in range(options.appends)
+    ]
+    size = sum(map(len, lines))
+    mount, brain = local_mount(folder / "mounted")
+    with contextlib.closing(mount.start()):
+        for line in lines:
+            with (mount / "log").open("ab") as file:
+                file.write(line)
+        mount.sync()
+        rows = {f"Through a mount, which made {len(log(mount))} versions": mount.state}
+        mount.unmount()
+    assert brain.get("log") == b"".join(lines)
+    with written_directly(folder / "single") as write:
+        sightings, length = [], 0
+        for line in lines:
+            entry, tail = (
+                Entry("log", length := length + len(line)),
+                Tail(when.now(), Bytes(line), False),
+            )
+            sightings.append(Sighting(Source.SENT, "log", tail.time, entry, tails=(tail,)))
+        for start in range(0, len(sightings), 10):
+            write(sightings[start : start + 10])
+    rows["Each append as a version of its own"] = folder / "single"
+    print(f"\n| {len(lines):,} appends, a log of {size / 1000:.0f} kB | History | ÷ the log |")
+    print("| --- " * 3 + "|")
+    for row, state in rows.items():
+        used = sum(file.stat().st_size for file in state.glob("history.db*"))
+        print(f"| {row} | {used / 1000:.0f} kB | {used / size:.2f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.bench.history", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--notes", type=int, default=2000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--versions", type=int, default=100_000)
+    parser.add_argument("--appends", type=int, default=10_000)
+    options = parser.parse_args()
+    for part in (workloads, commands, appends):
+        if part.__name__ in options.parts:
+            with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
+                part(Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The history's database and the patch format, without a mount."""
+
+import contextlib
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from brainfs.cli.patch import File, patch
+from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.vfs.history import database, when
+from brainfs.vfs.history.contents import CHUNK, Contents
+from brainfs.vfs.history.pruning import Pruner
+from brainfs.vfs.history.reader import Reader
+from brainfs.vfs.history.records import Sighting, Source
+from brainfs.vfs.history.writer import Writer
+
+PIECES = st.sampled_from([b"", b"a\n", b"b\n", b"x" * (CHUNK - 2), b"y" * (2 * CHUNK + 1)])
+STEPS = st.tuples(st.sampled_from("abc"), st.sampled_from(["put", "append", "delete"]), PIECES)
+TEXTS = st.lists(st.sampled_from([b"a\n", b"b\n", b"c\r\n", b"\xff", b"--- \n", b"\n" * 8])).map(
+    b"".join
+)
+
+
+@given(st.lists(STEPS, min_size=3, max_size=20), st.integers(0, 20), st.sampled_from("abc"))
+def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, forgotten):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.closing(database.connect(Path(folder))) as db,
+    ):
+        contents, reader = Contents(db, MIB), Reader(db)
+        writer, pruner = Writer(db, contents, "me"), Pruner(db, contents, reader)
+        model, moments, start = {}, {}, reader.horizon() + 1
+
+        def tree(moment):
+            files = {p: v.content for p, v in reader.tree("", moment).items() if v.content.exists}
+            return {path: contents.read(content, 0, MIB) for path, content in files.items()}
+
+        for moment, (path, action, piece) in enumerate(steps, start):
+            data = model.pop(path, b"") * (action == "append") + piece
+            entry = None if action == "delete" else Entry(path, len(data), moment)
+            model |= {path: data} if entry else {}
+            writer.write([Sighting(Source.ELSEWHERE, path, moment, entry, Bytes(data))], [], {})
+            moments[moment] = dict(model)
+        distinct = {data for files in moments.values() for data in files.values()}
+        assert db.execute("SELECT count(*) FROM digests").fetchone() == (len(distinct),)
+        pruner.expire(start + expired)
+        moments = {moment: files for moment, files in moments.items() if moment >= start + expired}
+        assert {moment: tree(moment) for moment in moments} == moments
+        pruner.forget(forgotten, present_too=False)
+        for moment, files in moments.items():
+            assert tree(moment) | {forgotten: None} == files | {forgotten: None}
+            assert tree(moment).get(forgotten) in (None, model.get(forgotten))
+        assert tree(start + 100) == model
+        needed = "SELECT max(size) FROM digests GROUP BY stream ORDER BY stream"
+        assert db.execute(needed).fetchall() == db.execute("SELECT size FROM streams").fetchall()
+
+
+@given(st.none() | TEXTS, TEXTS, st.booleans())
+def test_patch_applies_every_difference(old, new, backwards):
+    old, new = (new, old) if backwards else (old, new)
+    lines = patch(*(None if data is None else File('a "b"', data) for data in (old, new)))
+    text = "".join(f"{line.text}\n" for line in lines).encode(errors="surrogateescape")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, 'a "b"')
+        if old is not None:
+            file.write_bytes(old)
+        subprocess.run(
+            ["patch", "-p1", "-sf", "-F0", "--binary"], cwd=folder, input=text, check=True
+        )
+        assert (file.read_bytes() if file.exists() else None) == new
+
+
+def test_times_are_local_unless_they_have_a_zone(monkeypatch, request):
+    request.addfinalizer(time.tzset)
+    request.addfinalizer(monkeypatch.undo)
+    monkeypatch.setenv("TZ", "ABC-2")
+    time.tzset()
+    assert when.iso(when.parse_when("2026-03-01")) == "2026-02-28T22:00:00.000000+00:00"
+    assert when.parse_when("2026-03-01T14:30") == when.parse_when("2026-03-01T12:30Z")
+    assert when.parse_when(when.iso(now := when.now())) == now
+    assert when.parse_when("90m") == pytest.approx(now - 5400 * when.SECOND, abs=60 * when.SECOND)
+    assert when.local(when.parse_when("yesterday")).endswith(" 00:00:00")
+    for text in ("", "5", "-2h", "lately", "25:00", "0001-01-01"):
+        with pytest.raises(ValueError):
+            when.parse_when(text)
