@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -21,9 +20,7 @@ from brainfs.search.reach import out_of_reach
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
-from brainfs.stores.local import LocalStore
 from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.replica.freshness import Scope
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +33,8 @@ _GLANCE_SHARE = 0.1
 # With less room than this, the index leaves the disk to the journal until somebody searches.
 _LOW_SPACE = 256 * 1024 * 1024
 _AFTER_FAULT = 60.0
-# A search lists up to this many files again, as grep would. For more it goes by the events, and
-# has them listed afterwards if that was last done this long ago.
+# A search lists up to this many files again, as grep would. For more, it goes by the events.
 _FEW_FILES = 5000
-_LISTING_PERIOD = 60.0
 _SEND_WAIT = 2.0
 _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 
@@ -61,10 +56,6 @@ class _Search(Part):
     def __init__(self, fs: CachedFilesystem, indexer: Indexer) -> None:
         self._fs = fs
         self._indexer = indexer
-        # When the whole brain was last listed for the index: the time, and the replica's stamp.
-        self._listed_at = -math.inf
-        self._listed_stamp = -1
-        self._wants_listing = False
 
     def commands(self) -> Mapping[str, Command]:
         return {
@@ -79,7 +70,7 @@ class _Search(Part):
 
     async def run(self) -> None:
         while True:
-            while not self._indexer.is_behind and not self._wants_listing:
+            while not self._indexer.is_behind:
                 await self._indexer.news.wait()
             while not await _is_quiet(_QUIET_PERIOD, _QUIET_SHARE):
                 continue
@@ -91,22 +82,12 @@ class _Search(Part):
 
     async def _work_while_quiet(self) -> None:
         fs = self._fs
-        # Nothing else lists or reads a local brain ahead, since it needs no copy.
-        is_local = isinstance(fs.link.store, LocalStore) and fs.settings.prefetch
-        is_large = fs.replica.count("") > _FEW_FILES and fs.settings.prefetch
-        if self._wants_listing or ((is_local or is_large) and self._listed_stamp < 0):
-            self._wants_listing = False
-            await self._list("")
+        # Nothing fetches the notes of a local brain, since it needs no copy.
+        is_local = fs.link.store.traits.local and fs.settings.prefetch
         while self._indexer.is_behind and fs.free_bytes() > _LOW_SPACE:
             await self._indexer.step(reads_store=is_local)
             if not await _is_quiet(_GLANCE, _GLANCE_SHARE):
                 return
-
-    async def _list(self, folder: str) -> None:
-        stamp = self._fs.known.freshness.stamp()
-        await self._fs.replica.look_below(folder)
-        if not folder and not self._fs.link.problem:
-            self._listed_at, self._listed_stamp = trio.current_time(), stamp
 
     async def _find(self, path: str) -> None:
         fs = self._fs
@@ -117,14 +98,12 @@ class _Search(Part):
 
     async def _look_below(self, folder: str) -> None:
         fs = self._fs
-        has_gap = fs.known.freshness.newest_doubt(Scope(folder, deep=True)) > self._listed_stamp
-        if fs.replica.count(folder) <= _FEW_FILES or not fs.link.following:
-            await self._list(folder)
-        elif has_gap:
-            await self._list("")
-        elif trio.current_time() > self._listed_at + _LISTING_PERIOD:
-            self._wants_listing = True
-            self._indexer.news.fire()
+        # Only with prefetching does the replica list all now and then, to find unannounced changes.
+        is_followed = fs.link.following and fs.settings.prefetch
+        # A folder has no expiry if an event names it, or it was not listed since the feed began.
+        expiries = (fs.known.freshness.of_folder(path) for path, _ in fs.known.tree.subtree(folder))
+        if not (is_followed and fs.replica.count(folder) > _FEW_FILES and all(expiries)):
+            await fs.replica.look_below(folder)
 
     async def _search(self, request: Request) -> Message:
         path, limit = request.arguments["path"], request.arguments["limit"]

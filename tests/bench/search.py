@@ -26,16 +26,17 @@ def timed(command, folder, env):
     return time.monotonic() - began, output.splitlines()
 
 
-def measure(mount, notes):
+def measure(mount, notes, rounds):
     def search(query, *options):
         return timed([*BRAINFS, "search", query, *options], mount.path, mount.env)
 
     expected = sorted(path for path, text in notes.items() if NEEDLE.encode() in text)
-    rows = {"first `grep -r`": timed(["grep", "-rl", NEEDLE], mount.path, mount.env)[0]}
+    rows = {"`fetch`": timed([*BRAINFS, "fetch"], mount.path, mount.env)[0]}
     rows["first search, which builds the index"], _ = search(NEEDLE)
+    timed(["grep", "-rl", NEEDLE], mount.path, mount.env)
     greps = []
     searches = {query: [] for query in QUERIES}
-    for _ in range(3):
+    for _ in range(rounds):
         seconds, paths = timed(["grep", "-rl", NEEDLE], mount.path, mount.env)
         assert sorted(paths) == expected
         greps.append(seconds)
@@ -65,6 +66,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--notes", type=int, default=20_000)
     parser.add_argument("--store", choices=["ts", "serve", "local"], default="ts")
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     notes = make_notes(arguments.notes)
     with contextlib.ExitStack() as stack:
@@ -77,7 +79,7 @@ def main():
         write_notes(folder / "brains" / backend.source, notes)
         mount = Mount(folder / "mount", backend.source, *backend.arguments, env=backend.env)
         stack.enter_context(contextlib.closing(mount)).start()
-        rows = measure(mount, notes)
+        rows = measure(mount, notes, arguments.rounds)
         mount.check_log()
     size = sum(map(len, notes.values())) / 1e6
     print(f"| {len(notes):,} notes ({size:.0f} MB) | {arguments.store} |\n| --- | --- |")
