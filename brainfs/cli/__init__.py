@@ -5,14 +5,15 @@ import sys
 import click
 
 from brainfs import __version__
-from brainfs.cli import brains, conflicts, control, doctor, fetch, history, mount, restore, search
-from brainfs.cli.groups import ByTask
+from brainfs.cli.groups import ByTask, Commands
 from brainfs.daemon.failure import Failure, explain
 from brainfs.stores.errors import StoreError, printable
 
 
 @click.group(
-    cls=ByTask, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    cls=ByTask,
+    commands=Commands(),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="brainfs", message="%(prog)s %(version)s")
 def cli() -> None:
@@ -29,35 +30,14 @@ def cli() -> None:
     """
 
 
-for _command in (
-    mount.mount,
-    mount.httpfs,
-    mount.mount_helper,
-    control.unmount,
-    control.sync,
-    control.status,
-    fetch.fetch,
-    control.retry,
-    control.export,
-    control.discard,
-    search.search,
-    history.log,
-    history.diff,
-    restore.restore,
-    history.forget,
-    conflicts.conflicts,
-    conflicts.resolve,
-    brains.list_brains,
-    brains.serve,
-    brains.gc,
-    doctor.doctor,
-):
-    cli.add_command(_command)
-
-
 def main() -> None:
+    arguments = sys.argv[1:]
+    if arguments[:1] == ["httpfs"]:
+        from brainfs.cli.mount import from_httpfs_form
+
+        arguments = from_httpfs_form(arguments)
     try:
-        cli(mount.from_httpfs_form(sys.argv[1:]), prog_name="brainfs")
+        cli(arguments, prog_name="brainfs")
     except (Failure, StoreError, OSError) as error:
         text = explain(error)
         # Only an application's quoted output, which is indented, takes more than one line.

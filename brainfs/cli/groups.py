@@ -1,24 +1,63 @@
-"""`brainfs --help`, with the commands grouped by task."""
+"""The table of commands. `brainfs --help` shows them by task, and each is imported on use."""
+
+import importlib
+from collections import UserDict
+from collections.abc import Iterator
 
 import click
 
-TASKS = {
-    "Mount a brain": ("mount", "unmount", "list", "status", "sync", "fetch"),
-    "Find notes": ("search",),
-    "See and undo changes": ("log", "diff", "restore", "forget"),
-    "Mend problems": ("doctor", "conflicts", "resolve", "retry", "export", "discard"),
-    "Serve and maintain": ("serve", "gc"),
+# Each command's name, with its module in this package and its function.
+_TASKS = {
+    "Mount a brain": {
+        "mount": "mount.mount",
+        "unmount": "control.unmount",
+        "list": "brains.list_brains",
+        "status": "control.status",
+        "sync": "control.sync",
+        "fetch": "fetch.fetch",
+    },
+    "Find notes": {"search": "search.search"},
+    "See and undo changes": {
+        "log": "history.log",
+        "diff": "history.diff",
+        "restore": "restore.restore",
+        "forget": "history.forget",
+    },
+    "Mend problems": {
+        "doctor": "doctor.doctor",
+        "conflicts": "conflicts.conflicts",
+        "resolve": "conflicts.resolve",
+        "retry": "control.retry",
+        "export": "control.export",
+        "discard": "control.discard",
+    },
+    "Serve and maintain brains": {"serve": "brains.serve", "gc": "brains.gc"},
+    "Other mounts": {"httpfs": "mount.httpfs", "mount-helper": "mount.mount_helper"},
 }
-_REST = "Other"
+_PLACES = {name: place for places in _TASKS.values() for name, place in places.items()}
+
+
+class Commands(UserDict[str, click.Command]):
+    def __missing__(self, name: str) -> click.Command:
+        module, function = _PLACES[name].split(".")
+        command: click.Command = getattr(importlib.import_module(f"brainfs.cli.{module}"), function)
+        return command
+
+    def __contains__(self, name: object) -> bool:
+        return name in _PLACES
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_PLACES)
+
+    def __len__(self) -> int:
+        return len(_PLACES)
 
 
 class ByTask(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         shown = {name: command for name, command in self.commands.items() if not command.hidden}
         width = max(map(len, shown))
-        rest = sorted(shown.keys() - {name for names in TASKS.values() for name in names})
-        for task, names in {**TASKS, _REST: rest}.items():
+        for task, names in _TASKS.items():
             rows = [(n.ljust(width), shown[n].get_short_help_str(100)) for n in names if n in shown]
-            if rows:
-                with formatter.section(task):
-                    formatter.write_dl(rows)
+            with formatter.section(task):
+                formatter.write_dl(rows)

@@ -51,7 +51,7 @@ def measure(mount, notes, rounds):
     for query, taken in searches.items():
         seconds = statistics.median(taken)
         rows[f"`search '{query}'`"] = f"{seconds:.3f} s, 1/{grep / seconds:.0f} of `grep -r`"
-    sh("echo quokka >> topic-000/note-00000.md", mount.path)
+    sh("echo ' quokka' >> topic-000/note-00000.md", mount.path)
     seconds, lines = search("quokka")
     assert len(lines) == 1
     size = sum(file.stat().st_size for file in mount.state.glob("search-*"))

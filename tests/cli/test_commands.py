@@ -1,8 +1,10 @@
 """The command line, as people meet it."""
 
+import itertools
 import json
 import os
 import pty
+import re
 import socket
 import subprocess
 
@@ -117,6 +119,14 @@ def test_version_and_help():
     assert brainfs("--version").stdout == f"brainfs {__version__}\n"
     for command in cli.commands.values():
         assert command.hidden or "Example" in command.help, command.name
+
+
+def test_help_groups_every_command_by_task():
+    sections = brainfs("--help").stdout.split("\n\n")
+    tasks = {s.split(":")[0]: re.findall(r"^  ([a-z]+)  ", s, re.M) for s in sections}
+    assert tasks["See and undo changes"] == ["log", "diff", "restore", "forget"]
+    shown = [name for name, command in cli.commands.items() if command.name == name]
+    assert [*itertools.chain(*tasks.values()), "mount-helper"] == shown
 
 
 def test_fstab_options():
