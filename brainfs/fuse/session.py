@@ -9,6 +9,7 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
+from brainfs.fuse.intake import take_requests_directly
 from brainfs.fuse.operations import Operations
 from brainfs.vfs.interface import Filesystem
 
@@ -45,6 +46,7 @@ class Session:
         # withdrawn first, as when its sender is killed, only a signal gets the loop going again.
         signal.signal(signal.SIGALRM, lambda *_: None)
         signal.setitimer(signal.ITIMER_REAL, 1, 1)
+        take_requests_directly()
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.echo.run)

@@ -13,6 +13,8 @@ from pathlib import Path
 import pyfuse3
 import trio
 
+from brainfs.fuse.intake import take_requests_directly
+
 
 class FromDict(pyfuse3.Operations):
     def __init__(self, root):
@@ -65,4 +67,5 @@ class FromDict(pyfuse3.Operations):
 
 if __name__ == "__main__":
     pyfuse3.init(FromDict(Path(sys.argv[1])), sys.argv[2], {"default_permissions"})
+    take_requests_directly()
     trio.run(pyfuse3.main)
