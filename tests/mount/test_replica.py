@@ -244,6 +244,18 @@ def test_an_expired_path_costs_one_listing_at_any_depth(via, proxy, server, remo
     assert [r.kind for r in proxy.requests if ".git" not in r.target] == ["list"]
 
 
+def test_reading_at_random_does_not_list_folder_by_folder(via, proxy, server, remote):
+    files = seed(server, remote, notes(500, folders=100))
+    mount = ready(via("-o", "cache_ttl=3600"))
+    remote.rename("d0", "moved")  # After that, the mount trusts none of its listings.
+    wait_for(lambda: (mount / "moved").exists())
+    ready(mount)
+    proxy.requests.clear()
+    for path in random.Random(1).sample([p for p in sorted(files) if "d0/" not in p], 300):
+        assert (mount / path).read_bytes() == files[path]
+    assert proxy.count("list") < 50
+
+
 def test_heartbeats_renew_the_stat_cache_and_their_end_lets_it_expire(request, mount_of):
     with counted(request, "own_server") as (backend, proxy, _):
         backend.brain.put("a/b/f", b"one")

@@ -104,7 +104,6 @@ async def test_a_certificate_must_be_trusted(tmp_path, monkeypatch):
         with pytest.raises(Unavailable, match="not trusted"):
             await store_at(server.url).read_many(ENTRIES)
         assert not server.requests
-    with Files(tls=context) as server:
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
         assert await store_at(server.url).read_many(ENTRIES) == FILES
         assert [request.query["path"] for request in server.requests] == NAMES

@@ -126,8 +126,10 @@ class WebServer:
     def start(self):
         self._listener = listener = _Listener(("127.0.0.1", self.port), _Handler)
         listener.owner, listener.connections = self, set()
-        if self._tls:
-            listener.socket = self._tls.wrap_socket(listener.socket, server_side=True)
+        if self._tls:  # Each handshake has its own thread, so that an abandoned one blocks nothing.
+            listener.socket = self._tls.wrap_socket(
+                listener.socket, server_side=True, do_handshake_on_connect=False
+            )
         threading.Thread(target=listener.serve_forever, args=(0.02,), daemon=True).start()
         return self
 

@@ -18,6 +18,7 @@ from brainfs.stores.brain.session import BINARY, JSON, Session
 from brainfs.stores.brain.wire import Item, plain_op, tag_in
 from brainfs.stores.errors import (
     BrainMissing,
+    Busy,
     Conflict,
     Garbled,
     Invalid,
@@ -165,7 +166,18 @@ class Api:
     async def read_pipelined(self, entries: Sequence[Entry]) -> list[bytes | None]:
         """The contents of the first so many files, with None for each that the server withheld."""
         targets = [f"{self._root}/documents/read{path_query(entry.path)}" for entry in entries]
-        return await self.session.get_many(targets, sum(entry.size for entry in entries) + MIB)
+        limit = sum(entry.size for entry in entries) + MIB
+        answers = await self.session.get_many(targets, BINARY, limit)
+        return [answer.body if answer.status == 200 else None for answer in answers]
+
+    async def absent_among(self, paths: Sequence[str]) -> list[str]:
+        """Paths that `stat` does not find. It is quick, and may leave some of them out."""
+        try:
+            targets = [f"{self._root}/documents/stat{path_query(path)}" for path in paths]
+            answers = await self.session.get_many(targets, JSON, MIB)
+        except (Busy, Invalid):
+            return []
+        return [path for path, answer in zip(paths, answers, strict=False) if answer.status == 404]
 
     async def exists(self, path: str) -> bool:
         try:

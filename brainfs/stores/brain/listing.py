@@ -12,6 +12,7 @@ from brainfs.stores.paths import ancestors, is_below, is_reserved, join, split
 from brainfs.stores.tasks import gather, together
 
 _GIT = ".git"
+_AT_ONCE = 64
 # The end of a character class that reaches the last character, in code points or in UTF-16.
 _TO_THE_END = "-\uffff\U00010000-\U0010ffff]*"
 # Glob dialects disagree about these at the start of a class.
@@ -76,7 +77,9 @@ class Lister:
         await together(listed, lambda: gather(hidden, known))
         parents = {split(path)[0] for path in found}
         parents.update(*map(ancestors, list(parents)))
-        await gather(hidden, [p for p in parents - self._probed if is_below(p, folder)], 16)
+        new = [p for p in parents - self._probed if is_below(p, folder)]
+        await self._rule_out([p for p in new if _GIT not in p.split("/")])
+        await gather(hidden, [p for p in new if p not in self._probed], 16)
         return list(found.values())
 
     def keep(self, entries: Iterable[Entry]) -> list[Entry]:
@@ -88,6 +91,13 @@ class Lister:
             else:
                 self.note(entry.path)
         return kept
+
+    async def _rule_out(self, folders: list[str]) -> None:
+        """Nearly all folders have no `.git`, which is cheaper to learn for many at once."""
+        names = [join(folder, _GIT) for folder in folders]
+        groups = (names[first : first + _AT_ONCE] for first in range(0, len(names), _AT_ONCE))
+        for absent in await gather(self._api.absent_among, groups, 4):
+            self._probed.update(split(name)[0] for name in absent)
 
     async def _probe(self, folder: str) -> Entry | None:
         """The `.git` in `folder`, asked for by name."""

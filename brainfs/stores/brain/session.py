@@ -11,6 +11,7 @@ from brainfs.stores import errors
 from brainfs.stores.base import Mismatch
 from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
 from brainfs.stores.http import Http, Reply, http_date, retry_after
+from brainfs.stores.pipeline import Answer
 from brainfs.stores.token import Token
 
 T = TypeVar("T")
@@ -107,30 +108,27 @@ class Session:
                 if not (reads and error.sent and quick and attempt == 1) or consuming:
                     raise
 
-    async def get_many(self, targets: Sequence[str], limit: int) -> list[bytes | None]:
-        """The bodies at the first so many `targets`, each None unless the reply was a plain 200.
+    async def get_many(self, targets: Sequence[str], accept: str, limit: int) -> list[Answer]:
+        """The replies to the first so many `targets`. A web page or a compressed one has status 0.
 
-        A request for a pause holds for later calls, and is raised only if nothing came before it.
+        A request for a pause holds for later calls, and is raised unless a reply was a success.
         """
         await self._await_turn(patient=False)
         token = self._token.value if self._token else None
-        headers = {"accept": BINARY} | ({"authorization": f"Bearer {token}"} if token else {})
-        bodies: list[bytes | None] = []
-        busy = None
+        headers = {"accept": accept} | ({"authorization": f"Bearer {token}"} if token else {})
+        answers, busy = [], None
         for answer in await self.http.get_many(targets, headers, limit):
             is_page = answer.headers.get(b"content-type", b"").lower().startswith(b"text/html")
             is_plain = answer.headers.get(b"content-encoding", b"identity") == b"identity"
-            bodies.append(
-                answer.body if answer.status == 200 and is_plain and not is_page else None
-            )
+            answers.append(answer if is_plain and not is_page else answer._replace(status=0))
             if answer.status in (429, 503):
                 error = await self._failure(self.http.as_reply(answer), token)
                 if isinstance(error, Busy):
                     busy = error
                     self._resume_at = max(self._resume_at, trio.current_time() + busy.retry_after)
-        if busy and all(body is None for body in bodies):
+        if busy and all(answer.status != 200 for answer in answers):
             raise busy
-        return bodies
+        return answers
 
     async def _await_turn(self, patient: bool) -> None:
         while (pause := self._resume_at - trio.current_time()) > 0:

@@ -50,7 +50,7 @@ def _traits(offered: frozenset[str]) -> Traits:
         # The slowest known server needs half of the timeout for 1,024 writes.
         batch_ops=512,
         batch_bytes=BATCH_BYTES,
-        read_batch=512 if ext.READ_MANY in offered else 32,
+        read_batch=512 if ext.READ_MANY in offered else 16,
         conditional=conditional,
         idempotent=conditional and ext.KEYS in offered,
         complete_feed={ext.REPLAY, ext.HEARTBEAT} <= offered,

@@ -97,7 +97,9 @@ class Downloads:
         return not self._cache.is_current(entry) and not self.is_busy(entry.path)
 
     def keeps_waiting(self) -> bool:
-        """Whether a program has waited long for a small file, and should get the line."""
+        """Whether a program waits for a listing, or has waited long for a small file."""
+        if self._remote.waiting:
+            return True
         oldest = trio.current_time() - _PATIENCE - 2 * self._link.round_trip
         return any(d.began < oldest and d.entry.size <= SMALL for d in self._demanded)
 

@@ -30,6 +30,7 @@ _SLOW = 0.5
 # Unasked, nothing is fetched into the last of the disk, which saves need.
 _SPARE_SPACE = 128 * MIB
 _TICK = 0.05
+_YIELD = 0.01
 
 
 @dataclass(eq=False)
@@ -157,8 +158,10 @@ class Fetcher(Follower):
                 self._backlog.wake()
                 if self._link.problem:
                     await self._link.restored.wait()
-                elif trio.current_time() < self._resume_at or self._downloads.keeps_waiting():
-                    await trio.sleep(_TICK)
+                elif trio.current_time() < self._resume_at:
+                    await trio.sleep_until(self._resume_at)
+                elif self._downloads.keeps_waiting():
+                    await trio.sleep(_YIELD)
                 elif entries := self._take():
                     await nursery.start(self._request, entries)
                 else:

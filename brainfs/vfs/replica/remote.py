@@ -60,6 +60,8 @@ class Remote:
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()
+        # How many requests of programs are waiting for a listing.
+        self.waiting = 0
         self._link = link
         self._nursery = nursery
         self._running: list[_Listing] = []
@@ -69,7 +71,7 @@ class Remote:
         now, freshness = trio.current_time(), self._freshness
         later = self._scopes.later(path)
         if later and freshness.of_name(later) <= now:
-            self._list_ahead(self._scopes.for_name(later))
+            self._list_ahead([self._scopes.for_name(later)])
         if freshness.of_name(path) <= now:
             known = self._tree.knows(path) and (
                 self._tree.file(path) is not None or not freshness.was_announced(path)
@@ -90,25 +92,23 @@ class Remote:
         """Make the tree right about the names in the folder `path`."""
         scope, *ahead = self._scopes.for_reading(path)
         now = trio.current_time()
-        is_stale = self._freshness.of_folder(path) <= now
-        if is_stale:
-            self._list_ahead(scope, Scope(path))
-        for other in ahead:
-            if self._freshness.of_folder(other.folder) <= now:
-                self._list_ahead(other)
-        if is_stale:
+        stale = [other for other in ahead if self._freshness.of_folder(other.folder) <= now]
+        if self._freshness.of_folder(path) <= now:
             folder = self._tree.folders.get(path)
             known = folder.listed if folder else self._tree.knows(path)
-            await self._refresh(Scope(path), scope, has_fallback=known)
+            await self._refresh(Scope(path), scope, stale, has_fallback=known)
+        else:
+            self._list_ahead(stale)
         if folder := self._tree.folders.get(path):
             unverified = [p for name in folder.folders if self._may_be_empty(p := join(path, name))]
             await gather(
                 self._verify_folder, [path] if len(unverified) > _FEW_FOLDERS else unverified
             )
 
-    def _list_ahead(self, scope: Scope, need: Scope | None = None) -> None:
-        if not self._link.problem and not self._joinable(need or scope):
-            self._start(scope)
+    def _list_ahead(self, scopes: Iterable[Scope]) -> None:
+        for scope in scopes:
+            if not self._link.problem and not self._joinable(scope):
+                self._start(scope)
 
     async def look_below(self, path: str) -> None:
         """Make the tree right about everything below `path`."""
@@ -160,9 +160,17 @@ class Remote:
         if listing.error:
             raise listing.error
 
-    async def _refresh(self, need: Scope, scope: Scope, *, has_fallback: bool) -> bool:
+    async def _refresh(
+        self, need: Scope, scope: Scope, ahead: Iterable[Scope] = (), *, has_fallback: bool
+    ) -> bool:
         """False if the store is away and what is known has to do."""
-        listing = self._joinable(need) or self._start(scope)
+        listing = self._joinable(need)
+        if listing is None:
+            # A wider listing spares no later one if it expires at once, or if events are the cause.
+            lasts = self.ttl >= 0.5 and self._freshness.newest_doubt(need) == self._freshness.floor
+            listing = self._start(self._scopes.widened(scope) if lasts else scope)
+        self._list_ahead(ahead)
+        self.waiting += 1
         try:
             await self._link.wait(listing.done, has_fallback=has_fallback)
             if listing.error:
@@ -171,6 +179,8 @@ class Remote:
             if not has_fallback:
                 raise
             return False
+        finally:
+            self.waiting -= 1
         return True
 
     def _joinable(self, need: Scope) -> _Listing | None:

@@ -2,8 +2,10 @@
 
 import bisect
 import os
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
+
+import trio
 
 from brainfs.stores.paths import ancestors, is_below, join, split
 from brainfs.vfs.replica.freshness import Scope
@@ -15,9 +17,10 @@ _LISTED_A_SECOND = 10_000
 # In files.
 _SMALL = 200
 _SLICE = 1_000
-_AHEAD = 1_000
+_AHEAD = 500
 _LARGE = 4_000
 _FEW_REQUESTS = 8
+_FEW_WAITS = 6
 _MOST_REQUESTS = 32
 
 
@@ -27,6 +30,18 @@ class Scopes:
         self._link = link
         # The folder that was read last, and those above it that were read on the way to it.
         self._trail: list[str] = []
+        # When the last few listings were begun for a program that had to wait for them.
+        self._waits: deque[float] = deque(maxlen=_FEW_WAITS)
+
+    def widened(self, scope: Scope) -> Scope:
+        """A program has to wait for `scope`. One that does so again and again gets much more."""
+        self._waits.append(now := trio.current_time())
+        if len(self._waits) == _FEW_WAITS and now - self._waits[0] < 1:
+            self._waits.clear()
+            for top in ("", *reversed([scope.folder, *ancestors(scope.folder)])):
+                if self._tree.count(top) <= _LARGE:
+                    return Scope(top, deep=True)
+        return scope
 
     def whole(self, folder: str) -> Scope:
         """All below `folder`, if listing that is quicker than a few more round trips."""
