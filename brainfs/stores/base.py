@@ -10,6 +10,7 @@ from typing import Literal, Protocol, TypeAlias
 import msgspec
 import trio
 
+from brainfs.stores.disk import Disk, Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly
 from brainfs.stores.paths import MAX_PATH, check_path, is_off_limits
 from brainfs.stores.scratch import Scratch
@@ -128,6 +129,8 @@ class Write:
     data: Payload
     expect: Expected = ANY
     aside: str = ""
+    # For a store with a `disk`: what the file gets beyond the attributes of the one it replaces.
+    meta: Meta | None = None
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,8 @@ class Append:
     path: str
     data: Payload
     onto: Expected = ANY
+    # As for a `Write`, if this makes the file.
+    meta: Meta | None = None
 
 
 @dataclass(frozen=True)
@@ -236,6 +241,8 @@ class Store(ABC):
     traits: Traits
     # Where the brain is, for people. It holds no secret.
     location: str
+    # The rest of the brain, if it is a folder on this machine.
+    disk: Disk | None = None
 
     @abstractmethod
     async def check(self) -> None:

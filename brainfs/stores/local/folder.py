@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import (
     UPLOAD_PREFIX,
-    ancestors,
     check_path,
     is_off_limits,
     is_reserved,
@@ -97,12 +96,6 @@ class Folder:
         parent, name = split(path)
         with self.enter(parent) as folder:
             os.rmdir(name, dir_fd=folder)
-
-    def prune(self, path: str) -> None:
-        """Remove the empty folders above `path`."""
-        with contextlib.suppress(OSError):
-            for above in ancestors(path):
-                self.rmdir(above)
 
 
 def is_document(path: str, *, hidden: bool = False) -> bool:

@@ -29,6 +29,7 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
 from brainfs.stores.local import reading, undo
+from brainfs.stores.local.disk import LocalDisk
 from brainfs.stores.local.folder import Folder
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.local.transaction import Outcome, Transaction
@@ -67,6 +68,7 @@ class LocalStore(Store):
         check_brain_id(brain)
         self._path = folder or root / "brains" / brain
         self.location = str(self._path)
+        self.disk = LocalDisk(self.location)
         # Outside the brain if possible, where git and other servers do not meet them.
         self._receipts = Receipts(
             root / ".brainfs-keys" / brain / "keys.sqlite",
@@ -141,7 +143,10 @@ class LocalStore(Store):
         return await self._locked(work)
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
-        return await self._list(folder, lambda root: root.scan(folder, prefix))
+        return await self._list(
+            folder,
+            lambda root: (f for f in root.scan(folder, prefix) if f[1] or root.has_files(f[0])),
+        )
 
     async def walk(self, folder: str) -> list[Entry]:
         return await self._list(folder, lambda root: (f for f in root.descend(folder) if f[1]))

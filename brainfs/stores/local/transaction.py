@@ -12,7 +12,7 @@ import os
 import stat
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -35,8 +35,10 @@ from brainfs.stores.base import (
     named_paths,
     removed_paths,
 )
+from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import kernel, undo
+from brainfs.stores.local.disk import dress, set_times
 from brainfs.stores.local.folder import Folder
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.local.undo import STAGING, Step, UndoList, mark
@@ -86,8 +88,6 @@ class Transaction:
                 if self._key:
                     self._receipts.record(self._key, result)
                     os.unlink(undo.DONE, dir_fd=staging)
-            for path in self._removed:
-                self._folder.prune(path)
         finally:
             undo.recover(self._folder, self._receipts)
         return Outcome(set(self._before), made, result)
@@ -131,7 +131,7 @@ class Transaction:
         placed = list(enumerate(self._placed, len(steps)))
         steps += [self._prepare(staging, index, op) for index, op in placed]
         listed = Bytes(msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key)))
-        _write(staging, "undo.new", listed, None)
+        _write(staging, "undo.new", listed)
         os.rename("undo.new", undo.UNDO, src_dir_fd=staging, dst_dir_fd=staging)
         os.fsync(staging)
         os.fsync(self._folder.descriptor)
@@ -169,7 +169,7 @@ class Transaction:
     def _prepare(self, staging: int, index: int, op: Write | Append | Rename) -> Step:
         old, new = self._before.get(op.path), f"new-{index}"
         if old and isinstance(op, Append):
-            _write(staging, new, op.data, 0o600)
+            _write(staging, new, op.data)
             grew = old.st_size, old.st_size + op.data.size
             return Step(op.path, old.st_ino, grew, appends=True)
         if old:
@@ -178,8 +178,9 @@ class Transaction:
         if isinstance(op, Rename):
             self._keep(op.source, staging, new)
         else:
-            mode = stat.S_IMODE(old.st_mode) & 0o777 if old else None
-            wrote = op.data.size, _write(staging, new, op.data, mode)
+            model = op.path if old else op.meta.like if op.meta else None
+            finish = partial(dress, self._folder, model=model, meta=op.meta)
+            wrote = op.data.size, _write(staging, new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
         saw = mark(old) if old else None
         return Step(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
@@ -192,7 +193,12 @@ class Transaction:
                 os.link(own, name, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
         except PermissionError:
             with open(self._folder.open(path, os.O_RDONLY), "rb") as source:
-                _write(staging, name, Bytes(source.read()), None)
+                _write(
+                    staging,
+                    name,
+                    Bytes(source.read()),
+                    partial(dress, self._folder, model=path, meta=None),
+                )
         except FileNotFoundError:
             raise Mismatch(path) from None
 
@@ -263,14 +269,23 @@ class Transaction:
         return made
 
 
-def _write(staging: int, name: str, data: Payload, mode: int | None) -> int:
+def _write(
+    staging: int,
+    name: str,
+    data: Payload,
+    finish: Callable[[int], None] | None = None,
+    meta: Meta | None = None,
+) -> int:
     """Returns the content's CRC-32."""
     descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
     try:
-        if mode is not None:
-            os.fchmod(descriptor, mode)
         checksum = _fill(descriptor, data)
-        _backdate(descriptor)
+        if finish:  # A write would clear set-id bits, so this follows it.
+            finish(descriptor)
+        if meta and meta.mtime_ns is not None and meta.mtime_ns < os.fstat(descriptor).st_mtime_ns:
+            set_times(descriptor, meta)
+        else:
+            _backdate(descriptor)
         os.fsync(descriptor)
     finally:
         os.close(descriptor)

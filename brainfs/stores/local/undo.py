@@ -126,7 +126,6 @@ def _take_back(folder: Folder, staging: int, index: int, step: Step) -> None:
     old, ours = f"old-{index}", f"ours-{index}"
     staged = folder.lstat(f"{STAGING}/new-{index}")
     if staged and staged.st_ino == step.inode:  # It was never put in place.
-        folder.prune(step.path)
         return
     if staged:  # An exchange left here what the path really had.
         os.rename(f"new-{index}", old, src_dir_fd=staging, dst_dir_fd=staging)
@@ -147,7 +146,6 @@ def _take_back(folder: Folder, staging: int, index: int, step: Step) -> None:
         _put_back(folder, staging, old, step.path, before, replace=now is not None)
     if now and step.wrote and folder.file(f"{STAGING}/{ours}"):
         _carry_appends(folder, staging, ours, step.path, step.wrote[0])
-    folder.prune(step.path)
 
 
 def _put_back(

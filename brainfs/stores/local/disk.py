@@ -1,0 +1,151 @@
+"""The modes, owners, times, symlinks and folders of a local brain."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+
+from brainfs.stores.base import Entry
+from brainfs.stores.disk import Disk, Meta, Shape
+from brainfs.stores.local.folder import Folder, is_document
+from brainfs.stores.local.versions import entry_of, file_clock
+from brainfs.stores.paths import join, split
+
+
+@contextlib.contextmanager
+def _pinned(folder: Folder, path: str) -> Iterator[str]:
+    """A name for whatever is at `path` now, which no swap of a symlink can lead elsewhere."""
+    parent, name = split(path)
+    with folder.enter(parent) as here:
+        descriptor = os.open(name or ".", os.O_PATH | os.O_NOFOLLOW, dir_fd=here)
+    try:
+        yield f"/proc/self/fd/{descriptor}"
+    finally:
+        os.close(descriptor)
+
+
+def _set_owner(target: int | str, uid: int | None, gid: int | None) -> None:
+    """Only root can give a file away, but the group may still be one of ours."""
+    info = os.stat(target)
+    for ids in ((-1, gid), (uid, -1)):
+        if None not in ids and ids not in ((-1, info.st_gid), (info.st_uid, -1)):
+            with contextlib.suppress(PermissionError):
+                os.chown(target, ids[0] or 0, ids[1] or 0)
+
+
+def set_times(target: int | str, meta: Meta) -> None:
+    info = os.stat(target)
+    old = info.st_atime_ns, info.st_mtime_ns
+    new = (
+        old[0] if meta.atime_ns is None else meta.atime_ns,
+        old[1] if meta.mtime_ns is None else meta.mtime_ns,
+    )
+    if new != old:
+        os.utime(target, ns=new)
+
+
+def inherit(folder: Folder, path: str, target: int | str) -> int | None:
+    """Give `target` the owner and extended attributes of `path`, and return that one's mode."""
+    try:
+        with _pinned(folder, path) as model:
+            info = os.stat(model)
+            if stat.S_IFMT(info.st_mode) != stat.S_IFMT(os.stat(target).st_mode):
+                return None
+            _set_owner(target, info.st_uid, info.st_gid)
+            with contextlib.suppress(OSError):
+                # A program's privileges do not pass to new content.
+                for name in set(os.listxattr(model)) - {"security.capability"}:
+                    with contextlib.suppress(OSError):
+                        os.setxattr(target, name, os.getxattr(model, name))
+            return stat.S_IMODE(info.st_mode)
+    except OSError:
+        return None
+
+
+def dress(folder: Folder, descriptor: int, model: str | None, meta: Meta | None) -> None:
+    """Give a new file the attributes of the file `model`, and then those in `meta`."""
+    mode = inherit(folder, model, descriptor) if model else None
+    if meta is None:  # A client of `serve` must not get to fill a set-id program.
+        meta = Meta(None if mode is None else mode & 0o777)
+    _set_owner(descriptor, meta.uid, meta.gid)
+    if (mode := mode if meta.mode is None else meta.mode) is not None:
+        os.fchmod(descriptor, mode)
+
+
+class LocalDisk(Disk):
+    def __init__(self, root: str) -> None:
+        self._root = root
+
+    @contextlib.contextmanager
+    def _folder(self) -> Iterator[Folder]:
+        descriptor = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            yield Folder(descriptor)
+        finally:
+            os.close(descriptor)
+
+    @contextlib.contextmanager
+    def _beside(self, path: str, *, make: bool = False) -> Iterator[tuple[int, str]]:
+        parent, name = split(path)
+        with self._folder() as folder, folder.enter(parent, make=make) as here:
+            yield here, name or "."
+
+    def shape(self, path: str) -> Shape | None:
+        try:
+            with self._beside(path) as (here, name):
+                info = os.lstat(name, dir_fd=here)
+                is_link = stat.S_ISLNK(info.st_mode)
+                target = os.fsencode(os.readlink(name, dir_fd=here)) if is_link else None
+        except OSError:
+            return None
+        if not (is_link or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
+            return None
+        times = info.st_atime_ns, info.st_mtime_ns, info.st_ctime_ns
+        return Shape(info.st_mode, info.st_uid, info.st_gid, *times, target)
+
+    def names(self, folder: str) -> list[str]:
+        try:
+            with self._folder() as root, root.enter(folder) as here, os.scandir(here) as items:
+                found = [i.name for i in items if i.is_symlink() or i.is_dir(follow_symlinks=False)]
+        except OSError:
+            return []
+        return [name for name in found if is_document(join(folder, name))]
+
+    def make_folder(self, path: str, meta: Meta) -> None:
+        with self._beside(path, make=True) as (here, name):
+            os.mkdir(name, 0o777 if meta.mode is None else 0o700, dir_fd=here)
+        with self._folder() as folder, _pinned(folder, path) as made:
+            if meta.like:
+                inherit(folder, meta.like, made)
+        mode = None if meta.mode is None else meta.mode | stat.S_IRWXU
+        self.set_meta(path, Meta(mode, meta.uid, meta.gid))
+
+    def make_link(self, path: str, target: bytes) -> None:
+        with self._beside(path, make=True) as (here, name):
+            os.symlink(target, name, dir_fd=here)
+
+    def remove(self, path: str) -> None:
+        with contextlib.suppress(FileNotFoundError), self._beside(path) as (here, name):
+            mode = os.lstat(name, dir_fd=here).st_mode
+            try:
+                if stat.S_ISLNK(mode):
+                    os.unlink(name, dir_fd=here)
+                elif stat.S_ISDIR(mode):
+                    os.rmdir(name, dir_fd=here)
+            except OSError as error:
+                if error.errno != errno.ENOTEMPTY:
+                    raise
+
+    def set_meta(self, path: str, meta: Meta) -> tuple[Entry, Entry] | None:
+        with self._folder() as folder, _pinned(folder, path) as target:
+            clock, before = file_clock(), os.stat(target)
+            _set_owner(target, meta.uid, meta.gid)
+            is_link = stat.S_ISLNK(before.st_mode)
+            if not is_link and meta.mode not in (None, stat.S_IMODE(os.stat(target).st_mode)):
+                os.chmod(target, meta.mode or 0)
+            set_times(target, meta)
+            after = os.stat(target)
+        if not stat.S_ISREG(after.st_mode):
+            return None
+        return entry_of(path, before, clock), entry_of(path, after, clock)
