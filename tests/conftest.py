@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import backends
+from tests.support.backends import K2V_KINDS
 from tests.support.garage import Garage, have_garage
 from tests.support.k2v_standin import K2vStandIn
 from tests.support.mounts import Mount
@@ -26,7 +27,6 @@ settings.register_profile("quick", derandomize=True, max_examples=40, **_COMMON)
 settings.register_profile("thorough", max_examples=600, **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
-K2V_KINDS = ["k2v-standin", *(["garage"] if have_garage() else [])]
 _FIXTURES = {"memory-serve": "ts", "brainfs-serve": "own_server", "plain-serve": "plain_server"}
 BACKENDS = [*_FIXTURES, "quirky", "local", *K2V_KINDS, *KINDS[2:]]
 

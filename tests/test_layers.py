@@ -13,7 +13,12 @@ BELOW = {
     "vfs": {"stores"},
     "stores": set(),
 }
-LIBRARIES = {"pyfuse3": "fuse", "httpx": "stores", "httptools": "server", "click": "cli"}
+LIBRARIES = {
+    "pyfuse3": {"fuse"},
+    "httpx": {"stores"},
+    "httptools": {"server", "stores"},
+    "click": {"cli"},
+}
 # What the vfs may know of stores: the interface, and nothing of any one of them.
 INTERFACE = {"base", "disk", "errors", "merge", "paths", "scratch", "tasks"}
 
@@ -44,7 +49,7 @@ def test_imports_go_down_only():
     assert {path.parent.name for path in ROOT.glob("brainfs/*/__init__.py")} == set(BELOW)
     for layer, below in BELOW.items():
         for file, name in imports(layer):
-            assert LIBRARIES.get(name[0], layer) == layer, (file, name)
+            assert layer in LIBRARIES.get(name[0], {layer}), (file, name)
             if name[0] == "brainfs" and name[1] != "__version__":
                 assert name[1] in below | {layer}, (file, name)
             if layer in ("vfs", "fuse") and name[:2] == ["brainfs", "stores"]:

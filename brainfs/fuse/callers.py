@@ -90,7 +90,7 @@ class Callers:
             self._keys.add(process)
             return unseen_program(uid)._replace(process=process)
         self._keys.update((process, -group))
-        return Program(process, group)
+        return Program(process, group, "", uid)
 
     async def interruptible(self, thread: int, request: Awaitable[T]) -> T:
         """pyfuse3 hears of no interrupts, and the kernel waits for an answer even after SIGKILL."""

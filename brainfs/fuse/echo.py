@@ -52,6 +52,8 @@ class Echo(Observer):
         self._current = _Notice("modified", "", is_dir=True)
         self._work = Signal()
         self._turn = trio.Lock()
+        self._emptied: list[Node] = []
+        self._probed = Signal()
 
     def outdated(self, node: Node) -> None:
         self._inodes.invalidate(node)
@@ -61,7 +63,9 @@ class Echo(Observer):
         parent = nodes.get(folder)
         # A watch keeps its inode in the kernel, so a folder that the kernel lacks has none.
         watchable = (parent and self._inodes.holds(parent)) or ("created", folder) in self._queue
-        if watchable and len(self._queue) < _MOST_NOTICES:
+        if kind == "emptied" and (node := nodes.get(path)) and not self._inodes.holds(node):
+            self._fs.settle_folder(node, in_use=False)
+        elif watchable and len(self._queue) < _MOST_NOTICES:
             notice = _Notice(kind, path, is_dir)
             if kind == "deleted":
                 notice.nodes = {p: node for p in (path, *ancestors(path)) if (node := nodes.get(p))}
@@ -89,6 +93,21 @@ class Echo(Observer):
                 self._queue.clear()
                 await trio.sleep(5)
 
+    async def watch_folders(self) -> None:
+        """Find out whether emptied folders are in use.
+
+        The helper has made the kernel drop their names. The kernel then forgets each one, unless a
+        program stands in it, has it open or watches it.
+        """
+        while True:
+            while not self._emptied:
+                await self._probed.wait()
+            nodes, self._emptied = self._emptied, []
+            for _ in range(3):  # Each pause lets what the kernel has sent be read.
+                await trio.sleep(0.03)
+            for node in nodes:
+                self._fs.settle_folder(node, in_use=self._inodes.holds(node))
+
     async def _wait_for_work(self) -> None:
         while not self._queue:
             await self._work.wait()
@@ -111,10 +130,15 @@ class Echo(Observer):
                 async with self._turn:
                     notice = self._current = self._queue.pop(next(iter(self._queue)))
                     path = f"{self._mountpoint}/{notice.path}"
-                    line = json.dumps([self._password, notice.kind, path, notice.is_dir])
+                    found = self._fs.peek(notice.path) if notice.kind == "created" else None
+                    kind = "linked" if found and stat.S_ISLNK(found.mode) else notice.kind
+                    line = json.dumps([self._password, kind, path, notice.is_dir])
                     await helper.stdin.send_all(line.encode() + b"\n")
                     if not await helper.stdout.receive_some():
                         raise OSError("the helper process has ended")
+                if notice.kind == "emptied" and (node := self._fs.nodes.get(notice.path)):
+                    self._emptied.append(node)
+                    self._probed.fire()
         finally:
             helper.kill()
 
@@ -137,7 +161,7 @@ class Echo(Observer):
         if notice.kind != "deleted":
             raise fail(errno.ENOENT)
         node = notice.nodes.get(path)
-        if node is None or node.path is not None:
+        if node is None or (node.path is not None and not node.is_dir):
             node = self._fs.nodes.nameless(notice.is_dir or path != notice.path)
             notice.nodes[path] = node
         return self._remains(node)
@@ -148,9 +172,9 @@ class Echo(Observer):
         return told._replace(valid_until=0)
 
     def getattr(self, node: Node) -> Stat:
-        if node.path is None and self._current.kind != "deleted" and not node.is_dir:
-            raise fail(errno.ESTALE)  # The kernel then looks the name up again.
         found = None if node.path is None else self._fs.peek(node.path)
+        if (found is None or found.node is not node) and self._current.kind != "deleted":
+            raise fail(errno.ESTALE)  # The kernel then looks the name up again.
         return found if found and found.node is node else self._remains(node)
 
     def setattr(self, node: Node) -> Stat:

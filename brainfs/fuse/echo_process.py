@@ -33,15 +33,17 @@ def _is_ours(folder: int, password: str) -> bool:
 def _act(kind: str, name: str, is_dir: bool, folder: int) -> None:
     if kind == "deleted":
         (os.rmdir if is_dir else os.unlink)(name, dir_fd=folder)
-    elif kind == "replaced":
+    elif kind in ("replaced", "emptied", "kept"):
         os.lstat(name, dir_fd=folder)
+    elif kind == "linked":
+        os.symlink(".", name, dir_fd=folder)
     elif is_dir:
         os.mkdir(name, dir_fd=folder)
         time.sleep(0.02)  # Lets recursive watchers add the folder before its files come.
     else:
         if kind == "created":
             os.mknod(name, dir_fd=folder)
-        os.stat(name, dir_fd=folder)  # Makes the kernel drop outdated pages, mapped ones too.
+        os.lstat(name, dir_fd=folder)  # Makes the kernel drop outdated pages, mapped ones too.
         _libc.utimensat(folder, os.fsencode(name), _MTIME_ONLY, _AT_SYMLINK_NOFOLLOW)
         os.close(os.open(name, os.O_WRONLY | os.O_NOFOLLOW, dir_fd=folder))
 

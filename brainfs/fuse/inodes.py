@@ -79,7 +79,9 @@ class Inodes:
         reply.st_blksize = 128 * 1024
         reply.st_blocks = (stat.size + 511) // 512
         reply.st_atime_ns = stat.atime_ns
-        reply.st_mtime_ns = reply.st_ctime_ns = stat.mtime_ns
+        reply.st_mtime_ns = stat.mtime_ns
+        reply.st_ctime_ns = stat.ctime_ns or stat.mtime_ns
+        reply.st_rdev = stat.rdev
         reply.entry_timeout = reply.attr_timeout = max(
             stat.valid_until - trio.current_time() - _TICK, 0.0
         )

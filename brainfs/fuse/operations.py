@@ -231,7 +231,7 @@ class Operations(pyfuse3.Operations):
         if ctx.pid == self.echo.pid:
             return self._inodes.entry(self.echo.make(parent, _text(name), is_dir=False))
         if not stat.S_ISREG(mode):
-            raise fail(errno.EPERM)
+            return self._inodes.entry(await self._fs.mknod(parent, _text(name), mode, rdev, owner))
         flags = os.O_WRONLY | os.O_EXCL
         handle, made = await self._fs.create(
             parent, _text(name), mode, flags, owner, self._program(ctx)
@@ -253,6 +253,8 @@ class Operations(pyfuse3.Operations):
         self, parent_inode: InodeT, name: FileNameT, target: FileNameT, ctx: RequestContext
     ) -> EntryAttributes:
         parent, owner = self._node(parent_inode), Owner(ctx.uid, ctx.gid)
+        if ctx.pid == self.echo.pid:
+            return self._inodes.entry(self.echo.make(parent, _text(name), is_dir=False))
         return self._inodes.entry(await self._fs.symlink(parent, _text(name), target, owner))
 
     @_answers

@@ -50,6 +50,7 @@ class Session:
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.echo.run)
+                nursery.start_soon(self.echo.watch_folders)
                 nursery.start_soon(self._callers.watch_signals)
                 nursery.start_soon(self._callers.watch_ends)
                 await pyfuse3.main(min_tasks=1, max_tasks=_MOST_REQUESTS)

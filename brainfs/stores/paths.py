@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from brainfs.stores.errors import Invalid, NameTooLong
 
 MAX_NAME = 255
-MAX_PATH = 3072
+MAX_PATH = 4095
+# The file at the root in which mounts share symlinks, executable bits and empty folders.
+FACTS = "_brainfs.jsonl"
 # Brain servers hide these from listings. Files with the first can still be used by name, which is
 # how a large one is uploaded out of sight.
 UPLOAD_PREFIX = ".brain-tmp-"
@@ -19,7 +21,7 @@ _SERVER_INDEXES = frozenset(
 )
 
 
-def check_path(path: str) -> None:
+def check_path(path: str, longest: int = MAX_PATH) -> None:
     """Raise `Invalid` unless the protocol can carry `path`."""
     try:
         raw = path.encode()
@@ -27,8 +29,8 @@ def check_path(path: str) -> None:
         raise Invalid(f"{path!r} is not valid UTF-8") from None
     if b"\\" in raw or b"\0" in raw:
         raise Invalid(f"{path!r} holds a backslash or a NUL")
-    if len(raw) > MAX_PATH:
-        raise NameTooLong(f"the path is longer than {MAX_PATH} bytes")
+    if len(raw) > longest:
+        raise NameTooLong(f"the path is longer than {longest} bytes")
     for name in raw.split(b"/"):
         if name in (b"", b".", b".."):
             raise Invalid(f"{path!r} is not a canonical relative path")

@@ -6,26 +6,29 @@ import logging
 import os
 import shutil
 import stat
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 import trio
-from msgspec.structs import replace
 
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import check_path, is_below, is_reserved, is_server_index, join
+from brainfs.stores.paths import FACTS, check_path, is_below, is_reserved, is_server_index, join
+from brainfs.stores.tasks import together
+from brainfs.vfs.edits.attributes import Attributes
 from brainfs.vfs.edits.drafts import Drafts
+from brainfs.vfs.edits.factsfile import FactsFile
 from brainfs.vfs.edits.files import Files
 from brainfs.vfs.edits.handles import OpenFiles, Standing
 from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.links import Links
 from brainfs.vfs.edits.namespace import Namespace
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.rebase import Rebaser
-from brainfs.vfs.edits.records import Attr, Change, Content
+from brainfs.vfs.edits.records import Change, Content
+from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import (
@@ -46,6 +49,7 @@ from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
 from brainfs.vfs.sending.sender import Sender
+from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.waiting import Until
 
 log = logging.getLogger(__name__)
@@ -74,23 +78,32 @@ class CachedFilesystem(Filesystem):
         self.link = link = Link(store)
         self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
         pool.find_leftovers()
-        self._overlay = overlay = Overlay(journal, settings, followers)
+        self._overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
+        shapes = Shapes(settings, overlay, store.disk)
         self._pending = pending = Pending()
         nodes, observer = self.nodes, self.observers
-        self.view = view = View(settings, nodes, overlay, known, pool)
+        self.view = view = View(settings, nodes, overlay, shapes, known, pool)
         self._reads = reads = Reads()
         self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
-        updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
+        self._updates = updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
         self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
         self._rebaser = rebaser = Rebaser(view, overlay, reads, pool)
         self._drafts = drafts = Drafts(
             settings, view, overlay, pending, opened, reads, rebaser, pool, observer
         )
-        self._files = Files(view, opened, drafts, reads, replica, pool)
+        self._files = Files(view, overlay, opened, drafts, reads, replica, pool)
+        self._attributes = Attributes(settings, view, overlay, shapes, replica, observer)
+        self._facts = FactsFile(
+            settings, view, overlay, shapes, pending, known.freshness, replica, updates, pool
+        )
+        self._links = Links(view, overlay, self._look)
+        self._sharer = Sharer(settings, view, overlay, shapes, self._facts, replica, link)
         self._names = Namespace(
             settings,
             view,
             overlay,
+            shapes,
+            self._attributes,
             pending,
             drafts,
             opened,
@@ -99,8 +112,11 @@ class CachedFilesystem(Filesystem):
             nodes,
             replica,
             observer,
+            store.traits.longest_path,
         )
-        self._sender = sender = Sender(view, overlay, journal, pending, replica, link, updates)
+        self._sender = sender = Sender(
+            view, overlay, journal, pending, replica, link, updates, self._sharer
+        )
         self.outbox, self.waiter = sender.outbox, sender.waiter
 
     @classmethod
@@ -110,14 +126,15 @@ class CachedFilesystem(Filesystem):
     ) -> AsyncIterator["CachedFilesystem"]:
         async with trio.open_nursery() as nursery:
             fs = cls(store, journal, settings, nursery)
-            for task in (fs.link.run, *fs.replica.tasks(), fs._do_chores):
+            for task in (fs.link.run, *fs.replica.tasks(), fs._facts.run, fs._do_chores):
                 nursery.start_soon(_keep_running, task)
             if not settings.read_only:
                 fs._names.undo_interrupted_saves()
                 for task in fs._sender.tasks:
                     nursery.start_soon(_keep_running, task)
             try:
-                yield fs
+                with fs.followers.joined_by(fs._facts):
+                    yield fs
             finally:
                 nursery.cancel_scope.cancel()
                 fs.replica.save()
@@ -129,7 +146,13 @@ class CachedFilesystem(Filesystem):
 
     async def _look(self, path: str) -> None:
         if origin := self.view.to_check(path):
-            await self.replica.look(origin)
+            await self._with_facts(self.replica.look, origin)
+
+    async def _with_facts(self, look: Callable[[str], Awaitable[None]], path: str) -> None:
+        if self._facts.is_fresh():
+            await look(path)
+        else:
+            await together(lambda: look(path), self._facts.refresh)
 
     async def _do_chores(self) -> None:
         pool = self.pool
@@ -190,8 +213,8 @@ class CachedFilesystem(Filesystem):
 
     def _child(self, parent: Node, name: str) -> str:
         path = join(parent.live_path(), name)
-        check_path(path)
-        if is_reserved(name):
+        check_path(path, self.link.store.traits.longest_path)
+        if is_reserved(name) or path == FACTS:
             raise Invalid(f"{name!r} is a name that brain servers keep for themselves")
         return path
 
@@ -210,27 +233,41 @@ class CachedFilesystem(Filesystem):
         found = None if node.path is None else self.peek(node.path)
         if found and found.node is node:
             return found
-        if file is None:
-            raise fail(errno.ESTALE)
-        return file.stat()
+        if file:
+            return file.stat()
+        if node.is_dir and node.path is not None:  # A program may still stand in it.
+            return self.view.other_stat(node.path, "dir")
+        if isinstance(node.remains, Stat):
+            return node.remains
+        raise fail(errno.ESTALE)
+
+    def settle_folder(self, node: Node, *, in_use: bool) -> None:
+        self._updates.settle_folder(node, in_use=in_use)
 
     async def listdir(self, node: Node) -> list[str]:
-        await self.replica.look_inside(node.live_path())
+        await self._with_facts(self.replica.look_inside, node.live_path())
         names = self.view.names(node.live_path())
         return names if node.path else [name for name in names if not is_server_index(name)]
 
     async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle:
-        if flags & os.O_ACCMODE != os.O_RDONLY:
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
             self._check_writable()
         elif self.settings.prefetch and node.path:
             self.replica.note_open(node.path)
-        return await self._files.open(await self.getattr(node), flags, program)
+        handle = await self._files.open(shown := await self.getattr(node), flags, program)
+        if flags & os.O_TRUNC and program.uid:
+            self._attributes.drop_privileges(
+                self.peek(node.path or "") if shown.mode & 0o6000 else None
+            )
+        return handle
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:
         return self._files.read(handle, offset, length)
 
     async def write(self, handle: Handle, offset: int | None, data: bytes) -> None:
         await self._files.write(handle, offset, data)
+        if handle.direct and handle.program.uid and handle.node.path:
+            self._attributes.drop_privileges(self.peek(handle.node.path))
 
     def flush(self, handle: Handle) -> None:
         if handle.changed:
@@ -243,10 +280,14 @@ class CachedFilesystem(Filesystem):
         self._reads.forget_program(key)
 
     async def readlink(self, node: Node) -> bytes:
-        body = self.view.body(node.live_path())
-        if body is None:
+        await self._look(node.live_path())
+        path = node.live_path()
+        link = self.view.link(path)
+        if link is None or link.target != node.variant:
             raise fail(errno.ESTALE)
-        return body.read(0, body.size)
+        if not await self._links.may_follow(path, link):
+            raise fail(errno.EACCES)
+        return link.target
 
     async def fsync(self, node: Node, program: Program = UNSEEN) -> None:
         file = self._open_files.get(node)
@@ -281,7 +322,18 @@ class CachedFilesystem(Filesystem):
                 if path not in writing and overlay.successors.get(path) not in writing
             )
 
+        def facts() -> Iterable[Change]:
+            return [overlay.changes[FACTS]] if FACTS in overlay.changes else []
+
+        self._sharer.flush()
         await self.waiter.send(closed, lambda path: is_below(path, folder), until)
+        # Some links and modes wait for the files around them, and tidying up waits for those.
+        for _ in range(2):
+            self._sharer.flush()
+            if until is not Until.SAVED:
+                await self._facts.compact()
+            if FACTS in overlay.changes:
+                await self.waiter.send(facts, lambda _: True, until)
 
     def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
         """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
@@ -298,6 +350,8 @@ class CachedFilesystem(Filesystem):
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""
         self._drafts.close_all()
+        if not self.settings.read_only:
+            self._sharer.flush()
 
     def _check_writable(self) -> None:
         if self.settings.read_only:
@@ -310,17 +364,6 @@ class CachedFilesystem(Filesystem):
         if self.view.kind(path):
             raise fail(errno.EEXIST)
         return path
-
-    def _new_attr(self, mode: int, owner: Owner, *, is_dir: bool = False) -> Attr:
-        mode = stat.S_IMODE(mode)
-        foreign = owner.uid not in (self.settings.uid, os.getuid())
-        return Attr(
-            mode=None if mode == self.settings.default_mode(is_dir) else mode,
-            uid=owner.uid if foreign else None,
-            gid=owner.gid if foreign else None,
-            mtime_ns=time.time_ns() if is_dir else None,
-            folder=is_dir,
-        )
 
     async def create(
         self,
@@ -335,9 +378,9 @@ class CachedFilesystem(Filesystem):
         if found and not flags & os.O_EXCL:  # ESTALE makes the kernel look again, and open it.
             raise fail(errno.ESTALE)
         path = self._vacant(parent, name)
-        attr = self._new_attr(mode, owner)
+        attr = self._attributes.new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
         if flags & os.O_APPEND and path not in self._overlay.changes:
-            self._names.add(path, replace(attr, mtime_ns=time.time_ns()), Content(path, EMPTY))
+            self._names.add(path, attr, Content(path, EMPTY))
             found = self._stat(path)
             return self._files.create(found, flags, program), found
         start = self._names.start_of(path, program)
@@ -349,15 +392,17 @@ class CachedFilesystem(Filesystem):
 
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        self._names.add(path, self._new_attr(mode, owner, is_dir=True))
+        self._names.add(path, self._attributes.new(path, stat.S_IFDIR | stat.S_IMODE(mode), owner))
         return self._stat(path)
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        if not self._overlay.has_local_name(path) or self.view.base(path):
-            raise fail(errno.EPERM)
-        attr = replace(self._new_attr(0o777, owner), symlink=True, mtime_ns=time.time_ns())
-        self._names.add(path, attr, Content(None, self.pool.store(target)))
+        self._names.add(path, self._attributes.new(path, stat.S_IFLNK, owner, target=target))
+        return self._stat(path)
+
+    async def mknod(self, parent: Node, name: str, mode: int, rdev: int, owner: Owner) -> Stat:
+        path = self._vacant(parent, name)
+        self._names.add(path, self._attributes.new(path, mode, owner, rdev=rdev))
         return self._stat(path)
 
     async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:
@@ -369,13 +414,13 @@ class CachedFilesystem(Filesystem):
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
-        await self.replica.look_below(self._child(parent, name))
+        await self._with_facts(self.replica.look_below, self._child(parent, name))
         path = self._child(parent, name)
         if not self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.ENOTDIR)
         if self.view.names(path):
             raise fail(errno.ENOTEMPTY)
-        self._names.rmdir(path)
+        self._names.remove(path)
 
     async def rename(
         self,
@@ -391,7 +436,7 @@ class CachedFilesystem(Filesystem):
         view = self.view
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if view.kind(path) == "dir":
-                await self.replica.look_below(path)
+                await self._with_facts(self.replica.look_below, path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:
@@ -410,23 +455,8 @@ class CachedFilesystem(Filesystem):
         if update.size is not None:
             await self._files.truncate(await self.getattr(node), update.size, handle)
         shown = await self.getattr(node)
-        if node.path is None or self.view.kind(node.path) is None:
-            return shown
-        path, overlay = node.path, self._overlay
-        attr = overlay.attr(path)
-        if update.mode is not None:
-            attr = replace(attr, mode=stat.S_IMODE(update.mode))
-        if update.uid not in (None, shown.uid) or update.gid not in (None, shown.gid):
-            attr = replace(
-                attr,
-                uid=attr.uid if update.uid is None else update.uid,
-                gid=attr.gid if update.gid is None else update.gid,
-            )
-        if update.mtime_ns is not None or update.atime_ns is not None:
-            mtime = shown.mtime_ns if update.mtime_ns is None else update.mtime_ns
-            atime = attr.atime_ns if update.atime_ns is None else update.atime_ns
-            attr = replace(attr, mtime_ns=mtime, atime_ns=atime, version=self.replica.file(path))
-            if draft := overlay.drafts.get(path):
-                draft.mtime_ns = mtime
-        overlay.apply({}, {path: attr})
-        return self._stat(path)
+        if node.path is not None and self.view.kind(node.path):
+            self._attributes.set(shown, update)
+        elif file := self._open_files.get(node):
+            self._attributes.set_nameless(file, update)
+        return await self.getattr(node)

@@ -25,6 +25,7 @@ class Program(NamedTuple):
     process: int
     group: int
     name: str = ""
+    uid: int = 0
 
     @property
     def keys(self) -> tuple[int, int]:
@@ -34,7 +35,7 @@ class Program(NamedTuple):
 
 def unseen_program(uid: int) -> Program:
     """All of a user's programs whose pid cannot be seen count as one."""
-    return Program(2**32 + uid, 2**32 + uid)
+    return Program(2**32 + uid, 2**32 + uid, "", uid)
 
 
 UNSEEN = unseen_program(os.getuid())
@@ -92,6 +93,8 @@ class Stat(NamedTuple):
     gid: int
     # The trio time until which the kernel may reuse this.
     valid_until: float
+    ctime_ns: int = 0
+    rdev: int = 0
 
 
 class Owner(NamedTuple):
@@ -140,8 +143,9 @@ class Handle:
         return self.appends and not self.reads
 
 
-# "replaced" says that the name has another node now, which is nothing that watchers hear of.
-NoticeKind = Literal["created", "modified", "deleted", "replaced"]
+# Watchers hear nothing of the last three. "replaced" says that the name has another node now,
+# "emptied" that a folder has lost its last file, and "kept" that it stays all the same.
+NoticeKind = Literal["created", "modified", "deleted", "replaced", "emptied", "kept"]
 
 
 class Observer:
@@ -240,6 +244,9 @@ class Filesystem(ABC):
     def flush(self, handle: Handle) -> None:  # noqa: B027
         """Put what was written into the journal."""
 
+    def settle_folder(self, node: Node, *, in_use: bool) -> None:  # noqa: B027
+        """Answers an "emptied" notice: whether a program is in the folder or watches it."""
+
     def forget_program(self, key: int) -> None:  # noqa: B027
         """A process or a process group has ended. `key` is one of its `Program.keys`."""
 
@@ -268,6 +275,10 @@ class Filesystem(ABC):
         raise fail(errno.EROFS)
 
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
+        raise fail(errno.EROFS)
+
+    async def mknod(self, parent: Node, name: str, mode: int, rdev: int, owner: Owner) -> Stat:
+        """Make a FIFO, a socket or a device node."""
         raise fail(errno.EROFS)
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:

@@ -8,7 +8,7 @@ from brainfs.stores.paths import is_below
 
 
 class Node:
-    __slots__ = ("ino", "is_dir", "mtime_ns", "paged", "path", "skew")
+    __slots__ = ("ino", "is_dir", "mtime_ns", "paged", "path", "remains", "skew", "variant")
 
     def __init__(self, ino: int, path: str | None, is_dir: bool) -> None:
         self.ino = ino
@@ -21,6 +21,10 @@ class Node:
         self.paged: object = None
         # Added to the mtime when the content changed and the store's mtime did not.
         self.skew = 0
+        # What else sets it apart from another node at its path: a link's target, or a type.
+        self.variant: object = 0
+        # For a removed folder or special file that a program may still hold: its last `Stat`.
+        self.remains: object = None
 
     def live_path(self) -> str:
         """ESTALE makes the kernel drop its entry and look the name up again."""
@@ -41,11 +45,12 @@ class Nodes:
     def all(self) -> list[Node]:
         return list(self._by_path.values())
 
-    def ensure(self, path: str, is_dir: bool) -> Node:
+    def ensure(self, path: str, is_dir: bool, variant: object = 0) -> Node:
         node = self._by_path.get(path)
-        if node is None or node.is_dir != is_dir:
+        if node is None or node.is_dir != is_dir or node.variant != variant:
             self.detach(path)
             node = self._by_path[path] = Node(next(self._numbers), path, is_dir)
+            node.variant = variant
         return node
 
     def nameless(self, is_dir: bool) -> Node:

@@ -1,6 +1,7 @@
 """inotify and `tail -f` on changes that were made elsewhere."""
 
 import contextlib
+import os
 import subprocess
 import time
 
@@ -46,8 +47,7 @@ def test_nothing_is_written_back_and_own_writes_are_heard_once(via, remote, prox
         remote.put("new/f", b"kept")
         wait_for(lambda: "CREATE,ISDIR new" in heard())
         remote.delete("d/old")
-        wait_for(lambda: "DELETE,ISDIR d" in heard())
-        assert "DELETE old" in heard()
+        wait_for(lambda: "DELETE old" in heard())
         mount.sync()
         assert {request.method for request in proxy.requests} == {"GET"}
         mount.sh("echo x > own; sync .; cat own")
@@ -55,6 +55,19 @@ def test_nothing_is_written_back_and_own_writes_are_heard_once(via, remote, prox
         own = [line for line in heard() if line.endswith("own")]
         assert own == ["CREATE own", "MODIFY own", "CLOSE_WRITE,CLOSE own"]
     assert remote.files() == {"new/f": b"kept", "own": b"x\n"}
+
+
+def test_a_watcher_hears_a_folder_go_and_a_link_come(via, remote, tmp_path):
+    mount, other = via(**{"d/old": b"x"}), via()
+    wait_for(lambda: mount.status()["events"])
+    assert os.listdir(mount / "d") == ["old"]
+    with watching(tmp_path, mount.path) as heard:
+        remote.delete("d/old")
+        wait_for(lambda: "DELETE,ISDIR d" in heard())
+        other.sh("ln -s x link; sync .")
+        wait_for(lambda: "CREATE link" in heard())
+        other.sh("rm link; sync .")
+        wait_for(lambda: "DELETE link" in heard())
 
 
 def test_a_watch_on_one_file_hears_it_change_and_go(via, remote, tmp_path):

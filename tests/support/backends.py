@@ -1,6 +1,7 @@
 """Each kind of place that a brain can be mounted from, with a way to look at it directly."""
 
 import secrets
+import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import NotFound
 from brainfs.stores.k2v import Credentials, K2vCatalog
 from brainfs.stores.local import LocalCatalog
-from tests.support.garage import BUCKET
-from tests.support.mounts import tree
+from tests.support.garage import BUCKET, have_garage
+from tests.support.servers import is_hidden
+
+K2V_KINDS = ["k2v-standin", *(["garage"] if have_garage() else [])]
 
 
 @dataclass
@@ -66,6 +69,8 @@ class DiskBrain:
     def put(self, path, data):
         scratch = self._file(path).with_name(".brain-tmp-test")
         scratch.write_bytes(data)
+        if (self.folder / path).exists():
+            shutil.copymode(self.folder / path, scratch)
         scratch.replace(self.folder / path)
 
     def append(self, path, data):
@@ -88,7 +93,13 @@ class DiskBrain:
         return sorted(self.files())
 
     def files(self):
-        return tree(self.folder)
+        files = (p for p in self.folder.rglob("*") if p.is_file() and not p.is_symlink())
+        paths = (str(file.relative_to(self.folder)) for file in files)
+        return {
+            path: data
+            for path in paths
+            if not is_hidden(path) and (data := self.get(path)) is not None
+        }
 
 
 class StoreBrain:
@@ -130,10 +141,13 @@ class StoreBrain:
             return None
 
     def paths(self):
-        return sorted(entry.path for entry in self.call(lambda store: store.walk("")))
+        return sorted(entry.path for entry in self.call(self._documents))
+
+    async def _documents(self, store):
+        return [entry for entry in await store.walk("") if not is_hidden(entry.path)]
 
     def files(self):
         async def everything(store):
-            return await store.read_many(await store.walk(""))
+            return await store.read_many(await self._documents(store))
 
         return self.call(everything)

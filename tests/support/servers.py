@@ -21,8 +21,8 @@ BRAINFS = [sys.executable, "-m", "brainfs"]
 
 
 def is_hidden(path):
-    """Scratch files and a server's own index, which some servers list and others do not."""
-    return any(name.startswith((".brain-", ".search.db")) for name in path.split("/"))
+    """What is no document: scratch files, what mounts share, and a server's own index."""
+    return any(name.startswith((".brain-", ".search.db", "_brainfs.")) for name in path.split("/"))
 
 
 def free_port():

@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import time
 from collections.abc import Iterable, Mapping
 
 import trio
@@ -10,6 +9,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_below
+from brainfs.vfs import clock
 from brainfs.vfs.edits.edit import Action, State
 from brainfs.vfs.edits.handles import OpenFile, OpenFiles, Standing
 from brainfs.vfs.edits.merging import is_binary
@@ -67,7 +67,10 @@ class Drafts:
         other = self._open.at(file.path)
         if other and other is not file:
             self.freeze(other)
-        file.content = draft = self.place(file.path, content)
+        attr, shown = self._overlay.attr(file.path), self._view.stat(file.path)
+        # Without a time of its own, the atime would follow the mtime.
+        attrs = {file.path: replace(attr, atime_ns=shown.atime_ns)} if shown else {}
+        file.content = draft = self.place(file.path, content, attrs)
         if file.standing is not Standing.CURRENT:
             if other and other.content is not None:
                 self._open.supersede(other)
@@ -92,7 +95,7 @@ class Drafts:
             content = replace(content, appended_at=old.size)
         content = replace(content, data=self._pool.extend(old, data))
         revised = overlay.revise(path, content, self._view.base(path))
-        overlay.apply({path: revised}, {path: self._touched(path, time.time_ns())})
+        overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
         read = reads.last(program, path)
         reads.appended[path] += len(data)
         # A program knows the lines that it has added to what it read.
@@ -101,7 +104,23 @@ class Drafts:
             reads.note_written(program, path, reads.seen(path, body), editor=False)
 
     def _touched(self, path: str, mtime_ns: int) -> Attr:
-        return replace(self._overlay.attr(path), mtime_ns=mtime_ns, version=None)
+        attr = self._overlay.attr(path)
+        ctime_ns = max(
+            attr.ctime_ns or 0,
+            clock.now_ns()
+            if path not in self._overlay.drafts
+            else self._overlay.drafts[path].ctime_ns,
+        )
+        shown = self._view.stat(path) if attr.atime_ns is None else None
+        atime_ns = shown.atime_ns if shown else attr.atime_ns
+        return replace(
+            attr,
+            mtime_ns=mtime_ns,
+            ctime_ns=ctime_ns,
+            atime_ns=atime_ns,
+            version=None,
+            is_written=True,
+        )
 
     def flush(self, file: OpenFile) -> None:
         """A `close`. A file that has only been emptied waits for its last one."""

@@ -2,16 +2,18 @@
 
 import errno
 import os
-import time
 
 import trio
 from cachetools import TTLCache
 
 from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.vfs import clock
+from brainfs.vfs.edits.databases import is_written_elsewhere
 from brainfs.vfs.edits.drafts import Drafts
 from brainfs.vfs.edits.edit import Action
 from brainfs.vfs.edits.handles import OpenFile, OpenFiles, Standing
 from brainfs.vfs.edits.merging import is_binary
+from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import UNSEEN, Handle, Program, Stat, fail
@@ -27,6 +29,7 @@ class Files:
     def __init__(
         self,
         view: View,
+        overlay: Overlay,
         open_files: OpenFiles,
         drafts: Drafts,
         reads: Reads,
@@ -34,6 +37,7 @@ class Files:
         pool: BlobPool,
     ) -> None:
         self._view = view
+        self._overlay = overlay
         self._open = open_files
         self._drafts = drafts
         self._reads = reads
@@ -69,13 +73,15 @@ class Files:
         handle = Handle.for_flags(shown.node, flags, program)
         file = self._open.attach(shown, handle)
         try:
-            truncates = handle.writes and flags & os.O_TRUNC
+            truncates = flags & os.O_TRUNC
             if not truncates and not handle.only_appends:
                 await self._load(file, handle)
             if file.standing in (Standing.FOLLOWING, Standing.SUPERSEDED):
                 self._send_back(file, program)
             elif self._sent_back:
                 self._sent_back.pop((program.process, file.path), None)
+            if handle.writes and handle.reads and not truncates:
+                self._check_database(file)
             if truncates:
                 start = self._reads.last(program, file.path)
                 self._empty(file, handle, start)
@@ -85,6 +91,10 @@ class Files:
             self._open.detach(handle)
             raise
         return handle
+
+    def _check_database(self, file: OpenFile) -> None:
+        if is_written_elsewhere(file.path, file.content, self._overlay, self._replica):
+            raise fail(errno.EROFS)
 
     def _send_back(self, file: OpenFile, program: Program) -> None:
         """Only an outdated entry in the kernel leads to a superseded file."""
@@ -197,7 +207,7 @@ class Files:
         if current and in_step:
             self._open.catch_up(current, appended_here=True)
         if file is not current:
-            file.shown = file.shown._replace(mtime_ns=time.time_ns())
+            file.shown = file.shown._replace(mtime_ns=clock.now_ns())
             if file.standing is Standing.SUPERSEDED and isinstance(file.content, Body):
                 file.content = Body(file.content.head, self._pool.extend(file.content.tail, data))
         self._after(file, handle, Action.JOURNAL)
@@ -212,6 +222,7 @@ class Files:
         content = file.content or Body(EMPTY)
         if isinstance(content, Draft):
             return content
+        self._check_database(file)
         start = self._earlier_read(file, handle)
         body = start.body if start else None
         # Databases are written in place under locks, at offsets that hold in every version.

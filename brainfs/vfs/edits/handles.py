@@ -57,8 +57,9 @@ class OpenFile:
         """Describe it as its handles have it, whatever its path shows."""
         content = self.content
         mtime = content.mtime_ns if isinstance(content, Draft) else self.shown.mtime_ns
+        ctime = max(self.shown.ctime_ns, content.ctime_ns if isinstance(content, Draft) else 0)
         size = self.shown.size if content is None else content.size
-        return self.shown._replace(size=size, mtime_ns=mtime, valid_until=0)
+        return self.shown._replace(size=size, mtime_ns=mtime, ctime_ns=ctime, valid_until=0)
 
 
 class OpenFiles:

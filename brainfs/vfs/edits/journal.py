@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from brainfs.vfs.edits.followups import Followup
 from brainfs.vfs.edits.records import Attr, Change, Step
@@ -88,6 +89,23 @@ class Journal:
         if tally.isdigit() and int(tally) > self._commits:
             self._keep_remains(int(tally) - self._commits)
         self._count()
+        self._upgrade_links()
+
+    def _upgrade_links(self) -> None:
+        """Format 1 kept a symlink as a change whose content is its target."""
+        saved = self.saved
+        links: dict[str, Attr] = {}
+        for path, attr in saved.attrs.items():
+            change = saved.changes.get(path)
+            if attr.symlink and change and change.data and change.data.intact():
+                links[path] = replace(
+                    attr, symlink=False, target=change.data.whole(), sharing="private"
+                )
+        self.write(dict.fromkeys(links), links)
+        saved.attrs |= links
+        saved.changes = {
+            path: change for path, change in saved.changes.items() if path not in links
+        }
 
     @staticmethod
     def exists(folder: Path) -> bool:

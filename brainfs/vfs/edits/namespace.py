@@ -1,20 +1,23 @@
 """Making, removing and moving names, each as one journal entry. Nothing here waits."""
 
-import errno
-import time
+import stat
 
 from msgspec.structs import replace
 
 from brainfs.stores.paths import check_path, join, split
+from brainfs.vfs import clock
+from brainfs.vfs.edits.attributes import Attributes
 from brainfs.vfs.edits.drafts import Drafts
+from brainfs.vfs.edits.facts import FOLDER
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.pending import Pending, delay_for
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.rebase import Rebaser
 from brainfs.vfs.edits.records import Attr, Change, Content
+from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import UNSEEN, Observer, Program, Settings, fail
+from brainfs.vfs.interface import UNSEEN, Observer, Program, Settings, Stat
 from brainfs.vfs.nodes import Node, Nodes
 from brainfs.vfs.replica.blobs import Body
 from brainfs.vfs.replica.replica import Replica
@@ -26,6 +29,8 @@ class Namespace:
         settings: Settings,
         view: View,
         overlay: Overlay,
+        shapes: Shapes,
+        attributes: Attributes,
         pending: Pending,
         drafts: Drafts,
         open_files: OpenFiles,
@@ -34,10 +39,13 @@ class Namespace:
         nodes: Nodes,
         replica: Replica,
         observer: Observer,
+        longest_path: int,
     ) -> None:
         self._settings = settings
         self._view = view
         self._overlay = overlay
+        self._shapes = shapes
+        self._attributes = attributes
         self._pending = pending
         self._drafts = drafts
         self._open_files = open_files
@@ -46,6 +54,7 @@ class Namespace:
         self._nodes = nodes
         self._replica = replica
         self._observer = observer
+        self._longest_path = longest_path
 
     def start_of(self, path: str, program: Program, source: Node | None = None) -> Seen | None:
         """The version that a file which `program` makes at `path`, or moves there, goes on from."""
@@ -55,27 +64,37 @@ class Namespace:
 
     def touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
-        folder, overlay = split(path)[0], self._overlay
-        attr = replace(overlay.attr(folder), mtime_ns=time.time_ns())
-        if leaving and folder and not attr.folder:
-            untouched = self._replica.count(folder) - overlay.changed.count_below(folder)
-            if max(untouched, overlay.present.count_below(folder)) <= leaving:
-                attr = replace(attr, folder=True)
+        folder, overlay, shapes = split(path)[0], self._overlay, self._shapes
+        now, attr = clock.now_ns(), overlay.attr(folder)
+        if attr.atime_ns is None or (shapes.disk and not attr.decides):
+            attr = replace(attr, atime_ns=self._view.other_stat(folder, "dir").atime_ns)
+        attr = replace(attr, mtime_ns=now, ctime_ns=now, gone=False, target=None)
+        untouched = self._replica.count(folder) - overlay.changed.count_below(folder)
+        is_emptied = max(untouched, overlay.present.count_below(folder)) <= leaving or attr.folder
+        is_filled = shapes.facts.get(folder) == FOLDER or folder in self._view.in_use
+        if shapes.disk or (folder and ((leaving and is_emptied) or is_filled)):
+            attr = shapes.stated(folder, replace(attr, folder=True))
         return {folder: attr}
 
     def add(self, path: str, attr: Attr, content: Content | None = None) -> None:
-        """Make a folder, or a file whose content is known."""
+        """Make a folder, a link, a special file, or a file whose content is known."""
         changes = {}
         if content:
             changes[path] = self._overlay.revise(path, content, self._view.base(path))
         self._overlay.apply(changes, {path: attr, **self.touch_parent(path)})
+        if attr.folder:
+            self._overlay.new_folders[path] = True
 
     def unlink(self, path: str, program: Program) -> None:
         view, overlay = self._view, self._overlay
-        body = view.body(path)
-        old = overlay.changes.get(path)
+        if view.kind(path) != "file":
+            self.remove(path)
+            return
+        body, old = view.body(path), overlay.changes.get(path)
         change = replace(overlay.revise(path, None, view.base(path, blind=True)), came_from=None)
-        attrs = {path: None, **self.touch_parent(path, leaving=1)}
+        attrs = {path: self._shapes.removed(path), **self.touch_parent(path, leaving=1)}
+        for folder in view.repositories.implied_by(path):
+            attrs[folder] = self._shapes.stated(folder, replace(overlay.attr(folder), folder=True))
         self._rebaser.note_removal(path, program)
         overlay.apply({path: change}, attrs, drafts={path: None})
         self._open_files.unlink(path, body)
@@ -84,48 +103,74 @@ class Namespace:
         if old and old.came_from:
             self._pending.add(old.came_from)
 
-    def rmdir(self, path: str) -> None:
-        self._overlay.apply({}, {path: None, **self.touch_parent(path, leaving=1)})
+    def remove(self, path: str) -> None:
+        """Remove an empty folder, a link or a special file."""
+        shown = self._view.stat(path)
+        self._overlay.apply(
+            {}, {path: self._shapes.removed(path), **self.touch_parent(path, leaving=1)}
+        )
+        self._forget(path, shown)
+
+    def _forget(self, path: str, shown: Stat | None) -> None:
+        self._view.in_use.discard(path)
+        self._view.repositories.note_removed(path)
+        if shown and not stat.S_ISREG(shown.mode):
+            shown.node.remains = shown._replace(valid_until=0)
         self._nodes.detach(path)
+
+    def _moved_attr(self, source: str, target: str, shown: Stat) -> Attr:
+        attr = self._attributes.held(shown)
+        attr = replace(attr, version=None, like=attr.like or (source if attr.folder else None))
+        if (
+            self._shapes.disk
+            and (shape := self._shapes.on_disk(source))
+            and attr.sharing != "unshared"
+        ):
+            attr = replace(attr, uid=shape.uid if attr.uid is None else attr.uid)
+            attr = replace(attr, gid=shape.gid if attr.gid is None else attr.gid)
+        is_private = bool(attr.special) or (
+            not attr.folder and self._overlay.has_local_name(target)
+        )
+        return self._shapes.stated(target, attr, is_private=is_private)
 
     def rename(self, source: str, target: str, program: Program) -> None:
         view, overlay = self._view, self._overlay
-        is_dir = view.kind(source) == "dir"
-        files, folders = self._contents(source) if is_dir else ([source], [])
-        moves = {path: target + path[len(source) :] for path in (*files, *folders)}
+        kind, replaced = view.kind(source), view.stat(target)
+        is_dir, is_file = kind == "dir", kind == "file"
+        files, others = self._contents(source)
+        moves = {path: target + path[len(source) :] for path in (*files, *others)}
         for path in moves.values():
-            check_path(path)
-        if overlay.attr(source).symlink and not overlay.has_local_name(target):
-            raise fail(errno.EPERM)
+            check_path(path, self._longest_path)
         writing = [path for path in files if path in overlay.drafts or path in self._pending.held]
         for file in filter(None, map(self._open_files.at, writing)):
             self._drafts.freeze(file)
         old_body, old_change = view.body(target), overlay.changes.get(target)
         changes: dict[str, Change] = {}
-        attrs: dict[str, Attr | None] = dict.fromkeys(moves)
+        attrs = {path: self._shapes.removed(path) for path in moves}
+        for path, new in moves.items():
+            if shown := view.stat(path):
+                attrs[new] = self._moved_attr(path, new, shown)
+        attrs[target] = replace(attrs[target] or NO_ATTR, ctime_ns=clock.now_ns())
         for path in files:
-            changes |= self._move(path, moves[path])
-            shown = view.stat(path)
-            mtime = shown.mtime_ns if shown else None
-            attrs[moves[path]] = replace(overlay.attr(path), mtime_ns=mtime, version=None)
-            if (moved := changes[moves[path]]) and moved.is_noop:
-                version = self._replica.file(moved.path)
-                attrs[moved.path] = replace(attrs[moved.path] or NO_ATTR, version=version)
-        attrs |= {moves[path]: overlay.attr(path) for path in folders}
+            changes |= self._move(path, new := moves[path])
+            if changes[new].is_noop:
+                attrs[new] = replace(attrs[new] or NO_ATTR, version=self._replica.file(new))
+        if not is_file and view.kind(target) == "file":
+            gone = overlay.revise(target, None, view.base(target, blind=True))
+            changes[target] = replace(gone, came_from=None)
         attrs |= self.touch_parent(target) | self.touch_parent(source, leaving=len(moves))
-        seen, copies = (None, {}) if is_dir else self._as_edit(source, target, program, changes)
-        if not is_dir:
-            is_backup = (
-                target.endswith("~")
-                and not source.endswith("~")
-                and self._settings.is_editor(program)
-            )
+        seen, copies = self._as_edit(source, target, program, changes) if is_file else (None, {})
+        if is_file:
+            is_backup = target.endswith("~") and not source.endswith("~")
+            is_backup = is_backup and self._settings.is_editor(program)
             changes[target] = replace(changes[target], backup_of=source if is_backup else None)
             self._rebaser.note_removal(source, program)
         overlay.apply(changes | copies, attrs, drafts={target: None})
         if not is_dir:
             self._open_files.unlink(target, old_body)
             self._drafts.note_written(program, target, seen, copies)
+        self._forget(target, replaced)
+        view.in_use -= moves.keys()
         self._open_files.move(source, target)
         self._nodes.move(source, target, is_dir)
         for path in changes:
@@ -161,13 +206,16 @@ class Namespace:
         return seen, copies
 
     def _contents(self, top: str) -> tuple[list[str], list[str]]:
+        """The files at and below `top`, and everything else there."""
         files: list[str] = []
-        folders = [top]
-        for folder in folders:  # Also visits the folders added here.
-            for name in self._view.names(folder):
-                path = join(folder, name)
-                (folders if self._view.kind(path) == "dir" else files).append(path)
-        return files, folders
+        others: list[str] = []
+        paths = [top]
+        for path in paths:  # Also visits the paths added here.
+            kind = self._view.kind(path)
+            (files if kind == "file" else others).append(path)
+            if kind == "dir":
+                paths += [join(path, name) for name in self._view.names(path)]
+        return files, others
 
     def _move(self, source: str, target: str) -> dict[str, Change]:
         view, overlay = self._view, self._overlay

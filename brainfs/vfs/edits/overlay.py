@@ -5,59 +5,36 @@ Every change of state goes through `apply`, which never awaits, so no task sees 
 
 import contextlib
 import time
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
+import trio
+from cachetools import TTLCache
 from msgspec.structs import replace
 
-from brainfs.stores.paths import ancestors, is_below, split
+from brainfs.stores.paths import FACTS, ancestors
+from brainfs.vfs.edits.census import Census
 from brainfs.vfs.edits.followups import Followup, Followups
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
 from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Draft
 from brainfs.vfs.replica.follower import Followers
+from brainfs.vfs.signal import Signal
 
 NO_ATTR = Attr()
 
 
-class _Census:
-    """A set of paths that can say quickly what it has below a folder."""
-
-    def __init__(self) -> None:
-        self._paths: set[str] = set()
-        self._names: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._totals: Counter[str] = Counter()
-
-    def mark(self, path: str, member: bool) -> None:
-        if member == (path in self._paths):
-            return
-        (self._paths.add if member else self._paths.remove)(path)
-        step = 1 if member else -1
-        while path:
-            path, name = split(path)
-            names = self._names[path]
-            names[name] += step
-            self._totals[path] += step
-            if not names[name]:
-                del names[name]
-            if not names:
-                del self._names[path], self._totals[path]
-
-    def names_in(self, folder: str) -> Iterable[str]:
-        return self._names.get(folder, ())
-
-    def count_below(self, folder: str) -> int:
-        return self._totals.get(folder, 0)
-
-    def below(self, folder: str) -> list[str]:
-        return [p for p in self._paths if is_below(p, folder)] if folder in self._totals else []
-
-
 class Overlay:
-    def __init__(self, journal: Journal, settings: Settings, followers: Followers) -> None:
+    def __init__(
+        self,
+        journal: Journal,
+        settings: Settings,
+        followers: Followers,
+        is_stored: Callable[[str], object],
+    ) -> None:
         self._journal = journal
         self._followers = followers
+        self._is_stored = is_stored
         self.changes: dict[str, Change] = {}
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
@@ -69,9 +46,15 @@ class Overlay:
         self.followers: dict[str, str] = {}
         # ...and the path that it was renamed to.
         self.successors: dict[str, str] = {}
-        self.changed = _Census()
+        self.changed = Census()
         # Files and folders that show because of something here.
-        self.present = _Census()
+        self.present = Census()
+        # The paths whose attributes have yet to reach the store.
+        self.unshared: set[str] = set()
+        # Folders that programs have lately made here.
+        self.new_folders: TTLCache[str, bool] = TTLCache(10_000, 60, trio.current_time)
+        # Fires at each change.
+        self.stirred = Signal()
         self.followups = Followups()
         self.followups.update(journal.saved.followups)
         tickets = [change.ticket for change in journal.saved.changes.values()]
@@ -88,7 +71,22 @@ class Overlay:
         """A swap or lock file, unless the store already has a file of that name."""
         if change.content is None or change.base or change.origin not in (None, change.path):
             return False
-        return self.has_local_name(change.path) or self.attr(change.path).symlink
+        path = change.path
+        # SQLite's shared memory means nothing on another machine.
+        is_index = path.endswith("-shm") and (
+            path[:-4] in self.changes or self._is_stored(path[:-4])
+        )
+        return self.has_local_name(path) or bool(is_index) or self.is_empty_log(path)
+
+    def is_empty_log(self, path: str) -> bool:
+        """SQLite makes one even to read, and deletes it afterwards."""
+        change = self.changes.get(path) if path.endswith("-wal") else None
+        is_new = change is not None and change.base is None and change.origin is None
+        return (
+            is_new
+            and not (change and change.data and change.data.size)
+            and path[:-3] + "shm" in self.changes
+        )
 
     def unsent(self) -> Iterator[Change]:
         return (
@@ -168,8 +166,12 @@ class Overlay:
                 self.attrs.pop(path, None)
             else:
                 self.attrs[path] = attr
+            (self.unshared.add if attr and attr.sharing == "unshared" else self.unshared.discard)(
+                path
+            )
         for path in {*changes, *attrs}:
             self._count(path)
+        self.stirred.fire()
 
     def _is_spent(self, change: Change) -> bool:
         return change.is_noop and change.path not in self.drafts and change.path not in self.busy
@@ -177,8 +179,8 @@ class Overlay:
     def _count(self, path: str) -> None:
         change = self.changes.get(path)
         self.changed.mark(path, change is not None)
-        shows = path in self.drafts or bool(change and change.content) or self.attr(path).folder
-        self.present.mark(path, shows)
+        shows = path in self.drafts or bool(change and change.content) or self.attr(path).stands
+        self.present.mark(path, shows and path not in ("", FACTS))
 
     def in_the_way(self, path: str) -> list[str]:
         """Deletes above or below `path`: the store cannot hold those files and this one."""

@@ -88,9 +88,36 @@ class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
     atime_ns: int | None = None
     # A file's times hold while it has a change pending, or the store has this version.
     version: Entry | None = None
-    # A folder that shows even without files.
+    # A folder, which shows even without files unless the store has taken that over.
     folder: bool = False
+    # In format 1, a symlink was a local change whose content is its target.
     symlink: bool = False
+    ctime_ns: int | None = None
+    # A program on this mount has written to the file.
+    is_written: bool = False
+    # A symlink's target, and whether the link was made elsewhere.
+    target: bytes | None = None
+    foreign: bool = False
+    # For a FIFO, a socket or a device: the type bits of its mode, and its device number.
+    special: int = 0
+    rdev: int = 0
+    # It was removed here, and hides what the store still has.
+    gone: bool = False
+    # The path that a folder was moved from.
+    like: str | None = None
+    # Whether the store has been told of the link, the folder or the mode. With "private" it never
+    # will be, and with "" there was nothing to tell.
+    sharing: Literal["", "unshared", "shared", "private"] = ""
+
+    @property
+    def decides(self) -> bool:
+        """Whether this counts, and not what the store says of the path."""
+        return self.sharing in ("unshared", "private")
+
+    @property
+    def stands(self) -> bool:
+        """Whether it makes its path exist."""
+        return bool(self.folder or self.target or self.special) and self.sharing != "shared"
 
 
 class Step(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -2,17 +2,18 @@
 
 import contextlib
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
-from brainfs.stores.paths import is_below, split
+from brainfs.stores.paths import FACTS, ancestors, is_below, split
+from brainfs.vfs.edits.facts import Fact
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import NoticeKind, Observer
-from brainfs.vfs.nodes import Nodes
+from brainfs.vfs.nodes import Node, Nodes
 from brainfs.vfs.replica.cache import Cache
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Difference
@@ -47,8 +48,38 @@ class Updates:
     def on_folder_moved(self, path: str) -> None:
         """A folder that has moved on the store is no longer kept under its old name."""
         if self._overlay.attr(path).folder:
-            kept = (p for p, attr in self._overlay.attrs.items() if attr.folder)
+            kept = (
+                p for p, attr in self._overlay.attrs.items() if attr.folder and not attr.decides
+            )
             self._update_attrs({p: None for p in kept if p == path or is_below(p, path)})
+
+    def on_facts(self, before: Mapping[str, Fact]) -> None:
+        """What the store says of these paths has changed."""
+        for path in sorted(before):
+            kind, was = self._view.kind(path), before[path].kind
+            node = self._nodes.get(path)
+            if kind is None and was == "link":
+                self._publish("deleted", path, is_dir=False)
+            elif kind == "link":
+                self._publish("replaced" if was == "link" else "created", path, is_dir=False)
+            elif kind == "dir" and node is None:
+                self._publish("created", path, is_dir=True)
+            elif node:
+                self._observer.outdated(node)
+        for path in sorted(set(before).union(*map(ancestors, before)), reverse=True):
+            node = self._nodes.get(path)
+            if node and node.is_dir and self._view.kind(path) is None:
+                self._publish("emptied", path, is_dir=True)
+
+    def settle_folder(self, node: Node, *, in_use: bool) -> None:
+        path = node.path
+        if path is None or self._view.kind(path):
+            return
+        if in_use:
+            self._view.in_use.add(path)
+            self._observer.announce("kept", path, True)
+        else:
+            self._publish("deleted", path, is_dir=True)
 
     def on_doubt(self, path: str) -> None:
         for shown in {path, self._overlay.followers.get(path, path)}:
@@ -68,7 +99,7 @@ class Updates:
         view, overlay = self._view, self._overlay
         attrs: dict[str, Attr | None] = {}
         for path, old, new, is_news in differences:
-            if not is_news:
+            if not is_news or (path == FACTS and not (old and is_provisional(old))):
                 continue
             attr = overlay.attr(path)
             if old and new and is_provisional(old) and same_version(old, new):
@@ -78,14 +109,19 @@ class Updates:
                 else:
                     self.on_doubt(path)
             elif (old and old.is_dir) or (new and new.is_dir):
-                if not attr.folder and not overlay.present.count_below(path):
-                    attrs |= {} if new else {path: None}
-                    self._publish("created" if new else "deleted", path, is_dir=True)
+                if new is None and view.kind(path) is None:
+                    self._publish(
+                        "emptied" if self._nodes.get(path) else "deleted", path, is_dir=True
+                    )
+                elif new and not self._nodes.get(path):
+                    self._publish("created", path, is_dir=True)
+                elif new:
+                    view.in_use.discard(path)
             else:
                 self._cache.drop(path)
                 self.on_doubt(path)
                 if path not in overlay.changes:
-                    if new is None or attr.folder:
+                    if (new is None) != bool(attr.folder or attr.target or attr.special):
                         attrs[path] = None
                     kind: NoticeKind = (
                         "modified" if old and new else "created" if new else "deleted"
@@ -109,6 +145,10 @@ class Updates:
     def _publish(self, kind: NoticeKind, path: str, *, is_dir: bool) -> None:
         nodes, observer = self._nodes, self._observer
         node = nodes.get(path)
+        if path == FACTS:
+            return
+        if kind == "deleted" and is_dir and not self._overlay.attr(path).decides:
+            self._update_attrs({path: None})
         if node:
             observer.outdated(node)
         observer.announce(kind, path, is_dir)
@@ -116,8 +156,12 @@ class Updates:
             self._open_files.let_go(node)
         folder = split(path)[0]
         # Found without events, it may be old news, and `tar` would see the folder change under it.
-        if kind != "modified" and self._link.following and (parent := nodes.get(folder)):
+        if (
+            kind in ("created", "deleted")
+            and self._link.following
+            and (parent := nodes.get(folder))
+        ):
             parent.mtime_ns = time.time_ns()
             attr = self._overlay.attr(folder)
-            self._update_attrs({folder: replace(attr, mtime_ns=None)})
+            self._update_attrs({folder: attr if attr.decides else replace(attr, mtime_ns=None)})
             observer.outdated(parent)

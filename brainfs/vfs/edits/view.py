@@ -1,35 +1,62 @@
 """What the mount shows at a path: the known remote tree with the overlay laid over it."""
 
+import os
 import stat
 import time
 from typing import Literal
 
 import trio
 
-from brainfs.stores.paths import join
+from brainfs.stores.base import Entry
+from brainfs.stores.disk import Shape
+from brainfs.stores.paths import FACTS, join
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.records import Base, Change, Content
+from brainfs.vfs.edits.records import Attr, Base, Change, Content
+from brainfs.vfs.edits.repositories import Repositories
+from brainfs.vfs.edits.shapes import Shapes, Symlink
 from brainfs.vfs.interface import Settings, Stat
 from brainfs.vfs.nodes import Nodes
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
 from brainfs.vfs.replica.replica import Known
 from brainfs.vfs.replica.versions import is_provisional, same_version
 
-Kind = Literal["file", "dir"]
+Kind = Literal["file", "dir", "link", "special"]
+
+
+def looks_alike(one: Entry | None, two: Entry | None) -> bool:
+    """On a disk, a change of mode alone gives a file a new tag, and leaves it like this."""
+    return bool(one and two and (one.size, one.mtime_ns) == (two.size, two.mtime_ns))
+
+
+def folder_version(path: str, shape: Shape) -> Entry:
+    """Stands for the state of a folder or a link on disk, as an entry does for that of a file."""
+    return Entry(path, mtime_ns=shape.ctime_ns, is_dir=True)
 
 
 class View:
     def __init__(
-        self, settings: Settings, nodes: Nodes, overlay: Overlay, known: Known, pool: BlobPool
+        self,
+        settings: Settings,
+        nodes: Nodes,
+        overlay: Overlay,
+        shapes: Shapes,
+        known: Known,
+        pool: BlobPool,
     ) -> None:
+        # Folders that lost their last file elsewhere while a program here was using them.
+        self.in_use: set[str] = set()
+        self.repositories = Repositories(known.tree, overlay)
         self._settings = settings
         self._nodes = nodes
         self._overlay = overlay
+        self._shapes = shapes
         self._tree = known.tree
         self._freshness = known.freshness
         self._cache = known.cache
         self._pool = pool
         self._mounted_ns = time.time_ns()
+        # An owner that was given as an option is shown in place of the disk's.
+        self._own_ids = settings.uid == os.getuid(), settings.gid == os.getgid()
 
     def origin(self, path: str) -> str | None:
         """The path on the store that decides what `path` shows, if any does."""
@@ -40,12 +67,15 @@ class View:
 
     def to_check(self, path: str) -> str | None:
         """The path on the store to ask about before `path` is shown, if there is one."""
-        if not path or self._overlay.present.count_below(path) or self._overlay.attr(path).folder:
+        if not path or self._overlay.present.count_below(path) or self._overlay.attr(path).stands:
             return None
         return self.origin(path)
 
     def kind(self, path: str) -> Kind | None:
+        """Documents come first, so that nothing else at their name can hide them."""
         overlay = self._overlay
+        if path == FACTS:
+            return None
         change = overlay.changes.get(path)
         if change and self._size(change) is not None:
             return "file"
@@ -53,7 +83,21 @@ class View:
             return "dir"
         if change is None and self._tree.file(path):
             return "file"
-        return "dir" if overlay.attr(path).folder or self._has_remote_files(path) else None
+        if self._has_remote_files(path):
+            return "dir"
+        attr, shape = overlay.attr(path), self._shapes.on_disk(path)
+        if attr.special:
+            return "special"
+        if self._shapes.link(path, attr, shape):
+            return "link"
+        if self._shapes.is_folder(path, attr, shape) or path in self.in_use:
+            return "dir"
+        return "dir" if not self._shapes.disk and self.repositories.needs(path) else None
+
+    def link(self, path: str) -> Symlink | None:
+        if self.kind(path) != "link":
+            return None
+        return self._shapes.link(path, self._overlay.attr(path), self._shapes.on_disk(path))
 
     def _has_remote_files(self, path: str) -> bool:
         folder = self._tree.folders.get(path)
@@ -69,13 +113,18 @@ class View:
         )
 
     def names(self, path: str) -> list[str]:
-        folder = self._tree.folders.get(path)
-        local = {*self._overlay.present.names_in(path), *self._overlay.changed.names_in(path)}
+        folder, overlay = self._tree.folders.get(path), self._overlay
+        unsure = {*overlay.present.names_in(path), *overlay.changed.names_in(path)}
+        unsure.update(self._shapes.names_in(path), self.repositories.names_in(path))
+        prefix = join(path, "")
+        unsure.update(p[len(prefix) :].split("/")[0] for p in self.in_use if p.startswith(prefix))
         names = folder.names() if folder else []
-        if local:
-            names = sorted(local.union(names))
+        if unsure:
+            names = sorted(unsure.union(names))
+        if not path:
+            unsure.add(FACTS)
         plain = folder.files if folder else {}
-        return [n for n in names if (n in plain and n not in local) or self.kind(join(path, n))]
+        return [n for n in names if (n in plain and n not in unsure) or self.kind(join(path, n))]
 
     def _size(self, change: Change) -> int | None:
         """None if the change leaves no file."""
@@ -100,40 +149,85 @@ class View:
         kind = self.kind(path)
         if kind is None:
             return None
-        node = self._nodes.ensure(path, kind == "dir")
-        attr = self._overlay.attr(path)
-        settings = self._settings
-        origin = self.origin(path) if path else None
-        mtime, atime = attr.mtime_ns, attr.atime_ns
-        if kind == "dir":
-            size, mode = 4096, stat.S_IFDIR
-            node.mtime_ns = node.mtime_ns or self._newest(path)
-            mtime = node.mtime_ns if mtime is None else mtime
-            if attr.folder or self._overlay.present.count_below(path):
-                origin = None
+        return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
+
+    def _file_stat(self, path: str) -> Stat:
+        node, attr, origin = (
+            self._nodes.ensure(path, False),
+            self._overlay.attr(path),
+            self.origin(path),
+        )
+        entry, change = self._tree.file(origin or path), self._overlay.changes.get(path)
+        shape = self._shapes.on_disk(origin or path)
+        if shape and not stat.S_ISREG(shape.mode):
+            shape = None
+        mtime = ctime = (entry.mtime_ns if entry else self._mounted_ns) + node.skew
+        atime = shape.atime_ns if shape else mtime
+        ctime = max(shape.ctime_ns if shape else ctime, attr.ctime_ns or 0)
+        if (
+            change
+            or same_version(attr.version, entry)
+            or (attr.decides and looks_alike(attr.version, entry))
+        ):
+            mtime = mtime if attr.mtime_ns is None else attr.mtime_ns
+            atime = (atime if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            ctime = attr.ctime_ns or mtime
+        if draft := self._overlay.drafts.get(path):
+            mtime, ctime = draft.mtime_ns, max(ctime, draft.ctime_ns)
+        size = (self._size(change) or 0) if change else entry.size if entry else 0
+        mode = stat.S_IFREG | self._shapes.mode(path, attr, shape, is_dir=False)
+        return self._finished(
+            Stat(node, mode, size, mtime, atime, 0, 0, 0, ctime), attr, shape, origin
+        )
+
+    def other_stat(self, path: str, kind: Kind) -> Stat:
+        """Describe a folder, a link or a special file."""
+        attr, shape, origin = (
+            self._overlay.attr(path),
+            self._shapes.on_disk(path),
+            self.to_check(path),
+        )
+        link = self._shapes.link(path, attr, shape) if kind == "link" else None
+        if link:
+            size, mode = len(link.target), stat.S_IFLNK | 0o777
+        elif kind == "special":
+            size, mode = 0, attr.special | (attr.mode or 0)
         else:
-            mode = stat.S_IFLNK if attr.symlink else stat.S_IFREG
-            entry = self._tree.file(origin or path)
-            if change := self._overlay.changes.get(path):
-                size = self._size(change) or 0
-                if draft := self._overlay.drafts.get(path):
-                    mtime = draft.mtime_ns
-            else:
-                size = entry.size if entry else 0
-                if not same_version(attr.version, entry):
-                    mtime = atime = None
-            if mtime is None:
-                mtime = (entry.mtime_ns if entry else self._mounted_ns) + node.skew
-        mode |= settings.default_mode(kind == "dir") if attr.mode is None else attr.mode
+            size, mode = 4096, stat.S_IFDIR
+        if shape and (stat.S_IFMT(shape.mode) != stat.S_IFMT(mode)):
+            shape = None
+        # The kernel holds an inode to its type, and a program may hold a link to its target.
+        node = self._nodes.ensure(path, kind == "dir", link.target if link else attr.special)
+        if kind == "dir":
+            mode |= self._shapes.mode(path, attr, shape, is_dir=True)
+        node.mtime_ns = node.mtime_ns or self._newest(path)
+        times = [shape.mtime_ns, shape.atime_ns, shape.ctime_ns] if shape else [node.mtime_ns] * 3
+        if shape is None or attr.decides or attr.version == folder_version(path, shape):
+            mtime = times[0] if attr.mtime_ns is None else attr.mtime_ns
+            atime = (times[1] if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            times = [
+                mtime,
+                atime,
+                max(attr.ctime_ns or mtime, 0 if shape or attr.mtime_ns else mtime),
+            ]
+        found = Stat(node, mode, size, times[0], times[1], 0, 0, 0, times[2], attr.rdev)
+        return self._finished(found, attr, shape, origin)
+
+    def _finished(self, found: Stat, attr: Attr, shape: Shape | None, origin: str | None) -> Stat:
+        settings = self._settings
+        uid = shape.uid if shape and self._own_ids[0] else settings.uid
+        gid = shape.gid if shape and self._own_ids[1] else settings.gid
+        until = (
+            self._freshness.expiry(origin) if origin else trio.current_time() + settings.cache_ttl
+        )
         return Stat(
-            node,
-            mode & ~(settings.umask or 0),
-            size,
-            mtime,
-            mtime if atime is None else atime,
-            settings.uid if attr.uid is None else attr.uid,
-            settings.gid if attr.gid is None else attr.gid,
-            self._freshness.expiry(origin) if origin else trio.current_time() + settings.cache_ttl,
+            found.node,
+            found.mode if stat.S_ISLNK(found.mode) else found.mode & ~(settings.umask or 0),
+            *found[2:5],
+            uid if attr.uid is None else attr.uid,
+            gid if attr.gid is None else attr.gid,
+            until,
+            *found[8:],
         )
 
     def _newest(self, path: str) -> int:

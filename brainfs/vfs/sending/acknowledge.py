@@ -69,6 +69,11 @@ class Acknowledgement:
         for path, (entry, blob) in self._files.items():
             self._replica.record(path, entry, blob)
 
+    def note_empty_file(self, path: str) -> None:
+        """The batch has left one, which the change there has to replace or delete."""
+        self._rebase(path, Base(None, EMPTY))
+        self.unfinished.append(path)
+
     def _remark(self, step: Step) -> None:
         """A revived file is listed as a conflict until this mount changes it again."""
         for path in step.paths:

@@ -9,6 +9,7 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename, Write
+from brainfs.stores.disk import Meta
 from brainfs.stores.errors import (
     Garbled,
     StoreError,
@@ -34,6 +35,7 @@ from brainfs.vfs.sending.pace import Pace
 from brainfs.vfs.sending.planner import FEW
 from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.reconcile import Outcome, Reconciler
+from brainfs.vfs.sending.sharing import meta_of
 from brainfs.vfs.sending.troubles import Damaged
 from brainfs.vfs.sending.uploads import Uploads
 
@@ -151,8 +153,8 @@ class Flight:
         return [guard(step) for step in steps]
 
     def _is_new_folder(self, path: str) -> bool:
-        """Whether `path` is in a folder that this mount has made, or that the store lacks."""
-        made = any(self._overlay.attr(folder).folder for folder in ancestors(path))
+        """Whether `path` is in a folder that this mount has just made, or that the store lacks."""
+        made = any(folder in self._overlay.new_folders for folder in ancestors(path))
         return made or not self._replica.count(split(path)[0])
 
     def _op(self, step: Step) -> Op:
@@ -164,8 +166,20 @@ class Flight:
         data = step.data or EMPTY
         # Appending nothing makes an empty file, and cannot erase one that somebody is making too.
         if step.action == "append" or (step.before is None and not data.size and not step.aside):
-            return Append(step.target, data, step.before)
-        return Write(step.target, self._uploads.payload(data), step.before, step.aside)
+            return Append(step.target, data, step.before, self._meta(step))
+        payload = self._uploads.payload(data)
+        return Write(step.target, payload, step.before, step.aside, self._meta(step))
+
+    def _meta(self, step: Step) -> Meta | None:
+        """A disk gets a file's mode along with its content, so it is never open to others."""
+        if self._link.store.disk is None:
+            return None
+        change = step.change
+        meta = meta_of(self._overlay.attr(change.path))._replace(
+            like=change.came_from or change.path
+        )
+        is_current = self._overlay.changes.get(change.path) is change and step.data == change.data
+        return meta if is_current else meta._replace(mtime_ns=None)
 
     async def _request(self, steps: Sequence[Step]) -> dict[str, Entry]:
         receipts = {step.receipt for step in steps if step.receipt}
@@ -240,6 +254,8 @@ class Flight:
         )
         targets = {step.target for step in landed}
         missed = [step for step in steps if step.target not in targets]
+        for path in outcome.emptied:
+            result.note_empty_file(path)
         result.apply(
             landed,
             [step for step in missed if not outcome.answered or step.aside in outcome.asides],

@@ -13,7 +13,7 @@ from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.merging import conflict_name, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Base, Change, Content, Step
-from brainfs.vfs.edits.view import View
+from brainfs.vfs.edits.view import View, looks_alike
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.replica.versions import RACY_SIZE, is_exact, same_version
@@ -248,7 +248,7 @@ def _is_unchanged(base: Base | None, entry: Entry | None, theirs: Blob | None) -
     if base is None or entry is None:
         return base is None and entry is None
     if base.blob is None or entry.size > RACY_SIZE:
-        return same_version(base.entry, entry)
+        return looks_alike(base.entry, entry) or same_version(base.entry, entry)
     if theirs is None:
         return (base.trusted or is_exact(entry)) and base.entry == entry
     return theirs.same_bytes(base.blob)

@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
     asides: set[str]
     # False if what has not landed still may.
     answered: bool = True
+    # Where the server stopped after it had made an empty file to set aside.
+    emptied: frozenset[str] = frozenset()
 
     @classmethod
     def success(cls, steps: Sequence[Step], exact: Mapping[str, Entry]) -> "Outcome":
@@ -64,10 +66,12 @@ class Reconciler:
                 break
             found += more
         stuck = [step for step in steps if step.source and step not in found]
-        files = await self._replica.entries_now({step.target for step in stuck})
+        new = {s.target for s in steps if s.aside and s.before is None and s not in found}
+        files = await self._replica.entries_now({step.target for step in stuck} | new)
         copied = await gather(lambda step: self._was_copied(step, files), stuck)
         found += [replace(step, action="keep") for step in compress(stuck, copied)]
-        return Outcome(found, {}, asides, answered)
+        emptied = frozenset(path for path in new if path in files and not files[path].size)
+        return Outcome(found, {}, asides, answered, emptied)
 
     async def _by_key(self, steps: Sequence[Step], answered: bool) -> Outcome | None:
         """Ask a store that knows commits by their keys, or else send the commit again."""

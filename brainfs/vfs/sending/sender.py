@@ -17,6 +17,7 @@ from brainfs.vfs.sending.planner import Planner
 from brainfs.vfs.sending.progress import Progress
 from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.rescues import Rescuer
+from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.uploader import Uploader
 from brainfs.vfs.sending.uploads import Uploads
 from brainfs.vfs.sending.waiting import Waiter
@@ -32,6 +33,7 @@ class Sender:
         replica: Replica,
         link: Link,
         updates: Updates,
+        sharer: Sharer,
     ) -> None:
         pace, progress, pool = Pace(link.store), Progress(link), journal.pool
         uploads = Uploads(overlay, pending, link, progress)
@@ -43,7 +45,7 @@ class Sender:
         planner = Planner(view, overlay, replica, pace, pool)
         rescuer = Rescuer(view, overlay, replica, asides, pool)
         uploader = Uploader(
-            overlay, pending, link, progress, pace, uploads, races, planner, rescuer, flight
+            overlay, pending, link, progress, pace, uploads, races, planner, rescuer, flight, sharer
         )
         troubled = uploader.troubled_rescues
         self.waiter = Waiter(overlay, journal, pending, link, progress, asides, races, troubled)
@@ -51,5 +53,5 @@ class Sender:
         # What has to run for as long as a writable mount does.
         self.tasks: list[Callable[[], Awaitable[None]]] = [
             *(uploader.run, uploader.listen, uploads.run),
-            *(asides.run, races.run, races.listen),
+            *(asides.run, races.run, races.listen, sharer.run),
         ]

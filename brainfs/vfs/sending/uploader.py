@@ -21,6 +21,7 @@ from brainfs.vfs.sending.progress import Progress
 from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.rescues import Rescuer
 from brainfs.vfs.sending.schedule import Schedule
+from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.troubles import PARTICULAR, Damaged, after_failure
 from brainfs.vfs.sending.uploads import Uploads
 
@@ -38,6 +39,7 @@ class Uploader:
         planner: Planner,
         rescuer: Rescuer,
         flight: Flight,
+        sharer: Sharer,
     ) -> None:
         # By the keys of the rescues that have failed.
         self.troubled_rescues: dict[str, Trouble] = {}
@@ -51,6 +53,7 @@ class Uploader:
         self._planner = planner
         self._rescuer = rescuer
         self._flight = flight
+        self._sharer = sharer
         self._schedule = Schedule(overlay, pending, pace, uploads)
         self._changes: list[Change] = []
         self._rescues: dict[str, Rescue] = {}
@@ -168,6 +171,7 @@ class Uploader:
         if dependents := self._planner.dependents(changes):
             await gather(self._planner.make_whole, dependents)
             return
+        self._sharer.prepare(change.path for change in changes if change.content)
         # Nothing may run between choosing the changes and this, or they could be out of date.
         self._flight.reserve({c.path: uploads.ticket(c) or overlay.ticket for c in changes})
         for change in changes:

@@ -1,0 +1,39 @@
+"""A set of paths that knows its folders."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+from brainfs.stores.paths import is_below, split
+
+
+class Census:
+    """A set of paths that can say quickly what it has below a folder."""
+
+    def __init__(self) -> None:
+        self._paths: set[str] = set()
+        self._names: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._totals: Counter[str] = Counter()
+
+    def mark(self, path: str, member: bool) -> None:
+        if member == (path in self._paths):
+            return
+        (self._paths.add if member else self._paths.remove)(path)
+        step = 1 if member else -1
+        while path:
+            path, name = split(path)
+            names = self._names[path]
+            names[name] += step
+            self._totals[path] += step
+            if not names[name]:
+                del names[name]
+            if not names:
+                del self._names[path], self._totals[path]
+
+    def names_in(self, folder: str) -> Iterable[str]:
+        return self._names.get(folder, ())
+
+    def count_below(self, folder: str) -> int:
+        return self._totals.get(folder, 0)
+
+    def below(self, folder: str) -> list[str]:
+        return [p for p in self._paths if is_below(p, folder)] if folder in self._totals else []

@@ -1,0 +1,129 @@
+"""The symlinks, executables and empty folders that mounts share, and the file that holds them.
+
+Each line of the file says what one path is. The latest line for a path counts, in whatever order
+the lines stand, so mounts can append at the same time. `docs/links.md` gives the format.
+"""
+
+import contextlib
+import time
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Literal, NamedTuple
+from urllib.parse import quote, unquote_to_bytes
+
+import msgspec
+
+from brainfs.stores.errors import Invalid
+from brainfs.stores.paths import FACTS, check_path, is_reserved
+from brainfs.vfs.edits.census import Census
+
+FORMAT = 1
+_LONGEST_TARGET = 4095
+_PLAIN = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) != "%")
+
+FactKind = Literal["link", "executable", "folder", "none"]
+
+
+class Fact(NamedTuple):
+    kind: FactKind
+    target: bytes = b""
+
+
+NONE, EXECUTABLE, FOLDER = Fact("none"), Fact("executable"), Fact("folder")
+
+
+class _Line(msgspec.Struct, frozen=True, omit_defaults=True):
+    format: int
+    path: str
+    kind: FactKind
+    time: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+    target: str = ""
+
+
+class _Stamped(msgspec.Struct):
+    format: int
+
+
+class _Latest(NamedTuple):
+    time: int
+    text: bytes
+    fact: Fact
+
+
+def _parse(text: bytes) -> tuple[str, _Latest] | None:
+    """None for a line that is damaged, or that could not have come from a mount."""
+    try:
+        line = msgspec.json.decode(text, type=_Line)
+        check_path(line.path)
+    except (msgspec.DecodeError, UnicodeError, RecursionError, Invalid):
+        return None
+    target = unquote_to_bytes(line.target) if line.kind == "link" else b""
+    if line.kind == "link" and (not 0 < len(target) <= _LONGEST_TARGET or b"\0" in target):
+        return None
+    if line.format != FORMAT or is_reserved(line.path) or line.path.split("/")[0] == FACTS:
+        return None
+    return line.path, _Latest(line.time, text, Fact(line.kind, target))
+
+
+def _is_newer(text: bytes) -> bool:
+    with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+        return msgspec.json.decode(text, type=_Stamped).format > FORMAT
+    return False
+
+
+class Facts:
+    def __init__(self) -> None:
+        # The links and folders, which make the folders above them exist.
+        self.present = Census()
+        # The file has lines of a newer format. They are passed over, and never removed.
+        self.has_newer = False
+        self._latest: dict[str, _Latest] = {}
+        self._lines = 0
+        self._ends_line = True
+
+    def get(self, path: str) -> Fact:
+        latest = self._latest.get(path)
+        return latest.fact if latest else NONE
+
+    def all(self) -> dict[str, Fact]:
+        return {path: one.fact for path, one in self._latest.items() if one.fact != NONE}
+
+    def load(self, text: bytes) -> dict[str, Fact]:
+        """Take in the whole file. Return what each path that it changes was before."""
+        latest: dict[str, _Latest] = {}
+        lines, self.has_newer = text.splitlines(), False
+        for line in lines:
+            if parsed := _parse(line):
+                latest[parsed[0]] = max(parsed[1], latest.get(*parsed))
+            else:
+                self.has_newer |= _is_newer(line)
+        before, self._latest = self.all(), latest
+        self._lines, self._ends_line = len(lines), text[-1:] in (b"", b"\n")
+        paths = before.keys() | latest.keys()
+        changed = {p: before.get(p, NONE) for p in paths if before.get(p, NONE) != self.get(p)}
+        for path in changed:
+            self.present.mark(path, self.get(path).kind in ("link", "folder"))
+        return changed
+
+    def lines_for(self, facts: Mapping[str, Fact]) -> bytes:
+        """What to append to the file to state these. A slow clock must not make them count less."""
+        lines = [] if self._ends_line else [b""]
+        for path, fact in facts.items():
+            latest = self._latest.get(path)
+            when = min(max(time.time_ns() // 1000, latest.time + 1 if latest else 0), 2**62)
+            line = _Line(FORMAT, path, fact.kind, when, quote(fact.target, safe=_PLAIN))
+            lines.append(msgspec.json.encode(line))
+        return b"\n".join(lines) + b"\n"
+
+    @property
+    def is_bloated(self) -> bool:
+        """Whether most of the file says nothing any more, or all of it."""
+        live = len(self.all())
+        return not self.has_newer and self._lines > (2 * live + 32 if live else 0)
+
+    def older_than(self, seconds: float) -> Iterable[str]:
+        limit = (time.time() - seconds) * 1e6
+        return [path for path, one in self._latest.items() if one.time < limit and one.fact != NONE]
+
+    def compacted(self, without: Iterable[str] = ()) -> bytes:
+        keep = self.all().keys() - without
+        return b"".join(one.text + b"\n" for path, one in self._latest.items() if path in keep)
