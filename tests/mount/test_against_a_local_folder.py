@@ -1,4 +1,7 @@
-"""Random operations give the same results on a real mount as in a local folder."""
+"""Random operations give the same results on a real mount as in a local folder.
+
+Afterwards a second mount agrees on all that mounts share.
+"""
 
 import contextlib
 import errno
@@ -7,17 +10,27 @@ import os
 import shutil
 import stat
 import time
+from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
-from tests.support.mounts import tree
+from tests.support.mounts import needs_root
+from tests.support.servers import wait_for
 
 PATHS = st.sampled_from(["a", "b", "a.tmp", "d", "e", "d/a", "d/e", "e/a", "d/e/a"])
 DATA = st.sampled_from([b"", b"x\n", b"yy\n", b"z" * 5000])
 OFFSETS = st.sampled_from([0, 1, 3, 4096, 6000])
+MODES = st.sampled_from([0o700, 0o644, 0o755, 0o2775, 0o4711, 0o1777])
+OWNERS = st.sampled_from([(5, -1), (-1, 6), (0, 0)])
+TIMES = st.sampled_from([(1_000_000_001, 2_000_000_002), (5, 4)])
+# None of them leads out of the folder, which differs on the two sides.
+TARGETS = st.sampled_from(["a", "b", "d", "e/a", "missing"])
+SPECIALS = st.sampled_from([stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR])
+# Times that a test has set are below this.
+LONG_AGO = 10**10
 SLOTS = st.integers(0, 2)
 FLAGS = st.sampled_from(
     [
@@ -32,9 +45,26 @@ FLAGS = st.sampled_from(
 )
 
 
+def promised(info):
+    """Folders have no size or link count to speak of, and reading may move an atime."""
+    is_dir = stat.S_ISDIR(info.st_mode)
+    mtime = info.st_mtime_ns if info.st_mtime_ns < LONG_AGO else "lately"
+    counts = None if is_dir else (info.st_size, info.st_nlink)
+    return (
+        info.st_mode,
+        info.st_uid,
+        info.st_gid,
+        info.st_rdev,
+        counts,
+        mtime,
+        info.st_ctime_ns > LONG_AGO,
+    )
+
+
 class Side:
-    def __init__(self, root):
-        root.mkdir()
+    def __init__(self, root, make=True):
+        if make:
+            root.mkdir()
         self.root = root
         self.files = {}
 
@@ -44,19 +74,41 @@ class Side:
 
     def open(self, slot, path, flags):
         self.close(slot)
-        if (self.root / path).is_dir():
-            raise IsADirectoryError(errno.EISDIR, "")
+        self.refuse_all_but_files(path)
         self.files[slot] = os.open(self.root / path, flags, 0o644)
 
+    def refuse_all_but_files(self, path):
+        """Opening a FIFO would wait, and a device works on one side only."""
+        if (self.root / path).exists() and not (self.root / path).is_file():
+            raise IsADirectoryError(errno.EISDIR, "")
+
     def survey(self):
-        infos = {str(p.relative_to(self.root)): p.stat() for p in self.root.rglob("*")}
-        shape = {p: (i.st_mode, stat.S_ISREG(i.st_mode) and i.st_size) for p, i in infos.items()}
-        return shape, tree(self.root)
+        found = {}
+        for folder, folders, names in os.walk(self.root):
+            for path in (Path(folder, name) for name in folders + names):
+                info = path.lstat()
+                content = path.read_bytes() if stat.S_ISREG(info.st_mode) else None
+                content = os.readlink(path) if stat.S_ISLNK(info.st_mode) else content
+                found[str(path.relative_to(self.root))] = promised(info), content
+        return found
+
+    def shared(self):
+        """Each file's, folder's and link's type and content, and whether a file can be run."""
+        try:
+            return {
+                path: (stat.S_IFMT(mode), content, stat.S_ISREG(mode) and mode & stat.S_IXUSR)
+                for path, ((mode, *_), content) in self.survey().items()
+                if stat.S_IFMT(mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+            }
+        except OSError:  # It changed meanwhile.
+            return None
 
 
 @pytest.mark.timeout(3000)
-@pytest.mark.parametrize("backend", ["memory-serve", "quirky"], indirect=True)
-def test_a_mount_behaves_like_a_local_folder(mount, brain, tmp_path):
+@needs_root
+@pytest.mark.parametrize("backend", ["memory-serve", "quirky", "local"], indirect=True)
+def test_a_mount_behaves_like_a_local_folder(backend, mount, mount_of, brain, tmp_path):
+    other = mount_of(backend)
     numbers = itertools.count()
 
     class Machine(RuleBasedStateMachine):
@@ -81,6 +133,7 @@ def test_a_mount_behaves_like_a_local_folder(mount, brain, tmp_path):
         @rule(path=PATHS, data=DATA, mode=st.sampled_from(["wb", "ab"]))
         def write_whole(self, path, data, mode):
             def act(side):
+                side.refuse_all_but_files(path)
                 with open(side.root / path, mode) as file:
                     file.write(data)
 
@@ -98,9 +151,35 @@ def test_a_mount_behaves_like_a_local_folder(mount, brain, tmp_path):
         def truncate(self, path, size):
             self.both(lambda side: os.truncate(side.root / path, size))
 
-        @rule(path=PATHS)
-        def chmod(self, path):
-            self.both(lambda side: os.chmod(side.root / path, 0o700))
+        @rule(path=PATHS, mode=MODES)
+        def chmod(self, path, mode):
+            self.both(lambda side: os.chmod(side.root / path, mode))
+
+        @rule(path=PATHS, owner=OWNERS, follow=st.booleans())
+        def chown(self, path, owner, follow):
+            self.both(lambda side: os.chown(side.root / path, *owner, follow_symlinks=follow))
+
+        @rule(path=PATHS, times=TIMES, follow=st.booleans())
+        def utime(self, path, times, follow):
+            def act(side):
+                os.utime(side.root / path, ns=times, follow_symlinks=follow)
+                return os.stat(side.root / path, follow_symlinks=follow).st_atime_ns
+
+            self.both(act)
+
+        @rule(path=PATHS, goal=TARGETS)
+        def symlink(self, path, goal):
+            self.both(lambda side: os.symlink(goal, side.root / path))
+
+        @rule(path=PATHS, kind=SPECIALS)
+        def mknod(self, path, kind):
+            self.both(lambda side: os.mknod(side.root / path, kind | 0o640, os.makedev(1, 3)))
+
+        @rule(slot=SLOTS, mode=MODES, owner=OWNERS, times=TIMES)
+        def change_an_open_file(self, slot, mode, owner, times):
+            self.with_file(slot, lambda file: os.fchown(file, *owner))
+            self.with_file(slot, lambda file: os.fchmod(file, mode))
+            self.with_file(slot, lambda file: os.utime(file, ns=times))
 
         @rule(slot=SLOTS, path=PATHS, flags=FLAGS)
         def open(self, slot, path, flags):
@@ -131,7 +210,7 @@ def test_a_mount_behaves_like_a_local_folder(mount, brain, tmp_path):
             assert self.mounted.survey() == self.local.survey()
             for slot in self.local.files:
                 self.with_file(
-                    slot, lambda file: (os.pread(file, 10**5, 0), os.fstat(file).st_size)
+                    slot, lambda file: (promised(os.fstat(file)), os.pread(file, 10**5, 0))
                 )
 
         def teardown(self):
@@ -139,10 +218,21 @@ def test_a_mount_behaves_like_a_local_folder(mount, brain, tmp_path):
                 self.close(slot)
             mount.sync()
             try:
-                stored = {p.partition("/")[2]: data for p, data in brain.files(self.name).items()}
-                assert stored == tree(self.local.root)
+                top, shared = self.name + "/", self.local.shared()
+                stored = {p[len(top) :]: d for p, d in brain.files().items() if p.startswith(top)}
+                assert stored == {p: one[1] for p, one in shared.items() if one[0] == stat.S_IFREG}
+                wait_for(lambda: Side(other / self.name, make=False).shared() == shared, 10, 0.05)
             finally:
                 with contextlib.suppress(OSError):
                     shutil.rmtree(self.mounted.root)
 
-    run_state_machine_as_test(Machine, settings=settings(stateful_step_count=40))
+    # Shrinking a failure would take many minutes on a mount.
+    run_state_machine_as_test(
+        Machine,
+        settings=settings(
+            phases=[Phase.generate],
+            report_multiple_bugs=False,
+            max_examples=settings().max_examples // 2,
+            stateful_step_count=50,
+        ),
+    )
