@@ -76,8 +76,8 @@ def failures() -> Iterator[None]:
 
 def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:
     with failures():
-        place.check_mountpoint(brain, plan.mountpoint, plan.state_folder(place.identity(brain)))
         mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
+        place.check_mountpoint(brain, plan.mountpoint, plan.state_folder(place.identity(brain)))
         if place.token and place.token.file:
             plan.keep_outside(place.token.file, "the token file")
         trio.run(_mount_brain, place, brain, plan, create, ready)

@@ -53,7 +53,7 @@ def test_any_folder_is_mounted_and_gets_nothing_but_the_edits(tmp_path, places, 
     for arguments, expected in (
         ((folder, folder / "d" / "mnt"), "the mount point is inside the brain"),
         ((tmp_path / "link", folder / "mnt"), "the mount point is inside the brain"),
-        ((folder, folder), "the mount point is inside the brain"),
+        ((folder, folder, "-o", "nonempty"), "the mount point is inside the brain"),
         ((folder / "d", folder, "-o", "nonempty"), "is inside the mount point"),
         ((folder, tmp_path / "mnt", "--state-dir", folder / "s"), "is inside the brain"),
     ):
