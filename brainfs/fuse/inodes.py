@@ -17,11 +17,12 @@ _PAGE = mmap.PAGESIZE
 
 
 class _Held:
-    __slots__ = ("lookups", "told")
+    __slots__ = ("lookups", "opens", "told")
 
     def __init__(self, told: Stat) -> None:
         self.told = told
         self.lookups = 0
+        self.opens = 0
 
 
 class Inodes:
@@ -58,6 +59,29 @@ class Inodes:
         if held is None:
             held = self._held[stat.node.ino] = _Held(stat)
         held.lookups += 1
+
+    def count_open(self, node: Node) -> None:
+        """Call it before the kernel has the reply."""
+        if held := self._held.get(node.ino):
+            held.opens += 1
+
+    def fill(self, node: Node, content: bytes) -> bool:
+        """Give the kernel a file's pages at its first open, which spares it a request for them.
+
+        Later, a pending read could hold a page's lock, and the daemon would wait for itself.
+        """
+        held = self._held.get(node.ino)
+        if held is None or held.opens or held.told.size != len(content):
+            return False
+        try:
+            pyfuse3.notify_store(pyfuse3.InodeT(node.ino), 0, content)
+        except OSError:
+            return False
+        return True
+
+    def is_unopened(self, node: Node) -> bool:
+        held = self._held.get(node.ino)
+        return held is not None and not held.opens
 
     def entry(self, stat: Stat) -> pyfuse3.EntryAttributes:
         """A reply that the kernel counts as a lookup."""

@@ -1,5 +1,6 @@
 """FUSE requests, translated for a `Filesystem`. No error in one of them ends the mount."""
 
+import contextlib
 import errno
 import functools
 import itertools
@@ -33,6 +34,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _BLOCK = 4096
+_FILLED_SIZE = 32 * 1024
 # The echo helper's handle, behind which there is no file.
 _NO_HANDLE = FileHandleT(0)
 
@@ -174,6 +176,7 @@ class Operations(pyfuse3.Operations):
     def _opened(self, handle: Handle, ctx: RequestContext) -> FileInfo:
         number = FileHandleT(next(self._numbers))
         self._files[number], self._threads[number] = handle, ctx.pid
+        self._inodes.count_open(handle.node)
         return FileInfo(fh=number, direct_io=handle.direct, keep_cache=handle.keep_cache)
 
     @_answers
@@ -182,7 +185,17 @@ class Operations(pyfuse3.Operations):
             return FileInfo(fh=_NO_HANDLE)
         program = self._program(ctx, writes=flags & os.O_ACCMODE != os.O_RDONLY)
         opening = self._fs.open(self._node(inode), flags, program)
-        return self._opened(await self._waiting(ctx.pid, opening), ctx)
+        handle = await self._waiting(ctx.pid, opening)
+        if not (handle.writes or handle.direct) and self._inodes.is_unopened(handle.node):
+            await self._fill(handle)
+        return self._opened(handle, ctx)
+
+    async def _fill(self, handle: Handle) -> None:
+        told = self._inodes.told(handle.node)
+        if told and 0 < told.size <= _FILLED_SIZE:
+            with contextlib.suppress(OSError):  # The program's own read will report it.
+                content = await self._fs.read(handle, 0, told.size + 1)
+                handle.keep_cache = self._inodes.fill(handle.node, content)
 
     @_answers
     async def create(
@@ -192,7 +205,8 @@ class Operations(pyfuse3.Operations):
         handle, made = await self._fs.create(
             parent, _text(name), mode, flags, owner, self._program(ctx)
         )
-        return self._opened(handle, ctx), self._inodes.entry(made)
+        entry = self._inodes.entry(made)  # Only an inode that is held can count its opens.
+        return self._opened(handle, ctx), entry
 
     @_answers
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
