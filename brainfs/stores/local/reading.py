@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
 from collections.abc import Iterator, Sequence
@@ -86,6 +87,32 @@ def several(folder: Folder, paths: Sequence[str], budget: int) -> list[tuple[Ent
                 files.append(found)
                 budget -= found[0].size
     return files
+
+
+def as_listed(folder: Folder, entries: Sequence[Entry]) -> dict[str, bytes]:
+    """The files that are still the versions that their tags name."""
+    found = {}
+    for parent, group in itertools.groupby(entries, lambda entry: split(entry.path)[0]):
+        with contextlib.suppress(OSError), folder.enter(parent) as here:
+            for entry in group:
+                if not is_off_limits(entry.path) and (data := _exactly(here, entry)) is not None:
+                    found[entry.path] = data
+    return found
+
+
+def _exactly(here: int, entry: Entry) -> bytes | None:
+    name = split(entry.path)[1]
+    try:
+        if not stat.S_ISREG(os.lstat(name, dir_fd=here).st_mode):
+            return None
+        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
+        try:
+            data = os.read(descriptor, entry.size)
+            return data if len(data) == entry.size and is_still(entry, descriptor) else None
+        finally:
+            os.close(descriptor)
+    except OSError:
+        return None
 
 
 def rest(folder: Folder, path: str, head: Payload) -> tuple[Entry, bytes] | None:

@@ -198,6 +198,10 @@ class LocalStore(Store):
         return await self._locked(lambda folder: reading.several(folder, paths, budget))
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
+        if all(entry.tag for entry in entries):
+            for entry in entries:
+                check_path(entry.path)
+            return await self._locked(lambda folder: reading.as_listed(folder, entries))
         tags = {entry.path: entry.tag for entry in entries}
         files = await self.read_current(list(tags), sum(entry.size for entry in entries) + MIB)
         return {entry.path: data for entry, data in files if tags[entry.path] in ("", entry.tag)}
