@@ -50,11 +50,15 @@ def workloads(folder, options):
                 for workload in WORKLOADS:
                     workload(own.system, own)
     off, on = (own.medians() for own in samples)
-    print(f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost |")
-    print("| --- " * 4 + "|")
+    print(
+        f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost | The daemon's CPU |"
+    )
+    print("| --- " * 5 + "|")
     for row, without in off.items():
         times = " | ".join(f"{side[row].seconds * 1000:.0f} ms" for side in (off, on))
-        print(f"| {row} | {times} | {on[row].seconds / without.seconds - 1:+.0%} |", flush=True)
+        cpu = " → ".join(f"{side[row].cpu * 1000:.0f}" for side in (off, on)) + " ms"
+        cost = on[row].seconds / without.seconds - 1
+        print(f"| {row} | {times} | {cost:+.0%} | {cpu if without.cpu else ''} |", flush=True)
 
 
 @contextlib.contextmanager

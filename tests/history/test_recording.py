@@ -188,6 +188,20 @@ def test_follow_streams_changes_on_a_read_only_mount(served, mount_of):
     assert b"read-only" in run(mount, "restore", "d/n", code=1).stderr
 
 
+def test_a_version_whose_bytes_never_came_is_not_invented(served, mount_of):
+    served.brain.put("n", b"never read")
+    mount = mount_of(served, "-o", "noprefetch")
+    assert log(mount) == []
+    then = moment()
+    served.brain.put("n", b"new")
+    seen(mount, {"n": b"new"})
+    assert [(v["action"], v["kept"]) for v in log(mount, "n")] == [("edit", True), ("found", False)]
+    assert b"history lacks the bytes" in run(mount, "restore", "n", code=1).stderr
+    assert b"No difference can be shown" in run(mount, "diff", "n").stdout
+    with pytest.raises(OSError, match="No data available"):
+        (past(mount, then) / "n").read_bytes()
+
+
 def test_history_can_be_turned_off(local, mount_of):
     mount = mount_of(local, "-o", "history=0")
     mount.sh("echo x >n; test ! -e .brainfs")

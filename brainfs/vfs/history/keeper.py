@@ -65,7 +65,7 @@ class Keeper:
         with contextlib.suppress(HistoryError):
             heads = archive.open()
             self._watched = heads.watched_until or heads.horizon
-            self.recorder.gap = self._watched, END
+            self.recorder.notices.gap = self._watched, END
             self.recorder.begin(heads)
 
     async def run(self) -> None:
@@ -116,12 +116,12 @@ class Keeper:
         self._is_busy |= not self._link.problem and self.recorder.is_sending
 
     def _watch(self) -> None:
-        start, end = self.recorder.gap
+        start, end = self.recorder.notices.gap
         if self._link.following:
             self._watched = when.now()
-            self.recorder.gap = start, min(end, self._watched)
+            self.recorder.notices.gap = start, min(end, self._watched)
         else:
-            self.recorder.gap = self._watched, END
+            self.recorder.notices.gap = self._watched, END
 
     async def _write(self, take: Callable[[], Batch], *, always: bool = False) -> None:
         async with self._turn:

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import trio
-from cachetools import TTLCache
 
 from brainfs.stores.base import Entry, Event, Payload
 from brainfs.stores.paths import ancestors, is_below
 from brainfs.vfs.history import when
+from brainfs.vfs.history.notices import Notices, attribute
 from brainfs.vfs.history.reader import Heads
 from brainfs.vfs.history.records import Action, Mode, ModeSighting, Sighting, Source, Tail, Unsent
 from brainfs.vfs.replica.blobs import Blob
@@ -19,8 +19,6 @@ from brainfs.vfs.replica.tree import Difference
 from brainfs.vfs.replica.versions import is_provisional, same_version
 from brainfs.vfs.signal import Signal
 
-# For how many seconds an event explains a change that a listing finds.
-_EVENT_LIFE = 30.0
 # For how many seconds longer than others a log with several writers waits for its bytes.
 _TAILS_WAIT = 30.0
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
@@ -39,11 +37,6 @@ class Present(Protocol):
     def unsent_paths(self) -> list[str]: ...
 
 
-class _Notice(NamedTuple):
-    time: int
-    event: Event
-
-
 @dataclass(slots=True)
 class _Waiting:
     sighting: Sighting
@@ -58,14 +51,12 @@ class Recorder(Follower):
         # The only copy of an earlier version is in the queue.
         self.urgent = False
         self.complete = False
-        # The latest period in which the store's events were not followed.
-        self.gap = 0, 0
         # Stored files whose bytes history lacks.
         self.lacking: set[str] = set()
         self._tree = known.tree
         self._cache = known.cache
         self._present = present
-        self._notices: TTLCache[str, _Notice] = TTLCache(50_000, _EVENT_LIFE, trio.current_time)
+        self.notices = Notices()
         # Each file as history will have it once all below is written.
         self._entries: dict[str, Entry] = {}
         # First sights, which can be written at leisure since the cache has their bytes too.
@@ -106,10 +97,10 @@ class Recorder(Follower):
         for path in filter(None, (event.path, event.old_path)):
             if waiting := self._waiting.get(path):
                 if waiting.sighting.source is Source.ELSEWHERE:
-                    _attribute(waiting.sighting, event)
+                    attribute(waiting.sighting, event)
             elif event.entry and event.entry == self._entries.get(event.path):
                 continue
-            self._notices[path] = _Notice(when.now(), event)
+            self.notices.add(path, event)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         now = when.now()
@@ -159,9 +150,10 @@ class Recorder(Follower):
         old, waiting = self._entries.get(path), self._waiting.get(path)
         if not (old or (entry and self._present.keeps(path))) or (old == entry and not data):
             return
-        notice = self._notice(path) if self._notices else None
+        notice = self.notices.take(path)
         now = now or when.now()
-        if entry and not (old or waiting or is_news or self.complete or _is_creation(notice)):
+        is_news = is_news or self.complete or bool(notice and notice.is_creation)
+        if entry and not (old or waiting or is_news):
             self._entries[path] = entry
             time = min(entry.mtime_ns // 1000, now)
             self._found[path] = Sighting(Source.FIRST_LISTING, path, max(time, 0), entry, data)
@@ -170,9 +162,10 @@ class Recorder(Follower):
         if entry and same_version(old, entry):
             self._relabel(entry, data, now)
             return
-        sighting = Sighting(Source.ELSEWHERE, path, self._time(entry, notice, now), entry, data)
+        time = self.notices.time_of(entry, notice, now)
+        sighting = Sighting(Source.ELSEWHERE, path, time, entry, data)
         if notice:
-            _attribute(sighting, notice.event)
+            attribute(sighting, notice.event)
         since = trio.current_time()
         if entry and waiting and waiting.sighting.entry:
             # The version before this one came and went unseen.
@@ -203,20 +196,6 @@ class Recorder(Follower):
         self.stirred.fire()
         self._entries[path] = entry
 
-    def _notice(self, path: str) -> _Notice | None:
-        """The event that named `path`, or that renamed or deleted a folder above it."""
-        if notice := self._notices.pop(path, None):
-            return notice
-        above = filter(None, map(self._notices.get, ancestors(path)))
-        return next((n for n in above if n.event.kind in ("renamed", "deleted")), None)
-
-    def _time(self, entry: Entry | None, notice: _Notice | None, now: int) -> int:
-        if notice:
-            return notice.time
-        if entry and self.gap[0] < entry.mtime_ns // 1000 < min(self.gap[1], now):
-            return entry.mtime_ns // 1000
-        return now
-
     def _confirm_absences(self) -> None:
         for path in [path for path in self._unlisted if self._tree.knows(path)]:
             self._unlisted.remove(path)
@@ -231,7 +210,7 @@ class Recorder(Follower):
             is_wanted = path in self.lacking or path in self._found or (waiting and not is_ours)
             if not same_version(self._entries.get(path), before) or is_wanted:
                 self._see(path, before, change.prior)
-        self._notices.pop(path, None)
+        self.notices.drop(path)
         if change.action == "delete":
             self._push(Sighting(Source.SENT, path, now, None))
             return
@@ -420,14 +399,3 @@ class Recorder(Follower):
     def _take_modes(self) -> list[ModeSighting]:
         modes, self._modes, self._noted_folders = self._modes, [], set()
         return modes
-
-
-def _attribute(sighting: Sighting, event: Event) -> None:
-    sighting.author, sighting.reason = event.author, event.reason
-    path = sighting.path
-    if event.old_path and (path == event.path or is_below(path, event.path)):
-        sighting.other = event.old_path + path[len(event.path) :]
-
-
-def _is_creation(notice: _Notice | None) -> bool:
-    return notice is not None and notice.event.kind in ("created", "renamed")
