@@ -50,9 +50,7 @@ def workloads(folder, options):
                 for workload in WORKLOADS:
                     workload(own.system, own)
     off, on = (own.medians() for own in samples)
-    print(
-        f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost | The daemon's CPU |"
-    )
+    print(f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost | Daemon's CPU |")
     print("| --- " * 5 + "|")
     for row, without in off.items():
         times = " | ".join(f"{side[row].seconds * 1000:.0f} ms" for side in (off, on))

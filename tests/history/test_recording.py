@@ -271,7 +271,7 @@ def test_another_brain_does_not_inherit_the_history(local, served, mount_of):
 def test_history_pauses_on_a_full_disk_and_saves_go_on(served, mount_of):
     mount = mount_of(served, start=False)
     mount.state.mkdir(parents=True)
-    sh("mount -t tmpfs -o size=48M tmpfs state", mount.state.parent)
+    sh("mount -t tmpfs -o size=48M,mode=700 tmpfs state", mount.state.parent)
     try:
         mount.start().sh("echo 1 >n")
         seen(mount, {"n": b"1\n"})

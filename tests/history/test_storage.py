@@ -60,6 +60,16 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
         assert db.execute(needed).fetchall() == db.execute("SELECT size FROM streams").fetchall()
 
 
+def test_a_log_that_was_recorded_ahead_of_the_store_is_not_copied(tmp_path):
+    with contextlib.closing(database.connect(tmp_path)) as db:
+        contents = Contents(db, MIB)
+        start = contents.put(Bytes(b"1\n")).content
+        tails = [b"2\n3\n", b"2\n", b"2\n3\n4\n", b"other\n"]
+        grown = [contents.extend(start, Bytes(tail)) for tail in tails]
+        assert [contents.read(content, 2, MIB) for content in grown] == tails
+        assert [content.stream == start.stream for content in grown] == [True, True, True, False]
+
+
 @given(st.none() | TEXTS, TEXTS, st.booleans())
 def test_patch_applies_every_difference(old, new, backwards):
     old, new = (new, old) if backwards else (old, new)

@@ -59,7 +59,7 @@ class Contents:
         if data.size <= MIB:
             data = Bytes(data.read(0, data.size))
         state = _hashed(pieces(data))
-        return Stored(self._find(state) or self._add(state, NO_FILE, pieces(data)))
+        return Stored(self._find(state) or self._name(state, self._write(NO_FILE, pieces(data))))
 
     def begins(self, data: Payload, head: Content) -> bool:
         """Whether `data` begins with `head`."""
@@ -79,9 +79,16 @@ class Contents:
         for piece in pieces(data, start):
             state.update(piece)
         if not (content := self._find(state)):
-            if head.exists and self._length(head.stream) != head.size:
-                head = self._write(NO_FILE, self._pieces(head))
-            content = self._add(state, head, pieces(data, start))
+            # The stream may go on past `head` already, with these very bytes or with others.
+            ahead = min(self._length(head.stream), size) - head.size if head.exists else 0
+            reached = Content(head.stream, head.size + ahead)
+            if digest_of(self._pieces(reached, head.size)) != digest_of(
+                pieces(data, start, start + ahead)
+            ):
+                reached, ahead = self._write(NO_FILE, self._pieces(head)), 0
+            if reached.size < size or not reached.exists:
+                reached = self._write(reached, pieces(data, start + ahead))
+            content = self._name(state, reached)
         self._states[content] = state
         return content
 
@@ -111,8 +118,8 @@ class Contents:
         """A transaction was rolled back, so its streams' numbers will be given out again."""
         self._states.clear()
 
-    def _pieces(self, content: Content) -> Iterator[bytes]:
-        return (self.read(content, offset, MIB) for offset in range(0, content.size, MIB))
+    def _pieces(self, content: Content, start: int = 0) -> Iterator[bytes]:
+        return (self.read(content, offset, MIB) for offset in range(start, content.size, MIB))
 
     def _find(self, state: "hashlib._Hash") -> Content | None:
         query = "SELECT stream, size FROM digests WHERE digest = ?"
@@ -123,8 +130,7 @@ class Contents:
         row = self._db.execute("SELECT size FROM streams WHERE id = ?", (stream,)).fetchone()
         return int(row[0]) if row else 0
 
-    def _add(self, state: "hashlib._Hash", head: Content, parts: Iterable[bytes]) -> Content:
-        content = self._write(head, parts)
+    def _name(self, state: "hashlib._Hash", content: Content) -> Content:
         row = (state.digest()[:_DIGEST], *content)
         self._db.execute("INSERT INTO digests VALUES (?, ?, ?)", row)
         return content

@@ -72,6 +72,8 @@ class Recorder(Follower):
         # Paths whose unsent change is not in history, and those whose change is.
         self._unsent: set[str] = set()
         self._ahead: set[str] = set()
+        # When a part of an unsent change last reached the store, as a busy log's does all the time.
+        self._sent_at: dict[str, float] = {}
 
     def begin(self, heads: Heads) -> None:
         """Queue all in which the tree differs from history. Its snapshot is never the older."""
@@ -215,7 +217,8 @@ class Recorder(Follower):
             self._push(Sighting(Source.SENT, path, now, None))
             return
         entry = self._tree.file(path) or Entry(path, data.size if data else 0)
-        overtaken = self._present.unsent(path) is not None
+        if overtaken := self._present.unsent(path) is not None:
+            self._sent_at[path] = now / when.SECOND
         sighting = Sighting(Source.SENT, path, now, entry, overtaken=overtaken)
         self.note_mode(path, now)
         if change.action == "append" and data:
@@ -335,15 +338,16 @@ class Recorder(Follower):
                     self.on_content(entry, cached.blob)
 
     def note_unsent(self, before: float, top: str = "") -> None:
-        """Queue the unsent changes at or below `top` that were begun before a time."""
+        """Queue the unsent changes at or below `top` that have been stuck since before a time."""
         now, chosen = when.now(), [p for p in self._unsent if p == top or is_below(p, top)]
         for path in chosen:
             change = self._present.unsent(path) if self._present.keeps(path) else None
-            if change and change.since > before:
+            if change and max(change.since, self._sent_at.get(path, 0)) > before:
                 continue
             if change is None and path in self._ahead and path in self._waiting:
                 continue
             self._unsent.remove(path)
+            self._sent_at.pop(path, None)
             if change:
                 self._queue_unsent(change, now)
             elif path in self._ahead:
