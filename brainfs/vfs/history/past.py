@@ -74,7 +74,8 @@ class Past(Filesystem):
         bits = kind | (mode.bits & 0o777 & ~(settings.umask or 0))
         size = version.content.size if version else 4096
         until = trio.current_time() + settings.cache_ttl
-        node.shown = Stat(node, bits, size, time * 1000, time * 1000, mode.uid, mode.gid, until)
+        ns = time * 1000
+        node.shown = Stat(node, bits, size, ns, ns, mode.uid, mode.gid, until, ctime_ns=ns)
         return node
 
     def _show_found(self, shown: str, path: str, found: _Found) -> PastNode:
