@@ -10,6 +10,7 @@ import pytest
 from brainfs.daemon.indexing import INDEX_NAME
 from tests.support import backends
 from tests.support.servers import BRAINFS, wait_for
+from tests.support.web import Response
 
 on_ts = pytest.mark.parametrize("server", ["on-ts"], indirect=True)
 locally = pytest.mark.parametrize("backend", ["local"], indirect=True)
@@ -107,7 +108,7 @@ def test_which_files_are_searched_and_at_which_line(brain, mount_of, backend):
     brain.put("huge.md", b"cafe\n" * 2_000_000)
     mount = mount_of(backend)
     mount.expected_warnings.append("_brainfs.jsonl")
-    mount.sh("echo cafe > .n.md.swp; ln -s cafe .#n.md")
+    mount.sh("echo cafe > .n.md.swp; ln -s cafe .#n.md; ln -s cp1252.md cafe.md; mkfifo cafe")
     result = run(mount, "CAFE")
     assert sorted(result.stdout.splitlines()) == sorted(
         f"{encoding}.md:5:Un café, s'il vous plaît" for encoding in encodings
@@ -213,3 +214,25 @@ def test_the_servers_own_search(server, mount_of):
     assert second in found(mount, "otter", "--server", "--limit", 100)
     mount.sh("echo beaver > wiki/new.md")
     assert found(mount, "beaver", *bm25) == ["wiki/new.md:1:beaver"]
+
+
+@on_ts
+def test_the_servers_search_is_not_taken_on_trust(via, proxy):
+    mount = via(**{"a.md": b"x\notter"})
+
+    def answer(status, *paths):
+        body = json.dumps({"chunks": [{"path": path, "text": "old otter"} for path in paths]})
+        headers = {"content-type": "application/json"}
+        proxy.heal()
+        proxy.inject(
+            lambda request: request.path.endswith("/search"),
+            lambda _: Response(status, body.encode(), headers),
+        )
+        return run(mount, "otter", "--server")
+
+    stale = answer(200, "gone.md", "a.md", "a.md")
+    assert stale.stdout == "gone.md:1:old otter\na.md:2:otter\n"
+    assert "still has gone.md, which is gone" in stale.stderr
+    for result, message in ((answer(200, "../x.md"), "bad path"), (answer(404), "has no search")):
+        assert (result.returncode, result.stdout) == (2, "")
+        assert message in result.stderr

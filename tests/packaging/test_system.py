@@ -70,6 +70,15 @@ def test_mount_t_and_fstab(machine, server):
 
 
 @needs_root
+def test_mount_t_takes_a_folder(machine):
+    script = """
+        mkdir -p some/notes; echo one > some/notes/f
+        mount -t brainfs "$T/some/notes" mnt; cat mnt/f; brainfs unmount mnt
+    """
+    assert machine(script) == "one\n"
+
+
+@needs_root
 def test_a_second_user_is_refused_and_then_admitted(machine):
     output = machine(
         """
