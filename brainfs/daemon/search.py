@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _QUIET_PERIOD = 2.0
 _GLANCE = 0.01
 # The mount is quiet while its thread works for less than this share of the time.
-_QUIET_SHARE = 0.01
+_QUIET_SHARE = 0.03
 _GLANCE_SHARE = 0.1
 # With less room than this, the index leaves the disk to the journal until somebody searches.
 _LOW_SPACE = 256 * 1024 * 1024
