@@ -209,6 +209,16 @@ def test_a_brain_larger_than_the_cache_does_not_thrash(via, proxy, server, remot
     assert tree(mount / "d1") == {p[3:]: data for p, data in files.items() if "d1/" in p}
 
 
+def test_fetch_makes_room_for_large_files_and_keeps_them_all(via, proxy, server, remote):
+    large = {f"big/{number}": os.urandom(MIB + 1) for number in range(3)}
+    seed(server, remote, notes(8, MIB // 2) | large)
+    mount = via("-o", "cache_size=4M")
+    wait_for(lambda: mount.status()["replica"]["files_here"] == 8)
+    assert brainfs("fetch", mount / "big").returncode == 0
+    proxy.stop()
+    assert {path: (mount / path).read_bytes() for path in large} == large
+
+
 def test_noprefetch_fetches_only_what_is_opened_or_asked_for(via, proxy, server, remote):
     files = seed(server, remote, notes(30) | {".search.db": b"x"})
     mount = via(*LAZY)

@@ -78,7 +78,9 @@ class Fetcher(Follower):
 
     def on_content(self, entry: Entry, blob: Blob) -> None:
         for order in self._orders:
-            order.missing.discard(entry.path)
+            if entry.path in order.missing:
+                order.missing.remove(entry.path)
+                self._cache.mark_used(entry.path)
 
     def keep_everything(self) -> None:
         self._everything = True

@@ -163,8 +163,6 @@ class Freshness:
 
     def _extend(self, folder: str, prefix: str, expiry: float) -> None:
         prefixes = self._listed.setdefault(folder, {})
-        if prefix and prefixes.get("") and self._renewed_until > trio.current_time():
-            return
         if len(prefixes) >= _MOST_PREFIXES:
             del prefixes[min(filter(None, prefixes), key=prefixes.__getitem__)]
         prefixes[prefix] = max(expiry, prefixes.get(prefix, 0))
