@@ -1,6 +1,7 @@
 """The line of a note that answers a query best."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ _LEAD = 80
 # In a long note, the best of this many matching lines is good enough.
 _MOST_LINES = 200
 _MOST_SPANS = 50
+# A line, or a part of a very long one, which ends with a word if it can.
+_PIECE = re.compile(r".{1,2000}\S{0,500}")
 
 
 class Line(NamedTuple):
@@ -47,37 +50,45 @@ class _Matcher:
                 yield line[first].start, line[min(first + length, len(line)) - 1].end
 
 
-def _matching(text: str, terms: Sequence[Term]) -> Iterator[tuple[tuple[int, int], Line]]:
-    """Each line that matches, with how many terms it has, and how many of them as typed."""
+def _matching(text: str, terms: Sequence[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
+    """For each line that matches: how many terms it has, how many as typed, and where in `text`."""
     matchers = [_Matcher(term) for term in terms]
     reach = max((len(term.words) for term in terms), default=1) - 1
-    lines, folded = compose(text).split("\n"), fold(text).split("\n")
-    for number, line in enumerate(lines):
-        if not (likely := [m for m in matchers if m.heads[0] in folded[number]]):
+    for piece in _PIECE.finditer(text):
+        line, folded, start = piece[0], fold(piece[0]), piece.start()
+        if not (likely := [m for m in matchers if m.heads[0] in folded]):
             continue
-        later = (word for at in range(number + 1, len(lines)) for word in folded[at].split())
+        later = (word for p in _PIECE.finditer(text, piece.end()) for word in fold(p[0]).split())
         words, following = list(tokens(line)), list(itertools.islice(later, reach))
         found = {m: list(itertools.islice(m.spans(words, following), _MOST_SPANS)) for m in likely}
         if matched := [m.term for m, spans in found.items() if spans]:
             as_typed = sum(term.typed in line.lower() for term in matched)
             spans = sorted(itertools.chain(*found.values()))
-            yield (len(matched), as_typed), Line(number + 1, line, spans)
+            yield (len(matched), as_typed), [(start + a, start + b) for a, b in spans]
 
 
 def has_any(text: str, terms: Sequence[Term]) -> bool:
-    return bool(terms) and any(_matching(text, terms))
+    return bool(terms) and any(_matching(compose(text), terms))
 
 
 def best_line(readings: Sequence[str], terms: Sequence[Term]) -> Line:
     """The first line with the most terms. Without any, the first line of the body."""
-    best = (0, 0), _opening(readings[0])
-    matching = (found for text in readings for found in _matching(text, terms))
-    for merit, line in itertools.islice(matching, _MOST_LINES):
-        if merit > best[0]:
-            best = merit, line
-        if merit == (len(terms), len(terms)):
+    best: tuple[tuple[int, int], str, list[Span]] = (0, 0), "", []
+    texts = map(compose, readings)
+    matching = ((merit, text, spans) for text in texts for merit, spans in _matching(text, terms))
+    for found in itertools.islice(matching, _MOST_LINES):
+        if found[0] > best[0]:
+            best = found
+        if found[0] == (len(terms), len(terms)):
             break
-    return _shortened(best[1])
+    _, text, spans = best
+    return _shortened(_line_at(text, spans) if spans else _opening(readings[0]))
+
+
+def _line_at(text: str, spans: Sequence[Span]) -> Line:
+    start, end = text.rfind("\n", 0, spans[0][0]) + 1, text.find("\n", spans[0][0])
+    line = text[start:] if end < 0 else text[start:end]
+    return Line(text.count("\n", 0, start) + 1, line, [(a - start, b - start) for a, b in spans])
 
 
 def _opening(text: str) -> Line:

@@ -153,6 +153,13 @@ def test_a_long_line_is_cut_around_its_match():
     assert [line.text[start:end] for start, end in line.spans] == ["Otters"]
 
 
+def test_a_match_is_found_wherever_a_very_long_line_is_parted():
+    for start in range(1990, 2010):
+        assert best_line([f"{'.' * start} sea otter"], parse('"sea otter"').wanted).spans
+    for start in range(2490, 2510):
+        assert best_line([f"{'文' * start}数据库"], parse("数据库").wanted).spans
+
+
 @given(st.text(), st.text('ab"*-() :^+東é'))
 def test_no_query_is_an_error(anything, signs):
     index = index_of({"n.md": f"ab {signs}"})
