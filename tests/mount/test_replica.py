@@ -284,6 +284,20 @@ def test_heartbeats_renew_the_stat_cache_and_their_end_lets_it_expire(request, m
         assert (mount / "a/b/f").read_bytes() == b"two"
 
 
+def test_on_garage_a_note_is_read_after_a_pause_without_a_request(request, mount_of):
+    with counted(request, "k2v_standin") as (backend, proxy, _):
+        backend.brain.put("a/b/f", b"one")
+        mount = ready(mount_of(backend), 1)
+
+        def only_polls():  # On a loaded machine, a poll can be late.
+            time.sleep(1.2)
+            proxy.requests.clear()
+            assert (mount / "a/b/f").read_bytes() == b"one"
+            return all("poll_range" in request.target for request in proxy.requests)
+
+        wait_for(only_polls, 30)
+
+
 @pytest.mark.parametrize("kind", ["own_server", "k2v_standin"])
 def test_following_a_log_fetches_only_its_new_end(request, kind, mount_of):
     with counted(request, kind) as (backend, _, sizes):

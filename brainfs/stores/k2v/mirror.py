@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import trio
@@ -14,6 +15,10 @@ from brainfs.stores.k2v.layout import decode_version
 from brainfs.stores.paths import is_reserved
 
 _POLL_SECONDS = 5
+# For this long after a listing, polls take Garage's shortest time of one second. A reply that is
+# no older than that shows that the node is there, which spares the next listing a request.
+_IN_USE = 120.0
+_RECENT = 1.3
 # A poll that is this late may have been dropped on the way.
 _OVERDUE = 2.0
 # A poll that begins while Garage is storing a write can skip that write. So this long after any
@@ -40,10 +45,16 @@ class Mirror:
         self._awaited: dict[str, set[bytes | None]] = {}
         self._good_until = 0.0
         self._failovers = 0
+        self._heard_at = -math.inf
+        self._used_at = trio.current_time()
 
     @property
     def is_current(self) -> bool:
         return trio.current_time() < self._good_until and self._failovers == self._client.failovers
+
+    @property
+    def is_recent(self) -> bool:
+        return trio.current_time() < self._heard_at + _RECENT
 
     def compare(self, keys: Iterable[str], found: Mapping[str, Item], *, is_latest: bool) -> None:
         """Learn what a read of `keys` found. If a write has overtaken it, it ends no doubt."""
@@ -68,6 +79,7 @@ class Mirror:
         self, prefix: str, start: str, limit: int, fresh: Mapping[str, Item | None]
     ) -> tuple[list[Item], str | None]:
         """Like a range read, with `fresh` in place of what the mirror holds for its keys."""
+        self._used_at = trio.current_time()
         first = bisect.bisect_left(self._keys, start)
         held = self._keys[first : first + limit + 1 + len(fresh)]
         keys = sorted({*held, *(key for key in fresh if key >= start)})
@@ -110,14 +122,16 @@ class Mirror:
 
         renew_at = trio.current_time() + _RESNAPSHOT_PERIOD
         while trio.current_time() < renew_at:
-            if marker := await news(swept, _POLL_SECONDS):
+            in_use = trio.current_time() < self._used_at + _IN_USE
+            if marker := await news(swept, 1 if in_use else _POLL_SECONDS):
                 with trio.move_on_after(_SWEEP_AFTER):
                     while True:
                         marker = await news(marker, 1) or marker
                 swept = await news(swept, 1) or swept
 
     def _trust(self) -> None:
-        self._good_until = trio.current_time() + _POLL_SECONDS + _OVERDUE
+        self._heard_at = trio.current_time()
+        self._good_until = self._heard_at + _POLL_SECONDS + _OVERDUE
         self._failovers = self._client.failovers
 
     def _apply(self, items: Iterable[Item]) -> list[Event]:

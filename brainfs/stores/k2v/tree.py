@@ -135,9 +135,9 @@ class Tree:
     async def _pager(self, prefix: str) -> _Pager:
         """Pages from the mirror while it is current, and otherwise from Garage."""
         if mirror := self._mirrors.current():
-            # Even with nothing in doubt, one key is read: the poll's node may have gone away.
             keys = [key for key in mirror.doubted if key.startswith(prefix)]
-            read = await self._read(keys or ["\\"])
+            # With nothing in doubt, any key is read if the poll's node may have gone away.
+            read = await self._read(keys or ["\\"]) if keys or not mirror.is_recent else {}
             fresh = {key: read.get(key) for key in keys}
 
             async def held(prefix: str, start: str, limit: int) -> tuple[list[Item], str | None]:
