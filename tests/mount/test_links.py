@@ -259,3 +259,12 @@ def test_a_folder_keeps_its_identity_while_it_is_used(mount, brain, tmp_path):
     mount.sync()
     assert brain.paths() == ["stood/g", "watched/again"]
     assert (mount / "unused").exists() == isinstance(brain, backends.DiskBrain)
+
+
+def test_a_touch_does_not_pin_the_executable_bit(via):
+    mount, other = via(), via()
+    mount.sh("echo x >run; chmod +x run")
+    agree(mount, other)
+    other.sh("touch run")
+    mount.sh("chmod -x run")
+    assert agree(mount, other) == "f ./run  \n"

@@ -87,7 +87,11 @@ class Attributes:
             attr = replace(attr, mode=stat.S_IMODE(update.mode))
         changes_fact = update.mode is not None and not shown.node.is_dir
         if old.sharing == "private" or not (self._shapes.disk or changes_fact):
-            attr = replace(attr, folder=old.folder, foreign=attr.foreign)
+            # What the store says of it still counts, should that change.
+            mode = old.mode if update.mode is None else attr.mode
+            attr = replace(
+                attr, mode=mode, folder=old.folder, target=old.target, foreign=old.foreign
+            )
         else:
             attr = self._shapes.stated(path, attr)
         self._overlay.apply({}, {path: attr})

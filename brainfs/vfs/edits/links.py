@@ -4,10 +4,12 @@ The kernel follows a link by reading it, and asks again each time. So a link tha
 followed is one that cannot be read.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from brainfs.stores.paths import is_below, split
+from brainfs.stores.errors import Invalid
+from brainfs.stores.paths import check_path, is_below, split
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.shapes import Symlink
 from brainfs.vfs.edits.view import View
@@ -64,7 +66,9 @@ class Links:
             name, current = todo.popleft(), None
             if name != "..":
                 path = "/".join([*here, name])
-                await self._look(path)
+                with contextlib.suppress(Invalid):  # Nothing can have such a name.
+                    check_path(path)
+                    await self._look(path)
                 if not (current := self._view.link(path)):
                     here.append(name)
             elif here:
