@@ -205,7 +205,11 @@ def _what_is_held(saved: Saved, settings: Settings) -> str | None:
     """What would be lost if the state went to another brain."""
     changes = [change for change in saved.changes.values() if not change.is_noop]
     local = [c.path for c in changes if c.base is None and settings.has_local_name(c.path)]
-    unchecked = any(isinstance(followup, Aside | Rescue) for followup in saved.followups.values())
+    unchecked = any(
+        isinstance(followup, Rescue)
+        or (isinstance(followup, Aside) and followup.state in ("unread", "awaited"))
+        for followup in saved.followups.values()
+    )
     if len(changes) > len(local) or saved.flight or unchecked:
         return "unsent changes"
     return f"an editor's swap or lock file ({local[0]!r})" if local else None

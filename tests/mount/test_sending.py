@@ -254,3 +254,10 @@ def test_state_that_the_last_release_left_opens_and_is_sent(
     assert mount.sh("stat -c %a empty new; cat .n.swp").stdout == "700\n600\ns\n"
     mount.unmount()
     assert "upgrade brainfs" in brainfs(*mount.command(), env=current | release).stderr
+
+
+def test_a_mount_that_only_appends_leaves_no_scratch_file(via, remote, server):
+    mount = via()
+    mount.sh("echo x >>log")
+    mount.unmount()
+    assert (remote.files(), server.scratch_files(remote)) == ({"log": b"x\n"}, [])

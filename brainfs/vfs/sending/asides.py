@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
 from brainfs.stores.merge import is_note
-from brainfs.stores.scratch import Scratch
+from brainfs.stores.scratch import Reach, Scratch
 from brainfs.stores.tasks import gather, together
 from brainfs.vfs.edits.followups import Aside, Followup, Rescue
 from brainfs.vfs.edits.overlay import Overlay
@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 # An aside keeps this ending while it only tells other mounts that something was rescued.
 _MERGED = "-merged"
 _UNKNOWN = "unknown"
+# The key of a record that stands for the files of a trial.
+_TRIAL = "trial"
 # How long a request without an answer is watched for, and another mount's aside is waited for.
 _AWAITED_FOR = 600.0
 _MERGED_FOR = 30 * 24 * 3600.0
@@ -61,6 +63,7 @@ class Asides:
         self._link = link
         self._pace = pace
         self._progress = progress
+        self._tried: Scratch | None = None
         self._run = secrets.token_hex(4)
         # For those that wait for something else to happen: when to look again, and the last pause.
         self._later: dict[str, tuple[float, float]] = {}
@@ -69,6 +72,12 @@ class Asides:
     def name(self, scratch: Scratch, step: Step) -> str:
         expected = _checksum(step.prior if step.before else EMPTY)
         return f"{_stem(scratch, step.target)}{expected}-{self._run}{secrets.token_hex(4)}"
+
+    def note_trial(self, scratch: Scratch) -> None:
+        """The store's trial has left files, which go with the next removal. See that one comes."""
+        if scratch is not self._tried and scratch.reach is not Reach.NOTHING:
+            self._overlay.apply({}, followups={_TRIAL: Aside(path="", state="spent")})
+            self._tried = scratch
 
     def wake(self) -> None:
         self._work.fire()
@@ -95,7 +104,10 @@ class Asides:
         scratch = await self._link.call(self._link.store.scratch, heard=False)
         if scratch is None:
             for name, aside in self._asides.items():
-                log.warning("the server has changed; %r may hold a version of %r", name, aside.path)
+                if aside.state == "unread":
+                    log.warning(
+                        "the server has changed; %r may hold a version of %r", name, aside.path
+                    )
             self._overlay.apply({}, followups=dict.fromkeys(self._asides))
             return
         if unread := self._in("unread", "awaited"):
@@ -105,7 +117,7 @@ class Asides:
         if spent := list(self._in("spent"))[: self._pace.changes]:
             try:
                 with self._link.working():
-                    await self._link.call(scratch.remove, spent)
+                    await self._link.call(scratch.remove, [n for n in spent if n != _TRIAL])
             except TimedOut:
                 if not self._pace.timed_out(len(spent), 0):
                     raise

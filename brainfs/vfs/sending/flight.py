@@ -118,6 +118,8 @@ class Flight:
 
     async def send(self, steps: Sequence[Step], scratch: Scratch | None, round_trip: float) -> None:
         """Raises the store's error unless everything has landed."""
+        if scratch:
+            self._asides.note_trial(scratch)
         if kept := [step for step in steps if step.action == "keep"]:
             self._acknowledge(kept, Outcome(kept, {}, set()))
         if sent := self._guarded([step for step in steps if step.action != "keep"], scratch):

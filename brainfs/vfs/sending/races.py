@@ -187,7 +187,6 @@ class Races:
             lines = [msgspec.json.encode(notice) + b"\n" for notice in notices]
             for start in range(0, len(lines), 256):
                 await self._link.call(scratch.append, _file(scratch), b"".join(lines[start:][:256]))
-            await self._link.call(scratch.remove, [], heard=False)
             self._heard |= {
                 path: self._heard.get(path, self._traffic.foreign(path)) for path in paths
             }
