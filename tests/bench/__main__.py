@@ -85,7 +85,7 @@ def compare(options, notes):
     if options.chart:
         results[RCLONE] |= dict.fromkeys(SEARCHES, results[RCLONE][RCLONE_SEARCH])
         options.chart.write_text(chart(title, results, [*SEARCHES, "grep -r again", "cp -r"]))
-    resting = [work.in_turn(work.first_grep, work.remote_change, work.idle)]
+    resting = [work.in_turn(work.first_grep, work.idle, work.remote_change)]
     table("At rest", measure({n: (k, notes, resting) for n, k in stores().items()}, options, 1))
 
 

@@ -151,7 +151,7 @@ def remote_change(system, samples, path):
 
 
 def idle(system, samples, path):
-    time.sleep(3)
+    time.sleep(5)
     with samples.timing("idle"):
         time.sleep(5)
 

@@ -245,13 +245,20 @@ def test_fetch_draws_a_progress_bar_on_a_terminal(via):
     assert json.loads(mount.run("status", "--json").stdout)["replica"]["ready_offline"]
 
 
-def test_an_expired_path_costs_one_listing_at_any_depth(via, proxy, server, remote):
+def test_an_expired_path_costs_one_round_trip_at_any_depth(via, proxy, server, remote):
     seed(server, remote, notes(900) | {"a/b/c/d/e/f.md": b"deep"})
     mount = ready(via())
     time.sleep(1.2)
-    proxy.requests.clear()
-    assert (mount / "a/b/c/d/e/f.md").read_bytes() == b"deep"
-    assert [r.kind for r in proxy.requests if ".git" not in r.target] == ["list"]
+    arrivals = []
+
+    def delay(request):
+        arrivals.append(time.monotonic())
+        time.sleep(1.5)
+        return proxy.forward(request)
+
+    proxy.inject(lambda request: request.kind != "events", delay)
+    assert os.stat(mount / "a/b/c/d/e/f.md").st_size == 4
+    assert max(arrivals) - min(arrivals) < 1.5
 
 
 def test_reading_at_random_does_not_list_folder_by_folder(via, proxy, server, remote):
