@@ -1,6 +1,5 @@
 """The inodes that the kernel holds, and what it has been told of them."""
 
-import contextlib
 import errno
 import mmap
 from collections.abc import Iterable
@@ -17,12 +16,14 @@ _PAGE = mmap.PAGESIZE
 
 
 class _Held:
-    __slots__ = ("lookups", "opens", "told")
+    __slots__ = ("is_outdated", "lookups", "opens", "told")
 
     def __init__(self, told: Stat) -> None:
         self.told = told
         self.lookups = 0
         self.opens = 0
+        # The file changed before the kernel had made its inode from the reply to a lookup.
+        self.is_outdated = False
 
 
 class Inodes:
@@ -64,6 +65,10 @@ class Inodes:
         """Call it before the kernel has the reply."""
         if held := self._held.get(node.ino):
             held.opens += 1
+            # With the old size, a program would get only a part of what it counts as having read.
+            if held.is_outdated:
+                held.is_outdated = False
+                self.invalidate(node)
 
     def fill(self, node: Node, content: bytes) -> bool:
         """Give the kernel a file's pages at its first open, which spares it a request for them.
@@ -127,5 +132,8 @@ class Inodes:
         daemon killed in such a call could never exit, so they are not used.
         """
         if self.holds(node):
-            with contextlib.suppress(OSError):  # The kernel has just forgotten it.
+            try:
                 pyfuse3.invalidate_inode(pyfuse3.InodeT(node.ino), attr_only=True)
+            except OSError:  # The kernel has just forgotten it, or does not have it yet.
+                if held := self._held.get(node.ino):
+                    held.is_outdated = True
