@@ -20,7 +20,7 @@ LIBRARIES = {
     "click": {"cli"},
 }
 # What the vfs may know of stores: the interface, and nothing of any one of them.
-INTERFACE = {"base", "disk", "errors", "merge", "paths", "scratch", "tasks"}
+INTERFACE = {"base", "census", "disk", "errors", "facts", "merge", "paths", "scratch", "tasks"}
 
 
 # Inside the vfs, from the top down. The modules of one row may import each other.

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import MIB, Entry, Event
 from brainfs.stores.errors import StoreError
+from brainfs.stores.facts import EXECUTABLE, FOLDER, NONE, Fact
 from brainfs.stores.paths import FACTS, ancestors, is_below
-from brainfs.vfs.edits.facts import EXECUTABLE, FOLDER, NONE, Fact
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Attr, Content

@@ -4,11 +4,11 @@ import stat
 
 from msgspec.structs import replace
 
+from brainfs.stores.facts import FOLDER
 from brainfs.stores.paths import check_path, join, split
 from brainfs.vfs import clock
 from brainfs.vfs.edits.attributes import Attributes
 from brainfs.vfs.edits.drafts import Drafts
-from brainfs.vfs.edits.facts import FOLDER
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.pending import Pending, delay_for

@@ -11,8 +11,8 @@ import trio
 from cachetools import TTLCache
 from msgspec.structs import replace
 
+from brainfs.stores.census import Census
 from brainfs.stores.paths import FACTS, ancestors
-from brainfs.vfs.edits.census import Census
 from brainfs.vfs.edits.followups import Followup, Followups
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step

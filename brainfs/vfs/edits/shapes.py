@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from brainfs.stores.disk import Disk, Shape
-from brainfs.vfs.edits.facts import EXECUTABLE, NONE, Facts
+from brainfs.stores.facts import EXECUTABLE, NONE, Facts
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
 from brainfs.vfs.interface import Settings

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
+from brainfs.stores.facts import Fact
 from brainfs.stores.paths import FACTS, ancestors, is_below, split
-from brainfs.vfs.edits.facts import Fact
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from brainfs.stores.disk import Disk, Meta
 from brainfs.stores.errors import StoreError
+from brainfs.stores.facts import EXECUTABLE, FOLDER, NONE, Fact
 from brainfs.stores.paths import FACTS, ancestors, join
-from brainfs.vfs.edits.facts import EXECUTABLE, FOLDER, NONE, Fact
 from brainfs.vfs.edits.factsfile import FactsFile
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import DELAY

@@ -12,9 +12,9 @@ from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 
+from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import FACTS, check_path, is_reserved
-from brainfs.vfs.edits.census import Census
 
 FORMAT = 1
 _LONGEST_TARGET = 4095
