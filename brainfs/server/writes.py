@@ -15,12 +15,13 @@ from brainfs.server.limits import Limits
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
 from brainfs.server.wire import describe
-from brainfs.stores.base import ANY, MIB, Entry, Expected, Mismatch
+from brainfs.stores.base import ANY, MIB, Entry, Expected, Mismatch, Store
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
-from brainfs.stores.paths import ancestors, check_path, is_below, split
+from brainfs.stores.facts import LARGEST, Facts
+from brainfs.stores.paths import FACTS, ancestors, check_path, is_below, split
 
 # Base64, plus two long paths for each operation.
 _BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
@@ -161,6 +162,17 @@ async def delete(call: Call) -> Response:
     return await _single(call, "delete")
 
 
+async def _moves_of_facts(store: Store, source: str, target: str) -> list[Step]:
+    """Mounts hear only of the files of a renamed folder, so the server moves its links."""
+    facts = Facts()
+    with contextlib.suppress(NotFound):
+        entry = await store.stat(FACTS)
+        if not entry.is_dir and entry.size <= LARGEST:
+            facts.load(await store.read_bytes(FACTS))
+    moved = facts.moved(source, target)
+    return [Step("append", FACTS, facts.lines_for(moved))] if moved else []
+
+
 async def rename(call: Call) -> Response:
     body = await read_json(call.request, call.shared.memory, _Rename)
     store, source, target = call.store, body.source, body.to
@@ -176,7 +188,8 @@ async def rename(call: Call) -> Response:
         if is_below(target, source) or await store.walk(target):
             raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
         files = (entry.path for entry in await store.walk(source))
-        return [Step("rename", path, to=target + path[len(source) :]) for path in files]
+        moves = [Step("rename", path, to=target + path[len(source) :]) for path in files]
+        return moves + await _moves_of_facts(store, source, target)
 
     return _done(call, (await _apply(call, plan)).get(target))
 

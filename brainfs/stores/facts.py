@@ -12,11 +12,14 @@ from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 
+from brainfs.stores.base import MIB
 from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import FACTS, check_path, is_reserved
+from brainfs.stores.paths import FACTS, check_path, is_below, is_reserved
 
 FORMAT = 1
+# A larger file is ignored as a whole.
+LARGEST = 16 * MIB
 _LONGEST_TARGET = 4095
 _PLAIN = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) != "%")
 
@@ -86,6 +89,14 @@ class Facts:
 
     def all(self) -> dict[str, Fact]:
         return {path: one.fact for path, one in self._latest.items() if one.fact != NONE}
+
+    def moved(self, source: str, target: str) -> dict[str, Fact]:
+        """What to state once the file or folder `source` has been renamed."""
+        facts: dict[str, Fact] = {}
+        for path, fact in self.all().items():
+            if path == source or is_below(path, source):
+                facts |= {path: NONE, target + path[len(source) :]: fact}
+        return facts
 
     def load(self, text: bytes) -> dict[str, Fact]:
         """Take in the whole file. Return what each path that it changes was before."""

@@ -141,10 +141,9 @@ def test_what_agents_do(via, remote):
     remote.delete("gone")
     remote.rename("d", "e")
     expected = "d ./e  \nf ./e/f  \nf ./link  \nf ./run  x\nl ./e/l f \n"
-    wait_for(
-        lambda: mount.sh(SURVEY, check=False).stdout == expected and b"gone" in remote.get(FACTS)
-    )
-    wait_for(lambda: remote.get(FACTS).count(b'"none"') == 3)
+    wait_for(lambda: mount.sh(SURVEY, check=False).stdout == expected)
+    withdrawn = [b'"path":"%b","kind":"none"' % path for path in (b"link", b"gone", b"d/l")]
+    wait_for(lambda: all(line in remote.get(FACTS) for line in withdrawn))
     remote.delete("link")
     remote.put("gone", b"not a script")
     wait_for(lambda: (mount / "gone").exists() and not os.path.lexists(mount / "link"))

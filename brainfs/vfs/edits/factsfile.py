@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.stores.base import MIB, Entry, Event
+from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
-from brainfs.stores.facts import EXECUTABLE, FOLDER, NONE, Fact
-from brainfs.stores.paths import FACTS, ancestors, is_below
+from brainfs.stores.facts import EXECUTABLE, FOLDER, LARGEST, NONE, Fact
+from brainfs.stores.paths import FACTS, is_below
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Attr, Content
@@ -27,7 +27,6 @@ from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 
-_LARGEST = 16 * MIB
 # Another mount states the facts for its own changes. They get this long to arrive.
 _GRACE = 2.0
 # A fact this old is not waiting for its file to arrive.
@@ -67,7 +66,7 @@ class FactsFile(Follower):
     def _is_current(self) -> bool:
         body = self._view.body(FACTS)
         if not isinstance(body, Body):
-            return self._body is None and not 0 < self._view.size(FACTS) <= _LARGEST
+            return self._body is None and not 0 < self._view.size(FACTS) <= LARGEST
         return self._body is not None and self._body.key == body.key
 
     def is_fresh(self) -> bool:
@@ -79,16 +78,16 @@ class FactsFile(Follower):
             if origin := self._view.origin(FACTS):
                 await self._replica.look(origin)
             if not self._is_current():
-                is_here = self._view.body(FACTS) or self._view.size(FACTS) > _LARGEST
+                is_here = self._view.body(FACTS) or self._view.size(FACTS) > LARGEST
                 held = None if is_here else await self._replica.load(FACTS)
                 self._take_in()
                 del held
 
     def _take_in(self) -> None:
         body, size = self._view.body(FACTS), self._view.size(FACTS)
-        if isinstance(body, Body) and size <= _LARGEST:
+        if isinstance(body, Body) and size <= LARGEST:
             text, self._body = body.read(0, body.size), body
-        elif body is None and 0 < size <= _LARGEST:
+        elif body is None and 0 < size <= LARGEST:
             return
         else:
             text, self._body = b"", None
@@ -193,9 +192,7 @@ class FactsFile(Follower):
     def _restate(self, path: str, target: str | None) -> None:
         facts: dict[str, Fact] = {}
         if target and self._view.kind(path) != "file" and not self._replica.count(path):
-            for old, fact in self._facts.all().items():
-                if old == path or path in ancestors(old):
-                    facts |= {old: NONE, target + old[len(path) :]: fact}
+            facts = self._facts.moved(path, target)
         elif self._is_void(path):
             facts[path] = NONE
         facts = {p: f for p, f in facts.items() if not self._overlay.attr(p).decides}
