@@ -27,7 +27,10 @@ class _Present:
         return not is_left_out(path) and not self._fs.settings.has_local_name(path)
 
     def mode(self, path: str) -> Mode | None:
+        was_shown = self._fs.nodes.get(path) is not None
         found = self._fs.view.stat(path)
+        if not was_shown:  # Watchers hear of a new folder only if it has no node yet.
+            self._fs.nodes.detach(path)
         if found and (stat.S_ISREG(found.mode) or stat.S_ISDIR(found.mode)):
             return Mode(found.mode, found.uid, found.gid)
         return None
