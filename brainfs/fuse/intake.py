@@ -9,6 +9,7 @@ asyncio support puts another one in.
 """
 
 import contextlib
+import os
 import select
 import time
 from types import SimpleNamespace
@@ -18,8 +19,8 @@ import trio
 
 # In seconds: how long a worker looks for the next request, and how long workers may keep all other
 # tasks from running.
-_GLANCE = 0.0001
-_TURN = 0.001
+_GLANCE = 0.0002
+_TURN = 0.002
 # `select` takes no descriptor from this one up.
 _MOST_DESCRIPTORS = 1024
 
@@ -30,8 +31,12 @@ class _Intake:
         self._turn_ends = 0.0
 
     async def wait_readable(self, descriptor: int) -> None:
-        if time.monotonic() < self._turn_ends and select.select([descriptor], [], [], _GLANCE)[0]:
-            return
+        if (now := time.monotonic()) < self._turn_ends:
+            # It does not sleep, since being woken takes longer than the wait itself.
+            while time.monotonic() < now + _GLANCE:
+                if select.select([descriptor], [], [], 0)[0]:
+                    return
+                os.sched_yield()
         async with self._lock:
             await trio.lowlevel.wait_readable(descriptor)
             if descriptor < _MOST_DESCRIPTORS:
