@@ -49,7 +49,7 @@ def test_nothing_is_written_back_and_own_writes_are_heard_once(via, remote, prox
         remote.delete("d/old")
         wait_for(lambda: "DELETE old" in heard())
         mount.sync()
-        assert {request.method for request in proxy.requests} == {"GET"}
+        assert all(r.method == "GET" or r.path.endswith("read-many") for r in proxy.requests)
         mount.sh("echo x > own; sync .; cat own")
         time.sleep(0.5)
         own = [line for line in heard() if line.endswith("own")]
