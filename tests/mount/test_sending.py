@@ -96,11 +96,12 @@ def test_batches_shrink_for_a_gateway_and_grow_again(via, remote, proxy):
     assert max(len(request.ops) for request in proxy.requests) > 50
 
 
+@pytest.mark.timeout(900)
 def test_many_notes_reach_a_server_that_indexes_each_one(via, remote):
     """The Python server is very slow over a batch in this folder."""
     mount = via()
     mount.sh("mkdir -p memory/global; for i in $(seq 200); do echo $i >memory/global/$i.md; done")
-    mount.sync()
+    mount.sync(timeout=800)
     assert len(remote.paths("memory")) == 200
     assert not mount.status()["refused"]
 

@@ -136,9 +136,9 @@ class Mount:
     def sh(self, script, **options):
         return sh(script, self.path, **options)
 
-    def _ask(self, command, **arguments):
+    def _ask(self, command, wait=150, **arguments):
         with Client(str(self.path)) as client:
-            return client.ask(command, wait=150, **arguments)
+            return client.ask(command, wait=wait, **arguments)
 
     def status(self):
         return self._ask("status")
@@ -146,8 +146,8 @@ class Mount:
     def status_by_command(self):
         return json.loads(self.run("status", "--json").stdout)
 
-    def sync(self):
-        self._ask("sync", timeout=140)
+    def sync(self, timeout=140):
+        self._ask("sync", wait=timeout + 10, timeout=timeout)
 
     def unmount(self):
         result = self.run("unmount")
