@@ -12,7 +12,7 @@ from tests.bench.chart import chart
 from tests.bench.notes import make_notes
 from tests.support.garage import have_garage
 
-PARTS = ["compare", "release", "local", "scale", "large", "httpfs"]
+PARTS = ["compare", "floor", "release", "local", "scale", "large", "httpfs"]
 RCLONE = "rclone"
 SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
 # For a first search, rclone gets the reader that suits it best.
@@ -87,6 +87,11 @@ def compare(options, notes):
         options.chart.write_text(chart(title, results, [*SEARCHES, "grep -r again", "cp -r"]))
     resting = [work.in_turn(work.first_grep, work.idle, work.remote_change)]
     table("At rest", measure({n: (k, notes, resting) for n, k in stores().items()}, options, 1))
+
+
+def floor(options, notes):
+    entrants = {name: (kind, notes, [work.bare_commit]) for name, kind in stores().items()}
+    table("The stores alone", measure(entrants, options))
 
 
 def release(options, notes):

@@ -72,7 +72,7 @@ class System(contextlib.ExitStack):
 
     @property
     def cpu(self):
-        return cpu_seconds(self.pid)
+        return cpu_seconds(self.pid) if self.pid else 0
 
     def wait_until_stored(self, sizes):
         """Until the server's disk has files of these sizes, or none for None.
@@ -132,6 +132,9 @@ class Brainfs(System):
     def environment(self):
         return self.backend.env
 
+    def catalog(self):
+        return self.backend.catalog()
+
     def settle(self):
         self.mount.sync()
 
@@ -160,12 +163,15 @@ class OnDisk(Brainfs):
 
 class OnGarage(Brainfs):
     def serve(self):
-        cluster = self.enter_context(Garage(self.folder / "garage"))
+        self.cluster = cluster = self.enter_context(Garage(self.folder / "garage"))
         self.relay = self.enter_context(Relay(cluster.url, self.rtt))
         self.backend = backends.on_k2v(cluster)
         self.backend.arguments = ["--url", self.relay.url]
         ops = [Write(path, Bytes(text), None) for path, text in self.notes.items()]
         self.backend.brain.call(lambda store: store.commit(ops, reason="", author=""))
+
+    def catalog(self):
+        return backends.k2v_catalog(self.cluster, urls=[self.relay.url])
 
     def wait_until_stored(self, sizes):
         """Garage has no files to look at, so this waits for its acknowledgement."""

@@ -12,7 +12,9 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import httpx
+import trio
 
+from brainfs.stores.base import Bytes, Write
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.support.mounts import HttpfsMount, sh
 from tests.support.relay import Relay
@@ -138,6 +140,23 @@ def copy_and_remove(system, samples, path):
     assert not system.stored_files("copy")
 
 
+def bare_commit(system, samples):
+    """What the store alone takes over the notes of `cp -r`, sent at once and without a mount."""
+    notes = make_notes(min(500, len(system.notes)))
+    folder = f"bare-{time.monotonic_ns()}"
+    ops = [Write(f"{folder}/{path}", Bytes(text), None) for path, text in notes.items()]
+
+    async def commit():
+        store = system.catalog().open(system.backend.brain.name)
+        await store.check()
+        with samples.timing("one commit of the notes of cp -r"):
+            await store.commit(ops, reason="", author="")
+        await store.aclose()
+
+    trio.run(commit)
+    assert system.stored_files(folder) == notes
+
+
 def remote_change(system, samples, path):
     """From the server's reply to another writer until a read here returns the new text."""
     name = next(iter(system.notes))
@@ -151,7 +170,7 @@ def remote_change(system, samples, path):
 
 
 def idle(system, samples, path):
-    time.sleep(5)
+    time.sleep(10)  # By then, history and the search index have caught up.
     with samples.timing("idle"):
         time.sleep(5)
 
