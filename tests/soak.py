@@ -268,6 +268,8 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         path: text
         for path, text in stored.items()
         if not LEFTOVER.fullmatch(CONFLICT.sub("", path))
+        # These servers write through `name.tmp`, and leave it if they are killed meanwhile.
+        and not (kind in ("py", "go") and path.endswith(".tmp"))
     }
     # Where nothing can be set aside, a rewrite can overwrite an agent. That has to be reported.
     overwritten = agent.sure - lines.keys() if kind == "go" and reported else set()
