@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
 from collections.abc import Iterator
@@ -91,6 +92,11 @@ class Folder:
 
     def has_files(self, path: str) -> bool:
         return any(info for _, info in self.descend(path))
+
+    def is_listed(self, path: str) -> bool:
+        """Whether a folder holds any file, even a `.brain-tmp-*` one that a client may seek."""
+        below = itertools.chain([(path, None)], self.descend(path))
+        return any(info or self.scan(name, UPLOAD_PREFIX) for name, info in below)
 
     def rmdir(self, path: str) -> None:
         parent, name = split(path)

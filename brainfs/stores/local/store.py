@@ -145,7 +145,7 @@ class LocalStore(Store):
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
         return await self._list(
             folder,
-            lambda root: (f for f in root.scan(folder, prefix) if f[1] or root.has_files(f[0])),
+            lambda root: (f for f in root.scan(folder, prefix) if f[1] or root.is_listed(f[0])),
         )
 
     async def walk(self, folder: str) -> list[Entry]:
