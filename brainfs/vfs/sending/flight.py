@@ -12,6 +12,7 @@ from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import (
     Garbled,
+    ServerFault,
     StoreError,
     TimedOut,
     Unauthorized,
@@ -94,8 +95,10 @@ class Flight:
         self._reconciler = Reconciler(link, replica, asides, self._repeat)
         # For each path, the overlay's ticket from when its change was chosen.
         self._tickets: Mapping[str, int] = {}
-        # What is known of the batch in flight: that the store answered, and what landed.
+        # What is known of the batch in flight: whether the store answered, whether that was with a
+        # fault of its own, and what landed.
         self._answered = False
+        self._faulted = False
         self._outcome: Outcome | None = None
         for step in overlay.flight:
             replica.record(step.target, step.before)
@@ -201,7 +204,7 @@ class Flight:
     async def _commit(self, steps: list[Step], round_trip: float) -> None:
         self._overlay.apply({}, flight=steps)
         self._pin(steps)
-        self._answered, self._outcome = False, None
+        self._answered, self._faulted, self._outcome = False, False, None
         inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
         size = sum(data.size for data in inline)
         exposed = [step.target for step in steps if step.exposed]
@@ -217,6 +220,7 @@ class Flight:
             shrunk = isinstance(error, TimedOut) and self._pace.timed_out(len(steps), size)
             unsent = isinstance(error, Unavailable) and not error.sent
             self._answered = unsent or not isinstance(error, Unavailable | Garbled)
+            self._faulted = isinstance(error, ServerFault)
             if isinstance(error, Mismatch) and self._link.store.traits.atomic_batches:
                 self._outcome = Outcome([], {}, set())
             else:
@@ -242,7 +246,9 @@ class Flight:
         steps = self._overlay.flight
         if self._outcome is None:
             with self._link.working():
-                self._outcome = await self._reconciler.outcome(steps, answered=self._answered)
+                self._outcome = await self._reconciler.outcome(
+                    steps, answered=self._answered, faulted=self._faulted
+                )
         outcome = self._outcome
         self._acknowledge(steps, outcome)
         self._outcome = None

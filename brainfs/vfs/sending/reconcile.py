@@ -51,8 +51,10 @@ class Reconciler:
         self._asides = asides
         self._commit = commit
 
-    async def outcome(self, steps: Sequence[Step], *, answered: bool) -> Outcome:
-        if steps[0].key and (outcome := await self._by_key(steps, answered)):
+    async def outcome(self, steps: Sequence[Step], *, answered: bool, faulted: bool) -> Outcome:
+        # A 500 does not show that an atomic batch failed: it may have come after the commit.
+        by_key = steps[0].key and not (faulted and self._link.store.traits.atomic_batches)
+        if by_key and (outcome := await self._by_key(steps, answered)):
             return outcome
         # Without an answer, look until all has landed or two looks in a row agree.
         asides: set[str] = set()
