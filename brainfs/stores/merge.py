@@ -73,6 +73,8 @@ def _merge(base: bytes, ours: bytes, theirs: bytes, *, keep_additions: bool) -> 
             edits.append(edit)
         elif edit == last or (edit.start == edit.end == last.start and _extends(edit, last)):
             edits[-1] = edit
+        elif agreed := _agreed(last, edit):
+            edits[-1] = agreed
         elif keep_additions and (joined := _joined(last, edit)):
             edits[-1] = joined
         else:
@@ -90,6 +92,17 @@ def _merge(base: bytes, ours: bytes, theirs: bytes, *, keep_additions: bool) -> 
 
 def _extends(longer: _Edit, shorter: _Edit) -> bool:
     return longer.lines[: len(shorter.lines)] == shorter.lines
+
+
+def _agreed(first: _Edit, second: _Edit) -> _Edit | None:
+    """One edit out of two that replace line for line, and give the same where they overlap."""
+    if not all(0 < len(edit.lines) == edit.end - edit.start for edit in (first, second)):
+        return None
+    shared = first.lines[second.start - first.start : second.end - first.start]
+    if shared != second.lines[: len(shared)]:
+        return None
+    lines = first.lines + second.lines[len(shared) :]
+    return first._replace(end=max(first.end, second.end), lines=lines)
 
 
 def _joined(first: _Edit, second: _Edit) -> _Edit | None:

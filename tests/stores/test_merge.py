@@ -103,3 +103,15 @@ def test_conflict_names():
     assert len(long.encode()) <= 250
     assert is_conflict_copy(long)
     assert not is_conflict_copy("on.conflict-resolution.md")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "expected"),
+    [("AB3", "A2C", "ABC"), ("AB3", "1BC", "ABC"), ("ABC", "1B3", "ABC"), ("AB3", "1XC", None)],
+)
+def test_edits_that_agree_where_they_overlap_are_merged(ours, theirs, expected):
+    base, one, two, merged = (
+        text and "".join(f"{line}\n" for line in text).encode()
+        for text in ("123", ours, theirs, expected)
+    )
+    assert merge(base, one, two) == merge(base, two, one) == merged
