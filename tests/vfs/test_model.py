@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import ancestors, is_below
+from brainfs.stores.paths import FACTS, ancestors, is_below
 from brainfs.vfs.interface import Program
 from tests.support import flaky
 from tests.support.loop import Loop
@@ -176,10 +176,12 @@ class Machine(RuleBasedStateMachine):
             assert self.mount.fs.report().queue == []
             stored = {path: data for path, (_, data) in self.server.files.items()}
             shared = {path: stored.pop(path, b"") for path in self.lines}
+            stored.pop(FACTS, None)  # It names the folders that were emptied.
             assert stored == self.model
             for path, lines in self.lines.items():
                 assert sorted(shared[path].splitlines(True)) == sorted(lines)
             stored = self.server.documents()
+            stored.pop(FACTS, None)
             assert {path: await self.mount.read(path) for path in stored} == stored
 
         try:
