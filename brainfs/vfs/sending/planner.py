@@ -100,6 +100,8 @@ class Planner:
         moved = {change.origin for change in changes if change.action == "rename"}
         own = [change for change in changes if change.path not in moved]
         paths = [change.path for change in changes]
+        # An event may have brought a later version since the caller asked.
+        assume = assume and self.can_assume(changes)
         if assume:
             check = Check.assumed(self._replica, paths)
         else:
