@@ -1,5 +1,6 @@
 """Symlinks, executable bits and empty folders, shared between mounts."""
 
+import contextlib
 import errno
 import json
 import os
@@ -23,9 +24,10 @@ def agree(*mounts):
     for mount in mounts:
         mount.sync()
     expected = mounts[0].sh(SURVEY).stdout
-    wait_for(
-        lambda: all(m.sh(SURVEY, check=False).stdout == expected for m in mounts), interval=0.1
-    )
+    for mount in mounts[1:]:
+        with contextlib.suppress(AssertionError):
+            wait_for(lambda m=mount: m.sh(SURVEY, check=False).stdout == expected, interval=0.1)
+        assert mount.sh(SURVEY).stdout.splitlines() == expected.splitlines()
     return expected
 
 

@@ -198,3 +198,39 @@ def test_without_a_guard_a_possible_overwrite_is_reported(unguarded, mount_of):
     mount.sync()
     assert [item["path"] for item in mount.remount().status()["possible_overwrites"]] == ["f.md"]
     assert "f.md: a write made just before" in mount.run("status").stdout
+
+
+@UNGUARDED
+def test_without_a_guard_a_mounts_own_moves_and_deletes_are_no_races(unguarded, mount_of):
+    _, _, backend = unguarded
+    mount = mount_of(backend)
+    wait_for(lambda: mount.status()["events"])
+    mount.sh("echo a >t; sync t; mv t g; sync g; echo b >u; sync u; rm u; sync .")
+    mount.sync()
+    assert mount.status()["possible_overwrites"] == []
+
+
+@UNGUARDED
+@pytest.mark.parametrize("removal", ["rm lock", "mv lock f.md", 'rm "$OTHER/lock"'])
+def test_without_a_guard_a_race_on_a_new_file_revives_no_earlier_one(unguarded, mount_of, removal):
+    _, proxy, backend = unguarded
+    mount, other = mount_of(backend), mount_of(backend)
+    mount.sh("echo old >lock")
+    mount.sync()
+    wait_for(lambda: (other / "lock").exists() and other.status()["events"])
+    mount.sh(removal, OTHER=other.path)
+    for one in (mount, other):
+        one.sync()
+    wait_for(lambda: not (other / "lock").exists())
+    before = backend.brain.files()
+
+    def race(request):
+        backend.brain.put("lock", b"the agent's\n")
+        return proxy.forward(request)
+
+    proxy.inject("commit", race, times=1)
+    other.sh("echo new >lock")
+    for one in (other, mount, mount):
+        one.sync()
+    assert [item["path"] for item in other.status()["possible_overwrites"]] == ["lock"]
+    assert backend.brain.files() == before | {"lock": b"new\n"}

@@ -53,7 +53,8 @@ class Traffic:
 
     def commit_ended(self, path: str) -> None:
         if echoes := self._echoes.get(path):
-            echoes[-1] = min(echoes[-1], trio.current_time() + _ECHO_TIME)
+            until = trio.current_time() + _ECHO_TIME
+            self._echoes[path] = deque(min(echo, until) for echo in echoes)
 
     def foreign(self, path: str) -> int:
         """How many events have named `path` beyond those of own commits."""

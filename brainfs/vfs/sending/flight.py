@@ -67,6 +67,12 @@ def _as_landed(step: Step) -> Landed:
     return Landed("merge" if merged else "write", step.target, change.came_from, *details)
 
 
+def _echoes(step: Step) -> list[str]:
+    """The paths that events will name for the step. Setting a file aside is an event too."""
+    replaces = step.aside and step.action != "delete"
+    return [step.target] * (2 if replaces else 1) + ([step.source.path] if step.source else [])
+
+
 class Flight:
     def __init__(
         self,
@@ -207,11 +213,11 @@ class Flight:
         self._answered, self._faulted, self._outcome = False, False, None
         inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
         size = sum(data.size for data in inline)
-        exposed = [step.target for step in steps if step.exposed]
+        echoes = [path for step in steps for path in _echoes(step)]
         try:
             if any(step.action == "append" for step in steps):
                 await trio.to_thread.run_sync(self._journal.harden)
-            for path in exposed:
+            for path in echoes:
                 self._replica.traffic.expect_echo(path)
             began = trio.current_time()
             with self._link.working():
@@ -238,7 +244,7 @@ class Flight:
                 self._uploads.forget(step.data)
             await self.settle()
         finally:
-            for path in exposed:
+            for path in echoes:
                 self._replica.traffic.commit_ended(path)
 
     async def settle(self) -> int:

@@ -43,6 +43,8 @@ _MOST_BYTES = 128 * MIB
 _MOST_REMARKS = 100
 # An event that left the server before a commit's reply has arrived this long after it.
 _GRACE = 0.15
+# A file's mtime can lie this long before its write.
+_MTIME_STEP = 0.02
 _FIRST_LOOK, _ROUTINE_LOOK = 0.2, 2.0
 
 
@@ -52,7 +54,8 @@ class _Notice(msgspec.Struct, frozen=True):
     format: int
     path: str
     by: str
-    # The mtime and size that its check found, and the mtime of a listing after its commit.
+    # The mtime and size that its check found, and the mtime of a listing after its commit. If the
+    # check found no file, `before` has the earliest time at which it can have looked, and -1.
     before: tuple[int, int]
     after: int
 
@@ -63,6 +66,7 @@ class _Mark(NamedTuple):
     foreign: int
     gaps: int
     following: bool
+    began: float
 
 
 def _stamp(entry: Entry | None) -> tuple[int, int]:
@@ -91,11 +95,12 @@ class Races:
 
     def before_check(self, paths: Iterable[str]) -> None:
         traffic, following = self._traffic, self._link.following
-        self._checks = {p: _Mark(traffic.foreign(p), traffic.gaps, following) for p in paths}
+        now = trio.current_time()
+        self._checks = {p: _Mark(traffic.foreign(p), traffic.gaps, following, now) for p in paths}
 
     def exposures_of(self, steps: Sequence[Step]) -> dict[str, Exposure]:
-        """The records for steps that have landed."""
-        exposures = {}
+        """The records for steps that have landed, and the earlier ones that these change."""
+        exposures = self._ended_by(steps)
         for step in steps:
             if not step.exposed or step.action == "keep":
                 continue
@@ -116,6 +121,17 @@ class Races:
                 self._marks[key] = mark, trio.current_time()
         self._work.fire()
         return exposures
+
+    def _ended_by(self, steps: Sequence[Step]) -> dict[str, Exposure]:
+        """What this mount has since deleted, or moved to another name, is never written again."""
+        deleted = {step.target for step in steps if step.action == "delete"}
+        moved = {step.source.path: step.data for step in steps if step.source}
+        ended = {}
+        for key, exposure in self._exposures.items() if deleted or moved else ():
+            data, sent = moved.get(exposure.path), exposure.sent
+            if sent and (exposure.path in deleted or (data and data.same_bytes(sent))):
+                ended[key] = replace(exposure, prior=None, sent=None)
+        return ended
 
     def hurry(self) -> None:
         """Look for notices now."""
@@ -164,15 +180,17 @@ class Races:
     async def _judge(self, scratch: Scratch | None, exposures: dict[str, Exposure]) -> None:
         paths = {exposure.path for exposure in exposures.values()}
         after = await self._replica.entries_now(paths) if scratch else {}
+        listed_at = trio.current_time()
         ended = [self._marks[key][1] for key in exposures if key in self._marks]
         if any(exposure.action == "write" for exposure in exposures.values()):
             await trio.sleep_until(max(ended, default=0) + _GRACE)
         notices: list[_Notice] = []
+        afters: dict[str, Entry] = {}
         followups: dict[str, Followup | None] = {}
         for key, exposure in exposures.items():
             path, mark = exposure.path, self._marks.get(key, (None,))[0]
             listed = after.get(path) or Entry(path, 0, self._link.store.now_ns())
-            followups[key] = replace(exposure, after=listed, judged=True) if scratch else None
+            afters[key] = listed
             if exposure.action == "append":
                 continue
             raced = mark is not None and self._traffic.foreign(path) > mark.foreign
@@ -182,7 +200,10 @@ class Races:
                     path=path, since=exposure.since, kind="overwrite"
                 )
             if raced or mark is None or not mark.following or mark.gaps != self._traffic.gaps:
-                notices.append(_Notice(1, path, self._me, _stamp(exposure.before), listed.mtime_ns))
+                before = _stamp(exposure.before)
+                if mark and exposure.before is None:
+                    before = listed.mtime_ns - int((listed_at - mark.began + _MTIME_STEP) * 1e9), -1
+                notices.append(_Notice(1, path, self._me, before, listed.mtime_ns))
         if scratch:
             lines = [msgspec.json.encode(notice) + b"\n" for notice in notices]
             for start in range(0, len(lines), 256):
@@ -191,6 +212,9 @@ class Races:
                 path: self._heard.get(path, self._traffic.foreign(path)) for path in paths
             }
             self._look_soon(_ROUTINE_LOOK)
+        for key, listed in afters.items():  # A commit may have changed these meanwhile.
+            judged = replace(self._exposures[key], after=listed, judged=True)
+            followups[key] = judged if scratch else None
         self._overlay.apply({}, followups=followups)
         self._overlay.apply({}, followups=self._surplus())
         for key in exposures:
