@@ -58,6 +58,8 @@ class _Commit:
     blobs: list[Ref] = field(default_factory=list)
     slots: dict[str, Slot] = field(default_factory=dict)
     earlier: list[Attempt] = field(default_factory=list)
+    # For paths that it writes: whether files stay below them.
+    is_folder: dict[str, bool] = field(default_factory=dict)
 
     def edition(self, path: str) -> str:
         """With a key, every attempt gives a path the same edition, and so can recognise it."""
@@ -132,13 +134,19 @@ class Committer:
         async def read_back() -> None:
             slots.update(await self._tree.slots(v.path for v in (*versions, *removed)))
 
-        # All has landed. If this fails, the next reader resolves what it would have found.
-        with contextlib.suppress(StoreError):
-            await together(read_back, lambda: self._blobs.mark_committed(commit.blobs))
-        result = {path: entry for path, entry in result.items() if commit.entry(path) == entry}
-        if commit.key:
-            with contextlib.suppress(StoreError):  # A repeat finds out from the tree.
+        async def record() -> None:
+            if commit.key:
                 await self._receipts.record(commit.key, commit.writer, commit.serial, result)
+
+        # All has landed. If this fails, the next reader resolves what it would have found, and a
+        # repeat finds out from the tree.
+        with contextlib.suppress(StoreError):
+            await together(read_back, record, lambda: self._blobs.mark_committed(commit.blobs))
+        if outdated := [path for path, entry in result.items() if commit.entry(path) != entry]:
+            for path in outdated:
+                del result[path]
+            with contextlib.suppress(StoreError):
+                await record()
         return result, versions
 
     async def _begin(self, commit: _Commit) -> None:
@@ -152,17 +160,28 @@ class Committer:
                 uploads += [(ref, op.data)] if ref.size and not ready else []
 
         async def look() -> None:
+            paths = {*named_paths(commit.ops), *_folders_above(commit.ops)}
+            commit.slots = await self._tree.slots(paths, for_writing=True)
+
+        async def recall() -> None:
             if commit.key:
                 attempts = await self._receipts.attempts(commit.key)
                 commit.earlier = [a for a in attempts if a.serial != commit.serial]
-            paths = {*named_paths(commit.ops), *_folders_above(commit.ops)}
-            commit.slots = await self._tree.slots(paths, for_writing=True)
 
         async def announce() -> None:
             if commit.key:
                 await self._receipts.record(commit.key, commit.writer, commit.serial)
 
-        await together(look, announce, lambda: self._blobs.upload(uploads))
+        new = [op.path for op in commit.ops if isinstance(op, Write) and op.expect is None]
+        await together(
+            look,
+            recall,
+            announce,
+            lambda: self._look_below(commit, new),
+            lambda: self._blobs.upload(uploads),
+        )
+        if commit.earlier:  # The tree has to be read after what an attempt has said of it.
+            await look()
 
     async def _resume(self, commit: _Commit, result: dict[str, Entry]) -> bool:
         """Cut a commit down to what earlier attempts left undone. False if none landed anything.
@@ -225,15 +244,17 @@ class Committer:
         for path in _folders_above(ops) - removed:
             if slots[path].version or any(op.path == path for op in placed):
                 raise Conflict(f"{path!r} is not a folder")
-        new = [
-            op.path
-            for op in placed
-            if slots[op.path].version is None and key_prefix(op.path + "/") == op.path + "/"
-        ]
-        queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in new]
-        for path, items in zip(new, await self._client.read_batch(queries), strict=True):
-            if any(item.sk not in removed for item in items):
-                raise Conflict(f"{path!r} is a folder with files in it")
+        new = [op.path for op in placed if slots[op.path].version is None]
+        await self._look_below(commit, [path for path in new if path not in commit.is_folder])
+        for path in filter(commit.is_folder.get, new):
+            raise Conflict(f"{path!r} is a folder with files in it")
+
+    async def _look_below(self, commit: _Commit, paths: list[str]) -> None:
+        removed = set(removed_paths(commit.ops))
+        paths = [path for path in paths if key_prefix(path + "/") == path + "/"]
+        queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in paths]
+        for path, items in zip(paths, await self._client.read_batch(queries), strict=True):
+            commit.is_folder[path] = any(item.sk not in removed for item in items)
 
     async def _version(self, commit: _Commit, op: Write | Append | Rename) -> Version:
         old = commit.slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())

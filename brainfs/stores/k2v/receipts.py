@@ -16,11 +16,9 @@ def key_digest(key: str) -> str:
 
 
 def result_of(attempts: list[Attempt]) -> dict[str, Entry] | None:
-    finished = [attempt for attempt in attempts if attempt.result is not None]
-    if not finished:
-        return None
-    first = min(finished, key=lambda attempt: attempt.time)
-    return {entry.path: entry for entry in first.result or ()}
+    """A later row can withdraw a version that turned out to be merged with another writer's."""
+    results = [set(attempt.result) for attempt in attempts if attempt.result is not None]
+    return {entry.path: entry for entry in set.intersection(*results)} if results else None
 
 
 class Receipts:

@@ -115,10 +115,13 @@ class Tree:
 
     async def _items(self, prefix: str, inside: str | None) -> list[Item]:
         prefix, pager = key_prefix(prefix), await self._pager(key_prefix(prefix))
+        is_mirrored = self._mirrors.current() is not None
         items: list[Item] = []
         limit = _LARGEST_PAGE if inside is None else 8 * _PROBE_PAGE
         start: str | None = prefix
         while start is not None:
+            if not is_mirrored and self._mirrors.current():  # The feed has attached meanwhile.
+                is_mirrored, pager = True, await self._pager(prefix)
             page, start = await pager(prefix, start, limit)
             items += page
             limit = min(4 * limit, _LARGEST_PAGE)
