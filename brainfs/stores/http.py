@@ -18,7 +18,7 @@ import trio
 from brainfs import __version__
 from brainfs.stores.base import MIB, Sink
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
-from brainfs.stores.pipeline import Answer, Pipeline
+from brainfs.stores.pipeline import Answer, Pipeline, Question
 
 T = TypeVar("T")
 
@@ -160,14 +160,22 @@ class Http:
         self._proxy = _proxy_for(self.url)
         self._pipeline = Pipeline(self.url, self._tls, timeout, _KEEP_ALIVE)
 
-    async def get_many(
-        self, targets: Sequence[str], headers: Mapping[str, str], limit: int
+    @property
+    def answers_many(self) -> bool:
+        """Whether the server has answered every question of the last `ask_many`."""
+        return self._pipeline.is_usable and self._pipeline.is_proven
+
+    def distrust_many(self) -> None:
+        self._pipeline.is_proven = False
+
+    async def ask_many(
+        self, questions: Sequence[Question], headers: Mapping[str, str], limit: int
     ) -> list[Answer]:
-        """Cheap replies to the first so many `targets`: to none through a proxy, or on a fault."""
+        """Cheap replies to the first so many questions: to none through a proxy, or on a fault."""
         if self._proxy or not self._pipeline.is_usable:
             return []
         async with self._slots:
-            return await self._pipeline.get(targets, {**_USUAL_HEADERS, **headers}, limit)
+            return await self._pipeline.ask(questions, {**_USUAL_HEADERS, **headers}, limit)
 
     def as_reply(self, answer: Answer) -> Reply:
         headers, stream = list(answer.headers.items()), httpx.ByteStream(answer.body)

@@ -1,8 +1,8 @@
-"""Many small GET requests, sent at once on one connection.
+"""Many small requests, sent at once on one connection.
 
 httpx spends more CPU on a request than a server does, and waits for each reply before it sends the
 next. This only gathers the replies that arrive whole. It never reports a fault: the caller repeats
-what is missing as an ordinary request, which does.
+a missing read as an ordinary request, which does, and takes a missing write for one in doubt.
 """
 
 import contextlib
@@ -17,6 +17,13 @@ import trio
 
 _LONGEST_HEAD = 64 * 1024
 _PIECE = 256 * 1024
+
+
+class Question(NamedTuple):
+    """A GET, or with a body a POST."""
+
+    target: str
+    body: bytes = b""
 
 
 class Answer(NamedTuple):
@@ -59,22 +66,30 @@ class Pipeline:
     ) -> None:
         # False once the server has shown that it takes one request at a time.
         self.is_usable = True
+        # True once it has answered several in a row.
+        self.is_proven = False
         self._url = url
         self._tls = tls
         self._timeout = timeout
         self._keep_alive = keep_alive
         self._idle: list[tuple[trio.abc.Stream, float]] = []
 
-    async def get(
-        self, targets: Sequence[str], headers: Mapping[str, str], limit: int
+    async def ask(
+        self, questions: Sequence[Question], headers: Mapping[str, str], limit: int
     ) -> list[Answer]:
-        """The replies to the first so many `targets`, whose bodies take `limit` bytes at most."""
+        """The replies to the first so many questions, whose bodies take `limit` bytes at most."""
+        targets = [question.target for question in questions]
         root = self._url.raw_path.decode().rstrip("/")
         fields = {"host": self._url.netloc.decode(), **headers}
         if not all(text.isascii() and text.isprintable() for text in (*targets, *fields.values())):
             return []
         rest = " HTTP/1.1\r\n" + "".join(f"{name}: {value}\r\n" for name, value in fields.items())
-        requests = "".join(f"GET {root}{target}{rest}\r\n" for target in targets).encode()
+        requests = b"".join(
+            f"POST {root}{target}{rest}content-length: {len(body)}\r\n\r\n".encode() + body
+            if body
+            else f"GET {root}{target}{rest}\r\n".encode()
+            for target, body in questions
+        )
         collector, stream = _Collector(), None
         limit += _LONGEST_HEAD * len(targets)
         try:
@@ -94,6 +109,7 @@ class Pipeline:
             if len(collector.answers) > len(targets):  # Which reply is whose cannot be told.
                 self.is_usable = False
                 return []
+            self.is_proven = is_done and (self.is_proven or len(targets) > 1)
             if stream and is_done and collector.keeps_alive and collector.is_between:
                 self._idle.append((stream, trio.current_time() + self._keep_alive))
                 stream = None

@@ -1,14 +1,15 @@
-"""Reading many files from a server that has no route for it."""
+"""Reading or setting aside many files on a server that has no route for it."""
 
+import json
 import ssl
 
 import pytest
 import trustme
 
 from brainfs.stores import http
-from brainfs.stores.base import MIB, Entry
+from brainfs.stores.base import ANY, MIB, Delete, Entry
 from brainfs.stores.brain import BrainCatalog
-from brainfs.stores.errors import Busy, Garbled, TimedOut, Unavailable
+from brainfs.stores.errors import Busy, Forbidden, Garbled, TimedOut, Unavailable
 from brainfs.stores.token import Token
 from tests.support.web import HANG_UP, Response, WebServer, problem
 
@@ -26,6 +27,8 @@ class Files(WebServer):
 
     def answer(self, request):
         self.requests.append(request)
+        if request.kind == "rename":
+            return self.odd.get(json.loads(request.body)["from"], Response(204))
         name = request.query["path"]
         return self.odd.get(name, Response(200, name.encode(), self.headers))
 
@@ -114,3 +117,40 @@ async def test_a_proxy_is_not_passed_by(monkeypatch):
         monkeypatch.setattr(http, "_proxy_for", lambda _: proxy.url)
         assert await store_at(server.url).read_many(ENTRIES) == FILES
         assert (len(server.requests), len(proxy.requests)) == (0, len(FILES))
+
+
+DELETES = [Delete(f"n{number}", ANY, f".brain-tmp-{number}") for number in range(40)]
+
+
+async def set_aside(server):
+    store = store_at(server.url)
+    await store.read_many(ENTRIES)
+    server.requests.clear()
+    await store.commit(DELETES, reason="", author="")
+
+
+def renamed(server):
+    return sorted(json.loads(request.body)["from"] for request in server.requests)
+
+
+@pytest.mark.parametrize("headers", [{}, {"connection": "close"}])
+async def test_each_delete_is_set_aside_once(headers):
+    with Files(**headers) as server:
+        await set_aside(server)
+        assert renamed(server) == sorted(op.path for op in DELETES)
+        assert {request.headers["authorization"] for request in server.requests} == {"Bearer t0k"}
+        assert headers or len(server._listener.connections) == 1
+
+
+@pytest.mark.parametrize("reply", [HANG_UP, problem(500), Response(200, b"<html>")])
+async def test_a_rename_without_a_clear_answer_is_not_repeated(reply):
+    with Files({"n7": reply}) as server:
+        with pytest.raises(Unavailable) as caught:
+            await set_aside(server)
+        assert caught.value.sent
+        assert renamed(server).count("n7") == 1
+
+
+async def test_a_refused_rename_gives_the_servers_reason():
+    with Files({"n7": problem(403)}) as server, pytest.raises(Forbidden):
+        await set_aside(server)

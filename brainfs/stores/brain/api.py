@@ -81,6 +81,12 @@ async def _json(reply: Reply) -> tuple[bytes, frozenset[str]]:
     return await reply.body(), offer_in(reply)
 
 
+def _rename_body(source: str, target: str) -> bytes:
+    check_path(source)
+    check_path(target)
+    return msgspec.json.encode({"from": source, "to": target})
+
+
 class Api:
     def __init__(self, session: Session, brain: str) -> None:
         if brain in ("", ".", "..") or not brain.isprintable():
@@ -269,10 +275,14 @@ class Api:
         await self.call("DELETE", "/documents" + path_query(path), _drain)
 
     async def rename(self, source: str, target: str) -> None:
-        check_path(source)
-        check_path(target)
-        body = msgspec.json.encode({"from": source, "to": target})
-        await self.call("POST", "/documents/rename", _drain, body=body)
+        await self.call("POST", "/documents/rename", _drain, body=_rename_body(source, target))
+
+    async def rename_many(self, pairs: Sequence[tuple[str, str]]) -> list[bool]:
+        """Which of the renames were made. The others were refused, or not sent."""
+        if not self.session.http.answers_many:
+            return [False] * len(pairs)
+        bodies = [_rename_body(*pair) for pair in pairs]
+        return await self.session.post_many(f"{self._root}/documents/rename", bodies)
 
     async def batch(self, ops: Sequence[Op], reason: str, author: str) -> None:
         body = msgspec.json.encode(

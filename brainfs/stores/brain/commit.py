@@ -36,6 +36,7 @@ from brainfs.stores.tasks import gather
 # Empty folders cannot be deleted, so those in the way of a file are moved here.
 _ATTIC = ".brain-staging-removed"
 _PARALLEL = 16
+_PIPELINED = 256
 
 
 def _size(op: Op) -> int:
@@ -122,7 +123,16 @@ class Committer:
         batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])
         for batch in pack(sorted(batched, key=_order)):
             await self._send(batch, reason, author)
-        await self._send_each([op for op in alone if isinstance(op, Delete)])
+        await self._set_aside([op for op in alone if isinstance(op, Delete)])
+
+    async def _set_aside(self, deletes: list[Delete]) -> None:
+        """Many go on one connection. Any that is refused is sent again alone, which tells why."""
+        left: list[Delete] = []
+        while len(deletes) > _PARALLEL and not left:
+            part, deletes = deletes[:_PIPELINED], deletes[_PIPELINED:]
+            made = await self._api.rename_many([(op.path, op.aside) for op in part])
+            left = [op for op, is_made in zip(part, made, strict=True) if not is_made]
+        await self._send_each(left + deletes)
 
     async def _with_siblings(self, ops: list[Op]) -> list[Op]:
         """Add a write that restores each known `x.tmp` after its `x`."""

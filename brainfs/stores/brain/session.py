@@ -8,10 +8,10 @@ import msgspec
 import trio
 
 from brainfs.stores import errors
-from brainfs.stores.base import Mismatch
+from brainfs.stores.base import MIB, Mismatch
 from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
 from brainfs.stores.http import Http, Reply, http_date, retry_after
-from brainfs.stores.pipeline import Answer
+from brainfs.stores.pipeline import Answer, Question
 from brainfs.stores.token import Token
 
 T = TypeVar("T")
@@ -114,10 +114,9 @@ class Session:
         A request for a pause holds for later calls, and is raised unless a reply was a success.
         """
         await self._await_turn(patient=False)
-        token = self._token.value if self._token else None
-        headers = {"accept": accept} | ({"authorization": f"Bearer {token}"} if token else {})
+        token, headers = self._authorized({"accept": accept})
         answers, busy = [], None
-        for answer in await self.http.get_many(targets, headers, limit):
+        for answer in await self.http.ask_many([*map(Question, targets)], headers, limit):
             is_page = answer.headers.get(b"content-type", b"").lower().startswith(b"text/html")
             is_plain = answer.headers.get(b"content-encoding", b"identity") == b"identity"
             answers.append(answer if is_plain and not is_page else answer._replace(status=0))
@@ -129,6 +128,24 @@ class Session:
         if busy and all(answer.status != 200 for answer in answers):
             raise busy
         return answers
+
+    async def post_many(self, target: str, bodies: Sequence[bytes]) -> list[bool]:
+        """For each JSON body, True if the server acted on it and False if it turned it down.
+
+        Raises if the fate of any is unknown. Use it only while `http.answers_many`.
+        """
+        await self._await_turn(patient=True)
+        _, headers = self._authorized({"accept": JSON, "content-type": JSON})
+        answers = await self.http.ask_many([Question(target, b) for b in bodies], headers, MIB)
+        statuses = [answer.status for answer in answers]
+        if len(answers) < len(bodies) or not all(s == 204 or 400 <= s < 500 for s in statuses):
+            self.http.distrust_many()
+            raise Unavailable(f"{self.http.base} left some of many requests without a clear answer")
+        return [status == 204 for status in statuses]
+
+    def _authorized(self, headers: dict[str, str]) -> tuple[str | None, dict[str, str]]:
+        token = self._token.value if self._token else None
+        return token, headers | ({"authorization": f"Bearer {token}"} if token else {})
 
     async def _await_turn(self, patient: bool) -> None:
         while (pause := self._resume_at - trio.current_time()) > 0:
