@@ -29,7 +29,10 @@ _CHANGES_WAIT, _FOUND_WAIT = 2.0, 15.0
 # How long a version waits for its bytes, and a change for being sent, before it is recorded as is.
 _BYTES_WAIT, _SENDING_WAIT = 3.0, 5.0
 _EXPIRY_PERIOD, _MARK_PERIOD = 3600.0, 600.0
-_SLICE, _READ_BUDGET = 100, 4 * MIB
+_GLANCE = 0.002
+# In files: what is written at a time, and what in each tick once a busy daemon can wait no longer.
+_SLICE, _THIN_SLICE = 100, 16
+_READ_BUDGET = 4 * MIB
 
 Batch = tuple[list[Sighting], list[ModeSighting]]
 
@@ -98,11 +101,20 @@ class Keeper:
             elif self._has_written and not (recorder.has_changes or recorder.has_found):
                 self._has_written = False
                 await self.archive.rest()
-            deadline = trio.current_time() + _TICK
-            while recorder.has_found and not recorder.urgent and trio.current_time() < deadline:
-                if self._is_busy and now < found_since + _FOUND_WAIT:
-                    break
-                await self._write(lambda: recorder.take_found(_SLICE))
+            if not self._is_busy:
+                await self._write_found_while_calm()
+            elif now > found_since + _FOUND_WAIT:
+                await self._write(lambda: recorder.take_found(_THIN_SLICE))
+
+    async def _write_found_while_calm(self) -> None:
+        """Write first sights for a tick, or until a program has work for the daemon."""
+        recorder, deadline = self.recorder, trio.current_time() + _TICK
+        while recorder.has_found and not recorder.urgent and trio.current_time() < deadline:
+            await self._write(lambda: recorder.take_found(_SLICE))
+            worked = time.thread_time()
+            await trio.sleep(_GLANCE)
+            if time.thread_time() - worked > _GLANCE / 2:
+                return
 
     async def _tick(self) -> None:
         """Let a moment pass, and see how much the daemon had to do in it."""

@@ -2,23 +2,23 @@
 
 import re
 
-_LEFT_OUT = re.compile(
-    r"""
-      (^|/)\.git(/|$)
-    # At the root: what mounts share of links and modes, and servers' own indexes.
-    | ^(_brainfs\.jsonl | \.search\.db[^/]* | search\.sqlite[^/]*)$
-    # The swap, lock, backup and temporary files of editors and of `sed -i`.
-    | (^|/)(4913 | \.[^/]*\.(sw[a-px]|kate-swp) | \.\#[^/]* | \#[^/]*\# | \.goutputstream-\w+
-            | sed(?![a-z]{6})[A-Za-z0-9]{6} | \.~lock\.[^/]*\#)$
-    | (~ | ___jb_(tmp|old)___ | \.crswap | \.vsctmp)$
-    """,
-    re.VERBOSE,
+# At the root: what mounts share of links and modes, and servers' own indexes.
+_AT_THE_ROOT = re.compile(r"_brainfs\.jsonl|\.search\.db[^/]*|search\.sqlite[^/]*")
+# The swap, lock, backup and temporary files of editors and of `sed -i`.
+_SCRATCH = re.compile(
+    r"""4913 | \..*\.(sw[a-px]|kate-swp) | \.\#.* | \#.*\# | \.goutputstream-\w+
+    | sed(?![a-z]{6})[A-Za-z0-9]{6} | \.~lock\..*\#""",
+    re.VERBOSE | re.DOTALL,
 )
+_SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
 _MARK = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
 
 
 def is_left_out(path: str) -> bool:
-    return _LEFT_OUT.search(path) is not None
+    names = path.split("/")
+    if ".git" in names or path.endswith(_SCRATCH_ENDINGS):
+        return True
+    return bool(_AT_THE_ROOT.fullmatch(path) or _SCRATCH.fullmatch(names[-1]))
 
 
 def conflict_mark(copy: str) -> re.Match[str] | None:
