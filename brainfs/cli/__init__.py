@@ -1,5 +1,6 @@
 """The `brainfs` command. Each command imports what it needs, so that the light ones start fast."""
 
+import gc
 import sys
 
 import click
@@ -31,6 +32,8 @@ def cli() -> None:
 
 
 def main() -> None:
+    # Modules, and later a mount's tree, are many long-lived objects that are not worth scanning.
+    gc.set_threshold(50_000, 20, 20)
     arguments = sys.argv[1:]
     if arguments[:1] == ["httpfs"]:
         from brainfs.cli.mount import from_httpfs_form

@@ -1,6 +1,7 @@
 """Starting in the background, and saying when the mount is ready."""
 
 import contextlib
+import gc
 import json
 import os
 import socket
@@ -19,6 +20,7 @@ def detach(main: Callable[[Ready], None]) -> tuple[str, list[str]]:
 
     This forks, so it must come before trio and before any thread.
     """
+    gc.freeze()  # This process is about to end, and would first go through all of its objects.
     reader, writer = os.pipe()
     if (child := os.fork()) == 0:
         os.close(reader)

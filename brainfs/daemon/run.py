@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import importlib
 import logging
 import os
 import signal
@@ -17,12 +18,11 @@ from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.fetching import Fetching
-from brainfs.daemon.history import history, leave_history_behind
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
-from brainfs.daemon.search import searching
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
+from brainfs.stores.tasks import together
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.edits.followups import Aside, Rescue
 from brainfs.vfs.edits.journal import Journal, Saved, StateError, damaged_journals
@@ -89,7 +89,8 @@ async def _mount_brain(
     identity = place.identity(brain)
     folder = plan.state_folder(identity)
     store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
-    async with place.explaining(brain):
+    async with trio.open_nursery() as nursery, place.explaining(brain):
+        nursery.start_soon(_load, "brainfs.daemon.history", "brainfs.daemon.search")
         away = await _reach(store, create=create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     with state.locked(folder, plan.mountpoint):
@@ -102,6 +103,13 @@ async def _mount_brain(
             identity,
             away,
         )
+
+
+async def _load(*modules: str) -> None:
+    """Import while the start waits for the store. Whoever uses a module reports its failure."""
+    for name in modules:
+        with contextlib.suppress(ImportError):
+            await trio.to_thread.run_sync(importlib.import_module, name)
 
 
 async def mount_store(
@@ -133,7 +141,7 @@ async def mount_store(
                 fs.link.lost(away)
                 line += f" (offline: {away}; changes will queue)"
             else:
-                await fs.warm_up()
+                await together(fs.warm_up, lambda: _load("brainfs.fuse.session"))
             await _serve(
                 fs,
                 parts,
@@ -148,6 +156,9 @@ async def mount_store(
 @contextlib.asynccontextmanager
 async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
     """Nothing may wait before the parts are open, so that their followers miss no change."""
+    from brainfs.daemon.history import history
+    from brainfs.daemon.search import searching
+
     with contextlib.ExitStack() as stack:
         openers: list[contextlib.AbstractContextManager[Part]] = [
             searching(fs, folder),
@@ -177,6 +188,8 @@ async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | Non
 
 
 def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError | None) -> Journal:
+    from brainfs.daemon.history import leave_history_behind
+
     journal = Journal(folder)
     saved = journal.saved
     if saved.identity not in (None, identity) and not plan.adopt:
@@ -266,9 +279,7 @@ async def _serve(
                 log.info("mounted %r at %r", plan.name, plan.mountpoint)
                 ready()
                 notify_systemd(f"READY=1\nMAINPID={os.getpid()}")
-                # The tree is many long-lived objects, which are not worth scanning again and again.
-                gc.freeze()
-                gc.set_threshold(10_000, 20, 20)
+                gc.freeze()  # What is there now lives as long as the mount.
                 with mounted:
                     await session.serve()
             finally:

@@ -1,6 +1,7 @@
 """Measures brainfs beside rclone and the last release, and prints Markdown tables."""
 
 import argparse
+import compileall
 import contextlib
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from tests.bench import workloads as work
 from tests.bench.chart import chart
 from tests.bench.notes import make_notes
 from tests.support.garage import have_garage
+from tests.support.servers import ROOT
 
 PARTS = ["compare", "floor", "release", "local", "scale", "large", "httpfs"]
 RCLONE = "rclone"
@@ -140,6 +142,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
+    compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
     print("In brackets: HTTP requests; seconds of CPU in the mount's process.")
     for part in options.parts:
         globals()[part](options, make_notes(options.notes))

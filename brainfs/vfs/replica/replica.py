@@ -31,6 +31,9 @@ from brainfs.vfs.replica.tree import Tree
 # often all is listed again where the feed can miss a change.
 _FEED_WAIT = 2.0
 _SURVEY_PERIOD = 300.0
+# How long a start waits for the root's listing, and the first fetch for a program to open a file.
+_WARM_UP = 0.2
+_HEAD_START = 0.5
 
 
 class Holdings(NamedTuple):
@@ -85,6 +88,7 @@ class Replica:
         self._prefetch = known.settings.prefetch
         self._fetcher = Fetcher(link, tree, cache, pool, downloads)
         self._is_surveyed = not self._prefetch
+        self._warm, self._opened = trio.Event(), trio.Event()
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         """What has to run for as long as the mount does."""
@@ -98,6 +102,8 @@ class Replica:
     async def _survey(self) -> None:
         """List the whole brain, so that the fetcher knows what there is."""
         link, pause = self._link, 1.0
+        with trio.move_on_after(_WARM_UP):
+            await self._warm.wait()
         if not link.following:
             await self.traffic.stirred.wait(trio.current_time() + _FEED_WAIT)
         while True:
@@ -108,6 +114,9 @@ class Replica:
             except StoreError:
                 pause, rest = min(2 * pause, _SURVEY_PERIOD), pause
             if not self._cache.local:
+                # A first look at the names goes ahead of the contents.
+                with trio.move_on_after(_HEAD_START):
+                    await self._opened.wait()
                 self._fetcher.keep_everything()
             await (link.restored.wait() if link.problem else trio.sleep(rest))
 
@@ -146,8 +155,9 @@ class Replica:
     async def warm_up(self) -> None:
         """List the root if it has never been listed, so that it can be used offline."""
         if not self._tree.folders[""].listed:
-            with contextlib.suppress(StoreError), trio.move_on_after(0.2):
+            with contextlib.suppress(StoreError), trio.move_on_after(_WARM_UP):
                 await self._remote.list_now(Scope(""))
+        self._warm.set()
 
     async def look(self, path: str) -> None:
         await self._remote.look(path)
@@ -164,6 +174,7 @@ class Replica:
         return await self._downloads.load(path)
 
     def note_open(self, path: str) -> None:
+        self._opened.set()
         self._fetcher.note_open(path)
 
     async def fetch(
