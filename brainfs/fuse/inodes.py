@@ -1,4 +1,9 @@
-"""The inodes that the kernel holds, and what it has been told of them."""
+"""The inodes that the kernel holds, and what it has been told of them.
+
+The kernel drops a reply that crosses an invalidation, and ends a read at the size that it had. A
+program would then get only a part of what it counts as having read. So from the opening of a file
+that has grown until its first read, the kernel may cache nothing of it, and nothing is invalidated.
+"""
 
 import errno
 import mmap
@@ -7,7 +12,7 @@ from collections.abc import Iterable
 import pyfuse3
 import trio
 
-from brainfs.vfs.interface import Stat, fail
+from brainfs.vfs.interface import Handle, Stat, fail
 from brainfs.vfs.nodes import Node
 
 # The kernel rounds timeouts up to its tick.
@@ -16,14 +21,16 @@ _PAGE = mmap.PAGESIZE
 
 
 class _Held:
-    __slots__ = ("is_outdated", "lookups", "opens", "told")
+    __slots__ = ("least_size", "lookups", "opens", "told", "waiting")
 
     def __init__(self, told: Stat) -> None:
         self.told = told
         self.lookups = 0
         self.opens = 0
-        # The file changed before the kernel had made its inode from the reply to a lookup.
-        self.is_outdated = False
+        # The smallest size that the kernel may have.
+        self.least_size = told.size
+        # Handles that were opened on more than that, and have not read yet.
+        self.waiting: tuple[Handle, ...] = ()
 
 
 class Inodes:
@@ -47,8 +54,10 @@ class Inodes:
 
     def note_write(self, node: Node, end: int) -> None:
         """The kernel moves its own idea of the size along with each write."""
-        if (held := self._held.get(node.ino)) and end > held.told.size:
-            held.told = held.told._replace(size=end)
+        if held := self._held.get(node.ino):
+            held.least_size = max(held.least_size, end)
+            if end > held.told.size:
+                held.told = held.told._replace(size=end)
 
     def is_write_back(self, node: Node, offset: int, length: int) -> bool:
         """An append starts at the size that the kernel has, and a mapped page lies below it."""
@@ -61,14 +70,24 @@ class Inodes:
             held = self._held[stat.node.ino] = _Held(stat)
         held.lookups += 1
 
-    def count_open(self, node: Node) -> None:
+    def count_open(self, handle: Handle) -> None:
         """Call it before the kernel has the reply."""
-        if held := self._held.get(node.ino):
+        if held := self._held.get(handle.node.ino):
             held.opens += 1
-            # With the old size, a program would get only a part of what it counts as having read.
-            if held.is_outdated:
-                held.is_outdated = False
-                self.invalidate(node)
+            if handle.size > held.least_size and handle.reads and not handle.direct:
+                self.invalidate(handle.node)
+                held.waiting += (handle,)
+            held.least_size = min(held.least_size, handle.size)
+
+    def note_read(self, handle: Handle) -> None:
+        """The kernel has asked for the size before it reads."""
+        if (held := self._held.get(handle.node.ino)) and handle in held.waiting:
+            held.least_size = min(handle.size, held.told.size)
+            self.note_release(handle)
+
+    def note_release(self, handle: Handle) -> None:
+        if (held := self._held.get(handle.node.ino)) and held.waiting:
+            held.waiting = tuple(other for other in held.waiting if other is not handle)
 
     def fill(self, node: Node, content: bytes) -> bool:
         """Give the kernel a file's pages at its first open, which spares it a request for them.
@@ -82,6 +101,7 @@ class Inodes:
             pyfuse3.notify_store(pyfuse3.InodeT(node.ino), 0, content)
         except OSError:
             return False
+        held.least_size = len(content)
         return True
 
     def is_unopened(self, node: Node) -> bool:
@@ -94,9 +114,13 @@ class Inodes:
         return self.attributes(stat)
 
     def attributes(self, stat: Stat) -> pyfuse3.EntryAttributes:
-        node = stat.node
+        node, until = stat.node, stat.valid_until
         if held := self._held.get(node.ino):
             held.told = stat
+            if stat.size < held.least_size:
+                held.least_size = stat.size
+            if held.waiting:
+                until = 0.0
         reply = pyfuse3.EntryAttributes()
         reply.st_ino = pyfuse3.InodeT(node.ino)
         reply.st_mode = pyfuse3.ModeT(stat.mode)
@@ -111,9 +135,7 @@ class Inodes:
         reply.st_mtime_ns = stat.mtime_ns
         reply.st_ctime_ns = stat.ctime_ns or stat.mtime_ns
         reply.st_rdev = stat.rdev
-        reply.entry_timeout = reply.attr_timeout = max(
-            stat.valid_until - trio.current_time() - _TICK, 0.0
-        )
+        reply.entry_timeout = reply.attr_timeout = max(until - trio.current_time() - _TICK, 0.0)
         return reply
 
     def forget(self, counts: Iterable[tuple[int, int]]) -> None:
@@ -131,9 +153,10 @@ class Inodes:
         The calls that drop those directly wait for locks which a pending request can hold. A
         daemon killed in such a call could never exit, so they are not used.
         """
-        if self.holds(node):
+        held = self._held.get(node.ino)
+        if node is self._root or (held and not held.waiting):
             try:
                 pyfuse3.invalidate_inode(pyfuse3.InodeT(node.ino), attr_only=True)
             except OSError:  # The kernel has just forgotten it, or does not have it yet.
-                if held := self._held.get(node.ino):
-                    held.is_outdated = True
+                if held:
+                    held.least_size = 0

@@ -176,7 +176,7 @@ class Operations(pyfuse3.Operations):
     def _opened(self, handle: Handle, ctx: RequestContext) -> FileInfo:
         number = FileHandleT(next(self._numbers))
         self._files[number], self._threads[number] = handle, ctx.pid
-        self._inodes.count_open(handle.node)
+        self._inodes.count_open(handle)
         return FileInfo(fh=number, direct_io=handle.direct, keep_cache=handle.keep_cache)
 
     @_answers
@@ -210,7 +210,8 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
-        return await self._fs.read(self._files[fh], off, size)
+        self._inodes.note_read(handle := self._files[fh])
+        return await self._fs.read(handle, off, size)
 
     @_answers
     async def write(self, fh: FileHandleT, off: int, buf: bytes) -> int:
@@ -235,7 +236,8 @@ class Operations(pyfuse3.Operations):
     async def release(self, fh: FileHandleT) -> None:
         if fh != _NO_HANDLE:
             del self._threads[fh]
-            self._fs.release(self._files.pop(fh))
+            self._inodes.note_release(handle := self._files.pop(fh))
+            self._fs.release(handle)
 
     @_answers
     async def mknod(

@@ -125,6 +125,8 @@ class Handle:
     keep_cache: bool = False
     # The kernel must not cache what passes through this handle.
     direct: bool = False
+    # The size of the version that its program counts as reading.
+    size: int = 0
     changed: bool = False
 
     @classmethod

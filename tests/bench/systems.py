@@ -16,7 +16,7 @@ from brainfs.stores.base import Bytes, Write
 from tests.bench.notes import write_notes
 from tests.support import backends
 from tests.support.garage import Garage
-from tests.support.mounts import Mount, force_unmount, tree
+from tests.support.mounts import Mount, children, force_unmount, tree
 from tests.support.relay import Relay
 from tests.support.servers import ROOT, OwnServer, Server, free_port, is_listening, wait_for
 
@@ -26,8 +26,7 @@ RELEASE = "e570ac8"
 def peak_megabytes(pid):
     """The peak resident memory of a process and its children."""
     own = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return own + sum(map(peak_megabytes, children))
+    return own + sum(map(peak_megabytes, children(pid)))
 
 
 def cpu_seconds(pid):

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from tests.mount.test_watchers import following
-from tests.support.mounts import agent, needs_root, tree
+from tests.support.mounts import agent, children, needs_root, tree
 from tests.support.servers import wait_for
 from tests.support.web import Response
 
@@ -39,6 +39,35 @@ def test_a_slow_reader_is_not_disturbed_by_other_readers_and_listings(via, remot
         wait_for(lambda: mount.sh("ls -l") and (mount / "f").read_bytes() == new)
         assert start + file.read() == old
         assert os.stat(mount / "f").st_size == size
+
+
+def test_a_reader_gets_all_of_a_file_that_grows_under_each_question(via, remote, proxy, tmp_path):
+    """The kernel drops an answer that crosses an invalidation, and so keeps its old size."""
+    proxy.events = "silent"
+    mount, lines = via("-o", "cache_ttl=0", n=SEQ), []
+
+    def grow():
+        lines.append(line := b"agent %d\n" % len(lines))
+        remote.append("n", line)
+
+    def answer(request):
+        if not (tmp_path / "read").exists():
+            grow()
+        return proxy.forward(request)
+
+    # The helper that tells watchers also makes the kernel ask again, unless it has fallen behind.
+    wait_for(lambda: (mount / "n").read_bytes() and (children(mount.pid) or grow()), interval=0.2)
+    time.sleep(0.5)
+    os.kill(helper := children(mount.pid)[0], signal.SIGSTOP)
+    try:
+        proxy.inject("list", answer, times=20)
+        mount.sh('text=$(cat n); touch "$READ"; echo "mine\n$text" >n', READ=tmp_path / "read")
+    finally:
+        os.kill(helper, signal.SIGCONT)
+    mount.sync()
+    assert sorted(remote.get("n").splitlines(True)) == sorted(
+        [b"mine\n", *SEQ.splitlines(True), *lines]
+    )
 
 
 READ = f"text=$(sed s/1/mine/ n); {THEIRS}"

@@ -85,6 +85,11 @@ def _raise(error):
     raise error
 
 
+def children(pid):
+    threads = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for thread in threads for child in thread.read_text().split()]
+
+
 def force_unmount(path):
     while mounts.find(str(path)):
         mounts.unmount(str(path), lazy=True)

@@ -129,6 +129,7 @@ class Files:
         """The kernel serves reads from its cache, so opening for reading counts as reading."""
         node, before = file.node, self._reads.last(handle.program, file.path)
         handle.keep_cache, node.paged = node.paged == body.key, body.key
+        handle.size = body.size
         outdated = before is not None and before.fingerprint != body.fingerprint
         if handle.writes and not handle.appends and (outdated or not handle.reads):
             file.behind.add(handle)
