@@ -60,6 +60,12 @@ class _Collector:
             self.answers.append(Answer(status, self._headers, b"".join(self._pieces)))
 
 
+def _is_open(stream: trio.abc.Stream) -> bool:
+    """An idle connection has nothing to read, unless the server has closed it."""
+    plain = stream.transport_stream if isinstance(stream, trio.SSLStream) else stream
+    return isinstance(plain, trio.SocketStream) and not plain.socket.is_readable()
+
+
 class Pipeline:
     def __init__(
         self, url: httpx.URL, tls: ssl.SSLContext, timeout: float, keep_alive: float
@@ -127,8 +133,10 @@ class Pipeline:
 
     async def _connection(self) -> trio.abc.Stream:
         await self._close_idle(trio.current_time())
-        if self._idle:
-            return self._idle.pop()[0]
+        while self._idle:
+            if _is_open(idle := self._idle.pop()[0]):
+                return idle
+            await trio.aclose_forcefully(idle)
         host, is_secure = self._url.raw_host.decode(), self._url.scheme == "https"
         stream = await trio.open_tcp_stream(host, self._url.port or (443 if is_secure else 80))
         if is_secure:

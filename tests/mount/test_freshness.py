@@ -163,6 +163,7 @@ def test_the_cache_keeps_to_its_size_and_never_evicts_unsent_data(via, proxy, re
 
 def test_bulk_changes_go_in_batches_and_are_checked_by_listing(via, proxy, server, remote):
     seed(server, remote)
+    proxy.events = "silent"  # How many listings events lead to depends on the server's pace.
     mount = via("-o", "noprefetch")
     mount.sh("ls -R > /dev/null")
     proxy.stop()

@@ -154,3 +154,14 @@ async def test_a_rename_without_a_clear_answer_is_not_repeated(reply):
 async def test_a_refused_rename_gives_the_servers_reason():
     with Files({"n7": problem(403)}) as server, pytest.raises(Forbidden):
         await set_aside(server)
+
+
+async def test_no_rename_goes_out_on_a_connection_that_the_server_has_closed():
+    with Files() as server:
+        store = store_at(server.url)
+        await store.read_many(ENTRIES)
+        server.stop()
+        server.requests.clear()
+        server.start()
+        await store.commit(DELETES, reason="", author="")
+        assert len(renamed(server)) == len(DELETES)
