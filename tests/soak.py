@@ -35,9 +35,11 @@ REWRITES = {
     "sed": 'sed -i "1a $LINE" "$NOTE"',
     "mv": '{ cat "$NOTE" && echo "$LINE"; } >"$NOTE.$ME" && mv "$NOTE.$ME" "$NOTE"',
     # If the file has changed since vim read it, vim asks whether to write, and is told to.
-    "vim": """echo y | vim -u NONE -N -n -i NONE -T dumb --not-a-term -X "$NOTE" \
-    --cmd 'set backupskip= backupdir=. writebackup' -c "call append('$', \\$LINE)" \
-    -c 'try | write | catch | endtry' -c 'if &modified | cquit | endif' -c quit""",
+    # It also gives up once dead runs have left a backup under each name that it tries.
+    "vim": """rm -f "${NOTE%d}"?~; echo y | vim -u NONE -N -n -i NONE -T dumb --not-a-term \
+    -X "$NOTE" --cmd 'set backupskip= backupdir=. writebackup' \
+    -c "call append('$', \\$LINE)" -c 'try | write | catch | endtry' \
+    -c 'if &modified | cquit | endif' -c quit""",
 }
 # What those programs leave behind when their mount dies under them, as on a disk that fails.
 LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)")
