@@ -6,14 +6,14 @@ import logging
 import os
 import shutil
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 import trio
 
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import FACTS, check_path, is_below, is_reserved, is_server_index, join
+from brainfs.stores.paths import FACTS, check_path, is_reserved, is_server_index, join
 from brainfs.stores.tasks import together
 from brainfs.vfs.edits.attributes import Attributes
 from brainfs.vfs.edits.drafts import Drafts
@@ -27,7 +27,7 @@ from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.rebase import Rebaser
-from brainfs.vfs.edits.records import Change, Content
+from brainfs.vfs.edits.records import Content
 from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
@@ -50,6 +50,7 @@ from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
 from brainfs.vfs.sending.sender import Sender
 from brainfs.vfs.sending.sharing import Sharer
+from brainfs.vfs.sending.syncing import Syncer
 from brainfs.vfs.sending.waiting import Until
 
 log = logging.getLogger(__name__)
@@ -80,7 +81,7 @@ class CachedFilesystem(Filesystem):
         pool.find_leftovers()
         self._overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
         shapes = Shapes(settings, overlay, store.disk)
-        self._pending = pending = Pending()
+        pending = Pending()
         nodes, observer = self.nodes, self.observers
         self.view = view = View(settings, nodes, overlay, shapes, known, pool)
         self._reads = reads = Reads()
@@ -118,6 +119,9 @@ class CachedFilesystem(Filesystem):
             view, overlay, journal, pending, replica, link, updates, self._sharer
         )
         self.outbox, self.waiter = sender.outbox, sender.waiter
+        self._syncer = Syncer(
+            settings, overlay, pending, opened, drafts, self._facts, self._sharer, sender.waiter
+        )
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -290,50 +294,10 @@ class CachedFilesystem(Filesystem):
         return link.target
 
     async def fsync(self, node: Node, program: Program = UNSEEN) -> None:
-        file = self._open_files.get(node)
-        is_editor = self.settings.is_editor(program)
-        if self.settings.read_only:
-            return
-        if node.is_dir and node.path is not None:
-            await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
-        elif file and file.standing is not Standing.UNLINKED:
-            self._drafts.queue_for_sync(file)
-
-            def own() -> Iterable[Change]:
-                change = self._overlay.changes.get(file.path)
-                return [change] if change else []
-
-            await self.waiter.send(own, lambda _: True, Until.SAVED if is_editor else Until.STORED)
+        await self._syncer.fsync(node, program)
 
     async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:
-        """Send every closed change, and the open files below `folder`."""
-        if self.settings.read_only:
-            if any(self._overlay.unsent()):
-                raise OSError(errno.EROFS, "the mount is read-only")
-            return
-        self._drafts.queue_open(below=folder)
-        overlay, held = self._overlay, self._pending.held
-
-        def closed() -> Iterable[Change]:
-            writing = held | {path for path in overlay.drafts if not overlay.changes[path].data}
-            return (
-                change
-                for path, change in overlay.changes.items()
-                if path not in writing and overlay.successors.get(path) not in writing
-            )
-
-        def facts() -> Iterable[Change]:
-            return [overlay.changes[FACTS]] if FACTS in overlay.changes else []
-
-        self._sharer.flush()
-        await self.waiter.send(closed, lambda path: is_below(path, folder), until)
-        # Some links and modes wait for the files around them, and tidying up waits for those.
-        for _ in range(2):
-            self._sharer.flush()
-            if until is not Until.SAVED:
-                await self._facts.compact()
-            if FACTS in overlay.changes:
-                await self.waiter.send(facts, lambda _: True, until)
+        await self._syncer.sync(folder, until)
 
     def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
         """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
