@@ -10,7 +10,7 @@ import trio
 
 from brainfs.search.index import Edit, Filter, Hit, Index, Remove, Stamp, erase
 from brainfs.search.query import Query
-from brainfs.stores.base import MIB, Entry
+from brainfs.stores.base import MIB, Entry, in_groups
 from brainfs.stores.errors import ServerFault
 
 log = logging.getLogger(__name__)
@@ -27,16 +27,7 @@ def version_of(entry: Entry) -> str:
 
 
 def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    batch: list[Entry] = []
-    size = 0
-    for entry in entries:
-        if batch and (len(batch) == BATCH_FILES or size + entry.size > BATCH_BYTES):
-            yield batch
-            batch, size = [], 0
-        batch.append(entry)
-        size += entry.size
-    if batch:
-        yield batch
+    return in_groups(entries, BATCH_FILES, BATCH_BYTES)
 
 
 class Keeper:

@@ -3,7 +3,7 @@
 import enum
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
@@ -34,6 +34,20 @@ class Entry(msgspec.Struct, frozen=True, gc=False, array_like=True):
     is_dir: bool = False
     tag: str = ""
     mode: int | None = None
+
+
+def in_groups(entries: Iterable[Entry], most_files: int, most_bytes: int) -> Iterator[list[Entry]]:
+    """A file that is larger than `most_bytes` makes a group of its own."""
+    group: list[Entry] = []
+    size = 0
+    for entry in entries:
+        if group and (len(group) == most_files or size + entry.size > most_bytes):
+            yield group
+            group, size = [], 0
+        group.append(entry)
+        size += entry.size
+    if group:
+        yield group
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ offers the extension itself, and a conditional batch has a route that other serv
 
 import contextlib
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import msgspec
 import trio
@@ -22,6 +22,7 @@ from brainfs.stores.base import (
     Sink,
     Write,
     checked,
+    in_groups,
 )
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
@@ -51,19 +52,6 @@ def _sha256(data: Payload) -> str:
     for offset in range(0, data.size, MIB):
         digest.update(data.read(offset, MIB))
     return digest.hexdigest()
-
-
-def _groups(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
-    group: list[Entry] = []
-    size = 0
-    for entry in entries:
-        if group and (len(group) == ext.READ_MANY_FILES or size + entry.size > ext.READ_MANY_BYTES):
-            yield group
-            group, size = [], 0
-        group.append(entry)
-        size += entry.size
-    if group:
-        yield group
 
 
 def _in_pieces(op: Op) -> list[Op]:
@@ -99,7 +87,7 @@ class Extended:
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
         found = {}
-        for group in _groups(entries):
+        for group in in_groups(entries, ext.READ_MANY_FILES, ext.READ_MANY_BYTES):
             tags = {entry.path: entry.tag for entry in group}
             body = await self._post(
                 "/documents/read-many", {"paths": list(tags)}, ext.READ_MANY, patient=False
