@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from brainfs.stores.paths import ASIDE_FOLDER
 from tests.mount.test_conflicts import shorten
 from tests.support import backends
 from tests.support.mounts import tree
@@ -64,7 +65,9 @@ def test_a_write_in_the_window_survives(via, remote, proxy, server, case, fault)
         mount.start()
     mount.sync()
     assert shorten(remote.files()) == expected
-    assert server.scratch_files(remote) == []
+    # Where a rename sets nothing aside, one that a kill has interrupted leaves a notice.
+    notices = [f"{ASIDE_FOLDER}/_notices"] if (server.kind, fault) == ("go", "kill") else []
+    assert server.scratch_files(remote) in ([], notices)
     wait_for(lambda: tree(mount.path) == remote.files())
 
 
