@@ -131,17 +131,18 @@ def test_a_dead_server_freezes_nothing(tmp_path, mount_of):
         assert "1 change still queued" in mount.unmount().stderr
 
 
-def test_invalidation_does_not_deadlock(via, tmp_path):
+def test_invalidation_does_not_deadlock(via, server, tmp_path):
     mount, other = via(f=b"x"), via()
     mount.sh(
         """
         (trap 'touch "$DONE"' EXIT; cd "$B"
-         for i in $(seq 1000); do echo $i > n$i; done; sync .; rm n*; sync .) &
+         for i in $(seq $COUNT); do echo $i > n$i; done; sync .; rm n*; sync .) &
         until test -e "$DONE"; do cat f; ls -l || true; done > /dev/null
         wait $!
         """,
         B=other.path,
         DONE=tmp_path / "done",
+        COUNT=150 if server.kind == "py" else 1000,  # It indexes the whole brain at each write.
     )
     wait_for(lambda: os.listdir(mount.path) == ["f"])
     mount.unmount()

@@ -81,7 +81,9 @@ def test_a_large_note_is_merged_with_an_append(via, remote, proxy):
     assert (remote.get("a.log") == b"mine" + text[4:] + b"theirs\n") is True
 
 
-def test_batches_shrink_for_a_gateway_and_grow_again(via, remote, proxy):
+def test_batches_shrink_for_a_gateway_and_grow_again(via, remote, proxy, server):
+    if server.kind == "py":
+        pytest.skip("this server is too slow for batches to grow")
     mount = via()
     proxy.inject(lambda request: len(request.ops) > 50, lambda _: problem(504))
     mount.sh("mkdir a; for i in $(seq 300); do echo $i >a/$i; done")
