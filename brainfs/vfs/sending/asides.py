@@ -43,6 +43,7 @@ _TRIAL = "trial"
 _AWAITED_FOR = 600.0
 _MERGED_FOR = 30 * 24 * 3600.0
 _LONGEST_PAUSE = 300.0
+_MANY, _YIELD_FOR = 16, 1.0
 
 
 def _checksum(blob: Blob | None) -> str:
@@ -114,6 +115,10 @@ class Asides:
             await self._read(scratch, unread)
             self._progress.made.fire()
         await gather(lambda name: self._retire(scratch, name), self._in("merged"), 8)
+        if len(self._in("spent")) > _MANY:  # Removing them would hold up the commits that follow.
+            with trio.move_on_after(_YIELD_FOR):
+                while self._overlay.flight or any(self._overlay.unsent()):
+                    await self._progress.made.wait()
         if spent := list(self._in("spent"))[: self._pace.changes]:
             try:
                 with self._link.working():
