@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
@@ -33,6 +34,7 @@ _PROBE_AFTER = 0.5
 _STALLED_AFTER = 2.0
 _GIVE_UP_AFTER = 10.0
 _LONGEST_RETRY = 2.0
+_ROUND_TRIP_LASTS = 10.0
 
 
 class Link:
@@ -48,6 +50,7 @@ class Link:
         self.restored = Signal()
         # In seconds: the shortest time that the store has lately taken over a listing.
         self.round_trip = 0.0
+        self._round_trip_until = -math.inf
         self._heard = 0.0
         self._working = 0
         self._suspicion = trio.Event()
@@ -77,7 +80,13 @@ class Link:
         return result
 
     def note_listing(self, seconds: float) -> None:
-        self.round_trip = min(seconds, 1.5 * self.round_trip or seconds)
+        """A run of large or delayed listings must not pass for a longer round trip."""
+        now = trio.current_time()
+        if now > self._round_trip_until:
+            seconds = min(seconds, 1.5 * self.round_trip or seconds)
+        elif seconds > self.round_trip:
+            return
+        self.round_trip, self._round_trip_until = seconds, now + _ROUND_TRIP_LASTS
 
     def heard(self) -> None:
         self._heard = trio.current_time()

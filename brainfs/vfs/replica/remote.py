@@ -92,7 +92,9 @@ class Remote:
         """Make the tree right about the names in the folder `path`."""
         scope, *ahead = self._scopes.for_reading(path)
         now = trio.current_time()
-        stale = [other for other in ahead if self._freshness.of_folder(other.folder) <= now]
+        # What a listing around `path` would bring is as old as what is known of `path`.
+        tops = {other: path if other.covers(scope) else other.folder for other in ahead}
+        stale = [other for other, top in tops.items() if self._freshness.of_folder(top) <= now]
         if self._freshness.of_folder(path) <= now:
             folder = self._tree.folders.get(path)
             known = folder.listed if folder else self._tree.knows(path)

@@ -49,11 +49,14 @@ class Scopes:
         return Scope(folder, deep=self._tree.count(folder) <= limit)
 
     def for_reading(self, folder: str) -> list[Scope]:
-        """A program is reading `folder`. If it is walking the tree, the later scopes lie ahead."""
+        """A program is reading `folder`. After a sibling, the later scopes lie ahead of it."""
         parent = split(folder)[0]
-        is_step = bool(folder) and parent in self._trail
-        self._trail = [*self._trail[: self._trail.index(parent) + 1 if is_step else 0], folder]
-        return [self.whole(folder), *(self._after(folder) if is_step else ())]
+        depth = self._trail.index(parent) + 1 if folder and parent in self._trail else 0
+        is_walking = depth and self._trail[depth : depth + 1] not in ([], [folder])
+        self._trail = [*self._trail[:depth], folder]
+        if is_walking and self._tree.count(parent) <= _LARGE:
+            return [self.whole(folder), Scope(parent, deep=True)]
+        return [self.whole(folder), *(self._after(folder) if is_walking else ())]
 
     def _after(self, folder: str) -> Iterator[Scope]:
         above, name = split(folder)
