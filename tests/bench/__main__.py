@@ -16,6 +16,7 @@ from tests.support.servers import ROOT
 
 PARTS = ["compare", "floor", "release", "local", "scale", "large", "httpfs"]
 RCLONE = "rclone"
+FLOOR = "pyfuse3 from a dict"
 SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
 # For a first search, rclone gets the reader that suits it best.
 RCLONE_SEARCH = "first rg -j16"
@@ -79,7 +80,7 @@ def compare(options, notes):
     entrants = {name: (kind, notes, ours) for name, kind in stores().items()}
     entrants |= {
         RCLONE: (systems.Rclone, notes, theirs),
-        "pyfuse3 from a dict": (systems.Floor, notes, [READING]),
+        FLOOR: (systems.Floor, notes, [READING]),
     }
     results = measure(entrants, options)
     title = f"{len(notes):,} notes at a round trip of {options.rtt:g} ms"
@@ -92,7 +93,7 @@ def compare(options, notes):
 
 
 def floor(options, notes):
-    entrants = {name: (kind, notes, [work.bare_commit]) for name, kind in stores().items()}
+    entrants = {name: (kind, notes, [work.bare_commits]) for name, kind in stores().items()}
     table("The stores alone", measure(entrants, options))
 
 
@@ -114,12 +115,16 @@ def local(options, notes):
 
 def scale(options, notes):
     many = 10 * len(notes)
-    trees = {"in folders of 50": make_notes(many), "in one folder": make_notes(many, many)}
-    results = {}
-    for name, kind in list(stores().items())[:2]:
-        for layout, tree in trees.items():
-            results |= measure({f"{name}, {layout}": (kind, tree, [READING])}, options, 1)
-    table(f"{many:,} notes", results)
+    trees = {
+        f"{len(notes):,}": notes,
+        f"{many:,}": make_notes(many),
+        f"{many:,} in one folder": make_notes(many, many),
+    }
+    kinds = dict(list(stores().items())[:2]) | {FLOOR: systems.Floor}
+    for name, kind in kinds.items():
+        workloads = [READING] if name == FLOOR else [READING, work.bare_listing]
+        entrants = {f"{name}, {size}": (kind, tree, workloads) for size, tree in trees.items()}
+        table("Ten times the notes", measure(entrants, options))
 
 
 def large(options, notes):

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import httpx
 import trio
 
-from brainfs.stores.base import Bytes, Write
+from brainfs.stores.base import ANY, Bytes, Delete, Write
+from brainfs.stores.paths import UPLOAD_PREFIX
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.support.mounts import HttpfsMount, sh
 from tests.support.relay import Relay
@@ -105,7 +106,7 @@ def grep_again(system, samples, path):
 
 
 def cat_after_pause(system, samples, path):
-    for name in random.Random(2).sample(list(system.notes), 2):
+    for name in random.Random(2).sample(list(system.notes), 3):
         time.sleep(PAUSE)
         with samples.timing("cat after a pause"):
             text = (path / name).read_bytes()
@@ -140,21 +141,55 @@ def copy_and_remove(system, samples, path):
     assert not system.stored_files("copy")
 
 
-def bare_commit(system, samples):
-    """What the store alone takes over the notes of `cp -r`, sent at once and without a mount."""
-    notes = make_notes(min(500, len(system.notes)))
-    folder = f"bare-{time.monotonic_ns()}"
-    ops = [Write(f"{folder}/{path}", Bytes(text), None) for path, text in notes.items()]
-
-    async def commit():
+def _without_a_mount(system, work):
+    async def run():
         store = system.catalog().open(system.backend.brain.name)
         await store.check()
-        with samples.timing("one commit of the notes of cp -r"):
-            await store.commit(ops, reason="", author="")
+        await work(store)
         await store.aclose()
 
-    trio.run(commit)
-    assert system.stored_files(folder) == notes
+    trio.run(run)
+
+
+def bare_listing(system, samples):
+    async def work(store):
+        await store.walk("")
+        with samples.timing("one listing, without a mount"):
+            assert len(await store.walk("")) == len(system.notes)
+
+    _without_a_mount(system, work)
+
+
+def bare_commits(system, samples):
+    """What the store alone takes over `cp -r`, a save and `rm -r`, each as one commit.
+
+    Where a mount sets aside what it replaces, the last two are timed with and without that.
+    """
+    notes = make_notes(min(500, len(system.notes)))
+
+    async def work(store):
+        scratch = await store.scratch()
+
+        async def timed(name, ops):
+            with samples.timing(name):
+                await store.commit(ops, reason="", author="")
+
+        for how in ("", ", set aside") if scratch else ("",):
+            folder = f"bare-{time.monotonic_ns()}"
+            paths = [f"{folder}/{path}" for path in notes]
+            asides = [f"{scratch.prefix}{folder}-{n}" if how else "" for n in range(len(paths) + 5)]
+            texts = map(Bytes, notes.values())
+            await timed("cp -r", [Write(*pair, None) for pair in zip(paths, texts, strict=True)])
+            entries = await store.walk(folder)
+            assert sorted(entry.path for entry in entries) == paths
+            for entry, aside in zip(entries[:5], asides[-5:], strict=False):
+                receipt = [Write(f"{UPLOAD_PREFIX}receipt", Bytes(b""))] if aside else []
+                await timed(f"save{how}", [Write(entry.path, Bytes(b"x"), entry, aside), *receipt])
+            pairs = zip(paths, asides, strict=False)
+            await timed(f"rm -r{how}", [Delete(path, ANY, aside) for path, aside in pairs])
+            assert not await store.walk(folder)
+
+    _without_a_mount(system, work)
 
 
 def remote_change(system, samples, path):
