@@ -40,12 +40,27 @@ class Traffic:
         if echoes:
             echoes.popleft()
         else:
-            self._foreign[path] = self.foreign(path) + 1
-            self.stirred.fire()
+            self._note_foreign(path)
+
+    def _note_foreign(self, path: str) -> None:
+        self._foreign[path] = self.foreign(path) + 1
+        self.stirred.fire()
 
     def awaits_echo(self, path: str) -> bool:
         """Whether the feed may still be behind a commit of this mount to `path`."""
         return any(until >= trio.current_time() for until in self._echoes.get(path, ()))
+
+    def misses_echo(self, path: str, seconds: float) -> bool:
+        """Whether an echo is this late. If it was dropped, somebody's event will pass for it."""
+        now = trio.current_time()
+        return any(0 <= until - now < _ECHO_TIME - seconds for until in self._echoes.get(path, ()))
+
+    def withdraw_echo(self, path: str) -> None:
+        """The commit has not landed, so an event that was taken for its echo was another's."""
+        if echoes := self._echoes.get(path):
+            echoes.pop()
+        else:
+            self._note_foreign(path)
 
     def expect_echo(self, path: str) -> None:
         """A commit to `path` is about to be sent."""

@@ -257,6 +257,9 @@ class Flight:
                 )
         outcome = self._outcome
         self._acknowledge(steps, outcome)
+        landed = {step.target for step in outcome.landed}
+        for path in (path for s in steps if s.target not in landed for path in _echoes(s)):
+            self._replica.traffic.withdraw_echo(path)
         self._outcome = None
         self.release()
         return len(outcome.landed)

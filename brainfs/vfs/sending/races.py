@@ -65,6 +65,7 @@ class _Mark(NamedTuple):
 
     foreign: int
     gaps: int
+    # It was attached, and had brought the echoes of earlier commits.
     following: bool
     began: float
 
@@ -94,9 +95,11 @@ class Races:
         self._work = Signal()
 
     def before_check(self, paths: Iterable[str]) -> None:
-        traffic, following = self._traffic, self._link.following
-        now = trio.current_time()
-        self._checks = {p: _Mark(traffic.foreign(p), traffic.gaps, following, now) for p in paths}
+        traffic, now = self._traffic, trio.current_time()
+        self._checks = {}
+        for path in paths:
+            following = self._link.following and not traffic.misses_echo(path, _GRACE)
+            self._checks[path] = _Mark(traffic.foreign(path), traffic.gaps, following, now)
 
     def exposures_of(self, steps: Sequence[Step]) -> dict[str, Exposure]:
         """The records for steps that have landed, and the earlier ones that these change."""
