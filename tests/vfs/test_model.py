@@ -191,6 +191,18 @@ class Machine(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
 
 
+def test_a_delete_follows_an_append_that_was_queued_before_the_cache_was_lost(monkeypatch):
+    flaky.run_threads_in_place(monkeypatch)
+    state = Machine("conditional")
+    state.write(path="e/a", how=os.O_TRUNC)
+    state.wait(seconds=1.5)
+    state.write(path="e/a", how=os.O_APPEND)
+    state.restart(lose_cache=True)
+    state.unlink(path="e/a")
+    state.teardown()
+    assert state.server.get("e/a") is None
+
+
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("guard", ["aside", "conditional"])
 def test_random_operations_match_the_model(guard, monkeypatch, caplog):

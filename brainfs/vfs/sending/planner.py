@@ -84,7 +84,7 @@ class Planner:
         def holds(change: Change) -> bool:
             entry, base = self._replica.file(change.path), change.base
             if change.action == "append":
-                return entry is None or is_exact(entry)
+                return is_exact(entry) if entry else base is None
             if base is None or entry is None:
                 return base is None and entry is None and change.content is not None
             return is_exact(entry) and base.entry == entry
