@@ -150,7 +150,10 @@ def main():
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
     print("In brackets: HTTP requests; seconds of CPU in the mount's process.")
     for part in options.parts:
+        before = systems.cpu_ticks()
         globals()[part](options, make_notes(options.notes))
+        stolen, total = (now - then for now, then in zip(systems.cpu_ticks(), before, strict=True))
+        print(f"\nThe host kept {stolen / total:.1%} of the CPU time from this machine.")
 
 
 if __name__ == "__main__":

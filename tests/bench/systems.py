@@ -35,6 +35,12 @@ def cpu_seconds(pid):
     return time.clock_gettime(clock.value)
 
 
+def cpu_ticks():
+    """Those that a virtual machine's host has withheld, and all. A few percent spoil a run."""
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return ticks[7], sum(ticks)
+
+
 def _size(file):
     with contextlib.suppress(FileNotFoundError):
         return os.stat(file).st_size
