@@ -30,6 +30,7 @@ class Scopes:
         self._link = link
         # The folder that was read last, and those above it that were read on the way to it.
         self._trail: list[str] = []
+        self._read_at = 0.0
         # When the last few listings were begun for a program that had to wait for them.
         self._waits: deque[float] = deque(maxlen=_FEW_WAITS)
 
@@ -49,11 +50,11 @@ class Scopes:
         return Scope(folder, deep=self._tree.count(folder) <= limit)
 
     def for_reading(self, folder: str) -> list[Scope]:
-        """A program is reading `folder`. After a sibling, the later scopes lie ahead of it."""
-        parent = split(folder)[0]
+        """A program is reading `folder`. If it is walking the tree, the later scopes lie ahead."""
+        parent, now = split(folder)[0], trio.current_time()
         depth = self._trail.index(parent) + 1 if folder and parent in self._trail else 0
-        is_walking = depth and self._trail[depth : depth + 1] not in ([], [folder])
-        self._trail = [*self._trail[:depth], folder]
+        is_walking = depth and now - self._read_at < 1
+        self._trail, self._read_at = [*self._trail[:depth], folder], now
         if is_walking and self._tree.count(parent) <= _LARGE:
             return [self.whole(folder), Scope(parent, deep=True)]
         return [self.whole(folder), *(self._after(folder) if is_walking else ())]
