@@ -69,7 +69,7 @@ class Remote:
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
         now, freshness = trio.current_time(), self._freshness
-        later = self._scopes.later(path)
+        later = None if freshness.is_renewed(now) else self._scopes.later(path)
         if later and freshness.of_name(later) <= now and not self._joinable(Scope(*split(later))):
             self._list_ahead([self._scopes.for_name(later)])
         if freshness.of_name(path) <= now:
