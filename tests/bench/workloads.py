@@ -148,6 +148,7 @@ def _without_a_mount(system, work):
         await work(store)
         await store.aclose()
 
+    system.pid = None
     trio.run(run)
 
 
