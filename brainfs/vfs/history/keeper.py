@@ -59,7 +59,7 @@ class Keeper:
         self._local = local
         self._turn = trio.Lock()
         self._listeners = 0
-        self._is_busy = False
+        self._is_busy = True  # Until a tick has shown otherwise.
         self._has_written = False
         # Until when the store's events are known to have been followed.
         self._watched = when.now()
