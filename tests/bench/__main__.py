@@ -98,10 +98,7 @@ def floor(options, notes):
 
 
 def release(options, notes):
-    def settled(system, samples, path):
-        system.mount.run("fetch")  # The release has no such command, and nothing to wait for.
-
-    both = [work.first_find, work.first_find, work.in_turn(settled, *WRITING)]
+    both = [work.first_find, work.first_find, work.in_turn(work.fetched, *WRITING)]
     entrants = {}
     for name, kind in stores().items():
         entrants[name] = kind, notes, both

@@ -24,32 +24,28 @@ from tests.support.mounts import Mount, clean_env
 from tests.support.servers import BRAINFS
 
 PARTS = ["workloads", "commands", "appends"]
+# Each with its share of rounds. A first search varies most, and writes would disturb the next one.
 WORKLOADS = [
-    work.first_find,
-    work.in_turn(work.first_grep, work.grep_again, work.save, work.copy_and_remove),
+    (work.first_find, 1),
+    (work.in_turn(work.first_grep), 3),
+    (work.in_turn(work.fetched, work.grep_again, work.save, work.copy_and_remove), 1),
 ]
 
 
-class WithoutHistory(systems.Brainfs):
-    def serve(self):
-        super().serve()
-        self.backend.arguments += ["-o", "history=0"]
-
-
 def workloads(folder, options):
-    """The two take turns, and in each round the other goes first."""
+    """The two take turns on one server, and in each round the other goes first."""
     notes = make_notes(options.notes)
-    with contextlib.ExitStack() as stack:
-        samples = [
-            work.Samples(stack.enter_context(kind(folder / kind.__name__, notes, 0.02)))
-            for kind in (WithoutHistory, systems.Brainfs)
-        ]
-        for number in range(options.repeats):
-            for own in samples[:: -1 if number % 2 else 1]:
-                print(f"measuring {type(own.system).__name__}", file=sys.stderr)
-                for workload in WORKLOADS:
-                    workload(own.system, own)
-    off, on = (own.medians() for own in samples)
+    with systems.Brainfs(folder, notes, 0.02) as system:
+        arguments = system.backend.arguments
+        samples = [work.Samples(system), work.Samples(system)]
+        sides = list(zip(samples, (["-o", "history=0"], []), ([], []), strict=True))
+        for workload, share in WORKLOADS:
+            for number in range(share * options.repeats):
+                print(f"round {number + 1}", file=sys.stderr)
+                for own, option, starts in sides[:: -1 if number % 2 else 1]:
+                    system.backend.arguments, system.start_times = arguments + option, starts
+                    workload(system, own)
+    off, on = (own.medians(starts) for own, _, starts in sides)
     print(f"\n| {len(notes):,} notes at 20 ms | `history=0` | With history | Cost | Daemon's CPU |")
     print("| --- " * 5 + "|")
     for row, without in off.items():

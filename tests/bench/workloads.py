@@ -45,8 +45,8 @@ class Samples:
         seconds = time.monotonic() - began
         self._taken[name].append(Sample(seconds, system.requests - requests, system.cpu - cpu))
 
-    def medians(self):
-        taken = self._taken | {"start": [Sample(seconds) for seconds in self.system.start_times]}
+    def medians(self, start_times=None):
+        taken = self._taken | {"start": list(map(Sample, start_times or self.system.start_times))}
         return {
             name: Sample(*map(statistics.median, zip(*samples, strict=True)))
             for name, samples in taken.items()
@@ -89,6 +89,10 @@ def in_turn(*steps):
                 step(system, samples, path)
 
     return workload
+
+
+def fetched(system, samples, path):
+    system.mount.run("fetch")  # The last release has no such command, and nothing to wait for.
 
 
 def first_grep(system, samples, path):
