@@ -1,5 +1,6 @@
 """Finding a mount's control socket and talking to it: one JSON line each way."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -68,7 +69,8 @@ class Client:
         self._socket.close()
 
     def ask(self, command: str, *, wait: float | None = 10, **arguments: object) -> dict[str, Any]:
-        self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+        with contextlib.suppress(ConnectionError):  # The missing answer reports it.
+            self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
         return self.receive(wait)
 
     def receive(self, wait: float | None) -> dict[str, Any]:
@@ -77,7 +79,9 @@ class Client:
             line = self._lines.readline()
         except TimeoutError:
             raise Failure(f"the daemon of {self.mountpoint} does not answer") from None
-        if not line:
+        except ConnectionError:
+            line = b""
+        if not line.endswith(b"\n"):
             raise Failure(f"the daemon of {self.mountpoint} ended before it answered")
         reply: dict[str, Any] = json.loads(line)
         if "error" in reply:

@@ -5,18 +5,22 @@ import json
 import os
 import pty
 import re
+import signal
 import socket
 import subprocess
+import threading
 
 import pytest
 
 from brainfs import __version__
 from brainfs.cli import cli, options
 from brainfs.daemon import mounts
+from brainfs.daemon.client import Client
+from brainfs.daemon.failure import Failure
 from brainfs.daemon.places import Place
 from brainfs.stores.token import Token
 from tests.support import backends
-from tests.support.mounts import brainfs, clean_env, complaint, force_unmount
+from tests.support.mounts import brainfs, clean_env, complaint, doctor, force_unmount
 from tests.support.servers import BRAINFS, Server, free_port
 from tests.support.web import Response
 
@@ -147,14 +151,23 @@ def test_warnings_about_tokens(tmp_path):
 
 
 def test_doctor(env, server):
-    healthy = brainfs("doctor", "--url", server.url, env=env)
+    healthy = doctor("--url", server.url, env=env)
     assert (healthy.returncode, "FAIL" in healthy.stdout) == (0, False)
     assert "FUSE is usable" in healthy.stdout
-    sick = brainfs(
-        "doctor", "missing", "--url", server.url, env=env | {"XDG_STATE_HOME": os.devnull}
-    )
+    sick = doctor("missing", "--url", server.url, env=env | {"XDG_STATE_HOME": os.devnull})
     assert sick.returncode == 1
     assert ["XDG_STATE_HOME" in sick.stdout, "--create" in sick.stdout] == [True, True]
+
+
+def test_a_daemon_that_dies_with_a_question_unread_is_named(proxied, mount_of):
+    mount = mount_of(proxied)
+    os.kill(mount.pid, signal.SIGSTOP)
+    with Client(str(mount.path)) as client:
+        (killer := threading.Timer(0.3, mount.kill)).start()
+        for _ in ("while it waits for the answer", "while it asks"):
+            with pytest.raises(Failure, match="ended before it answered"):
+                client.ask("status", wait=60)
+    killer.join()
 
 
 def test_sync_shows_progress_on_a_terminal_and_keeps_to_its_timeout(proxied, proxy, mount_of):

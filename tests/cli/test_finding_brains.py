@@ -7,7 +7,7 @@ import pytest
 from brainfs.search.reach import out_of_reach
 from tests.support import backends
 from tests.support.backends import Backend
-from tests.support.mounts import brainfs, clean_env, complaint, sh, tree
+from tests.support.mounts import brainfs, clean_env, complaint, doctor, sh, tree
 from tests.support.servers import ROOT, wait_for
 
 
@@ -96,7 +96,7 @@ def test_doctor_names_unindexed_notes_and_conflicts(brain, mount):
         brain.put(path, b"x")
     wait_for((mount / "data.json").exists)
     for arguments, name in ((["local"], "local"), ([], mount.path)):
-        said = brainfs("doctor", *arguments, env=mount.env).stdout
+        said = doctor(*arguments, env=mount.env, seeing=[mount]).stdout
         assert f"{name} has 2 notes that the Python and Go servers do not index" in said
         assert "(hello.md, memory/project/p.md)" in said
         assert f"{name} has 1 unresolved conflict ({copy})" in said
