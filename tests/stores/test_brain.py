@@ -144,6 +144,29 @@ async def test_the_trial_finds_out_a_server_whose_batch_would_delete_the_file(ba
     assert await scratch.starting_with(scratch.prefix) == []
 
 
+async def test_the_removal_of_an_earlier_trial_does_not_spoil_the_next(proxied, proxy):
+    catalog = BrainCatalog(proxy.url, client_id="one mount")
+    earlier = await catalog.open(proxied.brain.name).scratch()
+    token = trio.lowlevel.current_trio_token()
+
+    def remove_afterwards(request):
+        reply = proxy.forward(request)
+        trio.from_thread.run(earlier.remove, [], trio_token=token)
+        return reply
+
+    proxy.inject("batch-ops", remove_afterwards, times=1)
+    later = await catalog.open(proxied.brain.name).scratch()
+    assert later.reach is Reach.EVERYTHING
+
+
+async def test_a_trial_removes_what_one_before_a_kill_has_left(proxied, proxy):
+    catalog = BrainCatalog(proxy.url, client_id="one mount")
+    await catalog.open(proxied.brain.name).scratch()
+    scratch = await catalog.open(proxied.brain.name).scratch()
+    await scratch.remove([])
+    assert await scratch.starting_with(scratch.prefix) == []
+
+
 async def test_an_upload_goes_on_in_smaller_pieces_after_a_time_out(store, proxy, proxied):
     data = os.urandom(MIB)
 

@@ -1,6 +1,7 @@
 """Hidden files on a brain server, and the trial that shows what they can be used for."""
 
 import contextlib
+import secrets
 from collections.abc import Sequence
 
 from brainfs.stores.base import Append, Bytes, Delete, Entry, Op, Rename, Write
@@ -35,7 +36,10 @@ class BrainScratch(Scratch):
                 return scratch
         return cls(api)
 
-    async def _try(self, stem: str) -> None:
+    async def _try(self, family: str) -> None:
+        """The files of this client's earlier trials start with `family` too."""
+        # The names are new, since the removal of an earlier trial may still be on its way.
+        stem = f"{family}{secrets.token_hex(4)}"
         file, aside, source, target, replaced = (stem + letter for letter in "abcde")
         ops: list[Op] = [
             Write(file, Bytes(b"old")),
@@ -58,13 +62,13 @@ class BrainScratch(Scratch):
                 found[path] = b"".join(pieces)
 
         async def list_them() -> None:
-            listed.extend(await self.starting_with(stem))
+            listed.extend(await self.starting_with(family))
 
         # A server that takes a renamed path for deleted can fail this batch as well.
         with contextlib.suppress(NotFound, Conflict):
             await self._api.batch(ops, _REASON, "")
         await together(lambda: gather(read, expected), list_them)
-        if set(listed) - {source} - set(found):
+        if any(path in listed and path not in found for path in expected):
             raise Conflict("the server lists a scratch file that it does not find")
         if found != expected:
             await self._api.confirm_brain()
