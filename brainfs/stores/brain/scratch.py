@@ -1,6 +1,7 @@
 """Hidden files on a brain server, and the trial that shows what they can be used for."""
 
 import contextlib
+import logging
 import secrets
 from collections.abc import Sequence
 
@@ -10,6 +11,8 @@ from brainfs.stores.errors import Conflict, NotFound, Refused
 from brainfs.stores.paths import ASIDE_FOLDER, UPLOAD_PREFIX, split
 from brainfs.stores.scratch import Reach, Scratch
 from brainfs.stores.tasks import gather, together
+
+log = logging.getLogger(__name__)
 
 # Every server lists the inside of the folder, so mounts can see each other's files there. The
 # second place is for servers that refuse the folder.
@@ -72,6 +75,7 @@ class BrainScratch(Scratch):
             raise Conflict("the server lists a scratch file that it does not find")
         if found != expected:
             await self._api.confirm_brain()
+            log.info("the server fails the trial, so rewrites cannot set the old file aside")
         self.reach = Reach.EVERYTHING if found == expected else Reach.DELETES
         self._is_listed = bool(listed)
         self._litter = sorted({*found, *listed})
