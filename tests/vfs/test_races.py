@@ -51,6 +51,13 @@ async def race(guard, seed, folder):
             old = await mount.read(NOTE, program)
             if old is None:  # The server has stopped between setting it aside and writing it.
                 continue
+            if chance.random() < 0.15:  # The mount dies in the middle of vim's save.
+                await mount.rename(NOTE, NOTE + "~", program._replace(name="vim"))
+                await trio.sleep(chance.choice([0, 0.02, 0.05, 0.1]))
+                await mount.stop()
+                await trio.sleep(chance.choice([0, 0.1, 2]))
+                await mount.start()
+                continue
             lines = old.splitlines(True)
             lines.insert(chance.choice([1, len(lines)]), line(name))
             await trio.sleep(chance.choice([0, 0, 0.2]))
