@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from tests.support.backends import K2V_KINDS
 from tests.support.history import json_lines, kept_paths, log, moment, past, run, seen, story
 from tests.support.mounts import clean_env, needs_root, sh, tree
 from tests.support.servers import BRAINFS, wait_for
@@ -22,7 +23,7 @@ NOTES = {
 
 @pytest.mark.parametrize("ending", ["running", "killed afterwards", "killed before"])
 @pytest.mark.parametrize(
-    "backend", ["memory-serve", "brainfs-serve", "local", "k2v-standin"], indirect=True
+    "backend", ["memory-serve", "brainfs-serve", "local", *K2V_KINDS], indirect=True
 )
 def test_what_an_agent_overwrote_and_deleted_comes_back(backend, mount_of, ending):
     brain = backend.brain
