@@ -246,7 +246,8 @@ def test_a_folder_keeps_its_identity_while_it_is_used(mount, brain, tmp_path):
     standing = os.open(mount / "stood", os.O_PATH)
     try:
         with watching(tmp_path, mount / "watched") as heard:
-            for folder in ("stood", "watched", "unused"):
+            # A walk would be a use of "unused", so none begins until that has been emptied.
+            for folder in ("unused", "stood", "watched"):
                 brain.delete(f"{folder}/f")
             wait_for(lambda: "DELETE f" in heard() and not tree(mount.path))
             wait_for(lambda: {"stood", "watched"} <= set(os.listdir(mount.path)))
