@@ -67,7 +67,9 @@ class Server:
 
     def command(self):
         assert MEMORY.exists(), "the brain server is not installed: run packaging/test.sh"
-        return [shutil.which("node"), MEMORY / "dist" / "cli.js", "serve", "--root", self.root]
+        # Without the flag, it ends when a client is killed between a request's head and its body.
+        node = [shutil.which("node"), "--unhandled-rejections=warn"]
+        return [*node, MEMORY / "dist" / "cli.js", "serve", "--root", self.root]
 
     def start(self):
         env = self.env | ({"JB_AUTH_TOKEN": self.token} if self.token else {})
