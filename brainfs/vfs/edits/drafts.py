@@ -20,7 +20,7 @@ from brainfs.vfs.edits.rebase import Rebaser
 from brainfs.vfs.edits.records import Attr, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Observer, Program, Settings, fail
-from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
+from brainfs.vfs.replica.blobs import Blob, BlobPool, Body, Draft
 
 log = logging.getLogger(__name__)
 
@@ -88,13 +88,7 @@ class Drafts:
 
     def append(self, path: str, data: bytes, program: Program) -> None:
         overlay, reads = self._overlay, self._reads
-        change = overlay.changes.get(path)
-        content = (change.content or Content()) if change else Content(path)
-        old = content.data or EMPTY
-        if content.origin is None and content.appended_at is None:
-            content = replace(content, appended_at=old.size)
-        content = replace(content, data=self._pool.extend(old, data))
-        revised = overlay.revise(path, content, self._view.base(path))
+        revised = overlay.with_append(path, data, self._view.base(path))
         overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
         read = reads.last(program, path)
         reads.appended[path] += len(data)

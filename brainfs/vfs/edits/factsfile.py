@@ -5,7 +5,6 @@ import logging
 from collections.abc import Mapping, Sequence
 
 import trio
-from msgspec.structs import replace
 
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
@@ -18,7 +17,7 @@ from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Settings
-from brainfs.vfs.replica.blobs import EMPTY, BlobPool, Body
+from brainfs.vfs.replica.blobs import BlobPool, Body
 from brainfs.vfs.replica.follower import Follower
 from brainfs.vfs.replica.freshness import Freshness
 from brainfs.vfs.replica.replica import Replica
@@ -105,14 +104,9 @@ class FactsFile(Follower):
         if not facts or self._replica.count(FACTS):
             overlay.apply({}, attrs)
             return
-        change, lines = overlay.changes.get(FACTS), self._facts.lines_for(facts)
-        content = (change.content or Content()) if change else Content(FACTS)
-        old = content.data or EMPTY
-        if content.origin is None and content.appended_at is None:
-            content = replace(content, appended_at=old.size)
-        content = replace(content, data=self._pool.extend(old, lines))
+        lines = self._facts.lines_for(facts)
         known = self._body.read(0, self._body.size) if self._body else b""
-        overlay.apply({FACTS: overlay.revise(FACTS, content, self._view.base(FACTS))}, attrs)
+        overlay.apply({FACTS: overlay.with_append(FACTS, lines, self._view.base(FACTS))}, attrs)
         self._facts.load(known + lines)
         body = self._view.body(FACTS)
         self._body = (

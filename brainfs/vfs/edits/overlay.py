@@ -17,7 +17,7 @@ from brainfs.vfs.edits.followups import Followup, Followups
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
 from brainfs.vfs.interface import Settings
-from brainfs.vfs.replica.blobs import Draft
+from brainfs.vfs.replica.blobs import EMPTY, Draft
 from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.signal import Signal
 
@@ -102,6 +102,15 @@ class Overlay:
         if old and not old.is_noop:
             return replace(old, content=content, base=base, backup_of=None)
         return Change(path, content, base, since=time.time(), ticket=self.ticket)
+
+    def with_append(self, path: str, data: bytes, base: Base | None) -> Change:
+        """The change that adds `data` to the end of what `path` shows."""
+        change = self.changes.get(path)
+        content = (change.content or Content()) if change else Content(path)
+        old = content.data or EMPTY
+        if content.origin is None and content.appended_at is None:
+            content = replace(content, appended_at=old.size)
+        return self.revise(path, replace(content, data=self._journal.pool.extend(old, data)), base)
 
     def apply(
         self,
