@@ -14,7 +14,7 @@ from brainfs.server.conditions import names_version
 from brainfs.server.limits import SMALL
 from brainfs.server.messages import Response, Send, Stream, json_response
 from brainfs.server.problems import Refusal
-from brainfs.server.wire import describe
+from brainfs.server.wire import describe, version_headers
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.session import BINARY
@@ -90,7 +90,7 @@ def _versioned(call: Call, entry: Entry | None, response: Response) -> Response:
     if "if-match" in headers and not names_version(headers["if-match"], entry):
         raise Refusal(412, f"{call.path!r} has changed", path=call.path)
     if entry and entry.tag:
-        named = {"etag": ext.etag(entry.tag), ext.MTIME_HEADER: ext.timestamp(entry.mtime_ns)}
+        named = version_headers(entry)
         if names_version(headers.get("if-none-match", ""), entry, weak=True):
             return Response(304, b"", {"cache-control": "no-store", **named})
         response.headers |= named

@@ -1,9 +1,9 @@
 """How entries look on the wire."""
 
 from brainfs.stores.base import Entry
-from brainfs.stores.brain.extensions import etag, timestamp
+from brainfs.stores.brain.extensions import MTIME_HEADER, etag, timestamp
 
-__all__ = ["describe", "timestamp"]
+__all__ = ["describe", "timestamp", "version_headers"]
 
 
 def describe(entry: Entry, *, tagged: bool = False) -> dict[str, object]:
@@ -16,3 +16,7 @@ def describe(entry: Entry, *, tagged: bool = False) -> dict[str, object]:
     if tagged and entry.tag:
         described["etag"] = etag(entry.tag)
     return described
+
+
+def version_headers(entry: Entry) -> dict[str, str]:
+    return {"etag": etag(entry.tag), MTIME_HEADER: timestamp(entry.mtime_ns)}

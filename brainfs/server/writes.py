@@ -14,7 +14,7 @@ from brainfs.server.conditions import Condition, expected
 from brainfs.server.limits import Limits
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
-from brainfs.server.wire import describe
+from brainfs.server.wire import describe, version_headers
 from brainfs.stores.base import ANY, MIB, Entry, Expected, Mismatch, Store
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
@@ -135,8 +135,7 @@ async def _expected(call: Call, path: str) -> Expected:
 def _done(call: Call, entry: Entry | None) -> Response:
     if entry is None or ext.VERSIONS not in call.uses:
         return Response(204)
-    named = {"etag": ext.etag(entry.tag), ext.MTIME_HEADER: ext.timestamp(entry.mtime_ns)}
-    return Response(204, b"", named)
+    return Response(204, b"", version_headers(entry))
 
 
 async def _single(call: Call, kind: Literal["write", "append", "delete"]) -> Response:

@@ -88,6 +88,12 @@ class Payload(Protocol):
     def read(self, offset: int, length: int) -> bytes: ...
 
 
+def pieces(data: Payload, start: int = 0, end: int | None = None) -> Iterator[bytes]:
+    end = data.size if end is None else end
+    for offset in range(start, end, MIB):
+        yield data.read(offset, min(MIB, end - offset))
+
+
 @dataclass(frozen=True)
 class Bytes:
     """A payload held in memory."""

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import logging
 import os
-import shutil
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable
 
@@ -198,7 +197,7 @@ class CachedFilesystem(Filesystem):
         return Usage(self.replica.count(""), self.known.tree.total_size)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self.pool.folder).free
+        return self.pool.free_bytes()
 
     def peek(self, path: str) -> Stat | None:
         return self._open_files.showing(self.view.stat(path))

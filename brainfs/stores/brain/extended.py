@@ -13,7 +13,6 @@ import trio
 
 from brainfs.stores.base import (
     MAX_FILE_SIZE,
-    MIB,
     Append,
     Bytes,
     Entry,
@@ -23,6 +22,7 @@ from brainfs.stores.base import (
     Write,
     checked,
     in_groups,
+    pieces,
 )
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
@@ -49,8 +49,8 @@ class _Items(msgspec.Struct):
 
 def _sha256(data: Payload) -> str:
     digest = hashlib.sha256()
-    for offset in range(0, data.size, MIB):
-        digest.update(data.read(offset, MIB))
+    for piece in pieces(data):
+        digest.update(piece)
     return digest.hexdigest()
 
 
@@ -108,8 +108,8 @@ class Extended:
         ops = [as_rename(op) for op in checked(ops)]
         large: list[Op] = [op for op in ops if isinstance(op, Write) and op.data.size > BATCH_BYTES]
         apart = {op.path for op in large}
-        pieces = [piece for op in ops if op.path not in apart for piece in _in_pieces(op)]
-        batches = [*([op] for op in large), *pack(pieces)]
+        small = [piece for op in ops if op.path not in apart for piece in _in_pieces(op)]
+        batches = [*([op] for op in large), *pack(small)]
         result: dict[str, Entry] = {}
         for number, batch in enumerate(batches or [[]]):
             # Any text can be a key, but not any text can be a header.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.stores.base import MIB, Bytes, Payload
+from brainfs.stores.base import MIB, Bytes, Payload, pieces
 from brainfs.vfs.history.records import DROPPED, NO_FILE, Content, HistoryError
 
 # Part of the format. An append compresses a stream's last chunk again, so chunks are small.
@@ -24,12 +24,6 @@ class Stored(NamedTuple):
     content: Content
     # It is the content that it was compared with, and more.
     grew: bool = False
-
-
-def pieces(data: Payload, start: int = 0, end: int | None = None) -> Iterator[bytes]:
-    end = data.size if end is None else end
-    for offset in range(start, end, MIB):
-        yield data.read(offset, min(MIB, end - offset))
 
 
 def _hashed(parts: Iterable[bytes]) -> "hashlib._Hash":

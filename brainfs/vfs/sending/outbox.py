@@ -8,7 +8,7 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
-from brainfs.stores.base import MIB
+from brainfs.stores.base import pieces
 from brainfs.stores.errors import Invalid, printable
 from brainfs.vfs.edits.followups import Aside, Exposure, Remark, Rescue
 from brainfs.vfs.edits.overlay import Overlay
@@ -140,5 +140,4 @@ class Outbox:
 def _copy(blob: Blob, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with target.open("xb") as file:
-        for offset in range(0, blob.size, MIB):
-            file.write(blob.read(offset, MIB))
+        file.writelines(pieces(blob))
