@@ -10,7 +10,7 @@ import trio
 from brainfs.daemon.parts import Command, Message, Request
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import is_below, join, split
+from brainfs.stores.paths import is_within, join, split
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.history import when
 from brainfs.vfs.history.keeper import Keeper
@@ -42,7 +42,7 @@ class Conflicts:
         for path in sorted({*fs.report().conflicts, *filter(fs.view.kind, unsent)}):
             copy = path if is_conflict_copy(path) else None
             note = self._note_of(path)
-            if any(side == top or is_below(side, top) for side in (note, path)):
+            if any(is_within(side, top) for side in (note, path)):
                 conflicts.append(
                     {
                         "kind": "copy" if copy else "revived",

@@ -15,7 +15,7 @@ from brainfs.daemon.parts import Message
 from brainfs.daemon.state import LOG_NAME
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import is_within
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.edits.journal import damaged_journals
 from brainfs.vfs.history import database
@@ -43,7 +43,7 @@ async def forget(fs: CachedFilesystem, folder: Path, keeper: Keeper | None, top:
         raise Failure(f"nothing was forgotten: {error}") from None
 
     def is_meant(path: str) -> bool:
-        return path == top or is_below(path, top) or path in forgotten.names
+        return is_within(path, top) or path in forgotten.names
 
     fs.let_go_of_the_past(is_meant)
     gc.collect()

@@ -14,7 +14,7 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
 from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.stores.base import MIB
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import is_within
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.keeper import Keeper
@@ -208,7 +208,7 @@ def _explained(command: Command) -> Command:
 
 def _is_change_of(version: Version, top: str) -> bool:
     def inside(path: str | None) -> bool:
-        return path is not None and (path == top or is_below(path, top))
+        return path is not None and is_within(path, top)
 
     is_other_half = version.action is Action.MOVED and inside(version.other)
     return inside(version.path) and version.action is not Action.FOUND and not is_other_half

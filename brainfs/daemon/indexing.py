@@ -15,7 +15,7 @@ from brainfs.search.index import Edit, Put, Remove, Restamp, Stamp, checksum
 from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, Keeper, batches, version_of
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.replica.blobs import Blob, Body, Draft
@@ -33,10 +33,6 @@ _STEP = 32
 _FEW_EVENTS = 32
 # Names that came and went are dropped when there are about this many.
 _SPARE_EVENTS = 10_000
-
-
-def is_within(path: str, scope: str) -> bool:
-    return path == scope or is_below(path, scope)
 
 
 @dataclass

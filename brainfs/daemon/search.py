@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.indexing import Gaps, Indexer, is_within
+from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.search import notes
 from brainfs.search.decoding import readings
@@ -20,6 +20,7 @@ from brainfs.search.reach import out_of_reach
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
+from brainfs.stores.paths import is_within
 from brainfs.vfs.cached import CachedFilesystem
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ import msgspec
 from brainfs.stores.base import MIB
 from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import FACTS, check_path, is_below, is_reserved
+from brainfs.stores.paths import FACTS, check_path, is_reserved, is_within
 
 FORMAT = 1
 # A larger file is ignored as a whole.
@@ -94,7 +94,7 @@ class Facts:
         """What to state once the file or folder `source` has been renamed."""
         facts: dict[str, Fact] = {}
         for path, fact in self.all().items():
-            if path == source or is_below(path, source):
+            if is_within(path, source):
                 facts |= {path: NONE, target + path[len(source) :]: fact}
         return facts
 

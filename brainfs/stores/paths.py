@@ -77,3 +77,8 @@ def ancestors(path: str) -> Iterator[str]:
 
 def is_below(path: str, folder: str) -> bool:
     return path.startswith(folder + "/") if folder else bool(path)
+
+
+def is_within(path: str, top: str) -> bool:
+    """Whether `path` is `top` or lies below it."""
+    return path == top or is_below(path, top)

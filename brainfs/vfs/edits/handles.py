@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from brainfs.stores.base import MIB
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import is_within
 from brainfs.vfs.edits.edit import Action, Edit
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.view import View
@@ -206,5 +206,5 @@ class OpenFiles:
 
     def move(self, source: str, target: str) -> None:
         for file in self._files.values():
-            if file.path == source or is_below(file.path, source):
+            if is_within(file.path, source):
                 file.path = target + file.path[len(source) :]

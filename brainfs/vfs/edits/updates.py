@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from msgspec.structs import replace
 
 from brainfs.stores.facts import Fact
-from brainfs.stores.paths import FACTS, ancestors, is_below, split
+from brainfs.stores.paths import FACTS, ancestors, is_within, split
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
@@ -51,7 +51,7 @@ class Updates:
             kept = (
                 p for p, attr in self._overlay.attrs.items() if attr.folder and not attr.decides
             )
-            self._update_attrs({p: None for p in kept if p == path or is_below(p, path)})
+            self._update_attrs({p: None for p in kept if is_within(p, path)})
 
     def on_facts(self, before: Mapping[str, Fact]) -> None:
         """What the store says of these paths has changed."""

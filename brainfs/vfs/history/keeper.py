@@ -10,7 +10,7 @@ import trio
 
 from brainfs.stores.base import MIB, Bytes, Entry, Payload
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
 from brainfs.vfs.history import when
 from brainfs.vfs.history.archive import Archive
@@ -224,7 +224,7 @@ class Keeper:
 
         def is_sending() -> bool:
             paths = self._present.unsent_paths()
-            return any(path == top or is_below(path, top) for path in paths)
+            return any(is_within(path, top) for path in paths)
 
         with trio.move_on_after(1):
             while not self._link.problem and is_sending():

@@ -6,7 +6,7 @@ import trio
 from cachetools import TTLCache
 
 from brainfs.stores.base import Entry, Event
-from brainfs.stores.paths import ancestors, is_below
+from brainfs.stores.paths import ancestors, is_within
 from brainfs.vfs.history import when
 from brainfs.vfs.history.records import Sighting
 
@@ -57,5 +57,5 @@ class Notices:
 def attribute(sighting: Sighting, event: Event) -> None:
     sighting.author, sighting.reason = event.author, event.reason
     path = sighting.path
-    if event.old_path and (path == event.path or is_below(path, event.path)):
+    if event.old_path and is_within(path, event.path):
         sighting.other = event.old_path + path[len(event.path) :]

@@ -7,7 +7,7 @@ from typing import Protocol
 import trio
 
 from brainfs.stores.base import Entry, Event, Payload
-from brainfs.stores.paths import ancestors, is_below
+from brainfs.stores.paths import ancestors, is_within
 from brainfs.vfs.history import when
 from brainfs.vfs.history.notices import Notices, attribute
 from brainfs.vfs.history.reader import Heads
@@ -325,7 +325,7 @@ class Recorder(Follower):
         if not changes_only:
             entries += [s.entry for s in self._found.values() if s.entry and not s.data]
             entries += filter(None, map(self._entries.get, self.lacking))
-        return [entry for entry in entries if entry.path == top or is_below(entry.path, top)]
+        return [entry for entry in entries if is_within(entry.path, top)]
 
     def note_written(self, sightings: Sequence[Sighting], lacking: Sequence[Entry]) -> None:
         self.lacking.difference_update(sighting.path for sighting in sightings)
@@ -339,7 +339,7 @@ class Recorder(Follower):
 
     def note_unsent(self, before: float, top: str = "") -> None:
         """Queue the unsent changes at or below `top` that have been stuck since before a time."""
-        now, chosen = when.now(), [p for p in self._unsent if p == top or is_below(p, top)]
+        now, chosen = when.now(), [p for p in self._unsent if is_within(p, top)]
         for path in chosen:
             change = self._present.unsent(path) if self._present.keeps(path) else None
             if change and max(change.since, self._sent_at.get(path, 0)) > before:
@@ -373,7 +373,7 @@ class Recorder(Follower):
             sighting = waiting.sighting
             # Without the bytes, this mount's appends could not be told from those of others.
             patience = _TAILS_WAIT if sighting.tails and sighting.source is not Source.SENT else 0
-            is_due = waiting.since + patience <= before and (path == top or is_below(path, top))
+            is_due = waiting.since + patience <= before and is_within(path, top)
             is_foreign = sighting.entry and sighting.source is not Source.SENT
             if is_foreign and (cached := self._cache.known(path)):
                 sighting.data = cached.blob
@@ -393,7 +393,7 @@ class Recorder(Follower):
         for path, sighting in self._found.items():
             if len(taken) == most:
                 break
-            if (path == top or is_below(path, top)) and (sighting.data or not with_bytes):
+            if is_within(path, top) and (sighting.data or not with_bytes):
                 taken.append(sighting)
         for sighting in taken:
             del self._found[sighting.path]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import trio
 
-from brainfs.stores.paths import ancestors, is_below, join, split
+from brainfs.stores.paths import ancestors, is_within, join, split
 from brainfs.vfs.replica.freshness import Scope
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Tree
@@ -101,7 +101,7 @@ class Scopes:
         if len(groups) > _FEW_REQUESTS:
             first = next(iter(groups))
             for top in (first, *ancestors(first), ""):
-                if all(folder == top or is_below(folder, top) for folder in groups):
+                if all(is_within(folder, top) for folder in groups):
                     if self._tree.count(top) <= len(groups) * _SMALL:
                         return [Scope(top, deep=True)]
                     break
