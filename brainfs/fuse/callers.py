@@ -4,7 +4,6 @@ Only `status` and `comm` are read from /proc. Its other files wait for a process
 which may itself be waiting for this daemon.
 """
 
-import contextlib
 import errno
 import os
 import re
@@ -76,11 +75,12 @@ class Callers:
 
     def identify(self, thread: int, uid: int) -> Program:
         """The kernel gives 0 for a thread outside the mount's pid namespace."""
-        group = 0
-        with contextlib.suppress(OSError):
-            group = os.getpgid(thread) if thread else 0
         if not thread:
             return unseen_program(uid)
+        try:
+            group = os.getpgid(thread)
+        except OSError:
+            group = 0
         process = self._processes.get(thread)
         if process is None:
             found = _TGID.search(_proc(thread, "status"))

@@ -93,12 +93,11 @@ class Operations(pyfuse3.Operations):
     async def lookup(
         self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext
     ) -> EntryAttributes:
-        parent = self._node(parent_inode)
+        parent, text, fs = self._node(parent_inode), _text(name), self._fs
         if ctx.pid == self.echo.pid:
-            return self._inodes.entry(self.echo.lookup(parent, _text(name)))
-        return self._inodes.entry(
-            await self._waiting(ctx.pid, self._fs.lookup(parent, _text(name)))
-        )
+            return self._inodes.entry(self.echo.lookup(parent, text))
+        found = fs.recall(parent, text) or await self._waiting(ctx.pid, fs.lookup(parent, text))
+        return self._inodes.entry(found)
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
         self._inodes.forget(inode_list)

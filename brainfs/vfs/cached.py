@@ -202,6 +202,17 @@ class CachedFilesystem(Filesystem):
     def peek(self, path: str) -> Stat | None:
         return self._open_files.showing(self.view.stat(path))
 
+    def recall(self, parent: Node, name: str) -> Stat | None:
+        return self._fresh_file(join(parent.live_path(), name))
+
+    def _fresh_file(self, path: str) -> Stat | None:
+        """A stored file, if what is known of it has not expired."""
+        found, now = self.peek(path) if self.known.tree.file(path) else None, trio.current_time()
+        if found is None or found.valid_until <= now or not stat.S_ISREG(found.mode):
+            return None
+        self.replica.look_ahead(path, now)
+        return found if self._facts.is_fresh() else None
+
     async def lookup(self, parent: Node, name: str) -> Stat:
         try:
             path = self._child(parent, name)
@@ -227,6 +238,8 @@ class CachedFilesystem(Filesystem):
         return found
 
     async def getattr(self, node: Node) -> Stat:
+        if node.path and (found := self._fresh_file(node.path)) and found.node is node:
+            return found
         file = self._open_files.get(node)
         path = file.path if file and file.standing is Standing.FOLLOWING else node.path
         if path:

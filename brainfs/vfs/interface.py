@@ -237,6 +237,10 @@ class Filesystem(ABC):
     @abstractmethod
     def report(self) -> Report: ...
 
+    def recall(self, parent: Node, name: str) -> Stat | None:
+        """What `lookup` would answer, if that is a file and takes no waiting."""
+        return None
+
     async def usage(self) -> Usage:
         return Usage(0, 0)
 

@@ -63,6 +63,8 @@ class FactsFile(Follower):
         self._take_in()
 
     def _is_current(self) -> bool:
+        if self._body is None and not self._view.size(FACTS):
+            return True
         body = self._view.body(FACTS)
         if not isinstance(body, Body):
             return self._body is None and not 0 < self._view.size(FACTS) <= LARGEST

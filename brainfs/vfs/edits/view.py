@@ -10,7 +10,7 @@ import trio
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Shape
 from brainfs.stores.paths import FACTS, join
-from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.records import Attr, Base, Change, Content
 from brainfs.vfs.edits.repositories import Repositories
 from brainfs.vfs.edits.shapes import Shapes, Symlink
@@ -146,10 +146,24 @@ class View:
         return source.base.blob if source and source.base else None
 
     def stat(self, path: str) -> Stat | None:
+        overlay = self._overlay
+        if not (path in overlay.changes or path in overlay.attrs or self._shapes.disk):
+            entry = self._tree.file(path)
+            if entry and path != FACTS and not overlay.present.count_below(path):
+                return self._untouched_stat(entry)
         kind = self.kind(path)
         if kind is None:
             return None
         return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
+
+    def _untouched_stat(self, entry: Entry) -> Stat:
+        """The short way to `_file_stat`, for a file of which only the store says anything."""
+        path, settings = entry.path, self._settings
+        node = self._nodes.ensure(path, False)
+        mode = self._shapes.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
+        mtime, until = entry.mtime_ns + node.skew, self._freshness.expiry(path)
+        uid, gid, ctime = settings.uid, settings.gid, max(mtime, 0)
+        return Stat(node, stat.S_IFREG | mode, entry.size, mtime, mtime, uid, gid, until, ctime)
 
     def _file_stat(self, path: str) -> Stat:
         node, attr, origin = (
@@ -239,9 +253,10 @@ class View:
         """The file's content if it is all on this machine."""
         if draft := self._overlay.drafts.get(path):
             return draft
-        change = self._overlay.changes.get(path)
-        content = change.content if change else Content(path)
-        return self.body_of(path, content) if content else None
+        if change := self._overlay.changes.get(path):
+            return self.body_of(path, change.content) if change.content else None
+        cached = self._cache.known(path)
+        return Body(cached.blob, EMPTY, cached.entry, cached) if cached else None
 
     def body_of(self, path: str, content: Content) -> Body | None:
         """What `path` shows with `content`, if that is all on this machine."""

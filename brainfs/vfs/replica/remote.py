@@ -66,12 +66,17 @@ class Remote:
         self._nursery = nursery
         self._running: list[_Listing] = []
 
-    async def look(self, path: str) -> None:
-        """Make the tree right about `path`."""
-        now, freshness = trio.current_time(), self._freshness
+    def look_ahead(self, path: str, now: float) -> None:
+        """In a large folder that a program is going through, list the names after `path`."""
+        freshness = self._freshness
         later = None if freshness.is_renewed(now) else self._scopes.later(path)
         if later and freshness.of_name(later) <= now and not self._joinable(Scope(*split(later))):
             self._list_ahead([self._scopes.for_name(later)])
+
+    async def look(self, path: str) -> None:
+        """Make the tree right about `path`."""
+        now, freshness = trio.current_time(), self._freshness
+        self.look_ahead(path, now)
         if freshness.of_name(path) <= now:
             known = self._tree.knows(path) and (
                 self._tree.file(path) is not None or not freshness.was_announced(path)

@@ -1,0 +1,65 @@
+"""The short way to a stored file's attributes gives what the long way does, or nothing."""
+
+import os
+
+import pytest
+import trio
+
+from brainfs.stores.facts import EXECUTABLE, Facts
+from brainfs.stores.paths import FACTS
+from brainfs.vfs.interface import Update
+from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
+
+
+@pytest.fixture
+async def mount(tmp_path, nursery, monkeypatch, autojump_clock):
+    run_threads_in_place(monkeypatch)
+    server = Server("aside")
+    for path in ("f", "g", "d/f"):
+        server.set(path, b"old")
+    mount = VfsMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+    await trio.sleep(5)
+    assert await mount.read("f") == b"old"
+    return mount
+
+
+def recall(mount, name):
+    return mount.fs.recall(mount.fs.nodes.root, name)
+
+
+async def lookup(mount, name):
+    return await mount.fs.lookup(mount.fs.nodes.root, name)
+
+
+async def test_a_file_is_recalled_until_its_listing_expires(mount):
+    assert recall(mount, "f") == await lookup(mount, "f")
+    assert [recall(mount, name) for name in ("d", "missing")] == [None, None]
+    mount.store.deaf = True
+    mount.store.server.set("f", b"longer")
+    await trio.sleep(1)
+    assert recall(mount, "f") is None
+    assert (await lookup(mount, "f")).size == recall(mount, "f").size == 6
+
+
+async def test_an_event_ends_it_at_once(mount):
+    mount.store.server.set("f", b"longer")
+    assert recall(mount, "f") is None
+    assert recall(mount, "g").size == 3
+
+
+async def test_it_waits_for_executable_bits_that_have_been_announced(mount):
+    mount.store.server.set(FACTS, Facts().lines_for({"f": EXECUTABLE}))
+    assert recall(mount, "f") is None
+    assert (await lookup(mount, "f")).mode == recall(mount, "f").mode == 0o100755
+    assert recall(mount, FACTS) is None
+
+
+async def test_it_shows_what_was_done_here(mount):
+    before = recall(mount, "f")
+    await mount.fs.setattr(before.node, Update(mode=0o600), None)
+    after = recall(mount, "f")
+    assert after == before._replace(mode=0o100600, ctime_ns=after.ctime_ns)
+    await mount.write("f", os.O_WRONLY | os.O_APPEND, b"er")
+    await mount.unlink("g")
+    assert (recall(mount, "f").size, recall(mount, "g")) == (5, None)
