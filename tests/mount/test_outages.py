@@ -153,6 +153,20 @@ def test_a_kill_does_not_publish_a_file_that_was_only_emptied(via, remote):
     assert remote.files() == {"f": b"precious"}
 
 
+def test_after_a_kill_a_new_file_has_its_mode_and_its_folder_has_its_time(via, proxy):
+    mount = via(**{"d/old": b"x"})
+    before = mount.sh("stat -c %y d; sleep 0.1").stdout
+    proxy.stop()
+    descriptor = os.open(mount / "d/new", os.O_WRONLY | os.O_CREAT, 0o700)
+    os.write(descriptor, b"ours")
+    os.close(descriptor)
+    touched = mount.sh("stat -c %y d").stdout
+    assert touched != before
+    mount.kill()
+    proxy.start()
+    assert mount.start().sh("stat -c %y d; stat -c %a d/new").stdout == f"{touched}700\n"
+
+
 @needs_root
 def test_a_full_disk_gives_enospc_and_damages_nothing(proxied, mount_of, remote, proxy):
     remote.put("f", b"precious")

@@ -154,13 +154,15 @@ class Drafts:
         self, program: Program, path: str, seen: Seen | None, copies: Iterable[str] = ()
     ) -> None:
         self._rebaser.note_new_file(path)
-        if seen and seen.body and is_binary(seen.body.head):
+        is_editor = self._settings.is_editor(program)
+        matters = is_editor or self._reads.has_readers(path)
+        if matters and seen and seen.body and is_binary(seen.body.head):
             # Nothing could be merged, so among programs here the last writer wins, as on a disk.
             knew = self._reads.last(program, path)
             self._reads.forget_path(path)
             self._reads.note(program, path, seen if knew else None)
-        else:
-            self._reads.note_written(program, path, seen, editor=self._settings.is_editor(program))
+        elif matters:
+            self._reads.note_written(program, path, seen, editor=is_editor)
         for copy in copies:
             log.info("%r was also changed by another program here; one side is %r", path, copy)
             self._pending.add(copy)

@@ -39,6 +39,8 @@ class Overlay:
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
         self.attrs: dict[str, Attr] = {}
+        # Those that the journal does not have yet.
+        self._unwritten: dict[str, Attr | None] = {}
         self.flight: list[Step] = journal.saved.flight
         # Paths that the uploader is working on. Their changes stay even if they become no-ops.
         self.busy = {path for step in self.flight for path in step.paths}
@@ -121,7 +123,10 @@ class Overlay:
         drafts: Mapping[str, Draft | None] | None = None,
         followups: Mapping[str, Followup | None] | None = None,
     ) -> None:
-        """Journal first, so that an `OSError` leaves everything as it was."""
+        """Journal first, so that an `OSError` leaves everything as it was.
+
+        A draft is not in the journal, so the attributes that come with one wait for the next entry.
+        """
         attrs = {
             path: None if attr == NO_ATTR else attr
             for path, attr in (attrs or {}).items()
@@ -132,7 +137,11 @@ class Overlay:
             for path, change in changes.items()
         }
         rows = {path: row for path, row in rows.items() if row or path in self.changes}
-        self._journal.write(rows, attrs, flight, followups)
+        if drafts and all(drafts.values()) and not (rows or followups) and flight is None:
+            self._unwritten |= attrs
+        else:
+            self._journal.write(rows, self._unwritten | attrs, flight, followups)
+            self._unwritten = {}
         self.followups.update(followups or {})
         if flight is not None:
             self.flight = flight

@@ -92,6 +92,9 @@ class Reads:
                 return seen
         return None
 
+    def has_readers(self, path: str) -> bool:
+        return any(path in memory.files for memory in self._memories.values())
+
     def forget_path(self, path: str) -> None:
         self._note(list(self._memories), path, None)
 
