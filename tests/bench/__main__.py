@@ -117,9 +117,9 @@ def scale(options, notes):
         f"{many:,}": make_notes(many),
         f"{many:,} in one folder": make_notes(many, many),
     }
-    kinds = dict(list(stores().items())[:2]) | {FLOOR: systems.Floor}
-    for name, kind in kinds.items():
-        workloads = [READING] if name == FLOOR else [READING, work.bare_listing]
+    floors = {FLOOR: systems.Floor, f"{FLOOR}, names expired": systems.FloorWithLookups}
+    for name, kind in (dict(list(stores().items())[:2]) | floors).items():
+        workloads = [READING] if name in floors else [READING, work.bare_listing]
         entrants = {f"{name}, {size}": (kind, tree, workloads) for size, tree in trees.items()}
         table("Ten times the notes", measure(entrants, options))
 

@@ -1,10 +1,13 @@
 """The least that a pyfuse3 filesystem can do: it serves a folder's files from a dict.
 
-    python -m tests.bench.floor FOLDER MOUNTPOINT
+    python -m tests.bench.floor FOLDER MOUNTPOINT [SECONDS]
 
-Like brainfs, it lets the kernel keep pages, and trust names and attributes for one second.
+Like brainfs, it lets the kernel keep pages, and trust names and attributes for one second. Those
+that come with a folder's listing last for SECONDS. With 0 it shows what a program pays for reaching
+a file more than a second after it read the folder.
 """
 
+import copy
 import errno
 import os
 import sys
@@ -17,21 +20,25 @@ from brainfs.fuse.intake import take_requests_directly
 
 
 class FromDict(pyfuse3.Operations):
-    def __init__(self, root):
+    def __init__(self, root, seconds=1):
         super().__init__()
         paths = [root, *sorted(root.rglob("*"))]
         numbers = {path: number for number, path in enumerate(paths, pyfuse3.ROOT_INODE)}
-        self.attributes, self.contents, self.names = {}, {}, {}
+        self.attributes, self.contents, self.names, self.listings = {}, {}, {}, {}
         for path, number in numbers.items():
             self.attributes[number] = entry = pyfuse3.EntryAttributes()
             entry.st_ino, entry.st_mode = number, path.stat().st_mode
             entry.st_size, entry.entry_timeout, entry.attr_timeout = path.stat().st_size, 1, 1
             if path.is_dir():
-                self.names[number] = {}
+                self.names[number], self.listings[number] = {}, []
             else:
                 self.contents[number] = path.read_bytes()
             if path != root:
-                self.names[numbers[path.parent]][os.fsencode(path.name)] = entry
+                parent, name = numbers[path.parent], os.fsencode(path.name)
+                listed = copy.copy(entry)
+                listed.entry_timeout = listed.attr_timeout = float(seconds)
+                self.names[parent][name] = entry
+                self.listings[parent].append((name, listed))
 
     async def getattr(self, inode, ctx):
         return self.attributes[inode]
@@ -45,8 +52,9 @@ class FromDict(pyfuse3.Operations):
         return inode
 
     async def readdir(self, inode, start, token):
-        for index, (name, entry) in enumerate(list(self.names[inode].items())[start:], start):
-            if not pyfuse3.readdir_reply(token, name, entry, index + 1):
+        listing = self.listings[inode]
+        for index in range(start, len(listing)):
+            if not pyfuse3.readdir_reply(token, *listing[index], index + 1):
                 return
 
     async def open(self, inode, flags, ctx):
@@ -66,6 +74,6 @@ class FromDict(pyfuse3.Operations):
 
 
 if __name__ == "__main__":
-    pyfuse3.init(FromDict(Path(sys.argv[1])), sys.argv[2], {"default_permissions"})
+    pyfuse3.init(FromDict(Path(sys.argv[1]), *sys.argv[3:]), sys.argv[2], {"default_permissions"})
     take_requests_directly()
     trio.run(pyfuse3.main)

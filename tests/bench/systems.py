@@ -116,10 +116,17 @@ class System(contextlib.ExitStack):
 
 
 class Floor(System):
+    seconds = 1
+
     def mounted(self):
-        return self._mounted_by(
-            lambda _, path: [sys.executable, "-m", "tests.bench.floor", self.stored, path]
-        )
+        command = [sys.executable, "-m", "tests.bench.floor", self.stored]
+        return self._mounted_by(lambda _, path: [*command, path, self.seconds])
+
+
+class FloorWithLookups(Floor):
+    """Each name has expired by the time that a program opens it."""
+
+    seconds = 0
 
 
 class Brainfs(System):
