@@ -316,6 +316,14 @@ def metered(cluster, name):
     return catalog.open(name), bodies
 
 
+async def test_a_commit_of_many_new_files_takes_six_requests(cluster, name, store):
+    writer, bodies = metered(cluster, name)
+    ops = [Write(f"d/{number}", Bytes(b"text"), None) for number in range(100)]
+    result = await writer.commit(ops, reason="", author="", key="k")
+    assert (len(result), len(bodies)) == (100, 6)
+    assert await store.receipt("k") == result
+
+
 async def test_a_listing_costs_its_folder_and_with_the_feed_nothing(cluster, name, store, nursery):
     paths = [f"d{number % 4}/{number}" for number in range(2000)]
     await commit(store, write(b"hi"), *(write(b"", path) for path in paths))

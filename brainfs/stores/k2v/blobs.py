@@ -24,10 +24,12 @@ class Blobs:
         row = msgspec.json.encode(Ledger(ref.size, time.time(), committed))
         return Put(self._partition, LEDGER_PREFIX + ref.id, None, row)
 
-    async def upload(self, blobs: Sequence[tuple[Ref, Payload]]) -> None:
-        """A blob's row goes before its chunks, so that gc can find whatever a crash leaves."""
-        puts: list[Put] = []
-        size = 0
+    async def upload(self, blobs: Sequence[tuple[Ref, Payload]], along: Sequence[Put] = ()) -> None:
+        """A blob's row goes before its chunks, so that gc can find whatever a crash leaves.
+
+        `along` are other writes, which share the first request.
+        """
+        puts, size = list(along), 0
         for ref, data in blobs:
             puts.append(self._row(ref, committed=False))
             for number, key in enumerate(ref.chunk_keys):
@@ -48,8 +50,8 @@ class Blobs:
         await self._client.insert_batch(puts)
         return first + len(keys)
 
-    async def mark_committed(self, refs: Iterable[Ref]) -> None:
-        await self._client.insert_batch([self._row(ref, committed=True) for ref in refs])
+    async def mark_committed(self, refs: Iterable[Ref], along: Sequence[Put] = ()) -> None:
+        await self._client.insert_batch([*along, *(self._row(ref, committed=True) for ref in refs)])
 
     async def stream(self, parts: Sequence[Ref], sink: Sink) -> None:
         for group in _requests(parts):

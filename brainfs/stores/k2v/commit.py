@@ -30,9 +30,9 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.errors import Conflict, NotFound, StoreError
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.client import Client, Query
+from brainfs.stores.k2v.client import Client, Item, Put, Query
 from brainfs.stores.k2v.layout import FORMAT, Appended, Attempt, Ref, Version, key_prefix
-from brainfs.stores.k2v.receipts import Receipts, key_digest, result_of
+from brainfs.stores.k2v.receipts import Receipts, attempts_in, key_digest, result_of
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
 from brainfs.stores.k2v.tree import Slot, Tree
@@ -135,19 +135,24 @@ class Committer:
             slots.update(await self._tree.slots(v.path for v in (*versions, *removed)))
 
         async def record() -> None:
-            if commit.key:
-                await self._receipts.record(commit.key, commit.writer, commit.serial, result)
+            await self._blobs.mark_committed(commit.blobs, self._receipt(commit, result))
 
         # All has landed. If this fails, the next reader resolves what it would have found, and a
         # repeat finds out from the tree.
         with contextlib.suppress(StoreError):
-            await together(read_back, record, lambda: self._blobs.mark_committed(commit.blobs))
+            await together(read_back, record)
         if outdated := [path for path, entry in result.items() if commit.entry(path) != entry]:
             for path in outdated:
                 del result[path]
             with contextlib.suppress(StoreError):
-                await record()
+                await self._client.insert_batch(self._receipt(commit, result))
         return result, versions
+
+    def _receipt(self, commit: _Commit, result: dict[str, Entry] | None = None) -> list[Put]:
+        """Without a result, it says that the attempt has begun."""
+        if not commit.key:
+            return []
+        return [self._receipts.row(commit.key, commit.writer, commit.serial, result)]
 
     async def _begin(self, commit: _Commit) -> None:
         """Upload the content, and meanwhile read the tree and what is known of the key."""
@@ -163,22 +168,14 @@ class Committer:
             paths = {*named_paths(commit.ops), *_folders_above(commit.ops)}
             commit.slots = await self._tree.slots(paths, for_writing=True)
 
-        async def recall() -> None:
-            if commit.key:
-                attempts = await self._receipts.attempts(commit.key)
-                commit.earlier = [a for a in attempts if a.serial != commit.serial]
+        async def look_around() -> None:
+            new = [op.path for op in commit.ops if isinstance(op, Write) and op.expect is None]
+            of_key = [self._receipts.query(commit.key)] if commit.key else []
+            for items in await self._look_below(commit, new, of_key):
+                commit.earlier = [a for a in attempts_in(items) if a.serial != commit.serial]
 
-        async def announce() -> None:
-            if commit.key:
-                await self._receipts.record(commit.key, commit.writer, commit.serial)
-
-        new = [op.path for op in commit.ops if isinstance(op, Write) and op.expect is None]
         await together(
-            look,
-            recall,
-            announce,
-            lambda: self._look_below(commit, new),
-            lambda: self._blobs.upload(uploads),
+            look, look_around, lambda: self._blobs.upload(uploads, self._receipt(commit))
         )
         if commit.earlier:  # The tree has to be read after what an attempt has said of it.
             await look()
@@ -249,12 +246,17 @@ class Committer:
         for path in filter(commit.is_folder.get, new):
             raise Conflict(f"{path!r} is a folder with files in it")
 
-    async def _look_below(self, commit: _Commit, paths: list[str]) -> None:
+    async def _look_below(
+        self, commit: _Commit, paths: list[str], along: Sequence[Query] = ()
+    ) -> list[list[Item]]:
+        """Find out which of `paths` are folders. Returns the answers to the queries `along`."""
         removed = set(removed_paths(commit.ops))
         paths = [path for path in paths if key_prefix(path + "/") == path + "/"]
         queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in paths]
-        for path, items in zip(paths, await self._client.read_batch(queries), strict=True):
+        answers = await self._client.read_batch([*queries, *along])
+        for path, items in zip(paths, answers, strict=False):
             commit.is_folder[path] = any(item.sk not in removed for item in items)
+        return answers[len(paths) :]
 
     async def _version(self, commit: _Commit, op: Write | Append | Rename) -> Version:
         old = commit.slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())

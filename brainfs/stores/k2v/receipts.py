@@ -7,12 +7,20 @@ import msgspec
 
 from brainfs.stores.base import Entry
 from brainfs.stores.http import decode_json
-from brainfs.stores.k2v.client import Client, Put
+from brainfs.stores.k2v.client import Client, Item, Put, Query
 from brainfs.stores.k2v.layout import Attempt
 
 
 def key_digest(key: str) -> str:
     return hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:32]
+
+
+def _sort_key(key: str) -> str:
+    return f"k/{key_digest(key)}"
+
+
+def attempts_in(items: list[Item]) -> list[Attempt]:
+    return [decode_json(value, Attempt) for item in items for value in item.values]
 
 
 def result_of(attempts: list[Attempt]) -> dict[str, Entry] | None:
@@ -28,13 +36,16 @@ class Receipts:
         self._client = client
         self._partition = partition
 
-    async def attempts(self, key: str) -> list[Attempt]:
-        item = await self._client.read_item(self._partition, f"k/{key_digest(key)}")
-        return [decode_json(value, Attempt) for value in item.values] if item else []
+    def query(self, key: str) -> Query:
+        return Query(self._partition, start=_sort_key(key), single_item=True)
 
-    async def record(
+    async def attempts(self, key: str) -> list[Attempt]:
+        item = await self._client.read_item(self._partition, _sort_key(key))
+        return attempts_in([item] if item else [])
+
+    def row(
         self, key: str, writer: str, serial: int, result: dict[str, Entry] | None = None
-    ) -> None:
+    ) -> Put:
         entries = None if result is None else list(result.values())
         row = msgspec.json.encode(Attempt(time.time(), writer, serial, entries))
-        await self._client.insert_batch([Put(self._partition, f"k/{key_digest(key)}", None, row)])
+        return Put(self._partition, _sort_key(key), None, row)
