@@ -104,11 +104,11 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
+        node, fs = self._node(inode), self._fs
         if ctx.pid == self.echo.pid:
-            return self._inodes.attributes(self.echo.getattr(self._node(inode)))
-        return self._inodes.attributes(
-            await self._waiting(ctx.pid, self._fs.getattr(self._node(inode)))
-        )
+            return self._inodes.attributes(self.echo.getattr(node))
+        found = fs.recall_node(node) or await self._waiting(ctx.pid, fs.getattr(node))
+        return self._inodes.attributes(found)
 
     @_answers
     async def setattr(

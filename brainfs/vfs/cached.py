@@ -203,27 +203,51 @@ class CachedFilesystem(Filesystem):
         return self._open_files.showing(self.view.stat(path))
 
     def recall(self, parent: Node, name: str) -> Stat | None:
-        return self._fresh_file(join(parent.live_path(), name))
+        path = join(parent.live_path(), name)
+        if self.known.tree.file(path):
+            return self._fresh_file(path)
+        if self._open_files.at(path) or not self._is_fresh(self._looked_up(parent, name)):
+            return None
+        return self._stat(path, errno.ENOENT)
+
+    def recall_node(self, node: Node) -> Stat | None:
+        path = node.path
+        if path is None:
+            return None
+        if node.is_dir:
+            found = self.view.stat(path) if self._is_fresh(path) else None
+        else:
+            found = self._fresh_file(path) if self.known.tree.file(path) else None
+        return found if found and found.node is node else None
+
+    def _is_fresh(self, path: str) -> bool:
+        """Whether `_look` would have nothing to wait for."""
+        origin = self.view.to_check(path)
+        return not origin or (self.replica.is_fresh(origin) and self._facts.is_fresh())
 
     def _fresh_file(self, path: str) -> Stat | None:
         """A stored file, if what is known of it has not expired."""
-        found, now = self.peek(path) if self.known.tree.file(path) else None, trio.current_time()
+        found, now = self.peek(path), trio.current_time()
         if found is None or found.valid_until <= now or not stat.S_ISREG(found.mode):
             return None
         self.replica.look_ahead(path, now)
         return found if self._facts.is_fresh() else None
 
     async def lookup(self, parent: Node, name: str) -> Stat:
-        try:
-            path = self._child(parent, name)
-        except NameTooLong:
-            raise
-        except Invalid:
-            raise fail(errno.ENOENT) from None
+        path = self._looked_up(parent, name)
         await self._look(path)
         if file := self._open_files.at(path):
             await self._files.refresh(file)
         return self._stat(join(parent.live_path(), name), errno.ENOENT)
+
+    def _looked_up(self, parent: Node, name: str) -> str:
+        """A name that no file can have is simply missing."""
+        try:
+            return self._child(parent, name)
+        except NameTooLong:
+            raise
+        except Invalid:
+            raise fail(errno.ENOENT) from None
 
     def _child(self, parent: Node, name: str) -> str:
         path = join(parent.live_path(), name)
@@ -238,7 +262,7 @@ class CachedFilesystem(Filesystem):
         return found
 
     async def getattr(self, node: Node) -> Stat:
-        if node.path and (found := self._fresh_file(node.path)) and found.node is node:
+        if found := self.recall_node(node):
             return found
         file = self._open_files.get(node)
         path = file.path if file and file.standing is Standing.FOLLOWING else node.path
@@ -333,12 +357,12 @@ class CachedFilesystem(Filesystem):
         if self.settings.read_only:
             raise fail(errno.EROFS)
 
-    def _vacant(self, parent: Node, name: str) -> str:
+    def _vacant(self, parent: Node, name: str, taken: int = errno.EEXIST) -> str:
         self._check_writable()
         path = self._child(parent, name)
         # The kernel has just looked the name up, so only what is known since then counts.
         if self.view.kind(path):
-            raise fail(errno.EEXIST)
+            raise fail(taken)
         return path
 
     async def create(
@@ -350,10 +374,8 @@ class CachedFilesystem(Filesystem):
         owner: Owner,
         program: Program = UNSEEN,
     ) -> tuple[Handle, Stat]:
-        found = self.view.stat(self._child(parent, name))
-        if found and not flags & os.O_EXCL:  # ESTALE makes the kernel look again, and open it.
-            raise fail(errno.ESTALE)
-        path = self._vacant(parent, name)
+        # ESTALE makes the kernel look again, and open the file.
+        path = self._vacant(parent, name, errno.EEXIST if flags & os.O_EXCL else errno.ESTALE)
         attr = self._attributes.new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
         if flags & os.O_APPEND and path not in self._overlay.changes:
             self._names.add(path, attr, Content(path, EMPTY))

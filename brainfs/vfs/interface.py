@@ -238,7 +238,11 @@ class Filesystem(ABC):
     def report(self) -> Report: ...
 
     def recall(self, parent: Node, name: str) -> Stat | None:
-        """What `lookup` would answer, if that is a file and takes no waiting."""
+        """A short way to `lookup`'s answer or error, which never waits. None if there is none."""
+        return None
+
+    def recall_node(self, node: Node) -> Stat | None:
+        """The same for `getattr`."""
         return None
 
     async def usage(self) -> Usage:

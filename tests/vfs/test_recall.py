@@ -1,10 +1,11 @@
-"""The short way to a stored file's attributes gives what the long way does, or nothing."""
+"""The short way to a name's attributes gives what the long way does, or nothing."""
 
 import os
 
 import pytest
 import trio
 
+from brainfs.stores.errors import NameTooLong
 from brainfs.stores.facts import EXECUTABLE, Facts
 from brainfs.stores.paths import FACTS
 from brainfs.vfs.interface import Update
@@ -34,7 +35,7 @@ async def lookup(mount, name):
 
 async def test_a_file_is_recalled_until_its_listing_expires(mount):
     assert recall(mount, "f") == await lookup(mount, "f")
-    assert [recall(mount, name) for name in ("d", "missing")] == [None, None]
+    assert recall(mount, "d") == await lookup(mount, "d")
     mount.store.deaf = True
     mount.store.server.set("f", b"longer")
     await trio.sleep(1)
@@ -42,9 +43,31 @@ async def test_a_file_is_recalled_until_its_listing_expires(mount):
     assert (await lookup(mount, "f")).size == recall(mount, "f").size == 6
 
 
+async def test_a_name_is_missing_until_its_listing_expires(mount):
+    for name in ("new", "a\\b", FACTS):
+        with pytest.raises(FileNotFoundError):
+            recall(mount, name)
+    with pytest.raises(NameTooLong):
+        recall(mount, "n" * 256)
+    mount.store.deaf = True
+    mount.store.server.set("new", b"text")
+    await trio.sleep(1)
+    assert recall(mount, "new") is None
+    assert (await lookup(mount, "new")).size == 4
+
+
+async def test_a_folder_is_recalled_until_its_listing_expires(mount):
+    found = await lookup(mount, "d")
+    assert mount.fs.recall_node(found.node) == found
+    mount.store.deaf = True
+    await trio.sleep(1)
+    assert mount.fs.recall_node(found.node) is None
+
+
 async def test_an_event_ends_it_at_once(mount):
     mount.store.server.set("f", b"longer")
-    assert recall(mount, "f") is None
+    mount.store.server.set("new", b"text")
+    assert [recall(mount, name) for name in ("f", "new")] == [None, None]
     assert recall(mount, "g").size == 3
 
 

@@ -48,14 +48,20 @@ class Attributes:
         mode = stat.S_IMODE(mode)
         uid = None if owner.uid in (settings.uid, os.getuid()) else owner.uid
         gid = None if owner.gid in (settings.gid, os.getgid()) else owner.gid
-        parent = self._view.stat(split(path)[0])
-        if parent and parent.mode & stat.S_ISGID:
+        if parent := self._with_setgid(split(path)[0]):
             gid, mode = parent.gid, mode | (stat.S_ISGID if is_dir else 0)
         is_default = mode == settings.default_mode(is_dir) and not (special or self._shapes.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
         attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
         return self._shapes.stated(path, attr, is_private=is_private)
+
+    def _with_setgid(self, folder: str) -> Stat | None:
+        """The folder, if it passes its group on. Most do not, which is quicker to find out."""
+        attr, shapes = self._overlay.attr(folder), self._shapes
+        may = shapes.disk or shapes.mode(folder, attr, None, is_dir=True) & stat.S_ISGID
+        found = self._view.stat(folder) if may else None
+        return found if found and found.mode & stat.S_ISGID else None
 
     def held(self, shown: Stat) -> Attr:
         """The path's own attributes, with what it shows of the store's fixed in them."""

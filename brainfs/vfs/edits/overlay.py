@@ -55,7 +55,7 @@ class Overlay:
         self.unshared: set[str] = set()
         # Folders that programs have lately made here.
         self.new_folders: TTLCache[str, bool] = TTLCache(10_000, 60, trio.current_time)
-        # Fires at each change.
+        # Fires at each change that may leave attributes to share, or the facts file to tidy.
         self.stirred = Signal()
         self.followups = Followups()
         self.followups.update(journal.saved.followups)
@@ -189,7 +189,8 @@ class Overlay:
             )
         for path in {*changes, *attrs}:
             self._count(path)
-        self.stirred.fire()
+        if self.unshared or FACTS in changes:
+            self.stirred.fire()
 
     def _is_spent(self, change: Change) -> bool:
         return change.is_noop and change.path not in self.drafts and change.path not in self.busy

@@ -190,9 +190,9 @@ class View:
             mtime, ctime = draft.mtime_ns, max(ctime, draft.ctime_ns)
         size = (self._size(change) or 0) if change else entry.size if entry else 0
         mode = stat.S_IFREG | self._shapes.mode(path, attr, shape, is_dir=False)
-        return self._finished(
-            Stat(node, mode, size, mtime, atime, 0, 0, 0, ctime), attr, shape, origin
-        )
+        mode &= ~(self._settings.umask or 0)
+        uid, gid = self._owner(attr, shape)
+        return Stat(node, mode, size, mtime, atime, uid, gid, self._valid_until(origin), ctime)
 
     def other_stat(self, path: str, kind: Kind) -> Stat:
         """Describe a folder, a link or a special file."""
@@ -224,25 +224,21 @@ class View:
                 atime,
                 max(attr.ctime_ns or mtime, 0 if shape or attr.mtime_ns else mtime),
             ]
-        found = Stat(node, mode, size, times[0], times[1], 0, 0, 0, times[2], attr.rdev)
-        return self._finished(found, attr, shape, origin)
+        if not link:
+            mode &= ~(self._settings.umask or 0)
+        (uid, gid), until = self._owner(attr, shape), self._valid_until(origin)
+        return Stat(node, mode, size, times[0], times[1], uid, gid, until, times[2], attr.rdev)
 
-    def _finished(self, found: Stat, attr: Attr, shape: Shape | None, origin: str | None) -> Stat:
+    def _owner(self, attr: Attr, shape: Shape | None) -> tuple[int, int]:
         settings = self._settings
         uid = shape.uid if shape and self._own_ids[0] else settings.uid
         gid = shape.gid if shape and self._own_ids[1] else settings.gid
-        until = (
-            self._freshness.expiry(origin) if origin else trio.current_time() + settings.cache_ttl
-        )
-        return Stat(
-            found.node,
-            found.mode if stat.S_ISLNK(found.mode) else found.mode & ~(settings.umask or 0),
-            *found[2:5],
-            uid if attr.uid is None else attr.uid,
-            gid if attr.gid is None else attr.gid,
-            until,
-            *found[8:],
-        )
+        return uid if attr.uid is None else attr.uid, gid if attr.gid is None else attr.gid
+
+    def _valid_until(self, origin: str | None) -> float:
+        if origin:
+            return self._freshness.expiry(origin)
+        return trio.current_time() + self._settings.cache_ttl
 
     def _newest(self, path: str) -> int:
         folder = self._tree.folders.get(path)

@@ -73,6 +73,11 @@ class Remote:
         if later and freshness.of_name(later) <= now and not self._joinable(Scope(*split(later))):
             self._list_ahead([self._scopes.for_name(later)])
 
+    def is_fresh(self, path: str) -> bool:
+        """Whether `look` would have nothing to wait for."""
+        self.look_ahead(path, now := trio.current_time())
+        return self._freshness.of_name(path) > now and not self._may_be_empty(path)
+
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
         now, freshness = trio.current_time(), self._freshness

@@ -162,6 +162,9 @@ class Replica:
     async def look(self, path: str) -> None:
         await self._remote.look(path)
 
+    def is_fresh(self, path: str) -> bool:
+        return self._remote.is_fresh(path)
+
     def look_ahead(self, path: str, now: float) -> None:
         self._remote.look_ahead(path, now)
 
