@@ -106,6 +106,14 @@ class Freshness:
             return min(until, self.of_folder(path))
         return until
 
+    def before_creation(self, path: str) -> None:
+        """Folders that this file of ours makes were known to hold nothing else, and still are."""
+        for folder in ancestors(path):
+            if folder in self._tree.folders:
+                return
+            if expiry := self.of_folder(folder):
+                self._extend(folder, "", expiry)
+
     def newest_doubt(self, scope: Scope) -> int:
         """A listing stamped after this is new enough for `scope`."""
         folders = [f for f in self._doubts if scope.covers(Scope(f))] if scope.deep else []

@@ -278,6 +278,8 @@ class Remote:
 
     def set(self, path: str, entry: Entry | None) -> None:
         """Record what this mount did, over any listing that is on its way."""
+        if entry:
+            self._freshness.before_creation(path)
         self._tree.set(path, entry)
         for listing in self._running:
             listing.overtaken.add(path)
