@@ -78,7 +78,7 @@ class Files:
                 await self._load(file, handle)
             if file.standing in (Standing.FOLLOWING, Standing.SUPERSEDED):
                 self._send_back(file, program)
-            elif self._sent_back:
+            elif (program.process, file.path) in self._sent_back:
                 self._sent_back.pop((program.process, file.path), None)
             if handle.writes and handle.reads and not truncates:
                 self._check_database(file)
