@@ -11,8 +11,7 @@ import contextlib
 import os
 import stat
 import time
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,14 +19,12 @@ import msgspec
 
 from brainfs.stores.base import (
     ANY,
-    MIB,
     Append,
     Bytes,
     Delete,
     Entry,
     Mismatch,
     Op,
-    Payload,
     Rename,
     Write,
     expectations,
@@ -35,14 +32,14 @@ from brainfs.stores.base import (
     named_paths,
     removed_paths,
 )
-from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import kernel, undo
-from brainfs.stores.local.disk import dress, set_times
+from brainfs.stores.local.disk import dress
 from brainfs.stores.local.folder import Folder
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.local.undo import STAGING, Step, UndoList, mark
 from brainfs.stores.local.versions import settle
+from brainfs.stores.local.writing import backdate, fill, stage
 from brainfs.stores.paths import ancestors, split
 
 
@@ -131,7 +128,7 @@ class Transaction:
         placed = list(enumerate(self._placed, len(steps)))
         steps += [self._prepare(staging, index, op) for index, op in placed]
         listed = Bytes(msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key)))
-        _write(staging, "undo.new", listed)
+        stage(staging, "undo.new", listed)
         os.rename("undo.new", undo.UNDO, src_dir_fd=staging, dst_dir_fd=staging)
         os.fsync(staging)
         os.fsync(self._folder.descriptor)
@@ -169,7 +166,7 @@ class Transaction:
     def _prepare(self, staging: int, index: int, op: Write | Append | Rename) -> Step:
         old, new = self._before.get(op.path), f"new-{index}"
         if old and isinstance(op, Append):
-            _write(staging, new, op.data)
+            stage(staging, new, op.data)
             grew = old.st_size, old.st_size + op.data.size
             return Step(op.path, old.st_ino, grew, appends=True)
         if old:
@@ -180,7 +177,7 @@ class Transaction:
         else:
             model = op.path if old else op.meta.like if op.meta else None
             finish = partial(dress, self._folder, model=model, meta=op.meta)
-            wrote = op.data.size, _write(staging, new, op.data, finish, op.meta)
+            wrote = op.data.size, stage(staging, new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
         saw = mark(old) if old else None
         return Step(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
@@ -193,7 +190,7 @@ class Transaction:
                 os.link(own, name, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
         except PermissionError:
             with open(self._folder.open(path, os.O_RDONLY), "rb") as source:
-                _write(
+                stage(
                     staging,
                     name,
                     Bytes(source.read()),
@@ -251,9 +248,9 @@ class Transaction:
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
         with open(self._folder.open(op.path, flags), "wb", buffering=0) as file:
             start = os.fstat(file.fileno())
-            _fill(file.fileno(), op.data)
+            fill(file.fileno(), op.data)
             if op.data.size:
-                _backdate(file.fileno())
+                backdate(file.fileno())
             end = os.fstat(file.fileno())
             os.fsync(file)
         self._after.pop(op.path, None)
@@ -267,43 +264,3 @@ class Transaction:
             if found and mark(found[1]) == mark(info):
                 made[path] = found[0]
         return made
-
-
-def _write(
-    staging: int,
-    name: str,
-    data: Payload,
-    finish: Callable[[int], None] | None = None,
-    meta: Meta | None = None,
-) -> int:
-    """Returns the content's CRC-32."""
-    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
-    try:
-        checksum = _fill(descriptor, data)
-        if finish:  # A write would clear set-id bits, so this follows it.
-            finish(descriptor)
-        if meta and meta.mtime_ns is not None and meta.mtime_ns < os.fstat(descriptor).st_mtime_ns:
-            set_times(descriptor, meta)
-        else:
-            _backdate(descriptor)
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-    return checksum
-
-
-def _backdate(descriptor: int) -> None:
-    """With an mtime just before the present tick, even a write within that tick shows."""
-    info = os.fstat(descriptor)
-    with contextlib.suppress(PermissionError):
-        os.utime(descriptor, ns=(info.st_atime_ns, info.st_mtime_ns - 1))
-
-
-def _fill(descriptor: int, data: Payload) -> int:
-    checksum = 0
-    for offset in range(0, data.size, 8 * MIB):
-        piece = memoryview(data.read(offset, 8 * MIB))
-        checksum = zlib.crc32(piece, checksum)
-        while piece:
-            piece = piece[os.write(descriptor, piece) :]
-    return checksum

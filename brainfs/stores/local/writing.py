@@ -1,0 +1,50 @@
+"""Writing a batch's files."""
+
+import contextlib
+import os
+import zlib
+from collections.abc import Callable
+
+from brainfs.stores.base import MIB, Payload
+from brainfs.stores.disk import Meta
+from brainfs.stores.local.disk import set_times
+
+
+def stage(
+    staging: int,
+    name: str,
+    data: Payload,
+    finish: Callable[[int], None] | None = None,
+    meta: Meta | None = None,
+) -> int:
+    """Returns the content's CRC-32."""
+    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
+    try:
+        checksum = fill(descriptor, data)
+        if finish:  # A write would clear set-id bits, so this follows it.
+            finish(descriptor)
+        if meta and meta.mtime_ns is not None and meta.mtime_ns < os.fstat(descriptor).st_mtime_ns:
+            set_times(descriptor, meta)
+        else:
+            backdate(descriptor)
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+    return checksum
+
+
+def backdate(descriptor: int) -> None:
+    """With an mtime just before the present tick, even a write within that tick shows."""
+    info = os.fstat(descriptor)
+    with contextlib.suppress(PermissionError):
+        os.utime(descriptor, ns=(info.st_atime_ns, info.st_mtime_ns - 1))
+
+
+def fill(descriptor: int, data: Payload) -> int:
+    checksum = 0
+    for offset in range(0, data.size, 8 * MIB):
+        piece = memoryview(data.read(offset, 8 * MIB))
+        checksum = zlib.crc32(piece, checksum)
+        while piece:
+            piece = piece[os.write(descriptor, piece) :]
+    return checksum
