@@ -1,6 +1,7 @@
 """What is particular to brains in a local folder."""
 
 import contextlib
+import errno
 import itertools
 import os
 import subprocess
@@ -66,6 +67,36 @@ async def test_a_failing_batch_changes_nothing(tmp_path):
     store = await filled(tmp_path)
     with pytest.raises(NotFound):
         await store.commit([Write("log", Bytes(b"x")), Delete("missing")], reason="", author="")
+    assert tree(tmp_path / "brains" / "b") == BEFORE
+
+
+async def test_a_large_batch_syncs_each_file_before_any_is_in_place(tmp_path, monkeypatch):
+    store, brain = await filled(tmp_path), tmp_path / "brains" / "b"
+    synced, most_open, fsync = set(), 0, os.fsync
+    open_before = len(os.listdir("/proc/self/fd"))
+
+    def noting(descriptor):
+        nonlocal most_open
+        most_open = max(most_open, len(os.listdir("/proc/self/fd")) - open_before)
+        if not (brain / "many").exists():
+            synced.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", noting)
+    await store.commit([Write(f"many/{n}", Bytes(b"x")) for n in range(300)], reason="", author="")
+    made = {file.stat().st_ino for file in (brain / "many").iterdir()}
+    assert (len(made), made - synced) == (300, set())
+    assert most_open < 100
+
+
+async def test_a_batch_that_cannot_be_synced_changes_nothing(tmp_path, monkeypatch):
+    def failing(_):
+        raise OSError(errno.EIO, "the disk is failing")
+
+    store = await filled(tmp_path)
+    monkeypatch.setattr(os, "fsync", failing)
+    with pytest.raises(StoreError, match="the disk is failing"):
+        await store.commit([Write(path, Bytes(b"x")) for path in BEFORE], reason="", author="")
     assert tree(tmp_path / "brains" / "b") == BEFORE
 
 

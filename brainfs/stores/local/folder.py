@@ -29,23 +29,32 @@ class Folder:
 
     @contextlib.contextmanager
     def enter(self, path: str, *, make: bool = False) -> Iterator[int]:
-        here = os.open(".", _FOLDER, dir_fd=self.descriptor)
+        here = self._reach(path, make=make)
         try:
-            for name in path.split("/") if path else ():
-                if make:
-                    with contextlib.suppress(FileExistsError):
-                        os.mkdir(name, dir_fd=here)
-                here, above = os.open(name, _FOLDER, dir_fd=here), here
-                os.close(above)
             yield here
         finally:
             os.close(here)
 
+    def _reach(self, path: str, *, make: bool = False) -> int:
+        """A new descriptor for the folder."""
+        here = self.descriptor
+        for name in path.split("/") if path else ["."]:
+            above = here
+            try:
+                here = _step(above, name, make=make)
+            finally:
+                if above != self.descriptor:
+                    os.close(above)
+        return here
+
     def lstat(self, path: str) -> os.stat_result | None:
         parent, name = split(path)
         try:
-            with self.enter(parent) as folder:
+            folder = self._reach(parent)
+            try:
                 return os.lstat(name, dir_fd=folder)
+            finally:
+                os.close(folder)
         except OSError as error:
             if error.errno in ABSENT:
                 return None
@@ -102,6 +111,17 @@ class Folder:
         parent, name = split(path)
         with self.enter(parent) as folder:
             os.rmdir(name, dir_fd=folder)
+
+
+def _step(above: int, name: str, *, make: bool) -> int:
+    try:
+        return os.open(name, _FOLDER, dir_fd=above)
+    except FileNotFoundError:
+        if not make:
+            raise
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(name, dir_fd=above)
+    return os.open(name, _FOLDER, dir_fd=above)
 
 
 def is_document(path: str, *, hidden: bool = False) -> bool:

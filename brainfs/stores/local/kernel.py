@@ -11,6 +11,8 @@ from pathlib import Path
 
 NOREPLACE = 1
 EXCHANGE = 2
+# SYNC_FILE_RANGE_WRITE
+_START_WRITING = 2
 _LIBC = ctypes.CDLL(None, use_errno=True)
 # On these, another machine can change a file without inotify hearing of it.
 _SHARED = ("nfs", "cifs", "smb", "9p", "virtiofs", "ceph", "afs", "lustre", "gfs", "ocfs", "vbox")
@@ -25,6 +27,13 @@ def rename(source_dir: int, source: str, target_dir: int, target: str, flag: int
     if (number := ctypes.get_errno()) in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
         return False
     raise OSError(number, os.strerror(number))
+
+
+def start_writeback(descriptor: int) -> None:
+    """Have a file's pages written without waiting for them. Only `fsync` makes them safe."""
+    if hasattr(_LIBC, "sync_file_range"):
+        everything = ctypes.c_int64(0), ctypes.c_int64(0)
+        _LIBC.sync_file_range(descriptor, *everything, _START_WRITING)
 
 
 def await_writers(folder: int, name: str, deadline: float) -> None:

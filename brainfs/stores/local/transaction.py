@@ -39,7 +39,7 @@ from brainfs.stores.local.folder import Folder
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.local.undo import STAGING, Step, UndoList, mark
 from brainfs.stores.local.versions import settle
-from brainfs.stores.local.writing import backdate, fill, stage
+from brainfs.stores.local.writing import Stager, backdate, fill
 from brainfs.stores.paths import ancestors, split
 
 
@@ -126,9 +126,11 @@ class Transaction:
         # Removals come first, since a file may be giving way to a folder, or the reverse.
         steps = [Step(path) for path in self._removed]
         placed = list(enumerate(self._placed, len(steps)))
-        steps += [self._prepare(staging, index, op) for index, op in placed]
-        listed = Bytes(msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key)))
-        stage(staging, "undo.new", listed)
+        with Stager(staging) as stager:
+            steps += [self._prepare(staging, stager, index, op) for index, op in placed]
+            listed = msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key))
+            stager.write("undo.new", Bytes(listed))
+            stager.sync()
         os.rename("undo.new", undo.UNDO, src_dir_fd=staging, dst_dir_fd=staging)
         os.fsync(staging)
         os.fsync(self._folder.descriptor)
@@ -163,26 +165,28 @@ class Transaction:
         if (info and mark(info)) != (before and mark(before)):
             raise Mismatch(path)
 
-    def _prepare(self, staging: int, index: int, op: Write | Append | Rename) -> Step:
+    def _prepare(
+        self, staging: int, stager: Stager, index: int, op: Write | Append | Rename
+    ) -> Step:
         old, new = self._before.get(op.path), f"new-{index}"
         if old and isinstance(op, Append):
-            stage(staging, new, op.data)
+            stager.write(new, op.data)
             grew = old.st_size, old.st_size + op.data.size
             return Step(op.path, old.st_ino, grew, appends=True)
         if old:
-            self._keep(op.path, staging, f"old-{index}")
+            self._keep(op.path, staging, stager, f"old-{index}")
         wrote = None
         if isinstance(op, Rename):
-            self._keep(op.source, staging, new)
+            self._keep(op.source, staging, stager, new)
         else:
             model = op.path if old else op.meta.like if op.meta else None
             finish = partial(dress, self._folder, model=model, meta=op.meta)
-            wrote = op.data.size, stage(staging, new, op.data, finish, op.meta)
+            wrote = op.data.size, stager.write(new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
         saw = mark(old) if old else None
         return Step(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
 
-    def _keep(self, path: str, staging: int, name: str) -> None:
+    def _keep(self, path: str, staging: int, stager: Stager, name: str) -> None:
         """Give a file a second name in the staging folder, or a copy where links are refused."""
         parent, own = split(path)
         try:
@@ -190,12 +194,8 @@ class Transaction:
                 os.link(own, name, src_dir_fd=folder, dst_dir_fd=staging, follow_symlinks=False)
         except PermissionError:
             with open(self._folder.open(path, os.O_RDONLY), "rb") as source:
-                stage(
-                    staging,
-                    name,
-                    Bytes(source.read()),
-                    partial(dress, self._folder, model=path, meta=None),
-                )
+                finish = partial(dress, self._folder, model=path, meta=None)
+                stager.write(name, Bytes(source.read()), finish)
         except FileNotFoundError:
             raise Mismatch(path) from None
 

@@ -7,19 +7,37 @@ from collections.abc import Callable
 
 from brainfs.stores.base import MIB, Payload
 from brainfs.stores.disk import Meta
+from brainfs.stores.local import kernel
 from brainfs.stores.local.disk import set_times
 
+_MOST_OPEN = 32
 
-def stage(
-    staging: int,
-    name: str,
-    data: Payload,
-    finish: Callable[[int], None] | None = None,
-    meta: Meta | None = None,
-) -> int:
-    """Returns the content's CRC-32."""
-    descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=staging)
-    try:
+
+class Stager(contextlib.ExitStack):
+    """Makes files in the staging folder. They are safe on the disk once `sync` has returned.
+
+    Syncing them after all are written takes half as long as syncing each in turn.
+    """
+
+    def __init__(self, staging: int) -> None:
+        super().__init__()
+        self._staging = staging
+        self._unsynced: list[int] = []
+
+    def write(
+        self,
+        name: str,
+        data: Payload,
+        finish: Callable[[int], None] | None = None,
+        meta: Meta | None = None,
+    ) -> int:
+        """Returns the content's CRC-32."""
+        if len(self._unsynced) == _MOST_OPEN:
+            self.sync()
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        descriptor = os.open(name, flags, 0o666, dir_fd=self._staging)
+        self.callback(os.close, descriptor)
+        self._unsynced.append(descriptor)
         checksum = fill(descriptor, data)
         if finish:  # A write would clear set-id bits, so this follows it.
             finish(descriptor)
@@ -27,10 +45,14 @@ def stage(
             set_times(descriptor, meta)
         else:
             backdate(descriptor)
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-    return checksum
+        kernel.start_writeback(descriptor)
+        return checksum
+
+    def sync(self) -> None:
+        for descriptor in self._unsynced:
+            os.fsync(descriptor)
+        self._unsynced.clear()
+        self.close()
 
 
 def backdate(descriptor: int) -> None:
