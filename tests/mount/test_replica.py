@@ -291,6 +291,24 @@ def test_heartbeats_renew_the_stat_cache_and_their_end_lets_it_expire(request, m
         assert (mount / "a/b/f").read_bytes() == b"two"
 
 
+def test_a_commit_that_is_answered_before_its_event_is_not_listed(request, mount_of):
+    with counted(request, "own_server") as (backend, proxy, _):
+        backend.brain.put("f", b"")
+        mount = ready(mount_of(backend), 1)
+        proxy.events = "silent"
+
+        def ends_with_the_commit():  # On a loaded machine, another listing can be under way.
+            text = os.urandom(8)
+            with open(mount / "f", "wb", buffering=0) as file:
+                file.write(text)
+                os.fsync(file)
+            time.sleep(0.3)
+            assert backend.brain.get("f") == text
+            return proxy.requests[-1].method != "GET"
+
+        wait_for(ends_with_the_commit, 20)
+
+
 def test_on_garage_a_note_is_read_after_a_pause_without_a_request(request, mount_of):
     with counted(request, "k2v_standin") as (backend, proxy, _):
         backend.brain.put("a/b/f", b"one")

@@ -139,6 +139,9 @@ class Feed:
 
     def recheck(self, paths: Iterable[str]) -> None:
         """Learn the versions that a batch made, and what happened beside it."""
+        link = self._link
+        misses_nothing = link.following and link.store.traits.complete_feed
+        events_will_tell = misses_nothing and not self._remote.has_skipped_pinned
         for path in paths:
             entry = self._tree.file(path)
             was_promised = path in self._promised
@@ -146,6 +149,8 @@ class Feed:
                 continue
             if was_promised or entry is None or not is_exact(entry):
                 self._freshness.doubt(path)
+            elif events_will_tell:
+                continue
             if was_promised:
                 self._listener.on_doubt(path)
             self._paths.add(path)

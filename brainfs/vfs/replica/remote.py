@@ -60,6 +60,8 @@ class Remote:
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()
+        # Whether a listing has had to pass over them since they were pinned.
+        self.has_skipped_pinned = False
         # How many requests of programs are waiting for a listing.
         self.waiting = 0
         self._link = link
@@ -208,6 +210,7 @@ class Remote:
     def _start(self, scope: Scope) -> _Listing:
         listing = _Listing(scope, self._freshness.stamp(), trio.current_time(), set(self.pinned))
         self._running.append(listing)
+        self.has_skipped_pinned = True
         self._nursery.start_soon(self._list, listing)
         return listing
 
@@ -267,7 +270,7 @@ class Remote:
         return self._tree.file(path) == entry and (entry is not None or not self._running)
 
     def pin(self, paths: set[str]) -> None:
-        self.pinned = paths
+        self.pinned, self.has_skipped_pinned = paths, bool(self._running)
         self.unpinned = trio.Event()
         for listing in self._running:
             listing.overtaken |= paths
