@@ -4,6 +4,7 @@ import contextlib
 import filecmp
 import os
 import random
+import shlex
 import statistics
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from brainfs.stores.paths import UPLOAD_PREFIX
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.support.mounts import HttpfsMount, sh
 from tests.support.relay import Relay
-from tests.support.servers import ROOT, free_port, wait_for
+from tests.support.servers import BRAINFS, ROOT, free_port, wait_for
 
 # Longer than the stat cache lasts.
 PAUSE = 1.3
@@ -210,7 +211,9 @@ def remote_change(system, samples, path):
 
 
 def idle(system, samples, path):
-    time.sleep(10)  # By then, history and the search index have caught up.
+    for command in (["search", NEEDLE], ["log"]):  # These wait for the index and for history.
+        sh(shlex.join([*BRAINFS, *command]), path)
+    time.sleep(5)
     with samples.timing("idle"):
         time.sleep(5)
 
