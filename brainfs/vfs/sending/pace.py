@@ -19,8 +19,12 @@ class _Limit:
         fits = amount * _TARGET / max(seconds, 0.001)
         if seconds > 2 * _TARGET:
             self.value = max(min(self.value, fits), self._least)
-        elif amount >= self.value / 2:
-            self.value = min(max(self.value, min(fits, self.value * self._growth)), most)
+            return
+        # A commit that another limit has kept small shows what is possible only near its own size.
+        is_full = amount >= self.value / 2
+        grown = (self.value if is_full else amount) * self._growth
+        self.value = min(max(self.value, min(fits, grown)), most)
+        if is_full:
             self._growth = min(self._growth * 1.02, _MOST_GROWTH)
 
     def timed_out(self, amount: int) -> bool:
