@@ -20,6 +20,8 @@ FLOOR = "pyfuse3 from a dict"
 SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
 # For a first search, rclone gets the reader that suits it best.
 RCLONE_SEARCH = "first rg -j16"
+# rclone's rows for those that it lacks.
+RIVALS = dict.fromkeys(SEARCHES, RCLONE_SEARCH) | {"cp -r at best": "cp -r"}
 READING = work.in_turn(work.first_grep, work.grep_again)
 WRITING = (work.save, work.copy_and_remove)
 
@@ -58,7 +60,7 @@ def table(title, results):
     """Times, each with its speed beside rclone's, its requests and the mount's CPU seconds."""
     print(f"\n{title}\n\n| | {' | '.join(results)} |\n" + "| --- " * (len(results) + 1) + "|")
     for row in dict.fromkeys(row for result in results.values() for row in result):
-        rival = results.get(RCLONE, {}).get(RCLONE_SEARCH if row in SEARCHES else row)
+        rival = results.get(RCLONE, {}).get(RIVALS.get(row, row))
         cells = (
             cell(row, result.get(row), None if name == RCLONE else rival)
             for name, result in results.items()
@@ -77,7 +79,7 @@ def compare(options, notes):
     rest = (work.grep_again, work.cat_after_pause, *WRITING)
     ours = [work.first_rg, work.first_cat, work.in_turn(work.first_grep, *rest), work.first_find]
     theirs = [work.in_turn(work.first_parallel_rg, *rest), work.first_find]
-    entrants = {name: (kind, notes, ours) for name, kind in stores().items()}
+    entrants = {name: (kind, notes, [*ours, work.ideal_copy]) for name, kind in stores().items()}
     entrants |= {
         RCLONE: (systems.Rclone, notes, theirs),
         FLOOR: (systems.Floor, notes, [READING]),

@@ -10,6 +10,7 @@ a file more than a second after it read the folder.
 import copy
 import errno
 import os
+import stat
 import sys
 from pathlib import Path
 
@@ -62,6 +63,25 @@ class FromDict(pyfuse3.Operations):
 
     async def read(self, inode, offset, size):
         return self.contents[inode][offset : offset + size]
+
+    def _make(self, parent, name, mode):
+        entry = self.names[parent][name] = pyfuse3.EntryAttributes()
+        entry.st_ino, entry.st_mode = len(self.attributes) + pyfuse3.ROOT_INODE, mode
+        entry.entry_timeout = entry.attr_timeout = 1
+        self.attributes[entry.st_ino], self.names[entry.st_ino] = entry, {}
+        return entry
+
+    async def mkdir(self, parent, name, mode, ctx):
+        return self._make(parent, name, stat.S_IFDIR | mode)
+
+    async def create(self, parent, name, mode, flags, ctx):
+        entry = self._make(parent, name, mode)
+        return pyfuse3.FileInfo(fh=entry.st_ino), entry
+
+    async def write(self, inode, offset, data):
+        """It drops the bytes."""
+        self.attributes[inode].st_size = offset + len(data)
+        return len(data)
 
     async def flush(self, inode):
         """A filesystem that can be written to has to hear of each `close`."""

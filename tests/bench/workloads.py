@@ -2,6 +2,7 @@
 
 import contextlib
 import filecmp
+import functools
 import os
 import random
 import shlex
@@ -18,6 +19,7 @@ import trio
 from brainfs.stores.base import ANY, Bytes, Delete, Write
 from brainfs.stores.paths import UPLOAD_PREFIX
 from tests.bench.notes import NEEDLE, make_notes, write_notes
+from tests.bench.systems import Floor
 from tests.support.mounts import HttpfsMount, sh
 from tests.support.relay import Relay
 from tests.support.servers import BRAINFS, ROOT, free_port, wait_for
@@ -196,6 +198,32 @@ def bare_commits(system, samples):
             assert not await store.walk(folder)
 
     _without_a_mount(system, work)
+
+
+def ideal_copy(system, samples):
+    """The least that `cp -r` can take through pyfuse3, on the cores that the store runs on too.
+
+    It copies to a filesystem that does nothing. Meanwhile a client that has all the files from the
+    start sends them as one commit, after one listing where the store cannot check them itself.
+    """
+    notes = make_notes(min(500, len(system.notes)))
+    write_notes(source := system.folder / "source", notes)
+    ops = [Write(f"copy/{path}", Bytes(text), None) for path, text in notes.items()]
+    copy = functools.partial(sh, 'cp -r "$SOURCE" copy', SOURCE=source)
+
+    async def work(store):
+        with samples.timing("cp -r at best"):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(trio.to_thread.run_sync, copy, path)
+                if not store.traits.conditional:
+                    assert not await store.walk("copy")
+                await store.commit(ops, reason="", author="")
+        assert len(await store.walk("copy")) == len(notes)
+        await store.commit([Delete(op.path) for op in ops], reason="", author="")
+
+    folder = system.folder / f"floor-{time.monotonic_ns()}"
+    with Floor(folder, {}, 0) as floor, floor.mounted() as path:
+        _without_a_mount(system, work)
 
 
 def remote_change(system, samples, path):
