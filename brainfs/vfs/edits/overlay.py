@@ -126,6 +126,7 @@ class Overlay:
         """Journal first, so that an `OSError` leaves everything as it was.
 
         A draft is not in the journal, so the attributes that come with one wait for the next entry.
+        They never make one by themselves, or a full disk could not be freed by dropping a draft.
         """
         attrs = {
             path: None if attr == NO_ATTR else attr
@@ -137,7 +138,8 @@ class Overlay:
             for path, change in changes.items()
         }
         rows = {path: row for path, row in rows.items() if row or path in self.changes}
-        if drafts and all(drafts.values()) and not (rows or followups) and flight is None:
+        is_only_drafts = drafts and all(drafts.values())
+        if (is_only_drafts or not attrs) and not (rows or followups) and flight is None:
             self._unwritten |= attrs
         else:
             self._journal.write(rows, self._unwritten | attrs, flight, followups)
