@@ -133,7 +133,9 @@ def test_inodes_stay_through_uploads_moves_and_remote_edits(mount, brain):
     before = mount.sh("stat -c %i d d/e d/e/f").stdout
     mount.sh("sync .; mv d x; sync .")
     brain.put("x/e/f", b"changed")
-    wait_for(lambda: (mount / "x/e/f").read_bytes() == b"changed")
+    # A file that is open as it changes leaves its name to a new inode, so this opens nothing.
+    wait_for(lambda: (mount / "x/e/f").stat().st_size == 7)
+    assert (mount / "x/e/f").read_bytes() == b"changed"
     assert mount.sh("stat -c %i x x/e x/e/f").stdout == before
     assert len(set(before.split())) == 3
 

@@ -7,7 +7,7 @@ import threading
 import time
 from pathlib import Path
 
-from tests.support.mounts import tree
+from tests.support.mounts import tree, tree_or_none
 from tests.support.servers import is_hidden, wait_for
 from tests.support.web import problem
 
@@ -44,16 +44,9 @@ def test_a_change_on_one_mount_shows_on_another_through_its_event(via):
     ):
         assert not (reader / "g/h").exists() or "moved" in script
         writer.sh(f"{script}; sync .")
-        wait_for(lambda: _tree_or_none(reader) == tree(writer.path))
+        wait_for(lambda: tree_or_none(reader.path) == tree(writer.path))
     assert os.listdir(reader.path) == ["g"]
     assert not (reader / "d/e/f").exists()
-
-
-def _tree_or_none(mount):
-    try:
-        return tree(mount.path)
-    except OSError:  # It changed during the walk.
-        return None
 
 
 def test_a_folder_moved_on_the_server_moves_its_whole_subtree(via, remote):

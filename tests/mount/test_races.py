@@ -8,7 +8,7 @@ import pytest
 from brainfs.stores.paths import ASIDE_FOLDER
 from tests.mount.test_conflicts import shorten
 from tests.support import backends
-from tests.support.mounts import tree
+from tests.support.mounts import tree, tree_or_none
 from tests.support.proxy import Proxy
 from tests.support.relay import Relay
 from tests.support.servers import KINDS, wait_for
@@ -128,7 +128,7 @@ def test_two_mounts_add_to_one_note_by_rewriting_it(backend, mount, mount_of, br
         one.sync()
     wait_for(lambda: sorted(brain.get("M.md").decode().splitlines()) == expected)
     assert brain.paths() == ["M.md"]
-    wait_for(lambda: tree(mount.path) == tree(other.path) == brain.files())
+    wait_for(lambda: tree_or_none(mount.path) == tree_or_none(other.path) == brain.files())
 
 
 def test_appends_beside_an_agents_appends_all_survive(via, remote):

@@ -127,6 +127,7 @@ async def set_aside(server):
     await store.read_many(ENTRIES)
     server.requests.clear()
     await store.commit(DELETES, reason="", author="")
+    return store
 
 
 def renamed(server):
@@ -136,10 +137,11 @@ def renamed(server):
 @pytest.mark.parametrize("headers", [{}, {"connection": "close"}])
 async def test_each_delete_is_set_aside_once(headers):
     with Files(**headers) as server:
-        await set_aside(server)
+        store = await set_aside(server)
         assert renamed(server) == sorted(op.path for op in DELETES)
         assert {request.headers["authorization"] for request in server.requests} == {"Bearer t0k"}
         assert headers or len(server._listener.connections) == 1
+        await store.aclose()
 
 
 @pytest.mark.parametrize("reply", [HANG_UP, problem(500), Response(200, b"<html>")])

@@ -92,6 +92,13 @@ def tree(root):
     }
 
 
+def tree_or_none(root):
+    try:
+        return tree(root)
+    except OSError:  # It changed during the walk.
+        return None
+
+
 def _raise(error):
     raise error
 
