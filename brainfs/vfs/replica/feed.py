@@ -1,7 +1,7 @@
 """Follows the store's events, and lists what they name unless they say enough."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import trio
 
@@ -26,6 +26,8 @@ _LONGEST_RETRY = 10.0
 # Past this many changed paths, one listing of everything is cheaper.
 _MOST_PATHS = 5_000
 _FEW_PATHS = 4
+# In seconds. After a large batch, the check for the next one goes first: the store waits for it.
+_GIVE_WAY = 0.1
 
 
 class Feed:
@@ -51,6 +53,7 @@ class Feed:
         # What is still to be listed.
         self._paths: set[str] = set()
         self._everything = False
+        self._not_before = 0.0
         self._has_followed = False
         # For pinned paths, what the latest event says that they hold.
         self._promised: dict[str, Entry | None] = {}
@@ -105,8 +108,9 @@ class Feed:
                 self._freshness.doubt(path, announced=exists)
                 self._downloads.doubt(path)
                 self._listener.on_doubt(path)
-                self._paths.add(path)
-                self._work.fire()
+                if path not in self._remote.pinned:  # Otherwise `recheck` will see to it.
+                    self._paths.add(path)
+                    self._work.fire()
             self._traffic.note_event(path)
         if event.kind != "deleted":
             self._downloads.renew(event.path)
@@ -137,7 +141,7 @@ class Feed:
         self._listener.on_doubt_all()
         self._work.fire()
 
-    def recheck(self, paths: Iterable[str]) -> None:
+    def recheck(self, paths: Collection[str]) -> None:
         """Learn the versions that a batch made, and what happened beside it."""
         link = self._link
         misses_nothing = link.following and link.store.traits.complete_feed
@@ -149,11 +153,13 @@ class Feed:
                 continue
             if was_promised or entry is None or not is_exact(entry):
                 self._freshness.doubt(path)
-            elif events_will_tell:
+            elif events_will_tell and not self._freshness.is_doubted(path):
                 continue
             if was_promised:
                 self._listener.on_doubt(path)
             self._paths.add(path)
+        if len(paths) > _FEW_PATHS and not self._not_before:
+            self._not_before = trio.current_time() + _GIVE_WAY
         self._work.fire()
 
     def _new_folders(self, paths: Iterable[str]) -> set[Scope]:
@@ -170,7 +176,9 @@ class Feed:
         while True:
             while not self._paths and not self._everything:
                 await self._work.wait()
-            began = trio.current_time()
+            if self._not_before:
+                await trio.sleep_until(self._not_before)
+            began, self._not_before = trio.current_time(), 0.0
             paths, self._paths = self._paths, set()
             everything, self._everything = self._everything or len(paths) > _MOST_PATHS, False
             try:

@@ -149,9 +149,9 @@ class Remote:
     async def verify(self, paths: Iterable[str]) -> None:
         """List `paths` anew, whatever is cached. There is no fallback."""
         paths = set(paths)
-        # A folder that is not known to have files could be a file.
+        scopes = self._scopes.for_paths(paths)
         paths.update([p for path in paths for p in ancestors(path) if not self._tree.count(p)])
-        await gather(self.list_now, self._scopes.for_paths(paths))
+        await gather(self.list_now, scopes)
         await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
 
     async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:

@@ -93,7 +93,18 @@ class Scopes:
         return join(folder, known.sorted_names[index]) if index < len(known.files) else None
 
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
-        """Listings that between them describe all of `paths`."""
+        """Listings that between them describe all of `paths`, and what may be in their way."""
+        paths, count = set(paths), self._tree.count
+        # A folder that is not known to have files could be a file.
+        bare = {folder for path in paths for folder in ancestors(path) if not count(folder)}
+        tops = {folder for folder in bare if split(folder)[0] not in bare}
+        if not len(tops) <= _FEW_REQUESTS < len(paths):
+            return self._for_names(paths | bare)
+        # Many files in a few new folders. A deep listing also settles one that is there, but empty.
+        rest = self._for_names(tops.union(path for path in paths if split(path)[0] not in bare))
+        return [*rest, *(Scope(top, deep=True) for top in tops)]
+
+    def _for_names(self, paths: Iterable[str]) -> list[Scope]:
         groups: defaultdict[str, list[str]] = defaultdict(list)
         for path in paths:
             folder, name = split(path)
