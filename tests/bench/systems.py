@@ -90,6 +90,11 @@ class System(contextlib.ExitStack):
     def stored_files(self, folder):
         return tree(self.stored / folder) if (self.stored / folder).exists() else {}
 
+    def remove_empty(self, folder):
+        """Some servers keep a folder without files, and the next round should begin as this did."""
+        for path, _, _ in os.walk(self.stored / folder, topdown=False):
+            os.rmdir(path)
+
     def settle(self):
         """Let the mount finish what it does after a change is stored."""
 

@@ -146,6 +146,7 @@ def copy_and_remove(system, samples, path):
         system.wait_until_stored({f"copy/{name}": None for name in notes})
     system.settle()
     assert not system.stored_files("copy")
+    system.remove_empty("copy")
 
 
 def _without_a_mount(system, work):
@@ -224,6 +225,7 @@ def ideal_copy(system, samples):
     folder = system.folder / f"floor-{time.monotonic_ns()}"
     with Floor(folder, {}, 0) as floor, floor.mounted() as path:
         _without_a_mount(system, work)
+    system.remove_empty("copy")
 
 
 def remote_change(system, samples, path):
