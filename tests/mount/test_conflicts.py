@@ -59,6 +59,11 @@ CASES = {
         [("put", "g", b"x")],
         {"f.md": TEXT, "g": b"x", "g~/a": b"a\n", "g~/b": b"b\n"},
     ),
+    "large folder and their file": (
+        "mkdir g; for n in $(seq 12); do echo a > g/$n; done",
+        [("put", "g", b"x")],
+        {"f.md": TEXT, "g": b"x", **{f"g~/{n}": b"a\n" for n in range(1, 13)}},
+    ),
 }
 
 
