@@ -14,8 +14,8 @@ def pace():
 
 
 def test_a_quick_commit_of_small_notes_raises_both_limits(pace):
-    pace.took(16, 64_000, 0.05)
-    assert (pace.changes, pace.bytes) == (128, 512_000)
+    pace.took(64, 64_000, 0.05)
+    assert (pace.changes, pace.bytes) == (512, 512_000)
 
 
 def test_a_single_save_raises_neither(pace):

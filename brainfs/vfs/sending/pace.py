@@ -37,7 +37,7 @@ class _Limit:
 class Pace:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._changes = _Limit(16, 1)
+        self._changes = _Limit(64, 1)
         self._bytes = _Limit(256 * 1024, _FEWEST_BYTES)
 
     @property
