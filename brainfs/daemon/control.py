@@ -7,7 +7,7 @@ import logging
 import math
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from datetime import UTC, datetime
 from functools import partial
@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 _LONGEST_REQUEST = 4 * 1024 * 1024
 # Keeps the daemon's own helper off the mount while it is being unmounted.
 HoldStill = Callable[[], AbstractAsyncContextManager[None]]
+# Waits until the daemon has heard of all that programs have done on the mount so far.
+CatchUp = Callable[[], Awaitable[None]]
 
 
 class Control:
@@ -55,8 +57,8 @@ class Control:
         listener.listen()
         self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
 
-    async def serve(self, hold_still: HoldStill) -> None:
-        await trio.serve_listeners(partial(self._converse, hold_still), [self._listener])
+    async def serve(self, hold_still: HoldStill, catch_up: CatchUp) -> None:
+        await trio.serve_listeners(partial(self._converse, hold_still, catch_up), [self._listener])
 
     def withdraw(self) -> None:
         """Remove the socket, unless a newer mount of the same folder has replaced it."""
@@ -94,12 +96,15 @@ class Control:
             **self._parts.status(),
         }
 
-    async def _converse(self, hold_still: HoldStill, stream: trio.SocketStream) -> None:
+    async def _converse(
+        self, hold_still: HoldStill, catch_up: CatchUp, stream: trio.SocketStream
+    ) -> None:
         try:
             credentials = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
             if peer_uid(credentials) not in (0, os.getuid()):
                 return
             request = await _receive(stream)
+            await catch_up()
             if request["command"] == "leave":
                 async with hold_still():
                     await self._leave(stream)

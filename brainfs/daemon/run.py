@@ -274,7 +274,7 @@ async def _serve(
 
         async with trio.open_nursery() as nursery:
             try:
-                nursery.start_soon(control.serve, session.echo.paused)
+                nursery.start_soon(control.serve, session.echo.paused, session.intake.catch_up)
                 nursery.start_soon(stop_on_signal)
                 log.info("mounted %r at %r", plan.name, plan.mountpoint)
                 ready()

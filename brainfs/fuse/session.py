@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
-from brainfs.fuse.intake import take_requests_directly
+from brainfs.fuse.intake import Intake, take_requests_directly
 from brainfs.fuse.operations import Operations
 from brainfs.vfs.interface import Filesystem
 
@@ -26,6 +26,7 @@ class Session:
         """Mount. Requests queue up until `serve`."""
         operations = Operations(fs, mountpoint)
         self.echo = operations.echo
+        self.intake = Intake()
         self._callers = operations.callers
         # Options must be ASCII, and a comma or a backslash in one would be syntax.
         name = quote(name, safe=" /:@+=!$&'()*;#%[]", errors="surrogateescape")
@@ -46,7 +47,7 @@ class Session:
         # withdrawn first, as when its sender is killed, only a signal gets the loop going again.
         signal.signal(signal.SIGALRM, lambda *_: None)
         signal.setitimer(signal.ITIMER_REAL, 1, 1)
-        take_requests_directly()
+        take_requests_directly(self.intake)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.echo.run)

@@ -1,11 +1,14 @@
 """Sending through gateways, slow links and passing faults."""
 
 import os
+import signal
+import socket
 import threading
 import time
 
 import pytest
 
+from brainfs.daemon.client import Client
 from tests.support import backends
 from tests.support.mounts import brainfs, tree
 from tests.support.servers import wait_for
@@ -273,3 +276,20 @@ def test_a_mount_that_only_appends_leaves_no_scratch_file(via, remote, server):
     mount.sh("echo x >>log")
     mount.unmount()
     assert (remote.files(), server.scratch_files(remote)) == ({"log": b"x\n"}, [])
+
+
+def test_sync_covers_files_whose_last_close_the_daemon_has_yet_to_hear_of(via, remote):
+    mount, names = via(), [f"{number:03}" for number in range(400)]
+    # A descriptor in a socket keeps its file open, and is dropped without waiting for the daemon.
+    sender, holder = socket.socketpair()
+    with sender, holder, Client(str(mount.path)) as client:
+        for group in (names[:200], names[200:]):
+            files = [os.open(mount / name, os.O_WRONLY | os.O_CREAT) for name in group]
+            socket.send_fds(sender, [b"x"], files)
+            for file in files:
+                os.close(file)
+        os.kill(mount.pid, signal.SIGSTOP)
+        threading.Timer(0.3, os.kill, (mount.pid, signal.SIGCONT)).start()
+        holder.close()
+        client.ask("sync", wait=60)
+    assert remote.paths() == names
