@@ -18,6 +18,7 @@ import trio
 
 from brainfs.stores.base import ANY, Bytes, Delete, Write
 from brainfs.stores.paths import UPLOAD_PREFIX
+from brainfs.vfs.edits.pending import DELAY
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.bench.systems import Floor
 from tests.support.mounts import HttpfsMount, sh
@@ -204,8 +205,10 @@ def bare_commits(system, samples):
 def ideal_copy(system, samples):
     """The least that `cp -r` can take through pyfuse3, on the cores that the store runs on too.
 
-    It copies to a filesystem that does nothing. Meanwhile a client that has all the files from the
-    start sends them as one commit, after one listing where the store cannot check them itself.
+    It copies to a filesystem that does nothing, while a client that does nothing else sends the
+    files. That client keeps a mount's two rules: it waits out the delay after the first `close`,
+    and it lists before a commit where the store cannot check it. It needs two commits, since `cp`
+    has not finished by the first, and waiting for that would take longer.
     """
     notes = make_notes(min(500, len(system.notes)))
     write_notes(source := system.folder / "source", notes)
@@ -216,9 +219,11 @@ def ideal_copy(system, samples):
         with samples.timing("cp -r at best"):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(trio.to_thread.run_sync, copy, path)
-                if not store.traits.conditional:
-                    assert not await store.walk("copy")
-                await store.commit(ops, reason="", author="")
+                await trio.sleep(DELAY)
+                for part in (ops[: len(ops) // 4], ops[len(ops) // 4 :]):
+                    if not store.traits.conditional:
+                        await store.children("copy", "")
+                    await store.commit(part, reason="", author="")
         assert len(await store.walk("copy")) == len(notes)
         await store.commit([Delete(op.path) for op in ops], reason="", author="")
 
