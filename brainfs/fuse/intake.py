@@ -2,8 +2,7 @@
 
 Left alone, a worker goes through trio's scheduler two or three times for each request, which costs
 more than answering most of them. A program that reads many files sends its next request within
-microseconds, so here a worker looks for that itself first. The workers and all other tasks then
-take turns of the same length, since an HTTP request needs dozens of steps.
+microseconds, so here a worker looks for that itself first.
 
 pyfuse3 reaches its event loop through the name `trio` in its module, which is also how its own
 asyncio support puts another one in.
@@ -18,7 +17,8 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
-# In seconds: how long a worker looks for the next request, and how long a turn lasts at most.
+# In seconds: how long a worker looks for the next request, and how long workers may keep all other
+# tasks from running.
 _GLANCE = 0.0002
 _TURN = 0.002
 # Many busy programs keep the kernel's queue from ever being empty, so catching up has limits.
@@ -26,29 +26,9 @@ _LONGEST_QUEUE = 2000
 _LONGEST_CATCH_UP = 2.0
 
 
-class _Others(trio.abc.Instrument):
-    """The tasks beside the one that asks. Only between two passes does trio know of them all."""
-
-    def __init__(self) -> None:
-        self._are_ready = False
-
-    def after_io_wait(self, timeout: float) -> None:
-        self._are_ready = trio.lowlevel.current_statistics().tasks_runnable > 1
-
-    async def have_their_turn(self) -> None:
-        ends, self._are_ready = time.monotonic() + _TURN, True
-        trio.lowlevel.add_instrument(self)
-        try:
-            while self._are_ready and time.monotonic() < ends:
-                await trio.lowlevel.checkpoint()
-        finally:
-            trio.lowlevel.remove_instrument(self)
-
-
 class Intake:
     def __init__(self) -> None:
         self._lock = trio.Lock()
-        self._others = _Others()
         self._queue = select.poll()
         self._turn_ends = 0.0
         self._taken = 0
@@ -63,8 +43,8 @@ class Intake:
                 os.sched_yield()
         async with self._lock:
             self._queue.register(descriptor, select.POLLIN)
-            await self._others.have_their_turn()
-            # Another worker may take the request before this one runs, and then a read would block.
+            await trio.lowlevel.wait_readable(descriptor)
+            # Another worker may have taken the request since, and then a read would block.
             while not self._queue.poll(0):
                 await trio.lowlevel.wait_readable(descriptor)
             self._turn_ends = time.monotonic() + _TURN
@@ -82,9 +62,9 @@ class Intake:
                 await trio.sleep(_TURN)
 
 
-def take_requests_directly(intake: Intake | None = None) -> None:
+def take_requests_directly(intake: Intake) -> None:
     """Call it before `pyfuse3.main`."""
-    lowlevel = vars(trio.lowlevel) | {"wait_readable": (intake or Intake()).wait_readable}
+    lowlevel = vars(trio.lowlevel) | {"wait_readable": intake.wait_readable}
     # The workers' own lock would send each of them through the scheduler, so `Intake` has one.
     changes = {"lowlevel": SimpleNamespace(**lowlevel), "Lock": contextlib.nullcontext}
     vars(pyfuse3)["trio"] = SimpleNamespace(**(vars(trio) | changes))

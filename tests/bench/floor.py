@@ -17,7 +17,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from brainfs.fuse.intake import take_requests_directly
+from brainfs.fuse.intake import Intake, take_requests_directly
 
 
 class FromDict(pyfuse3.Operations):
@@ -93,7 +93,11 @@ class FromDict(pyfuse3.Operations):
         pass
 
 
+async def serve():
+    take_requests_directly(Intake())
+    await pyfuse3.main()
+
+
 if __name__ == "__main__":
     pyfuse3.init(FromDict(Path(sys.argv[1]), *sys.argv[3:]), sys.argv[2], {"default_permissions"})
-    take_requests_directly()
-    trio.run(pyfuse3.main)
+    trio.run(serve)
