@@ -43,6 +43,12 @@ class Follower:
     def on_unsent(self, paths: Iterable[str]) -> None:
         """What is unsent at these paths has changed."""
 
+    def on_merged(self, path: str, written: Blob) -> None:
+        """A program here wrote `written`, and that save is being merged with others' changes."""
+
+    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
+        """A save here has replaced these bytes from elsewhere, which no program here had read."""
+
 
 class Followers:
     """A follower's fault is logged, and never stops a save."""
