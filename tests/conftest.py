@@ -69,13 +69,23 @@ def server(ts):
     return ts
 
 
+def _code_of(commit, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "brainfs"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+
+
 @pytest.fixture(scope="session")
 def release(tmp_path_factory):
     """The variables with which Python imports the code of release e570ac8."""
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", "e570ac8", "brainfs"])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+    return _code_of("e570ac8", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def release_86d88bb(tmp_path_factory):
+    """The same for release 86d88bb."""
+    return _code_of("86d88bb", tmp_path_factory)
 
 
 @pytest.fixture(scope="session")

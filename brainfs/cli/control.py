@@ -186,8 +186,14 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
     yield f"  connection  {connection}{', following events' if state['events'] else ''}"
     age = f", the oldest for {state['oldest_pending_seconds']:.0f} s" if state["pending"] else ""
     yield f"  pending     {count(state['pending'], 'change')}{age}"
+    alerts = state.get("alerts", ())
     if "replica" in state:
-        yield f"  here        {describe_replica(state['replica'])}"
+        wiped = any(alert["kind"] == "wipe" for alert in alerts)
+        yield f"  here        {describe_replica(state['replica'], wiped=wiped)}"
+    for alert in alerts:
+        yield f"  warning     {alert['message']}"
+        if alert["command"]:
+            yield f"  to mend it  {alert['command']}"
     waiting = [item for item in state["queue"] if not item["refusal"]]
     for label, lines in (
         ("queued", [f"{q['action']} {q['path']} ({q['age']:.0f} s)" for q in waiting]),

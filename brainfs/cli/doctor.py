@@ -112,7 +112,8 @@ def _mounts(*, with_contents: bool) -> Iterator[Finding]:
         except Failure as failure:
             yield "warn", str(failure)
             continue
-        if state["connected"] and not state["refused"] and not state["damaged_journals"]:
+        troubles = state["refused"] or state["damaged_journals"] or state.get("alerts")
+        if state["connected"] and not troubles:
             yield "ok", f"{path} is mounted"
         else:
             yield "warn", f"{path} needs attention; see 'brainfs status'"

@@ -25,9 +25,10 @@ def _share(held: dict[str, Any]) -> str:
     return f"{files}, {_amount(held['bytes_here'])} of {_amount(held['bytes'])}"
 
 
-def describe_replica(held: dict[str, Any]) -> str:
+def describe_replica(held: dict[str, Any], *, wiped: bool) -> str:
     if held["ready_offline"]:
-        return f"{count(held['files'], 'file')}, {_amount(held['bytes'])}: ready to go offline"
+        verdict = "files were deleted; see the warning" if wiped else "ready to go offline"
+        return f"{count(held['files'], 'file')}, {_amount(held['bytes'])}: {verdict}"
     reason = "see 'brainfs fetch'" if held["fits"] else "the brain is larger than cache_size"
     so_far = "" if held["listed"] else " listed so far"
     return f"{_share(held)}{so_far}: not ready to go offline; {reason}"
