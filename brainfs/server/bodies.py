@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from collections.abc import Mapping
 from typing import TypeVar
 
 import msgspec
@@ -17,13 +18,24 @@ T = TypeVar("T")
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 _WORTH_COMPRESSING = 1024
 _INFLATION_STEP = 256 * 1024
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 _TAKES_GZIP = re.compile(r"(^|,)\s*gzip\s*(?!\s|;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
-async def read_body(request: Request, memory: Allowance, media_type: str, limit: int) -> bytes:
-    given = request.headers.get("content-type", media_type).partition(";")[0].strip().lower()
-    if given != media_type:
+def _check_kind(headers: Mapping[str, str], media_type: str) -> None:
+    """Refuse a body that is something else than the whole content, of `media_type`."""
+    # Many clients join a repeated header themselves.
+    given = _QUOTED.sub("", headers.get("content-type", media_type)).split(",")
+    if {kind.partition(";")[0].strip().lower() for kind in given} != {media_type}:
         raise Refusal(415, f"the Content-Type must be {media_type}")
+    if "content-range" in headers:
+        raise Invalid("a Content-Range cannot be written: send the whole file, or append to it")
+    if headers.get("transfer-encoding", "chunked").lower() != "chunked":
+        raise Refusal(501, "the Transfer-Encoding must be chunked, if any")
+
+
+async def read_body(request: Request, memory: Allowance, media_type: str, limit: int) -> bytes:
+    _check_kind(request.headers, media_type)
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip", "deflate"):
         raise Refusal(415, "the Content-Encoding must be gzip or deflate, if any")

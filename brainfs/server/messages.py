@@ -17,9 +17,9 @@ Send: TypeAlias = Callable[[bytes], Awaitable[None]]
 @dataclass
 class Request:
     method: str
-    # As it was sent: the path, and the query after it.
+    # The path and the query after it, still percent-encoded.
     target: bytes
-    # By lower-case name. Repeated ones are joined with commas.
+    # By lower-case name. One that is repeated with another value is joined with a comma.
     headers: dict[str, str]
     # The next piece of the body, or nothing at its end.
     receive: Callable[[], Awaitable[bytes]]

@@ -1,11 +1,16 @@
 """Turns a connection's bytes into requests, with llhttp."""
 
+import re
 from collections import deque
 from dataclasses import dataclass, field
 
 import httptools
 
 from brainfs.server.problems import Refusal
+
+_ABSOLUTE = re.compile(rb"https?://([^/?]*)/?(.*)", re.IGNORECASE)
+# In these, a repeated value says that the coding was applied once more.
+_CODINGS = ("content-encoding", "transfer-encoding")
 
 
 @dataclass
@@ -71,7 +76,9 @@ class Parser:
         if not self._latest.has_head:
             key, text = name.decode("latin-1").lower(), value.decode("latin-1").strip(" \t")
             headers = self._latest.headers
-            headers[key] = f"{headers[key]}, {text}" if key in headers else text
+            if key in headers and (headers[key] != text or key in _CODINGS):
+                text = f"{headers[key]}, {text}"
+            headers[key] = text
 
     def on_headers_complete(self) -> None:
         request, self._overhead = self._latest, 0
@@ -79,6 +86,11 @@ class Parser:
         request.version = self._parser.get_http_version()
         request.keep_alive = request.version == "1.1" and self._parser.should_keep_alive()
         request.has_head = True
+        if absolute := _ABSOLUTE.fullmatch(request.target):
+            request.headers["host"] = absolute[1].decode("latin-1")
+            request.target = b"/" + absolute[2]
+        if request.version != "1.1":  # An older client would take 100 Continue for the reply.
+            request.headers.pop("expect", None)
 
     def on_body(self, piece: bytes) -> None:
         self._overhead = 0
