@@ -22,6 +22,7 @@ from brainfs.stores.base import (
     Write,
     holds,
 )
+from brainfs.stores.disk import Meta
 from brainfs.stores.errors import NotFound
 from brainfs.stores.tasks import gather
 
@@ -108,12 +109,19 @@ async def net_effects(
         else:
             spool = spool or resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             start = spool.tell()
-            await store.read(now.origin, spool.write)
+            read = await store.read(now.origin, spool.write)
             spool.write(data)
             spool.flush()
             copy = _Spooled(spool.fileno(), start, spool.tell() - start)
-            effects.append(Write(path, copy, expect_at(path)))
+            meta = _as_moved(store, read) if read and not data else None
+            effects.append(Write(path, copy, expect_at(path), meta=meta))
     return effects
+
+
+def _as_moved(store: Store, source: Entry) -> Meta:
+    """What a copy needs to pass for the file `source`, moved. It gets no set-id bits."""
+    shape = store.disk.shape(source.path) if store.disk else None
+    return Meta(shape.mode & 0o777 if shape else 0o600, mtime_ns=source.mtime_ns, like=source.path)
 
 
 def _as_op(step: Step) -> Op:

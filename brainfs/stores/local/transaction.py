@@ -32,6 +32,7 @@ from brainfs.stores.base import (
     named_paths,
     removed_paths,
 )
+from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import kernel, undo
 from brainfs.stores.local.disk import dress
@@ -195,7 +196,8 @@ class Transaction:
         except PermissionError:
             with open(self._folder.open(path, os.O_RDONLY), "rb") as source:
                 finish = partial(dress, self._folder, model=path, meta=None)
-                stager.write(name, Bytes(source.read()), finish)
+                dated = Meta(mtime_ns=os.fstat(source.fileno()).st_mtime_ns)
+                stager.write(name, Bytes(source.read()), finish, dated)
         except FileNotFoundError:
             raise Mismatch(path) from None
 
