@@ -29,6 +29,16 @@ def rename(source_dir: int, source: str, target_dir: int, target: str, flag: int
     raise OSError(number, os.strerror(number))
 
 
+def read_cached(descriptor: int, size: int) -> bytes:
+    """As much of a file's start as can be had without waiting for the disk, which may be none."""
+    data, count = bytearray(size), 0
+    # A Python that was built for an old C library lacks the flag, and so do some filesystems.
+    if hasattr(os, "RWF_NOWAIT"):
+        with contextlib.suppress(OSError, NotImplementedError):
+            count = os.preadv(descriptor, [data], 0, os.RWF_NOWAIT)
+    return bytes(memoryview(data)[:count])
+
+
 def start_writeback(descriptor: int) -> None:
     """Have a file's pages written without waiting for them. Only `fsync` makes them safe."""
     if hasattr(_LIBC, "sync_file_range"):

@@ -1,7 +1,6 @@
 """Reading files together with the name of the version that was read. Every call blocks."""
 
 import contextlib
-import errno
 import itertools
 import os
 import stat
@@ -9,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import NotFound
+from brainfs.stores.local import kernel
 from brainfs.stores.local.folder import ABSENT, Folder
 from brainfs.stores.local.versions import entry_of, file_clock, is_settled, settle, tag_of
 from brainfs.stores.paths import is_off_limits, split
@@ -57,15 +57,10 @@ def quickly(folder: Folder, path: str) -> tuple[Entry, bytes]:
         clock, info = file_clock(), os.fstat(descriptor)
         if info.st_size > _QUICK_SIZE or not is_settled(info, clock):
             raise BlockingIOError
-        data = bytearray(info.st_size)
-        try:
-            count = os.preadv(descriptor, [data], 0, os.RWF_NOWAIT)
-        except OSError as error:
-            raise BlockingIOError if error.errno == errno.EOPNOTSUPP else error from None
-        entry = entry_of(path, info, clock)
-        if count != entry.size or not is_still(entry, descriptor):
+        entry, data = entry_of(path, info, clock), kernel.read_cached(descriptor, info.st_size)
+        if len(data) != entry.size or not is_still(entry, descriptor):
             raise BlockingIOError
-        return entry, bytes(data)
+        return entry, data
 
 
 def whole(path: str, descriptor: int, limit: int) -> tuple[Entry, bytes] | None:
