@@ -1,6 +1,7 @@
 """The known tree and the cache's index on disk, for the next mount. It is safe to lose."""
 
 import contextlib
+import errno
 import logging
 import os
 import sqlite3
@@ -33,23 +34,40 @@ def forget_snapshot(folder: Path) -> None:
         (folder / (_NAME + suffix)).unlink(missing_ok=True)
 
 
+def _shows_damage(error: Exception) -> bool:
+    """Whether the fault lies in the file's content, and not in a lock, the disk or a right."""
+    if code := getattr(error, "sqlite_errorcode", 0):
+        # A plain error is about a table or a column that is not as it was made.
+        return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    return not isinstance(error, OSError)
+
+
 class Snapshot:
     def __init__(self, folder: Path, pool: BlobPool, tree: Tree, cache: Cache) -> None:
-        """Load what was saved into `tree` and `cache`, which are empty."""
+        """Load what was saved into `tree` and `cache`, which are empty.
+
+        Only a damaged snapshot is dropped, since all that could be read offline goes with it.
+        """
         self._tree = tree
         self._cache = cache
         self._encoder = msgspec.msgpack.Encoder(enc_hook=pool.encode)
         self._db: sqlite3.Connection | None = None
+        file = folder / _NAME
         for _ in range(2):
+            is_new = not file.exists()
             try:
-                os.close(os.open(folder / _NAME, os.O_RDWR | os.O_CREAT, 0o600))
-                self._db = sqlite3.connect(folder / _NAME)
+                os.close(os.open(file, os.O_RDWR | os.O_CREAT, 0o600))
+                self._db = sqlite3.connect(file)
                 self._db.executescript(_SCHEMA)
                 self._load(self._db, pool)
                 return
             except (sqlite3.Error, msgspec.DecodeError, TypeError, OSError) as error:
-                log.info("starting with an empty cache: %s", error)
                 self.close()
+                if not (is_new or _shows_damage(error)):
+                    cause = error.strerror if isinstance(error, OSError) else error
+                    advice = "mend that, or delete the file to start with an empty cache"
+                    raise OSError(errno.EIO, f"cannot open {file}: {cause}; {advice}") from None
+                log.info("starting with an empty cache: %s", error)
                 forget_snapshot(folder)
 
     def _load(self, db: sqlite3.Connection, pool: BlobPool) -> None:
