@@ -1,20 +1,21 @@
 """The history's database as tasks use it: in a thread, in turn, and with its faults contained."""
 
+import contextlib
 import errno
 import logging
 import os
 import shutil
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import msgspec
 import trio
 
-from brainfs.stores.base import MIB, Entry
+from brainfs.stores.base import MIB, Entry, Payload, pieces
 from brainfs.vfs.history import database, when
-from brainfs.vfs.history.contents import Contents
+from brainfs.vfs.history.contents import Contents, digest_of
 from brainfs.vfs.history.pruning import Forgotten, Pruner
 from brainfs.vfs.history.reader import Heads, Reader
 from brainfs.vfs.history.records import Content, HistoryError, ModeSighting, Sighting
@@ -108,6 +109,17 @@ class Archive:
 
     async def ask(self, question: Callable[[Reader], T]) -> T:
         return await self._run(lambda parts: question(parts.reader))
+
+    def had(self, names: Iterable[str], data: Payload) -> bool:
+        """As `Reader.had`, for any of these names. It does not wait for its turn, or fail."""
+        if self._open is None or data.size > self.largest:
+            return False
+        try:
+            with contextlib.closing(database.connect_to_read(self.folder)) as db:
+                digest = digest_of(pieces(data))
+                return any(Reader(db).had(name, digest) for name in names)
+        except (sqlite3.Error, OSError, ValueError):
+            return False
 
     async def read(self, content: Content, offset: int, length: int) -> bytes:
         return await self._run(lambda parts: parts.contents.read(content, offset, length))

@@ -79,6 +79,11 @@ def connect(folder: Path) -> sqlite3.Connection:
     return db
 
 
+def connect_to_read(folder: Path) -> sqlite3.Connection:
+    """A second connection, which does not wait for the one that writes."""
+    return sqlite3.connect(f"{(folder / NAME).absolute().as_uri()}?mode=ro", uri=True, timeout=0.1)
+
+
 @contextlib.contextmanager
 def transaction(db: sqlite3.Connection) -> Iterator[None]:
     db.execute("BEGIN IMMEDIATE")

@@ -8,16 +8,18 @@ from collections.abc import Callable, Iterator, Sequence
 
 import trio
 
-from brainfs.stores.base import MIB, Bytes, Entry, Payload
+from brainfs.stores.base import MIB, Bytes, Entry, Payload, pieces
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
 from brainfs.vfs.history import when
 from brainfs.vfs.history.archive import Archive
+from brainfs.vfs.history.contents import digest_of
 from brainfs.vfs.history.pruning import Forgotten
 from brainfs.vfs.history.reader import END
 from brainfs.vfs.history.recorder import Present, Recorder
-from brainfs.vfs.history.records import HistoryError, ModeSighting, Sighting
+from brainfs.vfs.history.records import Action, HistoryError, ModeSighting, Sighting
+from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
 from brainfs.vfs.signal import Signal
@@ -35,6 +37,11 @@ _SLICE, _THIN_SLICE = 100, 16
 _READ_BUDGET = 4 * MIB
 
 Batch = tuple[list[Sighting], list[ModeSighting]]
+
+
+def _ends_with(data: Payload, end: Payload) -> bool:
+    start = data.size - end.size
+    return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
 
 
 class Keeper:
@@ -58,6 +65,8 @@ class Keeper:
         self._present = present
         self._local = local
         self._turn = trio.Lock()
+        # What has left the recorder's queue, and may not be in the database yet.
+        self._writing: list[Sighting] = []
         self._listeners = 0
         self._is_busy = True  # Until a tick has shown otherwise.
         self._has_written = False
@@ -146,8 +155,12 @@ class Keeper:
             meta = {"watched": self._watched}
             if not self.recorder.has_found and all(f.listed for f in self._tree.folders.values()):
                 meta["complete"] = self.recorder.complete = True
-            with trio.CancelScope(shield=True):
-                lacking = await self.archive.write(sightings, modes, **meta)
+            self._writing = sightings
+            try:
+                with trio.CancelScope(shield=True):
+                    lacking = await self.archive.write(sightings, modes, **meta)
+            finally:
+                self._writing = []
             self.recorder.note_written(sightings, lacking)
             self._has_written = True
             self.written.fire()
@@ -215,6 +228,35 @@ class Keeper:
             with contextlib.suppress(StoreError, OSError):
                 blob, entry_read = await self._replica.read(path)
                 take(entry_read, blob)
+
+    # For saves.
+
+    def had(self, path: str, data: Blob) -> bool:
+        """Whether these very bytes have been a version of the file, under a former name too.
+
+        It neither waits nor raises. If history cannot tell, the answer is no.
+        """
+        change = self._present.unsent(path)
+        names = {path, (change and change.renamed_from) or path}
+        for sighting in reversed([*self._writing, *self.recorder.queued(())]):
+            if sighting.path in names and sighting.other and sighting.action is not Action.CONFLICT:
+                names.add(sighting.other)
+        queued = [s for s in (*self._writing, *self.recorder.queued(names)) if s.path in names]
+        wholes = [s.data for s in queued if s.data and s.onto is None]
+        # A queued append has only its own bytes, which follow those of an earlier version.
+        tails = [tail.data for s in queued for tail in s.tails]
+        tails += [s.data for s in queued if s.data and s.onto is not None]
+        with contextlib.suppress(OSError):
+            while not any(whole.size == data.size and _ends_with(data, whole) for whole in wholes):
+                if self.archive.had(names, data):
+                    return True
+                tail = next((t for t in reversed(tails) if _ends_with(data, t)), None)
+                if tail is None:
+                    return False
+                tails.remove(tail)
+                data = data.head(data.size - tail.size)
+            return True
+        return False
 
     # For commands.
 

@@ -157,6 +157,15 @@ class Reader:
             if is_plain and (moved := self.moved(version)):
                 name, until = moved.path, min(moved.time - 1, until)
 
+    def had(self, path: str, digest: bytes) -> bool:
+        """Whether the file at `path` has had a content, under its former names too."""
+        query = "SELECT stream, size FROM digests WHERE digest = ?"
+        content = self._db.execute(query, (digest,)).fetchone()
+        rest = "p.path = ? AND time > ? AND time <= ? AND v.stream = ? AND v.size = ? LIMIT 1"
+        return bool(content) and any(
+            any(self._select(rest, *segment, *content)) for segment in self.lineage(path)
+        )
+
     def mode(self, path: str, until: int) -> Mode | None:
         """The mode that `path` had at a time. Its first known one holds for all earlier times."""
         row = self._db.execute(

@@ -305,6 +305,11 @@ class Recorder(Follower):
         if sighting.data or sighting.tails:
             self._queued_bytes.add(sighting.path)
 
+    def queued(self, names: Iterable[str]) -> list[Sighting]:
+        """What is still to be written of these paths, beside the changes in the queue."""
+        found = filter(None, map(self._found.get, names))
+        return [*found, *self._queue, *(waiting.sighting for waiting in self._waiting.values())]
+
     @property
     def has_changes(self) -> bool:
         return bool(self._queue or self._waiting or self._modes)

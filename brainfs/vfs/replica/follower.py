@@ -43,6 +43,9 @@ class Follower:
     def on_unsent(self, paths: Iterable[str]) -> None:
         """What is unsent at these paths has changed."""
 
+    def on_attrs(self, paths: Iterable[str], *, here: bool) -> None:
+        """The link, the folder or the mode at these paths may have changed, here or elsewhere."""
+
     def on_merged(self, path: str, written: Blob) -> None:
         """A program here wrote `written`, and that save is being merged with others' changes."""
 

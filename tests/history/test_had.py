@@ -1,0 +1,56 @@
+"""Whether bytes have been a version of a file, which a save asks before it is merged."""
+
+import os
+
+import pytest
+import trio
+
+from brainfs.vfs.with_past import keeping_history
+from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
+
+REWRITE, APPEND = os.O_WRONLY | os.O_TRUNC, os.O_WRONLY | os.O_APPEND
+
+
+@pytest.fixture
+async def mount(tmp_path, nursery, monkeypatch):
+    """Its keeper does not run, so history is written only when a test catches up."""
+    run_threads_in_place(monkeypatch)
+    server = Server("aside")
+    server.set("old.md", b"found\n")
+    server.set("other.md", b"other\n")
+    mount = VfsMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+    with keeping_history(mount.fs, tmp_path) as mount.keeper:
+        yield mount
+
+
+def had(mount, path, data):
+    return mount.keeper.had(path, mount.fs.pool.store(data))
+
+
+@pytest.mark.parametrize("is_written", [False, True])
+async def test_every_version_counts_and_nothing_else(mount, autojump_clock, is_written):
+    await trio.sleep(5)
+    assert await mount.read("old.md") == b"found\n" and await mount.read("other.md")
+    for step in (
+        lambda: mount.write("old.md", APPEND, b"more\n"),
+        lambda: mount.write("old.md", REWRITE, b"second\n"),
+        lambda: mount.rename("old.md", "new.md"),
+        lambda: mount.write("new.md", REWRITE, b"third\n"),
+    ):
+        await step()
+        await mount.fs.sync()
+    if is_written:
+        await mount.keeper.catch_up()
+    await mount.rename("new.md", "unsent.md")
+    for data in (b"found\n", b"found\nmore\n", b"second\n", b"third\n"):
+        assert had(mount, "unsent.md", data) and not had(mount, "other.md", data)
+    for data in (b"", b"found", b"more\n", b"other\n", b"found\nmore\nmore\n"):
+        assert not had(mount, "unsent.md", data)
+
+
+async def test_a_history_that_cannot_be_read_says_no(mount, autojump_clock):
+    await mount.keeper.catch_up("old.md")
+    assert had(mount, "old.md", b"found\n")
+    (mount.folder / "history.db").unlink()
+    assert not had(mount, "old.md", b"found\n")
