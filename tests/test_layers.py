@@ -4,6 +4,7 @@ import ast
 
 from tests.support.servers import ROOT
 
+# Every layer may also import `system`.
 BELOW = {
     "cli": {"daemon", "server", "search", "vfs", "stores"},
     "daemon": {"fuse", "search", "vfs", "stores"},
@@ -12,6 +13,7 @@ BELOW = {
     "search": {"stores"},
     "vfs": {"stores"},
     "stores": set(),
+    "system": set(),
 }
 LIBRARIES = {
     "pyfuse3": {"fuse"},
@@ -20,7 +22,18 @@ LIBRARIES = {
     "click": {"cli"},
 }
 # What the vfs may know of stores: the interface, and nothing of any one of them.
-INTERFACE = {"base", "census", "disk", "errors", "facts", "merge", "paths", "scratch", "tasks"}
+INTERFACE = {
+    "base",
+    "census",
+    "disk",
+    "errors",
+    "facts",
+    "merge",
+    "paths",
+    "progress",
+    "scratch",
+    "tasks",
+}
 
 
 # Inside the vfs, from the top down. The modules of one row may import each other.
@@ -51,7 +64,7 @@ def test_imports_go_down_only():
         for file, name in imports(layer):
             assert layer in LIBRARIES.get(name[0], {layer}), (file, name)
             if name[0] == "brainfs" and name[1] != "__version__":
-                assert name[1] in below | {layer}, (file, name)
+                assert name[1] in below | {layer, "system"}, (file, name)
             if layer in ("vfs", "fuse") and name[:2] == ["brainfs", "stores"]:
                 assert name[2] in INTERFACE, (file, name)
 

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import select
 import sys
 import threading
 import time
@@ -108,7 +107,6 @@ def unmount(mountpoint: str) -> None:
         return
     with contextlib.suppress(Failure):
         _sync(mountpoint, None if before["connected"] else 2)
-    daemon = os.pidfd_open(before["pid"])
     with Client(mountpoint) as client:
         client.ask("leave")
         _unmount_when_idle(mountpoint)
@@ -117,7 +115,7 @@ def unmount(mountpoint: str) -> None:
         except Failure as failure:  # As when a container still has the mount.
             warn(f"{failure}; anything unsent is kept in {before['state_dir']}")
             return
-    select.select([daemon], [], [], 10)
+    _wait_for_exit(Path(before["state_dir"]), mountpoint)
     if after["pending"]:
         paths = ", ".join(repr(item["path"]) for item in after["queue"][:5])
         warn(
@@ -125,6 +123,15 @@ def unmount(mountpoint: str) -> None:
             f"{', …' if after['pending'] > 5 else ''}), kept in {after['state_dir']}; "
             "mount the brain here again to send them"
         )
+
+
+def _wait_for_exit(folder: Path, mountpoint: str) -> None:
+    """The daemon has gone once its state folder is free, or a new mount has taken it."""
+    from brainfs.daemon.state import is_occupied
+
+    deadline = time.monotonic() + 10
+    while is_occupied(folder) and not mounts.find(mountpoint) and time.monotonic() < deadline:
+        time.sleep(0.005)
 
 
 def _unmount_when_idle(mountpoint: str) -> None:

@@ -1,7 +1,6 @@
 """`brainfs doctor`: what would stop a mount, and how to mend it."""
 
 import contextlib
-import importlib
 import os
 import shutil
 import sys
@@ -25,12 +24,11 @@ _NAMED = 10
 
 
 def _fuse() -> Iterator[Finding]:
-    problem = mounts.fuse_problem()
-    yield ("FAIL", problem) if problem else ("ok", "FUSE is usable")
     try:
-        importlib.import_module("brainfs.fuse.session")
-    except ImportError as error:
-        yield "FAIL", f"libfuse3 cannot be loaded ({error}); install the fuse3 package"
+        problem = mounts.fuse_problem() or mounts.trial_problem()
+        yield ("FAIL", problem) if problem else ("ok", "FUSE is usable")
+    except OSError as error:
+        yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
     if os.getuid() == 0:
         return
     if (helper := shutil.which("fusermount3")) and not os.stat(helper).st_mode & 0o4000:

@@ -1,6 +1,7 @@
 """Mounting an httpfs application, and running it for as long as the mount lasts."""
 
 import contextlib
+import functools
 import logging
 import os
 import signal
@@ -11,10 +12,10 @@ from collections.abc import AsyncIterator, Sequence
 
 import trio
 
-from brainfs.daemon import mounts, state
+from brainfs.daemon import state
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.run import MountPlan, failures, mount_store
+from brainfs.daemon.run import MountPlan, mount_store, run_daemon
 from brainfs.stores.errors import Unavailable, printable
 from brainfs.stores.httpfs import HttpfsStore
 
@@ -118,28 +119,25 @@ async def _started(command: Sequence[str], foreground: bool) -> AsyncIterator[Ap
 
 
 def mount_httpfs(url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready) -> None:
-    with failures():
-        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
-        trio.run(_mount_httpfs, url, command, plan, ready)
+    run_daemon(functools.partial(_mount_httpfs, url, command, plan), plan, ready)
 
 
 async def _mount_httpfs(
     url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready
 ) -> None:
     folder = plan.state_folder(_IDENTITY)
-    with state.locked(folder, plan.mountpoint):
-        state.start_log(folder, to_stderr=plan.foreground)
-        if url is not None:
-            store = HttpfsStore(url)
-            await store.check()
+    state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
+    if url is not None:
+        store = HttpfsStore(url)
+        await store.check()
+        await mount_store(store, plan, folder, ready, _IDENTITY)
+        return
+    async with _started(command, plan.foreground) as application:
+        store = await application.wait_until_it_answers()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_fail_with, application)
             await mount_store(store, plan, folder, ready, _IDENTITY)
-            return
-        async with _started(command, plan.foreground) as application:
-            store = await application.wait_until_it_answers()
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(_fail_with, application)
-                await mount_store(store, plan, folder, ready, _IDENTITY)
-                nursery.cancel_scope.cancel()
+            nursery.cancel_scope.cancel()
 
 
 async def _fail_with(application: Application) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from brainfs.daemon.failure import Failure
+from brainfs.system.descriptors import drop_inherited
 
 # Called once when the mount is up, with its one line and any warnings.
 Ready = Callable[[str, list[str]], None]
@@ -52,14 +53,7 @@ def _daemon(main: Callable[[Ready], None], pipe: int) -> NoReturn:
 
     code = 1
     try:
-        # Whoever reads the command's output, or holds a lock for it, must not wait for the daemon.
-        nothing = os.open(os.devnull, os.O_RDWR)
-        for descriptor in range(3):
-            os.dup2(nothing, descriptor)
-        for descriptor in map(int, os.listdir("/proc/self/fd")):
-            with contextlib.suppress(OSError):
-                if descriptor > 2 and os.get_inheritable(descriptor):
-                    os.close(descriptor)
+        drop_inherited()
         main(lambda line, warnings: say(True, line, warnings))
         code = 0
     except Failure as failure:

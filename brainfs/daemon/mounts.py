@@ -1,10 +1,12 @@
 """The kernel's table of mounts, and what it takes to add to it or clear it."""
 
+import contextlib
 import errno
 import os
 import re
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,6 +69,26 @@ def fuse_problem() -> str | None:
         return f"FUSE does not work ({_DEVICE}: {error.strerror}); run 'sudo modprobe fuse'"
     if os.getuid() != 0 and not shutil.which("fusermount3"):
         return "FUSE is missing: there is no fusermount3; install the fuse3 package"
+    return None
+
+
+def trial_problem() -> str | None:
+    """Why a real mount fails, if it does. Raises `OSError` if there is no folder to try one on."""
+    try:
+        from brainfs.fuse.session import MountError, try_mounting
+    except ImportError as error:
+        return f"libfuse3 cannot be loaded ({error}); install the fuse3 package"
+    folder = tempfile.mkdtemp(prefix="brainfs-trial-")
+    try:
+        try_mounting(folder)
+    except MountError as error:
+        return (
+            f"FUSE may not mount here ({error}); mount outside the sandbox, "
+            "or give the container '--cap-add SYS_ADMIN'"
+        )
+    finally:
+        with contextlib.suppress(OSError):
+            os.rmdir(folder)
     return None
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import importlib
 import logging
@@ -67,20 +68,41 @@ def failures() -> Iterator[None]:
     """Turn whatever is the user's to mend into a `Failure`."""
     try:
         yield
-    except* (StoreError, StateError, OSError, Failure) as group:
-        error: Exception = group
-        while isinstance(error, ExceptionGroup):
-            error = error.exceptions[0]
-        raise Failure(explain(error)) from None
+    except Exception as error:  # Before Python 3.11.4, `except*` wraps what is raised in it.
+        causes = _causes(error)
+        if not all(isinstance(c, StoreError | StateError | OSError | Failure) for c in causes):
+            raise
+        raise Failure(explain(causes[0])) from None
+
+
+def _causes(error: Exception) -> list[Exception]:
+    if isinstance(error, ExceptionGroup):
+        return [cause for part in error.exceptions for cause in _causes(part)]
+    return [error]
+
+
+def run_daemon(main: Callable[[Ready], Awaitable[None]], plan: MountPlan, ready: Ready) -> None:
+    """Run a mount. Once it is ready nobody may be listening, so a crash goes to the log."""
+    is_up = False
+
+    def announce(line: str, warnings: list[str]) -> None:
+        nonlocal is_up
+        is_up = True
+        ready(line, warnings)
+
+    with failures():
+        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
+        try:
+            trio.run(main, announce)
+        except Exception as error:
+            if not is_up or all(isinstance(cause, Failure) for cause in _causes(error)):
+                raise
+            log.exception("the daemon has crashed")
+            raise Failure("the daemon has crashed; mount again to send what was queued") from None
 
 
 def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:
-    with failures():
-        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
-        place.check_mountpoint(brain, plan.mountpoint, plan.state_folder(place.identity(brain)))
-        if place.token and place.token.file:
-            plan.keep_outside(place.token.file, "the token file")
-        trio.run(_mount_brain, place, brain, plan, create, ready)
+    run_daemon(functools.partial(_mount_brain, place, brain, plan, create), plan, ready)
 
 
 async def _mount_brain(
@@ -88,21 +110,18 @@ async def _mount_brain(
 ) -> None:
     identity = place.identity(brain)
     folder = plan.state_folder(identity)
+    place.check_mountpoint(brain, plan.mountpoint, folder)
+    if place.token and place.token.file:
+        plan.keep_outside(place.token.file, "the token file")
     store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
     async with trio.open_nursery() as nursery, place.explaining(brain):
         nursery.start_soon(_load, "brainfs.daemon.history", "brainfs.daemon.search")
         away = await _reach(store, create=create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
-    with state.locked(folder, plan.mountpoint):
-        state.start_log(folder, to_stderr=plan.foreground)
-        await mount_store(
-            store,
-            plan,
-            folder,
-            lambda line, more: ready(line, warnings + more),
-            identity,
-            away,
-        )
+    state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
+    await mount_store(
+        store, plan, folder, lambda line, more: ready(line, warnings + more), identity, away
+    )
 
 
 async def _load(*modules: str) -> None:

@@ -1,6 +1,7 @@
 """A mount's state folder: where it is, its lock and its log."""
 
 import contextlib
+import faulthandler
 import fcntl
 import hashlib
 import logging
@@ -9,7 +10,6 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
@@ -18,6 +18,7 @@ from brainfs.daemon import mounts
 from brainfs.daemon.failure import Failure
 
 LOG_NAME = "brainfs.log"
+_LOCK = "lock"
 # An unmounted daemon sends what it can for this long before it lets go of the folder.
 LAST_SEND = 20.0
 
@@ -31,53 +32,77 @@ def default_folder(name: str, identity: str, mountpoint: str) -> Path:
     return state_home() / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:40]}-{digest}"
 
 
-@contextlib.contextmanager
-def locked(folder: Path, mountpoint: str) -> Iterator[None]:
-    """Make `folder` private and hold it against other daemons."""
+def occupy(folder: Path, mountpoint: str, *, foreground: bool) -> None:
+    """Make `folder` this daemon's alone until the process ends, and start its log there."""
+    _lock(folder, mountpoint)
+    _start_log(folder, foreground)
+
+
+def _lock(folder: Path, mountpoint: str) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     info = folder.stat()
     if info.st_uid != os.getuid() or info.st_mode & 0o1000:
         raise Failure(f"the state folder {folder} is not yours alone; pick another --state-dir")
     folder.chmod(0o700)
-    descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+    descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
+    deadline = time.monotonic() + LAST_SEND + 5
+    while not _try_lock(descriptor, fcntl.LOCK_EX):
+        holder = last_mountpoint(folder)
+        if (is_occupied(folder) and mounts.find(holder)) or time.monotonic() > deadline:
+            os.close(descriptor)
+            raise Failure(
+                f"the state folder {folder} is in use by the mount at {holder}; "
+                "give each mount its own --state-dir"
+            )
+        time.sleep(0.05)
+    with contextlib.suppress(OSError):
+        os.pwrite(descriptor, os.fsencode(mountpoint) + b"\0", 0)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
     try:
-        deadline = time.monotonic() + LAST_SEND + 5
-        while True:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                holder = os.fsdecode(os.pread(descriptor, 8192, 0).partition(b"\0")[0])
-                if mounts.find(holder) or time.monotonic() > deadline:
-                    raise Failure(
-                        f"the state folder {folder} is in use by the mount at {holder}; "
-                        "give each mount its own --state-dir"
-                    ) from None
-                time.sleep(0.05)
-        with contextlib.suppress(OSError):
-            os.pwrite(descriptor, os.fsencode(mountpoint) + b"\0", 0)
-        yield
-    finally:
-        os.close(descriptor)
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def is_occupied(folder: Path) -> bool:
+    """Whether a daemon has `folder`. Unlike a process id, the lock holds in every namespace."""
+    try:
+        with (folder / _LOCK).open("rb") as lock:
+            return not _try_lock(lock.fileno(), fcntl.LOCK_SH)
+    except OSError:
+        return False
+
+
+def last_mountpoint(folder: Path) -> str:
+    return os.fsdecode((folder / _LOCK).read_bytes().partition(b"\0")[0])
 
 
 class _PrivateLog(logging.handlers.RotatingFileHandler):
+    """It also takes what passes `logging` by: a fatal signal's traceback, and standard error."""
+
+    def __init__(self, path: Path, *, takes_stderr: bool) -> None:
+        self._takes_stderr = takes_stderr
+        super().__init__(
+            path, maxBytes=1024 * 1024, backupCount=3, encoding="utf-8", errors="backslashreplace"
+        )
+
     def _open(self):  # type: ignore[no-untyped-def]
         os.close(os.open(self.baseFilename, os.O_WRONLY | os.O_CREAT, 0o600))
-        return super()._open()
+        stream = super()._open()
+        faulthandler.enable(stream)
+        if self._takes_stderr:
+            os.dup2(stream.fileno(), 2)
+        return stream
 
 
-def start_log(folder: Path, *, to_stderr: bool) -> None:
+def _start_log(folder: Path, foreground: bool) -> None:
     logging.raiseExceptions = False  # A full disk loses log lines, and nothing else.
-    file = _PrivateLog(
-        folder / LOG_NAME,
-        maxBytes=1024 * 1024,
-        backupCount=3,
-        encoding="utf-8",
-        errors="backslashreplace",
-    )
+    file = _PrivateLog(folder / LOG_NAME, takes_stderr=not foreground)
     logger = logging.getLogger("brainfs")
     logger.setLevel(logging.INFO)
-    for handler in (file, logging.StreamHandler(sys.stderr)) if to_stderr else (file,):
+    for handler in (file, logging.StreamHandler(sys.stderr)) if foreground else (file,):
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
         logger.addHandler(handler)

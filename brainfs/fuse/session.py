@@ -1,9 +1,8 @@
 """One kernel mount, from `mount` to its end."""
 
 import contextlib
-import os
 import signal
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from urllib.parse import quote
 
 import pyfuse3
@@ -11,6 +10,7 @@ import trio
 
 from brainfs.fuse.intake import Intake, take_requests_directly
 from brainfs.fuse.operations import Operations
+from brainfs.system.descriptors import captured_stderr
 from brainfs.vfs.interface import Filesystem
 
 # Requests that wait for a silent server must leave room for those that the cache can answer.
@@ -31,12 +31,7 @@ class Session:
         # Options must be ASCII, and a comma or a backslash in one would be syntax.
         name = quote(name, safe=" /:@+=!$&'()*;#%[]", errors="surrogateescape")
         fixed = {"default_permissions", "subtype=brainfs", f"fsname={name}"}
-        with _captured_stderr() as complaints:
-            try:
-                pyfuse3.init(operations, mountpoint, fixed | set(options))
-            except RuntimeError as error:
-                said = os.pread(complaints, 4096, 0).decode(errors="replace")
-                raise MountError(" ".join(said.split()) or str(error)) from None
+        _mount(operations, mountpoint, fixed | set(options))
         self._mounted = contextlib.ExitStack()
         self._mounted.callback(pyfuse3.close, unmount=True)
         self._mounted.enter_context(fs.observers.joined_by(self.echo))
@@ -64,13 +59,15 @@ class Session:
         self._mounted.close()
 
 
-@contextlib.contextmanager
-def _captured_stderr() -> Iterator[int]:
-    capture, original = os.memfd_create("stderr"), os.dup(2)
-    os.dup2(capture, 2)
+def try_mounting(folder: str) -> None:
+    """Mount nothing on `folder`, and unmount it. Only that shows whether a sandbox allows it."""
+    _mount(pyfuse3.Operations(), folder, {"subtype=brainfs-trial"})
+    pyfuse3.close(unmount=True)
+
+
+def _mount(operations: pyfuse3.Operations, mountpoint: str, options: set[str]) -> None:
     try:
-        yield capture
-    finally:
-        os.dup2(original, 2)
-        os.close(original)
-        os.close(capture)
+        with captured_stderr() as said:
+            pyfuse3.init(operations, mountpoint, options)
+    except RuntimeError as error:
+        raise MountError(" ".join(said.decode(errors="replace").split()) or str(error)) from None

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import select
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import pytest
 
 from brainfs.daemon import mounts
 from brainfs.daemon.client import Client
-from tests.support.servers import BRAINFS, ROOT
+from tests.support.servers import BRAINFS, ROOT, wait_for
 
 needs_root = pytest.mark.skipif(os.getuid() != 0 and not os.environ.get("CI"), reason="needs root")
 
@@ -108,6 +107,16 @@ def children(pid):
     return [int(child) for thread in threads for child in thread.read_text().split()]
 
 
+def _birth(pid):
+    """When a process began, which tells it from a later one with its id. None once it has ended."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+    state, threads, began = fields[0], int(fields[17]), fields[19]
+    return None if state in b"ZX" and threads <= 1 else began
+
+
 def force_unmount(path):
     while mounts.find(str(path)):
         mounts.unmount(str(path), lazy=True)
@@ -125,7 +134,7 @@ class Mount:
         self.pid = None
         # Parts of the warnings that the test provokes. Any other warning fails it.
         self.expected_warnings = []
-        self._pidfd = None
+        self._birth = None
 
     def __truediv__(self, name):
         return self.path / name
@@ -139,7 +148,7 @@ class Mount:
         self.start_seconds = time.monotonic() - began
         assert self.started.returncode == 0, self.started.stderr
         self.pid = self.status()["pid"]
-        self._pidfd = os.pidfd_open(self.pid)
+        self._birth = _birth(self.pid)
         return self
 
     @contextlib.contextmanager
@@ -182,15 +191,17 @@ class Mount:
         self.unmount()
         return self.start()
 
+    def is_running(self):
+        return self._birth is not None and _birth(self.pid) == self._birth
+
     def kill(self, number=signal.SIGKILL):
         with contextlib.suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._pidfd, number)
+            if self.is_running():
+                os.kill(self.pid, number)
         self.wait_for_exit()
 
     def wait_for_exit(self):
-        assert select.select([self._pidfd], [], [], 60)[0], "the daemon did not exit"
-        os.close(self._pidfd)
-        self._pidfd = None
+        wait_for(lambda: not self.is_running(), 60, 0.002)
 
     def log(self):
         file = self.state / "brainfs.log"
@@ -199,8 +210,7 @@ class Mount:
     def close(self):
         """Killing the daemon frees every program that waits on the mount."""
         try:
-            if self._pidfd is not None:
-                self.kill()
+            self.kill()
         finally:
             force_unmount(self.path)
 

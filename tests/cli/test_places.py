@@ -1,0 +1,132 @@
+"""Sandboxes, namespaces, lean builds of Python, and a daemon that crashes."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from brainfs.daemon import mounts
+from tests.support import backends
+from tests.support.mounts import clean_env, complaint, needs_root
+from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port
+
+# It takes away the right to mount, from root and from fusermount3, and leaves /dev/fuse.
+SANDBOX = ["setpriv", "--no-new-privs", *(["--bounding-set=-sys_admin"] * (os.getuid() == 0))]
+
+
+def starting_with(code, folder):
+    """The variables with which Python runs `code` before anything else."""
+    (folder / "site").mkdir()
+    (folder / "site" / "sitecustomize.py").write_text(code)
+    return {"PYTHONPATH": f"{folder / 'site'}:{ROOT}"}
+
+
+@pytest.fixture
+def local(tmp_path):
+    return backends.on_disk(tmp_path / "home")
+
+
+def test_a_python_without_the_newer_system_calls_mounts(local, mount_of, tmp_path):
+    lean = "import os\nfor name in ('memfd_create', 'pidfd_open'): vars(os).pop(name, None)"
+    local.env |= starting_with(lean, tmp_path)
+    mount = mount_of(local)
+    mount.sh("echo x > f")
+    assert mount.unmount().stderr == ""
+    assert local.brain.files() == {"f": b"x\n"}
+
+
+def test_a_note_goes_through_a_mount_and_serve(mount_of, tmp_path):
+    with OwnServer(tmp_path / "serve") as server:
+        backend = backends.on_server(server)
+        backend.brain.put("theirs.md", b"apples\n")
+        mount = mount_of(backend)
+        mount.sh("sed s/apples/pears/ theirs.md > ours.md")
+        assert mount.run("sync").returncode == 0
+        assert backend.brain.files() == {"theirs.md": b"apples\n", "ours.md": b"pears\n"}
+        assert "ours.md" in mount.run("log").stdout
+        assert mount.unmount().stderr == ""
+
+
+@pytest.mark.parametrize("mode", [[], ["--foreground"]])
+def test_a_mount_that_fails_says_one_line(tmp_path, mode):
+    env, path = clean_env(JB_HOME=tmp_path, XDG_STATE_HOME=tmp_path), tmp_path / "mnt"
+    nowhere = f"http://127.0.0.1:{free_port()}"
+    assert "cannot reach" in complaint("mount", "b", path, "--url", nowhere, *mode, env=env)
+    assert "add --create" in complaint("mount", "b", path, *mode, env=env)
+    assert "is not empty" in complaint("mount", "b", ROOT, *mode, env=env)
+
+
+def test_doctor_tries_to_mount(tmp_path):
+    env = clean_env(JB_HOME=tmp_path, XDG_STATE_HOME=tmp_path, TMPDIR=tmp_path)
+
+    def run(*command):
+        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
+
+    assert "ok    FUSE is usable" in run(*BRAINFS, "doctor").stdout
+    confined = run(*SANDBOX, *BRAINFS, "doctor")
+    assert (confined.returncode, "FUSE is usable" in confined.stdout) == (1, False)
+    assert "FAIL  FUSE may not mount here" in confined.stdout
+    assert os.listdir(tmp_path) == []
+    refused = run(*SANDBOX, *BRAINFS, "mount", "b", tmp_path / "mnt", "--create")
+    assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
+    assert "not permitted" in refused.stderr
+
+
+@needs_root
+def test_unmount_from_another_pid_namespace(local, mount_of):
+    mount = mount_of(local)
+    mount.sh("echo x > f")
+    command = ["unshare", "--pid", "--fork", *BRAINFS, "unmount", mount.path]
+    result = subprocess.run(command, env=mount.env, capture_output=True, text=True, timeout=120)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert (mounts.find(str(mount.path)), mount.is_running()) == (None, False)
+    assert local.brain.files() == {"f": b"x\n"}
+
+
+CRASH = """
+import signal, trio
+from brainfs.fuse.echo import Echo
+
+async def watch_folders(self):
+    with trio.open_signal_receiver(signal.SIGUSR1) as signals:
+        await anext(signals)
+    raise {}
+
+Echo.watch_folders = watch_folders
+"""
+
+
+@pytest.mark.parametrize("error", ["ZeroDivisionError('oops')", "OSError('oops')"])
+def test_a_crash_leaves_its_traceback_in_the_log(local, mount_of, tmp_path, error):
+    local.env |= starting_with(CRASH.format(error), tmp_path)
+    mount = mount_of(local)
+    mount.expected_warnings.append("the daemon has crashed")
+    mount.sh("ls")
+    mount.kill(signal.SIGUSR1)
+    assert "in watch_folders" in mount.log()
+    assert f"{error.partition('(')[0]}: oops" in mount.log()
+    assert mounts.find(str(mount.path)) is None
+
+
+def test_so_does_a_fatal_signal(local, mount_of, tmp_path):
+    no_core = "import resource; resource.setrlimit(resource.RLIMIT_CORE, (0, 0))"
+    local.env |= starting_with(no_core, tmp_path)
+    mount = mount_of(local)
+    mount.kill(signal.SIGSEGV)
+    assert "Segmentation fault" in mount.log()
+    assert "in run_daemon" in mount.log()
+
+
+@pytest.mark.parametrize("listing", ["/proc/self/fd", "/nonexistent"])
+def test_a_daemon_lets_go_of_what_it_inherited(listing):
+    script = (
+        "import os, sys; from brainfs.system import descriptors;"
+        f"descriptors._LISTING = {listing!r}; own = os.open('/', os.O_RDONLY);"
+        "descriptors.drop_inherited(); os.fstat(own);"
+        "sys.exit(2 * os.path.exists(f'/dev/fd/{sys.argv[1]}'))"
+    )
+    with open(os.devnull) as held:
+        command = [sys.executable, "-c", script, str(held.fileno())]
+        assert subprocess.run(command, pass_fds=[held.fileno()], env=clean_env()).returncode == 0
