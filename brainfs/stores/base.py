@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import trio
@@ -241,6 +241,8 @@ class Event:
     author: str | None = None
     # The version that the change made, where the feed knows it. A later one may exist by now.
     entry: Entry | None = None
+    # Of a heartbeat: for how many seconds it may have been on its way. It speaks of that long ago.
+    age: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -250,6 +252,14 @@ class Usage:
 
 
 Sink: TypeAlias = Callable[[bytes], object]
+
+
+class Page(NamedTuple):
+    """A part of a listing, sorted by path."""
+
+    entries: list[Entry]
+    # What to ask for the following page with, as `after`. None on the last one.
+    next: str | None
 
 
 class Store(ABC):
@@ -287,6 +297,14 @@ class Store(ABC):
     @abstractmethod
     async def walk(self, folder: str) -> list[Entry]:
         """Every file below `folder`, at any depth, and no folders."""
+
+    async def page(self, folder: str, prefix: str, *, deep: bool, after: str, limit: int) -> Page:
+        """Up to `limit` of what `children` gives, or with `deep` of what `walk` gives.
+
+        Their names start with `prefix`, and their paths follow `after`. It takes time in proportion
+        to `limit`, so a page can be short and yet not the last. Only `serve` needs it.
+        """
+        raise Invalid(f"{self.location} cannot be listed in pages")
 
     @abstractmethod
     async def read(self, path: str, sink: Sink) -> Entry | None:

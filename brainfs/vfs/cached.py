@@ -8,6 +8,7 @@ import stat
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, NameTooLong, StoreError
@@ -43,7 +44,7 @@ from brainfs.vfs.interface import (
     fail,
 )
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import EMPTY, Body
+from brainfs.vfs.replica.blobs import EMPTY, Blob, Body
 from brainfs.vfs.replica.follower import Followers
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
@@ -74,12 +75,14 @@ class CachedFilesystem(Filesystem):
     ) -> None:
         super().__init__(settings)
         self.followers = followers = Followers()
+        # Says whether these bytes were ever a version of the file. History knows, where it is kept.
+        self.past: Callable[[str, Blob], bool] = lambda path, data: False
         self.pool = pool = journal.pool
         self.link = link = Link(store)
         self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
         pool.find_leftovers()
         self._overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
-        shapes = Shapes(settings, overlay, store.disk)
+        self.shapes = shapes = Shapes(settings, overlay, store.disk)
         pending = Pending()
         nodes, observer = self.nodes, self.observers
         self.view = view = View(settings, nodes, overlay, shapes, known, pool)
@@ -346,6 +349,11 @@ class CachedFilesystem(Filesystem):
         self._reads.forget_bytes(is_past)
         self._rebaser.forget_removals(is_meant)
         self.outbox.forget_commits(is_meant)
+
+    def disown_link(self, path: str) -> None:
+        """Hold the link at `path` to the rules for links from elsewhere."""
+        if (attr := self._overlay.attr(path)).target:
+            self._overlay.apply({}, {path: replace(attr, foreign=True)})
 
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""

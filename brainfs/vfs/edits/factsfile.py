@@ -96,9 +96,11 @@ class FactsFile(Follower):
         changed = self._facts.load(text)
         if self._facts.has_newer and not had_newer:
             log.warning("%s has lines from a newer brainfs; upgrade to see their links", FACTS)
-        self._updates.on_facts(
-            {p: was for p, was in changed.items() if not self._overlay.attr(p).decides}
-        )
+        self._publish({p: was for p, was in changed.items() if not self._overlay.attr(p).decides})
+
+    def _publish(self, before: dict[str, Fact]) -> None:
+        self._updates.on_facts(before)
+        self._replica.followers.tell(lambda follower: follower.on_attrs(before, here=False))
 
     def state(self, facts: Mapping[str, Fact], attrs: Mapping[str, Attr | None]) -> None:
         """Queue `facts` to be appended, and set `attrs`, as one entry in the journal."""
@@ -194,4 +196,4 @@ class FactsFile(Follower):
         facts = {p: f for p, f in facts.items() if not self._overlay.attr(p).decides}
         before = {p: self._facts.get(p) for p in facts}
         self.state(facts, {})
-        self._updates.on_facts(before)
+        self._publish(before)

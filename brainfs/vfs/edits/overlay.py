@@ -157,6 +157,8 @@ class Overlay:
             self._count(path)
         if paths := {*changes, *(drafts or ())}:
             self._followers.tell(lambda follower: follower.on_unsent(paths))
+        if attrs:
+            self._followers.tell(lambda follower: follower.on_attrs(attrs, here=True))
 
     def sweep(self, paths: Iterable[str]) -> None:
         """Drop the changes among `paths` that have come to nothing."""
