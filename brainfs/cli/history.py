@@ -59,12 +59,12 @@ def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[Line]:
         yield from patch(file(*old) if old else None, file(*new) if new else None)
 
 
-def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[list[Message]]:
+def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[Message]:
     with Client(place.mountpoint) as client:
         try:
             message = client.ask(command, wait=None, path=place.path, **arguments)
             while "versions" in message:
-                yield message["versions"]
+                yield message
                 message = client.receive(None)
         except Failure as failure:
             raise Failure(f"{place.shown(place.path)}: {failure}") from None
@@ -100,6 +100,8 @@ def _as_text(place: Inside, version: Message) -> Iterator[Line]:
     text = f"{version['version']:<5} {time}  {origin:<9}  {version['action']:<8}  {name}"
     text += f"  ({said})" if (said := byline(version)) else ""
     text += "" if version["kept"] else "  [bytes not kept]"
+    if written := version.get("written"):
+        text += f"  [as written: {', '.join(written)}]"
     yield Line(text, "change" if "pairs" in version else "")
     if "pairs" in version:
         yield from _patches(place, version["pairs"])
@@ -123,14 +125,28 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
       brainfs log -p plan.md
       brainfs log --follow --json | jq -r .path
     """
-    place, lines = inside(path), _as_json if as_json else _as_text
+    place = inside(path)
+
+    def lines(page: Message) -> Iterator[Line]:
+        for alert in page.get("alerts", ()):
+            said = [
+                alert["message"],
+                *([f"To undo it: {alert['command']}"] * bool(alert["command"])),
+            ]
+            for text in said:
+                if as_json:
+                    warn(text)
+                else:
+                    yield Line(printable(text, 20_000), "change")
+        for version in page["versions"]:
+            yield from (_as_json if as_json else _as_text)(place, version)
+
     pages = _pages(place, "follow" if follow else "log", since=since, patch=with_patch)
     if follow:
         for page in pages:
-            show((line for version in page for line in lines(place, version)), paged=False)
+            show(lines(page), paged=False)
     else:
-        versions = (version for page in pages for version in page)
-        show((line for version in versions for line in lines(place, version)), paged=not as_json)
+        show((line for page in pages for line in lines(page)), paged=not as_json)
 
 
 @click.command()

@@ -27,9 +27,12 @@ Mode = Sequence[int]
 @click.argument("path", **PATH)
 @click.option("--at", help="As it was then.", **WHEN)
 @click.option("--version", help="As it was in that version.", **VERSION)
+@click.option("--wipe", help="Only what that wipe took; 'brainfs status' names it.", **VERSION)
 @click.option("--delete", is_flag=True, help="Also remove the files that did not exist then.")
 @click.option("-n", "--dry-run", is_flag=True, help="Only say what would be done.")
-def restore(path: str, at: int | None, version: int | None, delete: bool, dry_run: bool) -> None:
+def restore(
+    path: str, at: int | None, version: int | None, wipe: int | None, delete: bool, dry_run: bool
+) -> None:
     """Bring back a file, a folder or the whole brain.
 
     Without an option, a file gets the content that it had before its last change, and a folder
@@ -41,14 +44,16 @@ def restore(path: str, at: int | None, version: int | None, delete: bool, dry_ru
       brainfs restore deleted-folder
       brainfs restore ~/brain --at yesterday --dry-run
     """
-    if at is not None and version is not None:
-        raise click.UsageError("give either --at or --version")
+    if sum(option is not None for option in (at, version, wipe)) > 1:
+        raise click.UsageError("give either --at, --version or --wipe")
     if delete and at is None and version is None:
         raise click.UsageError("--delete needs --at or --version")
     if not path:
         raise click.UsageError("the path is empty")
     place = inside(path)
-    plan = ask(place, "restore", at=at, version=version)
+    plan = ask(place, "restore", at=at, version=version, wipe=wipe)
+    if wipe is not None and "links" not in plan:
+        raise Failure("this mount's daemon is too old for --wipe; mount the brain again")
     if plan["read_only"] and not dry_run:
         raise Failure(f"{place.mountpoint} is mounted read-only")
     sys.exit(_as_a_new_program(_Restore(place, plan, delete=delete, dry_run=dry_run).run))

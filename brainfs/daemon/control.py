@@ -45,6 +45,7 @@ class Control:
         """Start listening. `facts` are the parts of the status that never change."""
         self._fs = fs
         self._parts = parts or Parts()
+        self._parts.mounted_at(mountpoint)
         self._state = state
         self._facts = {"mountpoint": mountpoint, "pid": os.getpid(), **facts}
         self._farewells: list[trio.SocketStream] = []
@@ -89,6 +90,7 @@ class Control:
                 {"path": path, "time": datetime.fromtimestamp(when, UTC).isoformat("T", "seconds")}
                 for path, when in report.overwrites.items()
             ],
+            "alerts": [],
             "last_error": report.last_error,
             "damaged_journals": [str(path) for path in damaged_journals(self._state)],
             "state_dir": str(self._state),
@@ -136,6 +138,8 @@ class Control:
         if command == "status":
             if isinstance(fs, CachedFilesystem):
                 await fs.waiter.let_checks_finish(0.5)
+            with trio.move_on_after(1):
+                await self._parts.refresh()
             return self.status()
         if command not in ("sync", "retry", "export", "discard"):
             raise Failure(f"this mount does not have the command {command!r}")

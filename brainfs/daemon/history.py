@@ -9,12 +9,14 @@ from typing import TypeVar
 
 import trio
 
+from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
 from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
+from brainfs.stores.tasks import together
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.keeper import Keeper
@@ -32,11 +34,14 @@ _COMMANDS = ("log", "follow", "diff", "restore", "content")
 
 @contextlib.contextmanager
 def history(fs: CachedFilesystem, folder: Path) -> Iterator[Part]:
-    if fs.settings.history and fs.settings.history_size:
-        with keeping_history(fs, folder) as keeper:
-            yield _History(fs, folder, keeper)
-    else:
-        yield _NoHistory(fs, folder)
+    with contextlib.ExitStack() as stack:
+        part: _Past
+        if fs.settings.history and fs.settings.history_size:
+            part = _History(fs, folder, stack.enter_context(keeping_history(fs, folder)))
+        else:
+            part = _NoHistory(fs, folder, None)
+        stack.enter_context(fs.followers.joined_by(part.alerts))
+        yield part
 
 
 def leave_history_behind(folder: Path) -> None:
@@ -45,28 +50,43 @@ def leave_history_behind(folder: Path) -> None:
         database.set_aside(folder, "of-another-brain")
 
 
-class _NoHistory(Part):
-    def __init__(self, fs: CachedFilesystem, folder: Path) -> None:
+class _Past(Part):
+    """What a mount does about the past, whether it keeps a history or not."""
+
+    def __init__(self, fs: CachedFilesystem, folder: Path, keeper: Keeper | None) -> None:
+        self.alerts = Alerts(fs, keeper)
         self._fs = fs
         self._folder = folder
+        self._forget = functools.partial(forget, fs, folder, keeper)
 
+    def mounted_at(self, mountpoint: str) -> None:
+        self.alerts.mountpoint = mountpoint
+
+    async def refresh(self) -> None:
+        await self.alerts.refresh()
+
+    def status(self) -> Message:
+        return {"history": None, "alerts": self.alerts.described()}
+
+    async def run(self) -> None:
+        await self.alerts.run()
+
+    async def forget(self, path: str) -> Message:
+        self.alerts.forget(path)
+        return await self._forget(path)
+
+
+class _NoHistory(_Past):
     def commands(self) -> Mapping[str, Command]:
         async def refuse(request: Request) -> Message:
             raise Failure("this mount keeps no history; mount it without -o history=0")
 
         return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._fs, None).commands()}
 
-    def status(self) -> Message:
-        return {"history": None}
 
-    async def forget(self, path: str) -> Message:
-        return await forget(self._fs, self._folder, None, path)
-
-
-class _History(Part):
+class _History(_Past):
     def __init__(self, fs: CachedFilesystem, folder: Path, keeper: Keeper) -> None:
-        self._fs = fs
-        self._folder = folder
+        super().__init__(fs, folder, keeper)
         self._keeper = keeper
         self._archive = keeper.archive
 
@@ -78,7 +98,7 @@ class _History(Part):
     def status(self) -> Message:
         aside = [str(path) for path in database.set_aside_before(self._folder)]
         archive = self._archive
-        return {
+        return super().status() | {
             "history": {"bytes": archive.size(), "problem": archive.problem, "set_aside": aside}
         }
 
@@ -86,13 +106,10 @@ class _History(Part):
         return with_past(fs, self._keeper)
 
     async def run(self) -> None:
-        await self._keeper.run()
+        await together(self._keeper.run, self.alerts.run)
 
     async def finish(self) -> None:
         await self._keeper.finish()
-
-    async def forget(self, path: str) -> Message:
-        return await forget(self._fs, self._folder, self._keeper, path)
 
     async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
         kind = self._fs.view.kind(path)
@@ -102,18 +119,27 @@ class _History(Part):
         def page(start: int, reader: Reader) -> list[Message]:
             versions = reader.versions(ids[start : start + _PAGE])
             if not request.arguments.get("patch"):
-                return list(map(_described, versions))
-            return [_described(v) | {"pairs": pairs_of(reader, v)} for v in versions]
+                return [_described(reader, v) for v in versions]
+            return [_described(reader, v) | {"pairs": pairs_of(reader, v)} for v in versions]
 
         for start in range(0, len(ids), _PAGE):
             await request.send(
                 {"versions": await self._archive.ask(functools.partial(page, start))}
             )
 
+    async def _send_wipes(self, request: Request, sent: set[str]) -> None:
+        await self.alerts.refresh()
+        wipes = [alert for alert in self.alerts.described() if alert["kind"] == "wipe"]
+        if wipes := [alert for alert in wipes if alert["time"] not in sent]:
+            sent.update(alert["time"] for alert in wipes)
+            await request.send({"versions": [], "alerts": wipes})
+
     async def _log(self, request: Request) -> Message:
         path, since = request.arguments["path"], request.arguments.get("since")
         await self._keeper.catch_up(path)
-        await self._send_versions(request, await self._ask(path, lambda q: q.log(since)))
+        ids = await self._ask(path, lambda questions: questions.log(since))
+        await self._send_wipes(request, set())
+        await self._send_versions(request, ids)
         return {"problem": self._archive.problem}
 
     async def _follow(self, request: Request) -> Message:
@@ -125,6 +151,7 @@ class _History(Part):
         )
         await request.send({"versions": []})
         await self._send_versions(request, ids[::-1])
+        sent: set[str] = set()
         with self._keeper.listened_to():
             while not self._archive.problem:
                 new = await self._archive.ask(
@@ -133,6 +160,7 @@ class _History(Part):
                 last = new[-1].id if new else last
                 await self._send_versions(request, [v.id for v in new if _is_change_of(v, path)])
                 if not new:
+                    await self._send_wipes(request, sent)
                     await self._keeper.written.wait(trio.current_time() + 0.5)
         raise HistoryError(self._archive.problem)
 
@@ -164,6 +192,8 @@ class _History(Part):
             raise Failure(f"{self._archive.problem}, so a restore could not be undone")
 
         def choose(questions: Questions) -> Plan:
+            if (wipe := request.arguments.get("wipe")) is not None:
+                return questions.before_wipe(wipe)
             if number is not None:
                 return questions.back_to_version(number)
             return questions.undo() if moment is None else questions.back_to(moment)
@@ -186,7 +216,13 @@ class _History(Part):
         ]
         newer = [{"path": v.path, "undoable": v.content.is_kept} for v in plan.newer]
         read_only = self._fs.settings.read_only
-        return {"files": files, "folders": plan.folders, "newer": newer, "read_only": read_only}
+        return {
+            "files": files,
+            "folders": plan.folders,
+            "links": [],
+            "newer": newer,
+            "read_only": read_only,
+        }
 
     async def _content(self, request: Request) -> Message:
         content = Content(*request.arguments["content"])
@@ -214,7 +250,7 @@ def _is_change_of(version: Version, top: str) -> bool:
     return inside(version.path) and version.action is not Action.FOUND and not is_other_half
 
 
-def _described(version: Version) -> Message:
+def _described(reader: Reader, version: Version) -> Message:
     path, other, action, size = version.path, version.other, version.action, version.content.size
     if action is Action.MOVED and other:
         path, other, action, size = other, path, Action.RENAME, version.replaced.size
@@ -228,5 +264,6 @@ def _described(version: Version) -> Message:
         "author": version.author,
         "reason": version.reason,
         "from": other,
+        "written": [str(number) for number in reader.written(version)] if version.here else [],
         "kept": not version.content.is_missing,
     }

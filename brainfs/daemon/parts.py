@@ -30,6 +30,12 @@ class Part:
         """The control commands that this part answers, by name."""
         return {}
 
+    def mounted_at(self, mountpoint: str) -> None:
+        """This is where the mount is, for commands that a part tells the user to run."""
+
+    async def refresh(self) -> None:
+        """Somebody is about to ask for the status. It is cancelled if it takes long."""
+
     def status(self) -> Message:
         """Fields to add to `brainfs status --json`."""
         return {}
@@ -66,6 +72,14 @@ class Parts:
                 nursery.start_soon(_keep_running, part)
             yield self
             nursery.cancel_scope.cancel()
+
+    def mounted_at(self, mountpoint: str) -> None:
+        for part in self._parts:
+            part.mounted_at(mountpoint)
+
+    async def refresh(self) -> None:
+        for part in self._parts:
+            await part.refresh()
 
     def status(self) -> Message:
         return {name: value for part in self._parts for name, value in part.status().items()}

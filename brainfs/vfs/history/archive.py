@@ -46,6 +46,8 @@ class Archive:
         self.largest = limit // _LARGEST_SHARE
         # Why it cannot be opened or written to, or None.
         self.problem: str | None = None
+        # Rises whenever what it holds may have changed.
+        self.revision = 0
         self._span = int(seconds * when.SECOND)
         self._limit = limit
         self._user = user
@@ -102,10 +104,14 @@ class Archive:
         async with self._turn:
             if self._open is None:
                 raise HistoryError(self.problem)
+            db = self._open.db
+            before = db.total_changes
             try:
-                return await trio.to_thread.run_sync(work, self._open)
+                result = await trio.to_thread.run_sync(work, self._open)
             except (sqlite3.Error, msgspec.DecodeError, OSError) as error:
                 raise self._fault(error, writing=writing) from None
+            self.revision += db.total_changes - before
+            return result
 
     async def ask(self, question: Callable[[Reader], T]) -> T:
         return await self._run(lambda parts: question(parts.reader))

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from brainfs.vfs.history import when
-from brainfs.vfs.history.records import HistoryError
+from brainfs.vfs.history.records import Action, HistoryError
 
-FORMAT = 1
+FORMAT = 2
 NAME = "history.db"
-_SCHEMA = f"""
+_FORMAT_1 = """
 PRAGMA auto_vacuum = INCREMENTAL;
 PRAGMA journal_mode = WAL;
 BEGIN;
@@ -43,7 +43,15 @@ CREATE TABLE chunks (
 CREATE TABLE digests (
     digest BLOB PRIMARY KEY, stream INTEGER NOT NULL, size INTEGER NOT NULL
 ) WITHOUT ROWID;
-PRAGMA user_version = {FORMAT};
+"""
+_FORMAT_2 = f"""
+CREATE INDEX deletions ON versions (time) WHERE action = {Action.DELETE:d};
+CREATE TABLE traces (
+    id INTEGER PRIMARY KEY, path INTEGER NOT NULL, time INTEGER NOT NULL, action INTEGER NOT NULL,
+    stream INTEGER NOT NULL, size INTEGER NOT NULL, version INTEGER
+);
+CREATE INDEX traces_by_path ON traces (path);
+PRAGMA user_version = 2;
 """
 _PASSING = (
     *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOMEM),
@@ -69,9 +77,11 @@ def connect(folder: Path) -> sqlite3.Connection:
                 f"{FORMAT}; upgrade brainfs"
             )
         if not version:  # There is nothing to lose yet, and the mount is waiting.
-            db.executescript(f"PRAGMA synchronous = OFF; {_SCHEMA}")
+            db.executescript(f"PRAGMA synchronous = OFF; {_FORMAT_1} {_FORMAT_2}")
             set_meta(db, "horizon", when.now())
             db.execute("COMMIT")
+        elif version == 1:
+            db.executescript(f"BEGIN; {_FORMAT_2} COMMIT;")
         db.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
         db.close()

@@ -18,7 +18,7 @@ from brainfs.vfs.history.contents import digest_of
 from brainfs.vfs.history.pruning import Forgotten
 from brainfs.vfs.history.reader import END
 from brainfs.vfs.history.recorder import Present, Recorder
-from brainfs.vfs.history.records import Action, HistoryError, ModeSighting, Sighting
+from brainfs.vfs.history.records import Action, HistoryError, ModeSighting, Sighting, Source
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
@@ -59,6 +59,8 @@ class Keeper:
         self.archive = archive
         self.recorder = Recorder(known, present)
         self.written = Signal()
+        # How many deletions and traces have been written, which tells when to look for alerts.
+        self.losses = 0
         self._tree = known.tree
         self._replica = replica
         self._link = link
@@ -162,6 +164,7 @@ class Keeper:
             finally:
                 self._writing = []
             self.recorder.note_written(sightings, lacking)
+            self.losses += sum(s.entry is None or s.source is Source.TRACE for s in sightings)
             self._has_written = True
             self.written.fire()
 
@@ -289,6 +292,19 @@ class Keeper:
             await self._write(lambda: recorder.take_changes(math.inf, top))
             while await self._write_found(top):
                 pass
+
+    async def write_losses(self) -> None:
+        """Write now what may call for an alert."""
+        if self.recorder.has_losses:
+            await self._write(lambda: self.recorder.take_changes(-math.inf))
+
+    async def count_all(self) -> None:
+        """Have every file in history, with its bytes or without, so that they can be counted."""
+        if not self.recorder.complete:
+            with contextlib.suppress(StoreError):
+                await self._replica.look_below("")
+        while await self._write_found(""):
+            pass
 
     async def _write_found(self, top: str) -> bool:
         taken: list[Sighting] = []

@@ -16,7 +16,7 @@ _AS_FOUND = (
 )
 _IN_USE = """
 SELECT stream, size FROM versions UNION SELECT old_stream, old_size FROM versions
-UNION SELECT stream, size FROM paths
+UNION SELECT stream, size FROM paths UNION SELECT stream, size FROM traces
 """
 
 
@@ -51,6 +51,7 @@ class Pruner:
                     (horizon,),
                 )
             db.execute("DELETE FROM versions WHERE time <= ? AND NOT stream", (horizon,))
+            db.execute("DELETE FROM traces WHERE time <= ?", (horizon,))
             db.execute(f"{_AS_FOUND} WHERE time <= ? AND action", (horizon,))
             if db.total_changes > before:
                 self._collect()
@@ -86,6 +87,7 @@ class Pruner:
                 streams = ",".join(map(str, doomed))
                 for table, column in (
                     ("paths", "stream"),
+                    ("traces", "stream"),
                     ("versions", "stream"),
                     ("versions", "old_stream"),
                 ):
@@ -107,6 +109,7 @@ class Pruner:
             contents: set[tuple[int, int]] = set()
             for name, start, end in segments:
                 where = "path = (SELECT id FROM paths WHERE path = ?) AND time > ? AND time <= ?"
+                db.execute(f"DELETE FROM traces WHERE {where}", (name, start, end))
                 newest = self._reader.last(name)
                 if present_too and end == END:
                     reset = "UPDATE paths SET entry = NULL, stream = 0, size = 0, unsent = 0"
@@ -114,8 +117,9 @@ class Pruner:
                 elif newest and newest.content.exists and newest.time <= end:
                     db.execute(f"{_AS_FOUND} WHERE id = ?", (newest.id,))
                     end = newest.time - 1
-                query = f"DELETE FROM versions WHERE {where} RETURNING stream, size, action"
+                query = f"SELECT stream, size, action FROM versions WHERE {where}"
                 rows = db.execute(query, (name, start, end)).fetchall()
+                db.execute(f"DELETE FROM versions WHERE {where}", (name, start, end))
                 count += sum(action != Action.MOVED for _, _, action in rows)
                 contents.update(row[:2] for row in rows if min(row[:2]) > 0)
             names = {segment.path for segment in segments}
@@ -178,7 +182,7 @@ class Pruner:
         # A folder has no versions, and stays for its mode while a path below it has some.
         db.execute(
             "DELETE FROM paths AS p WHERE path != '' AND entry IS NULL "
-            "AND id NOT IN (SELECT path FROM versions) "
+            "AND id NOT IN (SELECT path FROM versions UNION SELECT path FROM traces) "
             "AND id NOT IN (SELECT other FROM versions WHERE other) "
             "AND NOT EXISTS (SELECT 1 FROM paths q JOIN versions v ON v.path = q.id "
             "WHERE q.path > p.path || '/' AND q.path < p.path || '0')"

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import ancestors, is_below
-from brainfs.vfs.history import when
+from brainfs.stores.paths import ancestors, is_below, is_within
+from brainfs.vfs.history import when, wipes
 from brainfs.vfs.history.reader import END, Reader, content_of
 from brainfs.vfs.history.records import Action, Content, HistoryError, Mode, Version
 
@@ -151,6 +151,13 @@ class Questions:
         if not version.content.exists:
             version = version._replace(content=version.replaced, time=version.time - 1)
         return self._plan({self._path: version}, version.time)
+
+    def before_wipe(self, number: int) -> Plan:
+        """What a wipe took, unless its name has been used again."""
+        if (wipe := wipes.find(self._reader, number)) is None:
+            raise HistoryError(f"history has no wipe {number}; 'brainfs status' lists them")
+        paths = (v.path for v in wipe.missing if is_within(v.path, self._path))
+        return self._plan({path: old for path in paths if (old := self._before(path))})
 
     def _plan(self, versions: dict[str, Version], moment: int = END) -> Plan:
         reader, files = self._reader, []

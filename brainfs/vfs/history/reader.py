@@ -16,6 +16,10 @@ SELECT v.id, p.path, time, action, here, v.stream, v.size, old_stream, old_size,
 FROM paths p JOIN versions v ON v.path = p.id
 LEFT JOIN paths o ON o.id = v.other LEFT JOIN bylines b ON b.id = v.byline
 """
+_TRACES = """
+SELECT t.id, p.path, time, action, 1, t.stream, t.size, 0, 0, NULL, NULL, NULL
+FROM traces t JOIN paths p ON p.id = t.path
+"""
 _LAST_UNTIL = (
     "v.id = (SELECT id FROM versions WHERE path = p.id AND time <= ? ORDER BY time DESC LIMIT 1)"
 )
@@ -83,8 +87,42 @@ class Reader:
         return int(self._db.execute("SELECT coalesce(max(id), 0) FROM versions").fetchone()[0])
 
     def versions(self, ids: Sequence[int]) -> list[Version]:
-        found = {v.id: v for v in self._select(f"v.id IN ({','.join('?' * len(ids))})", *ids)}
+        """The versions and traces that have these numbers."""
+        marks = ",".join("?" * len(ids))
+        traces = map(_version, self._db.execute(f"{_TRACES} WHERE t.id IN ({marks})", ids))
+        found = {v.id: v for v in (*self._select(f"v.id IN ({marks})", *ids), *traces)}
         return [found[number] for number in ids if number in found]
+
+    def written(self, version: Version) -> list[int]:
+        """The traces of the saves that were merged into `version`."""
+        rest = "WHERE p.path = ? AND version = ? ORDER BY t.id"
+        return [row[0] for row in self._db.execute(f"{_TRACES} {rest}", (version.path, version.id))]
+
+    def replaced(self, since: int) -> list[Version]:
+        """The traces of unread bytes that a save replaced, unless the file has had them again."""
+        rest = (
+            f"WHERE action = {Action.REPLACED:d} AND time >= ? AND NOT EXISTS ("
+            "SELECT 1 FROM versions v WHERE v.path = t.path AND v.stream = t.stream "
+            "AND v.size = t.size AND v.stream > 0 AND v.id >= (SELECT min(id) FROM versions "
+            "WHERE path = t.path AND here AND id > t.id)) ORDER BY t.id DESC"
+        )
+        return list(map(_version, self._db.execute(f"{_TRACES} {rest}", (since,))))
+
+    def deletions(self) -> list[Version]:
+        """All of them, oldest first."""
+        return list(self._select(f"action = {Action.DELETE:d} ORDER BY time"))
+
+    def creations(self, start: int, end: int) -> list[Version]:
+        return list(
+            self._select(f"action = {Action.CREATE:d} AND time BETWEEN ? AND ?", start, end)
+        )
+
+    def count_files(self, moment: int, most: int) -> int:
+        """How many files there were at a time, up to `most`."""
+        files = f"SELECT 1 FROM paths p, versions v WHERE {_LAST_UNTIL} AND v.stream LIMIT ?"
+        return int(
+            self._db.execute(f"SELECT count(*) FROM ({files})", (moment, most)).fetchone()[0]
+        )
 
     def after(self, number: int, most: int) -> list[Version]:
         """The versions that were recorded after this one, in that order."""
@@ -161,9 +199,14 @@ class Reader:
         """Whether the file at `path` has had a content, under its former names too."""
         query = "SELECT stream, size FROM digests WHERE digest = ?"
         content = self._db.execute(query, (digest,)).fetchone()
-        rest = "p.path = ? AND time > ? AND time <= ? AND v.stream = ? AND v.size = ? LIMIT 1"
+        where = (
+            "path = (SELECT id FROM paths WHERE path = ?1) AND time > ?2 AND time <= ?3 "
+            "AND stream = ?4 AND size = ?5"
+        )
+        query = f"SELECT 1 FROM versions WHERE {where} UNION SELECT 1 FROM traces WHERE {where}"
         return bool(content) and any(
-            any(self._select(rest, *segment, *content)) for segment in self.lineage(path)
+            self._db.execute(query, (*segment, *content)).fetchall()
+            for segment in self.lineage(path)
         )
 
     def mode(self, path: str, until: int) -> Mode | None:

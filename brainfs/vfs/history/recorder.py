@@ -12,6 +12,7 @@ from brainfs.vfs.history import when
 from brainfs.vfs.history.notices import Notices, attribute
 from brainfs.vfs.history.reader import Heads
 from brainfs.vfs.history.records import Action, Mode, ModeSighting, Sighting, Source, Tail, Unsent
+from brainfs.vfs.history.wipes import FEWEST_FILES
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.follower import Follower, Landed
 from brainfs.vfs.replica.replica import Known
@@ -136,6 +137,21 @@ class Recorder(Follower):
 
     def on_unsent(self, paths: Iterable[str]) -> None:
         self._unsent.update(paths)
+
+    def on_merged(self, path: str, written: Blob) -> None:
+        self._trace(Action.WRITTEN, path, written)
+
+    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
+        self._trace(Action.REPLACED, path, replaced)
+
+    def _trace(self, action: Action, path: str, data: Blob) -> None:
+        if self._present.keeps(path):
+            entry = Entry(path, data.size)
+            self._enqueue(Sighting(Source.TRACE, path, when.now(), entry, data, action=action))
+            # The save may come to no change at all, and the writer has to hear of that too.
+            self._unsent.add(path)
+            self._ahead.add(path)
+            self.stirred.fire()
 
     # From that to sightings.
 
@@ -313,6 +329,12 @@ class Recorder(Follower):
     @property
     def has_changes(self) -> bool:
         return bool(self._queue or self._waiting or self._modes)
+
+    @property
+    def has_losses(self) -> bool:
+        """Whether something is queued that may call for an alert."""
+        deletions = sum(sighting.entry is None for sighting in self.queued(()))
+        return deletions >= FEWEST_FILES or any(s.action is Action.REPLACED for s in self._queue)
 
     @property
     def is_sending(self) -> bool:

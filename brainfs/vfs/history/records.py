@@ -48,6 +48,10 @@ class Action(enum.IntEnum):
     DELETE = 6
     MERGE = 7
     CONFLICT = 8
+    # Traces, which have a version's number but no place in the file's line of versions: what a
+    # program wrote before that was merged, and what a save replaced though nobody here had read it.
+    WRITTEN = 9
+    REPLACED = 10
 
 
 class Version(NamedTuple):
@@ -82,6 +86,8 @@ class Source(enum.Enum):
     UNSENT = enum.auto()
     # What was unsent has left the journal, so the store's version shows again.
     WITHDRAWN = enum.auto()
+    # A save has left a trace, whose kind is the sighting's action.
+    TRACE = enum.auto()
 
 
 class Tail(NamedTuple):

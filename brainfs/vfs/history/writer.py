@@ -101,9 +101,11 @@ class Writer:
 
     def _take(self, sighting: Sighting) -> None:
         head, entry, source = self._head(sighting.path), sighting.entry, sighting.source
+        if source is Source.TRACE:
+            self._take_trace(head, sighting)
+            return
         if source is Source.WITHDRAWN:
-            if head.newest != head.stored:
-                self._add(head, sighting, Stored(head.stored), head.newest, here=True)
+            self._withdraw(head, sighting)
             return
         if source is Source.UNSENT:
             stored = self._keep(sighting, head.newest)
@@ -121,6 +123,33 @@ class Writer:
         elif sighting.data and (stored := self._keep(sighting, head.stored)).content.is_kept:
             self._seen(head, sighting, stored)
         head.entry = entry
+
+    def _take_trace(self, head: _Head, sighting: Sighting) -> None:
+        db, content = self._db, self._keep(sighting, head.newest).content
+        # A save that is sent again is merged again.
+        same = "path = ? AND action = ? AND stream = ? AND size = ? AND version IS NULL"
+        db.execute(f"DELETE FROM traces WHERE {same}", (head.id, sighting.action, *content))
+        # Traces and versions are numbered together.
+        blank = "INSERT INTO versions VALUES (NULL, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL)"
+        number = db.execute(blank).lastrowid
+        db.execute("DELETE FROM versions WHERE id = ?", (number,))
+        row = number, head.id, sighting.time, sighting.action, *content
+        db.execute("INSERT INTO traces VALUES (?, ?, ?, ?, ?, ?, NULL)", row)
+
+    def _withdraw(self, head: _Head, sighting: Sighting) -> None:
+        """Nothing is unsent any more. A save that was merged to no effect is a version too."""
+        standing = "path = ? AND stream = ? AND size = ? AND stream > 0 AND version IS NULL"
+        self._db.execute(f"DELETE FROM traces WHERE {standing}", (head.id, *head.stored))
+        if head.newest != head.stored or (
+            head.stored.exists and self._merged_into(head, head.stored)
+        ):
+            self._add(head, sighting, Stored(head.stored), head.newest, here=True)
+
+    def _merged_into(self, head: _Head, content: Content) -> list[int]:
+        """The traces of what was written here, if the path's next own version is `content`."""
+        query = "SELECT id, stream, size FROM traces WHERE path = ? AND action = ?"
+        rows = self._db.execute(f"{query} AND version IS NULL", (head.id, Action.WRITTEN))
+        return [row[0] for row in rows if row[1:] != content]
 
     def _keep(self, sighting: Sighting, previous: Content) -> Stored:
         if sighting.entry is None:
@@ -227,12 +256,16 @@ class Writer:
         self, head: _Head, sighting: Sighting, stored: Stored, replaced: Content, *, here: bool
     ) -> None:
         content = stored.content
+        is_latest = not sighting.overtaken or sighting.action is Action.MERGE
+        written = self._merged_into(head, content) if here and is_latest else []
         if not content.exists:
             action = Action.DELETE
         elif sighting.source is Source.FIRST_LISTING and head.time < 0:
             action = Action.FOUND
         elif sighting.action:
             action = sighting.action
+        elif written:
+            action = Action.MERGE
         elif not replaced.exists:
             action = Action.CREATE
         else:
@@ -245,8 +278,10 @@ class Writer:
             "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (head.id, head.time, action, here, *content, *replaced, other, byline),
         )
+        number = cursor.lastrowid or 0
+        for trace in written:
+            self._db.execute("UPDATE traces SET version = ? WHERE id = ?", (number, trace))
         if action in (Action.CREATE, Action.EDIT, Action.DELETE):
-            number = cursor.lastrowid or 0
             made = _Made(number, head, sighting, head.time, action, here, content, replaced)
             self._made.append(made)
 
