@@ -5,20 +5,21 @@ import ipaddress
 import os
 import ssl
 import time
-import urllib.request
 import zlib
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
 import httpx
 import msgspec
+import socksio
 import trio
 
 from brainfs import __version__
 from brainfs.stores.base import MIB, Sink
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
-from brainfs.stores.pipeline import Answer, Pipeline, Question
+from brainfs.stores.pipeline import Answer, Outcome, Pipeline, Question
+from brainfs.stores.proxies import Proxy, proxy_setting
 
 T = TypeVar("T")
 
@@ -34,6 +35,8 @@ _CONNECT_TIMEOUT = 10.0
 _KEEP_ALIVE = 4.0
 # What versions of OpenSSL make of a reply in plain HTTP.
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
+# OpenSSL's codes for a certificate that is not valid yet, and for one that has expired.
+_OUT_OF_DATE = (9, 10)
 _USUAL_HEADERS = {"user-agent": f"brainfs/{__version__}", "accept-encoding": "identity"}
 
 
@@ -157,7 +160,12 @@ class Http:
         self._idle: list[httpx.AsyncHTTPTransport] = []
         self._slots = trio.Semaphore(connections)
         self._tls = _tls_context(self.url)
-        self._proxy = _proxy_for(self.url)
+        self.proxy = Proxy(setting, self.url) if (setting := _proxy_for(self.url)) else None
+        self._proxy_tls = None
+        if self.proxy and self.proxy.url.scheme == "https":
+            self._proxy_tls = _tls_context(self.proxy.url)
+        # The server, as messages name it.
+        self.route = f"{self.base} through {self.proxy.name}" if self.proxy else self.base
         self._pipeline = Pipeline(self.url, self._tls, timeout, _KEEP_ALIVE)
 
     @property
@@ -170,12 +178,13 @@ class Http:
 
     async def ask_many(
         self, questions: Sequence[Question], headers: Mapping[str, str], limit: int
-    ) -> list[Answer]:
+    ) -> Outcome:
         """Cheap replies to the first so many questions: to none through a proxy, or on a fault."""
-        if self._proxy or not self._pipeline.is_usable:
-            return []
+        if self.proxy or not self._pipeline.is_usable:
+            return Outcome([])
+        extra = sum(len(question.body or b"") for question in questions) / (8 * _SLOWEST)
         async with self._slots:
-            return await self._pipeline.ask(questions, {**_USUAL_HEADERS, **headers}, limit)
+            return await self._pipeline.ask(questions, {**_USUAL_HEADERS, **headers}, limit, extra)
 
     def as_reply(self, answer: Answer) -> Reply:
         headers, stream = list(answer.headers.items()), httpx.ByteStream(answer.body)
@@ -216,26 +225,40 @@ class Http:
             try:
                 response = await transport.handle_async_request(request)
                 try:
+                    if self.proxy and response.status_code == 407:
+                        raise httpx.ProxyError("407 Proxy Authentication Required")
                     takes_gzip = request.headers["accept-encoding"] == "gzip"
                     yield Reply(response, scope, timeout, takes_gzip=takes_gzip)
                 finally:
                     await response.aclose()
-            except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
-                cause = _cause(error)
-                raise Unavailable(f"cannot reach {self.base}: {cause}", sent=False) from None
-            except httpx.TransportError as error:
-                raise Unavailable(f"lost {self.base}: {_cause(error)}") from None
+            except (httpx.TransportError, socksio.SOCKSError) as error:
+                raise self._fault(error) from None
             finally:
                 self._idle.append(transport)
                 self._slots.release()
                 if paced:
                     await paced.aclose()
         if scope.cancelled_caught:
-            raise TimedOut(f"{self.base} did not answer within {timeout:g} s")
+            raise TimedOut(f"{self.route} did not answer within {timeout:g} s")
+
+    def _fault(self, error: Exception) -> Unavailable:
+        cause, proxy = _cause(error), self.proxy
+        if proxy and isinstance(error, httpx.ProxyError | socksio.SOCKSError):
+            text = f"{proxy.name} does not connect to {self.base}: {cause}; {proxy.advice}"
+        elif not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+            return Unavailable(f"lost {self.route}: {cause}")
+        elif proxy and not any(isinstance(link, ssl.SSLError) for link in _chain(error)):
+            text = f"cannot reach {proxy.name}: {cause}; {proxy.advice}"
+        else:
+            text = f"cannot reach {self.route}: {cause}"
+        return Unavailable(text, sent=False)
 
     def _new_transport(self) -> httpx.AsyncHTTPTransport:
         limits = httpx.Limits(max_connections=1, keepalive_expiry=_KEEP_ALIVE)
-        return httpx.AsyncHTTPTransport(verify=self._tls, limits=limits, proxy=self._proxy)
+        proxy = None
+        if self.proxy:
+            proxy = httpx.Proxy(self.proxy.url, auth=self.proxy.auth, ssl_context=self._proxy_tls)
+        return httpx.AsyncHTTPTransport(verify=self._tls, limits=limits, proxy=proxy)
 
     async def aclose(self) -> None:
         await self._pipeline.aclose()
@@ -261,29 +284,40 @@ def _tls_context(url: httpx.URL) -> ssl.SSLContext:
 
 
 def _proxy_for(url: httpx.URL) -> str | None:
-    if is_loopback(url.host) or urllib.request.proxy_bypass(url.host):
-        return None
-    return urllib.request.getproxies().get(url.scheme)
+    return None if is_loopback(url.host) else proxy_setting(url)
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        if isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        else:
+            error = error.__cause__ or error.__context__
 
 
 def _cause(error: BaseException) -> str:
     """The innermost reason. Protocol errors quote raw bytes, which could hold a token."""
     if isinstance(error, httpx.ProtocolError):
         return "the reply was cut short or was not HTTP"
-    link: BaseException | None = error
+    if isinstance(error, socksio.SOCKSError):
+        return "its reply was cut short or was not SOCKS"
+    if isinstance(error, httpx.ProxyError):
+        return printable(str(error).rstrip("."), 100)
     reason = "timed out" if isinstance(error, httpx.TimeoutException) else "the connection broke"
-    while link is not None:
+    for link in _chain(error):
         if isinstance(link, ssl.SSLCertVerificationError):
-            return (
-                f"its certificate is not trusted ({link.verify_message}); "
-                "for a private CA, set SSL_CERT_FILE"
-            )
+            advice = "for a private CA, set SSL_CERT_FILE"
+            if link.verify_code in _OUT_OF_DATE:
+                advice = f"check its dates and {this_clock()}"
+            return f"its certificate is not trusted ({link.verify_message}); {advice}"
         if isinstance(link, ssl.SSLError) and getattr(link, "reason", "") in _NOT_TLS:
             return "it does not speak TLS; try http://"
         if isinstance(link, OSError) and link.strerror:
             reason = printable(link.strerror.rpartition(": ")[2])
-        if isinstance(link, BaseExceptionGroup):
-            link = link.exceptions[0]
-        else:
-            link = link.__cause__ or link.__context__
     return reason
+
+
+def this_clock() -> str:
+    now = time.strftime("%Y-%m-%d %H:%M", time.gmtime(time.time()))
+    return f"this machine's clock, which says {now} UTC"

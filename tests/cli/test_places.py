@@ -9,18 +9,11 @@ import pytest
 
 from brainfs.daemon import mounts
 from tests.support import backends
-from tests.support.mounts import clean_env, complaint, needs_root
+from tests.support.mounts import clean_env, complaint, needs_root, starting_with
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port
 
 # It takes away the right to mount, from root and from fusermount3, and leaves /dev/fuse.
 SANDBOX = ["setpriv", "--no-new-privs", *(["--bounding-set=-sys_admin"] * (os.getuid() == 0))]
-
-
-def starting_with(code, folder):
-    """The variables with which Python runs `code` before anything else."""
-    (folder / "site").mkdir()
-    (folder / "site" / "sitecustomize.py").write_text(code)
-    return {"PYTHONPATH": f"{folder / 'site'}:{ROOT}"}
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import json
 import re
 import threading
 from collections import defaultdict
+from datetime import UTC, datetime, timedelta
 from urllib.parse import quote, unquote
 
 from tests.support.garage import BUCKET
@@ -57,6 +58,9 @@ class K2vStandIn(WebServer):
         if not match:
             raise Failure(403, "AccessDenied", "Garage does not support anonymous access yet")
         key, scope, signed, signature = match.groups()
+        signed_at = datetime.strptime(request.headers["x-amz-date"], "%Y%m%dT%H%M%S%z")
+        if datetime.now(UTC) - signed_at > timedelta(hours=24):
+            raise Failure(400, "InvalidRequest", "Bad request: Date is too old")
         if scope.split("/")[1:3] != ["garage", "k2v"]:
             raise Failure(400, "AuthorizationHeaderMalformed", "unexpected scope")
         if not {"host", *(h for h in request.headers if h.startswith("x-amz-"))} <= {

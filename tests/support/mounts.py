@@ -27,6 +27,13 @@ def clean_env(**extra):
     )
 
 
+def starting_with(code, folder):
+    """The variables with which Python runs `code` before anything else."""
+    (folder / "site").mkdir()
+    (folder / "site" / "sitecustomize.py").write_text(code)
+    return {"PYTHONPATH": f"{folder / 'site'}:{ROOT}"}
+
+
 def brainfs(*arguments, env=None, timeout=120):
     return subprocess.run(
         [*BRAINFS, *map(str, arguments)],

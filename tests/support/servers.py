@@ -113,7 +113,8 @@ class Server:
         """What brainfs has left on the server's disk that is no document."""
         folder = self.root / "brains" / brain.name
         paths = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
-        hidden = (p for p in paths if p.startswith((".brain-tmp-", ".brain-staging-aside")))
+        scratch = (".brain-tmp-", ".brain-staging-aside", "_brainfs.aside/")
+        hidden = (path for path in paths if path.startswith(scratch))
         # These are a server's own, from a write in which it was killed.
         return [
             path for path in hidden if not re.search(r"(\.brain-tmp-[0-9a-f]{16}|\.tmp)$", path)

@@ -116,32 +116,48 @@ class Session:
         await self._await_turn(patient=False)
         token, headers = self._authorized({"accept": accept})
         answers, busy = [], None
-        for answer in await self.http.ask_many([*map(Question, targets)], headers, limit):
+        outcome = await self.http.ask_many([*map(Question, targets)], headers, limit)
+        for answer in outcome.answers:
             is_page = answer.headers.get(b"content-type", b"").lower().startswith(b"text/html")
             is_plain = answer.headers.get(b"content-encoding", b"identity") == b"identity"
             answers.append(answer if is_plain and not is_page else answer._replace(status=0))
-            if answer.status in (429, 503):
-                error = await self._failure(self.http.as_reply(answer), token)
-                if isinstance(error, Busy):
-                    busy = error
-                    self._resume_at = max(self._resume_at, trio.current_time() + busy.retry_after)
+            busy = await self._note_pause(answer, token) or busy
         if busy and all(answer.status != 200 for answer in answers):
             raise busy
         return answers
 
     async def post_many(self, target: str, bodies: Sequence[bytes]) -> list[bool]:
-        """For each JSON body, True if the server acted on it and False if it turned it down.
+        """For each JSON body, True if the server acted on it and False if it turned it down."""
+        statuses = await self.post_in_turn([Question(target, body, JSON) for body in bodies])
+        return [status == 204 for status in statuses]
+
+    async def post_in_turn(self, questions: Sequence[Question]) -> list[int]:
+        """Send POSTs at once on one connection. Each status is 204, or a 4xx for one turned down.
 
         Raises if the fate of any is unknown. Use it only while `http.answers_many`.
         """
         await self._await_turn(patient=True)
-        _, headers = self._authorized({"accept": JSON, "content-type": JSON})
-        answers = await self.http.ask_many([Question(target, b) for b in bodies], headers, MIB)
+        token, headers = self._authorized({"accept": JSON})
+        answers, sent, timed_out = await self.http.ask_many(questions, headers, MIB)
+        for answer in answers:
+            await self._note_pause(answer, token)
         statuses = [answer.status for answer in answers]
-        if len(answers) < len(bodies) or not all(s == 204 or 400 <= s < 500 for s in statuses):
-            self.http.distrust_many()
-            raise Unavailable(f"{self.http.base} left some of many requests without a clear answer")
-        return [status == 204 for status in statuses]
+        if len(answers) == len(questions) and all(s == 204 or 400 <= s < 500 for s in statuses):
+            return statuses
+        self.http.distrust_many()
+        if not sent:
+            self.breaks += 1
+            raise Unavailable(f"cannot reach {self.http.route}", sent=False)
+        kind = errors.TimedOut if timed_out else Unavailable
+        raise kind(f"{self.http.base} left some of many requests without a clear answer")
+
+    async def _note_pause(self, answer: Answer, token: str | None) -> Busy | None:
+        if answer.status in (429, 503):
+            error = await self._failure(self.http.as_reply(answer), token)
+            if isinstance(error, Busy):
+                self._resume_at = max(self._resume_at, trio.current_time() + error.retry_after)
+                return error
+        return None
 
     def _authorized(self, headers: dict[str, str]) -> tuple[str | None, dict[str, str]]:
         token = self._token.value if self._token else None
@@ -163,7 +179,8 @@ class Session:
 
     async def _failure(self, reply: Reply, token: str | None) -> StoreError:
         status = reply.status
-        message = f"the server answered {status}"
+        proxy = self.http.proxy
+        message = f"the server{f' or {proxy.name}' if proxy else ''} answered {status}"
         if 300 <= status < 400:
             return Garbled(f"{message}, a redirect, which is not followed: use the final URL")
         if reply.media_type == "text/html" and status in (*range(200, 300), 404):

@@ -5,10 +5,12 @@ Every request may be repeated: a value that is written twice collapses into one.
 
 import contextlib
 import hashlib
+import math
 import os
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from urllib.parse import quote, urlencode
 
 import msgspec
@@ -21,7 +23,9 @@ from httpx import Headers
 from brainfs.stores import errors
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Garbled, Invalid, NotFound, StoreError, Unavailable, printable
-from brainfs.stores.http import TIMEOUT, Http, decode_json, retry_after
+from brainfs.stores.http import TIMEOUT, Http, decode_json, http_date, retry_after, this_clock
+
+T = TypeVar("T")
 
 _TOKEN = "x-garage-causality-token"
 # A first poll brings a whole partition at once.
@@ -29,6 +33,9 @@ _REPLY_LIMIT = 128 * MIB
 _PAGE = 5_000
 # With another node to turn to, a silent one is left sooner.
 _FAILOVER_TIMEOUT = 4.0
+# A gateway's limit may be raised, so what was learnt of it lasts this long.
+_LIMIT_LASTS = 600.0
+_CLOCK_SLACK = 3600.0
 _ENABLE_K2V = "give the address of [k2v_api] in garage.toml, and add that section if it is missing"
 
 
@@ -126,6 +133,10 @@ class Client:
         timeout = _FAILOVER_TIMEOUT if len(urls) > 1 else TIMEOUT
         self._nodes = [Http(url, timeout=timeout) for url in urls]
         self._preferred = 0
+        # The size of body above which a batch is split, and until when.
+        self._body_limit = math.inf, -math.inf
+        # The `Date` of the latest reply.
+        self._date = ""
         # How often a node has failed to answer.
         self.failovers = 0
         # Chunks of content by partition and key. They never change, and all brains share the room.
@@ -182,22 +193,51 @@ class Client:
         return items
 
     async def _search(self, queries: Sequence[Query]) -> list[_Page]:
-        if not queries:
-            return []
-        answer = await self._call("POST", None, {"search": ""}, msgspec.json.encode(queries))
-        pages = decode_json(answer.body, list[_Page])
+        answers = await self._post_batch({"search": ""}, queries)
+        pages = [page for answer in answers for page in decode_json(answer.body, list[_Page])]
         if len(pages) != len(queries):
             raise Garbled("Garage did not answer each query of a batch")
         return pages
 
     async def insert_batch(self, puts: Sequence[Put]) -> None:
         """Not atomic. Within one partition, items are applied in order."""
-        if puts:
-            await self._call("POST", None, {}, msgspec.json.encode(puts))
+        await self._post_batch({}, puts, self._put)
+
+    async def _put(self, put: Put) -> _Answer:
+        """A batch has a value in Base64. Here it goes as it is, so a chunk takes just 1 MiB."""
+        method = "DELETE" if put.v is None else "PUT"
+        return await self._call(method, put.pk, {"sort_key": put.sk}, put.v or b"", token=put.ct)
 
     async def delete_batch(self, queries: Sequence[Query]) -> int:
-        answer = await self._call("POST", None, {"delete": ""}, msgspec.json.encode(queries))
-        return sum(result.deleted_items for result in decode_json(answer.body, list[_Deleted]))
+        answers = await self._post_batch({"delete": ""}, queries)
+        return sum(r.deleted_items for a in answers for r in decode_json(a.body, list[_Deleted]))
+
+    async def _post_batch(
+        self,
+        query: Mapping[str, str],
+        items: Sequence[T],
+        alone: Callable[[T], Awaitable[_Answer]] | None = None,
+    ) -> list[_Answer]:
+        """Send `items` in order, in as many requests as a gateway's limit on bodies calls for.
+
+        `alone` is a leaner way to send an item that is too large even as a batch of one.
+        """
+        if not items:
+            return []
+        body = msgspec.json.encode(items)
+        if len(items) == 1 and not alone:
+            return [await self._call("POST", None, query, body)]
+        limit, until = self._body_limit
+        if len(body) <= limit or time.monotonic() > until:
+            try:
+                return [await self._call("POST", None, query, body)]
+            except errors.TooLarge:
+                self._body_limit = len(body) // 2, time.monotonic() + _LIMIT_LASTS
+        if alone and len(items) == 1:
+            return [await alone(items[0])]
+        half = len(items) // 2
+        first = await self._post_batch(query, items[:half], alone)
+        return first + await self._post_batch(query, items[half:], alone)
 
     async def poll_range(self, pk: str, marker: str | None, timeout: int) -> Poll | None:
         """What changed in a partition since `marker`, or all of it. None if nothing did."""
@@ -215,6 +255,13 @@ class Client:
             partitions += index.partition_keys
             start = _advance(start, index.next_start)
         return partitions
+
+    def now(self) -> float:
+        """The time, which must be near that of Garage's latest reply. `gc` judges ages by it."""
+        now = time.time()
+        if abs(now - (http_date(self._date) or now)) > _CLOCK_SLACK:
+            raise Invalid(f"Garage's time is {printable(self._date)}; set {this_clock()}")
+        return now
 
     async def _call(
         self,
@@ -261,6 +308,7 @@ class Client:
             method, target, headers=headers, body=body or None, timeout=node.timeout + wait
         ) as reply:
             answer = _Answer(reply.status, reply.headers, await reply.body(_REPLY_LIMIT))
+        self._date = reply.headers.get("date", "")
         if answer.status not in (200, 204, 304) or reply.media_type.endswith(("html", "xml")):
             raise self._failure(node, answer)
         return answer
@@ -270,14 +318,21 @@ class Client:
         if status == 429:
             return errors.Busy("Garage asked for a pause", retry_after(answer.headers) or 1.0)
         if status >= 500:
-            return Unavailable(f"{node.base} answered {status}: it may lack a quorum")
+            return Unavailable(f"{node.route} answered {status}: it may lack a quorum")
+        if status == 413:
+            return errors.TooLarge(
+                f"a gateway at {node.route} refuses bodies of this size; raise its limit to 1 MiB"
+            )
         try:
             error = decode_json(answer.body, _Error)
         except Garbled:
-            if status == 413:
-                return errors.TooLarge(f"a proxy at {node.base} refuses bodies of this size")
-            return Garbled(f"{node.base} is not Garage's K2V API; {_ENABLE_K2V}")
+            return Garbled(f"{node.route} is not Garage's K2V API; {_ENABLE_K2V}")
         said = printable(error.message)
+        if "Date is too old" in said or error.code == "RequestTimeTooSkewed":
+            # Nothing is wrong with the request, so it waits as it would for an outage.
+            return Unavailable(
+                f"Garage finds the request more than a day old; set {this_clock()}", sent=False
+            )
         if error.code == "NoSuchKey":
             return NotFound(said)
         if error.code == "NoSuchBucket":

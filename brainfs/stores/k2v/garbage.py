@@ -1,6 +1,5 @@
 """Removes blobs that no version of any file names."""
 
-import time
 from dataclasses import dataclass
 
 import msgspec
@@ -60,7 +59,7 @@ async def collect(client: Client, partitions: Partitions, grace: float, dry_run:
             for version in (decode_version(item.sk, value) for value in item.values):
                 used.update(part.id for part in version.parts)
                 used.update(append.ref.id for append in version.recent)
-    now, result = time.time(), Collected()
+    now, result = client.now(), Collected()
     marks: list[Put] = []
     chunks: list[str] = []
     rows: list[Put] = []
