@@ -14,6 +14,7 @@ from brainfs.search.decoding import readings
 from brainfs.search.notes import describe
 from brainfs.search.query import Query, Term
 from brainfs.search.words import EXACT, STEMMED, fold
+from brainfs.system.sqlite import Corrupt
 
 # A note is taken out of the word tables by giving its words again. So any change to `_columns`, or
 # to what it calls, needs a new number here, and an index with another format is built anew.
@@ -33,6 +34,10 @@ CREATE TABLE texts (id INTEGER PRIMARY KEY, compressed BLOB NOT NULL);
     f"CREATE VIRTUAL TABLE {name} USING fts5(title, tags, path, text, content='', tokenize='{by}');"
     for name, by in _TABLES.items()
 )
+
+
+class OtherFormat(sqlite3.DatabaseError):
+    """The index was made by another release, or for another version of Unicode."""
 
 
 class Stamp(NamedTuple):
@@ -111,8 +116,10 @@ class Index:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
             if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 db.executescript(f"BEGIN; {_SCHEMA} INSERT INTO format VALUES ('{_FORMAT}'); END;")
-            if db.execute("SELECT name FROM format").fetchone() != (_FORMAT,):
-                raise sqlite3.DatabaseError("it has another format")
+            tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+            is_whole = tables >= {"format", "files", "texts", *_TABLES}
+            if not is_whole or db.execute("SELECT name FROM format").fetchone() != (_FORMAT,):
+                raise OtherFormat("it has another format")
         except sqlite3.Error:
             db.close()
             raise
@@ -145,7 +152,7 @@ class Index:
         try:
             return bytes(row[0]) if row and zlib.decompress(row[0]) else b""
         except zlib.error:
-            raise sqlite3.DatabaseError("a note in it is damaged") from None
+            raise Corrupt("a note in it is damaged") from None
 
     def _remove(self, number: int, path: str) -> None:
         if compressed := self._compressed(number):
@@ -188,7 +195,7 @@ class Index:
                     break
                 cursor.execute("SELECT path, tags FROM files WHERE id = ?", (number,))
                 if (file := cursor.fetchone()) is None:
-                    raise sqlite3.DatabaseError("it names a note that it does not have")
+                    raise Corrupt("it names a note that it does not have")
                 if admits(file[0], () if file[1] == "[]" else json.loads(file[1])):
                     best.append((-scores[number], file[0], number))
         return [Hit(path, -cost, self._compressed(n)) for cost, path, n in sorted(best)[:limit]]

@@ -8,17 +8,17 @@ from typing import TypeVar
 
 import trio
 
-from brainfs.search.index import Edit, Filter, Hit, Index, Remove, Stamp, erase
+from brainfs.search.index import Edit, Filter, Hit, Index, OtherFormat, Remove, Stamp, erase
 from brainfs.search.query import Query
 from brainfs.stores.base import MIB, Entry, in_groups
 from brainfs.stores.errors import ServerFault
+from brainfs.system.sqlite import is_corruption, primary_code
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 BATCH_BYTES = MIB
 BATCH_FILES = 256
-# Faults of the disk, which a new index would meet as well.
 _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
 
 
@@ -62,12 +62,13 @@ class Keeper:
                 on_open()
             return await work()
         except sqlite3.Error as error:
-            self._discard()
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DISK_FAULTS:
-                raise ServerFault(
-                    f"the search index cannot be written: {error}; make room"
-                ) from None
-            raise
+            if is_corruption(error) or isinstance(error, OtherFormat):
+                self._discard()
+                raise
+            self.close()
+            advice = "; make room" if primary_code(error) in _DISK_FAULTS else ""
+            verb = "written" if advice else "used"
+            raise ServerFault(f"the search index cannot be {verb}: {error}{advice}") from None
 
     async def apply(self, edits: Sequence[Edit]) -> None:
         assert self._index

@@ -53,6 +53,7 @@ def keeping_history(fs: CachedFilesystem, folder: Path) -> Iterator[Keeper]:
     local = fs.known.cache.local
     with contextlib.closing(archive):
         keeper = Keeper(archive, fs.known, fs.replica, fs.link, _Present(fs), local=local)
+        fs.past = keeper.had
         with fs.followers.joined_by(keeper.recorder):
             yield keeper
 

@@ -25,7 +25,7 @@ async def mount(tmp_path, nursery, monkeypatch):
 
 
 def had(mount, path, data):
-    return mount.keeper.had(path, mount.fs.pool.store(data))
+    return mount.fs.past(path, mount.fs.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])

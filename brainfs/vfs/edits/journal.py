@@ -19,6 +19,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
+from brainfs.system.sqlite import Corrupt, is_corruption, primary_code
 from brainfs.vfs.edits.followups import Followup
 from brainfs.vfs.edits.records import Attr, Change, Step
 from brainfs.vfs.replica.blobs import Blob, BlobPool
@@ -38,14 +39,6 @@ CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NUL
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_NOT_DAMAGE = (
-    sqlite3.SQLITE_FULL,
-    sqlite3.SQLITE_IOERR,
-    sqlite3.SQLITE_CANTOPEN,
-    sqlite3.SQLITE_READONLY,
-    sqlite3.SQLITE_BUSY,
-    sqlite3.SQLITE_PERM,
-)
 
 
 class StateError(Exception):
@@ -66,11 +59,6 @@ def damaged_journals(folder: Path) -> list[Path]:
     return sorted(folder.glob("damaged-*"))
 
 
-def _code(error: Exception) -> int:
-    code: int = getattr(error, "sqlite_errorcode", 0)
-    return code & 0xFF
-
-
 class Journal:
     def __init__(self, folder: Path) -> None:
         """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
@@ -78,8 +66,9 @@ class Journal:
         self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
         try:
             self.saved = self._open()
-        except (sqlite3.DatabaseError, msgspec.DecodeError, TypeError, UnicodeError) as error:
-            if _code(error) in _NOT_DAMAGE:
+        except (sqlite3.DatabaseError, msgspec.DecodeError, TypeError, UnicodeDecodeError) as error:
+            # A `TypeError` is a record that is neither bytes nor text.
+            if not (is_corruption(error) or isinstance(error, TypeError)):
                 raise StateError(f"cannot use {folder / _NAME}: {error}") from None
             self._set_aside(error)
             self.saved = self._open()
@@ -117,10 +106,10 @@ class Journal:
         os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
         wal = path.with_name(f"{_NAME}-wal")
         if not path.stat().st_size and (os.listdir(self.pool.folder) or _has_bytes(wal)):
-            raise sqlite3.DatabaseError("it is empty, yet it had contents")
+            raise Corrupt("it is empty, yet it had contents")
         with path.open("rb") as file:
             if file.read(16) not in (b"", b"SQLite format 3\0"):
-                raise sqlite3.DatabaseError("it is not a database")
+                raise Corrupt("it is not a database")
         self._db = db = sqlite3.connect(path, isolation_level=None)
         (version,) = db.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
@@ -133,7 +122,7 @@ class Journal:
         if version < FORMAT:
             db.executescript(_SCHEMA)
         if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
-            raise sqlite3.DatabaseError(verdict)
+            raise Corrupt(verdict)
         changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
         attrs = msgspec.json.Decoder(Attr)
         followup_of = msgspec.json.Decoder(Followup, dec_hook=self.pool.decode).decode
@@ -205,7 +194,7 @@ class Journal:
             self._commits += 1
             self._count()
         except sqlite3.Error as error:
-            code = errno.ENOSPC if _code(error) == sqlite3.SQLITE_FULL else errno.EIO
+            code = errno.ENOSPC if primary_code(error) == sqlite3.SQLITE_FULL else errno.EIO
             raise OSError(code, f"cannot write the journal: {error}") from None
         finally:
             if db.in_transaction:

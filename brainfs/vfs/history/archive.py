@@ -14,6 +14,7 @@ import msgspec
 import trio
 
 from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.system.sqlite import is_corruption
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.contents import Contents, digest_of
 from brainfs.vfs.history.pruning import Forgotten, Pruner
@@ -88,7 +89,7 @@ class Archive:
 
     def _fault(self, error: Exception, *, writing: bool) -> HistoryError:
         text = str(error.strerror if isinstance(error, OSError) else error)
-        if database.is_damage(error) or isinstance(error, msgspec.DecodeError):
+        if is_corruption(error):
             self.close()
             aside = database.set_aside(self.folder, "damaged")
             self.problem = text = f"the history was damaged ({text}); it is kept in {aside}"

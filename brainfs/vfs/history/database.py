@@ -53,15 +53,6 @@ CREATE TABLE traces (
 CREATE INDEX traces_by_path ON traces (path);
 PRAGMA user_version = 2;
 """
-_PASSING = (
-    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOMEM),
-    *(sqlite3.SQLITE_READONLY, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PERM),
-)
-
-
-def is_damage(error: Exception) -> bool:
-    code: int = getattr(error, "sqlite_errorcode", 0)
-    return isinstance(error, sqlite3.DatabaseError) and code & 0xFF not in _PASSING
 
 
 def connect(folder: Path) -> sqlite3.Connection:
