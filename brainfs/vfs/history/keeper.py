@@ -239,8 +239,7 @@ class Keeper:
 
         It neither waits nor raises. If history cannot tell, the answer is no.
         """
-        change = self._present.unsent(path)
-        names = {path, (change and change.renamed_from) or path}
+        names = {path, self.recorder.old_name(path) or path}
         for sighting in reversed([*self._writing, *self.recorder.queued(())]):
             if sighting.path in names and sighting.other and sighting.action is not Action.CONFLICT:
                 names.add(sighting.other)

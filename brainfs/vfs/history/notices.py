@@ -18,6 +18,8 @@ _MOST = 50_000
 class Notice(NamedTuple):
     time: int
     event: Event
+    # The name that an earlier event moved it from.
+    old_path: str | None = None
 
     @property
     def is_creation(self) -> bool:
@@ -31,7 +33,11 @@ class Notices:
         self._by_path: TTLCache[str, Notice] = TTLCache(_MOST, _LIFE, trio.current_time)
 
     def add(self, path: str, event: Event) -> None:
-        self._by_path[path] = Notice(when.now(), event)
+        old_path = None
+        if (earlier := self._by_path.get(path)) and event.kind != "deleted":
+            was_moved_here = earlier.event.path == path
+            old_path = (earlier.event.old_path if was_moved_here else None) or earlier.old_path
+        self._by_path[path] = Notice(when.now(), event, old_path)
 
     def drop(self, path: str) -> None:
         self._by_path.pop(path, None)

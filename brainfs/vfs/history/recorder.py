@@ -42,8 +42,8 @@ class Present(Protocol):
 class _Waiting:
     sighting: Sighting
     since: float
-    # For a deletion, the size that the file had.
-    lost: int = -1
+    # The path had no file, so this may be the other half of a deletion.
+    is_new: bool = False
 
 
 class Recorder(Follower):
@@ -75,6 +75,9 @@ class Recorder(Follower):
         self._ahead: set[str] = set()
         # When a part of an unsent change last reached the store, as a busy log's does all the time.
         self._sent_at: dict[str, float] = {}
+        # Unsent renames, each way. The journal forgets one when an editor replaces the moved file.
+        self._old_names: dict[str, str] = {}
+        self._new_names: dict[str, str] = {}
 
     def begin(self, heads: Heads) -> None:
         """Queue all in which the tree differs from history. Its snapshot is never the older."""
@@ -136,7 +139,13 @@ class Recorder(Follower):
                 self._push(Sighting(Source.SENT, source, now, None))
 
     def on_unsent(self, paths: Iterable[str]) -> None:
-        self._unsent.update(paths)
+        for path in paths:
+            self._unsent.add(path)
+            change = self._present.unsent(path)
+            source = change.renamed_from if change else None
+            if source and self._present.keeps(source) and self._present.keeps(path):
+                self._old_names.pop(self._new_names.get(source, ""), None)
+                self._old_names[path], self._new_names[source] = source, path
 
     def on_merged(self, path: str, written: Blob) -> None:
         self._trace(Action.WRITTEN, path, written)
@@ -184,6 +193,7 @@ class Recorder(Follower):
         sighting = Sighting(Source.ELSEWHERE, path, time, entry, data)
         if notice:
             attribute(sighting, notice.event)
+            sighting.other = sighting.other or notice.old_path
         since = trio.current_time()
         if entry and waiting and waiting.sighting.entry:
             # The version before this one came and went unseen.
@@ -195,7 +205,8 @@ class Recorder(Follower):
         if data:
             self._push(sighting)
         else:
-            self._hold(_Waiting(sighting, since, old.size if old and not entry else -1))
+            is_new = bool(entry) and (not old or bool(waiting and waiting.is_new))
+            self._hold(_Waiting(sighting, since, is_new))
 
     def _relabel(self, entry: Entry, data: Payload | None, now: int) -> None:
         """The version that history expects has its final entry now, or its bytes."""
@@ -241,6 +252,8 @@ class Recorder(Follower):
             self._land_append(sighting, Tail(now, data, overtaken), before)
             return
         sighting.action, sighting.other = _HINTS.get(change.action), change.source
+        if change.action != "conflict":
+            sighting.other = self._take_old_name(path) or change.source
         if change.action != "rename":
             sighting.data = data
         elif cached := self._cache.known(path):
@@ -249,6 +262,15 @@ class Recorder(Follower):
             self._make_way(change.source)
             sighting.onto = change.source
         self._push(sighting)
+
+    def old_name(self, path: str) -> str | None:
+        """The name from which a file has been moved to `path`, if history has yet to hear of it."""
+        return self._old_names.get(path)
+
+    def _take_old_name(self, path: str) -> str | None:
+        source = self._old_names.pop(path, None)
+        self._new_names.pop(source or "", None)
+        return source
 
     def _land_append(self, sighting: Sighting, tail: Tail, before: Entry | None) -> None:
         """Others may have appended too, so a version that the store did not name has to wait."""
@@ -367,7 +389,8 @@ class Recorder(Follower):
     def note_unsent(self, before: float, top: str = "") -> None:
         """Queue the unsent changes at or below `top` that have been stuck since before a time."""
         now, chosen = when.now(), [p for p in self._unsent if is_within(p, top)]
-        for path in chosen:
+        chosen += [p for p in map(self.old_name, chosen) if p and p in self._unsent]
+        for path in dict.fromkeys(chosen):
             change = self._present.unsent(path) if self._present.keeps(path) else None
             if change and max(change.since, self._sent_at.get(path, 0)) > before:
                 continue
@@ -375,8 +398,9 @@ class Recorder(Follower):
                 continue
             self._unsent.remove(path)
             self._sent_at.pop(path, None)
+            source = self._take_old_name(path)
             if change:
-                self._queue_unsent(change, now)
+                self._queue_unsent(change._replace(renamed_from=source or change.renamed_from), now)
             elif path in self._ahead:
                 self._ahead.remove(path)
                 self._queue.append(Sighting(Source.WITHDRAWN, path, now, None))
@@ -406,9 +430,8 @@ class Recorder(Follower):
                 sighting.data = cached.blob
             if is_due or sighting.data:
                 self._release(path)
-        awaited = {w.sighting.entry.size for w in self._waiting.values() if w.sighting.entry}
-        for path, waiting in list(self._waiting.items()):
-            if not waiting.sighting.entry and waiting.lost not in awaited:
+        if not any(waiting.is_new for waiting in self._waiting.values()):
+            for path in [path for path, w in self._waiting.items() if not w.sighting.entry]:
                 self._release(path)
         queue, self._queue, self._queued_bytes, self.urgent = self._queue, [], set(), False
         return queue, self._take_modes()

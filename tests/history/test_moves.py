@@ -1,0 +1,85 @@
+"""A note that is moved and edited at once stays one note."""
+
+import pytest
+
+from brainfs.vfs.history.likeness import moves
+from tests.support.history import log, run, seen
+from tests.support.servers import wait_for
+
+OLD, NEW = b"title\nkey: 1234\nend\n", b"title\nend\n"
+
+
+def assert_one_note(mount, path):
+    versions = log(mount, path)
+    assert [v["from"] for v in versions if v["action"] == "rename"] == ["d/o.md"]
+    assert "delete" not in {v["action"] for v in log(mount) if v["path"] == "d/o.md"}
+    assert b"-key: 1234\n" in run(mount, "log", "-p", path).stdout
+
+
+@pytest.mark.parametrize(
+    ("script", "path"),
+    [
+        ("mv d/o.md n.md; sed -i /key/d n.md", "n.md"),
+        ("mv d/o.md n.md; echo all new >n.md", "n.md"),
+        ("mv d/o.md m.md; mv m.md n.md; echo all new >t; mv t n.md", "n.md"),
+        ("mv d/o.md n.md; mv n.md n.md~; echo all new >n.md; rm n.md~", "n.md"),
+        ("sed -i /key/d d/o.md; mv d/o.md n.md", "n.md"),
+        ("mv d e; sed -i /key/d e/o.md", "e/o.md"),
+    ],
+)
+def test_here(proxied, mount_of, script, path):
+    proxied.brain.put("d/o.md", OLD)
+    mount = mount_of(proxied)
+    seen(mount, {"d/o.md": OLD})
+    mount.sh(script)
+    mount.sync()
+    assert_one_note(mount, path)
+    run(mount, "restore", path)
+    assert (mount / path).read_bytes() == OLD
+
+
+def test_offline(proxied, proxy, mount_of):
+    proxied.brain.put("d/o.md", OLD)
+    mount = mount_of(proxied)
+    seen(mount, {"d/o.md": OLD})
+    proxy.stop()
+    wait_for(lambda: not mount.status()["connected"])
+    mount.sh("mv d/o.md n.md; sed -i /key/d n.md")
+    assert_one_note(mount, "n.md")
+    proxy.start()
+    mount.sync()
+    assert_one_note(mount, "n.md")
+
+
+@pytest.mark.parametrize("how", ["by an agent", "on another mount", "while away"])
+@pytest.mark.parametrize("backend", ["memory-serve", "local"], indirect=True)
+def test_elsewhere(backend, mount_of, how):
+    brain = backend.brain
+    brain.put("d/o.md", OLD)
+    mount = mount_of(backend)
+    seen(mount, {"d/o.md": OLD})
+    if how == "while away":
+        mount.unmount()
+    if how == "on another mount":
+        mount_of(backend).sh("mv d/o.md n.md; sed -i /key/d n.md")
+    else:
+        brain.rename("d/o.md", "n.md")
+        brain.put("n.md", NEW)
+    seen(mount.start() if how == "while away" else mount, {"n.md": NEW})
+    assert_one_note(mount, "n.md")
+
+
+def test_files_that_are_unlike_or_like_several_are_not_paired():
+    assert moves({"o": OLD, "x": b"other\n"}, {"n": NEW, "y": b"else\n"}) == {"n": "o"}
+    assert moves({"o": OLD}, {"n": b"title\nsomething else\n", "empty": b""}) == {}
+    assert moves({"o": OLD, "twin": OLD + b"1\n"}, {"n": NEW}) == {}
+    assert moves({"o": OLD}, {"n": NEW, "twin": NEW}) == {}
+
+
+def test_a_new_file_at_the_old_name_is_a_note_of_its_own(local, mount_of):
+    mount = mount_of(local)
+    for script in ("echo 1 >o", "mv o n; echo 2 >o; echo 3 >n", "rm o"):
+        mount.sh(f"{script}; sync .")
+        log(mount)
+    run(mount, "restore", ".")
+    assert (mount / "o").read_bytes() == b"2\n"
