@@ -121,7 +121,7 @@ def unmount(mountpoint: str) -> None:
         warn(
             f"{count(after['pending'], 'change')} still queued ({paths}"
             f"{', …' if after['pending'] > 5 else ''}), kept in {after['state_dir']}; "
-            "mount the brain here again to send them"
+            "mount the brain here again to send them, or see 'brainfs status'"
         )
 
 
@@ -159,6 +159,7 @@ def status(mountpoint: str | None, as_json: bool) -> None:
         states = [_state_or_problem(path) for path in own_mounts()]
     else:
         states = [_ask(inside(mountpoint).mountpoint, "status")]
+    others = _add_stranded(states)
     if as_json:
         click.echo(json.dumps(states if mountpoint is None else states[0], indent=2))
     elif not states:
@@ -167,6 +168,25 @@ def status(mountpoint: str | None, as_json: bool) -> None:
         for state in states:
             for line in _describe(state):
                 say(line)
+    if mountpoint is None:
+        for line in others:
+            (warn if as_json else say)(line)
+
+
+def _add_stranded(states: list[dict[str, Any]]) -> list[str]:
+    """Give each mount an alert for the unsent changes that concern it, and describe the others."""
+    from brainfs.daemon import stranded
+
+    others = found = stranded.find()
+    for state in (state for state in states if found and state["pid"] is not None):
+        record = stranded.record_of(Path(state["state_dir"]))
+        identity = record.identity if record else None
+        own = [s for s in found if s.concerns(identity, state["mountpoint"])]
+        state.setdefault("alerts", []).extend(
+            {"kind": "stranded", "message": left.message, "command": left.command()} for left in own
+        )
+        others = [left for left in others if left not in own]
+    return [left.line() for left in others]
 
 
 def own_mounts() -> list[str]:

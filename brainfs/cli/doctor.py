@@ -131,13 +131,14 @@ def doctor(
     """Check FUSE, permissions, settings and the server.
 
     It also names conflicts, and notes that some servers would not index: those of BRAIN, or else
-    those of each mount.
+    those of each mount. Unsent changes that no mount is sending come with a command to send them.
 
     \b
     Examples:
       brainfs doctor
       brainfs doctor team --url https://brains.example --token-file ~/.brain-token
     """
+    from brainfs.daemon import stranded
     from brainfs.daemon.state import state_home
 
     failed = False
@@ -146,6 +147,7 @@ def doctor(
         _folder("journals", state_home(), "set XDG_STATE_HOME"),
         _store(brain, urls, token_file, region),
         _mounts(with_contents=not brain),
+        (("warn", left.line()) for left in stranded.find()),
     ):
         for verdict, text in findings:
             failed |= verdict == "FAIL"

@@ -60,6 +60,7 @@ def _plan(
         nonempty="nonempty" in given.flags,
         adopt="adopt" in given.flags,
         foreground=foreground,
+        lasting_options=tuple(given.lasting),
     )
 
 

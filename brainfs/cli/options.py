@@ -20,6 +20,7 @@ _IGNORED = {
     *("group", "comment", "suid", "dev", "async", "atime", "relatime", "nodiratime", "lazytime"),
     *("strictatime", "default_permissions"),
 }
+_LASTING = {"local_only", "noshare", "noprefetch", "cache_size", "history", "history_size"}
 _UNITS = {"": 1, "K": 1024, "M": 1024**2, "G": 1024**3}
 
 
@@ -76,6 +77,8 @@ class Options:
     urls: list[str] = field(default_factory=list)
     paths: dict[str, Path] = field(default_factory=dict)
     region: str | None = None
+    # Those that a later mount must repeat to send and keep the same, as they were given.
+    lasting: list[str] = field(default_factory=list)
 
 
 def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
@@ -85,6 +88,8 @@ def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
         name = given.replace("-", "_")
         if given.lower().startswith("x-") or name in _IGNORED:
             continue
+        if name in _LASTING:
+            options.lasting.append(item)
         if name in ("ro", "rw") and not has_value:
             options.settings["read_only"] = name == "ro"
         elif name in ("noprefetch", "noshare") and not has_value:

@@ -16,12 +16,13 @@ from brainfs.daemon import state
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.run import MountPlan, mount_store, run_daemon
+from brainfs.daemon.stranded import Record
 from brainfs.stores.errors import Unavailable, printable
 from brainfs.stores.httpfs import HttpfsStore
 
 log = logging.getLogger(__name__)
 
-_IDENTITY = "httpfs"
+_RECORD = Record("httpfs", [], ())
 _START_LIMIT = 15.0
 _STOP_LIMIT = 3.0
 _OUTPUT_KEPT = 8192
@@ -125,18 +126,18 @@ def mount_httpfs(url: str | None, command: Sequence[str], plan: MountPlan, ready
 async def _mount_httpfs(
     url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready
 ) -> None:
-    folder = plan.state_folder(_IDENTITY)
+    folder = plan.state_folder(_RECORD.identity)
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
     if url is not None:
         store = HttpfsStore(url)
         await store.check()
-        await mount_store(store, plan, folder, ready, _IDENTITY)
+        await mount_store(store, plan, folder, ready, _RECORD)
         return
     async with _started(command, plan.foreground) as application:
         store = await application.wait_until_it_answers()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_fail_with, application)
-            await mount_store(store, plan, folder, ready, _IDENTITY)
+            await mount_store(store, plan, folder, ready, _RECORD)
             nursery.cancel_scope.cancel()
 
 

@@ -96,6 +96,13 @@ class Place:
             return f"k2v://{self.bucket}/{brain}"
         return str(self.folder or f"{self.root or self.urls[0]}/brains/{brain}")
 
+    def arguments(self) -> list[str]:
+        """The options of a command that name this place, without the secrets of the environment."""
+        words = [word for url in self.urls for word in ("--url", url)]
+        if self.token and self.token.file:
+            words += ["--token-file", str(self.token.file)]
+        return words + (["--region", self.region] if self.region else [])
+
     def folder_of(self, brain: str) -> Path | None:
         """None unless the brain is on this machine."""
         return self.folder or (self.root / "brains" / brain if self.root else None)

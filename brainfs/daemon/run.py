@@ -14,18 +14,18 @@ from pathlib import Path
 
 import trio
 
-from brainfs.daemon import mounts, state
+from brainfs.daemon import mounts, state, stranded
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.unsent import unsent_paths
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.stores.tasks import together
 from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.edits.followups import Aside, Rescue
 from brainfs.vfs.edits.journal import Journal, Saved, StateError, damaged_journals
 from brainfs.vfs.interface import Filesystem, Settings
 from brainfs.vfs.live import LiveFilesystem
@@ -51,6 +51,8 @@ class MountPlan:
     # The state folder may be taken over from the same brain at another address.
     adopt: bool = False
     foreground: bool = False
+    # The `-o` options that decide what is sent and what is kept.
+    lasting_options: tuple[str, ...] = ()
 
     def state_folder(self, identity: str) -> Path:
         folder = self.state_dir or state.default_folder(self.name, identity, self.mountpoint)
@@ -119,9 +121,16 @@ async def _mount_brain(
         away = await _reach(store, create=create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
+    for left in stranded.find():
+        if left.concerns(identity, plan.mountpoint):
+            warnings.append(left.line(taken=plan.mountpoint))
+    options = [word for option in plan.lasting_options for word in ("-o", option)]
+    record = stranded.Record(identity, place.arguments() + options, plan.settings.local_only)
+
     await mount_store(
-        store, plan, folder, lambda line, more: ready(line, warnings + more), identity, away
+        store, plan, folder, lambda line, more: ready(line, warnings + more), record, away
     )
+    stranded.leave(folder)
 
 
 async def _load(*modules: str) -> None:
@@ -136,7 +145,7 @@ async def mount_store(
     plan: MountPlan,
     folder: Path,
     ready: Ready,
-    identity: str,
+    record: stranded.Record,
     away: StoreError | None = None,
 ) -> None:
     """Serve `store` with the filesystem that its traits call for. `folder` is locked already."""
@@ -147,7 +156,8 @@ async def mount_store(
         live = LiveFilesystem(store, BlobPool(folder / "open-files"), settings)
         await _serve(live, Parts(), plan, folder, store, lambda: ready(line, []), store.aclose)
         return
-    with contextlib.closing(_open_journal(folder, identity, plan, away)) as journal:
+    with contextlib.closing(_open_journal(folder, record.identity, plan, away)) as journal:
+        stranded.remember(folder, record)
         warnings = [
             f"a damaged journal was set aside in {path}; changes in it were not sent"
             for path in damaged_journals(folder)
@@ -235,15 +245,9 @@ def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError
 
 def _what_is_held(saved: Saved, settings: Settings) -> str | None:
     """What would be lost if the state went to another brain."""
-    changes = [change for change in saved.changes.values() if not change.is_noop]
-    local = [c.path for c in changes if c.base is None and settings.has_local_name(c.path)]
-    unchecked = any(
-        isinstance(followup, Rescue)
-        or (isinstance(followup, Aside) and followup.state in ("unread", "awaited"))
-        for followup in saved.followups.values()
-    )
-    if len(changes) > len(local) or saved.flight or unchecked:
+    if unsent_paths(saved, settings):
         return "unsent changes"
+    local = [path for path, change in saved.changes.items() if not change.is_noop]
     return f"an editor's swap or lock file ({local[0]!r})" if local else None
 
 

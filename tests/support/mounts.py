@@ -137,7 +137,7 @@ class Mount:
         self.state = Path(folder) / "state"
         self.source = source
         self.arguments = list(arguments)
-        self.env = clean_env(**(env or {}))
+        self.env = clean_env(**{"XDG_STATE_HOME": Path(folder).parent / "xdg-state", **(env or {})})
         self.pid = None
         # Parts of the warnings that the test provokes. Any other warning fails it.
         self.expected_warnings = []

@@ -1,0 +1,69 @@
+"""What a journal holds that its brain lacks."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from brainfs.vfs.edits.followups import Aside, Followup, Rescue
+from brainfs.vfs.edits.journal import FORMAT, Saved
+from brainfs.vfs.edits.records import Attr, Change, Step
+from brainfs.vfs.interface import Settings
+from brainfs.vfs.replica.blobs import Blob
+
+
+def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
+    """The paths with a change, a link or a mode to send, or with a commit still to be checked."""
+    paths = {c.path for c in saved.changes.values() if not c.is_noop and not _is_local(c, settings)}
+    paths.update(step.target for step in saved.flight)
+    paths.update(
+        path
+        for path, attr in saved.attrs.items()
+        if attr.sharing == "unshared" and not attr.special and not settings.has_local_name(path)
+    )
+    paths.update(
+        followup.path
+        for followup in saved.followups.values()
+        if isinstance(followup, Rescue)
+        or (isinstance(followup, Aside) and followup.state in ("unread", "awaited"))
+    )
+    return sorted(paths)
+
+
+def _is_local(change: Change, settings: Settings) -> bool:
+    """An editor's swap or lock file, or what SQLite makes just to read a database."""
+    if change.base or change.origin not in (None, change.path):
+        return False
+    is_empty_log = change.path.endswith("-wal") and not (change.data and change.data.size)
+    return settings.has_local_name(change.path) or change.path.endswith("-shm") or is_empty_log
+
+
+def peek(journal: Path) -> Saved:
+    """Read a journal without upgrading or mending it. Its blobs have only their sizes.
+
+    Raises `ValueError` if it is damaged, or from a newer brainfs.
+    """
+
+    def decode(record: bytes, shape: Any) -> Any:
+        return msgspec.json.decode(record, type=shape, dec_hook=lambda _, b: Blob(None, b[1], b[2]))
+
+    def table(name: str) -> dict[str, bytes]:
+        is_there = db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone()
+        return dict(db.execute(f"SELECT * FROM {name}")) if is_there else {}
+
+    try:
+        with contextlib.closing(sqlite3.connect(f"{journal.as_uri()}?mode=ro", uri=True)) as db:
+            if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT:
+                raise ValueError("it is from a newer brainfs")
+            meta = table("meta")
+            return Saved(
+                {path: decode(row, Change) for path, row in table("changes").items()},
+                {path: decode(row, Attr) for path, row in table("attrs").items()},
+                decode(meta.get("flight", b"[]"), list[Step]),
+                {key: decode(row, Followup) for key, row in table("followups").items()},
+                decode(meta.get("identity", b"null"), str | None),
+            )
+    except (sqlite3.Error, msgspec.DecodeError, TypeError, LookupError) as error:
+        raise ValueError(str(error)) from None
