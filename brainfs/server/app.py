@@ -1,6 +1,7 @@
 """Finds a request's route and brain, and agrees on the extensions."""
 
 import functools
+import math
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, TypeVar
 from urllib.parse import unquote_to_bytes
@@ -22,6 +23,7 @@ from brainfs.server.search import search
 from brainfs.stores.base import Catalog, Traits
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
+from brainfs.stores.local import LocalStore
 
 T = TypeVar("T")
 
@@ -49,6 +51,16 @@ async def _describe_brain(call: Call) -> Response:
     return json_response({"brainId": call.brain.name})
 
 
+async def _delete_brain(call: Call) -> Response:
+    if not isinstance(call.store, LocalStore):
+        raise Refusal(405, "only a brain on the server's disk can be deleted", {"allow": "GET"})
+    if call.request.headers.get("x-confirm-delete") != "yes":
+        raise Refusal(428, "deleting a brain takes the header X-Confirm-Delete: yes")
+    await call.store.retire()
+    call.brain.checked_at = -math.inf
+    return Response(204)
+
+
 async def _events(call: Call) -> Response:
     request = call.request
     call.shared.streams.take(1, request.resources)
@@ -56,6 +68,7 @@ async def _events(call: Call) -> Response:
         ext.REPLAY in call.uses,
         request.headers.get("last-event-id", ""),
         ext.HEARTBEAT in call.uses,
+        request.headers.get(ext.HEARTBEAT_HEADER) == ext.TIMED,
     )
     run = functools.partial(call.brain.hub.stream, wishes, call.is_still_allowed)
     headers = {
@@ -68,7 +81,7 @@ async def _events(call: Call) -> Response:
 
 # By what follows `/v1/brains/ID`, and then by method.
 _ROUTES: dict[bytes, dict[str, _Route]] = {
-    b"": {"GET": _Route(_describe_brain)},
+    b"": {"GET": _Route(_describe_brain), "DELETE": _Route(_delete_brain, writes=True)},
     b"/events": {"GET": _Route(_events)},
     b"/search": {"POST": _Route(search, is_bulky=True)},
     b"/documents": {

@@ -44,6 +44,8 @@ class Wishes:
     replay: bool = False
     last_id: str = ""
     heartbeats: bool = False
+    # Whether a heartbeat says how long after the start of the stream it was true.
+    timed: bool = False
 
 
 class _History:
@@ -72,7 +74,7 @@ class _History:
 
     def add(self, event: Event) -> None:
         if event.kind == "heartbeat":
-            self.beat_at = trio.current_time()
+            self.beat_at = trio.current_time() - event.age
             self.pulse.set()
             self.pulse = trio.Event()
             return
@@ -159,7 +161,7 @@ class _Subscriber:
         # None until the opening frame has been sent.
         self._position: int | None = None
         self._serials = itertools.count(1)
-        self._beat_at = trio.current_time()
+        self._began = self._beat_at = trio.current_time()
         self._ping_at = trio.current_time() + PING_PERIOD
 
     @property
@@ -197,7 +199,8 @@ class _Subscriber:
         is_fresh = history.beat_at > max(self._beat_at, now - _HEARTBEAT_LIFE)
         if self._wishes.heartbeats and self.is_level and is_fresh:
             self._beat_at = history.beat_at
-            frames += self._frame(b"heartbeat", b"ok")
+            milliseconds = b"%d" % ((history.beat_at - self._began) * 1000)
+            frames += self._frame(b"heartbeat", milliseconds if self._wishes.timed else b"ok")
         if now >= self._ping_at:
             self._ping_at = now + PING_PERIOD
             frames += self._frame(b"ping", b"keepalive")

@@ -1,22 +1,25 @@
 """The route that lists a folder."""
 
+import contextlib
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from fnmatch import fnmatchcase
+from typing import TypeVar
 
 import trio
 
 from brainfs.server.call import Call
 from brainfs.server.messages import Response, json_response
 from brainfs.server.wire import describe
-from brainfs.stores.base import Entry, Store
+from brainfs.stores.base import Entry, Page
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import LISTING_CAP
 from brainfs.stores.errors import Invalid, printable
-from brainfs.stores.paths import UPLOAD_PREFIX, split
+from brainfs.stores.paths import split
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 CUT_HEADER = "brain-listing-truncated"
 _LONGEST_GLOB = 2048
@@ -24,57 +27,87 @@ _LONGEST_GLOB = 2048
 _SHORT = 500
 
 
+class _Selection:
+    """The entries that a request asks for, which it takes from the store page by page."""
+
+    def __init__(self, call: Call) -> None:
+        request = call.request
+        self._store = call.store
+        self.folder, glob = request.query.get("dir", ""), request.query.get("glob", "*")
+        if len(glob) > _LONGEST_GLOB:
+            raise Invalid("the glob is too long")
+        self.is_paged = ext.PAGES in call.uses
+        self._prefix = re.split(r"[*?[]", glob)[0]
+        self._glob = re.sub(r"\[(\^?)([^]]*])", lambda m: "[" + "!" * len(m[1]) + m[2], glob)
+        self._deep, self._generated = request.flag("recursive"), request.flag("include_generated")
+        self._git = self.is_paged and request.flag("include_git")
+
+    async def page(self, after: str, limit: int) -> Page:
+        """It is full, unless it is the last or the client takes pages and much was left out."""
+        shown: list[Entry] = []
+        cursor: str | None = after
+        asked = 0
+        while cursor is not None and len(shown) < limit:
+            left_out = asked - len(shown)
+            if self.is_paged and left_out >= LISTING_CAP:
+                break
+            asked += (size := min(max(limit - len(shown), left_out), LISTING_CAP))
+            entries, cursor = await self._store.page(
+                self.folder, self._prefix, deep=self._deep, after=cursor, limit=size
+            )
+            shown += await _work_on(entries, self._chosen)
+        return Page(shown[:limit], shown[limit - 1].path if len(shown) > limit else cursor)
+
+    def _chosen(self, entries: list[Entry]) -> list[Entry]:
+        return [
+            entry
+            for entry in entries
+            if fnmatchcase(name := split(entry.path)[1], self._glob)
+            and (self._generated or entry.is_dir or not name.startswith("_"))
+            and (self._git or "/.git/" not in f"/{entry.path[len(self.folder) :]}/")
+        ]
+
+
+async def _work_on(entries: list[Entry], work: Callable[[list[Entry]], T]) -> T:
+    return work(entries) if len(entries) <= _SHORT else await trio.to_thread.run_sync(work, entries)
+
+
 async def listing(call: Call) -> Response:
-    query = call.request.query
-    folder, glob = query.get("dir", ""), query.get("glob", "*")
-    if len(glob) > _LONGEST_GLOB:
-        raise Invalid("the glob is too long")
-    prefix = re.split(r"[*?[]", glob)[0]
+    selection, tagged = _Selection(call), ext.VERSIONS in call.uses
+    after, limit = "", LISTING_CAP
+    if selection.is_paged:
+        after, limit = call.request.query.get("after", ""), _limit(call)
+
+    def encode(entries: list[Entry]) -> Response:
+        body: dict[str, object] = {"items": [describe(entry, tagged=tagged) for entry in entries]}
+        return json_response(body | ({"next": cursor} if selection.is_paged else {}))
+
     async with call.shared.bulk:
-        if not call.request.flag("recursive"):
-            entries = await call.store.children(folder, prefix)
-        elif prefix.startswith(UPLOAD_PREFIX):
-            entries = await _hidden_below(call.store, folder, prefix)
-        else:
-            entries = await call.store.walk(folder)
-        if len(entries) <= _SHORT:
-            return _page(call, folder, glob, entries)
-        return await trio.to_thread.run_sync(_page, call, folder, glob, entries)
-
-
-async def _hidden_below(store: Store, top: str, prefix: str) -> list[Entry]:
-    found, folders = [], [top]
-    while folders:
-        found += await store.children(folder := folders.pop(), prefix)
-        folders += [entry.path for entry in await store.children(folder) if entry.is_dir]
-    return found
-
-
-def _page(call: Call, folder: str, glob: str, entries: Sequence[Entry]) -> Response:
-    request, paged = call.request, ext.PAGES in call.uses
-    after, limit = (request.query.get("after", ""), _limit(call)) if paged else ("", LISTING_CAP)
-    glob = re.sub(r"\[(\^?)([^]]*])", lambda m: "[" + "!" * len(m[1]) + m[2], glob)
-    generated, git = request.flag("include_generated"), paged and request.flag("include_git")
-    shown = [
-        entry
-        for entry in entries
-        if entry.path > after
-        and fnmatchcase(name := split(entry.path)[1], glob)
-        and (generated or entry.is_dir or not name.startswith("_"))
-        and (git or "/.git/" not in f"/{entry.path[len(folder) :]}/")
-    ]
-    shown.sort(key=lambda entry: entry.path)
-    tagged, is_cut = ext.VERSIONS in call.uses, len(shown) > limit
-    body: dict[str, object] = {"items": [describe(entry, tagged=tagged) for entry in shown[:limit]]}
-    if paged:
-        body["next"] = shown[limit - 1].path if is_cut else None
-    response = json_response(body)
+        entries, cursor = await selection.page(after, limit)
+        response = await _work_on(entries, encode)
+        del entries
     response.headers["cache-control"] = "no-store"
-    if is_cut and not paged:
-        response.headers[CUT_HEADER] = str(len(shown))
-        where = printable(f"{call.brain.name}/{folder}")
-        log.warning("the listing of %s was cut at %d of %d entries", where, limit, len(shown))
+    if cursor is not None and not selection.is_paged:
+        await _mark_cut(call, selection, cursor, response)
     return response
+
+
+async def _mark_cut(call: Call, selection: _Selection, after: str, response: Response) -> None:
+    """Tell a client without pages how much it is missing. Others have their turns meanwhile."""
+    assert isinstance(response.body, bytes)
+    total = LISTING_CAP
+    cursor: str | None = after
+    with contextlib.ExitStack() as counting:
+        call.shared.memory.take(len(response.body), counting)
+        while cursor is not None:
+            async with call.shared.bulk:
+                entries, cursor = await selection.page(cursor, LISTING_CAP)
+            total += len(entries)
+            del entries
+    if total > LISTING_CAP:
+        response.headers[CUT_HEADER] = str(total)
+        where = printable(f"{call.brain.name}/{selection.folder}")
+        log.warning("the listing of %s was cut at %d of %d entries", where, LISTING_CAP, total)
 
 
 def _limit(call: Call) -> int:

@@ -20,6 +20,7 @@ _CODES = {
     412: "precondition_failed",
     413: "payload_too_large",
     415: "unsupported_media_type",
+    428: "confirmation_required",
     429: "rate_limited",
     500: "internal_error",
     502: "bad_gateway",

@@ -10,6 +10,8 @@ HEADER = "brain-extensions"
 MTIME_HEADER = "brain-mtime"
 PREFIX_HEADER = "brain-prefix-sha256"
 KEY_HEADER = "idempotency-key"
+# With this value, it asks for heartbeats that say when they were true.
+HEARTBEAT_HEADER, TIMED = "brain-heartbeat", "timed"
 
 VERSIONS = "versions"
 KEYS = "keys"

@@ -13,6 +13,7 @@ from brainfs.stores.base import (
     Entry,
     Event,
     Op,
+    Page,
     Payload,
     Sink,
     Store,
@@ -39,12 +40,22 @@ from brainfs.stores.k2v.mirror import Mirrors
 from brainfs.stores.k2v.receipts import Receipts, result_of
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import shared_parts
-from brainfs.stores.k2v.tree import Tree
+from brainfs.stores.k2v.tree import Tree, listed_as
 from brainfs.stores.k2v.uploads import Uploaded, Uploads
-from brainfs.stores.paths import UPLOAD_PREFIX, check_brain_id, check_path, is_reserved, join
+from brainfs.stores.paths import (
+    UPLOAD_PREFIX,
+    check_brain_id,
+    check_path,
+    is_off_limits,
+    is_reserved,
+    join,
+    split,
+)
 
 # More than a run of small appends can be rewritten into.
 _LARGEST_OVERLAP = 5 * MIB
+# A listing is decoded this many files at a time.
+_PAGE = 5_000
 
 
 class K2vStore(Store):
@@ -93,15 +104,31 @@ class K2vStore(Store):
             await self._client.insert_item(self._partitions.meta, FORMAT_KEY, token, value)
 
     async def _scan(self, folder: str, prefix: str = "", *, deep: bool) -> list[Entry]:
+        entries: list[Entry] = []
+        after: str | None = ""
+        while after is not None:
+            more, after = await self.page(folder, prefix, deep=deep, after=after, limit=_PAGE)
+            entries += more
+        return entries
+
+    async def page(self, folder: str, prefix: str, *, deep: bool, after: str, limit: int) -> Page:
         if folder:
             check_path(folder)
-        versions = await self._tree.scan(join(folder, prefix), inside=None if deep else folder)
-        if not versions and not folder and not prefix:
+        base, inside = join(folder, ""), None if deep else folder
+        versions, end = await self._tree.page(base if deep else base + prefix, inside, after, limit)
+        if not (versions or folder or prefix or after):
             await self.check()
         self._parts.update((version.id, version.parts) for version in versions)
-        if prefix.startswith(UPLOAD_PREFIX):
-            return [version.entry() for version in versions]
-        return [version.entry() for version in versions if not is_reserved(version.path)]
+        is_hidden = is_off_limits if prefix.startswith(UPLOAD_PREFIX) else is_reserved
+        found = {}
+        for version in versions:
+            path = listed_as(version.path, inside)
+            is_due = path > after and (end is None or path <= end)
+            if is_due and split(path)[1].startswith(prefix) and not is_hidden(path):
+                found[path] = version.entry() if path == version.path else Entry(path, is_dir=True)
+        paths = sorted(found)
+        end = paths[limit - 1] if len(paths) > limit else end
+        return Page([found[path] for path in paths[:limit]], end)
 
     async def _version(self, path: str) -> Version:
         check_path(path)
@@ -120,11 +147,7 @@ class K2vStore(Store):
             raise
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
-        found = {}
-        for entry in await self._scan(folder, prefix, deep=False):
-            name, deeper, _ = entry.path[len(join(folder, "")) :].partition("/")
-            found[name] = Entry(join(folder, name), is_dir=True) if deeper else entry
-        return list(found.values())
+        return await self._scan(folder, prefix, deep=False)
 
     async def walk(self, folder: str) -> list[Entry]:
         return await self._scan(folder, deep=True)

@@ -1,9 +1,11 @@
 """Reading the tree partition. Concurrent values are resolved, and written back, as they are met."""
 
 import contextlib
+import sys
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from brainfs.stores import progress
 from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict, Forbidden
 from brainfs.stores.k2v.blobs import Blobs
@@ -41,6 +43,18 @@ def _earliest(versions: Sequence[Version]) -> Version | None:
 
 def _is_contested(item: Item) -> bool:
     return len(item.v) > 1 and bool(item.values)
+
+
+def _is_long(key: str) -> bool:
+    """Whether it is shortened, or one more character could make it so."""
+    longer = key + "\U0010ffff"
+    return key_prefix(longer) != longer
+
+
+def listed_as(path: str, inside: str | None) -> str:
+    """The path itself, or the subfolder of `inside` that stands for it."""
+    end = -1 if inside is None else path.find("/", len(join(inside, "")))
+    return path if end < 0 else path[:end]
 
 
 class Tree:
@@ -95,8 +109,39 @@ class Tree:
 
         With `inside`, a folder, one file may stand for each of its subfolders.
         """
+        return await self._files(prefix, lambda: self._items(prefix, inside))
+
+    async def page(
+        self, prefix: str, inside: str | None, after: str, limit: int
+    ) -> tuple[list[Version], str | None]:
+        """Like `scan`, but of about `limit` keys from the path `after` on.
+
+        It also gives the path up to which nothing is missing, or None if that is the end. What
+        lies before `after` or beyond that path is for the caller to drop.
+        """
+        end: str | None = None
+
+        async def read() -> list[Item]:
+            nonlocal end
+            items, more = await self._range(prefix, inside, after, limit)
+            # Keys are in the order of their paths only as long as none is shortened.
+            if _is_long(after) or any(_is_long(item.sk) for item in items):
+                end = None
+                return await self._items(prefix, inside)
+            names = (listed_as(item.sk, inside) for item in items)
+            end = max(names, default=after) if more else None
+            # The keys in the folder "a" come after "a.md", and its name comes before.
+            stems = [end[:i] for i, c in enumerate(end + " ") if c < "/"] if end else []
+            for stem in stems:
+                if stem.startswith(prefix) and stem > after:
+                    items += (await self._range(stem + "/", None, "", 1))[0]
+            return list({item.sk: item for item in items}.values())
+
+        return await self._files(prefix, read), end
+
+    async def _files(self, prefix: str, read: Callable[[], Awaitable[list[Item]]]) -> list[Version]:
         for _ in range(_ROUNDS):
-            found = [(item, _versions(item)) for item in await self._items(prefix, inside)]
+            found = [(item, _versions(item)) for item in await read()]
             parents = {split(versions[0].path)[0] for _, versions in found}
             folders = parents.union(*map(ancestors, parents))
             doubtful = [
@@ -114,16 +159,23 @@ class Tree:
         return [v for v in winners if v and v.path.startswith(prefix) and v.path not in folders]
 
     async def _items(self, prefix: str, inside: str | None) -> list[Item]:
+        return (await self._range(prefix, inside, "", sys.maxsize))[0]
+
+    async def _range(
+        self, prefix: str, inside: str | None, after: str, most: int
+    ) -> tuple[list[Item], bool]:
+        """About `most` live items that are listed later than `after`, and whether more follow."""
         prefix, pager = key_prefix(prefix), await self._pager(key_prefix(prefix))
         is_mirrored = self._mirrors.current() is not None
         items: list[Item] = []
         limit = _LARGEST_PAGE if inside is None else 8 * _PROBE_PAGE
-        start: str | None = prefix
-        while start is not None:
+        start: str | None = max(prefix, key_prefix(after))
+        while start is not None and len(items) < most:
             if not is_mirrored and self._mirrors.current():  # The feed has attached meanwhile.
                 is_mirrored, pager = True, await self._pager(prefix)
-            page, start = await pager(prefix, start, limit)
-            items += page
+            page, start = await pager(prefix, start, min(limit, most + 1))
+            items += (item for item in page if not after or listed_as(item.sk, inside) > after)
+            progress.report()
             limit = min(4 * limit, _LARGEST_PAGE)
             if inside is not None and start is not None and page:
                 depth = len(join(inside, ""))
@@ -133,7 +185,7 @@ class Tree:
                     # "0" is the character after "/".
                     start, limit = subfolder + "0", _PROBE_PAGE
                     start = start if start.startswith(prefix) else None
-        return items
+        return items, start is not None
 
     async def _pager(self, prefix: str) -> _Pager:
         """Pages from the mirror while it is current, and otherwise from Garage."""

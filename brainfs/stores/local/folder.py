@@ -2,20 +2,12 @@
 
 import contextlib
 import errno
-import itertools
 import os
 import stat
 from collections.abc import Iterator
 
 from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import (
-    UPLOAD_PREFIX,
-    check_path,
-    is_off_limits,
-    is_reserved,
-    join,
-    split,
-)
+from brainfs.stores.paths import check_path, is_off_limits, is_reserved, join, split
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
@@ -69,48 +61,45 @@ class Folder:
         with self.enter(parent) as folder:
             return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=folder)
 
-    def scan(self, path: str, prefix: str = "") -> list[tuple[str, os.stat_result | None]]:
-        """The files in a folder, and its folders with None."""
-        found: list[tuple[str, os.stat_result | None]] = []
-        hidden = prefix.startswith(UPLOAD_PREFIX)
-        try:
-            with self.enter(path) as folder, os.scandir(folder) as items:
-                for item in items:
-                    if not item.name.startswith(prefix):
-                        continue
-                    if not is_document(join(path, item.name), hidden=hidden):
-                        continue
-                    if item.is_dir(follow_symlinks=False):
-                        found += [] if hidden else [(join(path, item.name), None)]
-                    elif item.is_file(follow_symlinks=False):
-                        with contextlib.suppress(FileNotFoundError):
-                            found.append((join(path, item.name), item.stat(follow_symlinks=False)))
-        except OSError as error:
-            if error.errno not in ABSENT:
-                raise
-        return found
+    def descend(self, top: str, *, hidden: bool = False) -> Iterator[tuple[str, bool]]:
+        """Each path below `top`, and whether it is a folder's. It reads only as far as it is used.
 
-    def descend(self, top: str) -> Iterator[tuple[str, os.stat_result | None]]:
-        """Everything below `top`. A folder comes before it is read."""
+        With `hidden`, `.brain-tmp-*` files count too.
+        """
         stack = [top]
         while stack:
-            for path, info in self.scan(stack.pop()):
-                yield path, info
-                if info is None:
-                    stack.append(path)
+            with if_present(), self.enter(folder := stack.pop()) as here:
+                for name, is_folder in names_in(here):
+                    if is_document(path := join(folder, name), hidden=hidden and not is_folder):
+                        yield path, is_folder
+                        stack += [path] * is_folder
 
-    def has_files(self, path: str) -> bool:
-        return any(info for _, info in self.descend(path))
-
-    def is_listed(self, path: str) -> bool:
-        """Whether a folder holds any file, even a `.brain-tmp-*` one that a client may seek."""
-        below = itertools.chain([(path, None)], self.descend(path))
-        return any(info or self.scan(name, UPLOAD_PREFIX) for name, info in below)
+    def has_files(self, path: str, *, hidden: bool = False) -> bool:
+        return not all(is_folder for _, is_folder in self.descend(path, hidden=hidden))
 
     def rmdir(self, path: str) -> None:
         parent, name = split(path)
         with self.enter(parent) as folder:
             os.rmdir(name, dir_fd=folder)
+
+
+@contextlib.contextmanager
+def if_present() -> Iterator[None]:
+    """Ends the block quietly if what it works on has gone, or is no folder."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in ABSENT:
+            raise
+
+
+def names_in(descriptor: int) -> Iterator[tuple[str, bool]]:
+    """The plain files and folders in an open folder, and which are folders."""
+    with os.scandir(descriptor) as items:
+        for item in items:
+            is_folder = item.is_dir(follow_symlinks=False)
+            if is_folder or item.is_file(follow_symlinks=False):
+                yield item.name, is_folder
 
 
 def _step(above: int, name: str, *, make: bool) -> int:

@@ -69,7 +69,7 @@ def await_writers(folder: int, name: str, deadline: float) -> None:
             os.close(descriptor)
 
 
-def hears_every_change(path: str) -> bool:
+def hears_every_change(path: str | int) -> bool:
     """Whether `path` is on a filesystem that only this kernel writes to."""
     try:
         device = os.stat(path).st_dev

@@ -127,10 +127,8 @@ def rest(folder: Folder, path: str, head: Payload) -> tuple[Entry, bytes] | None
     return None
 
 
-def described(folder: Folder, path: str, info: os.stat_result | None, clock: int) -> Entry | None:
+def described(folder: Folder, path: str, info: os.stat_result, clock: int) -> Entry | None:
     """The entry for what a scan found, which began at `clock`. None if it has gone since."""
-    if info is None:
-        return Entry(path, is_dir=True)
     if is_settled(info, clock):
         return entry_of(path, info, clock)
     found = settle(path, lambda: folder.file(path))

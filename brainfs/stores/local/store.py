@@ -4,14 +4,17 @@ import contextlib
 import errno
 import fcntl
 import os
+import secrets
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 import trio
 
+from brainfs.stores import progress
 from brainfs.stores.base import (
     MIB,
     Catalog,
@@ -19,6 +22,7 @@ from brainfs.stores.base import (
     Entry,
     Event,
     Op,
+    Page,
     Payload,
     Rename,
     Sink,
@@ -31,6 +35,7 @@ from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, Se
 from brainfs.stores.local import reading, undo
 from brainfs.stores.local.disk import LocalDisk
 from brainfs.stores.local.folder import Folder
+from brainfs.stores.local.listing import Listing
 from brainfs.stores.local.receipts import Receipts
 from brainfs.stores.local.transaction import Outcome, Transaction
 from brainfs.stores.local.versions import file_clock
@@ -41,6 +46,8 @@ T = TypeVar("T")
 
 _HEARTBEAT_PERIOD = 0.3
 _IDLE_PERIOD = 5.0
+# How many files are looked at under one holding of the lock.
+_STEP = 10_000
 
 
 @contextlib.contextmanager
@@ -129,27 +136,30 @@ class LocalStore(Store):
 
         return await self._locked(work)
 
-    async def _list(
-        self, folder: str, scan: Callable[[Folder], Iterable[tuple[str, os.stat_result | None]]]
-    ) -> list[Entry]:
+    async def page(self, folder: str, prefix: str, *, deep: bool, after: str, limit: int) -> Page:
         if folder:
             check_path(folder)
-
-        def work(root: Folder) -> list[Entry]:
-            clock = file_clock()
-            found = (reading.described(root, path, info, clock) for path, info in scan(root))
-            return [entry for entry in found if entry]
-
-        return await self._locked(work)
-
-    async def children(self, folder: str, prefix: str = "") -> list[Entry]:
-        return await self._list(
-            folder,
-            lambda root: (f for f in root.scan(folder, prefix) if f[1] or root.is_listed(f[0])),
+        # Readers whose locks overlap could keep a commit waiting for ever, so it goes first.
+        async with self._turn:
+            pass
+        return await self._locked(
+            lambda root: Listing(folder, prefix, deep, after).page(root, limit)
         )
 
+    async def _list(self, folder: str, prefix: str, *, deep: bool) -> list[Entry]:
+        entries: list[Entry] = []
+        after: str | None = ""
+        while after is not None:
+            more, after = await self.page(folder, prefix, deep=deep, after=after, limit=_STEP)
+            entries += more
+            progress.report()
+        return entries
+
+    async def children(self, folder: str, prefix: str = "") -> list[Entry]:
+        return await self._list(folder, prefix, deep=False)
+
     async def walk(self, folder: str) -> list[Entry]:
-        return await self._list(folder, lambda root: (f for f in root.descend(folder) if f[1]))
+        return await self._list(folder, "", deep=True)
 
     async def read(self, path: str, sink: Sink) -> Entry | None:
         check_path(path)
@@ -238,24 +248,45 @@ class LocalStore(Store):
         watcher = Watcher(self.location)
         beat_at = 0.0
         try:
-            async with self._turn:
-                await self._locked(watcher.changes)
-                self._watchers[watcher] = emit
-                self.traits = replace(self.traits, complete_feed=watcher.is_complete)
-                emit(Event("ready"))
+            as_of = await self._catch_up(watcher, lambda _: None)
+            self._watchers[watcher] = emit
+            emit(Event("ready"))
             while True:
                 now = trio.current_time()
                 if heartbeats and watcher.is_complete and now >= beat_at:
                     beat_at = now + _HEARTBEAT_PERIOD
-                    emit(Event("heartbeat"))
+                    emit(Event("heartbeat", age=now - as_of))
                 if await watcher.wait(beat_at - now if beat_at > now else _IDLE_PERIOD):
-                    async with self._turn:
-                        for event in await self._locked(watcher.changes):
-                            emit(event)
-                    self.traits = replace(self.traits, complete_feed=watcher.is_complete)
+                    as_of = await self._catch_up(watcher, emit)
+                else:
+                    as_of = trio.current_time()
         finally:
             self._watchers.pop(watcher, None)
             watcher.close()
+
+    async def _catch_up(self, watcher: Watcher, emit: Callable[[Event], None]) -> float:
+        """Emit what other programs have changed. Returns the time up to which that is all."""
+        began = trio.current_time()
+        while True:
+            async with self._turn:
+                for event in await self._locked(lambda folder: watcher.changes(folder, _STEP)):
+                    emit(event)
+            if not watcher.is_behind:
+                self.traits = replace(self.traits, complete_feed=watcher.is_complete)
+                return began
+
+    async def retire(self) -> None:
+        """Delete the brain, by moving its folder to where its owner can still find it."""
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+        place = self._path.parent.parent / ".brainfs-deleted" / name
+
+        def work(_: Folder) -> None:
+            place.mkdir(mode=0o700, parents=True)
+            self._path.rename(place / self._path.name)
+            self._receipts.close()
+
+        async with self._turn:
+            await self._locked(work, fcntl.LOCK_EX)
 
     async def aclose(self) -> None:
         async with self._turn:

@@ -120,7 +120,7 @@ class Transaction:
                 continue
             if not stat.S_ISDIR(info.st_mode):
                 raise Invalid(f"{path!r} is a link or a device on the disk, and is left alone")
-            if any(found and below not in removed for below, found in folder.descend(path)):
+            if not all(is_folder or below in removed for below, is_folder in folder.descend(path)):
                 raise Conflict(f"{path!r} is a folder with files in it")
 
     def _apply(self, staging: int) -> None:

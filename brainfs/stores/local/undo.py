@@ -195,7 +195,7 @@ def clear_hollow(folder: Folder, top: str) -> bool:
     if info and not stat.S_ISDIR(info.st_mode):
         return True
     try:
-        for path in reversed([top, *(path for path, info in folder.descend(top) if not info)]):
+        for path in reversed([top, *(path for path, is_dir in folder.descend(top) if is_dir)]):
             folder.rmdir(path)
     except OSError:
         return False
