@@ -11,9 +11,10 @@ from urllib.parse import quote, urlencode
 import msgspec
 import trio
 
+from brainfs.stores import progress
 from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry, Event, Op, Sink
 from brainfs.stores.brain import extensions as ext
-from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser
+from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser, StreamClock
 from brainfs.stores.brain.session import BINARY, JSON, Session
 from brainfs.stores.brain.wire import Item, plain_op, tag_in
 from brainfs.stores.errors import (
@@ -27,7 +28,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
-from brainfs.stores.http import Reply, decode_json, is_loopback
+from brainfs.stores.http import JSON_LIMIT, Reply, decode_json, is_loopback
 from brainfs.stores.paths import check_path, is_below
 
 T = TypeVar("T")
@@ -78,7 +79,14 @@ def version_in(reply: Reply, path: str, size: int) -> Entry | None:
 
 
 async def _json(reply: Reply) -> tuple[bytes, frozenset[str]]:
-    return await reply.body(), offer_in(reply)
+    pieces: list[bytes] = []
+
+    def take(piece: bytes) -> None:
+        pieces.append(piece)
+        progress.report()
+
+    await reply.pour(take, JSON_LIMIT)
+    return b"".join(pieces), offer_in(reply)
 
 
 def _rename_body(source: str, target: str) -> bytes:
@@ -302,7 +310,7 @@ class Api:
                 if heartbeats:
                     self._position = parser.position
 
-            parser = EventParser(deliver, offer_in(reply))
+            parser = EventParser(deliver, offer_in(reply), clock)
 
             def feed(chunk: bytes) -> None:
                 reply.allow(SILENCE_LIMIT)
@@ -310,7 +318,10 @@ class Api:
 
             await reply.pour(feed, math.inf)
 
-        headers = {ext.HEADER: f"{self._asking}, {ext.HEARTBEAT}"} if heartbeats else {}
+        clock, headers = StreamClock(), {}
+        if heartbeats:
+            headers[ext.HEADER] = f"{self._asking}, {ext.HEARTBEAT}"
+            headers[ext.HEARTBEAT_HEADER] = ext.TIMED
         if heartbeats and self._position:
             headers["last-event-id"] = self._position
         await self.call("GET", "/events", follow, accept=_EVENTS, headers=headers)

@@ -5,16 +5,21 @@ from collections.abc import Callable
 from typing import Literal
 
 import msgspec
+import trio
 
 from brainfs.stores.base import Event
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.wire import Item
-from brainfs.stores.errors import Garbled, Invalid
+from brainfs.stores.errors import Garbled, Invalid, Unavailable
 from brainfs.stores.http import decode_json
 from brainfs.stores.paths import check_path
 
 # Servers ping every 25 s. Two missed pings mean that the stream is dead.
 SILENCE_LIMIT = 55.0
+# Heartbeats that take longer than this leave gaps in a cache that lasts a second. After so long
+# without a quicker one, a new stream is tried.
+_LATE, _LATE_LIMIT = 0.7, 60.0
+_MILLISECONDS = re.compile(rb" ?(\d{1,15})\n")
 _FRAME_LIMIT = 256 * 1024
 _POSITION = re.compile(rb" ?([!-~]{1,200})")
 _KINDS: dict[str, Literal["created", "deleted", "renamed"]] = {
@@ -36,9 +41,37 @@ class _ExtendedChange(_Change):
     item: Item | None = None
 
 
+class StreamClock:
+    """Tells how old a heartbeat can be, without any agreement between the two machines' clocks.
+
+    The server counts from the start of the stream, which cannot lie before the request for it.
+    """
+
+    def __init__(self) -> None:
+        """To be made before the request is sent."""
+        self._start = self._timely_at = trio.current_time()
+
+    def age(self, elapsed: float) -> float:
+        """Raises `Unavailable` once all have long been late, as drifting clocks can make them."""
+        now = trio.current_time()
+        self._start = min(self._start, now - elapsed)  # This machine may have slept.
+        age = now - elapsed - self._start
+        if age < _LATE:
+            self._timely_at = now
+        elif now - self._timely_at > _LATE_LIMIT:
+            raise Unavailable(f"its heartbeats come up to {age:.1f} s late")
+        return age
+
+
 class EventParser:
-    def __init__(self, emit: Callable[[Event], None], offer: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self,
+        emit: Callable[[Event], None],
+        offer: frozenset[str] = frozenset(),
+        clock: StreamClock | None = None,
+    ) -> None:
         self._emit = emit
+        self._clock = clock
         self._offer = offer
         # The id of the latest frame. It stays empty unless the server can replay.
         self.position = ""
@@ -72,7 +105,9 @@ class EventParser:
         elif name == b"resumed" and ext.REPLAY in self._offer:
             self._emit(Event("resumed"))
         elif name == b"heartbeat" and ext.HEARTBEAT in self._offer:
-            self._emit(Event("heartbeat"))
+            # One without a time may have been held up for any length of it.
+            if self._clock and (timed := _MILLISECONDS.fullmatch(data)):
+                self._emit(Event("heartbeat", age=self._clock.age(int(timed[1]) / 1000)))
         elif name == b"change":
             change = decode_json(data, _ExtendedChange if ext.REPLAY in self._offer else _Change)
             try:

@@ -82,7 +82,7 @@ class Feed:
 
     def _on_event(self, event: Event) -> None:
         if event.kind == "heartbeat":
-            self._freshness.renew()
+            self._freshness.renew(event.age)
             return
         self._link.heard()
         if event.kind in ("ready", "resumed"):

@@ -60,9 +60,9 @@ class Freshness:
     def stamp(self) -> int:
         return next(self._stamps)
 
-    def renew(self) -> None:
-        """The feed has told of every change up to now."""
-        self._renewed_until = trio.current_time() + self.ttl
+    def renew(self, age: float) -> None:
+        """The feed has told of every change up to `age` seconds ago."""
+        self._renewed_until = max(self._renewed_until, trio.current_time() - age + self.ttl)
 
     def is_renewed(self, now: float) -> bool:
         """Whether heartbeats are keeping listings from expiring."""
@@ -106,13 +106,13 @@ class Freshness:
             return min(until, self.of_folder(path))
         return until
 
-    def before_creation(self, path: str) -> None:
-        """Folders that this file of ours makes were known to hold nothing else, and still are."""
-        for folder in ancestors(path):
-            if folder in self._tree.folders:
-                return
-            if expiry := self.of_folder(folder):
-                self._extend(folder, "", expiry)
+    def before_creation(self, path: str) -> list[str]:
+        """The folders that this file of ours makes, and that are known to hold nothing else."""
+        new = itertools.takewhile(lambda folder: folder not in self._tree.folders, ancestors(path))
+        made = {folder: expiry for folder in new if (expiry := self.of_folder(folder))}
+        for folder, expiry in made.items():
+            self._extend(folder, "", expiry)
+        return list(made)
 
     def newest_doubt(self, scope: Scope) -> int:
         """A listing stamped after this is new enough for `scope`."""

@@ -1,11 +1,13 @@
 """Keeps the known tree current by listing, and falls back on it when the store is away."""
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import trio
 
+from brainfs.stores import progress
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.paths import ancestors, join, split
@@ -20,7 +22,7 @@ from brainfs.vfs.replica.tree import Difference, Tree
 
 log = logging.getLogger(__name__)
 
-# A listing older than this may be stuck on a dead connection, so it is no longer joined.
+# A listing that has not moved for this long may be stuck on a dead connection.
 _JOIN_LIMIT = 3.0
 _FEW_FOLDERS = 8
 
@@ -36,6 +38,8 @@ class _Listing:
     error: StoreError | None = None
     # A listing that began later has ended first.
     is_passed: bool = False
+    # When a part of it last arrived.
+    moved_at: float = -math.inf
 
 
 class Remote:
@@ -85,9 +89,9 @@ class Remote:
         now, freshness = trio.current_time(), self._freshness
         self.look_ahead(path, now)
         if freshness.of_name(path) <= now:
-            known = self._tree.knows(path) and (
-                self._tree.file(path) is not None or not freshness.was_announced(path)
-            )
+            # Offline, what is here will do. So will an absence, unless an event has denied it.
+            is_here = self._tree.file(path) is not None or self._tree.count(path) > 0
+            known = is_here or (self._tree.knows(path) and not freshness.was_announced(path))
             # The kernel asks for a path name by name. A folder's own listing shows that it is
             # there, and also answers the questions that follow.
             if self._tree.count(path) and not freshness.is_doubted(path):
@@ -178,7 +182,7 @@ class Remote:
         self, need: Scope, scope: Scope, ahead: Iterable[Scope] = (), *, has_fallback: bool
     ) -> bool:
         """False if the store is away and what is known has to do."""
-        listing = self._joinable(need)
+        listing = self._joinable(need) or self._joinable(scope)
         if listing is None:
             # A wider listing spares no later one if it expires at once, or if events are the cause.
             lasts = self.ttl >= 0.5 and self._freshness.newest_doubt(need) == self._freshness.floor
@@ -198,12 +202,15 @@ class Remote:
         return True
 
     def _joinable(self, need: Scope) -> _Listing | None:
+        """A young listing that covers `need`, or one of just that which is slow but moving."""
         if not self._running:
             return None
         oldest = -1.0 if self._link.stalled else trio.current_time() - _JOIN_LIMIT
         doubt = self._freshness.newest_doubt(need)
         for listing in reversed(self._running):
-            if listing.scope.covers(need) and listing.stamp > doubt and listing.began > oldest:
+            is_moving = listing.scope == need and listing.moved_at > oldest
+            is_young = listing.began > oldest and listing.scope.covers(need)
+            if listing.stamp > doubt and (is_young or is_moving):
                 return listing
         return None
 
@@ -217,12 +224,20 @@ class Remote:
     async def _list(self, listing: _Listing) -> None:
         folder, prefix, deep = listing.scope
         store = self._link.store
+
+        def moved() -> None:
+            listing.moved_at = trio.current_time()
+            self._link.heard()
+
         try:
+            with progress.observed(moved):
+                if deep:
+                    entries = await self._link.call(store.walk, folder)
+                else:
+                    entries = await self._link.call(store.children, folder, prefix)
             if deep:
-                entries = await self._link.call(store.walk, folder)
                 differences = self._tree.apply_walk(folder, entries, listing.overtaken)
             else:
-                entries = await self._link.call(store.children, folder, prefix)
                 differences = self._tree.apply_children(folder, prefix, entries, listing.overtaken)
             self._link.note_listing(trio.current_time() - listing.began)
             self._confirm(listing, differences, found_any=bool(entries))
@@ -281,8 +296,9 @@ class Remote:
 
     def set(self, path: str, entry: Entry | None) -> None:
         """Record what this mount did, over any listing that is on its way."""
-        if entry:
-            self._freshness.before_creation(path)
+        made = self._freshness.before_creation(path) if entry else []
         self._tree.set(path, entry)
+        for folder in made:
+            self._tree.mark_listed(folder)
         for listing in self._running:
             listing.overtaken.add(path)

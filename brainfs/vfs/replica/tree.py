@@ -142,7 +142,7 @@ class Tree:
             elif self.file(entry.path) != entry:
                 self._take(entry, skip)
         if not prefix:
-            self._mark_listed(path, folder)
+            self.mark_listed(path)
         return self._report()
 
     def apply_walk(self, path: str, entries: list[Entry], skip: Container[str]) -> list[Difference]:
@@ -154,8 +154,8 @@ class Tree:
             if self.file(entry.path) != entry and entry.path not in skip:
                 self._take(entry, skip)
         self._remove_below(path, listed, skip, keep_top=True)
-        for below, folder in self.subtree(path):
-            self._mark_listed(below, folder)
+        for below, _ in self.subtree(path):
+            self.mark_listed(below)
         return self._report()
 
     def apply_file(self, entry: Entry) -> list[Difference]:
@@ -167,8 +167,8 @@ class Tree:
         differences, self._differences = self._differences, []
         return differences
 
-    def _mark_listed(self, path: str, folder: Folder) -> None:
-        if not folder.listed:
+    def mark_listed(self, path: str) -> None:
+        if not (folder := self.folders[path]).listed:
             folder.listed, folder.in_doubt = True, False
             self.unsaved.add(path)
 
