@@ -1,10 +1,11 @@
 """Garage behind a gateway, and on a machine whose clock is wrong."""
 
 import random
+import secrets
 
 import pytest
 
-from brainfs.stores.base import MIB, Bytes, Delete, Write
+from brainfs.stores.base import MIB, Append, Bytes, Delete, Write
 from brainfs.stores.errors import TooLarge
 from brainfs.stores.k2v.client import Put, Query
 from tests.support import backends
@@ -20,13 +21,14 @@ def limit_bodies(gateway, limit):
     gateway.inject(lambda request: len(request.body) > limit, lambda _: page)
 
 
-def test_large_and_many_files_pass_a_gateways_limit(cluster, mount_of):
-    data = random.Random(0).randbytes(9 * MIB)
+@pytest.mark.parametrize("limit", [MIB, 200_000])
+def test_large_and_many_files_pass_a_gateways_limit(cluster, mount_of, limit):
+    data = random.Random(0).randbytes(5 * MIB)
     files = {"large": data[: 3 * MIB], "larger": data} | {
         f"d/{number}": data[number : number + 60_000] for number in range(40)
     }
     with Proxy(cluster.url) as gateway:
-        limit_bodies(gateway, MIB)
+        limit_bodies(gateway, limit)
         backend = backends.on_k2v(cluster, [gateway.url])
         mount = mount_of(backend)
         (mount / "d").mkdir()
@@ -34,11 +36,26 @@ def test_large_and_many_files_pass_a_gateways_limit(cluster, mount_of):
             (mount / path).write_bytes(content)
         mount.sh("sync .; cat larger >> large; sync .")
         assert backend.brain.files() == files | {"large": data[: 3 * MIB] + data}
-        assert sum(len(request.body) > MIB for request in gateway.requests) < 8
+        assert sum(len(request.body) > limit for request in gateway.requests) < 30
+
+
+async def test_a_commit_passes_a_limit_that_is_below_a_chunk(cluster):
+    data = random.Random(0).randbytes(3 * MIB)
+    with Proxy(cluster.url) as gateway:
+        limit_bodies(gateway, 1_000_000)
+        name = f"b{secrets.token_hex(5)}"
+        for ops in ([Write("f", Bytes(data))], [Append("f", Bytes(data[:50_000]))] * 35):
+            store = backends.k2v_catalog(cluster, urls=[gateway.url]).open(name)
+            for number, op in enumerate(ops):
+                await store.commit([op], reason="", author="", key=f"{len(ops)} {number}")
+        await store.create()
+        await store.collect_garbage(0)
+    found = await backends.k2v_catalog(cluster).open(name).read_bytes("f")
+    assert found == data + data[:50_000] * 35
 
 
 async def test_every_kind_of_batch_is_split_and_keeps_its_order(cluster):
-    name, keys = f"b{random.getrandbits(40)}", [f"{number:0200}" for number in range(60)]
+    name, keys = f"b{secrets.token_hex(5)}", [f"{number:0200}" for number in range(60)]
     with Proxy(cluster.url) as gateway:
         limit_bodies(gateway, 2000)
         catalog = backends.k2v_catalog(cluster, urls=[gateway.url])
@@ -51,7 +68,7 @@ async def test_every_kind_of_batch_is_split_and_keeps_its_order(cluster):
         store = catalog.open(name)
         for op in (Write("f", Bytes(b"1")), Delete("f"), Write("f", Bytes(b"2"))):
             await store.commit([op], reason="", author="")
-        with pytest.raises(TooLarge, match="raise its limit to 1 MiB"):
+        with pytest.raises(TooLarge, match="raise its limit"):
             await store.commit([Write("f", Bytes(bytes(3000)))], reason="", author="")
         assert await store.read_bytes("f") == b"2"
 

@@ -1,5 +1,7 @@
 """File contents: immutable blobs in chunks, each with a row in the ledger."""
 
+import itertools
+import secrets
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -15,6 +17,10 @@ _REQUEST_BYTES = 4 * MIB
 _REQUEST_KEYS = 256
 
 
+def new_id() -> str:
+    return secrets.token_hex(12)
+
+
 class Blobs:
     def __init__(self, client: Client, partition: str) -> None:
         self._client = client
@@ -24,31 +30,51 @@ class Blobs:
         row = msgspec.json.encode(Ledger(ref.size, time.time(), committed))
         return Put(self._partition, LEDGER_PREFIX + ref.id, None, row)
 
-    async def upload(self, blobs: Sequence[tuple[Ref, Payload]], along: Sequence[Put] = ()) -> None:
-        """A blob's row goes before its chunks, so that gc can find whatever a crash leaves.
+    def plan(self, size: int) -> tuple[Ref, ...]:
+        """New blobs for a file's content: one, unless a gateway has refused a whole chunk."""
+        step = self._client.largest_value if self._client.largest_value < CHUNK else size or 1
+        return tuple(Ref(new_id(), min(step, size - start)) for start in range(0, size, step))
 
-        `along` are other writes, which share the first request.
+    def outgrows_gateway(self, parts: Sequence[Ref]) -> bool:
+        """Whether `plan` would now make smaller chunks."""
+        return any(min(ref.size, CHUNK) > self._client.largest_value for ref in parts)
+
+    def _puts(self, parts: Sequence[Ref], data: Payload, first: int = 0) -> Iterator[list[Put]]:
+        """The writes for each chunk from `first` on.
+
+        A blob's row goes before its chunks, so that gc can find whatever a crash leaves.
         """
+        chunks = ((ref, *chunk) for ref in parts for chunk in enumerate(ref.chunk_keys))
+        offset = 0
+        for index, (ref, number, key) in enumerate(chunks):
+            size = min(CHUNK, ref.size - number * CHUNK)
+            if index >= first:
+                row = [] if number else [self._row(ref, committed=False)]
+                yield [*row, Put(self._partition, key, None, data.read(offset, size))]
+            offset += size
+
+    async def upload(self, blobs: Sequence[tuple[Ref, Payload]]) -> None:
+        await self.upload_files([((ref,), data) for ref, data in blobs])
+
+    async def upload_files(
+        self, files: Sequence[tuple[Sequence[Ref], Payload]], along: Sequence[Put] = ()
+    ) -> None:
+        """`along` are other writes, which share the first request."""
         puts, size = list(along), 0
-        for ref, data in blobs:
-            puts.append(self._row(ref, committed=False))
-            for number, key in enumerate(ref.chunk_keys):
-                chunk = data.read(number * CHUNK, CHUNK)
-                puts.append(Put(self._partition, key, None, chunk))
-                size += len(chunk)
+        for parts, data in files:
+            for more in self._puts(parts, data):
+                puts += more
+                size += len(more[-1].v or b"")
                 if size >= _REQUEST_BYTES or len(puts) >= 2 * _REQUEST_KEYS:
                     await self._client.insert_batch(puts)
                     puts, size = [], 0
         await self._client.insert_batch(puts)
 
-    async def upload_from(self, ref: Ref, data: Payload, first: int) -> int:
+    async def upload_from(self, parts: Sequence[Ref], data: Payload, first: int) -> int:
         """Send one request's worth of chunks from `first` on. Returns the next one's number."""
-        keys = ref.chunk_keys[first : first + _REQUEST_BYTES // CHUNK]
-        puts = [] if first else [self._row(ref, committed=False)]
-        for number, key in enumerate(keys, first):
-            puts.append(Put(self._partition, key, None, data.read(number * CHUNK, CHUNK)))
-        await self._client.insert_batch(puts)
-        return first + len(keys)
+        chunks = list(itertools.islice(self._puts(parts, data, first), _REQUEST_BYTES // CHUNK))
+        await self._client.insert_batch([put for puts in chunks for put in puts])
+        return first + len(chunks)
 
     async def mark_committed(self, refs: Iterable[Ref], along: Sequence[Put] = ()) -> None:
         await self._client.insert_batch([*along, *(self._row(ref, committed=True) for ref in refs)])

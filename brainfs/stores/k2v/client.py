@@ -5,8 +5,8 @@ Every request may be repeated: a value that is written twice collapses into one.
 
 import contextlib
 import hashlib
-import math
 import os
+import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ import msgspec
 from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials as AwsCredentials
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 from httpx import Headers
 
 from brainfs.stores import errors
@@ -35,6 +35,8 @@ _PAGE = 5_000
 _FAILOVER_TIMEOUT = 4.0
 # A gateway's limit may be raised, so what was learnt of it lasts this long.
 _LIMIT_LASTS = 600.0
+# Smaller ones would count as small appends, which are rewritten as one.
+_SMALLEST_CHUNK = 128 * 1024
 _CLOCK_SLACK = 3600.0
 _ENABLE_K2V = "give the address of [k2v_api] in garage.toml, and add that section if it is missing"
 
@@ -133,8 +135,8 @@ class Client:
         timeout = _FAILOVER_TIMEOUT if len(urls) > 1 else TIMEOUT
         self._nodes = [Http(url, timeout=timeout) for url in urls]
         self._preferred = 0
-        # The size of body above which a batch is split, and until when.
-        self._body_limit = math.inf, -math.inf
+        # Half the size of the latest "batch" and "value" that a gateway has refused.
+        self._limits: TTLCache[str, int] = TTLCache(2, _LIMIT_LASTS)
         # The `Date` of the latest reply.
         self._date = ""
         # How often a node has failed to answer.
@@ -205,8 +207,17 @@ class Client:
 
     async def _put(self, put: Put) -> _Answer:
         """A batch has a value in Base64. Here it goes as it is, so a chunk takes just 1 MiB."""
-        method = "DELETE" if put.v is None else "PUT"
-        return await self._call(method, put.pk, {"sort_key": put.sk}, put.v or b"", token=put.ct)
+        method, value = "DELETE" if put.v is None else "PUT", put.v or b""
+        try:
+            return await self._call(method, put.pk, {"sort_key": put.sk}, value, token=put.ct)
+        except errors.TooLarge:
+            self._limits["value"] = max(len(value) // 2, _SMALLEST_CHUNK)
+            raise
+
+    @property
+    def largest_value(self) -> int:
+        """The size of chunk that a gateway in front of Garage is thought to take."""
+        return self._limits.get("value", sys.maxsize)
 
     async def delete_batch(self, queries: Sequence[Query]) -> int:
         answers = await self._post_batch({"delete": ""}, queries)
@@ -227,12 +238,11 @@ class Client:
         body = msgspec.json.encode(items)
         if len(items) == 1 and not alone:
             return [await self._call("POST", None, query, body)]
-        limit, until = self._body_limit
-        if len(body) <= limit or time.monotonic() > until:
+        if len(body) <= self._limits.get("batch", len(body)):
             try:
                 return [await self._call("POST", None, query, body)]
             except errors.TooLarge:
-                self._body_limit = len(body) // 2, time.monotonic() + _LIMIT_LASTS
+                self._limits["batch"] = len(body) // 2
         if alone and len(items) == 1:
             return [await alone(items[0])]
         half = len(items) // 2
@@ -321,7 +331,7 @@ class Client:
             return Unavailable(f"{node.route} answered {status}: it may lack a quorum")
         if status == 413:
             return errors.TooLarge(
-                f"a gateway at {node.route} refuses bodies of this size; raise its limit to 1 MiB"
+                f"a gateway at {node.route} refuses bodies of this size; raise its limit"
             )
         try:
             error = decode_json(answer.body, _Error)

@@ -28,15 +28,15 @@ from brainfs.stores.base import (
     named_paths,
     removed_paths,
 )
-from brainfs.stores.errors import Conflict, NotFound, StoreError
-from brainfs.stores.k2v.blobs import Blobs
+from brainfs.stores.errors import Conflict, NotFound, StoreError, TooLarge
+from brainfs.stores.k2v.blobs import Blobs, new_id
 from brainfs.stores.k2v.client import Client, Item, Put, Query
 from brainfs.stores.k2v.layout import FORMAT, Appended, Attempt, Ref, Version, key_prefix
 from brainfs.stores.k2v.receipts import Receipts, attempts_in, key_digest, result_of
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
 from brainfs.stores.k2v.tree import Slot, Tree
-from brainfs.stores.k2v.uploads import Uploaded, new_id
+from brainfs.stores.k2v.uploads import Uploaded
 from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import together
@@ -54,7 +54,7 @@ class _Commit:
     writer: str
     serial: int
     # The content of each write and append, and all blobs that it must mark as committed.
-    refs: dict[str, Ref] = field(default_factory=dict)
+    parts: dict[str, tuple[Ref, ...]] = field(default_factory=dict)
     blobs: list[Ref] = field(default_factory=list)
     slots: dict[str, Slot] = field(default_factory=dict)
     earlier: list[Attempt] = field(default_factory=list)
@@ -117,7 +117,7 @@ class Committer:
             except (Conflict, NotFound):
                 # Nothing will name them, so gc need not wait. An upload may be tried again.
                 sent = (op.data for op in commit.ops if isinstance(op, Write | Append))
-                kept = [data.ref for data in sent if isinstance(data, Uploaded)]
+                kept = {ref for data in sent if isinstance(data, Uploaded) for ref in data.parts}
                 await self._blobs.mark_committed(ref for ref in commit.blobs if ref not in kept)
                 raise
         slots = commit.slots
@@ -156,13 +156,6 @@ class Committer:
 
     async def _begin(self, commit: _Commit) -> None:
         """Upload the content, and meanwhile read the tree and what is known of the key."""
-        uploads: list[tuple[Ref, Payload]] = []
-        for op in commit.ops:
-            if isinstance(op, Write | Append):
-                ready = op.data.ref if isinstance(op.data, Uploaded) and op.data.is_safe else None
-                commit.refs[op.path] = ref = ready or Ref(new_id(), op.data.size)
-                commit.blobs += [ref] if ref.size else []
-                uploads += [(ref, op.data)] if ref.size and not ready else []
 
         async def look() -> None:
             paths = {*named_paths(commit.ops), *_folders_above(commit.ops)}
@@ -174,11 +167,33 @@ class Committer:
             for items in await self._look_below(commit, new, of_key):
                 commit.earlier = [a for a in attempts_in(items) if a.serial != commit.serial]
 
-        await together(
-            look, look_around, lambda: self._blobs.upload(uploads, self._receipt(commit))
-        )
+        await together(look, look_around, lambda: self._upload(commit))
         if commit.earlier:  # The tree has to be read after what an attempt has said of it.
             await look()
+
+    async def _upload(self, commit: _Commit) -> None:
+        """Give each write and append its blobs. An append has one at most."""
+        files: list[tuple[tuple[Ref, ...], Payload]] = []
+        whole: list[Ref] = []
+        for op in commit.ops:
+            if not isinstance(op, Write | Append):
+                continue
+            parts = op.data.parts if isinstance(op.data, Uploaded) and op.data.is_safe else ()
+            if isinstance(op, Append) and len(parts) != 1:
+                parts = (Ref(new_id(), op.data.size),)
+                files.append((parts, op.data))
+            elif not parts:
+                parts = self._blobs.plan(op.data.size)
+                files.append((parts, op.data))
+                whole += parts
+            commit.parts[op.path] = parts
+            commit.blobs += [ref for ref in parts if ref.size]
+        try:
+            await self._blobs.upload_files(files, self._receipt(commit))
+        except TooLarge:
+            if not self._blobs.outgrows_gateway(whole):
+                raise
+            await self._upload(commit)
 
     async def _resume(self, commit: _Commit, result: dict[str, Entry]) -> bool:
         """Cut a commit down to what earlier attempts left undone. False if none landed anything.
@@ -262,14 +277,14 @@ class Committer:
         old = commit.slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())
         new = replace(old, id=new_id(), mtime_ns=time.time_ns(), host=self._host)
         if isinstance(op, Append):
-            append = Appended(commit.writer, commit.serial, commit.refs[op.path])
+            append = Appended(commit.writer, commit.serial, commit.parts[op.path][0])
             return await self._compacted(with_appends(new, [append]), commit.blobs)
         if isinstance(op, Rename):
             source = commit.slots[op.source].version
             assert source
             new = replace(new, parts=source.parts, mtime_ns=source.mtime_ns)
         else:
-            new = replace(new, parts=(ref,) if (ref := commit.refs[op.path]).size else ())
+            new = replace(new, parts=commit.parts[op.path])
         return replace(
             new,
             edition=commit.edition(op.path),
@@ -283,7 +298,10 @@ class Committer:
         if small <= _MOST_SMALL_PARTS:
             return version
         data = await self._blobs.load(version.parts[-small:])
-        ref = Ref(new_id(), len(data))
-        await self._blobs.upload([(ref, Bytes(data))])
-        blobs.append(ref)
-        return replace(version, parts=(*version.parts[:-small], ref))
+        parts = self._blobs.plan(len(data))
+        blobs += parts
+        try:
+            await self._blobs.upload_files([(parts, Bytes(data))])
+        except TooLarge:  # The next append tries smaller blobs.
+            return version
+        return replace(version, parts=(*version.parts[:-small], *parts))

@@ -1,24 +1,20 @@
 """Large contents, uploaded ahead of the commit that names them."""
 
-import secrets
 import time
 from dataclasses import dataclass, field
 
 from brainfs.stores.base import Payload
+from brainfs.stores.errors import TooLarge
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.layout import UPLOAD_TIME, Ref
 
 
-def new_id() -> str:
-    return secrets.token_hex(12)
-
-
 @dataclass
 class Uploaded:
-    """A payload whose blob is in Garage, as far as `chunks` says."""
+    """A payload whose blobs are in Garage, as far as `chunks` says."""
 
     data: Payload
-    ref: Ref
+    parts: tuple[Ref, ...]
     chunks: int = 0
     began: float = field(default_factory=time.time)
 
@@ -31,7 +27,7 @@ class Uploaded:
 
     @property
     def is_safe(self) -> bool:
-        """Whether `gc` is sure to leave the blob alone for a good while yet."""
+        """Whether `gc` is sure to leave the blobs alone for a good while yet."""
         return time.time() - self.began < UPLOAD_TIME / 2
 
 
@@ -44,9 +40,15 @@ class Uploads:
         upload = self._by_path.get(path)
         if upload is None or upload.data != data or not upload.is_safe:
             await self.discard(path)
-            self._by_path[path] = upload = Uploaded(data, Ref(new_id(), data.size))
-        while upload.chunks < len(upload.ref.chunk_keys):
-            upload.chunks = await self._blobs.upload_from(upload.ref, data, upload.chunks)
+            self._by_path[path] = upload = Uploaded(data, self._blobs.plan(data.size))
+        try:
+            while upload.chunks < sum(len(ref.chunk_keys) for ref in upload.parts):
+                upload.chunks = await self._blobs.upload_from(upload.parts, data, upload.chunks)
+        except TooLarge:
+            if not self._blobs.outgrows_gateway(upload.parts):
+                raise
+            await self.discard(path)
+            return await self.upload(path, data)
         return upload
 
     def forget(self, data: Uploaded) -> None:
@@ -55,4 +57,4 @@ class Uploads:
 
     async def discard(self, path: str) -> None:
         if upload := self._by_path.pop(path, None):
-            await self._blobs.mark_committed([upload.ref])  # `gc` need not wait for a commit.
+            await self._blobs.mark_committed(upload.parts)  # `gc` need not wait for a commit.
