@@ -22,7 +22,7 @@ from pyfuse3 import (
     RequestContext,
 )
 
-from brainfs.fuse.callers import Callers, named
+from brainfs.fuse.callers import Callers, named, outputs
 from brainfs.fuse.echo import Echo
 from brainfs.fuse.errors import to_errno
 from brainfs.fuse.inodes import Inodes
@@ -129,6 +129,7 @@ class Operations(pyfuse3.Operations):
             gid=attr.st_gid if fields.update_gid else None,
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
             atime_ns=attr.st_atime_ns if fields.update_atime else None,
+            program=self._program(ctx, writes=fields.update_size),
         )
         handle = None if fh is None else self._files.get(fh)
         return self._inodes.attributes(
@@ -185,6 +186,8 @@ class Operations(pyfuse3.Operations):
         program = self._program(ctx, writes=flags & os.O_ACCMODE != os.O_RDONLY)
         opening = self._fs.open(self._node(inode), flags, program)
         handle = await self._waiting(ctx.pid, opening)
+        if handle.rereads and not handle.writes and self._fs.settings.is_editor(named(program)):
+            handle.direct = True  # So that `read` can tell whether this is for a backup.
         if not (handle.writes or handle.direct) and self._inodes.is_unopened(handle.node):
             await self._fill(handle)
         return self._opened(handle, ctx)
@@ -210,6 +213,9 @@ class Operations(pyfuse3.Operations):
     @_answers
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
         self._inodes.note_read(handle := self._files[fh])
+        if handle.rereads and handle.direct and not off:
+            for name in outputs(handle.program):
+                self._fs.note_output(handle, name)
         return await self._fs.read(handle, off, size)
 
     @_answers

@@ -90,9 +90,11 @@ class CachedFilesystem(Filesystem):
         self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
         self._updates = updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
         self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
-        self._rebaser = rebaser = Rebaser(view, overlay, reads, pool)
+        self._rebaser = rebaser = Rebaser(
+            view, overlay, reads, pool, lambda path, data: self.past(path, data)
+        )
         self._drafts = drafts = Drafts(
-            settings, view, overlay, pending, opened, reads, rebaser, pool, observer
+            followers, view, overlay, pending, opened, reads, rebaser, pool, observer
         )
         self._files = Files(view, overlay, opened, drafts, reads, replica, pool)
         self._attributes = Attributes(settings, view, overlay, shapes, replica, observer)
@@ -319,6 +321,9 @@ class CachedFilesystem(Filesystem):
     def release(self, handle: Handle) -> None:
         self._files.release(handle)
 
+    def note_output(self, handle: Handle, name: str) -> None:
+        self._files.note_output(handle, name)
+
     def forget_program(self, key: int) -> None:
         self._reads.forget_program(key)
 
@@ -459,7 +464,9 @@ class CachedFilesystem(Filesystem):
     async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
         self._check_writable()
         if update.size is not None:
-            await self._files.truncate(await self.getattr(node), update.size, handle)
+            await self._files.truncate(
+                await self.getattr(node), update.size, handle, update.program
+            )
         shown = await self.getattr(node)
         if node.path is not None and self.view.kind(node.path):
             self._attributes.set(shown, update)

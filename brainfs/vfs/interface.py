@@ -20,17 +20,18 @@ def fail(code: int) -> OSError:
 
 
 class Program(NamedTuple):
-    """The process behind a request, and its process group."""
+    """The process behind a request. A *key* is a pid, or a process group as its negative."""
 
     process: int
     group: int
     name: str = ""
     uid: int = 0
+    # The keys of the processes that started it, nearest first, and of their other groups.
+    starters: tuple[int, ...] = ()
 
     @property
-    def keys(self) -> tuple[int, int]:
-        """Numbers that tell processes from groups."""
-        return self.process, -self.group
+    def family(self) -> tuple[int, ...]:
+        return self.process, -self.group, *self.starters
 
 
 def unseen_program(uid: int) -> Program:
@@ -112,6 +113,8 @@ class Update:
     gid: int | None = None
     mtime_ns: int | None = None
     atime_ns: int | None = None
+    # Who sets them.
+    program: Program = UNSEEN
 
 
 @dataclass(eq=False)
@@ -128,6 +131,8 @@ class Handle:
     # The size of the version that its program counts as reading.
     size: int = 0
     changed: bool = False
+    # Its program knew an older version of the file.
+    rereads: bool = False
 
     @classmethod
     def for_flags(cls, node: Node, flags: int, program: Program) -> "Handle":
@@ -257,8 +262,11 @@ class Filesystem(ABC):
     def settle_folder(self, node: Node, *, in_use: bool) -> None:  # noqa: B027
         """Answers an "emptied" notice: whether a program is in the folder or watches it."""
 
+    def note_output(self, handle: Handle, name: str) -> None:  # noqa: B027
+        """While it reads through `handle`, the program writes to a file of this name, anywhere."""
+
     def forget_program(self, key: int) -> None:  # noqa: B027
-        """A process or a process group has ended. `key` is one of its `Program.keys`."""
+        """A process or a process group has ended. `key` is as in `Program`."""
 
     async def fsync(self, node: Node, program: Program = UNSEEN) -> None:  # noqa: B027
         """Return once the store has a file's changes, or all closed changes for a folder."""

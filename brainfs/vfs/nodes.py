@@ -8,13 +8,25 @@ from brainfs.stores.paths import is_below
 
 
 class Node:
-    __slots__ = ("ino", "is_dir", "mtime_ns", "paged", "path", "remains", "skew", "variant")
+    __slots__ = (
+        "ino",
+        "is_dir",
+        "is_read",
+        "mtime_ns",
+        "paged",
+        "path",
+        "remains",
+        "skew",
+        "variant",
+    )
 
     def __init__(self, ino: int, path: str | None, is_dir: bool) -> None:
         self.ino = ino
         # None once it is deleted or replaced.
         self.path = path
         self.is_dir = is_dir
+        # Whether a program here has read or written the version that it has. None if not known.
+        self.is_read: bool | None = None
         # A folder's time. Stores have none that is worth showing.
         self.mtime_ns = 0
         # Names the content that the kernel may have in its page cache.

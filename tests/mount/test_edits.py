@@ -122,11 +122,14 @@ def test_an_unsent_append_before_a_slow_rewrite(via, remote, proxy):
 )
 def test_two_programs_on_one_mount_keep_each_others_lines(via, remote, proxy, offline, other):
     mount = via(n=SEQ)
-    text = (mount / "n").read_bytes()
-    if offline:
-        proxy.stop()
-    mount.sh(other if offline else f"{other}; sync .")
-    (mount / "n").write_bytes(text.replace(b"1", b"mine"))
+    script = 'cd "$0"; text=$(sed s/1/mine/ n); echo read; read -r go; echo "$text" >n'
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "process_group": 0}
+    with subprocess.Popen(["bash", "-ec", script, mount.path], **pipes) as editor:
+        editor.stdout.readline()
+        if offline:
+            proxy.stop()
+        mount.sh(other if offline else f"{other}; sync .")
+        editor.communicate(b"\n")
     if offline:
         proxy.start()
     mount.sync()

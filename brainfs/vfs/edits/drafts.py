@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_below
 from brainfs.vfs import clock
-from brainfs.vfs.edits.edit import Action, State
+from brainfs.vfs.edits.edit import Action, Override, State
 from brainfs.vfs.edits.handles import OpenFile, OpenFiles, Standing
 from brainfs.vfs.edits.merging import is_binary
 from brainfs.vfs.edits.overlay import Overlay
@@ -19,8 +19,10 @@ from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.rebase import Rebaser
 from brainfs.vfs.edits.records import Attr, Content
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Observer, Program, Settings, fail
+from brainfs.vfs.interface import Observer, Program, fail
+from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import Blob, BlobPool, Body, Draft
+from brainfs.vfs.replica.follower import Followers
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +34,7 @@ _BULK = MIB
 class Drafts:
     def __init__(
         self,
-        settings: Settings,
+        followers: Followers,
         view: View,
         overlay: Overlay,
         pending: Pending,
@@ -42,7 +44,7 @@ class Drafts:
         pool: BlobPool,
         observer: Observer,
     ) -> None:
-        self._settings = settings
+        self._followers = followers
         self._view = view
         self._overlay = overlay
         self._pending = pending
@@ -87,15 +89,12 @@ class Drafts:
         file.edit.after(Action.WRITE)
 
     def append(self, path: str, data: bytes, program: Program) -> None:
-        overlay, reads = self._overlay, self._reads
+        overlay = self._overlay
         revised = overlay.with_append(path, data, self._view.base(path))
         overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
-        read = reads.last(program, path)
-        reads.appended[path] += len(data)
-        # A program knows the lines that it has added to what it read.
-        if read and read.body and read.appended + len(data) == reads.appended[path]:
-            body = Body(read.body.head, self._pool.extend(read.body.tail, data))
-            reads.note_written(program, path, reads.seen(path, body), editor=False)
+        self._reads.note_appended(
+            program, path, len(data), lambda old: Body(old.head, self._pool.extend(old.tail, data))
+        )
 
     def _touched(self, path: str, mtime_ns: int) -> Attr:
         attr = self._overlay.attr(path)
@@ -132,11 +131,10 @@ class Drafts:
             return
         draft = overlay.drafts[path]
         blob = draft.freeze()
-        if edit.start:
-            content, base, copies, seen = self._rebaser.rebase(path, edit.start, blob)
-        else:
-            content, base, copies = Content(None, blob), overlay.changes[path].base, {}
-            seen = self._reads.seen(path, Body(blob))
+        start, change = edit.start, overlay.changes[path]
+        if (was := edit.override) and was.content is change.content and was.program == edit.program:
+            start, change = was.start, was.replaced
+        content, base, copies, seen, overrides = self._rebaser.rebase(path, start, blob, change)
         overlay.apply(
             {path: overlay.revise(path, content, base), **copies},
             {path: self._touched(path, draft.mtime_ns + (content.data != blob))},
@@ -146,23 +144,27 @@ class Drafts:
         self._pending.troubles.pop(path, None)
         file.content, file.shown = Body(blob), file.shown._replace(mtime_ns=draft.mtime_ns)
         edit.after(Action.JOURNAL)
+        can_undo = overrides and path not in overlay.busy
+        edit.override = Override(content, edit.program, start, change) if can_undo else None
         self.note_written(edit.program, path, seen, copies)
-        if content.data != blob:
-            self._observer.outdated(file.node)
+        self.note_saved(file.node, path, blob, is_merged=content.data != blob)
+
+    def note_saved(self, node: Node, path: str, written: Blob, *, is_merged: bool) -> None:
+        """A merged save shows something else than the kernel has seen its program write."""
+        node.is_read = True
+        if is_merged:
+            node.paged = None
+            self._observer.outdated(node)
+            self._followers.tell(lambda follower: follower.on_merged(path, written))
 
     def note_written(
         self, program: Program, path: str, seen: Seen | None, copies: Iterable[str] = ()
     ) -> None:
         self._rebaser.note_new_file(path)
-        is_editor = self._settings.is_editor(program)
-        matters = is_editor or self._reads.has_readers(path)
-        if matters and seen and seen.body and is_binary(seen.body.head):
+        self._reads.note_written(program, path, seen)
+        if seen and seen.body and is_binary(seen.body.head):
             # Nothing could be merged, so among programs here the last writer wins, as on a disk.
-            knew = self._reads.last(program, path)
-            self._reads.forget_path(path)
-            self._reads.note(program, path, seen if knew else None)
-        elif matters:
-            self._reads.note_written(program, path, seen, editor=is_editor)
+            self._reads.forget_elsewhere(program, path)
         for copy in copies:
             log.info("%r was also changed by another program here; one side is %r", path, copy)
             self._pending.add(copy)

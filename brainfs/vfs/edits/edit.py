@@ -2,10 +2,12 @@
 
 import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import trio
 
 from brainfs.vfs.edits.reads import Seen
+from brainfs.vfs.edits.records import Change, Content
 from brainfs.vfs.interface import UNSEEN, Program
 
 
@@ -56,6 +58,15 @@ TRANSITIONS = {
 }
 
 
+class Override(NamedTuple):
+    """A `close` has journalled `content` unmerged. More may be written, which may have to be."""
+
+    content: Content
+    program: Program
+    start: Seen | None
+    replaced: Change
+
+
 @dataclass(eq=False)
 class Edit:
     """All handles on one file share it. The overlay has a draft exactly while `has_draft`."""
@@ -65,6 +76,7 @@ class Edit:
     # in the overlay then holds the version that the mount showed.
     program: Program = UNSEEN
     start: Seen | None = None
+    override: Override | None = None
     # The bytes written since it was last queued, when the first came, and whether all were appends.
     unsent: int = 0
     unsent_since: float = 0.0
@@ -83,6 +95,8 @@ class Edit:
         self.state = TRANSITIONS[self.state][action]
         if not self.has_draft:
             self.start = None
+        if action in (Action.FINISH, Action.EMPTY):
+            self.override = None
         if action is Action.FINISH:
             self.unsent = 0
 

@@ -2,11 +2,13 @@
 
 import errno
 import os
+import re
 
 import trio
 from cachetools import TTLCache
 
 from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.stores.paths import split
 from brainfs.vfs import clock
 from brainfs.vfs.edits.databases import is_written_elsewhere
 from brainfs.vfs.edits.drafts import Drafts
@@ -16,13 +18,19 @@ from brainfs.vfs.edits.merging import is_binary
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.reads import Reads, Seen
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import UNSEEN, Handle, Program, Stat, fail
+from brainfs.vfs.interface import Handle, Program, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import EMPTY, BlobPool, Body, Draft
 from brainfs.vfs.replica.link import AWAY
 from brainfs.vfs.replica.replica import Replica
 
 _ATTEMPTS = 8
+_SWAP = re.compile(r"\.sw.\Z")
+
+
+def _is_backup(name: str, original: str) -> bool:
+    """Editors name a backup after its file, and vim changes the last letter if that is taken."""
+    return _SWAP.search(name) is None and original[:-1] in name
 
 
 class Files:
@@ -45,8 +53,8 @@ class Files:
         self._pool = pool
         # Processes that were just told to look a name up again. The kernel does that only once.
         self._sent_back: TTLCache[tuple[int, str], Node] = TTLCache(256, 1, trio.current_time)
-        # For an open reader, what its program had read of the file before.
-        self._read_before: dict[Handle, Seen | None] = {}
+        # For each open reader that `rereads`, the version that its program knew.
+        self._read_before: dict[Handle, Seen] = {}
 
     async def refresh(self, file: OpenFile) -> None:
         """Find out whether an open file's path has grown or was replaced, if it has changed."""
@@ -137,12 +145,14 @@ class Files:
             return
         # If another program filled the kernel's cache, a read by one that is behind would not show.
         handle.direct = any(other.reads for other in file.behind)
-        self._read_before[handle] = before
+        if before and outdated and not before.is_borrowed:
+            handle.rereads, self._read_before[handle] = True, before
         self._note_read(file, handle, body)
 
     def _note_read(self, file: OpenFile, handle: Handle, body: Body) -> None:
         seen = file.handles[handle] = self._seen(file, body)
-        self._reads.note(handle.program, file.path, seen)
+        self._reads.note_read(handle.program, file.path, seen)
+        file.node.is_read = True
 
     def _seen(self, file: OpenFile, body: Body) -> Seen:
         return self._reads.seen(file.path, body, None if body.tail.size else body.entry)
@@ -154,11 +164,17 @@ class Files:
         if not handle.only_appends:
             file.content = self._view.body(file.path)
         self._reads.note_created(program, shown.node)
-        # An editor that copies a file to a backup does not take in what it reads there.
-        for reader, before in self._read_before.items() if file.path.endswith("~") else ():
-            if before and reader.program.process == program.process:
-                self._reads.note(program, self._open[reader.node].path, before)
+        for reader in list(self._read_before) if file.path.endswith("~") else ():
+            if reader.program.process == program.process:
+                self.note_output(reader, split(file.path)[1])
         return handle
+
+    def note_output(self, handle: Handle, name: str) -> None:
+        """An editor that copies a file to a backup does not take in what it reads there."""
+        file = self._open[handle.node]
+        if _is_backup(name, split(file.path)[1]) and (known := self._read_before.pop(handle, None)):
+            self._reads.note_read(handle.program, file.path, known)
+            file.node.is_read = False
 
     def read(self, handle: Handle, offset: int, length: int) -> bytes:
         file = self._open[handle.node]
@@ -239,10 +255,12 @@ class Files:
             self._drafts.begin(file, handle.program, start, EMPTY)
         self._after(file, handle, Action.EMPTY)
 
-    async def truncate(self, shown: Stat, size: int, handle: Handle | None) -> None:
+    async def truncate(
+        self, shown: Stat, size: int, handle: Handle | None, program: Program
+    ) -> None:
         if size > MAX_FILE_SIZE:
             raise fail(errno.EFBIG)
-        own = handle or Handle.for_flags(shown.node, os.O_WRONLY, UNSEEN)
+        own = handle or Handle.for_flags(shown.node, os.O_WRONLY, program)
         file = self._open[own.node] if handle else self._open.attach(shown, own)
         try:
             if size:
@@ -261,6 +279,8 @@ class Files:
     def release(self, handle: Handle) -> None:
         self._read_before.pop(handle, None)
         try:
+            if self._reads.is_author(handle.program):
+                self._open.note_overtaken(handle)
             if handle.changed:
                 self._drafts.close(self._open[handle.node])
         finally:

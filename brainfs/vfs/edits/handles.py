@@ -125,6 +125,13 @@ class OpenFiles:
         now = self._view.body(file.path)
         return None if isinstance(now, Body) and now.key == known.key else known
 
+    def note_overtaken(self, handle: Handle) -> None:
+        """Mark what was read through `handle`, if its file has changed since it was opened."""
+        file = self._files[handle.node]
+        if (seen := file.handles[handle]) and not handle.writes:
+            has_parted = file.standing is not Standing.CURRENT or self.lag(file) is not None
+            seen.is_overtaken = has_parted or seen.grown is not None
+
     def catch_up(self, file: OpenFile, *, appended_here: bool = False) -> None:
         """Let the file grow with its path, or part from it. What is not here counts as replaced."""
         known, now = self.lag(file), self._view.body(file.path)

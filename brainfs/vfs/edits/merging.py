@@ -16,6 +16,13 @@ def is_binary(blob: Blob) -> bool:
     return b"\0" in blob.read(0, _SNIFFED)
 
 
+def drops_words(old: Blob, new: Blob) -> bool:
+    """Whether `old` is text with a line that `new` lacks."""
+    if max(old.size, new.size) > MERGE_LIMIT or is_binary(old):
+        return False
+    return any(map(bytes.strip, set(old.whole().splitlines()) - set(new.whole().splitlines())))
+
+
 def merge_blobs(
     pool: BlobPool, path: str, base: Blob | None, ours: Blob, theirs: Blob
 ) -> Blob | None:

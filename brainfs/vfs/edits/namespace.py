@@ -13,7 +13,7 @@ from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import NO_ATTR, Overlay
 from brainfs.vfs.edits.pending import Pending, delay_for
 from brainfs.vfs.edits.reads import Reads, Seen
-from brainfs.vfs.edits.rebase import Rebaser
+from brainfs.vfs.edits.rebase import Rebased, Rebaser
 from brainfs.vfs.edits.records import Attr, Change, Content
 from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.view import View
@@ -159,20 +159,22 @@ class Namespace:
             gone = overlay.revise(target, None, view.base(target, blind=True))
             changes[target] = replace(gone, came_from=None)
         attrs |= self.touch_parent(target) | self.touch_parent(source, leaving=len(moves))
-        seen, copies = self._as_edit(source, target, program, changes) if is_file else (None, {})
+        saved = self._as_edit(source, target, program, changes) if is_file else None
         if is_file:
             is_backup = target.endswith("~") and not source.endswith("~")
             is_backup = is_backup and self._settings.is_editor(program)
             changes[target] = replace(changes[target], backup_of=source if is_backup else None)
             self._rebaser.note_removal(source, program)
-        overlay.apply(changes | copies, attrs, drafts={target: None})
+        changes |= saved.copies if saved else {}
+        overlay.apply(changes, attrs, drafts={target: None})
         if not is_dir:
             self._open_files.unlink(target, old_body)
-            self._drafts.note_written(program, target, seen, copies)
         self._forget(target, replaced)
         view.in_use -= moves.keys()
         self._open_files.move(source, target)
         self._nodes.move(source, target, is_dir)
+        for path in files:
+            self._note_arrival(moves[path], program, saved)
         for path in changes:
             self._pending.renew(path, delay_for(target))
         self._pending.held.update(moves[path] for path in writing)
@@ -187,23 +189,39 @@ class Namespace:
 
     def _as_edit(
         self, source: str, target: str, program: Program, changes: dict[str, Change]
-    ) -> tuple[Seen | None, dict[str, Change]]:
-        """Rebase the move in `changes` if it is an edit of `target`. Return as `Rebased` does."""
+    ) -> Rebased | None:
+        """Rebase the move in `changes`, a save of `target` unless the file only returns."""
         body, moved = self._view.body(source), changes[target]
-        start = self.start_of(target, program, self._nodes.get(source))
         if not isinstance(body, Body) or moved.origin == target:
-            return None, {}
-        if start is None:
-            return self._reads.seen(target, body), {}
-        data = self._view.flatten(body)
-        content, base, copies, seen = self._rebaser.rebase(target, start, data)
-        if content.data != data or moved.origin is None:
-            moved = replace(moved, content=content)
-        changes[target] = replace(moved, base=base)
-        if content.data != data and (node := self._nodes.get(source)):
-            node.paged = None
-            self._observer.outdated(node)
-        return seen, copies
+            return None
+        for file in self._open_files:
+            for handle in file.handles if file.path == target else ():
+                if handle.program.process == program.process:
+                    self._open_files.note_overtaken(handle)
+        start = self.start_of(target, program, self._nodes.get(source))
+        data, change = self._view.flatten(body), self._overlay.changes.get(target)
+        if start is None and change is None:
+            return None
+        if start is None and change:
+            change = replace(change, base=moved.base)
+        saved = self._rebaser.rebase(target, start, data, change)
+        if saved.content.data != data or moved.origin is None:
+            moved = replace(moved, content=saved.content)
+        changes[target] = replace(moved, base=saved.base)
+        return saved
+
+    def _note_arrival(self, path: str, program: Program, saved: Rebased | None) -> None:
+        """Whoever moves a file to a name knows what that name holds."""
+        if saved is None:
+            body = self._view.body(path)
+            seen = self._reads.seen(path, body) if isinstance(body, Body) else None
+            self._drafts.note_written(program, path, seen)
+            return
+        self._drafts.note_written(program, path, saved.seen, saved.copies)
+        written, node = saved.seen.body, self._nodes.get(path)
+        if written and node:
+            is_merged = saved.content.data != written.head
+            self._drafts.note_saved(node, path, written.head, is_merged=is_merged)
 
     def _contents(self, top: str) -> tuple[list[str], list[str]]:
         """The files at and below `top`, and everything else there."""

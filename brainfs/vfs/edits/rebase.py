@@ -1,5 +1,8 @@
 """Turns a program's new content into a change, given the version that the program started from.
 
+A save is merged only with changes that its writer cannot have seen. One that puts an earlier
+version back is not merged at all.
+
 What the store got in the meantime is merged when the change is sent. What other programs on this
 mount did, and is not sent yet, is merged here, since the new change takes the place of theirs.
 """
@@ -13,7 +16,7 @@ from cachetools import LRUCache
 from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.vfs.edits.merging import conflict_name, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.reads import Reads, Seen
+from brainfs.vfs.edits.reads import Reads, Seen, is_tracked
 from brainfs.vfs.edits.records import Base, Change, Content
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Program
@@ -37,10 +40,39 @@ class Rebased(NamedTuple):
     copies: dict[str, Change]
     # What the program's next edit starts from.
     seen: Seen
+    # It replaces what the file holds, though its program had not seen that.
+    overrides: bool = False
+
+
+def _same_version(one: Base | None, two: Base | None) -> bool:
+    if one is None or two is None:
+        return one is two
+    if one.blob and two.blob:
+        return Body(one.blob).fingerprint == Body(two.blob).fingerprint
+    return one.entry == two.entry
+
+
+def _is_unrelated(start: Seen, data: Blob) -> bool:
+    """Whether `data` keeps none of the several lines of `start`."""
+    if start.body is None or max(start.body.size, data.size) > MERGE_LIMIT:
+        return False
+    lines = set(filter(bytes.strip, start.body.read(0, MERGE_LIMIT).splitlines()))
+    return len(lines) > 1 and lines.isdisjoint(data.whole().splitlines())
 
 
 class Rebaser:
-    def __init__(self, view: View, overlay: Overlay, reads: Reads, pool: BlobPool) -> None:
+    """Decides what each save on this mount is a change from. It changes nothing itself."""
+
+    def __init__(
+        self,
+        view: View,
+        overlay: Overlay,
+        reads: Reads,
+        pool: BlobPool,
+        past: Callable[[str, Blob], bool],
+    ) -> None:
+        """`past` says whether some bytes were ever a version of a file."""
+        self._past = past
         self._view = view
         self._overlay = overlay
         self._reads = reads
@@ -66,9 +98,36 @@ class Rebaser:
             return True
         return removal.process == program.process and removal.content is not None
 
-    def rebase(self, path: str, start: Seen, data: Blob) -> Rebased:
+    def rebase(self, path: str, start: Seen | None, data: Blob, change: Change | None) -> Rebased:
+        """The save of `data`, in place of the unsent `change`.
+
+        Without a `start`, its program knew no version, so it goes on from the one that was shown.
+        """
+        stored = self._view.stored(path, blind=True)
+        seen = self._reads.seen(path, Body(data))
+        result = as_shown = Rebased(
+            Content(None, data), change.base if change else stored, {}, seen
+        )
+        if start:
+            result = self._from(path, start, data, change)
+        is_merged = result.content.data != data or not _same_version(result.base, stored)
+        if not is_merged or not is_tracked(path):
+            return result
+        if self._puts_back(path, start, data, change):
+            return as_shown._replace(base=stored, overrides=True)
+        if start and start.is_borrowed and _is_unrelated(start, data):
+            return as_shown._replace(overrides=True)
+        return result
+
+    def _puts_back(self, path: str, start: Seen | None, data: Blob, change: Change | None) -> bool:
+        if start is None or start.fingerprint != Body(data).fingerprint:
+            return self._past(path, data)
+        # A filter that finds nothing to change means to leave the file as it is.
+        is_shown = bool(change and change.data and change.data.same_bytes(data))
+        return start.is_written or not (is_shown or start.is_overtaken)
+
+    def _from(self, path: str, start: Seen, data: Blob, change: Change | None) -> Rebased:
         start = self._as_read(start, data)
-        change = self._overlay.changes.get(path)
         unsent = change.content if change else None
         removal = self._removals.get(path)
         if unsent is None and removal and (change or not self._view.stored(path)):

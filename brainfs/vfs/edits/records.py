@@ -15,6 +15,8 @@ class Base(msgspec.Struct, frozen=True, omit_defaults=True):
     blob: Blob | None = None
     # The same entry in a listing is proof enough that nobody has changed the file.
     trusted: bool = False
+    # It came from elsewhere, and no program here has read it.
+    unread: bool = False
 
 
 class Content(msgspec.Struct, frozen=True, omit_defaults=True):

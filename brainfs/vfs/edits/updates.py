@@ -120,6 +120,8 @@ class Updates:
             else:
                 self._cache.drop(path)
                 self.on_doubt(path)
+                if changed := self._nodes.get(path):
+                    changed.is_read = False
                 if path not in overlay.changes:
                     if (new is None) != bool(attr.folder or attr.target or attr.special):
                         attrs[path] = None
@@ -151,6 +153,8 @@ class Updates:
             self._update_attrs({path: None})
         if node:
             observer.outdated(node)
+            if kind == "modified":
+                node.is_read = False
         observer.announce(kind, path, is_dir)
         if kind == "deleted" and node and node.is_dir == is_dir:
             self._open_files.let_go(node)

@@ -296,4 +296,10 @@ class View:
             return None
         cached = self._cache.known(path)
         trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
-        return Base(entry, cached.blob if cached else None, trusted)
+        return Base(entry, cached.blob if cached else None, trusted, not self._is_read(entry))
+
+    def _is_read(self, entry: Entry) -> bool:
+        node, attr = self._nodes.get(entry.path), self._overlay.attr(entry.path)
+        if node and node.is_read is not None:
+            return node.is_read
+        return attr.is_written and same_version(attr.version, entry)

@@ -132,10 +132,13 @@ class Acknowledgement:
             self._attrs[step.target] = Attr(mode=self._overlay.attr(path).mode)
         if not plain:
             self.surprises += {path, step.target}
-        # Later edits grew out of our bytes, so those are their base even after a merge.
-        self._rebase(
-            path, Base(entry, ours, is_exact(entry)) if plain and entry else Base(None, ours)
-        )
+        if plain and entry:
+            self._rebase(path, Base(entry, ours, is_exact(entry)))
+        elif not self._overrides(step):
+            # Later edits grew out of our bytes, so those are their base even after a merge.
+            self._rebase(path, Base(None, ours))
+        elif step.target == path:
+            self._rebase(path, Base(entry, sent, unread=True))
         if (current := self._current(path)) is None:
             return
         content, data = current.content, current.data
@@ -154,6 +157,13 @@ class Acknowledgement:
         self._leave(current, content)
         if content != Content(path):
             self.unfinished.append(path)
+
+    def _overrides(self, step: Step) -> bool:
+        """Whether a later save is meant to replace the version that `step` was merged with."""
+        later = self._current(step.change.path)
+        if later is None or later.base is None or later.base == step.change.base:
+            return False
+        return later.base.entry is not None and later.base.entry == self._replica.file(later.path)
 
     def _rest(self, data: Blob, skip: int) -> Blob | None:
         return self._pool.concat(EMPTY, data, skip) if data.size > skip else None

@@ -22,12 +22,13 @@ from brainfs.stores.errors import (
 from brainfs.stores.paths import UPLOAD_PREFIX, ancestors, split
 from brainfs.stores.scratch import Reach, Scratch
 from brainfs.vfs.edits.journal import Journal
+from brainfs.vfs.edits.merging import drops_words
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Step
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.replica.blobs import EMPTY
-from brainfs.vfs.replica.follower import Landed
+from brainfs.vfs.replica.follower import Follower, Landed
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.acknowledge import Acknowledgement
@@ -65,6 +66,20 @@ def _as_landed(step: Step) -> Landed:
         return Landed("conflict", step.target, change.path, *details)
     merged = step.rescue or step.data != change.data
     return Landed("merge" if merged else "write", step.target, change.came_from, *details)
+
+
+def _leave_traces(follower: Follower, steps: Sequence[Step]) -> None:
+    """Tell of saves that were merged, and of those that replaced words which nobody had read."""
+    for step in steps:
+        change, base = step.change, step.change.base
+        if step.rescue or step.target != change.path or change.action in ("append", "delete"):
+            continue
+        if change.action == "write" and change.data and step.data != change.data:
+            follower.on_merged(step.target, change.data)
+            continue
+        unread = step.prior if base and base.unread and step.action != "keep" else None
+        if unread and drops_words(unread, step.data or EMPTY):
+            follower.on_replaced_unread(step.target, unread)
 
 
 def _echoes(step: Step) -> list[str]:
@@ -281,6 +296,7 @@ class Flight:
         )
         # The journal has let go of these, so an offline mount after a kill needs them there.
         self._replica.save()
+        self._replica.followers.tell(lambda follower: _leave_traces(follower, landed))
         made = [_as_landed(step) for step in landed if step.action != "keep"]
         self._replica.followers.tell(lambda follower: follower.on_landed(made))
         self._asides.wake()

@@ -12,6 +12,7 @@ from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.merging import conflict_name, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
+from brainfs.vfs.edits.reads import is_tracked
 from brainfs.vfs.edits.records import Base, Change, Content, Step
 from brainfs.vfs.edits.view import View, looks_alike
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
@@ -87,9 +88,17 @@ class Planner:
                 return is_exact(entry) if entry else base is None
             if base is None or entry is None:
                 return base is None and entry is None and change.content is not None
-            return is_exact(entry) and base.entry == entry
+            return is_exact(entry) and base.entry == entry and not self._lacks_unread(change)
 
         return all(holds(change) and not change.unconfirmed for change in changes)
+
+    def _lacks_unread(self, change: Change) -> bool:
+        """Whether it replaces a text that never came here, which history could not give back."""
+        base, entry = change.base, self._replica.file(change.path)
+        if not (base and base.unread and entry and change.action in ("write", "rename")):
+            return False
+        is_here = base.blob or self._replica.cached(change.path)
+        return not is_here and entry.size <= MERGE_LIMIT and is_tracked(change.path)
 
     async def plan(self, changes: Sequence[Change], *, assume: bool, guarded: bool) -> list[Step]:
         """One round trip, unless somebody else has changed one of the files.
@@ -119,6 +128,8 @@ class Planner:
         cached = self._replica.cached(change.path)
         if change.action == "append":
             return not is_exact(entry) and entry.size <= _SMALL and not (cached and cached.settled)
+        if self._lacks_unread(change):
+            return True
         if base and base.blob and entry.size <= RACY_SIZE:
             return not base.trusted or (batch_size <= FEW and entry.size <= _SMALL)
         # What is set aside has to be compared with these bytes.
