@@ -36,7 +36,8 @@ def restore(
     """Bring back a file, a folder or the whole brain.
 
     Without an option, a file gets the content that it had before its last change, and a folder
-    gets its deleted files. A restore is a change like any other, so it can be undone too.
+    gets its deleted files, links and empty folders. A restore is a change like any other, so it can
+    be undone too.
 
     \b
     Examples:
@@ -52,8 +53,10 @@ def restore(
         raise click.UsageError("the path is empty")
     place = inside(path)
     plan = ask(place, "restore", at=at, version=version, wipe=wipe)
-    if wipe is not None and "links" not in plan:
+    if wipe is not None and "nonfiles" not in plan:
         raise Failure("this mount's daemon is too old for --wipe; mount the brain again")
+    # A daemon that has been running since before an upgrade plans only for files.
+    plan = {"nonfiles": [], "newer_nonfiles": [], "modes": [], **plan}
     if plan["read_only"] and not dry_run:
         raise Failure(f"{place.mountpoint} is mounted read-only")
     sys.exit(_as_a_new_program(_Restore(place, plan, delete=delete, dry_run=dry_run).run))
@@ -89,17 +92,22 @@ class _Restore:
         self._delete = delete
         self._dry_run = dry_run
         self._failures = 0
+        self._has_acted = False
 
     def run(self) -> int:
-        files, newer = self._plan["files"], self._plan["newer"]
+        plan = self._plan
+        newer = plan["newer"] + [{"path": p, "undoable": True} for p in plan["newer_nonfiles"]]
         # A newer file may be where a folder was, so those go first.
-        for file in newer if self._delete else ():
-            with self._reporting(file["path"]):
-                self._remove(file)
-        for file in files:
-            with self._reporting(file["path"]):
-                self._write(file)
-        if not files and not (newer and self._delete):
+        for step, items in (
+            (self._remove, newer if self._delete else []),
+            (self._write, plan["files"]),
+            (self._make, plan["nonfiles"]),
+            (self._chmod, [{"path": path, "mode": mode} for path, mode in plan["modes"][::-1]]),
+        ):
+            for item in items:
+                with self._reporting(item["path"]):
+                    step(item)
+        if not (self._has_acted or self._failures):
             self._say("nothing to restore")
         if newer and not self._delete:
             self._say(f"kept {count(len(newer), 'newer file')}, which --delete would remove:")
@@ -112,6 +120,13 @@ class _Restore:
     def _say(self, line: str) -> None:
         with contextlib.suppress(BrokenPipeError):  # `| head` must not end it half-way.
             say(line)
+
+    def _tell(self, done: str, path: str, rest: str = "") -> None:
+        """`done` is a verb that ends in "ed"."""
+        self._has_acted = True
+        self._say(
+            f"{f'would {done[:-1]}' if self._dry_run else done} {self._place.shown(path)}{rest}"
+        )
 
     @contextlib.contextmanager
     def _reporting(self, path: str) -> Iterator[None]:
@@ -128,12 +143,15 @@ class _Restore:
         if not file["undoable"]:
             raise Failure(_NOT_UNDOABLE)
         if not self._dry_run:
-            os.unlink(self._place.absolute(path))
+            with _folder_of(self._place, path, None) as (here, name):
+                is_folder = stat.S_ISDIR(os.lstat(name, dir_fd=here).st_mode)
+                (os.rmdir if is_folder else os.unlink)(name, dir_fd=here)
             with contextlib.suppress(OSError):
                 while (path := os.path.dirname(path)) and len(path) > len(self._place.path):
+                    if path in self._plan["folders"]:
+                        break
                     os.rmdir(self._place.absolute(path))
-        verb = "would remove" if self._dry_run else "removed"
-        self._say(f"{verb} {self._place.shown(file['path'])}")
+        self._tell("removed", file["path"])
 
     def _write(self, file: Message) -> None:
         if not file["undoable"]:
@@ -143,10 +161,84 @@ class _Restore:
         if not self._dry_run:
             data = content(self._place, file["content"]) or b""
             put(self._place, file["path"], data, file["mode"], self._plan["folders"])
-        self._say(
-            f"{'would restore' if self._dry_run else 'restored'} {self._place.shown(file['path'])} "
-            f"to version {file['version']} of {when.local(file['moment'])}"
-        )
+        version = f" to version {file['version']} of {when.local(file['moment'])}"
+        self._tell("restored", file["path"], version)
+
+    def _present(self, path: str) -> os.stat_result | None:
+        try:
+            with _folder_of(self._place, path, None) as (here, name):
+                return os.lstat(name, dir_fd=here)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def _make(self, nonfile: Message) -> None:
+        """Make a link, or without a target an empty folder."""
+        path, target, folders = nonfile["path"], nonfile["target"], self._plan["folders"]
+        present = self._present(path)
+        if present and not target and stat.S_ISDIR(present.st_mode):
+            return
+        is_in_the_way = present and not (target and stat.S_ISLNK(present.st_mode))
+        if is_in_the_way and not (self._dry_run and self._delete):
+            raise OSError(errno.EEXIST, "something else has its name now")
+        if not self._dry_run:
+            with _folder_of(self._place, path, folders) as (here, name):
+                if target:
+                    self._link(nonfile, here, name, replaces=bool(present))
+                else:
+                    os.mkdir(name, 0o700 if path in folders else 0o777, dir_fd=here)
+                    _give(name, here, folders.get(path))
+        self._tell("restored", path, f" as a link to {target}" if target else " as an empty folder")
+
+    def _link(self, link: Message, here: int, name: str, *, replaces: bool) -> None:
+        """One that came from elsewhere must not gain the trust that own links have."""
+        if replaces:
+            os.unlink(name, dir_fd=here)
+        os.symlink(link["target"], name, dir_fd=here)
+        try:
+            if link["foreign"]:
+                self._place._replace(path=link["path"]).ask("disown")
+        except BaseException:
+            os.unlink(name, dir_fd=here)
+            raise
+
+    def _chmod(self, item: Message) -> None:
+        path, mode = item["path"], item["mode"]
+        present = self._present(path)
+        if not present or stat.S_IFMT(present.st_mode) != stat.S_IFMT(mode[0]):
+            return
+        if (present.st_mode & 0o777, present.st_uid, present.st_gid) != (
+            mode[0] & 0o777,
+            *mode[1:],
+        ):
+            if not self._dry_run:
+                with _folder_of(self._place, path, None) as (here, name):
+                    _give(name, here, mode)
+            self._tell("restored", path, f" to mode {mode[0] & 0o777:o}")
+
+
+@contextlib.contextmanager
+def _folder_of(
+    place: Inside, path: str, folders: Mapping[str, Mode] | None
+) -> Iterator[tuple[int, str]]:
+    """Open the folder of `path` without following a link, and give it with the last name.
+
+    Missing folders are made if `folders` is given, with its modes. Ctrl-C waits until the end.
+    """
+    names = path.split("/")
+    with contextlib.ExitStack() as stack:
+        held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, held)
+        here = os.open(place.mountpoint, os.O_PATH)
+        stack.callback(os.close, here)
+        for depth, name in enumerate(names[:-1], 1):
+            if folders is not None:
+                with contextlib.suppress(FileExistsError):
+                    wanted = folders.get("/".join(names[:depth]))
+                    os.mkdir(name, 0o700 if wanted else 0o777, dir_fd=here)
+                    _give(name, here, wanted and (wanted[0] | stat.S_IRWXU, *wanted[1:]))
+            here = os.open(name, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=here)
+            stack.callback(os.close, here)
+        yield here, names[-1]
 
 
 def put(
@@ -157,20 +249,8 @@ def put(
     folders: Mapping[str, Mode],
 ) -> None:
     """Write a file whole. What is made anew gets the given mode, and no link is followed."""
-    names = path.split("/")
-    with contextlib.ExitStack() as stack:
-        held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, held)
-        here = os.open(place.mountpoint, os.O_PATH)
-        stack.callback(os.close, here)
-        for depth, name in enumerate(names[:-1], 1):
-            with contextlib.suppress(FileExistsError):
-                wanted = folders.get("/".join(names[:depth]))
-                os.mkdir(name, 0o700 if wanted else 0o777, dir_fd=here)
-                _give(name, here, wanted and (wanted[0] | stat.S_IRWXU, *wanted[1:]))
-            here = os.open(name, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=here)
-            stack.callback(os.close, here)
-        name, flags = names[-1], os.O_WRONLY | os.O_NOFOLLOW | os.O_TRUNC
+    with _folder_of(place, path, folders) as (here, name), contextlib.ExitStack() as stack:
+        flags = os.O_WRONLY | os.O_NOFOLLOW | os.O_TRUNC
         try:
             present = os.lstat(name, dir_fd=here).st_mode
         except FileNotFoundError:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -20,16 +21,17 @@ from brainfs.stores.tasks import together
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.questions import Pair, Plan, Questions, pairs_of
+from brainfs.vfs.history.plans import Plan, Plans
+from brainfs.vfs.history.questions import Pair, Questions, pairs_of
 from brainfs.vfs.history.reader import Reader
-from brainfs.vfs.history.records import Action, Content, HistoryError, Version
+from brainfs.vfs.history.records import Action, Content, HistoryError, Kind, NonFile, Version
 from brainfs.vfs.interface import Filesystem
 from brainfs.vfs.with_past import keeping_history, with_past
 
 T = TypeVar("T")
 
 _PAGE = 500
-_COMMANDS = ("log", "follow", "diff", "restore", "content")
+_COMMANDS = ("log", "follow", "diff", "restore", "content", "disown")
 
 
 @contextlib.contextmanager
@@ -91,7 +93,7 @@ class _History(_Past):
         self._archive = keeper.archive
 
     def commands(self) -> Mapping[str, Command]:
-        answers = (self._log, self._follow, self._diff, self._restore, self._content)
+        answers = (self._log, self._follow, self._diff, self._restore, self._content, self._disown)
         own = dict(zip(_COMMANDS, map(_explained, answers), strict=True))
         return {**own, **Conflicts(self._fs, self._keeper).commands()}
 
@@ -111,9 +113,9 @@ class _History(_Past):
     async def finish(self) -> None:
         await self._keeper.finish()
 
-    async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
+    async def _ask(self, path: str, question: Callable[[Plans], T]) -> T:
         kind = self._fs.view.kind(path)
-        return await self._archive.ask(lambda reader: question(Questions(reader, path, kind)))
+        return await self._archive.ask(lambda reader: question(Plans(reader, path, kind)))
 
     async def _send_versions(self, request: Request, ids: Sequence[int]) -> None:
         def page(start: int, reader: Reader) -> list[Message]:
@@ -191,7 +193,7 @@ class _History(_Past):
         if self._archive.problem:
             raise Failure(f"{self._archive.problem}, so a restore could not be undone")
 
-        def choose(questions: Questions) -> Plan:
+        def choose(questions: Plans) -> Plan:
             if (wipe := request.arguments.get("wipe")) is not None:
                 return questions.before_wipe(wipe)
             if number is not None:
@@ -219,7 +221,9 @@ class _History(_Past):
         return {
             "files": files,
             "folders": plan.folders,
-            "links": [],
+            "nonfiles": list(map(_nonfile, plan.nonfiles)),
+            "newer_nonfiles": [one.path for one in plan.newer_nonfiles],
+            "modes": plan.modes,
             "newer": newer,
             "read_only": read_only,
         }
@@ -230,6 +234,16 @@ class _History(_Past):
             data = await self._archive.read(content, offset, MIB)
             await request.send({"data": base64.b64encode(data).decode()})
         return {}
+
+    async def _disown(self, request: Request) -> Message:
+        """`restore` has made a link again that came from elsewhere."""
+        self._fs.disown_link(request.arguments["path"])
+        return {}
+
+
+def _nonfile(one: NonFile) -> Message:
+    target = os.fsdecode(one.target) or None
+    return {"path": one.path, "target": target, "foreign": one.kind is Kind.FOREIGN_LINK}
 
 
 def _explained(command: Command) -> Command:

@@ -6,12 +6,15 @@ from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any, cast
 
+from brainfs.stores.errors import StoreError
+from brainfs.stores.facts import EXECUTABLE
+from brainfs.stores.paths import join
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.names import is_left_out
 from brainfs.vfs.history.past import NAME, Past, PastHandle, PastNode
-from brainfs.vfs.history.records import Mode, Unsent
+from brainfs.vfs.history.records import Kind, Mode, Unsent
 from brainfs.vfs.interface import Filesystem, Handle, Stat, Update
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.sending.flight import user_name
@@ -35,6 +38,27 @@ class _Present:
             return Mode(found.mode, found.uid, found.gid)
         return None
 
+    def nonfile(self, path: str) -> tuple[Kind, bytes]:
+        fs = self._fs
+        kind = fs.view.kind(path)
+        if kind == "link" and (link := fs.view.link(path)):
+            return Kind.OWN_LINK if link.is_own else Kind.FOREIGN_LINK, link.target
+        if kind == "dir" and not fs.replica.count(path) and not fs.view.names(path):
+            return Kind.FOLDER, b""
+        return Kind.SUPERSEDED if kind else Kind.DELETED, b""
+
+    def nonfiles_in(self, folder: str) -> list[str]:
+        view, file = self._fs.view, self._fs.known.tree.file
+        names = view.names(folder) if view.kind(folder) == "dir" else []
+        return [path for name in names if not file(path := join(folder, name))]
+
+    async def refresh(self) -> None:
+        with contextlib.suppress(StoreError, OSError):
+            await self._fs.listdir(self._fs.nodes.root)
+
+    def executables(self) -> list[str]:
+        return [path for path, fact in self._fs.shapes.facts.all().items() if fact == EXECUTABLE]
+
     def unsent(self, path: str) -> Unsent | None:
         change = self._fs.outbox.change_at(path)
         if change is None:
@@ -54,7 +78,7 @@ def keeping_history(fs: CachedFilesystem, folder: Path) -> Iterator[Keeper]:
     with contextlib.closing(archive):
         keeper = Keeper(archive, fs.known, fs.replica, fs.link, _Present(fs), local=local)
         fs.past = keeper.had
-        with fs.followers.joined_by(keeper.recorder):
+        with fs.followers.joined_by(keeper.recorder), fs.followers.joined_by(keeper.nonfiles):
             yield keeper
 
 

@@ -19,7 +19,12 @@ from brainfs.vfs.history import database, when
 from brainfs.vfs.history.contents import Contents, digest_of
 from brainfs.vfs.history.pruning import Forgotten, Pruner
 from brainfs.vfs.history.reader import Heads, Reader
-from brainfs.vfs.history.records import Content, HistoryError, ModeSighting, Sighting
+from brainfs.vfs.history.records import (
+    Content,
+    Detail,
+    HistoryError,
+    Sighting,
+)
 from brainfs.vfs.history.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -132,7 +137,7 @@ class Archive:
         return await self._run(lambda parts: parts.contents.read(content, offset, length))
 
     async def write(
-        self, sightings: Sequence[Sighting], modes: Sequence[ModeSighting], **meta: int
+        self, sightings: Sequence[Sighting], details: Sequence[Detail], **meta: int
     ) -> list[Entry]:
         """As `Writer.write`."""
 
@@ -140,7 +145,7 @@ class Archive:
             sizes = (sighting.data.size for sighting in sightings if sighting.data)
             self._check_space(sum(size for size in sizes if size <= self.largest))
             try:
-                lacking = parts.writer.write(sightings, modes, meta)
+                lacking = parts.writer.write(sightings, details, meta)
                 parts.pruner.shrink(self._limit)
             except BaseException:
                 parts.contents.distrust()

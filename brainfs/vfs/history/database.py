@@ -51,6 +51,10 @@ CREATE TABLE traces (
     stream INTEGER NOT NULL, size INTEGER NOT NULL, version INTEGER
 );
 CREATE INDEX traces_by_path ON traces (path);
+CREATE TABLE nonfiles (
+    path INTEGER, time INTEGER, kind INTEGER NOT NULL, target BLOB NOT NULL, here INTEGER NOT NULL,
+    PRIMARY KEY (path, time)
+) WITHOUT ROWID;
 PRAGMA user_version = 2;
 """
 

@@ -15,10 +15,17 @@ from brainfs.stores.tasks import gather
 from brainfs.vfs.history import when
 from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.contents import digest_of
+from brainfs.vfs.history.nonfiles import NonFiles
 from brainfs.vfs.history.pruning import Forgotten
-from brainfs.vfs.history.reader import END
+from brainfs.vfs.history.reader import END, Heads
 from brainfs.vfs.history.recorder import Present, Recorder
-from brainfs.vfs.history.records import Action, HistoryError, ModeSighting, Sighting, Source
+from brainfs.vfs.history.records import (
+    Action,
+    Detail,
+    HistoryError,
+    Sighting,
+    Source,
+)
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Known, Replica
@@ -36,7 +43,7 @@ _GLANCE = 0.002
 _SLICE, _THIN_SLICE = 100, 16
 _READ_BUDGET = 4 * MIB
 
-Batch = tuple[list[Sighting], list[ModeSighting]]
+Batch = tuple[list[Sighting], list[Detail]]
 
 
 def _ends_with(data: Payload, end: Payload) -> bool:
@@ -58,6 +65,7 @@ class Keeper:
         """The replica does not fetch a `local` brain, so history reads that itself."""
         self.archive = archive
         self.recorder = Recorder(known, present)
+        self.nonfiles = NonFiles(present, self.recorder, replica, local=local)
         self.written = Signal()
         # How many deletions and traces have been written, which tells when to look for alerts.
         self.losses = 0
@@ -80,11 +88,16 @@ class Keeper:
             heads = archive.open()
             self._watched = heads.watched_until or heads.horizon
             self.recorder.notices.gap = self._watched, END
-            self.recorder.begin(heads)
+            self._begin(heads)
+
+    def _begin(self, heads: Heads) -> None:
+        self.recorder.begin(heads)
+        self.nonfiles.begin(heads.nonfiles)
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._tidy)
+            nursery.start_soon(self.nonfiles.run)
             if self._local:
                 nursery.start_soon(self._read_the_brain)
             while True:
@@ -150,8 +163,8 @@ class Keeper:
         async with self._turn:
             if self.archive.problem:
                 return
-            sightings, modes = take()
-            if not (sightings or modes or always):
+            sightings, details = take()
+            if not (sightings or details or always):
                 return
             self._replica.save()
             meta = {"watched": self._watched}
@@ -160,7 +173,7 @@ class Keeper:
             self._writing = sightings
             try:
                 with trio.CancelScope(shield=True):
-                    lacking = await self.archive.write(sightings, modes, **meta)
+                    lacking = await self.archive.write(sightings, details, **meta)
             finally:
                 self._writing = []
             self.recorder.note_written(sightings, lacking)
@@ -175,7 +188,7 @@ class Keeper:
             await trio.sleep(_IDLE_TICK)
             with contextlib.suppress(HistoryError, OSError):
                 async with self._turn:
-                    self.recorder.begin(await self.archive.reopen())
+                    self._begin(await self.archive.reopen())
 
     async def _tidy(self) -> None:
         await trio.sleep(_IDLE_TICK)
@@ -286,6 +299,9 @@ class Keeper:
                 await self._read(wanted)
             else:
                 await gather(replica.load, [entry.path for entry in wanted], 8)
+        with trio.move_on_after(10):
+            await self._present.refresh()
+            await self.nonfiles.catch_up(top)
         recorder.note_unsent(math.inf, top)
         with contextlib.suppress(HistoryError):
             await self._write(lambda: recorder.take_changes(math.inf, top))
@@ -348,6 +364,8 @@ class Keeper:
         """The mount is ending. What time does not allow is found again by the next one."""
         self._watch()
         self.recorder.note_unsent(math.inf)
+        with trio.move_on_after(1):
+            await self.nonfiles.catch_up("")
         with contextlib.suppress(HistoryError), trio.move_on_after(5):
             await self._write(lambda: self.recorder.take_changes(math.inf), always=True)
             while await self._write_found(""):

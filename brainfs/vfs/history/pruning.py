@@ -8,12 +8,13 @@ from brainfs.vfs.history.contents import Contents
 from brainfs.vfs.history.database import meta, scrub, set_meta, transaction, used_bytes
 from brainfs.vfs.history.names import note_of
 from brainfs.vfs.history.reader import END, Reader, Segment, below
-from brainfs.vfs.history.records import DROPPED, Action
+from brainfs.vfs.history.records import DROPPED, Action, Kind
 
 _AS_FOUND = (
     f"UPDATE versions SET action = {Action.FOUND:d}, old_stream = 0, old_size = 0, other = NULL, "
     "byline = NULL"
 )
+_IS_GONE = f"kind < {Kind.FOLDER:d}"
 _IN_USE = """
 SELECT stream, size FROM versions UNION SELECT old_stream, old_size FROM versions
 UNION SELECT stream, size FROM paths UNION SELECT stream, size FROM traces
@@ -44,13 +45,14 @@ class Pruner:
         with transaction(db):
             set_meta(db, "horizon", horizon)
             before = db.total_changes
-            for table in ("versions", "modes"):
+            for table in ("versions", "modes", "nonfiles"):
                 db.execute(
                     f"DELETE FROM {table} AS t WHERE time < ?1 AND EXISTS (SELECT 1 FROM {table} "
                     "WHERE path = t.path AND time > t.time AND time <= ?1)",
                     (horizon,),
                 )
             db.execute("DELETE FROM versions WHERE time <= ? AND NOT stream", (horizon,))
+            db.execute(f"DELETE FROM nonfiles WHERE time <= ? AND {_IS_GONE}", (horizon,))
             db.execute("DELETE FROM traces WHERE time <= ?", (horizon,))
             db.execute(f"{_AS_FOUND} WHERE time <= ? AND action", (horizon,))
             if db.total_changes > before:
@@ -122,6 +124,12 @@ class Pruner:
                 db.execute(f"DELETE FROM versions WHERE {where}", (name, start, end))
                 count += sum(action != Action.MOVED for _, _, action in rows)
                 contents.update(row[:2] for row in rows if min(row[:2]) > 0)
+            db.execute(
+                "DELETE FROM nonfiles AS n WHERE path IN (SELECT id FROM paths WHERE path = ? OR "
+                f"path > ? AND path < ?) AND (? OR {_IS_GONE} OR EXISTS "
+                "(SELECT 1 FROM nonfiles WHERE path = n.path AND time > n.time))",
+                (path, *below(path), present_too),
+            )
             names = {segment.path for segment in segments}
             self._unlink(names)
             self._collect()
@@ -179,12 +187,15 @@ class Pruner:
         unused = [row[:1] for row in db.execute("SELECT * FROM digests") if row[1:] not in used]
         db.executemany("DELETE FROM digests WHERE digest = ?", unused)
         db.execute("DELETE FROM bylines WHERE id NOT IN (SELECT byline FROM versions WHERE byline)")
-        # A folder has no versions, and stays for its mode while a path below it has some.
+        # A folder has no versions, and stays for its mode while a path below it stays.
+        used_paths = " UNION ".join(
+            f"SELECT path FROM {t}" for t in ("versions", "traces", "nonfiles")
+        )
         db.execute(
-            "DELETE FROM paths AS p WHERE path != '' AND entry IS NULL "
-            "AND id NOT IN (SELECT path FROM versions UNION SELECT path FROM traces) "
+            f"WITH used AS ({used_paths}) DELETE FROM paths AS p WHERE path != '' "
+            "AND entry IS NULL AND id NOT IN used "
             "AND id NOT IN (SELECT other FROM versions WHERE other) "
-            "AND NOT EXISTS (SELECT 1 FROM paths q JOIN versions v ON v.path = q.id "
-            "WHERE q.path > p.path || '/' AND q.path < p.path || '0')"
+            "AND NOT EXISTS (SELECT 1 FROM paths q "
+            "WHERE q.path > p.path || '/' AND q.path < p.path || '0' AND +q.id IN used)"
         )
         db.execute("DELETE FROM modes WHERE path NOT IN (SELECT id FROM paths)")

@@ -1,10 +1,8 @@
-"""What `log`, `diff` and `restore` make of the versions. Every call blocks."""
+"""What `log` and `diff` make of the versions. Every call blocks."""
 
 from typing import NamedTuple
 
-from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import ancestors, is_below, is_within
-from brainfs.vfs.history import when, wipes
+from brainfs.stores.paths import is_below
 from brainfs.vfs.history.reader import END, Reader, content_of
 from brainfs.vfs.history.records import Action, Content, HistoryError, Mode, Version
 
@@ -22,24 +20,6 @@ class Pair(NamedTuple):
     new: Side | None
 
 
-class Wanted(NamedTuple):
-    """A version to write at `path`."""
-
-    path: str
-    version: Version
-    mode: Mode | None
-    # What would be overwritten.
-    present: Content
-
-
-class Plan(NamedTuple):
-    files: list[Wanted]
-    # The modes of the folders above them.
-    folders: dict[str, Mode]
-    # Files that did not exist at the time.
-    newer: list[Version]
-
-
 class Questions:
     """About one path, which is taken as a file or as a folder."""
 
@@ -47,11 +27,15 @@ class Questions:
         """`kind` is what the mount shows at `path`. Without one, it is what it was last."""
         self._reader = reader
         self._path = path
+        self._kind = kind
         if kind is None:
-            known = reader.tree(path).values()
+            known = [(version.time, version.path == path) for version in reader.tree(path).values()]
+            for name, states in reader.nonfiles(path).items():
+                was_link = any(state.target for state in states[-2:])
+                known.append((states[-1].time, name == path and was_link))
             if not known:
                 raise HistoryError("there is no such file, and history knows of none")
-            self._is_file = max(known, key=lambda version: version.time).path == path
+            self._is_file = max(known)[1]
         else:
             self._is_file = kind != "dir"
 
@@ -92,7 +76,7 @@ class Questions:
         return [
             Pair(_side(reader, then.get(path), moment), _side(reader, now.get(path), END))
             for path in sorted({*then, *now})
-            if _differ(then.get(path), now.get(path))
+            if differ(then.get(path), now.get(path))
         ]
 
     def _then(self, moment: int) -> dict[str, Version]:
@@ -115,62 +99,8 @@ class Questions:
             raise HistoryError(f"version {number} is one of {version.path!r}")
         return version
 
-    def undo(self) -> Plan:
-        """A file as it was before its last change, or a folder's deleted files."""
-        reader, path = self._reader, self._path
-        if self._is_file:
-            if version := self._before(path):
-                return self._plan({path: version})
-            raise HistoryError("history has no earlier content of this file")
-        deleted = [v.path for v in reader.tree(path).values() if v.action is Action.DELETE]
-        versions = {p: self._before(p) for p in deleted if not is_conflict_copy(p)}
-        return self._plan({path: version for path, version in versions.items() if version})
 
-    def _before(self, path: str) -> Version | None:
-        """The newest version with other bytes than now, if possible one whose bytes are kept."""
-        last, unkept = self._reader.last(path), None
-        for version in self._reader.earlier(path):
-            if version.content.exists and _differ(version, last):
-                if version.content.is_kept:
-                    return version
-                unkept = unkept or version
-        return unkept
-
-    def back_to(self, moment: int) -> Plan:
-        if moment < (horizon := self._reader.horizon()):
-            raise HistoryError(f"history begins at {when.local(horizon + when.SECOND - 1)}")
-        then = self._then(moment)
-        newer = [version for path, version in self._then(END).items() if path not in then]
-        return self._plan(then, moment)._replace(newer=newer)
-
-    def back_to_version(self, number: int) -> Plan:
-        """For a deletion, that is what was deleted."""
-        version = self._version(number)
-        if not self._is_file:
-            return self.back_to(max(version.time, self._reader.horizon()))
-        if not version.content.exists:
-            version = version._replace(content=version.replaced, time=version.time - 1)
-        return self._plan({self._path: version}, version.time)
-
-    def before_wipe(self, number: int) -> Plan:
-        """What a wipe took, unless its name has been used again."""
-        if (wipe := wipes.find(self._reader, number)) is None:
-            raise HistoryError(f"history has no wipe {number}; 'brainfs status' lists them")
-        paths = (v.path for v in wipe.missing if is_within(v.path, self._path))
-        return self._plan({path: old for path in paths if (old := self._before(path))})
-
-    def _plan(self, versions: dict[str, Version], moment: int = END) -> Plan:
-        reader, files = self._reader, []
-        for path, version in versions.items():
-            if _differ(version, last := reader.last(path)):
-                mode = reader.mode(version.path, moment)
-                files.append(Wanted(path, version, mode, content_of(last)))
-        above = {folder for file in files for folder in ancestors(file.path)}
-        modes = {folder: mode for folder in above if (mode := reader.mode(folder, moment))}
-        return Plan(files, modes, [])
-
-
-def _differ(one: Version | None, two: Version | None) -> bool:
+def differ(one: Version | None, two: Version | None) -> bool:
     if one and two and one.content.is_missing:
         return one.id != two.id
     return content_of(one) != content_of(two)

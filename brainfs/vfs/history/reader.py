@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 
 from brainfs.stores.base import Entry
 from brainfs.vfs.history.database import meta
-from brainfs.vfs.history.records import NO_FILE, UNSEEN, Action, Content, Mode, Version
+from brainfs.vfs.history.records import (
+    NO_FILE,
+    UNSEEN,
+    Action,
+    Content,
+    Kind,
+    Mode,
+    NonFile,
+    Version,
+)
 from brainfs.vfs.history.writer import decode_entry
 
 END = 2**62
@@ -23,6 +32,7 @@ FROM traces t JOIN paths p ON p.id = t.path
 _LAST_UNTIL = (
     "v.id = (SELECT id FROM versions WHERE path = p.id AND time <= ? ORDER BY time DESC LIMIT 1)"
 )
+_WITHIN = "(p.path = ? OR p.path > ? AND p.path < ?)"
 # Sorts after every path.
 _LAST = "\U0010ffff" * 2
 _SEGMENTS = 200
@@ -38,6 +48,7 @@ class Heads(NamedTuple):
     complete: bool
     horizon: int
     watched_until: int
+    nonfiles: list[NonFile]
 
 
 class Segment(NamedTuple):
@@ -77,6 +88,7 @@ class Reader:
             bool(meta(db, "complete")),
             self.horizon(),
             meta(db, "watched"),
+            [states[-1] for states in self.nonfiles("").values()],
         )
 
     def horizon(self) -> int:
@@ -137,7 +149,7 @@ class Reader:
 
     def tree(self, path: str, until: int = END) -> dict[str, Version]:
         """The last version of `path`, and of each path below it."""
-        rest = f"(p.path = ? OR p.path > ? AND p.path < ?) AND {_LAST_UNTIL} ORDER BY p.path"
+        rest = f"{_WITHIN} AND {_LAST_UNTIL} ORDER BY p.path"
         return {v.path: v for v in self._select(rest, path, *below(path), until)}
 
     def first_file(self, start: str, end: str, until: int) -> Version | None:
@@ -217,6 +229,28 @@ class Reader:
             (path, until),
         ).fetchone()
         return Mode(*row) if row else None
+
+    def modes(self, top: str, since: int) -> dict[str, list[Mode]]:
+        """The modes that paths at or below `top` were given after a time, oldest first."""
+        modes: dict[str, list[Mode]] = {}
+        for path, *mode in self._db.execute(
+            f"SELECT p.path, bits, uid, gid FROM paths p JOIN modes m ON m.path = p.id "
+            f"WHERE {_WITHIN} AND time > ? ORDER BY time",
+            (top, *below(top), since),
+        ):
+            modes.setdefault(path, []).append(Mode(*mode))
+        return modes
+
+    def nonfiles(self, top: str, until: int = END) -> dict[str, list[NonFile]]:
+        """The states of each link and empty folder at or below `top`, oldest first."""
+        states: dict[str, list[NonFile]] = {}
+        for path, time, kind, target, here in self._db.execute(
+            "SELECT p.path, time, kind, target, here FROM nonfiles n CROSS JOIN paths p "
+            f"ON n.path = p.id WHERE {_WITHIN} AND time <= ? ORDER BY p.path, time",
+            (top, *below(top), until),
+        ):
+            states.setdefault(path, []).append(NonFile(path, time, Kind(kind), target, bool(here)))
+        return states
 
 
 def content_of(version: Version | None) -> Content:

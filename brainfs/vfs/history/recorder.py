@@ -11,7 +11,18 @@ from brainfs.stores.paths import ancestors, is_within
 from brainfs.vfs.history import when
 from brainfs.vfs.history.notices import Notices, attribute
 from brainfs.vfs.history.reader import Heads
-from brainfs.vfs.history.records import Action, Mode, ModeSighting, Sighting, Source, Tail, Unsent
+from brainfs.vfs.history.records import (
+    Action,
+    Detail,
+    Kind,
+    Mode,
+    ModeSighting,
+    NonFile,
+    Sighting,
+    Source,
+    Tail,
+    Unsent,
+)
 from brainfs.vfs.history.wipes import FEWEST_FILES
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.follower import Follower, Landed
@@ -32,6 +43,18 @@ class Present(Protocol):
         """Whether `path` belongs in history."""
 
     def mode(self, path: str) -> Mode | None: ...
+
+    def nonfile(self, path: str) -> tuple[Kind, bytes]:
+        """What `path` is, and a link's target."""
+
+    def nonfiles_in(self, folder: str) -> list[str]:
+        """The paths in `folder` that may be links or folders."""
+
+    async def refresh(self) -> None:
+        """Learn what other mounts have shared of links, folders and modes, if that can be done."""
+
+    def executables(self) -> list[str]:
+        """The files that mounts share as executable."""
 
     def unsent(self, path: str) -> Unsent | None: ...
 
@@ -66,7 +89,7 @@ class Recorder(Follower):
         self._waiting: dict[str, _Waiting] = {}
         self._queue: list[Sighting] = []
         self._queued_bytes: set[str] = set()
-        self._modes: list[ModeSighting] = []
+        self._details: list[Detail] = []
         self._noted_folders: set[str] = set()
         # Files in history of which the tree knows nothing, since its snapshot was lost.
         self._unlisted: set[str] = set()
@@ -94,7 +117,7 @@ class Recorder(Follower):
 
     def discard(self) -> None:
         """Let go of all that is queued. `begin` finds what it can of it again."""
-        self._found, self._waiting, self._queue, self._modes = {}, {}, [], []
+        self._found, self._waiting, self._queue, self._details = {}, {}, [], []
         self._queued_bytes, self._noted_folders, self.urgent = set(), set(), False
 
     # What the replica tells.
@@ -222,6 +245,7 @@ class Recorder(Follower):
             self._found[path] = Sighting(Source.FIRST_LISTING, path, now, entry, data)
         else:
             self._enqueue(Sighting(Source.ELSEWHERE, path, now, entry, data))
+            self.note_mode(path, now)
         self.stirred.fire()
         self._entries[path] = entry
 
@@ -291,13 +315,17 @@ class Recorder(Follower):
             if step != path and step in self._noted_folders:
                 break
             if mode := self._present.mode(step):
-                self._modes.append(ModeSighting(step, time, mode))
+                self._details.append(ModeSighting(step, time, mode))
             self._noted_folders.update([step] if step != path else ())
 
     def note_chmod(self, path: str) -> None:
         if path in self._entries or self._tree.count(path):
             self.note_mode(path, when.now())
             self.stirred.fire()
+
+    def note_nonfile(self, nonfile: NonFile) -> None:
+        self._details.append(nonfile)
+        self.stirred.fire()
 
     def prepare_chmod(self, path: str) -> None:
         """Note the mode that a file has had so far, if that has not been done yet."""
@@ -350,7 +378,7 @@ class Recorder(Follower):
 
     @property
     def has_changes(self) -> bool:
-        return bool(self._queue or self._waiting or self._modes)
+        return bool(self._queue or self._waiting or self._details)
 
     @property
     def has_losses(self) -> bool:
@@ -416,9 +444,7 @@ class Recorder(Follower):
         self.note_mode(path, now)
         self._enqueue(Sighting(Source.UNSENT, path, now, entry, data, onto, other=source))
 
-    def take_changes(
-        self, before: float, top: str = ""
-    ) -> tuple[list[Sighting], list[ModeSighting]]:
+    def take_changes(self, before: float, top: str = "") -> tuple[list[Sighting], list[Detail]]:
         """Empty the queue. What has waited at or below `top` since `before` waits no longer."""
         for path, waiting in list(self._waiting.items()):
             sighting = waiting.sighting
@@ -434,11 +460,11 @@ class Recorder(Follower):
             for path in [path for path, w in self._waiting.items() if not w.sighting.entry]:
                 self._release(path)
         queue, self._queue, self._queued_bytes, self.urgent = self._queue, [], set(), False
-        return queue, self._take_modes()
+        return queue, self._take_details()
 
     def take_found(
         self, most: int, top: str = "", *, with_bytes: bool = False
-    ) -> tuple[list[Sighting], list[ModeSighting]]:
+    ) -> tuple[list[Sighting], list[Detail]]:
         taken: list[Sighting] = []
         for path, sighting in self._found.items():
             if len(taken) == most:
@@ -448,8 +474,8 @@ class Recorder(Follower):
         for sighting in taken:
             del self._found[sighting.path]
             self.note_mode(sighting.path, sighting.time)
-        return taken, self._take_modes()
+        return taken, self._take_details()
 
-    def _take_modes(self) -> list[ModeSighting]:
-        modes, self._modes, self._noted_folders = self._modes, [], set()
-        return modes
+    def _take_details(self) -> list[Detail]:
+        details, self._details, self._noted_folders = self._details, [], set()
+        return details

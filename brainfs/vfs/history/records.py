@@ -76,6 +76,32 @@ class Mode(NamedTuple):
     gid: int
 
 
+class Kind(enum.IntEnum):
+    """What has become of a link or an empty folder. The numbers are part of the format."""
+
+    DELETED = 0
+    # It has moved, or its name is that of a file or of a folder with something in it.
+    SUPERSEDED = 1
+    FOLDER = 2
+    OWN_LINK = 3
+    # It was made elsewhere, so it may never lead out of the mount.
+    FOREIGN_LINK = 4
+
+    @property
+    def stands(self) -> bool:
+        return self >= Kind.FOLDER
+
+
+class NonFile(NamedTuple):
+    """The state of a link or an empty folder from a time on."""
+
+    path: str
+    time: int
+    kind: Kind
+    target: bytes
+    here: bool
+
+
 class Source(enum.Enum):
     """How the mount came to know of a version."""
 
@@ -125,6 +151,10 @@ class ModeSighting(NamedTuple):
     path: str
     time: int
     mode: Mode
+
+
+# What is recorded of a path beside its versions.
+Detail = ModeSighting | NonFile
 
 
 class Unsent(NamedTuple):

@@ -24,8 +24,11 @@ from brainfs.vfs.history.records import (
     UNSEEN,
     Action,
     Content,
+    Detail,
     HistoryError,
+    Kind,
     ModeSighting,
+    NonFile,
     Sighting,
     Source,
 )
@@ -59,6 +62,12 @@ class _Made(NamedTuple):
     replaced: Content
 
 
+def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
+    """What a move leaves as it was: the name, or a link's folder."""
+    folder, name = split(one.path)
+    return [(name, target), (f"{folder}/", target)] if target else [(name, target)]
+
+
 class Writer:
     def __init__(self, db: sqlite3.Connection, contents: Contents, user: str) -> None:
         self._db = db
@@ -70,7 +79,7 @@ class Writer:
         self._halves: LRUCache[str, _Made] = LRUCache(10_000)
 
     def write(
-        self, sightings: Sequence[Sighting], modes: Sequence[ModeSighting], meta: Mapping[str, int]
+        self, sightings: Sequence[Sighting], details: Sequence[Detail], meta: Mapping[str, int]
     ) -> list[Entry]:
         """Record all of these or none. Returns the stored files whose bytes are still unknown."""
         self._heads, self._made = {}, []
@@ -84,8 +93,10 @@ class Writer:
                     "UPDATE paths SET entry = ?, stream = ?, size = ?, unsent = ? WHERE id = ?",
                     (entry, *head.stored, head.newest != head.stored, head.id),
                 )
-            for mode in modes:
-                self._take_mode(mode)
+            self._take_nonfiles([detail for detail in details if isinstance(detail, NonFile)])
+            for detail in details:
+                if isinstance(detail, ModeSighting):
+                    self._take_mode(detail)
             for name, value in meta.items():
                 set_meta(self._db, name, value)
         heads, self._heads, self._made = self._heads, {}, []
@@ -389,6 +400,19 @@ class Writer:
             time = max(old.time, new.time) if together else made.time
             update = "UPDATE versions SET action = ?, other = ?, time = ? WHERE id = ?"
             self._db.execute(update, (action, other.head.id, time, made.id))
+
+    def _take_nonfiles(self, nonfiles: Sequence[NonFile]) -> None:
+        """One that goes as its like appears has moved."""
+        arrived = {mark for one in nonfiles if one.kind.stands for mark in _marks(one, one.target)}
+        query = "SELECT time, target FROM nonfiles WHERE path = ? ORDER BY time DESC LIMIT 1"
+        own = {one.path for one in nonfiles if one.kind.stands}
+        for one in nonfiles:
+            number, kind = self._head(one.path).id, one.kind
+            time, target = self._db.execute(query, (number,)).fetchone() or (-1, b"")
+            if one.path not in own and not arrived.isdisjoint(_marks(one, target)):
+                kind = Kind.SUPERSEDED
+            row = number, max(one.time, time + 1), kind, one.target, one.here
+            self._db.execute("INSERT INTO nonfiles VALUES (?, ?, ?, ?, ?)", row)
 
     def _take_mode(self, sighting: ModeSighting) -> None:
         db, number = self._db, self._head(sighting.path).id
