@@ -30,6 +30,7 @@ from brainfs.stores.errors import (
 )
 from brainfs.stores.http import JSON_LIMIT, Reply, decode_json, is_loopback
 from brainfs.stores.paths import check_path, is_below
+from brainfs.stores.pipeline import Question
 
 T = TypeVar("T")
 
@@ -284,6 +285,14 @@ class Api:
 
     async def rename(self, source: str, target: str) -> None:
         await self.call("POST", "/documents/rename", _drain, body=_rename_body(source, target))
+
+    def renaming(self, source: str, target: str) -> Question:
+        """A `rename`, to send together with other requests."""
+        return Question(f"{self._root}/documents/rename", _rename_body(source, target), JSON)
+
+    def appending(self, path: str, data: bytes) -> Question:
+        """An `append`, to send together with other requests."""
+        return Question(f"{self._root}/documents/append{path_query(path)}", data, BINARY)
 
     async def rename_many(self, pairs: Sequence[tuple[str, str]]) -> list[bool]:
         """Which of the renames were made. The others were refused, or not sent."""
