@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from brainfs.stores import progress
 from brainfs.stores.base import Bytes
-from brainfs.stores.errors import Conflict, Forbidden
+from brainfs.stores.errors import Conflict, Forbidden, TooLarge
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Client, Item, Put
 from brainfs.stores.k2v.layout import Version, decode_version, key_prefix, tree_key
@@ -203,8 +203,8 @@ class Tree:
         return lambda *page: self._client.read_page(self._partition, *page)
 
     async def _settle(self, contested: Sequence[Item], displaced: Sequence[Item] = ()) -> bool:
-        """False with a read-only key, which must leave that to the writers."""
-        with contextlib.suppress(Forbidden):
+        """False if that is left to others: the key only reads, or a gateway refuses the merge."""
+        with contextlib.suppress(Forbidden, TooLarge):
             await gather(self._resolve, contested, 8)
             for item in () if contested else displaced:
                 # A file and a folder were given one name at once. The folder keeps it.
