@@ -11,6 +11,7 @@ import msgspec
 
 from brainfs.stores.base import Entry
 from brainfs.stores.paths import join
+from brainfs.system.sqlite import is_corruption
 from brainfs.vfs.replica.blobs import Blob, BlobPool
 from brainfs.vfs.replica.cache import DOUBTED, SETTLED, Cache, Cached
 from brainfs.vfs.replica.tree import Tree
@@ -34,14 +35,6 @@ def forget_snapshot(folder: Path) -> None:
         (folder / (_NAME + suffix)).unlink(missing_ok=True)
 
 
-def _shows_damage(error: Exception) -> bool:
-    """Whether the fault lies in the file's content, and not in a lock, the disk or a right."""
-    if code := getattr(error, "sqlite_errorcode", 0):
-        # A plain error is about a table or a column that is not as it was made.
-        return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-    return not isinstance(error, OSError)
-
-
 class Snapshot:
     def __init__(self, folder: Path, pool: BlobPool, tree: Tree, cache: Cache) -> None:
         """Load what was saved into `tree` and `cache`, which are empty.
@@ -63,7 +56,7 @@ class Snapshot:
                 return
             except (sqlite3.Error, msgspec.DecodeError, TypeError, OSError) as error:
                 self.close()
-                if not (is_new or _shows_damage(error)):
+                if not (is_new or is_corruption(error) or isinstance(error, TypeError)):
                     cause = error.strerror if isinstance(error, OSError) else error
                     advice = "mend that, or delete the file to start with an empty cache"
                     raise OSError(errno.EIO, f"cannot open {file}: {cause}; {advice}") from None
