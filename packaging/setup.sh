@@ -47,15 +47,22 @@ need_runtime() {
         fusermount3:fuse3:fuse3 /usr/include/fuse3/fuse.h:libfuse3-dev:fuse3-devel
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         die "python3 must be 3.11 or newer"
-    need "$(python3 -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h:python3-dev:python3-devel" \
-        "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')/ensurepip/__init__.py:python3-venv:python3"
+    need_python_parts python3
 }
 
-# Makes .venv in the checkout, with the extras in $1, and puts it on PATH.
+# Debian packs the headers and ensurepip apart from the Python in $1.
+need_python_parts() {
+    need "$("$1" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h:python3-dev:python3-devel" \
+        "$("$1" -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')/ensurepip/__init__.py:python3-venv:python3"
+}
+
+# Makes a virtual environment with the extras in $1, and puts it on PATH. It is .venv in the checkout
+# and has python3, unless $2 and $3 name another folder and another Python.
 need_venv() {
-    local venv=$checkout/.venv stamp=$checkout/.venv/installed-${1:-plain}
+    local venv=${2:-$checkout/.venv}
+    local stamp=$venv/installed-${1:-plain}
     need_runtime
-    [ -x "$venv/bin/pip" ] || python3 -m venv "$venv"
+    [ -x "$venv/bin/pip" ] || "${3:-python3}" -m venv "$venv"
     if ! cmp -s "$checkout/pyproject.toml" "$stamp"; then
         echo "installing brainfs into $venv" >&2
         "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$checkout${1:+[$1]}"

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs what is missing and runs the tests. Arguments go to pytest.
+# Installs what is missing and runs each test on one back end. Arguments go to pytest:
+# --backends=rest runs the repeats on the others, and --backends=all runs both.
 set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
@@ -9,4 +10,5 @@ need git:git:git vim:vim:vim-enhanced emacs:emacs-nox:emacs-nox rsync:rsync:rsyn
 need_venv test
 need_brain_server
 cd "$checkout"
-exec pytest --numprocesses 3 "$@"
+# Many tests mostly wait, so there are more workers than cores.
+exec pytest --numprocesses $(($(nproc) + 2)) --maxprocesses 12 --maxschedchunk 1 --backends=first "$@"

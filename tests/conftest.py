@@ -22,6 +22,10 @@ from tests.support.servers import (
     Server,
 )
 
+pytest_plugins = ["tests.support.selection"]
+# Without bytecode, each of the thousands of commands that the tests run would compile brainfs anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", derandomize=True, max_examples=40, **_COMMON)
 settings.register_profile("thorough", max_examples=600, **_COMMON)

@@ -10,6 +10,8 @@ from brainfs.stores.base import MIB, Append, Bytes, Delete, Entry, Event, Rename
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid, NotFound, StoreError
 from brainfs.stores.paths import is_server_index
 
+pytestmark = pytest.mark.each_backend
+
 NAMES = [
     "a b.md",
     "é.md",
