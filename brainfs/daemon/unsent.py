@@ -41,9 +41,9 @@ def _is_local(change: Change, settings: Settings) -> bool:
 
 
 def peek(journal: Path) -> Saved:
-    """Read a journal without upgrading or mending it. Its blobs have only their sizes.
+    """Read what `unsent_paths` needs of a journal, without upgrading or mending it.
 
-    Raises `ValueError` if it is damaged, or from a newer brainfs.
+    Its blobs have only their sizes. Raises `ValueError` if it is damaged, or from a newer brainfs.
     """
 
     def decode(record: bytes, shape: Any) -> Any:
@@ -53,6 +53,10 @@ def peek(journal: Path) -> Saved:
         is_there = db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone()
         return dict(db.execute(f"SELECT * FROM {name}")) if is_there else {}
 
+    if not journal.stat().st_size:  # SQLite would take it for a new one, and delete its log.
+        if any(journal.parent.glob("blobs/*")):
+            raise ValueError("it is empty, yet it had contents")
+        return Saved()
     try:
         with contextlib.closing(sqlite3.connect(f"{journal.as_uri()}?mode=ro", uri=True)) as db:
             if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT:
@@ -60,7 +64,7 @@ def peek(journal: Path) -> Saved:
             meta = table("meta")
             return Saved(
                 {path: decode(row, Change) for path, row in table("changes").items()},
-                {path: decode(row, Attr) for path, row in table("attrs").items()},
+                {p: decode(row, Attr) for p, row in table("attrs").items() if b"unshared" in row},
                 decode(meta.get("flight", b"[]"), list[Step]),
                 {key: decode(row, Followup) for key, row in table("followups").items()},
                 decode(meta.get("identity", b"null"), str | None),

@@ -129,6 +129,8 @@ def test_a_journal_that_cannot_be_read_is_named_and_left_alone(proxied, proxy, m
     database.execute("PRAGMA user_version = 999")
     database.close()
     assert "cannot be read: it is from a newer brainfs" in doctor(env=mount.env).stdout
-    journal.write_bytes(b"x" * 5000)
-    assert f"{mount.state} may hold unsent changes" in doctor(env=mount.env).stdout
-    assert journal.read_bytes() == b"x" * 5000
+    (log := mount.state / "journal.db-wal").write_bytes(b"the last changes")
+    for wreck in (b"", b"x" * 5000):
+        journal.write_bytes(wreck)
+        assert f"{mount.state} may hold unsent changes" in doctor(env=mount.env).stdout
+        assert (journal.read_bytes(), log.read_bytes()) == (wreck, b"the last changes")
