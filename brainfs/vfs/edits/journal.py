@@ -26,16 +26,18 @@ from brainfs.vfs.replica.blobs import Blob, BlobPool
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
+FORMAT = 3
 _NAME = "journal.db"
 _TALLY = "journal.count"
-# Format 2 adds a table and optional fields to format 1, so this is the migration too.
+# This is the migration too. Format 2 adds a table and optional fields to format 1. Format 3 adds
+# optional fields and a kind of followup, and has no use for the followups of commits.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE IF NOT EXISTS changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+DELETE FROM followups WHERE path GLOB 'commit-*';
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
