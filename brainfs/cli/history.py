@@ -177,7 +177,8 @@ def diff(path: str, since: int | None, version: int | None) -> None:
 def forget(path: str) -> None:
     """Erase the past of PATH from this machine, for good.
 
-    What the file holds now stays, so edit or delete it first.
+    What the file holds now stays, so edit or delete it first. If a copy has to stay, under any
+    name, it is listed and the exit code is 1.
 
     \b
     Example:
@@ -192,5 +193,7 @@ def forget(path: str) -> None:
         warn(f"{place.shown(other)} has or had the same content, and keeps it")
     for note in reply["notes"]:
         warn(note)
+    for remnant in reply["remains"]:
+        warn(remnant)
     if reply["remains"]:
-        raise Failure(f"some of its past remains: {reply['remains'][0]}; forget it again later")
+        raise Failure("some of its past remains, as listed above; see to that, and forget it again")

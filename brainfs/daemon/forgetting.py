@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import os
 import re
 import sqlite3
 from collections.abc import Callable, Iterator
@@ -21,31 +20,57 @@ from brainfs.vfs.edits.journal import damaged_journals
 from brainfs.vfs.history import database
 from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.contents import digest_of
+from brainfs.vfs.history.copies import LARGEST, Erased, Notes, Place
+from brainfs.vfs.history.erasing import Forgotten
 from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.pruning import Forgotten
+from brainfs.vfs.history.names import is_scratch
 from brainfs.vfs.history.records import HistoryError
+from brainfs.vfs.replica.blobs import Body
 
 _SENDING_WAIT = 5.0
+_ADVICE = {
+    Place.PRESENT: "holds a copy; delete it, or edit it and forget it too",
+    Place.PAST: "had a copy in an earlier version; forget it too",
+}
 # How the journal's JSON names a path, and a blob.
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
 async def forget(fs: CachedFilesystem, folder: Path, keeper: Keeper | None, top: str) -> Message:
     """The reply's `remains` say what could not be erased, and why."""
-    if not fs.link.problem:  # A change holds on to the version that it replaces until it is sent.
-        with contextlib.suppress(StoreError, OSError), trio.move_on_after(_SENDING_WAIT):
-            await fs.sync(top)
-    if keeper:
-        await keeper.catch_up(top)
+    # A change holds on to the version that it replaces until it is sent, and so does a backup's.
+    with trio.move_on_after(_SENDING_WAIT):
+        for path in () if fs.link.problem else (top, ""):
+            with contextlib.suppress(StoreError, OSError):
+                await fs.sync(path)
     try:
-        forgotten = await (keeper.forget(top) if keeper else _from_unused(folder, top))
+        if keeper:
+            await keeper.catch_up(top)
+            await keeper.catch_up()
+            is_behind = keeper.archive.problem is not None
+            return await _forget(fs, folder, keeper.archive, top, present_too=is_behind)
+        if not (folder / database.NAME).exists():
+            return await _forget(fs, folder, None, top, present_too=True)
+        # History is off now, but an earlier mount has kept one.
+        with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
+            archive.open()
+            return await _forget(fs, folder, archive, top, present_too=True)
     except HistoryError as error:
-        raise Failure(f"nothing was forgotten: {error}") from None
+        raise Failure(f"its past may remain: {error}") from None
+
+
+async def _forget(
+    fs: CachedFilesystem, folder: Path, archive: Archive | None, top: str, *, present_too: bool
+) -> Message:
+    forgotten = Forgotten(0, set(), {}, [], Erased(), [], set())
+    if archive:
+        forgotten = await archive.forget(top, present_too=present_too)
 
     def is_meant(path: str) -> bool:
         return is_within(path, top) or path in forgotten.names
 
-    fs.let_go_of_the_past(is_meant)
+    # Editors pass a file's words through other names, whose past no later save will need.
+    fs.let_go_of_the_past(lambda p: is_meant(p) or _is_scratch(fs, p) or not fs.view.kind(p))
     gc.collect()
     fs.replica.save()
     fs.pool.collect()
@@ -61,10 +86,24 @@ async def forget(fs: CachedFilesystem, folder: Path, keeper: Keeper | None, top:
         except sqlite3.Error as error:
             remains.append(f"{path} could not be rewritten: {error}")
     _scrub_logs(folder, {top, *forgotten.names})
-    held = await trio.to_thread.run_sync(lambda: list(_copies(Path(fs.pool.folder), forgotten)))
-    if held and not remains:
-        remains.append("a program still has an earlier version open")
-    notes = await trio.to_thread.run_sync(_scrub_what_is_set_aside, folder, is_meant, forgotten)
+    copies = await _copies_here(fs, forgotten, is_meant)
+    if archive:
+        await archive.note_copies(top, copies)
+    remains += [f"{name!r} {_ADVICE[place]}" for name, place in sorted(copies) if place in _ADVICE]
+    remains += [
+        f"{path!r} is an editor's copy; close the editor, or delete the file"
+        for path in _scratch_copies(fs, top, forgotten.names)
+        if (path, Place.PRESENT) not in copies
+    ]
+    remains = remains or [
+        f"a program still has an earlier version open, which is in {fs.pool.folder}/{name}"
+        for name, _ in sorted(copies)
+    ]
+    notes = [
+        f"the deleted file {name!r} was a copy, and is forgotten too"
+        for name in forgotten.deleted_copies
+    ]
+    notes += await trio.to_thread.run_sync(_scrub_what_is_set_aside, folder, is_meant, forgotten)
     return {
         "versions": forgotten.versions,
         "shared_with": forgotten.shared_with,
@@ -73,13 +112,49 @@ async def forget(fs: CachedFilesystem, folder: Path, keeper: Keeper | None, top:
     }
 
 
-async def _from_unused(folder: Path, top: str) -> Forgotten:
-    """History is off now, but an earlier mount may have kept one."""
-    if not (folder / database.NAME).exists():
-        return Forgotten(0, set(), {}, [])
-    with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
-        archive.open()
-        return await archive.forget(top, present_too=True)
+def _is_scratch(fs: CachedFilesystem, path: str) -> bool:
+    return is_scratch(path) or fs.settings.has_local_name(path)
+
+
+def _files(fs: CachedFilesystem) -> set[str]:
+    """Some of them may have been deleted here."""
+    return {entry.path for entry in fs.known.tree.files_below("")} | {*fs.view.unsent_paths()}
+
+
+def _scratch_copies(fs: CachedFilesystem, top: str, names: set[str]) -> list[str]:
+    """Backups and swap files. They count by their names, since not all of them can be read."""
+    notes = Notes({top, *names})
+    return sorted(
+        path
+        for path in _files(fs)
+        if path != top and _is_scratch(fs, path) and fs.view.size(path)
+        if notes.gave_its_name_to(path) or is_within(path, top)
+    )
+
+
+async def _copies_here(
+    fs: CachedFilesystem, forgotten: Forgotten, is_meant: Callable[[str], bool]
+) -> set[tuple[str, Place]]:
+    """Those in history, and those among the blobs, each under its file's name if it has one."""
+    folder = Path(fs.pool.folder)
+    found = await trio.to_thread.run_sync(lambda: [f.name for f in _copies(folder, forgotten)])
+    found += [name for name, place in forgotten.copies if place is Place.BLOB]
+    sizes = {}
+    for name in found:
+        with contextlib.suppress(FileNotFoundError):
+            sizes[name] = (folder / name).stat().st_size
+    copies = {
+        (name, place)
+        for name, place in forgotten.copies
+        if place is Place.PAST or (place is Place.PRESENT and fs.view.kind(name))
+    }
+    wanted = set(sizes.values())
+    for path in _files(fs) if sizes else ():
+        body = fs.view.body(path) if fs.view.size(path) in wanted else None
+        if isinstance(body, Body) and sizes.get(body.head.key[0]) == body.head.size:
+            del sizes[body.head.key[0]]
+            copies |= set() if is_meant(path) else {(path, Place.PRESENT)}
+    return copies | {(name, Place.BLOB) for name in sizes}
 
 
 def _scrub_logs(folder: Path, names: set[str]) -> None:
@@ -97,13 +172,16 @@ def _scrub_logs(folder: Path, names: set[str]) -> None:
 
 
 def _copies(blobs: Path, forgotten: Forgotten) -> Iterator[Path]:
-    """The files in a folder of blobs that hold a forgotten content."""
-    for found in os.scandir(blobs) if blobs.is_dir() else ():
-        with contextlib.suppress(FileNotFoundError):
-            if digests := forgotten.digests.get(found.stat().st_size):
-                with open(found.path, "rb") as file:
-                    if digest_of(iter(lambda: file.read(MIB), b"")) in digests:
-                        yield Path(found.path)
+    """The files in a folder of blobs that hold a forgotten content, or a copy of its words."""
+    for path in blobs.iterdir() if blobs.is_dir() else ():
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+            size = path.stat().st_size
+            if forgotten.erased and size <= LARGEST and forgotten.erased.is_copied_by(file.read()):
+                yield path
+            elif digests := forgotten.digests.get(size):
+                file.seek(0)
+                if digest_of(iter(lambda: file.read(MIB), b"")) in digests:
+                    yield path
 
 
 def _scrub_what_is_set_aside(

@@ -14,6 +14,7 @@ from brainfs.cli.patch import File, patch
 from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.contents import CHUNK, Contents
+from brainfs.vfs.history.erasing import Eraser
 from brainfs.vfs.history.pruning import Pruner
 from brainfs.vfs.history.reader import Reader
 from brainfs.vfs.history.records import Sighting, Source
@@ -33,7 +34,7 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
         contextlib.closing(database.connect(Path(folder))) as db,
     ):
         contents, reader = Contents(db, MIB), Reader(db)
-        writer, pruner = Writer(db, contents, "me"), Pruner(db, contents, reader)
+        writer, pruner = Writer(db, contents, "me"), Pruner(db, contents)
         model, moments, start = {}, {}, reader.horizon() + 1
 
         def tree(moment):
@@ -51,7 +52,7 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
         pruner.expire(start + expired)
         moments = {moment: files for moment, files in moments.items() if moment >= start + expired}
         assert {moment: tree(moment) for moment in moments} == moments
-        pruner.forget(forgotten, present_too=False)
+        Eraser(db, contents, reader, pruner).forget(forgotten, present_too=False)
         for moment, files in moments.items():
             assert tree(moment) | {forgotten: None} == files | {forgotten: None}
             assert tree(moment).get(forgotten) in (None, model.get(forgotten))

@@ -251,7 +251,7 @@ def test_a_newer_journal_is_refused_and_left_alone(via, proxy, remote):
         database.execute(f"PRAGMA user_version = {version}")
         database.close()
 
-    set_version(3)
+    set_version(999)
     assert "upgrade brainfs" in brainfs(*mount.command()).stderr
     set_version(2)
     mount.start().sync()

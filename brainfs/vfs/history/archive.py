@@ -17,7 +17,9 @@ from brainfs.stores.base import MIB, Entry, Payload, pieces
 from brainfs.system.sqlite import is_corruption
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.contents import Contents, digest_of
-from brainfs.vfs.history.pruning import Forgotten, Pruner
+from brainfs.vfs.history.copies import Place
+from brainfs.vfs.history.erasing import Eraser, Forgotten
+from brainfs.vfs.history.pruning import Pruner
 from brainfs.vfs.history.reader import Heads, Reader
 from brainfs.vfs.history.records import (
     Content,
@@ -42,6 +44,7 @@ class _Open(NamedTuple):
     reader: Reader
     writer: Writer
     pruner: Pruner
+    eraser: Eraser
 
 
 class Archive:
@@ -85,8 +88,10 @@ class Archive:
             self._check_space(0)
         db = database.connect(self.folder)
         contents, reader = Contents(db, self.largest), Reader(db)
-        writer, pruner = Writer(db, contents, self._user), Pruner(db, contents, reader)
-        self._open = _Open(db, contents, reader, writer, pruner)
+        writer, pruner = Writer(db, contents, self._user), Pruner(db, contents)
+        self._open = _Open(
+            db, contents, reader, writer, pruner, Eraser(db, contents, reader, pruner)
+        )
 
     def _check_space(self, needed: int) -> None:
         if shutil.disk_usage(self.folder).free < _SPARE_SPACE + needed:
@@ -167,7 +172,14 @@ class Archive:
         await self._run(lambda parts: database.empty_the_log(parts.db))
 
     async def forget(self, path: str, *, present_too: bool) -> Forgotten:
-        return await self._run(lambda parts: parts.pruner.forget(path, present_too=present_too))
+        return await self._run(lambda parts: parts.eraser.forget(path, present_too=present_too))
+
+    async def note_copies(self, top: str, copies: Iterable[tuple[str, Place]]) -> None:
+        def work(parts: _Open) -> None:
+            with database.transaction(parts.db):
+                parts.eraser.note_copies(top, copies)
+
+        await self._run(work)
 
     def size(self) -> int:
         paths = (f"{self.folder / database.NAME}{suffix}" for suffix in ("", "-wal"))

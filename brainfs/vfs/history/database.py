@@ -55,6 +55,7 @@ CREATE TABLE nonfiles (
     path INTEGER, time INTEGER, kind INTEGER NOT NULL, target BLOB NOT NULL, here INTEGER NOT NULL,
     PRIMARY KEY (path, time)
 ) WITHOUT ROWID;
+CREATE TABLE copies (top TEXT, name TEXT, place INTEGER, PRIMARY KEY (top, name, place));
 PRAGMA user_version = 2;
 """
 

@@ -16,7 +16,6 @@ from brainfs.vfs.history import when
 from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.contents import digest_of
 from brainfs.vfs.history.nonfiles import NonFiles
-from brainfs.vfs.history.pruning import Forgotten
 from brainfs.vfs.history.reader import END, Heads
 from brainfs.vfs.history.recorder import Present, Recorder
 from brainfs.vfs.history.records import (
@@ -346,10 +345,6 @@ class Keeper:
         await self._write(lambda: self.recorder.take_changes(-math.inf))
         while await self._write_found(os.path.commonpath(paths)):
             pass
-
-    async def forget(self, top: str) -> Forgotten:
-        is_behind = self.archive.problem is not None
-        return await self.archive.forget(top, present_too=is_behind)
 
     @contextlib.contextmanager
     def listened_to(self) -> Iterator[None]:

@@ -14,11 +14,12 @@ _SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
 _MARK = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
 
 
+def is_scratch(path: str) -> bool:
+    return path.endswith(_SCRATCH_ENDINGS) or bool(_SCRATCH.fullmatch(path.rpartition("/")[2]))
+
+
 def is_left_out(path: str) -> bool:
-    names = path.split("/")
-    if ".git" in names or path.endswith(_SCRATCH_ENDINGS):
-        return True
-    return bool(_AT_THE_ROOT.fullmatch(path) or _SCRATCH.fullmatch(names[-1]))
+    return ".git" in path.split("/") or is_scratch(path) or bool(_AT_THE_ROOT.fullmatch(path))
 
 
 def conflict_mark(copy: str) -> re.Match[str] | None:

@@ -1,41 +1,26 @@
-"""Taking versions out of the history: the oldest ones, or those of a path. Every call blocks."""
+"""Keeps the history within its span and its size. Every call blocks."""
 
 import sqlite3
-from typing import NamedTuple
 
-from brainfs.stores.merge import is_conflict_copy
 from brainfs.vfs.history.contents import Contents
-from brainfs.vfs.history.database import meta, scrub, set_meta, transaction, used_bytes
-from brainfs.vfs.history.names import note_of
-from brainfs.vfs.history.reader import END, Reader, Segment, below
+from brainfs.vfs.history.database import meta, set_meta, transaction, used_bytes
 from brainfs.vfs.history.records import DROPPED, Action, Kind
 
-_AS_FOUND = (
+AS_FOUND = (
     f"UPDATE versions SET action = {Action.FOUND:d}, old_stream = 0, old_size = 0, other = NULL, "
     "byline = NULL"
 )
-_IS_GONE = f"kind < {Kind.FOLDER:d}"
+IS_GONE = f"kind < {Kind.FOLDER:d}"
 _IN_USE = """
 SELECT stream, size FROM versions UNION SELECT old_stream, old_size FROM versions
 UNION SELECT stream, size FROM paths UNION SELECT stream, size FROM traces
 """
 
 
-class Forgotten(NamedTuple):
-    versions: int
-    # The path, its former names and its conflict copies.
-    names: set[str]
-    # For each size, the digests of the contents that have left the history.
-    digests: dict[int, set[bytes]]
-    # Other paths that have, or had, some of the same bytes.
-    shared_with: list[str]
-
-
 class Pruner:
-    def __init__(self, db: sqlite3.Connection, contents: Contents, reader: Reader) -> None:
+    def __init__(self, db: sqlite3.Connection, contents: Contents) -> None:
         self._db = db
         self._contents = contents
-        self._reader = reader
 
     def expire(self, horizon: int) -> None:
         """Keep only what is needed to show `horizon` and the time after it."""
@@ -52,11 +37,11 @@ class Pruner:
                     (horizon,),
                 )
             db.execute("DELETE FROM versions WHERE time <= ? AND NOT stream", (horizon,))
-            db.execute(f"DELETE FROM nonfiles WHERE time <= ? AND {_IS_GONE}", (horizon,))
+            db.execute(f"DELETE FROM nonfiles WHERE time <= ? AND {IS_GONE}", (horizon,))
             db.execute("DELETE FROM traces WHERE time <= ?", (horizon,))
-            db.execute(f"{_AS_FOUND} WHERE time <= ? AND action", (horizon,))
+            db.execute(f"{AS_FOUND} WHERE time <= ? AND action", (horizon,))
             if db.total_changes > before:
-                self._collect()
+                self.collect()
         db.executescript("PRAGMA incremental_vacuum")
 
     def shrink(self, limit: int) -> None:
@@ -96,82 +81,9 @@ class Pruner:
                     db.execute(
                         f"UPDATE {table} SET {column} = {DROPPED} WHERE {column} IN ({streams})"
                     )
-                self._collect()
+                self.collect()
 
-    def forget(self, path: str, *, present_too: bool) -> Forgotten:
-        """Erase the past of `path` and of all below it.
-
-        Their newest versions stay, unless history is behind, so that those may be past too.
-        """
-        db = self._db
-        with transaction(db):
-            before = set(db.execute("SELECT * FROM digests"))
-            segments = self._segments(path)
-            count = 0
-            contents: set[tuple[int, int]] = set()
-            for name, start, end in segments:
-                where = "path = (SELECT id FROM paths WHERE path = ?) AND time > ? AND time <= ?"
-                db.execute(f"DELETE FROM traces WHERE {where}", (name, start, end))
-                newest = self._reader.last(name)
-                if present_too and end == END:
-                    reset = "UPDATE paths SET entry = NULL, stream = 0, size = 0, unsent = 0"
-                    db.execute(f"{reset} WHERE path = ?", (name,))
-                elif newest and newest.content.exists and newest.time <= end:
-                    db.execute(f"{_AS_FOUND} WHERE id = ?", (newest.id,))
-                    end = newest.time - 1
-                query = f"SELECT stream, size, action FROM versions WHERE {where}"
-                rows = db.execute(query, (name, start, end)).fetchall()
-                db.execute(f"DELETE FROM versions WHERE {where}", (name, start, end))
-                count += sum(action != Action.MOVED for _, _, action in rows)
-                contents.update(row[:2] for row in rows if min(row[:2]) > 0)
-            db.execute(
-                "DELETE FROM nonfiles AS n WHERE path IN (SELECT id FROM paths WHERE path = ? OR "
-                f"path > ? AND path < ?) AND (? OR {_IS_GONE} OR EXISTS "
-                "(SELECT 1 FROM nonfiles WHERE path = n.path AND time > n.time))",
-                (path, *below(path), present_too),
-            )
-            names = {segment.path for segment in segments}
-            self._unlink(names)
-            self._collect()
-            holders = db.execute(
-                "SELECT p.path, v.stream, v.size FROM versions v JOIN paths p ON p.id = v.path"
-            )
-            shared = {row[0] for row in holders if row[1:] in contents} - names
-            digests: dict[int, set[bytes]] = {}
-            for digest, _, size in before - set(db.execute("SELECT * FROM digests")):
-                digests.setdefault(size, set()).add(digest)
-        scrub(db)
-        return Forgotten(count, names, digests, sorted(shared))
-
-    def _segments(self, path: str) -> set[Segment]:
-        db = self._db
-        query = "SELECT path FROM paths WHERE path = ? OR path > ? AND path < ?"
-        names = [name for (name,) in db.execute(query, (path, *below(path)))]
-        # A former name goes with the version that says it was moved, which follows its segment.
-        segments = {
-            segment._replace(end=min(segment.end + 1, END))
-            for name in names
-            for segment in self._reader.lineage(name)
-        }
-        notes = {segment.path for segment in segments}
-        copies = db.execute("SELECT path FROM paths WHERE instr(path, '.conflict-')")
-        return segments | {
-            Segment(copy, -1, END)
-            for (copy,) in copies
-            if is_conflict_copy(copy) and note_of(copy) in notes
-        }
-
-    def _unlink(self, names: set[str]) -> None:
-        """Other paths' versions stop naming those of `names` that have no version left."""
-        db = self._db
-        query = "SELECT p.path, v.id, v.stream FROM versions v JOIN paths p ON p.id = v.other"
-        for name, number, stream in db.execute(query).fetchall():
-            if name in names and not self._reader.last(name):
-                action = Action.CREATE if stream else Action.DELETE
-                update = "UPDATE versions SET action = ?, other = NULL WHERE id = ?"
-                db.execute(update, (action, number))
-
-    def _collect(self) -> None:
+    def collect(self) -> None:
         """Remove whatever no version needs."""
         db = self._db
         used = set(db.execute(_IN_USE))
