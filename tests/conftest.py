@@ -9,7 +9,7 @@ from tests.support import backends
 from tests.support.backends import K2V_KINDS
 from tests.support.garage import Garage, have_garage
 from tests.support.k2v_standin import K2vStandIn
-from tests.support.mounts import Mount
+from tests.support.mounts import ForkedMount
 from tests.support.proxy import Proxy
 from tests.support.quirky import QuirkyServer
 from tests.support.servers import (
@@ -149,7 +149,7 @@ def mount_of(tmp_path):
     made = []
     numbers = itertools.count()
 
-    def mount(backend, *arguments, start=True, kind=Mount):
+    def mount(backend, *arguments, start=True, kind=ForkedMount):
         folder = tmp_path / f"m{next(numbers)}"
         made.append(kind(folder, backend.source, *backend.arguments, *arguments, env=backend.env))
         return made[-1].start() if start else made[-1]

@@ -9,7 +9,7 @@ import pytest
 
 from brainfs.daemon import mounts
 from tests.support import backends
-from tests.support.mounts import clean_env, complaint, needs_root, starting_with
+from tests.support.mounts import Mount, clean_env, complaint, needs_root, starting_with
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port
 
 # It takes away the right to mount, from root and from fusermount3, and leaves /dev/fuse.
@@ -34,7 +34,7 @@ def test_a_note_goes_through_a_mount_and_serve(mount_of, tmp_path):
     with OwnServer(tmp_path / "serve") as server:
         backend = backends.on_server(server)
         backend.brain.put("theirs.md", b"apples\n")
-        mount = mount_of(backend)
+        mount = mount_of(backend, kind=Mount)
         mount.sh("sed s/apples/pears/ theirs.md > ours.md")
         assert mount.run("sync").returncode == 0
         assert backend.brain.files() == {"theirs.md": b"apples\n", "ours.md": b"pears\n"}

@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 from tests.support import backends
-from tests.support.mounts import Mount, brainfs, doctor, force_unmount, sh
+from tests.support.mounts import ForkedMount, brainfs, doctor, force_unmount, sh
 from tests.support.proxy import Proxy
 from tests.support.servers import OwnServer
 
 
-class UsualMount(Mount):
+class UsualMount(ForkedMount):
     """One without `--state-dir`."""
 
     def command(self):
@@ -43,7 +43,7 @@ def send(command, mount):
             force_unmount(place)
 
 
-@pytest.mark.parametrize("kind", [UsualMount, Mount])
+@pytest.mark.parametrize("kind", [UsualMount, ForkedMount])
 def test_a_mount_at_another_place_names_them_and_the_command(proxied, proxy, mount_of, kind):
     first = mount_of(proxied, "-o", "local_only=*.secret,history=90", kind=kind)
     leave_unsent(first, proxy, "echo words > note.md; echo mine > a.secret")

@@ -131,6 +131,7 @@ def test_a_dead_server_freezes_nothing(tmp_path, mount_of):
         assert "1 change still queued" in mount.unmount().stderr
 
 
+@pytest.mark.first_backend("on-serve")
 def test_invalidation_does_not_deadlock(via, server, tmp_path):
     mount, other = via(f=b"x"), via()
     mount.sh(

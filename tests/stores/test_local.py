@@ -5,7 +5,6 @@ import errno
 import itertools
 import os
 import subprocess
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -15,6 +14,7 @@ from brainfs.stores.base import Append, Bytes, Delete, Write
 from brainfs.stores.errors import Conflict, Invalid, NotFound, StoreError
 from brainfs.stores.local import LocalStore, kernel
 from brainfs.stores.local.versions import entry_of
+from tests.support import forked
 from tests.support.mounts import clean_env, tree
 
 BEFORE = {"keep/edit": b"old", "log": b"1", "gone/f": b"g", "from": b"m", "to": b"t", "x": b"file"}
@@ -51,9 +51,7 @@ async def test_a_batch_is_all_or_nothing_wherever_it_is_killed(tmp_path):
     outcomes = []
     for step in itertools.count():
         store = await filled(root := tmp_path / str(step))
-        died = subprocess.run(
-            [sys.executable, "-B", "-c", VICTIM, root, str(step)], env=clean_env()
-        )
+        died = forked.python(VICTIM, root, step, env=clean_env())
         await store.check()
         outcomes.append(tree(root / "brains" / "b"))
         assert outcomes[-1] in (BEFORE, AFTER), step
@@ -145,7 +143,7 @@ async def test_a_key_is_kept_exactly_when_its_batch_lands_wherever_it_is_killed(
     victim = VICTIM.replace('author=""', 'author="", key="k"')
     for step in itertools.count():
         store = await filled(root := tmp_path / str(step))
-        died = subprocess.run([sys.executable, "-c", victim, root, str(step)], env=clean_env())
+        died = forked.python(victim, root, step, env=clean_env())
         await commit(store, Append("log", Bytes(b"2")), key="k")
         assert await store.read_bytes("log") == b"12", step
         if died.returncode != 9:
@@ -231,7 +229,7 @@ async def test_a_line_added_after_a_kill_is_kept_and_the_repeat_lands_once(tmp_p
     logs = set()
     for step in itertools.count():
         store = await filled(root := tmp_path / str(step))
-        died = subprocess.run([sys.executable, "-c", victim, root, str(step)], env=clean_env())
+        died = forked.python(victim, root, step, env=clean_env())
         add_line(root / "brains/b/log", b"+")
         await store.check()
         files = tree(store.location)

@@ -13,6 +13,7 @@ import pytest
 
 from brainfs.daemon import mounts
 from brainfs.daemon.client import Client
+from tests.support import forked
 from tests.support.servers import BRAINFS, ROOT, wait_for
 
 needs_root = pytest.mark.skipif(os.getuid() != 0 and not os.environ.get("CI"), reason="needs root")
@@ -149,9 +150,12 @@ class Mount:
     def command(self):
         return ["mount", self.source, self.path, "--state-dir", self.state, *self.arguments]
 
+    def _launch(self):
+        return brainfs(*self.command(), env=self.env)
+
     def start(self):
         began = time.monotonic()
-        self.started = brainfs(*self.command(), env=self.env)
+        self.started = self._launch()
         self.start_seconds = time.monotonic() - began
         assert self.started.returncode == 0, self.started.stderr
         self.pid = self.status()["pid"]
@@ -231,6 +235,13 @@ class Mount:
         assert not surprises, self.log()
 
 
-class HttpfsMount(Mount):
+class ForkedMount(Mount):
+    """The same command and the same daemon, without the wait for Python to import them."""
+
+    def _launch(self):
+        return forked.python("from brainfs.cli import main; main()", *self.command(), env=self.env)
+
+
+class HttpfsMount(ForkedMount):
     def command(self):
         return ["httpfs", self.path, "--state-dir", self.state, *self.arguments]

@@ -30,15 +30,16 @@ def pytest_configure(config):
         "markers",
         "each_backend: it is about the back ends, so `first` has all that are not optional",
     )
+    config.addinivalue_line("markers", "first_backend(name): the usual first one is slow at it")
 
 
 def _split(item):
     """What makes `item` a test of its own, and the rank of its back ends."""
     test, ranks = [item.nodeid.partition("[")[0]], []
-    spec = getattr(item, "callspec", None)
+    spec, chosen = getattr(item, "callspec", None), item.get_closest_marker("first_backend")
     for name, value in spec.params.items() if spec else ():
         if name in _PARAMETERS and isinstance(value, str) and value in _ORDER:
-            ranks.append(_ORDER.index(value))
+            ranks.append(-1 if chosen and value in chosen.args else _ORDER.index(value))
         else:  # pytest hands every repeat the same object.
             test.append((name, id(value)))
     if item.get_closest_marker("each_backend"):
