@@ -43,14 +43,12 @@ class _Selection:
         self._git = self.is_paged and request.flag("include_git")
 
     async def page(self, after: str, limit: int) -> Page:
-        """It is full, unless it is the last or the client takes pages and much was left out."""
+        """Each but the last is full, since clients take a shorter one for the whole listing."""
         shown: list[Entry] = []
         cursor: str | None = after
         asked = 0
         while cursor is not None and len(shown) < limit:
             left_out = asked - len(shown)
-            if self.is_paged and left_out >= LISTING_CAP:
-                break
             asked += (size := min(max(limit - len(shown), left_out), LISTING_CAP))
             entries, cursor = await self._store.page(
                 self.folder, self._prefix, deep=self._deep, after=cursor, limit=size
