@@ -143,6 +143,9 @@ class Write:
 
     With `aside`, a path from `Store.scratch`, whatever is replaced moves there in the same step.
     If there was no file, an empty one is left there. Deletes and renames take an `aside` too.
+
+    Unless it is `batched`, that takes two steps, and leaves nothing aside where there was no file.
+    The data may then be appended to what somebody else has written between the two.
     """
 
     path: str
@@ -151,6 +154,7 @@ class Write:
     aside: str = ""
     # For a store with a `disk`: what the file gets beyond the attributes of the one it replaces.
     meta: Meta | None = None
+    batched: bool = True
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,10 @@ class Append:
     onto: Expected = ANY
     # As for a `Write`, if this makes the file.
     meta: Meta | None = None
+    # It stands for the `Write` of a new file, so it must land however large it is.
+    creates: bool = False
+    # Only where the `Scratch` reaches batches.
+    batched: bool = False
 
 
 @dataclass(frozen=True)
@@ -175,6 +183,7 @@ class Delete:
     path: str
     expect: Expected = ANY
     aside: str = ""
+    batched: bool = False
 
 
 @dataclass(frozen=True)
@@ -189,6 +198,7 @@ class Rename:
     expect: Expected = ANY
     aside: str = ""
     expect_source: Expected = ANY
+    batched: bool = True
 
 
 Op: TypeAlias = Write | Append | Delete | Rename

@@ -13,7 +13,9 @@ FACTS = "_brainfs.jsonl"
 UPLOAD_PREFIX = ".brain-tmp-"
 # Where a commit puts the file that it replaces, until the mount has looked at it.
 ASIDE_FOLDER = ".brain-staging-aside"
-_RESERVED = (UPLOAD_PREFIX, ".brain-staging")
+# The same, for a server that lists no hidden name. Mounts hide it themselves.
+OPEN_ASIDE_FOLDER = "_brainfs.aside"
+_RESERVED = (UPLOAD_PREFIX, ".brain-staging", OPEN_ASIDE_FOLDER)
 _SERVER_INDEXES = frozenset(
     name + suffix
     for name in (".search.db", "search.sqlite")
@@ -46,7 +48,7 @@ def check_brain_id(brain: str) -> None:
 
 
 def is_reserved(path: str) -> bool:
-    return ".brain-" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
+    return "brain" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
 
 
 def is_server_index(path: str) -> bool:

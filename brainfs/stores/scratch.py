@@ -9,13 +9,20 @@ if TYPE_CHECKING:
     from brainfs.stores.base import Entry
 
 
-class Reach(enum.Enum):
-    """Which operations can set aside the file that they remove."""
+# An unbatched `Write` of up to this many bytes goes as an append. A larger one does if the link
+# carries it in one request, and is otherwise uploaded and renamed.
+ALWAYS_APPENDED = 256 * 1024
 
-    # The store takes no hidden files.
+
+class Reach(enum.Enum):
+    """How a file that is replaced can be set aside."""
+
+    # The store takes no scratch files.
     NOTHING = enum.auto()
-    DELETES = enum.auto()
-    EVERYTHING = enum.auto()
+    # By a request of its own. A batch would lose something.
+    ROUTES = enum.auto()
+    # Also within a batch.
+    BATCHES = enum.auto()
 
 
 class Scratch(ABC):
@@ -24,6 +31,12 @@ class Scratch(ABC):
     # What the path of each scratch file starts with.
     prefix: str
     reach: Reach
+    # Whether `starting_with` finds anything, so that mounts see each other's files.
+    is_listed: bool
+
+    @abstractmethod
+    async def sends_together(self) -> bool:
+        """Whether the two steps of an unbatched change reach the store at once."""
 
     @abstractmethod
     async def find(self, paths: Sequence[str]) -> "dict[str, Entry]":
@@ -31,7 +44,7 @@ class Scratch(ABC):
 
     @abstractmethod
     async def starting_with(self, prefix: str) -> list[str]:
-        """The scratch files whose path starts with `prefix`, if the store lists such files."""
+        """The scratch files whose path starts with `prefix`."""
 
     @abstractmethod
     async def append(self, path: str, data: bytes) -> None:

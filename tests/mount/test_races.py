@@ -1,20 +1,21 @@
 """Writes that land between a mount's check and its commit."""
 
+import json
+import os
 import threading
-import time
 
 import pytest
 
-from brainfs.stores.paths import ASIDE_FOLDER
 from tests.mount.test_conflicts import shorten
+from tests.server.test_last_release import old_server
 from tests.support import backends
 from tests.support.mounts import tree, tree_or_none
-from tests.support.proxy import Proxy
 from tests.support.relay import Relay
-from tests.support.servers import KINDS, wait_for
+from tests.support.servers import wait_for
 from tests.support.web import HANG_UP
 
 TEXT = b"1\n2\n3\n"
+IN_2020 = 1_590_000_000
 # Our script, what the agent does just before our commit arrives, and the outcome.
 CASES = {
     "edit and their edit": (
@@ -43,8 +44,6 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_write_in_the_window_survives(via, remote, proxy, server, case, fault):
     ours, (method, *arguments), expected = CASES[case]
-    if server.kind == "go" and not case.startswith(("delete", "rename and their edit")):
-        pytest.skip("this server leaves the window open, which another test covers")
     mount = via(**{"f.md": TEXT})
     arrived, killed = threading.Event(), threading.Event()
 
@@ -65,9 +64,7 @@ def test_a_write_in_the_window_survives(via, remote, proxy, server, case, fault)
         mount.start()
     mount.sync()
     assert shorten(remote.files()) == expected
-    # Where a rename sets nothing aside, one that a kill has interrupted leaves a notice.
-    notices = [f"{ASIDE_FOLDER}/_notices"] if (server.kind, fault) == ("go", "kill") else []
-    assert server.scratch_files(remote) in ([], notices)
+    assert server.scratch_files(remote) == []
     wait_for(lambda: tree(mount.path) == remote.files())
 
 
@@ -88,8 +85,6 @@ def test_the_servers_search_follows_saves_and_deletes(via, remote, server):
 
 
 def test_rewrites_over_a_slow_link_lose_none_of_an_agents_appends(server, mount_of):
-    if server.kind == "go":
-        pytest.skip("this server leaves the window open, which another test covers")
     with Relay(server.url, 0.06) as relay:
         backend = backends.on_server(server, relay.url)
         backend.brain.put("log", b"t0\n")
@@ -150,90 +145,72 @@ def test_appends_beside_an_agents_appends_all_survive(via, remote):
     )
 
 
-@pytest.fixture
-def unguarded(request, mount_of):
-    """A server whose batch cannot set a file aside, a proxy to it and a brain with one note."""
-    server = request.getfixturevalue(request.param)
-    with Proxy(server.url) as proxy:
-        backend = backends.on_server(server, proxy.url)
-        backend.brain.put("f.md", TEXT)
-        yield server, proxy, backend
-
-
-UNGUARDED = pytest.mark.parametrize(
-    "unguarded", ["quirky", *(["go"] if KINDS.count("go") else [])], indirect=True
-)
-
-
-@UNGUARDED
-@pytest.mark.parametrize("theirs", ["sed -i s/3/C/ f.md", "echo 4 >> f.md"])
-def test_without_a_guard_an_overwritten_mount_merges_again(unguarded, mount_of, theirs):
-    _, proxy, backend = unguarded
-    mount, other = mount_of(backend), mount_of(backend)
-    wait_for(lambda: mount.status()["events"])
+@pytest.mark.parametrize("fault", ["none", "reply lost"])
+def test_a_write_in_the_window_of_a_large_copy_survives(via, remote, proxy, server, fault):
+    mount = via()
+    mount.sh("echo >first; sync first")
 
     def race(request):
-        other.sh(f"{theirs}; sync f.md")
-        time.sleep(0.5)
-        return proxy.forward(request)
+        remote.put("d/7.md", b"theirs\n")
+        remote.put("d/8.json", b"[]")
+        reply = proxy.forward(request)
+        return reply if fault == "none" else HANG_UP
 
+    proxy.stop()
+    mount.sh("mkdir d; for i in $(seq 20); do echo $i >d/$i.md; done; echo {} >d/8.json")
     proxy.inject("commit", race, times=1)
-    mount.sh("sed -i s/1/A/ f.md; sync f.md")
-    expected = b"A\n2\nC\n" if "sed" in theirs else b"A\n2\n3\n4\n"
-    wait_for(lambda: backend.brain.files() == {"f.md": expected})
-
-
-@UNGUARDED
-def test_without_a_guard_a_possible_overwrite_is_reported(unguarded, mount_of):
-    server, proxy, backend = unguarded
-    mount = mount_of(backend)
-    wait_for(lambda: mount.status()["events"])
-    mount.sh("sed -i s/2/B/ f.md; echo 4 >> f.md")
+    proxy.start()
     mount.sync()
-    assert (mount.status()["possible_overwrites"], server.scratch_files(backend.brain)) == ([], [])
+    files = shorten(remote.files("d"))
+    assert sorted(files.pop("d/7.md").splitlines()) == [b"7", b"theirs"]
+    assert {files.pop("d/8.json"), files.pop("d/8~.json")} == {b"[]", b"{}\n"}
+    assert files == {f"d/{i}.md": b"%d\n" % i for i in range(1, 21) if i != 7}
+    assert server.scratch_files(remote) == []
+    wait_for(lambda: tree_or_none(mount.path) == remote.files())
 
-    def race(request):
-        backend.brain.append("f.md", b"theirs\n")
-        return proxy.forward(request)
 
-    proxy.inject("commit", race, times=1)
-    mount.sh("sed -i s/1/A/ f.md; sync f.md")
+def test_a_move_keeps_the_date(via, remote, server, proxied, mount_of):
+    for path in ("n.md", *(f"d/{i}.md" for i in range(20))):
+        remote.put(path, TEXT)
+        os.utime(server.root / "brains" / remote.name / path, (IN_2020, IN_2020))
+    mount = via()
+    mount.sh("mv n.md m.md; sync .; mv d e")
     mount.sync()
-    assert [item["path"] for item in mount.remount().status()["possible_overwrites"]] == ["f.md"]
-    assert "f.md: a write made just before" in mount.run("status").stdout
+    assert (len(remote.paths()), server.scratch_files(remote)) == (21, [])
+    for root in (server.root / "brains" / remote.name, mount.path, mount_of(proxied).path):
+        assert {(root / path).stat().st_mtime for path in remote.paths()} == {IN_2020}
 
 
-@UNGUARDED
-def test_without_a_guard_a_mounts_own_moves_and_deletes_are_no_races(unguarded, mount_of):
-    _, _, backend = unguarded
-    mount = mount_of(backend)
-    wait_for(lambda: mount.status()["events"])
-    mount.sh("echo a >t; sync t; mv t g; sync g; echo b >u; sync u; rm u; sync .")
-    mount.sync()
-    assert mount.status()["possible_overwrites"] == []
+def test_an_agent_hears_of_a_delete_as_a_delete(via, remote, server):
+    if server.kind == "go":
+        pytest.skip("its batch would lose a write, and docs/edits.md says what it announces")
+    mount = via(**{"n.md": TEXT})
+    with remote.http.stream("GET", "/events") as stream:
+        lines = stream.iter_lines()
+        next(lines)
+        mount.sh("rm n.md; sync .")
+        about = next(line for line in lines if '"n.md"' in line)
+    event = json.loads(about.removeprefix("data:"))
+    assert (event["kind"], event["path"]) == ("deleted", "n.md")
 
 
-@UNGUARDED
-@pytest.mark.parametrize("removal", ["rm lock", "mv lock f.md", 'rm "$OTHER/lock"'])
-def test_without_a_guard_a_race_on_a_new_file_revives_no_earlier_one(unguarded, mount_of, removal):
-    _, proxy, backend = unguarded
-    mount, other = mount_of(backend), mount_of(backend)
-    mount.sh("echo old >lock")
-    mount.sync()
-    wait_for(lambda: (other / "lock").exists() and other.status()["events"])
-    mount.sh(removal, OTHER=other.path)
-    for one in (mount, other):
-        one.sync()
-    wait_for(lambda: not (other / "lock").exists())
-    before = backend.brain.files()
-
-    def race(request):
-        backend.brain.put("lock", b"the agent's\n")
-        return proxy.forward(request)
-
-    proxy.inject("commit", race, times=1)
-    other.sh("echo new >lock")
-    for one in (other, mount, mount):
-        one.sync()
-    assert [item["path"] for item in other.status()["possible_overwrites"]] == ["lock"]
-    assert backend.brain.files() == before | {"lock": b"new\n"}
+def test_two_mounts_lose_nothing_on_a_server_that_hides_the_scratch_names(
+    tmp_path, release, mount_of
+):
+    with old_server(tmp_path / "old", release) as server, Relay(server.url, 0.02) as relay:
+        backend = backends.on_server(server, relay.url)
+        backend.brain.put("M.md", b"# M\n")
+        mounts = [mount_of(backend), mount_of(backend)]
+        mounts[0].sh(
+            """add() { for i in $(seq 15); do
+                sed -i "1a $1$i" M.md; sleep 0.$((RANDOM % 3))$((RANDOM % 10))
+            done; }
+            add a & (cd "$B"; add b); wait $!""",
+            B=mounts[1].path,
+        )
+        for mount in mounts * 3:
+            mount.sync()
+        expected = sorted(["# M", *(f"{side}{i}" for side in "ab" for i in range(1, 16))])
+        assert sorted(backend.brain.get("M.md").decode().splitlines()) == expected
+        assert backend.brain.paths() == ["M.md"]
+        assert [sorted(os.listdir(mount.path)) for mount in mounts] == [["M.md"]] * 2

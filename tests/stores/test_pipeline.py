@@ -9,7 +9,7 @@ import trustme
 from brainfs.stores import http
 from brainfs.stores.base import ANY, MIB, Delete, Entry
 from brainfs.stores.brain import BrainCatalog
-from brainfs.stores.errors import Busy, Forbidden, Garbled, TimedOut, Unavailable
+from brainfs.stores.errors import Busy, Forbidden, Garbled, ServerFault, TimedOut, Unavailable
 from brainfs.stores.token import Token
 from tests.support.web import HANG_UP, Response, WebServer, problem
 
@@ -144,7 +144,14 @@ async def test_each_delete_is_set_aside_once(headers):
         await store.aclose()
 
 
-@pytest.mark.parametrize("reply", [HANG_UP, problem(500), Response(200, b"<html>")])
+async def test_a_rename_that_the_server_fails_is_not_repeated():
+    with Files({"n7": problem(500)}) as server:
+        with pytest.raises(ServerFault):
+            await set_aside(server)
+        assert renamed(server).count("n7") == 1
+
+
+@pytest.mark.parametrize("reply", [HANG_UP, problem(502), Response(200, b"<html>")])
 async def test_a_rename_without_a_clear_answer_is_not_repeated(reply):
     with Files({"n7": reply}) as server:
         with pytest.raises(Unavailable) as caught:

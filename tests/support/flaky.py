@@ -17,6 +17,7 @@ from brainfs.stores.base import (
     Rename,
     Store,
     Traits,
+    Write,
     checked,
     expectations,
     holds,
@@ -32,7 +33,7 @@ LATENCY = 0.02
 OWNER = Owner(os.getuid(), os.getgid())
 FAULTS = ["reply lost", "request lost", "half", "half, reply lost", "late"]
 # How a server lets a mount keep from overwriting a write that it has not seen.
-GUARDS = ["aside", "conditional", "none"]
+GUARDS = ["aside", "conditional", "routes"]
 
 
 class Server:
@@ -77,17 +78,20 @@ class Server:
 class FlakyStore(Store, Scratch):
     location = "memory"
     prefix = ".brain-tmp-"
+    is_listed = True
 
     def __init__(self, server, nursery, latency=lambda: LATENCY / 2):
         exact = server.guard == "conditional"
         self.traits = Traits(
             batch_ops=4, read_batch=1, conditional=exact, idempotent=exact, atomic_batches=exact
         )
-        self.reach = Reach.EVERYTHING if server.guard == "aside" else Reach.DELETES
+        self.reach = Reach.BATCHES if server.guard == "aside" else Reach.ROUTES
         self.server = server
         self.faults = []
         # Each is called as a commit arrives, after its check.
         self.races = []
+        # The same, for the instant between the two steps of an unbatched change.
+        self.gaps = []
         self.away = False
         self.deaf = False
         self._nursery = nursery
@@ -143,6 +147,8 @@ class FlakyStore(Store, Scratch):
                 self._nursery.start_soon(self._apply_late, ops, key)
             elif fault.startswith("half"):
                 self._apply_half(ops)
+            elif fault != "request lost" and self.reach is Reach.ROUTES and not key:
+                await self._apply_in_turn(ops)
             elif fault != "request lost":
                 result = self._apply(ops, key)
         if fault:
@@ -152,6 +158,17 @@ class FlakyStore(Store, Scratch):
     async def receipt(self, key):
         async with self._request():
             return self.server.receipts.get(key)
+
+    async def _apply_in_turn(self, ops):
+        """Others can write between the two requests of a swap."""
+        for op, data in ops:
+            if isinstance(op, Write) and op.aside:
+                self._set_aside(op)
+                if self.gaps:
+                    self.gaps.pop()()
+                await trio.sleep(self._latency() / 20)
+                op = Append(op.path, op.data)
+            self._apply([(op, data)], "")
 
     async def _apply_late(self, ops, key):
         await trio.sleep(0.5)
@@ -164,14 +181,15 @@ class FlakyStore(Store, Scratch):
             op, _ = ops[(len(ops) - 1) // 2]
             if not isinstance(op, Delete):
                 self._set_aside(op)
-            if isinstance(op, Rename) and op.aside:
+            if isinstance(op, Rename) and op.aside and op.batched:
                 self.server.set(op.path, self.server.get(op.source))
 
     def _set_aside(self, op):
         if not isinstance(op, Append) and op.aside:
-            if op.expect is None and op.path not in self.server.files:
+            is_vacant = op.path not in self.server.files and not isinstance(op, Delete)
+            if is_vacant and op.batched and op.expect is None:
                 self.server.set(op.aside, b"")
-            else:
+            elif op.batched or not is_vacant:
                 self.server.move(op.path, op.aside)
 
     def _apply(self, ops, key):
@@ -215,6 +233,9 @@ class FlakyStore(Store, Scratch):
 
     async def scratch(self):
         return None if self.traits.conditional else self
+
+    async def sends_together(self):
+        return True
 
     async def find(self, paths):
         async with self._request():

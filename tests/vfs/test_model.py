@@ -126,8 +126,8 @@ class Machine(RuleBasedStateMachine):
                     self.buffers[editor] = text
                     self.lines[NOTE].append(line)
 
-    @rule(path=SHARED, at_start=st.booleans(), in_the_window=st.booleans())
-    def edit_remotely(self, path, at_start, in_the_window):
+    @rule(path=SHARED, at_start=st.booleans(), when=st.sampled_from(["now", "races", "gaps"]))
+    def edit_remotely(self, path, at_start, when):
         def edit():
             line, old = self.line(), self.server.get(path) or b""
             self.server.set(path, line + old if at_start else old + line)
@@ -136,10 +136,10 @@ class Machine(RuleBasedStateMachine):
         async def act():
             edit()
 
-        if in_the_window:
-            self.store.races.append(edit)
-        else:
+        if when == "now":
             self.run(act)
+        else:
+            getattr(self.store, when).append(edit)
 
     @rule(fault=FAULTS)
     def break_the_next_commit(self, fault):
@@ -204,7 +204,7 @@ def test_a_delete_follows_an_append_that_was_queued_before_the_cache_was_lost(mo
 
 
 @pytest.mark.timeout(3000)
-@pytest.mark.parametrize("guard", ["aside", "conditional"])
+@pytest.mark.parametrize("guard", flaky.GUARDS)
 def test_random_operations_match_the_model(guard, monkeypatch, caplog):
     flaky.run_threads_in_place(monkeypatch)
     examples = 4 * settings().max_examples

@@ -28,8 +28,6 @@ async def race(guard, seed, folder):
     chance, server = random.Random(seed), Server(guard)
     server.set(NOTE, b"# Memory\n")
     written, pids = [b"# Memory\n"], itertools.count(2)
-    # Without a guard, the docs promise nothing of a commit that stops half-way or lands late.
-    faults = FAULTS[:2] if guard == "none" else FAULTS
 
     def line(name):
         written.append(b"- %b %d\n" % (name.encode(), len(written)))
@@ -40,7 +38,7 @@ async def race(guard, seed, folder):
             await trio.sleep(chance.expovariate(8))
             program = Program(pid := next(pids), pid)
             if chance.random() < 0.1:
-                mount.store.faults.append(chance.choice(faults))
+                mount.store.faults.append(chance.choice(FAULTS))
             if chance.random() < 0.1:
                 await mount.stop()
                 await trio.sleep(chance.choice([0, 0.1, 2]))
@@ -64,7 +62,7 @@ async def race(guard, seed, folder):
             await mount.save(NOTE, b"".join(lines), chance.choice(SAVES[:3]), program)
 
     async def agent():
-        for _ in range(0 if guard == "none" else 15):
+        for _ in range(15):
             await trio.sleep(chance.expovariate(8))
             server.set(NOTE, (server.get(NOTE) or b"") + line("agent"))
 
@@ -83,7 +81,7 @@ async def race(guard, seed, folder):
         assert [mount.fs.report().queue for mount in mounts.values()] == [[], [], []]
         assert [await mount.read(NOTE) for mount in mounts.values()] == [server.get(NOTE)] * 3
         nursery.cancel_scope.cancel()
-    assert list(server.documents() if guard == "none" else server.files) == [NOTE]
+    assert list(server.files) == [NOTE]
     found = Counter(server.get(NOTE).splitlines(True))
     assert (Counter(written) - found, found - Counter(written)) == (Counter(), Counter())
 

@@ -20,23 +20,20 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
+from brainfs.stores.brain.routes import Routes
 from brainfs.stores.brain.upload import Uploaded, Uploads
 from brainfs.stores.errors import (
     Conflict,
-    Garbled,
     Refused,
     ServerFault,
     StoreError,
     TooLarge,
-    Unavailable,
 )
 from brainfs.stores.paths import is_reserved, join, split
 from brainfs.stores.tasks import gather
 
 # Empty folders cannot be deleted, so those in the way of a file are moved here.
 _ATTIC = ".brain-staging-removed"
-_PARALLEL = 16
-_PIPELINED = 256
 
 
 def _size(op: Op) -> int:
@@ -46,8 +43,10 @@ def _size(op: Op) -> int:
 def _has_own_route(op: Op) -> bool:
     """In a batch, some servers do these as a read and a rewrite, which loses what comes between."""
     if isinstance(op, Append):
-        return op.data.size <= BODY_LIMIT
-    return not op.aside if isinstance(op, Rename) else isinstance(op, Delete) and bool(op.aside)
+        return not op.batched and op.data.size <= BODY_LIMIT
+    if isinstance(op, Rename) and not op.aside:
+        return True
+    return bool(op.aside) and not op.batched
 
 
 def _order(op: Op) -> tuple[int, str]:
@@ -58,12 +57,12 @@ def _order(op: Op) -> tuple[int, str]:
     """
     if isinstance(op, Delete) or is_reserved(op.path):
         return 2 + isinstance(op, Delete), op.path
-    return isinstance(op, Write), op.path
+    return not isinstance(op, Rename), op.path
 
 
 def _setting_aside(op: Op) -> list[Op]:
     """The operations that move what `op` replaces out of its way."""
-    if not isinstance(op, Write | Rename) or not op.aside:
+    if isinstance(op, Append) or not op.aside:
         return []
     # A rename fails without a file, and appending nothing makes sure that there is one.
     touch: list[Op] = [] if isinstance(op.expect, Entry) else [Append(op.path, Bytes(b""))]
@@ -76,7 +75,8 @@ def _on_the_wire(ops: Sequence[Op]) -> list[Op]:
     for op in ops:
         position = 0 if op.path.endswith(".tmp") else len(wire)
         wire[position:position] = _setting_aside(op)
-        wire.append(op)
+        if not (isinstance(op, Delete) and op.aside):
+            wire.append(op)
     return wire
 
 
@@ -96,7 +96,7 @@ def pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
 
 
 def as_rename(op: Op) -> Op:
-    if isinstance(op, Write) and isinstance(op.data, Uploaded):
+    if isinstance(op, Write) and isinstance(op.data, Uploaded) and op.batched:
         return Rename(op.path, op.data.name, op.expect, op.aside)
     return op
 
@@ -106,6 +106,7 @@ class Committer:
         self._api = api
         self._lister = lister
         self._uploads = uploads
+        self._routes = Routes(api, uploads, self._clear_folder)
 
     async def commit(self, ops: Sequence[Op], reason: str, author: str) -> None:
         if not ops:
@@ -119,20 +120,11 @@ class Committer:
         for path in targets:
             self._lister.note(path)
         alone = [op for op in ops if _has_own_route(op)]
-        await self._send_each([op for op in alone if not isinstance(op, Delete)])
+        await self._routes.send([op for op in alone if not isinstance(op, Delete)])
         batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])
         for batch in pack(sorted(batched, key=_order)):
             await self._send(batch, reason, author)
-        await self._set_aside([op for op in alone if isinstance(op, Delete)])
-
-    async def _set_aside(self, deletes: list[Delete]) -> None:
-        """Many go on one connection. Any that is refused is sent again alone, which tells why."""
-        left: list[Delete] = []
-        while len(deletes) > _PARALLEL and not left:
-            part, deletes = deletes[:_PIPELINED], deletes[_PIPELINED:]
-            made = await self._api.rename_many([(op.path, op.aside) for op in part])
-            left = [op for op, is_made in zip(part, made, strict=True) if not is_made]
-        await self._send_each(left + deletes)
+        await self._routes.send([op for op in alone if isinstance(op, Delete)])
 
     async def _with_siblings(self, ops: list[Op]) -> list[Op]:
         """Add a write that restores each known `x.tmp` after its `x`."""
@@ -150,29 +142,6 @@ class Committer:
                 await self._api.read(sibling, pieces.append)
                 ops.append(Write(sibling, Bytes(b"".join(pieces))))
         return ops
-
-    async def _send_each(self, ops: Sequence[Op]) -> None:
-        """After a failure, the requests under way finish, so that none can land unnoticed."""
-        errors: list[StoreError] = []
-
-        async def send(op: Op) -> None:
-            try:
-                if not errors:
-                    await self._clearing(op, lambda: self._send_alone(op))
-            except StoreError as error:
-                errors.append(error)
-
-        await gather(send, ops, _PARALLEL)
-        if errors:
-            raise min(errors, key=_is_answer)
-
-    async def _send_alone(self, op: Op) -> None:
-        if isinstance(op, Append):
-            await self._api.append(op.path, op.data.read(0, op.data.size))
-        elif isinstance(op, Rename):
-            await self._api.rename(op.source, op.path)
-        else:
-            await self._api.rename(op.path, op.aside)
 
     async def _clearing(self, op: Op, request: Callable[[], Awaitable[None]]) -> None:
         """Make the request, and again if an empty folder was in the file's way."""
@@ -196,6 +165,8 @@ class Committer:
             if len(ops) > 1:
                 await self._send(ops[: len(ops) // 2], reason, author)
                 await self._send(ops[len(ops) // 2 :], reason, author)
+            elif isinstance(first, Append) and first.creates:
+                await self._routes.send([first])
             elif isinstance(first, Write):
                 await self._send_in_pieces(first, reason, author)
             else:
@@ -237,8 +208,3 @@ class Committer:
         await self._api.rename(aside, join(_ATTIC, serial))
         self._lister.folders.discard(path)
         return True
-
-
-def _is_answer(error: StoreError) -> bool:
-    """Whether the request is known to be over. An error that leaves that open counts for more."""
-    return not isinstance(error, Garbled) and not (isinstance(error, Unavailable) and error.sent)

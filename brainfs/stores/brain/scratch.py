@@ -4,19 +4,20 @@ import contextlib
 import logging
 import secrets
 from collections.abc import Sequence
+from functools import partial
 
 from brainfs.stores.base import Append, Bytes, Delete, Entry, Op, Rename, Write
 from brainfs.stores.brain.api import BATCH_OPS, Api
 from brainfs.stores.errors import Conflict, NotFound, Refused
-from brainfs.stores.paths import ASIDE_FOLDER, UPLOAD_PREFIX, split
+from brainfs.stores.paths import ASIDE_FOLDER, OPEN_ASIDE_FOLDER, UPLOAD_PREFIX, split
 from brainfs.stores.scratch import Reach, Scratch
 from brainfs.stores.tasks import gather, together
 
 log = logging.getLogger(__name__)
 
-# Every server lists the inside of the folder, so mounts can see each other's files there. The
-# second place is for servers that refuse the folder.
-_PREFIXES = (f"{ASIDE_FOLDER}/_", f"{UPLOAD_PREFIX}aside-")
+# The known servers list the inside of the first folder, so mounts can see each other's files there.
+# The other places are for servers that refuse it or hide it.
+_PREFIXES = (f"{ASIDE_FOLDER}/_", f"{UPLOAD_PREFIX}aside-", f"{OPEN_ASIDE_FOLDER}/_")
 _REASON = "brainfs: scratch"
 
 
@@ -25,19 +26,31 @@ class BrainScratch(Scratch):
         self.prefix = prefix
         self.reach = Reach.NOTHING
         self._api = api
-        self._is_listed = False
+        self.is_listed = False
         # The trial's files go with the next removal, which saves the first commit a round trip.
         self._litter: list[str] = []
 
     @classmethod
     async def tried(cls, api: Api, client: str) -> "BrainScratch":
         """Try, on names of no value, the batches that replace a file and keep what was there."""
+        best = cls(api)
         for prefix in _PREFIXES:
             with contextlib.suppress(Refused):
                 scratch = cls(api, prefix)
-                await scratch._try(f"{prefix}trial-{client}-")
-                return scratch
-        return cls(api)
+                await together(partial(scratch._try, f"{prefix}trial-{client}-"), scratch._probe)
+                best._litter = scratch._litter = best._litter + scratch._litter
+                if scratch.is_listed:
+                    return scratch
+                best = scratch if best.reach is Reach.NOTHING else best
+        return best
+
+    async def sends_together(self) -> bool:
+        await self._probe()
+        return self._api.session.http.answers_many
+
+    async def _probe(self) -> None:
+        if not self._api.session.http.answers_many:
+            await self._api.absent_among([self.prefix + "none"] * 2)
 
     async def _try(self, family: str) -> None:
         """The files of this client's earlier trials start with `family` too."""
@@ -75,9 +88,9 @@ class BrainScratch(Scratch):
             raise Conflict("the server lists a scratch file that it does not find")
         if found != expected:
             await self._api.confirm_brain()
-            log.info("the server fails the trial, so rewrites cannot set the old file aside")
-        self.reach = Reach.EVERYTHING if found == expected else Reach.DELETES
-        self._is_listed = bool(listed)
+            log.info("the server's batches cannot set a file aside, so its single routes will")
+        self.reach = Reach.BATCHES if found == expected else Reach.ROUTES
+        self.is_listed = bool(listed)
         self._litter = sorted({*found, *listed})
 
     async def _list(self, prefix: str) -> list[Entry]:
@@ -89,7 +102,7 @@ class BrainScratch(Scratch):
         return [entry.path for entry in await self._list(prefix)]
 
     async def find(self, paths: Sequence[str]) -> dict[str, Entry]:
-        listable = {path for path in paths if self._is_listed and path.startswith(self.prefix)}
+        listable = {path for path in paths if self.is_listed and path.startswith(self.prefix)}
         found = [e for e in await self._list(self.prefix) if e.path in listable] if listable else []
         others = await gather(self._api.find, [path for path in paths if path not in listable])
         return {entry.path: entry for entry in (*found, *others) if entry}

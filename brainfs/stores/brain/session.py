@@ -132,7 +132,7 @@ class Session:
         return [status == 204 for status in statuses]
 
     async def post_in_turn(self, questions: Sequence[Question]) -> list[int]:
-        """Send POSTs at once on one connection. Each status is 204, or a 4xx for one turned down.
+        """Send POSTs at once on one connection. Each status is 204, 500 or a 4xx.
 
         Raises if the fate of any is unknown. Use it only while `http.answers_many`.
         """
@@ -142,7 +142,7 @@ class Session:
         for answer in answers:
             await self._note_pause(answer, token)
         statuses = [answer.status for answer in answers]
-        if len(answers) == len(questions) and all(s == 204 or 400 <= s < 500 for s in statuses):
+        if len(answers) == len(questions) and all(s == 204 or 400 <= s <= 500 for s in statuses):
             return statuses
         self.http.distrust_many()
         if not sent:

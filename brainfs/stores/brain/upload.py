@@ -10,9 +10,10 @@ from brainfs.stores.base import Payload
 from brainfs.stores.brain.api import BODY_LIMIT, Api
 from brainfs.stores.errors import Conflict, NotFound, TimedOut, TooLarge
 from brainfs.stores.paths import UPLOAD_PREFIX
+from brainfs.stores.scratch import ALWAYS_APPENDED
 
 _SMALLEST_PIECE = 256
-_FIRST_PIECE = 256 * 1024
+_FIRST_PIECE = ALWAYS_APPENDED
 # A piece should take between these many seconds.
 _QUICK, _SLOW = 1.0, 4.0
 
@@ -38,6 +39,21 @@ class Uploads:
         self._client_id = client_id
         self._piece = _FIRST_PIECE
         self._largest_piece = BODY_LIMIT
+
+    @property
+    def safe_size(self) -> int:
+        """The largest body that one request can be expected to carry."""
+        return min(max(self._piece, _FIRST_PIECE), self._largest_piece)
+
+    def note_failure(self, size: int) -> None:
+        """A request with a body of this size got no answer."""
+        if size > _FIRST_PIECE:
+            self._piece = min(self._piece, size // 2)
+
+    def note_refusal(self, size: int) -> None:
+        """A body of this size is too large for the server."""
+        self._largest_piece = max(min(self._largest_piece, size // 2), _SMALLEST_PIECE)
+        self._piece = min(self._piece, self._largest_piece)
 
     def _name(self, path: str) -> str:
         """A retry, also by a later run of this client, reuses the name."""

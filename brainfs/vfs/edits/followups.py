@@ -49,9 +49,11 @@ class Rescue(_Followup, frozen=True, kw_only=True):
              except for the lines that `ours` has removed from `base`.
     append   `lost` was appended to a file that held these bytes `count` times.
     yield    It cannot be merged, and `ours` has a conflict copy now, so `lost` gets its name back.
+    unstack  `lost` is what this mount wrote, and what lies in front of it is merged in.
+    strip    That could not be merged and has a conflict copy now, so it is removed.
     """
 
-    how: Literal["merge", "restore", "append", "yield"]
+    how: Literal["merge", "restore", "append", "yield", "unstack", "strip"]
     lost: Blob
     base: Blob | None = None
     # What this mount wrote over it.
@@ -62,19 +64,13 @@ class Rescue(_Followup, frozen=True, kw_only=True):
     depth: int = 0
 
 
-class Exposure(_Followup, frozen=True, kw_only=True):
-    """A commit that set nothing aside. It may have overwritten a write, or be overwritten."""
+class Stack(_Followup, frozen=True, kw_only=True):
+    """A commit has appended `sent` to a vacant path. Somebody's write may lie in front of it."""
 
-    action: Literal["write", "append"]
-    # The version that the check found, and the first one that was listed after the commit.
-    before: Entry | None = None
-    after: Entry | None = None
+    sent: Blob
+    # The version that `sent` was to replace, if its bytes were here.
     prior: Blob | None = None
-    sent: Blob | None = None
-    # For an append: how often the file held these bytes before.
-    count: int = 0
-    # Whether it has been decided if others need to be told of it.
-    judged: bool = False
+    depth: int = 0
 
 
 class Remark(_Followup, frozen=True, kw_only=True):
@@ -91,7 +87,7 @@ class Upload(_Followup, frozen=True, kw_only=True):
     """The store may hold a large upload, under the name `path`, that no commit has used."""
 
 
-Followup: TypeAlias = Aside | Rescue | Exposure | Remark | Upload
+Followup: TypeAlias = Aside | Rescue | Stack | Remark | Upload
 F = TypeVar("F", bound=Followup)
 
 

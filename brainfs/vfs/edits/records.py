@@ -139,9 +139,13 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     # For a rename, the file that moves.
     source: Entry | None = None
     # What protects it from a write between the check and the commit: the scratch file that takes
-    # what it replaces, or nothing, which leaves it `exposed`. Other stores hold to `before`.
+    # what it replaces. It is `exposed` if that leaves a gap. Other stores hold to `before`.
     aside: str = ""
     exposed: bool = False
+    # It goes by requests of its own, and not in the batch.
+    apart: bool = False
+    # Its bytes are appended to the vacant path, and so follow any that got there first.
+    appends: bool = False
     # A scratch file that the batch writes last, which shows afterwards that it ran to its end.
     receipt: str = ""
     # No check was made, since the store holds to `source` as well.

@@ -86,7 +86,9 @@ class Acknowledgement:
     def _rescued(self, step: Step) -> None:
         """The tree is left alone, and learns of the commit as of anybody else's."""
         rescue = self._overlay.followups.of(Rescue).get(step.rescue)
-        if rescue and step.target != rescue.path and step.data != rescue.lost:
+        if rescue and step.target != rescue.path and rescue.how == "unstack":
+            self._followups[step.rescue] = replace(rescue, how="strip")
+        elif rescue and step.target != rescue.path and step.data != rescue.lost:
             self._followups[step.rescue] = replace(rescue, how="yield")
         elif rescue:
             self._followups[step.rescue] = None

@@ -10,18 +10,19 @@ import hashlib
 import logging
 import math
 import secrets
+import socket
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
-from brainfs.stores.merge import is_note
+from brainfs.stores.merge import conflict_path, is_note
 from brainfs.stores.scratch import Reach, Scratch
 from brainfs.stores.tasks import gather, together
-from brainfs.vfs.edits.followups import Aside, Followup, Rescue
+from brainfs.vfs.edits.followups import Aside, Followup, Rescue, Stack
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Step
 from brainfs.vfs.replica.blobs import EMPTY, Blob
@@ -60,6 +61,7 @@ class Asides:
     ) -> None:
         self._overlay = overlay
         self._asides = overlay.followups.of(Aside)
+        self._stacks = overlay.followups.of(Stack)
         self._replica = replica
         self._link = link
         self._pace = pace
@@ -97,7 +99,7 @@ class Asides:
         return {n: a for n, a in self._asides.items() if a.state in states and self.is_due(n)}
 
     async def _wait(self) -> None:
-        while not self._in("unread", "awaited", "merged", "spent"):
+        while not (self._stacks or self._in("unread", "awaited", "merged", "spent")):
             self._later = {n: later for n, later in self._later.items() if n in self._asides}
             await self._work.wait(min((at for at, _ in self._later.values()), default=math.inf))
 
@@ -110,10 +112,10 @@ class Asides:
                         "the server has changed; %r may hold a version of %r", name, aside.path
                     )
             self._overlay.apply({}, followups=dict.fromkeys(self._asides))
+            await self._look_at_stacks()
             return
-        if unread := self._in("unread", "awaited"):
-            await self._read(scratch, unread)
-            self._progress.made.fire()
+        await together(self._look_at_stacks, lambda: self._read(scratch))
+        self._progress.made.fire()
         await gather(lambda name: self._retire(scratch, name), self._in("merged"), 8)
         if len(self._in("spent")) > _MANY:  # Removing them would hold up the commits that follow.
             with trio.move_on_after(_YIELD_FOR):
@@ -139,7 +141,28 @@ class Asides:
             return (await self._replica.read(name)).blob
         return None
 
-    async def _read(self, scratch: Scratch, asides: Mapping[str, Aside]) -> None:
+    async def _look_at_stacks(self) -> None:
+        """A file of just the size that was sent has nothing in front of it."""
+        if not (stacks := dict(self._stacks)):
+            return
+        files = await self._replica.entries_now({stack.path for stack in stacks.values()})
+        verdicts: dict[str, Followup | None] = dict.fromkeys(stacks)
+        for key, stack in stacks.items():
+            if stack.path in files and files[stack.path].size > stack.sent.size:
+                verdicts[f"rescue-{key}"] = Rescue(
+                    path=stack.path,
+                    ticket=stack.ticket,
+                    since=stack.since,
+                    how="unstack",
+                    lost=stack.sent,
+                    base=stack.prior,
+                    depth=stack.depth,
+                )
+        self._overlay.apply({}, followups=verdicts)
+
+    async def _read(self, scratch: Scratch) -> None:
+        if not (asides := self._in("unread", "awaited")):
+            return
         found: dict[str, Entry] = {}
         blobs: dict[str, Blob | None] = {}
 
@@ -166,8 +189,11 @@ class Asides:
                     return {}
                 return {name: None}
             self._later.pop(name, None)
-            if entry.is_dir:  # A folder took the name of the deleted file just before the commit.
-                await self._link.call(scratch.rename, name, aside.path)
+            if entry.is_dir:  # A folder took the file's name just before the commit.
+                home = aside.path
+                if await self._replica.entries_now([home]):
+                    home = conflict_path(home, socket.gethostname(), time.time(), self._run[:4])
+                await self._link.call(scratch.rename, name, home)
                 return {name: None}
             lost = blobs.get(name)
             if lost is None and (
@@ -201,11 +227,8 @@ class Asides:
 
     async def _others(self, scratch: Scratch, path: str) -> list[str]:
         names = await self._link.call(scratch.starting_with, _stem(scratch, path))
-        return [
-            name
-            for name in names
-            if name.removesuffix(_MERGED) not in self._asides and f"-{self._run}" not in name
-        ]
+        own = {*self._asides, *(step.aside for step in self._overlay.flight)}
+        return [n for n in names if n.removesuffix(_MERGED) not in own and f"-{self._run}" not in n]
 
     async def is_contested(self, scratch: Scratch, path: str) -> bool:
         """Whether another mount has overwritten something at `path`, and knows or will find out.
@@ -220,6 +243,8 @@ class Asides:
                 return f"-{_checksum(blob)}-" not in name
             return bool(await self._link.call(scratch.find, [name, name + _MERGED]))
 
+        if not scratch.is_listed:  # There is no telling.
+            return True
         return any(await gather(is_surprise, await self._others(scratch, path)))
 
     async def held_by_others(self, scratch: Scratch, path: str) -> list[Blob]:
@@ -268,12 +293,27 @@ def _verdict(name: str, aside: Aside, lost: Blob | None) -> dict[str, Followup |
     return {name: replace(spent, state="rescued", since=aside.since), f"rescue-{name}": rescue}
 
 
-def asides_of(
+def checks_of(
     steps: Sequence[Step], landed: Sequence[Step], found: set[str], *, answered: bool
-) -> dict[str, Aside]:
+) -> dict[str, Followup]:
     """The records for a batch whose outcome is known. `found` has its scratch files."""
-    asides, done = {}, {step.aside for step in landed}
+    asides: dict[str, Followup] = {}
+    done = {step.aside for step in landed}
+    for step in landed:
+        if step.appends and step.data and step.data.size:
+            asides[f"stack-{secrets.token_hex(8)}"] = Stack(
+                path=step.target,
+                ticket=step.change.ticket,
+                since=time.time(),
+                sent=step.data,
+                prior=step.prior if step.before else EMPTY,
+                depth=step.depth,
+            )
     for step in steps:
+        if step.apart and step.action != "delete":
+            finished = step.aside in done
+        else:
+            finished = not step.receipt or step.receipt in found or step.aside not in found
         if step.aside in found or (step.aside and not answered):
             asides[step.aside] = Aside(
                 path=step.target,
@@ -283,7 +323,7 @@ def asides_of(
                 before=step.before,
                 prior=step.prior,
                 sent=step.data,
-                finished=not step.receipt or step.receipt in found or step.aside not in found,
+                finished=finished,
                 landed=step.aside in done,
                 depth=step.depth,
             )

@@ -19,8 +19,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
-from brainfs.stores.paths import UPLOAD_PREFIX, ancestors, split
-from brainfs.stores.scratch import Reach, Scratch
+from brainfs.stores.scratch import Scratch
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.merging import drops_words
 from brainfs.vfs.edits.overlay import Overlay
@@ -32,10 +31,10 @@ from brainfs.vfs.replica.follower import Follower, Landed
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.acknowledge import Acknowledgement
-from brainfs.vfs.sending.asides import Asides, asides_of
+from brainfs.vfs.sending.asides import Asides, checks_of
+from brainfs.vfs.sending.guards import guarded
+from brainfs.vfs.sending.overwrites import Overwrites
 from brainfs.vfs.sending.pace import Pace
-from brainfs.vfs.sending.planner import FEW
-from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.reconcile import Outcome, Reconciler
 from brainfs.vfs.sending.sharing import meta_of
 from brainfs.vfs.sending.troubles import Damaged
@@ -84,7 +83,7 @@ def _leave_traces(follower: Follower, steps: Sequence[Step]) -> None:
 
 def _echoes(step: Step) -> list[str]:
     """The paths that events will name for the step. Setting a file aside is an event too."""
-    replaces = step.aside and step.action != "delete"
+    replaces = step.aside and step.action != "delete" and (step.before or not step.apart)
     return [step.target] * (2 if replaces else 1) + ([step.source.path] if step.source else [])
 
 
@@ -100,7 +99,7 @@ class Flight:
         pace: Pace,
         uploads: Uploads,
         asides: Asides,
-        races: Races,
+        overwrites: Overwrites,
     ) -> None:
         self._overlay = overlay
         self._journal = journal
@@ -111,7 +110,7 @@ class Flight:
         self._pace = pace
         self._uploads = uploads
         self._asides = asides
-        self._races = races
+        self._overwrites = overwrites
         self._author = user_name()
         self._reconciler = Reconciler(link, replica, asides, self._repeat)
         # For each path, the overlay's ticket from when its change was chosen.
@@ -146,55 +145,27 @@ class Flight:
             self._asides.note_trial(scratch)
         if kept := [step for step in steps if step.action == "keep"]:
             self._acknowledge(kept, Outcome(kept, {}, set()))
-        if sent := self._guarded([step for step in steps if step.action != "keep"], scratch):
-            await self._commit(sent, round_trip)
-
-    def _guarded(self, steps: list[Step], scratch: Scratch | None) -> list[Step]:
-        """Give each step the best protection from a write since its check that the store has."""
-        if scratch is None:
+        sent = [step for step in steps if step.action != "keep"]
+        if sent and scratch:
+            await self._commit(await guarded(sent, scratch, self._asides), round_trip)
+        elif sent:
             key = secrets.token_hex(16) if self._link.store.traits.idempotent else ""
-            return [replace(step, key=key) for step in steps]
-        receipt = f"{UPLOAD_PREFIX}receipt-{secrets.token_hex(8)}"
-        is_bulk = sum(step.before is None for step in steps) > FEW
-
-        def guard(step: Step) -> Step:
-            if step.action == "append":
-                return replace(step, exposed=scratch.reach is Reach.DELETES)
-            if step.action == "delete":
-                can = scratch.reach is not Reach.NOTHING
-            else:
-                # Setting aside doubles the server's work, and nobody else knows these folders yet.
-                fresh = is_bulk and step.before is None and self._is_new_folder(step.target)
-                can = scratch.reach is Reach.EVERYTHING and not fresh
-            if can:
-                return replace(
-                    step,
-                    aside=self._asides.name(scratch, step),
-                    receipt="" if step.action == "delete" else receipt,
-                )
-            if step.source and (cached := self._replica.cached(step.source.path)):
-                step = replace(step, data=cached.blob)
-            return replace(step, exposed=step.action != "delete")
-
-        return [guard(step) for step in steps]
-
-    def _is_new_folder(self, path: str) -> bool:
-        """Whether `path` is in a folder that this mount has just made, or that the store lacks."""
-        made = any(folder in self._overlay.new_folders for folder in ancestors(path))
-        return made or not self._replica.count(split(path)[0])
+            await self._commit([replace(step, key=key) for step in sent], round_trip)
 
     def _op(self, step: Step) -> Op:
+        path, before, aside, batched = step.target, step.before, step.aside, not step.apart
         if step.action == "delete":
-            return Delete(step.target, step.before, step.aside)
+            return Delete(path, before, aside, batched)
         if step.source:
             source = step.source if step.assumed else ANY
-            return Rename(step.target, step.source.path, step.before, step.aside, source)
+            return Rename(path, step.source.path, before, aside, source, batched)
         data = step.data or EMPTY
+        if step.appends and not aside:
+            return Append(path, data, creates=True, batched=batched)
         # Appending nothing makes an empty file, and cannot erase one that somebody is making too.
-        if step.action == "append" or (step.before is None and not data.size and not step.aside):
-            return Append(step.target, data, step.before, self._meta(step))
-        payload = self._uploads.payload(data)
-        return Write(step.target, payload, step.before, step.aside, self._meta(step))
+        if step.action == "append" or (before is None and not data.size and not aside):
+            return Append(path, data, before, self._meta(step))
+        return Write(path, self._uploads.payload(data), before, aside, self._meta(step), batched)
 
     def _meta(self, step: Step) -> Meta | None:
         """A disk gets a file's mode along with its content, so it is never open to others."""
@@ -230,7 +201,7 @@ class Flight:
         size = sum(data.size for data in inline)
         echoes = [path for step in steps for path in _echoes(step)]
         try:
-            if any(step.action == "append" for step in steps):
+            if any(step.action == "append" or step.appends for step in steps):
                 await trio.to_thread.run_sync(self._journal.harden)
             for path in echoes:
                 self._replica.traffic.expect_echo(path)
@@ -291,9 +262,9 @@ class Flight:
         result.apply(
             landed,
             [step for step in missed if not outcome.answered or step.aside in outcome.asides],
-            asides_of(steps, landed, outcome.asides, answered=outcome.answered)
-            | self._races.exposures_of(landed),
+            checks_of(steps, landed, outcome.asides, answered=outcome.answered),
         )
+        self._overwrites.note_landed(landed)
         # The journal has let go of these, so an offline mount after a kill needs them there.
         self._replica.save()
         self._replica.followers.tell(lambda follower: _leave_traces(follower, landed))

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.base import pieces
 from brainfs.stores.errors import Invalid, printable
-from brainfs.vfs.edits.followups import Aside, Exposure, Remark, Rescue
+from brainfs.vfs.edits.followups import Aside, Remark, Rescue, Stack
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change
@@ -46,9 +46,9 @@ class Outbox:
         followups, now = self._overlay.followups, time.time()
         changes = sorted(self._overlay.unsent(), key=lambda change: change.ticket)
         items = [(c.path, str(c.action), c.since, self._waiter.refusal(c.path)) for c in changes]
-        for aside in followups.of(Aside).values():
-            if aside.state == "unread":
-                items.append((aside.path, "check", aside.since, None))
+        unread = [aside for aside in followups.of(Aside).values() if aside.state == "unread"]
+        checks = {check.path: check.since for check in (*unread, *followups.of(Stack).values())}
+        items += [(path, "check", since, None) for path, since in checks.items()]
         for key, rescue in followups.of(Rescue).items():
             trouble = self._troubled_rescues.get(key)
             error = trouble.error if trouble and trouble.refused else None
@@ -70,9 +70,8 @@ class Outbox:
         self._overlay.apply({}, followups=dict.fromkeys(keys))
 
     def forget_commits(self, is_meant: Callable[[str], bool]) -> None:
-        """Let go of the bytes that were kept in case these paths' commits have to be repeated."""
-        done = (self._overlay.followups.of(kind).items() for kind in (Exposure, Remark))
-        keys = [key for items in done for key, followup in items if is_meant(followup.path)]
+        """Drop what `status` would say of these paths' commits."""
+        keys = [key for key, r in self._overlay.followups.of(Remark).items() if is_meant(r.path)]
         self._overlay.apply({}, followups=dict.fromkeys(keys))
 
     def remarks(self, kind: str) -> dict[str, float]:

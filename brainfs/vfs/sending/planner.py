@@ -133,7 +133,9 @@ class Planner:
         if base and base.blob and entry.size <= RACY_SIZE:
             return not base.trusted or (batch_size <= FEW and entry.size <= _SMALL)
         # What is set aside has to be compared with these bytes.
-        return not guarded and change.content is not None and entry.size <= MERGE_LIMIT
+        if change.content is None:
+            return not guarded and batch_size <= FEW and entry.size <= _SMALL
+        return not guarded and entry.size <= MERGE_LIMIT
 
     def _has_vanished(self, change: Change, check: Check) -> bool:
         """Whether it is an edit of a file that was deleted or renamed elsewhere."""

@@ -12,7 +12,7 @@ from brainfs.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 
-Lane = Literal["commits", "uploads", "asides", "races"]
+Lane = Literal["commits", "uploads", "asides", "overwrites"]
 _LONGEST_PAUSE = 3.0
 
 

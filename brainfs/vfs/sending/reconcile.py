@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.asides import Asides
 from brainfs.vfs.sending.planner import shows_change
+from brainfs.vfs.sending.stacks import is_version_of, offset_of
 
 # A request that got no answer may still be on its way, or queued at the server.
 _SETTLE = 1.0
@@ -68,7 +70,7 @@ class Reconciler:
                 break
             found += more
         stuck = [step for step in steps if step.source and step not in found]
-        new = {s.target for s in steps if s.aside and s.before is None and s not in found}
+        new = {s.target for s in steps if s.receipt and s.before is None and s not in found}
         files = await self._replica.entries_now({step.target for step in stuck} | new)
         copied = await gather(lambda step: self._was_copied(step, files), stuck)
         found += [replace(step, action="keep") for step in compress(stuck, copied)]
@@ -123,8 +125,10 @@ class Reconciler:
         if step.action == "delete":
             return entry is None or step.aside in asides
         if step.action == "append":
-            return await self._has_appended(step)
-        if entry is None or (step.aside and step.aside not in asides):
+            return await self._has_appended(step, partial(_shows_append, step))
+        if step.appends:
+            return await self._has_appended(step, partial(_shows_write, step, step.aside in asides))
+        if entry is None or (step.aside and not step.apart and step.aside not in asides):
             return False
         if step.source:
             return entry != step.before and step.source.path not in files
@@ -134,19 +138,34 @@ class Reconciler:
         now = await self._replica.download(step.target)
         return now is not None and shows_change(step.prior, data, now.blob)
 
-    async def _has_appended(self, step: Step) -> bool:
+    async def _has_appended(self, step: Step, shows: Callable[[Blob], bool]) -> bool:
         """Another mount may have set the file aside with these bytes, and be bringing them back."""
         for is_last in (False, True):
             found = await self._replica.download(step.target)
-            if found and _shows_append(step, found.blob):
+            if found and shows(found.blob):
                 return True
             scratch = await self._link.call(self._link.store.scratch, heard=False)
-            if is_last or scratch is None:
+            if is_last or scratch is None or (step.appends and not step.aside):
                 break
             others = await self._asides.held_by_others(scratch, step.target)
-            if any(_shows_append(step, blob) for blob in others):
+            if any(map(shows, others)):
                 return True
         return False
+
+
+def _shows_write(step: Step, is_set_aside: bool, now: Blob) -> bool:
+    """Whether `now` got the write that was sent as an append. A wrong yes could lose the file."""
+    data, prior = step.data or EMPTY, step.prior if step.before else EMPTY
+    offset, was_vacant = offset_of(data, now), is_set_aside or step.before is None
+    if offset is None:
+        # A file of only what others have appended since would lack the removed lines too.
+        return was_vacant and shows_change(prior, data, now) and is_version_of(data, now)
+    if not data.size or step.before is None:
+        return was_vacant
+    if offset >= step.before.size or (prior and offset_of(data, prior) is None):
+        return True
+    # The old version holds these bytes as well.
+    return was_vacant and (prior is None or shows_change(prior, data, now))
 
 
 def _shows_append(step: Step, now: Blob) -> bool:

@@ -4,12 +4,14 @@ import logging
 from collections import Counter
 
 import trio
+from msgspec.structs import replace
 
+from brainfs.stores.base import Bytes
 from brainfs.stores.merge import MERGE_LIMIT, includes, is_note, is_text, merge, with_additions
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
 from brainfs.vfs.edits.followups import Rescue
-from brainfs.vfs.edits.merging import conflict_name, merge_blobs
+from brainfs.vfs.edits.merging import conflict_name, is_binary, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Change, Content, Step
 from brainfs.vfs.edits.view import View
@@ -17,6 +19,7 @@ from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.asides import Asides
 from brainfs.vfs.sending.check import Check
+from brainfs.vfs.sending.stacks import is_version_of, offset_of
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +74,19 @@ class Rescuer:
             if current and current.count(lost.whole()) > rescue.count:
                 return Step(change, "keep", path, entry, current, rescue=key)
             return Step(change, "append", path, entry, lost, current or EMPTY, rescue=key)
+        if rescue.how in ("unstack", "strip"):
+            offset = offset_of(lost, current) if current else None
+            if not (current and offset):
+                return Step(change, "keep", path, entry, current, rescue=key)
+            front = self._pool.join(EMPTY, current.head(offset), 0)
+            joined: Blob | None = self._pool.join(EMPTY, current, offset)
+            if joined and rescue.how == "unstack":
+                joined = await trio.to_thread.run_sync(
+                    _unstacked, self._pool, rescue, front, joined, abandon_on_cancel=True
+                )
+            if joined is None:
+                return copy(front)
+            return Step(change, "write", path, entry, joined, current, rescue=key, depth=depth)
         result: Blob | None = lost
         untouched = bool(current and rescue.ours and current.same_bytes(rescue.ours))
         if current and not (rescue.how == "yield" and untouched):
@@ -90,6 +106,20 @@ class Rescuer:
         return Step(change, "write", path, entry, result, current, rescue=key, depth=depth)
 
 
+def _unstacked(pool: BlobPool, rescue: Rescue, front: Blob, rest: Blob) -> Blob | None:
+    """`rest`, which starts with our write, with what had been written in `front` of it."""
+    base = rescue.base
+    if base and (front.same_bytes(base) or front.same_bytes(rescue.lost)):
+        return rest
+    if base and is_version_of(base, front):
+        # It may have been made from an older version, so nothing is removed on its account.
+        return _rescued(pool, replace(rescue, how="merge", lost=front), rest, contested=True)
+    if not is_note(rescue.path) or is_binary(front):
+        return None
+    ends_line = rest.read(rest.size - 1, 1) == b"\n"
+    return pool.join(rest if ends_line else pool.join(rest, Bytes(b"\n"), 0), front, 0)
+
+
 def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> Blob | None:
     """What the file should hold. None if the two cannot be merged."""
     path, base, lost = rescue.path, rescue.base, rescue.lost
@@ -102,6 +132,8 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
     old, theirs, now = base.whole(), lost.whole(), current.whole()
     note = is_note(path) and is_text(old, theirs, now)
     if rescue.how == "restore":
+        if note and rescue.ours is None and not is_version_of(lost, current):
+            return pool.store(with_additions(b"", now, theirs))  # It was appended to nothing.
         ours = rescue.ours.whole() if rescue.ours else old
         removed = Counter(old.splitlines(True)) - Counter(ours.splitlines(True))
         dropped = b"".join(sorted(removed.elements(), key=lambda line: not line.endswith(b"\n")))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import trio
 
-from brainfs.vfs.edits.followups import Aside, Rescue
+from brainfs.vfs.edits.followups import Aside, Rescue, Stack
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
@@ -73,11 +73,13 @@ class Schedule:
         return list(chosen.values())
 
     def _being_restored(self) -> set[str]:
-        """Where the server stopped within a commit. What is put back must not undo a later one."""
+        """Where a commit may have left disorder, which a later one must not build on."""
         followups = self._overlay.followups
         unread = (aside for aside in followups.of(Aside).values() if aside.state == "unread")
         paths = {aside.path for aside in unread if not aside.finished}
-        return paths | {r.path for r in followups.of(Rescue).values() if r.how == "restore"}
+        paths.update(stack.path for stack in followups.of(Stack).values())
+        mending = ("restore", "unstack", "strip")
+        return paths | {r.path for r in followups.of(Rescue).values() if r.how in mending}
 
     def _is_plain_delete(self, path: str) -> bool:
         change = self._overlay.changes.get(path)

@@ -12,10 +12,10 @@ from brainfs.vfs.replica.replica import Replica
 from brainfs.vfs.sending.asides import Asides
 from brainfs.vfs.sending.flight import Flight
 from brainfs.vfs.sending.outbox import Outbox
+from brainfs.vfs.sending.overwrites import Overwrites
 from brainfs.vfs.sending.pace import Pace
 from brainfs.vfs.sending.planner import Planner
 from brainfs.vfs.sending.progress import Progress
-from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.rescues import Rescuer
 from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.uploader import Uploader
@@ -38,20 +38,32 @@ class Sender:
         pace, progress, pool = Pace(link.store), Progress(link), journal.pool
         uploads = Uploads(overlay, pending, link, progress)
         asides = Asides(overlay, replica, link, pace, progress)
-        races = Races(overlay, replica, link, progress, journal.folder)
+        overwrites = Overwrites(overlay, replica.traffic, progress)
         flight = Flight(
-            overlay, journal, pending, replica, link, updates, pace, uploads, asides, races
+            overlay, journal, pending, replica, link, updates, pace, uploads, asides, overwrites
         )
         planner = Planner(view, overlay, replica, pace, pool)
         rescuer = Rescuer(view, overlay, replica, asides, pool)
         uploader = Uploader(
-            overlay, pending, link, progress, pace, uploads, races, planner, rescuer, flight, sharer
+            overlay,
+            pending,
+            link,
+            progress,
+            pace,
+            uploads,
+            overwrites,
+            planner,
+            rescuer,
+            flight,
+            sharer,
         )
         troubled = uploader.troubled_rescues
-        self.waiter = Waiter(overlay, journal, pending, link, progress, asides, races, troubled)
+        self.waiter = Waiter(
+            overlay, journal, pending, link, progress, asides, overwrites, troubled
+        )
         self.outbox = Outbox(view, overlay, pending, replica, updates, self.waiter, troubled)
         # What has to run for as long as a writable mount does.
         self.tasks: list[Callable[[], Awaitable[None]]] = [
             *(uploader.run, uploader.listen, uploads.run),
-            *(asides.run, races.run, races.listen, sharer.run),
+            *(asides.run, overwrites.run, sharer.run),
         ]

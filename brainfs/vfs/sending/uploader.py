@@ -9,16 +9,17 @@ from msgspec.structs import replace
 from brainfs.stores.errors import Conflict, NotFound, StoreError, TimedOut, TooLarge
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
-from brainfs.vfs.edits.followups import Rescue
+from brainfs.vfs.edits.followups import Rescue, Stack
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change, Step
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.sending.flight import Flight, TooSlow
+from brainfs.vfs.sending.guards import must_be_written
+from brainfs.vfs.sending.overwrites import Overwrites
 from brainfs.vfs.sending.pace import Pace
 from brainfs.vfs.sending.planner import FEW, Planner
 from brainfs.vfs.sending.progress import Progress
-from brainfs.vfs.sending.races import Races
 from brainfs.vfs.sending.rescues import Rescuer
 from brainfs.vfs.sending.schedule import Schedule
 from brainfs.vfs.sending.sharing import Sharer
@@ -35,7 +36,7 @@ class Uploader:
         progress: Progress,
         pace: Pace,
         uploads: Uploads,
-        races: Races,
+        overwrites: Overwrites,
         planner: Planner,
         rescuer: Rescuer,
         flight: Flight,
@@ -49,7 +50,7 @@ class Uploader:
         self._progress = progress
         self._pace = pace
         self._uploads = uploads
-        self._races = races
+        self._overwrites = overwrites
         self._planner = planner
         self._rescuer = rescuer
         self._flight = flight
@@ -85,8 +86,12 @@ class Uploader:
     def _due_rescues(self) -> tuple[dict[str, Rescue], float]:
         """The oldest of each path, and when the next that has failed may be tried again."""
         oldest: dict[str, tuple[str, Rescue]] = {}
+        unchecked = {stack.path for stack in self._overlay.followups.of(Stack).values()}
         for key, rescue in self._overlay.followups.of(Rescue).items():
-            oldest.setdefault(rescue.path, (key, rescue))
+            # A file is put in order before anything else is merged into it.
+            is_first = rescue.path not in oldest or rescue.how in ("unstack", "strip")
+            if is_first and rescue.path not in unchecked:
+                oldest[rescue.path] = key, rescue
         troubles, now = self.troubled_rescues, trio.current_time()
         times = {key: troubles[key].retry_at for key, _ in oldest.values() if key in troubles}
         fresh = [(key, rescue) for key, rescue in oldest.values() if key not in troubles]
@@ -117,7 +122,7 @@ class Uploader:
         self._flight.reserve({})
         try:
             scratch = await self._link.call(self._link.store.scratch, heard=False)
-            self._races.before_check(rescue.path for rescue in rescues.values())
+            self._overwrites.note_check(rescue.path for rescue in rescues.values())
             await self._flight.send(await self._rescuer.plan(rescues, scratch), scratch, 0)
         except PARTICULAR as error:
             if await self._is_particular(error):
@@ -198,10 +203,15 @@ class Uploader:
             guarded = store.traits.conditional
             steps.extend(await self._planner.plan(changes, assume=assume, guarded=guarded))
 
-        self._races.before_check(change.path for change in changes)
+        self._overwrites.note_check(change.path for change in changes)
         # The first time, this tries the server out beside the check. Otherwise it asks nothing.
         await together(plan, lambda: self._link.call(store.scratch, heard=False))
         scratch = await self._link.call(store.scratch, heard=False)
         if assume and scratch:
             raise Conflict("the server no longer has conditional writes")
-        return [replace(step, assumed=assume) for step in steps], scratch
+        moves = await must_be_written(steps, scratch) if scratch else []
+        origins = (step.change.origin or "" for step in moves)
+        await gather(
+            self._planner.make_whole, [self._overlay.followers.get(o, "") for o in origins]
+        )
+        return [replace(step, assumed=assume) for step in steps if step not in moves], scratch

@@ -6,15 +6,15 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 import trio
 
 from brainfs.stores.errors import Busy, Unavailable
-from brainfs.vfs.edits.followups import Aside, Exposure, Rescue, Upload
+from brainfs.vfs.edits.followups import Aside, Rescue, Stack, Upload
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.sending.asides import Asides
+from brainfs.vfs.sending.overwrites import Overwrites
 from brainfs.vfs.sending.progress import Lane, Progress
-from brainfs.vfs.sending.races import Races
 
 # A wait fails when this many rounds that began after it have failed.
 _SETBACKS = 2
@@ -67,7 +67,7 @@ class Waiter:
         link: Link,
         progress: Progress,
         asides: Asides,
-        races: Races,
+        overwrites: Overwrites,
         troubled_rescues: Mapping[str, Trouble],
     ) -> None:
         self._overlay = overlay
@@ -76,7 +76,7 @@ class Waiter:
         self._link = link
         self._progress = progress
         self._asides = asides
-        self._races = races
+        self._overwrites = overwrites
         self._troubled_rescues = troubled_rescues
 
     def refusal(self, path: str) -> Exception | None:
@@ -172,7 +172,6 @@ class Waiter:
         patience = _Patience(self._progress)
         if until is Until.TIDY:
             self._asides.hurry()
-            self._races.hurry()
         for trouble in self._troubled_rescues.values():
             trouble.refused, trouble.retry_at = False, 0.0
         self._pending.wake()
@@ -193,12 +192,11 @@ class Waiter:
         for name, aside in followups.of(Aside).items():
             if aside.ticket <= ticket and aside.state in states and self._asides.is_due(name):
                 lanes.add("asides")
+        if any(stack.ticket <= ticket for stack in followups.of(Stack).values()):
+            lanes.add("asides")
         if until is Until.TIDY:
-            exposures = followups.of(Exposure).values()
-            if self._races.is_looking or any(
-                e.ticket <= ticket and not e.judged for e in exposures
-            ):
-                lanes.add("races")
+            if self._overwrites.watched:
+                lanes.add("overwrites")
             if followups.of(Upload) and not any(self._overlay.unsent()):
                 lanes.add("uploads")
         return lanes
@@ -207,8 +205,7 @@ class Waiter:
         """Wait a little for commits that have landed and are only being looked at."""
         deadline = trio.current_time() + seconds
         while trio.current_time() < deadline and not self._link.problem:
-            if not any(
-                aside.state == "unread" for aside in self._overlay.followups.of(Aside).values()
-            ):
+            asides = self._overlay.followups.of(Aside).values()
+            if not (self._overlay.followups.of(Stack) or any(a.state == "unread" for a in asides)):
                 return
             await self._progress.made.wait(deadline)
