@@ -286,7 +286,9 @@ class Operations(pyfuse3.Operations):
     async def link(
         self, inode: InodeT, new_parent_inode: InodeT, new_name: FileNameT, ctx: RequestContext
     ) -> EntryAttributes:
-        raise fail(errno.EPERM)
+        node, parent = self._node(inode), self._node(new_parent_inode)
+        linking = self._fs.hard_link(node, parent, _text(new_name), self._program(ctx))
+        return self._inodes.entry(await self._waiting(ctx.pid, linking))
 
     @_answers
     async def unlink(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:

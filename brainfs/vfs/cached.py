@@ -85,6 +85,7 @@ class CachedFilesystem(Filesystem):
         self.shapes = shapes = Shapes(settings, overlay, store.disk)
         pending = Pending()
         nodes, observer = self.nodes, self.observers
+        nodes.kept, nodes.reserved = lambda path: overlay.attr(path).inode, overlay.inodes
         self.view = view = View(settings, nodes, overlay, shapes, known, pool)
         self._reads = reads = Reads()
         self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
@@ -97,7 +98,7 @@ class CachedFilesystem(Filesystem):
             followers, view, overlay, pending, opened, reads, rebaser, pool, observer
         )
         self._files = Files(view, overlay, opened, drafts, reads, replica, pool)
-        self._attributes = Attributes(settings, view, overlay, shapes, replica, observer)
+        self._attributes = Attributes(settings, view, overlay, shapes, replica, observer, nodes)
         self._facts = FactsFile(
             settings, view, overlay, shapes, pending, known.freshness, replica, updates, pool
         )
@@ -373,6 +374,8 @@ class CachedFilesystem(Filesystem):
     def _vacant(self, parent: Node, name: str, taken: int = errno.EEXIST) -> str:
         self._check_writable()
         path = self._child(parent, name)
+        if self._updates.has_moved(parent.live_path()):
+            raise fail(errno.ESTALE)
         # The kernel has just looked the name up, so only what is known since then counts.
         if self.view.kind(path):
             raise fail(taken)
@@ -414,6 +417,25 @@ class CachedFilesystem(Filesystem):
     async def mknod(self, parent: Node, name: str, mode: int, rdev: int, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
         self._names.add(path, self._attributes.new(path, mode, owner, rdev=rdev))
+        return self._stat(path)
+
+    async def hard_link(
+        self, node: Node, parent: Node, name: str, program: Program = UNSEEN
+    ) -> Stat:
+        self._check_writable()
+        shown = await self.getattr(node)
+        # Holding it open brings its content here, and keeps it here.
+        is_file = stat.S_ISREG(shown.mode)
+        handle = await self._files.open(shown, os.O_RDONLY, program) if is_file else None
+        try:
+            path = self._vacant(parent, name)
+            if is_file and self.view.body(node.live_path()) is None:
+                raise fail(errno.ESTALE)
+            self._stat(node.live_path())
+            self._names.link(node.live_path(), path, program)
+        finally:
+            if handle:
+                self.release(handle)
         return self._stat(path)
 
     async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:

@@ -302,6 +302,12 @@ class Filesystem(ABC):
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
         raise fail(errno.EROFS)
 
+    async def hard_link(
+        self, node: Node, parent: Node, name: str, program: Program = UNSEEN
+    ) -> Stat:
+        """The new name may be another node, with the same content."""
+        raise fail(errno.EROFS)
+
     async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:
         raise fail(errno.EROFS)
 

@@ -1,14 +1,37 @@
-"""File identities. A node keeps its number through renames, for as long as the mount lives."""
+"""File identities. A node keeps its inode number through renames, and from one mount to the next.
+
+A path's *home* number is a hash of it. A node that was moved, or whose home number was taken, has
+another one, which the journal keeps.
+"""
 
 import errno
-import itertools
+import hashlib
 import os
+import secrets
+import weakref
+from collections.abc import Callable, Container
 
 from brainfs.stores.paths import is_below
+
+_ROOT = 1
+
+
+def _home(path: str) -> int:
+    digest = hashlib.blake2b(path.encode(errors="surrogateescape"), digest_size=8).digest()
+    return max(int.from_bytes(digest) >> 1, _ROOT + 1) if path else _ROOT
+
+
+def _random() -> int:
+    return max(secrets.randbits(63), _ROOT + 1)
+
+
+class _Claim:
+    """Keeps a number from being given out for as long as the node that holds this lives."""
 
 
 class Node:
     __slots__ = (
+        "claim",
         "ino",
         "is_dir",
         "is_read",
@@ -22,6 +45,7 @@ class Node:
 
     def __init__(self, ino: int, path: str | None, is_dir: bool) -> None:
         self.ino = ino
+        self.claim: _Claim | None = None
         # None once it is deleted or replaced.
         self.path = path
         self.is_dir = is_dir
@@ -47,7 +71,10 @@ class Node:
 
 class Nodes:
     def __init__(self) -> None:
-        self._numbers = itertools.count(1)
+        # The number that the journal has for a path, and all those that it has.
+        self.kept: Callable[[str], int | None] = lambda path: None
+        self.reserved: Container[int] = ()
+        self._claims: weakref.WeakValueDictionary[int, _Claim] = weakref.WeakValueDictionary()
         self._by_path: dict[str, Node] = {}
         self.root = self.ensure("", is_dir=True)
 
@@ -61,12 +88,26 @@ class Nodes:
         node = self._by_path.get(path)
         if node is None or node.is_dir != is_dir or node.variant != variant:
             self.detach(path)
-            node = self._by_path[path] = Node(next(self._numbers), path, is_dir)
+            kept = self.kept(path)
+            number = kept if kept and kept not in self._claims else self._number(path)
+            node = self._by_path[path] = Node(number, path, is_dir)
             node.variant = variant
         return node
 
+    def _number(self, path: str) -> int:
+        home = _home(path)
+        return _random() if home in self._claims or home in self.reserved else home
+
+    def to_keep(self, path: str, number: int | None = None) -> int | None:
+        """The number of a file that is made at `path` or moved there, unless it is the home one."""
+        number = number or self._number(path)
+        return None if number == _home(path) else number
+
+    def _claim(self, node: Node) -> None:
+        node.claim = self._claims.setdefault(node.ino, _Claim())
+
     def nameless(self, is_dir: bool) -> Node:
-        return Node(next(self._numbers), None, is_dir)
+        return Node(_random(), None, is_dir)
 
     def attach(self, node: Node, path: str) -> None:
         self.detach(path)
@@ -75,6 +116,7 @@ class Nodes:
     def detach(self, path: str) -> None:
         if node := self._by_path.pop(path, None):
             node.path = None
+            self._claim(node)
 
     def move(self, source: str, target: str, is_dir: bool) -> None:
         self.detach(target)
@@ -84,3 +126,4 @@ class Nodes:
                 node.path = target + path[len(source) :]
                 self.detach(node.path)
                 self._by_path[node.path] = node
+                self._claim(node)

@@ -72,7 +72,7 @@ def test_what_cannot_be_stored_fails_at_once(mount, brain):
         fails_with(code, os.mkdir, root + b"/" + name)
     (mount / "f").write_text("saved")
     fails_with(errno.EINVAL, os.rename, mount / "f", mount / "a\\b")
-    fails_with(errno.EPERM, os.link, mount / "f", mount / "g")
+    fails_with(errno.EEXIST, os.link, mount / "f", mount / "f")
     fails_with(errno.EINVAL, os.mkdir, mount / "_brainfs.jsonl")
     fails_with(errno.EEXIST, os.open, mount / "f", os.O_CREAT | os.O_EXCL)
     fails_with(errno.EFBIG, os.truncate, mount / "f", 256 * MIB + 1)

@@ -13,6 +13,7 @@ from brainfs.vfs.edits.records import Attr
 from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Observer, Owner, Settings, Stat, Update
+from brainfs.vfs.nodes import Nodes
 from brainfs.vfs.replica.blobs import Draft
 from brainfs.vfs.replica.replica import Replica
 
@@ -31,7 +32,9 @@ class Attributes:
         shapes: Shapes,
         replica: Replica,
         observer: Observer,
+        nodes: Nodes,
     ) -> None:
+        self._nodes = nodes
         self._settings = settings
         self._view = view
         self._overlay = overlay
@@ -53,6 +56,7 @@ class Attributes:
         is_default = mode == settings.default_mode(is_dir) and not (special or self._shapes.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
         attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
+        attr = replace(attr, inode=self._nodes.to_keep(path))
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
         return self._shapes.stated(path, attr, is_private=is_private)
 

@@ -2,6 +2,7 @@
 
 import stat
 
+from cachetools import LRUCache
 from msgspec.structs import replace
 
 from brainfs.stores.facts import FOLDER
@@ -55,6 +56,8 @@ class Namespace:
         self._replica = replica
         self._observer = observer
         self._longest_path = longest_path
+        # For a file that was linked while it was open for writing: the copy, and what that got.
+        self._linked: LRUCache[Node, tuple[Node, object]] = LRUCache(64)
 
     def start_of(self, path: str, program: Program, source: Node | None = None) -> Seen | None:
         """The version that a file which `program` makes at `path`, or moves there, goes on from."""
@@ -85,10 +88,37 @@ class Namespace:
         if attr.folder:
             self._overlay.new_folders[path] = True
 
+    def link(self, source: str, target: str, program: Program) -> None:
+        """A brain has one name for each file, so the new name gets a copy. Its content is here."""
+        view, file = self._view, self._open_files.at(source)
+        shown, body = view.stat(source), view.body(source)
+        assert shown
+        attr = replace(self._moved_attr(source, target, shown, None), ctime_ns=clock.now_ns())
+        if body is None:
+            self.add(target, attr)
+            return
+        data = view.flatten(body)
+        self.add(target, attr, Content(None, data))
+        self._pending.renew(target)
+        self._note_arrival(target, program, None)
+        if file and file.writers:
+            self._linked[file.node] = self._nodes.ensure(target, False), Body(data).fingerprint
+
+    def _heir(self, path: str) -> Node | None:
+        """The unchanged copy that takes over when a file which is being written is unlinked."""
+        node = self._nodes.get(path)
+        copy, fingerprint = self._linked.pop(node, (None, None)) if node else (None, None)
+        body = self._view.body(copy.path) if copy and copy.path else None
+        return copy if isinstance(body, Body) and body.fingerprint == fingerprint else None
+
     def unlink(self, path: str, program: Program) -> None:
         view, overlay = self._view, self._overlay
         if view.kind(path) != "file":
             self.remove(path)
+            return
+        if heir := self._heir(path):
+            self._observer.outdated(heir)
+            self.rename(path, heir.live_path(), program)
             return
         body, old = view.body(path), overlay.changes.get(path)
         change = replace(overlay.revise(path, None, view.base(path, blind=True)), came_from=None)
@@ -118,8 +148,8 @@ class Namespace:
             shown.node.remains = shown._replace(valid_until=0)
         self._nodes.detach(path)
 
-    def _moved_attr(self, source: str, target: str, shown: Stat) -> Attr:
-        attr = self._attributes.held(shown)
+    def _moved_attr(self, source: str, target: str, shown: Stat, number: int | None) -> Attr:
+        attr = replace(self._attributes.held(shown), inode=self._nodes.to_keep(target, number))
         attr = replace(attr, version=None, like=attr.like or (source if attr.folder else None))
         if (
             self._shapes.disk
@@ -149,7 +179,7 @@ class Namespace:
         attrs = {path: self._shapes.removed(path) for path in moves}
         for path, new in moves.items():
             if shown := view.stat(path):
-                attrs[new] = self._moved_attr(path, new, shown)
+                attrs[new] = self._moved_attr(path, new, shown, shown.node.ino)
         attrs[target] = replace(attrs[target] or NO_ATTR, ctime_ns=clock.now_ns())
         for path in files:
             changes |= self._move(path, new := moves[path])

@@ -39,6 +39,8 @@ class Overlay:
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
         self.attrs: dict[str, Attr] = {}
+        # The path of each inode number among them.
+        self.inodes: dict[int, str] = {}
         # Those that the journal does not have yet.
         self._unwritten: dict[str, Attr | None] = {}
         self.flight: list[Step] = journal.saved.flight
@@ -184,6 +186,10 @@ class Overlay:
                 if change.came_from is not None:
                     self.successors[change.came_from] = path
         for path, attr in attrs.items():
+            if (number := self.attr(path).inode) and self.inodes.get(number) == path:
+                del self.inodes[number]
+            if attr and attr.inode:
+                self.inodes[attr.inode] = path
             if attr is None:
                 self.attrs.pop(path, None)
             else:

@@ -107,6 +107,8 @@ class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
     gone: bool = False
     # The path that a folder was moved from.
     like: str | None = None
+    # The inode number, if it is not the one that follows from the path.
+    inode: int | None = None
     # Whether the store has been told of the link, the folder or the mode. With "private" it never
     # will be, and with "" there was nothing to tell.
     sharing: Literal["", "unshared", "shared", "private"] = ""

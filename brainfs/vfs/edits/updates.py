@@ -2,12 +2,15 @@
 
 import contextlib
 import time
+from collections import deque
 from collections.abc import Iterable, Mapping
 
+from cachetools import LRUCache
 from msgspec.structs import replace
 
+from brainfs.stores.base import Entry
 from brainfs.stores.facts import Fact
-from brainfs.stores.paths import FACTS, ancestors, is_within, split
+from brainfs.stores.paths import FACTS, ancestors, is_below, is_within, split
 from brainfs.vfs.edits.handles import OpenFiles
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
@@ -18,6 +21,8 @@ from brainfs.vfs.replica.cache import Cache
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Difference
 from brainfs.vfs.replica.versions import is_provisional, same_version
+
+_MOST_FOLDERS = 4096
 
 
 class Updates:
@@ -40,6 +45,9 @@ class Updates:
         self._open_files = open_files
         self._link = link
         self._observer = observer
+        # The file that each emptied folder lost last, and the folders that have turned up lately.
+        self._last_lost: LRUCache[str, Entry] = LRUCache(_MOST_FOLDERS)
+        self._turned_up: deque[str] = deque(maxlen=_MOST_FOLDERS)
 
     def on_doubt_all(self) -> None:
         for node in self._nodes.all():
@@ -75,11 +83,37 @@ class Updates:
         path = node.path
         if path is None or self._view.kind(path):
             return
-        if in_use:
+        if in_use and not self.has_moved(path):
             self._view.in_use.add(path)
             self._observer.announce("kept", path, True)
         else:
             self._publish("deleted", path, is_dir=True)
+
+    def has_moved(self, folder: str) -> bool:
+        """Stores move a folder file by file, so its last file tells: it is in a new folder now."""
+        lost = self._last_lost.get(folder)
+        if lost is None or (self._view.kind(folder) and folder not in self._view.in_use):
+            return False
+        names = (new + lost.path[len(folder) :] for new in self._turned_up if new != folder)
+        return any(self._view.kind(n) == "file" and self._view.size(n) == lost.size for n in names)
+
+    def _note_moves(self, differences: list[Difference]) -> None:
+        lost: Entry | None = None
+        for path, old, new, is_news in differences:
+            if new is None and old and not old.is_dir:
+                lost = old
+            elif new is None and lost and is_below(lost.path, path):
+                self._last_lost[path] = lost
+            elif new and new.is_dir and is_news:
+                self._turned_up.append(path)
+                self._last_lost.pop(path, None)
+
+    def _drop_moved_folders(self) -> None:
+        """A file that is made in one would bring its old name back."""
+        for path in sorted(filter(self.has_moved, self._view.in_use), reverse=True):
+            self._view.in_use.discard(path)
+            if self._view.kind(path) is None:
+                self._publish("deleted", path, is_dir=True)
 
     def on_doubt(self, path: str) -> None:
         for shown in {path, self._overlay.followers.get(path, path)}:
@@ -98,6 +132,7 @@ class Updates:
     def on_differences(self, differences: list[Difference]) -> None:
         view, overlay = self._view, self._overlay
         attrs: dict[str, Attr | None] = {}
+        self._note_moves(differences)
         for path, old, new, is_news in differences:
             if not is_news or (path == FACTS and not (old and is_provisional(old))):
                 continue
@@ -132,6 +167,7 @@ class Updates:
                 elif view.origin(path) == path:
                     self._publish("modified", path, is_dir=False)
         self._update_attrs(attrs)
+        self._drop_moved_folders()
 
     def on_silent_change(self, path: str) -> None:
         if node := self._nodes.get(path):

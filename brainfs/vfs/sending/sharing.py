@@ -188,6 +188,7 @@ class Sharer:
             atime_ns=attr.atime_ns,
             ctime_ns=attr.ctime_ns,
             is_written=attr.is_written,
+            inode=attr.inode,
         )
         return replace(
             done, version=version, target=attr.target, foreign=attr.foreign, sharing="shared"
