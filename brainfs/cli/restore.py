@@ -167,9 +167,14 @@ class _Restore:
     def _present(self, path: str) -> os.stat_result | None:
         try:
             with _folder_of(self._place, path, None) as (here, name):
-                return os.lstat(name, dir_fd=here)
+                found = os.lstat(name, dir_fd=here)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        # For a second, the kernel still knows a folder that has been removed elsewhere.
+        is_stale = stat.S_ISDIR(found.st_mode) and name not in os.listdir(
+            self._place.absolute(os.path.dirname(path))
+        )
+        return None if is_stale else found
 
     def _make(self, nonfile: Message) -> None:
         """Make a link, or without a target an empty folder."""

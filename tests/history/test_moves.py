@@ -1,8 +1,16 @@
 """A note that is moved and edited at once stays one note."""
 
+import contextlib
+
 import pytest
 
+from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.vfs.history import database
+from brainfs.vfs.history.contents import Contents
 from brainfs.vfs.history.likeness import moves
+from brainfs.vfs.history.reader import Reader
+from brainfs.vfs.history.records import Sighting, Source
+from brainfs.vfs.history.writer import Writer
 from tests.support.history import log, run, seen
 from tests.support.servers import wait_for
 
@@ -67,6 +75,23 @@ def test_elsewhere(backend, mount_of, how):
         brain.put("n.md", NEW)
     seen(mount.start() if how == "while away" else mount, {"n.md": NEW})
     assert_one_note(mount, "n.md")
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_halves_may_be_noticed_one_after_the_other(tmp_path, order, is_named):
+    with contextlib.closing(database.connect(tmp_path)) as db:
+        writer = Writer(db, Contents(db, MIB), "me", rename_wait=0 if is_named else 1000)
+        made = Entry("n", len(NEW)), Bytes(NEW)
+        halves = [("o", None, None, None), ("n", *made, "o" if is_named else None)]
+        steps = [("o", Entry("o", len(OLD)), Bytes(OLD), None), *halves[::order]]
+        for time, (path, entry, data, other) in enumerate(steps):
+            source = Source.ELSEWHERE if time else Source.FIRST_LISTING
+            writer.write([Sighting(source, path, time, entry, data, other=other)], [], {})
+        assert [(v.path, v.action.name) for v in Reader(db).earlier("n")] == [
+            ("n", "RENAME"),
+            ("o", "FOUND"),
+        ]
 
 
 def test_files_that_are_unlike_or_like_several_are_not_paired():

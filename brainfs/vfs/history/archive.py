@@ -27,6 +27,7 @@ from brainfs.vfs.history.records import (
     HistoryError,
     Sighting,
 )
+from brainfs.vfs.history.renames import UNNAMED_WAIT
 from brainfs.vfs.history.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ class Archive:
             self._check_space(0)
         db = database.connect(self.folder)
         contents, reader = Contents(db, self.largest), Reader(db)
-        writer, pruner = Writer(db, contents, self._user), Pruner(db, contents)
+        writer, pruner = Writer(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
         self._open = _Open(
             db, contents, reader, writer, pruner, Eraser(db, contents, reader, pruner)
         )

@@ -4,19 +4,14 @@ For each path, `paths` has what the store held when last seen. That is the conte
 newest version too, unless a change that is still unsent has been recorded.
 """
 
-import contextlib
 import sqlite3
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import msgspec
-from cachetools import LRUCache
 
-from brainfs.stores.base import MIB, Bytes, Entry, Payload
+from brainfs.stores.base import Bytes, Entry, Payload
 from brainfs.stores.paths import split
-from brainfs.vfs.history import likeness, when
 from brainfs.vfs.history.contents import Contents, Stored
 from brainfs.vfs.history.database import set_meta, transaction
 from brainfs.vfs.history.records import (
@@ -32,12 +27,11 @@ from brainfs.vfs.history.records import (
     Sighting,
     Source,
 )
+from brainfs.vfs.history.renames import Half, Renames
 from brainfs.vfs.replica.versions import same_version
 
 decode_entry = msgspec.msgpack.Decoder(Entry).decode
 _LONGEST_BYLINE = 1000
-_HALVES_APART = 60 * when.SECOND
-_MOST_COMPARISONS, _LARGEST_COMPARED = 400, MIB // 4
 
 
 @dataclass(slots=True)
@@ -49,19 +43,6 @@ class _Head:
     time: int = -1
 
 
-class _Made(NamedTuple):
-    """A version of the batch in hand, which may turn out to be half of a rename."""
-
-    id: int
-    head: _Head
-    sighting: Sighting
-    time: int
-    action: Action
-    here: bool
-    content: Content
-    replaced: Content
-
-
 def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
     """What a move leaves as it was: the name, or a link's folder."""
     folder, name = split(one.path)
@@ -69,14 +50,15 @@ def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
 
 
 class Writer:
-    def __init__(self, db: sqlite3.Connection, contents: Contents, user: str) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, contents: Contents, user: str, rename_wait: float = 0
+    ) -> None:
         self._db = db
         self._contents = contents
         self._user = user
         self._heads: dict[str, _Head] = {}
-        self._made: list[_Made] = []
-        # By their old names, the renamed files whose old name's deletion has not come yet.
-        self._halves: LRUCache[str, _Made] = LRUCache(10_000)
+        self._made: list[Half] = []
+        self._renames = Renames(db, contents, rename_wait)
 
     def write(
         self, sightings: Sequence[Sighting], details: Sequence[Detail], meta: Mapping[str, int]
@@ -86,7 +68,7 @@ class Writer:
         with transaction(self._db):
             for sighting in sightings:
                 self._take(sighting)
-            self._pair_renames()
+            self._renames.pair(self._made)
             for head in self._heads.values():
                 entry = msgspec.msgpack.encode(head.entry) if head.entry else None
                 self._db.execute(
@@ -297,13 +279,12 @@ class Writer:
             (head.id, head.time, action, here, *content, *replaced, other, byline),
         )
         number = cursor.lastrowid or 0
-        if content.exists:  # A later deletion of this name is no half of an earlier rename.
-            self._halves.pop(sighting.path, None)
         for trace in written:
             self._db.execute("UPDATE traces SET version = ? WHERE id = ?", (number, trace))
-        if action in (Action.CREATE, Action.EDIT, Action.MERGE, Action.DELETE):
-            made = _Made(number, head, sighting, head.time, action, here, content, replaced)
-            self._made.append(made)
+        moved = content if content.exists else replaced
+        self._made.append(
+            Half(number, sighting.path, head.id, head.time, action, here, moved, sighting.other)
+        )
 
     def _byline(self, author: str | None, reason: str | None) -> int | None:
         if not (author or reason):
@@ -316,90 +297,6 @@ class Writer:
         if found := self._db.execute(query, row).fetchone():
             return int(found[0])
         return self._db.execute("INSERT INTO bylines VALUES (NULL, ?, ?)", row).lastrowid
-
-    def _pair_renames(self) -> None:
-        """A rename is named by its commit or its event, or shown by bytes that changed name.
-
-        The halves of a named one may come in different batches.
-        """
-        gone = {made.sighting.path: made for made in self._made if made.action is Action.DELETE}
-        changed, unexplained = {made.sighting.path for made in self._made}, []
-        for made in [*self._earlier_halves(gone), *self._made]:
-            source = made.sighting.other
-            if made.action is Action.DELETE or source == made.sighting.path:
-                continue
-            if source is None:
-                unexplained += [made] * (made.action is Action.CREATE and not made.here)
-            elif old := gone.pop(source, None) or self._recent_deletion(source, made.time):
-                self._pair(old, made)
-            elif source not in changed:
-                self._halves[source] = made._replace(sighting=replace(made.sighting, data=None))
-        gone = {
-            path: made for path, made in gone.items() if made.replaced.is_kept and not made.here
-        }
-        self._pair_by_lines(gone, self._pair_by_bytes(gone, unexplained))
-
-    def _earlier_halves(self, gone: Mapping[str, _Made]) -> list[_Made]:
-        """The versions of earlier batches that waited for these deletions, and are still there."""
-        query = "SELECT 1 FROM versions WHERE id = ? AND time = ? AND action = ?"
-        return [
-            half
-            for path, deletion in gone.items()
-            if (half := self._halves.pop(path, None))
-            and abs(deletion.time - half.time) < _HALVES_APART
-            and self._db.execute(query, (half.id, half.time, half.action)).fetchone()
-        ]
-
-    def _recent_deletion(self, path: str, time: int) -> _Made | None:
-        row = self._db.execute(
-            "SELECT id, time, here, old_stream, old_size FROM versions WHERE action = ? "
-            "AND path = (SELECT id FROM paths WHERE path = ?) AND time > ? ORDER BY time DESC",
-            (Action.DELETE, path, time - _HALVES_APART),
-        ).fetchone()
-        if row is None or (head := self._head(path)).time != row[1]:
-            return None
-        sighting = Sighting(Source.SENT, path, head.time, None)
-        return _Made(
-            row[0], head, sighting, row[1], Action.DELETE, row[2], NO_FILE, Content(*row[3:])
-        )
-
-    def _pair_by_bytes(self, gone: dict[str, _Made], created: Sequence[_Made]) -> list[_Made]:
-        """Takes what it pairs out of `gone`, and returns the rest of `created`."""
-        by_content: defaultdict[Content, list[str]] = defaultdict(list)
-        for path, made in gone.items():
-            by_content[made.replaced] += [path] * bool(made.replaced.size)
-        rest = []
-        for made in created:
-            path = made.sighting.path
-            twins = [twin for twin in by_content[made.content] if twin in gone and twin != path]
-            twins = [twin for twin in twins if split(twin)[1] == split(path)[1]] or twins
-            if len(twins) == 1:
-                self._pair(gone.pop(twins[0]), made)
-            else:
-                rest.append(made)
-        return rest
-
-    def _pair_by_lines(self, gone: Mapping[str, _Made], created: Sequence[_Made]) -> None:
-        if not 0 < len(gone) * len(created) <= _MOST_COMPARISONS:
-            return
-
-        def texts(contents: Mapping[str, Content]) -> dict[str, bytes]:
-            small = {p: c for p, c in contents.items() if c.is_kept and c.size <= _LARGEST_COMPARED}
-            return {path: self._contents.read(c, 0, c.size) for path, c in small.items()}
-
-        new = {made.sighting.path: made for made in created if made.sighting.path not in gone}
-        with contextlib.suppress(HistoryError):
-            before = texts({path: made.replaced for path, made in gone.items()})
-            after = texts({path: made.content for path, made in new.items()})
-            for path, source in likeness.moves(before, after).items():
-                self._pair(gone[source], new[path])
-
-    def _pair(self, old: _Made, new: _Made) -> None:
-        together = all(made.time == self._head(made.sighting.path).time for made in (old, new))
-        for made, action, other in ((old, Action.MOVED, new), (new, Action.RENAME, old)):
-            time = max(old.time, new.time) if together else made.time
-            update = "UPDATE versions SET action = ?, other = ?, time = ? WHERE id = ?"
-            self._db.execute(update, (action, other.head.id, time, made.id))
 
     def _take_nonfiles(self, nonfiles: Sequence[NonFile]) -> None:
         """One that goes as its like appears has moved."""
