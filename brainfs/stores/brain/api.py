@@ -294,13 +294,6 @@ class Api:
         """An `append`, to send together with other requests."""
         return Question(f"{self._root}/documents/append{path_query(path)}", data, BINARY)
 
-    async def rename_many(self, pairs: Sequence[tuple[str, str]]) -> list[bool]:
-        """Which of the renames were made. The others were refused, or not sent."""
-        if not self.session.http.answers_many:
-            return [False] * len(pairs)
-        bodies = [_rename_body(*pair) for pair in pairs]
-        return await self.session.post_many(f"{self._root}/documents/rename", bodies)
-
     async def batch(self, ops: Sequence[Op], reason: str, author: str) -> None:
         body = msgspec.json.encode(
             {"reason": reason, "author": author, "ops": [plain_op(op) for op in ops]}

@@ -58,6 +58,7 @@ class Feed:
         # For pinned paths, what the latest event says that they hold.
         self._promised: dict[str, Entry | None] = {}
         self._work = Signal()
+        self.attached = Signal()
 
     async def listen(self) -> None:
         """Follow the store's events, and reconnect with back-off."""
@@ -73,8 +74,6 @@ class Feed:
                     log.info("the event stream broke: %s", printable(str(error)))
                     self._link.suspect()
             finally:
-                if self._link.following:
-                    self._traffic.note_gap()
                 self._link.following = False
             lasted = trio.current_time() - began > _LONGEST_RETRY
             pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
@@ -87,12 +86,16 @@ class Feed:
         self._link.heard()
         if event.kind in ("ready", "resumed"):
             self._link.following = True
-            self._traffic.note_gap()
+            self.attached.fire()
             if event.kind == "ready":
-                self._everything |= self._has_followed
-                self._has_followed = True
                 self._promised.clear()
                 self._doubt_all()
+                if self._has_followed:
+                    self._everything = True
+                elif self._link.store.traits.complete_feed:
+                    # A large brain's feed is slow to start, and renews only what is listed later.
+                    self._remote.start_over()
+                self._has_followed = True
             return
         self._followers.tell(lambda follower: follower.on_event(event))
         paths = [path for path in (event.path, event.old_path) if path]

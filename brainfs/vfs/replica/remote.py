@@ -13,7 +13,7 @@ from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
 from brainfs.vfs.replica.follower import Followers
-from brainfs.vfs.replica.freshness import Freshness, Scope
+from brainfs.vfs.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.vfs.replica.link import AWAY, Link
 from brainfs.vfs.replica.listener import Listener
 from brainfs.vfs.replica.scopes import Scopes
@@ -40,6 +40,8 @@ class _Listing:
     is_passed: bool = False
     # When a part of it last arrived.
     moved_at: float = -math.inf
+    # Cancelling this makes it start again.
+    attempt: trio.CancelScope = field(default_factory=trio.CancelScope)
 
 
 class Remote:
@@ -221,20 +223,35 @@ class Remote:
         self._nursery.start_soon(self._list, listing)
         return listing
 
-    async def _list(self, listing: _Listing) -> None:
+    def start_over(self) -> None:
+        """Have a running listing of everything begin again, so that it counts from now."""
+        for listing in self._running:
+            if listing.scope == EVERYTHING:
+                listing.attempt.cancel()
+                listing.attempt = trio.CancelScope()
+                listing.stamp, listing.began = self._freshness.stamp(), trio.current_time()
+
+    async def _ask(self, listing: _Listing) -> list[Entry]:
         folder, prefix, deep = listing.scope
-        store = self._link.store
+        link = self._link
 
         def moved() -> None:
             listing.moved_at = trio.current_time()
-            self._link.heard()
+            link.heard()
 
-        try:
-            with progress.observed(moved):
+        while True:
+            with listing.attempt as attempt, progress.observed(moved):
                 if deep:
-                    entries = await self._link.call(store.walk, folder)
+                    entries = await link.call(link.store.walk, folder)
                 else:
-                    entries = await self._link.call(store.children, folder, prefix)
+                    entries = await link.call(link.store.children, folder, prefix)
+                if not attempt.cancel_called:
+                    return entries
+
+    async def _list(self, listing: _Listing) -> None:
+        folder, prefix, deep = listing.scope
+        try:
+            entries = await self._ask(listing)
             if deep:
                 differences = self._tree.apply_walk(folder, entries, listing.overtaken)
             else:

@@ -105,7 +105,7 @@ class Replica:
         with trio.move_on_after(_WARM_UP):
             await self._warm.wait()
         if not link.following:
-            await self.traffic.stirred.wait(trio.current_time() + _FEED_WAIT)
+            await self._feed.attached.wait(trio.current_time() + _FEED_WAIT)
         while True:
             try:
                 if not (self._is_surveyed and link.following and link.store.traits.complete_feed):

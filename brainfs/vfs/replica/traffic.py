@@ -8,7 +8,6 @@ import trio
 from cachetools import LRUCache
 
 from brainfs.vfs.replica.tree import Difference
-from brainfs.vfs.signal import Signal
 
 _MOST_PATHS = 20_000
 # The event of an own commit comes within this time, or has been dropped.
@@ -19,19 +18,11 @@ _RENAME_TIME = 2.0
 
 class Traffic:
     def __init__(self) -> None:
-        # Goes up whenever events may have been missed.
-        self.gaps = 0
-        # Fires on each event that is not the echo of an own commit, and on each gap.
-        self.stirred = Signal()
         self._foreign: LRUCache[str, int] = LRUCache(_MOST_PATHS)
         self._echoes: LRUCache[str, deque[float]] = LRUCache(_MOST_PATHS)
         self._arrived: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._departed: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._last_arrival = -math.inf
-
-    def note_gap(self) -> None:
-        self.gaps += 1
-        self.stirred.fire()
 
     def note_event(self, path: str) -> None:
         echoes = self._echoes.get(path)
@@ -44,16 +35,10 @@ class Traffic:
 
     def _note_foreign(self, path: str) -> None:
         self._foreign[path] = self.foreign(path) + 1
-        self.stirred.fire()
 
     def awaits_echo(self, path: str) -> bool:
         """Whether the feed may still be behind a commit of this mount to `path`."""
         return any(until >= trio.current_time() for until in self._echoes.get(path, ()))
-
-    def misses_echo(self, path: str, seconds: float) -> bool:
-        """Whether an echo is this late. If it was dropped, somebody's event will pass for it."""
-        now = trio.current_time()
-        return any(0 <= until - now < _ECHO_TIME - seconds for until in self._echoes.get(path, ()))
 
     def withdraw_echo(self, path: str) -> None:
         """The commit has not landed, so an event that was taken for its echo was another's."""
