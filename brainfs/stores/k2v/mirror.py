@@ -1,6 +1,5 @@
 """A copy of the tree partition that a poll keeps current, so that listings need not scan."""
 
-import bisect
 import contextlib
 import itertools
 import math
@@ -11,7 +10,8 @@ import trio
 from brainfs.stores.base import Event
 from brainfs.stores.errors import Forbidden
 from brainfs.stores.k2v.client import Client, Item
-from brainfs.stores.k2v.layout import decode_version
+from brainfs.stores.k2v.layout import Version, decode_version
+from brainfs.stores.k2v.table import Table
 from brainfs.stores.paths import is_reserved
 
 _POLL_SECONDS = 5
@@ -26,6 +26,7 @@ _OVERDUE = 2.0
 _SWEEP_AFTER = 0.3
 # Garage collects tombstones without telling a poll, so the whole tree is compared this often.
 _RESNAPSHOT_PERIOD = 600.0
+_STEP = 1000
 
 
 def _state(item: Item | None) -> set[bytes | None]:
@@ -33,12 +34,11 @@ def _state(item: Item | None) -> set[bytes | None]:
 
 
 class Mirror:
-    def __init__(self, client: Client, partition: str) -> None:
+    def __init__(self, client: Client, partition: str, items: Table) -> None:
         self._client = client
         self._partition = partition
-        # The live items, and their keys in order.
-        self._items: dict[str, Item] = {}
-        self._keys: list[str] = []
+        # The live items.
+        self.items = items
         # Keys of which this process knows a state that the poll has not brought yet.
         self.doubted: set[str] = set()
         # For those that were read since the last write to them, that state.
@@ -56,10 +56,13 @@ class Mirror:
     def is_recent(self) -> bool:
         return trio.current_time() < self._heard_at + _RECENT
 
+    def expire(self) -> None:
+        self._good_until = 0.0
+
     def compare(self, keys: Iterable[str], found: Mapping[str, Item], *, is_latest: bool) -> None:
         """Learn what a read of `keys` found. If a write has overtaken it, it ends no doubt."""
         for key in keys:
-            read, held = found.get(key), self._items.get(key)
+            read, held = found.get(key), self.items.get(key)
             if _state(read) != _state(held):
                 self.doubt(key)
                 if is_latest:
@@ -80,13 +83,12 @@ class Mirror:
     ) -> tuple[list[Item], str | None]:
         """Like a range read, with `fresh` in place of what the mirror holds for its keys."""
         self._used_at = trio.current_time()
-        first = bisect.bisect_left(self._keys, start)
-        held = self._keys[first : first + limit + 1 + len(fresh)]
+        held = {item.sk: item for item in self.items.range(prefix, start, limit + 1 + len(fresh))}
         keys = sorted({*held, *(key for key in fresh if key >= start)})
         live = (
             item
             for key in itertools.takewhile(lambda key: key.startswith(prefix), keys)
-            if (item := fresh[key] if key in fresh else self._items[key]) and item.values
+            if (item := fresh[key] if key in fresh else held[key]) and item.values
         )
         items = list(itertools.islice(live, limit + 1))
         return items[:limit], items[limit].sk if len(items) > limit else None
@@ -98,26 +100,21 @@ class Mirror:
                 snapshot = await self._client.poll_range(self._partition, None, _POLL_SECONDS)
                 if snapshot is None:
                     continue
-                present = {item.sk for item in snapshot.items}
-                gone = [Item(key, "", []) for key in self._items.keys() - present]
-                events = self._apply([*gone, *snapshot.items])
-                self._trust()
-                for event in events if ready else [Event("ready")]:
-                    emit(event)
+                await self._take_all(snapshot.items, emit if ready else None)
+                if not ready:
+                    emit(Event("ready"))
                 ready, marker = True, snapshot.seen_marker
-                del snapshot, events, present
+                del snapshot
                 await self._poll(marker, emit)
         except Forbidden:  # Polling takes the right to write. Without it, expiry does the job.
-            self._good_until = 0.0
+            self.expire()
             await trio.sleep_forever()
 
     async def _poll(self, swept: str, emit: Callable[[Event], None]) -> None:
         async def news(marker: str, seconds: int) -> str | None:
             poll = await self._client.poll_range(self._partition, marker, seconds)
-            events = self._apply(poll.items) if poll else []
             self._trust()
-            for event in events:
-                emit(event)
+            self._take(poll.items if poll else [], emit)
             return poll.seen_marker if poll else None
 
         renew_at = trio.current_time() + _RESNAPSHOT_PERIOD
@@ -129,29 +126,40 @@ class Mirror:
                         marker = await news(marker, 1) or marker
                 swept = await news(swept, 1) or swept
 
+    async def _take_all(self, items: list[Item], emit: Callable[[Event], None] | None) -> None:
+        """Take in the whole partition, in steps between which other work goes on."""
+        present = {item.sk for item in items}
+        items = [*(Item(key, "", []) for key in self.items if key not in present), *items]
+        for first in range(0, len(items), _STEP):
+            await trio.lowlevel.checkpoint()
+            self._take(items[first : first + _STEP], emit)
+        self._trust()
+
+    def _take(self, items: Sequence[Item], emit: Callable[[Event], None] | None) -> None:
+        events = self._changes(items) if emit else []
+        self.items.update(items)
+        for item in items if self._awaited else ():
+            if self._awaited.get(item.sk) == _state(item):
+                self._confirm(item.sk)
+        if emit:
+            for event in events:
+                emit(event)
+
     def _trust(self) -> None:
         self._heard_at = trio.current_time()
         self._good_until = self._heard_at + _POLL_SECONDS + _OVERDUE
         self._failovers = self._client.failovers
 
-    def _apply(self, items: Iterable[Item]) -> list[Event]:
+    def _changes(self, items: Iterable[Item]) -> list[Event]:
         events = []
         for item in items:
-            old = self._items.get(item.sk)
-            if self._awaited.get(item.sk) == _state(item):
-                self._confirm(item.sk)
-            if values := item.values:
-                if _state(old) != _state(item):
-                    version = decode_version(item.sk, values[0])
-                    entry = version.entry() if len(item.v) == 1 else None
-                    events.append(Event("updated" if old else "created", version.path, entry=entry))
-                if old is None:
-                    bisect.insort(self._keys, item.sk)
-                self._items[item.sk] = item
-            elif old:
+            old = self.items.get(item.sk)
+            if item.values and _state(old) != _state(item):
+                version = decode_version(item.sk, item.values[0])
+                entry = version.entry() if len(item.v) == 1 else None
+                events.append(Event("updated" if old else "created", version.path, entry=entry))
+            elif old and not item.values:
                 events.append(Event("deleted", decode_version(old.sk, old.values[0]).path))
-                del self._items[item.sk]
-                del self._keys[bisect.bisect_left(self._keys, item.sk)]
         return [event for event in events if not is_reserved(event.path)]
 
 
@@ -168,6 +176,11 @@ class Mirrors:
     def current(self) -> Mirror | None:
         return next((mirror for mirror in self._running if mirror.is_current), None)
 
+    def versions(self, key: str) -> list[Version]:
+        """Some that the key has held, however long ago."""
+        item = self._running[0].items.get(key) if self._running else None
+        return [decode_version(key, value) for value in item.values] if item else []
+
     def compare(self, keys: Sequence[str], found: Mapping[str, Item], writes: int) -> None:
         """`writes` is the count from when the read was sent."""
         for mirror in self._running:
@@ -180,6 +193,8 @@ class Mirrors:
 
     async def follow(self, emit: Callable[[Event], None]) -> None:
         with contextlib.ExitStack() as leaving:
-            self._running.append(mirror := Mirror(self._client, self._partition))
+            items = leaving.enter_context(contextlib.closing(Table()))
+            self._running.append(mirror := Mirror(self._client, self._partition, items))
             leaving.callback(self._running.remove, mirror)
+            leaving.callback(mirror.expire)
             await mirror.follow(emit)

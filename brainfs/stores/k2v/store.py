@@ -35,6 +35,7 @@ from brainfs.stores.k2v.layout import (
     Ref,
     Version,
     check_format,
+    tree_key,
 )
 from brainfs.stores.k2v.mirror import Mirrors
 from brainfs.stores.k2v.receipts import Receipts, result_of
@@ -87,7 +88,7 @@ class K2vStore(Store):
         )
         self._committing = trio.Lock()
         # The blobs of versions that were listed or read, by tag.
-        self._parts: LRUCache[str, tuple[Ref, ...]] = LRUCache(50_000)
+        self._parts: LRUCache[str, tuple[Ref, ...]] = LRUCache(20_000)
 
     async def check(self) -> None:
         item = await self._client.read_item(self._partitions.meta, FORMAT_KEY)
@@ -109,6 +110,7 @@ class K2vStore(Store):
         while after is not None:
             more, after = await self.page(folder, prefix, deep=deep, after=after, limit=_PAGE)
             entries += more
+            await trio.lowlevel.checkpoint()
         return entries
 
     async def page(self, folder: str, prefix: str, *, deep: bool, after: str, limit: int) -> Page:
@@ -193,15 +195,20 @@ class K2vStore(Store):
         return [(version.entry(), data) for version, data in pairs if data is not None]
 
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
-        files = {
-            entry.path: self._parts[entry.tag] for entry in entries if entry.tag in self._parts
-        }
+        files = {e.path: parts for e in entries if (parts := self._parts_of(e)) is not None}
         tags = {entry.path: entry.tag for entry in entries if entry.path not in files}
         for path, (version, _) in (await self._tree.slots(tags)).items():
             if version and tags[path] in ("", version.id):
                 files[path] = self._parts[version.id] = version.parts
         contents = await self._blobs.load_many(list(files.values()))
         return {path: data for path, data in zip(files, contents, strict=True) if data is not None}
+
+    def _parts_of(self, entry: Entry) -> tuple[Ref, ...] | None:
+        """The blobs of a listed version, if they are known without asking."""
+        if entry.tag not in self._parts:
+            held = self._mirrors.versions(tree_key(entry.path))
+            self._parts.update((version.id, version.parts) for version in held)
+        return self._parts.get(entry.tag)
 
     async def commit(
         self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
