@@ -82,6 +82,8 @@ class Indexer(Follower):
         self._note(paths)
 
     def _note(self, paths: Iterable[str]) -> None:
+        if not self._is_open:  # Opening it compares everything.
+            return
         was_level = not self._dirty
         self._dirty.update(paths)
         if was_level and self._dirty:

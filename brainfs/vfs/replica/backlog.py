@@ -64,3 +64,5 @@ class Backlog:
 
     def pop(self) -> None:
         self._paths.remove(heapq.heappop(self._due)[1])
+        if not self._paths:
+            self._paths = set()  # An emptied set keeps its room.

@@ -351,7 +351,7 @@ class Body:
 
     @property
     def key(self) -> object:
-        return self.head.key, self.tail.key
+        return (self.head.key, self.tail.key) if self.tail.size else self.head.key
 
     @property
     def fingerprint(self) -> tuple[int, int]:

@@ -66,21 +66,25 @@ class Cache:
         self.unsaved: set[str] = set()
         # In the order of eviction.
         self._kept: OrderedDict[str, Cached] = OrderedDict()
+        # Those that are not kept, for as long as something else refers to them.
         self._alive: weakref.WeakValueDictionary[str, Cached] = weakref.WeakValueDictionary()
         # A local brain's copies on the disk, each with the time of its last use.
         self._passing: dict[str, tuple[Cached, float]] = {}
         self._tree = tree
 
+    def _get(self, path: str) -> Cached | None:
+        return self._kept.get(path) or self._alive.get(path)
+
     def known(self, path: str) -> Cached | None:
         """The content of the version that the tree has, however long ago it was checked."""
-        cached = self._kept.get(path) or self._alive.get(path)
+        cached = self._get(path)
         if cached is None or cached.entry != self._tree.file(path):
             return None
         return self._verified(cached) if cached.unverified else cached
 
     def shorter(self, entry: Entry) -> Cached | None:
         """An earlier version that `entry` may have grown from."""
-        cached = self._alive.get(entry.path)
+        cached = self._get(entry.path)
         if cached is None or not is_exact(cached.entry) or cached.entry.size >= entry.size:
             return None
         return self._verified(cached) if cached.unverified else cached
@@ -99,7 +103,7 @@ class Cache:
 
     def is_current(self, entry: Entry) -> bool:
         """Whether the content of `entry` is here and needs no second reading."""
-        cached = self._alive.get(entry.path)
+        cached = self._get(entry.path)
         return cached is not None and cached.entry == entry and cached.trusted
 
     def lasting(self, path: str) -> Cached | None:
@@ -128,28 +132,31 @@ class Cache:
         """Until it is used, a large file is the first to be evicted."""
         path, size = cached.entry.path, cached.blob.size
         self._remove(path)
-        self._alive[path] = cached
         if self.local and cached.blob.is_on_disk:
             self._passing[path] = cached, trio.current_time()
         elif weight(size) <= self.size:
             self.used += weight(size)
             while self.used > self.size:
-                self._evict(next(iter(self._kept)))
+                oldest = next(iter(self._kept))
+                self._alive[oldest] = self._kept[oldest]
+                self._evict(oldest)
             self._kept[path] = cached
             if not cached.opened and size > SMALL:
                 self._kept.move_to_end(path, last=False)
             if not self.local:
                 self.unsaved.add(path)
+        if path not in self._kept:
+            self._alive[path] = cached
         return cached
 
     def relabel(self, old: Entry, new: Entry) -> None:
         """The store has given its own entry for a version that had a provisional one."""
-        if (cached := self._alive.get(old.path)) and cached.entry == old:
+        if (cached := self._get(old.path)) and cached.entry == old:
             cached.entry = new
             self.unsaved.add(old.path)
 
     def doubt(self, path: str) -> None:
-        if (cached := self._alive.get(path)) and not is_certain(cached.entry):
+        if (cached := self._get(path)) and not is_certain(cached.entry):
             cached.trusted_until, cached.read_at = DOUBTED, None
             self.unsaved.add(path)
 
@@ -160,9 +167,9 @@ class Cache:
             self._remove(path)
 
     def _remove(self, path: str) -> None:
-        if self._alive.pop(path, None):
-            self._passing.pop(path, None)
-            self._evict(path)
+        self._alive.pop(path, None)
+        self._passing.pop(path, None)
+        self._evict(path)
 
     def _evict(self, path: str) -> None:
         if cached := self._kept.pop(path, None):

@@ -337,7 +337,7 @@ class Downloads:
         else:
             until = download.began + self._remote.ttl
         cached = Cached(entry, old.blob if old and unchanged else blob, until)
-        cached.read_at = first_read
+        cached.read_at = None if is_certain(entry) else first_read
         download.result = self._cache.put(cached)
         self._followers.tell(lambda follower: follower.on_content(entry, cached.blob))
         if old and not unchanged:

@@ -259,6 +259,7 @@ class Remote:
             self._link.note_listing(trio.current_time() - listing.began)
             self._confirm(listing, differences, found_any=bool(entries))
             self._announce(differences)
+            self._link.heard()  # The time that a long listing took here was no silence.
         except StoreError as error:
             self._link.note(error)
             listing.error = error

@@ -73,7 +73,7 @@ class Scopes:
         """A name in a large folder is listed alone, unless a program has just read the folder."""
         folder, name = split(path)
         known = self._tree.folders.get(folder)
-        if known is None or len(known.files) <= _SLICE:
+        if known is None or len(known.files) + len(known.folders) <= _SLICE:
             return self.whole(folder)
         if folder in self._trail:
             for length in range(1, len(name)):
