@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.bench import growth as growing
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.chart import chart
@@ -14,7 +15,7 @@ from tests.bench.notes import make_notes
 from tests.support.garage import have_garage
 from tests.support.servers import ROOT
 
-PARTS = ["compare", "floor", "release", "local", "scale", "large", "httpfs"]
+PARTS = ["compare", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
 RCLONE = "rclone"
 FLOOR = "pyfuse3 from a dict"
 SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
@@ -124,6 +125,12 @@ def scale(options, notes):
         workloads = [READING] if name in floors else [READING, work.bare_listing]
         entrants = {f"{name}, {size}": (kind, tree, workloads) for size, tree in trees.items()}
         table("Ten times the notes", measure(entrants, options))
+
+
+def growth(options, notes):
+    kinds = stores() | {"local": systems.OnDisk}
+    del kinds["TS server"]
+    growing.report(kinds, options)
 
 
 def large(options, notes):

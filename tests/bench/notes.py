@@ -7,20 +7,29 @@ NEEDLE = "heliotrope"
 _WORDS = "agent memory project note wiki index task plan review decision context source".split()  # noqa: SIM905
 
 
-def make_notes(count, per_folder=50):
-    """About 3.9 kB each. Every tenth holds the word that `grep` looks for."""
+def make_notes(count, per_folder=50, reuse=None):
+    """About 3.9 kB each. Every tenth holds the word that `grep` looks for.
+
+    With `reuse`, they draw on that many texts, which is quicker. Each has a last line of its own.
+    """
     chance = random.Random(count)
+    texts = [
+        "\n".join(" ".join(chance.choices(_WORDS, k=10)) for _ in range(chance.randint(20, 100)))
+        for _ in range(reuse or count)
+    ]
     notes = {}
     for number in range(count):
-        lines = [" ".join(chance.choices(_WORDS, k=10)) for _ in range(chance.randint(20, 100))]
-        lines += [NEEDLE] * (number % 10 == 0)
+        lines = [texts[number % len(texts)], *[NEEDLE] * (number % 10 == 0)]
+        lines += [str(number)] * bool(reuse)
         notes[f"topic-{number // per_folder:03}/note-{number:05}.md"] = "\n".join(lines).encode()
     return notes
 
 
 def write_notes(root, notes):
     root.mkdir(parents=True, exist_ok=True)
+    for folder in {os.path.dirname(path) for path in notes}:
+        (root / folder).mkdir(exist_ok=True)
     for path, text in notes.items():
-        (root / path).parent.mkdir(exist_ok=True)
-        (root / path).write_bytes(text)
-        os.utime(root / path, (1.7e9, 1.7e9))
+        with open(f"{root}/{path}", "wb", buffering=0) as file:
+            file.write(text)
+            os.utime(file.fileno(), (1.7e9, 1.7e9))

@@ -11,8 +11,14 @@ import sys
 import time
 from pathlib import Path
 
+import trio
+from msgspec.structs import replace
+
 from brainfs.daemon import mounts
-from brainfs.stores.base import Bytes, Write
+from brainfs.stores.k2v.blobs import new_id
+from brainfs.stores.k2v.client import Put
+from brainfs.stores.k2v.layout import FORMAT, Partitions, Ref, Version
+from brainfs.stores.tasks import gather
 from tests.bench.notes import write_notes
 from tests.support import backends
 from tests.support.garage import Garage
@@ -23,10 +29,14 @@ from tests.support.servers import ROOT, OwnServer, Server, free_port, is_listeni
 RELEASE = "e570ac8"
 
 
+def own_megabytes(pid):
+    """The peak resident memory of one process."""
+    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
+
+
 def peak_megabytes(pid):
-    """The peak resident memory of a process and its children."""
-    own = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
-    return own + sum(map(peak_megabytes, children(pid)))
+    """That of a process and its children."""
+    return own_megabytes(pid) + sum(map(peak_megabytes, children(pid)))
 
 
 def cpu_seconds(pid):
@@ -140,7 +150,7 @@ class Brainfs(System):
     server = Server
 
     def serve(self):
-        server = self.enter_context(self.server(self.folder / "server"))
+        self.running = server = self.enter_context(self.server(self.folder / "server"))
         self.relay = self.enter_context(Relay(server.url, self.rtt))
         self.backend = backends.on_server(server, self.relay.url)
         self.stored = server.root / "brains" / self.backend.source
@@ -184,8 +194,29 @@ class OnGarage(Brainfs):
         self.relay = self.enter_context(Relay(cluster.url, self.rtt))
         self.backend = backends.on_k2v(cluster)
         self.backend.arguments = ["--url", self.relay.url]
-        ops = [Write(path, Bytes(text), None) for path, text in self.notes.items()]
-        self.backend.brain.call(lambda store: store.commit(ops, reason="", author=""))
+        trio.run(self._fill)
+
+    async def _fill(self):
+        """The keys that a reader needs, without a commit's checks or the rows that `gc` uses."""
+        catalog = backends.k2v_catalog(self.cluster)
+        partitions = Partitions.of(self.backend.brain.name)
+
+        async def insert(paths):
+            puts = []
+            for path in paths:
+                ref = Ref(new_id(), len(text := self.notes[path]))
+                version = Version(FORMAT, path, new_id(), 17 * 10**17, "bench", (ref,), new_id())
+                version = replace(version, lineage=("",), parent=())
+                (key,) = ref.chunk_keys
+                puts += [
+                    Put(partitions.blob, key, None, text),
+                    Put(partitions.tree, path, None, version.encode()),
+                ]
+            await catalog.client.insert_batch(puts)
+
+        paths = list(self.notes)
+        await gather(insert, [paths[n : n + 500] for n in range(0, len(paths), 500)], 3)
+        await catalog.aclose()
 
     def catalog(self):
         return backends.k2v_catalog(self.cluster, urls=[self.relay.url])
