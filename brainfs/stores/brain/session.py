@@ -126,11 +126,6 @@ class Session:
             raise busy
         return answers
 
-    async def post_many(self, target: str, bodies: Sequence[bytes]) -> list[bool]:
-        """For each JSON body, True if the server acted on it and False if it turned it down."""
-        statuses = await self.post_in_turn([Question(target, body, JSON) for body in bodies])
-        return [status == 204 for status in statuses]
-
     async def post_in_turn(self, questions: Sequence[Question]) -> list[int]:
         """Send POSTs at once on one connection. Each status is 204, 500 or a 4xx.
 

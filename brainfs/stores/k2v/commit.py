@@ -285,6 +285,8 @@ class Committer:
             new = replace(new, parts=source.parts, mtime_ns=source.mtime_ns)
         else:
             new = replace(new, parts=commit.parts[op.path])
+            if op.meta and op.meta.mtime_ns is not None:
+                new = replace(new, mtime_ns=max(op.meta.mtime_ns, 0))
         return replace(
             new,
             edition=commit.edition(op.path),
