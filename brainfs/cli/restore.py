@@ -264,6 +264,11 @@ def put(
         else:
             if not stat.S_ISREG(present):
                 raise OSError(errno.EEXIST, "a folder or a link has its name now")
+            # What is replaced on purpose counts as read, so `status` does not warn of it.
+            with contextlib.suppress(OSError):
+                reader = os.open(name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=here)
+                with open(reader, "rb", buffering=0) as old:
+                    old.read(1)
             if not present & stat.S_IWUSR:
                 os.chmod(name, present | stat.S_IWUSR, dir_fd=here)
                 stack.callback(os.chmod, name, present, dir_fd=here)

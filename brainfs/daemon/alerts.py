@@ -99,19 +99,20 @@ class Alerts(Follower):
 
     async def run(self) -> None:
         """Look whenever deletions have come to rest, so that the log has a wipe's whole size."""
-        before = None
+        before = looked = None
         while True:
             await trio.sleep(_LOOK_PERIOD)
-            losses = self._keeper.losses if self._keeper else self._losses
-            now = losses, len(self._deleted)
-            if now == before and (losses != self._losses or self._deleted):
+            now = self._keeper and self._keeper.losses, next(reversed(self._deleted.values()), 0)
+            if now == before != looked:
                 await self.refresh()
+                looked = now
             before = now
 
     async def refresh(self) -> None:
         if keeper := self._history:
             with contextlib.suppress(HistoryError):
-                await keeper.write_losses()
+                if self._recorded or keeper.recorder.has_losses:
+                    await keeper.write_changes()
                 losses, revision = keeper.losses, keeper.archive.revision
                 if losses != self._losses or (self._recorded and revision != self._revision):
                     self._recorded = await self._from_history(keeper)

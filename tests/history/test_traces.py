@@ -1,6 +1,7 @@
-"""What a merged save and a blind one leave in history, given that the follower is told of them."""
+"""What a merged save and a blind one leave in history."""
 
 import os
+import shlex
 
 import pytest
 import trio
@@ -9,6 +10,8 @@ from brainfs.daemon.history import history
 from brainfs.daemon.parts import Request
 from brainfs.vfs.history import when
 from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
+from tests.support.history import log, run, seen
+from tests.support.servers import wait_for
 
 REWRITE = os.O_WRONLY | os.O_TRUNC
 
@@ -83,3 +86,50 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
         await mount.part.forget("n.md")
     await trio.sleep(1)
     assert await alerts(mount) == []
+
+
+@pytest.mark.parametrize("backend", ["memory-serve", "local"], indirect=True)
+def test_a_real_merge_gives_back_what_was_written(backend, mount_of):
+    backend.brain.put("n.md", b"1\n2\n3\n4\n")
+    mount = mount_of(backend)
+    seen(mount, {"n.md": b"1\n2\n3\n4\n"})
+    with (mount / "n.md").open("r+b") as file:
+        backend.brain.put("n.md", b"1\n2\n3\nfour\n")
+        file.write(b"X")
+    mount.sync()
+    merge = log(mount, "n.md")[0]
+    (number,) = merge["written"]
+    assert merge["action"] == "merge" and mount.status()["alerts"] == []
+    assert f"[as written: {number}]".encode() in run(mount, "log").stdout
+    assert run(mount, "diff", "n.md", "--version", number).stdout.endswith(b"-4\n+four\n")
+    run(mount, "restore", "n.md", "--version", number)
+    mount.sync()
+    assert backend.brain.get("n.md") == b"X\n2\n3\n4\n"
+
+
+@pytest.mark.parametrize("has_history", [True, False])
+def test_a_blind_save_is_told_in_the_status_and_the_log(served, mount_of, has_history):
+    for path in ("it's.md", "read.md"):
+        served.brain.put(path, b"theirs\n")
+    mount = mount_of(served, *([] if has_history else ["-o", "history=0"]))
+    assert mount.run("fetch").returncode == 0
+    mount.sh('cat read.md; echo ours >read.md; echo ours >"it\'s.md"; sync .')
+    (alert,) = mount.status()["alerts"]
+    assert alert["path"] == "it's.md" and alert["message"] in mount.log()
+    assert (alert["command"] is not None) == has_history
+    if has_history:
+        assert alert["command"] in mount.log() and mount.remount().status()["alerts"] == [alert]
+        run(mount, *shlex.split(alert["command"])[1:])
+        mount.sync()
+        assert served.brain.get("it's.md") == b"theirs\n" and mount.status()["alerts"] == []
+
+
+def test_a_restore_over_unread_words_is_no_cause_for_an_alert(served, mount_of):
+    served.brain.put("n.md", b"good\n")
+    mount = mount_of(served)
+    seen(mount, {"n.md": b"good\n"})
+    served.brain.put("n.md", b"junk\n")
+    wait_for(lambda: len(log(mount)) == 1)
+    run(mount, "restore", "n.md")
+    mount.sync()
+    assert served.brain.get("n.md") == b"good\n" and mount.status()["alerts"] == []

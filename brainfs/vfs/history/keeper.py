@@ -307,10 +307,9 @@ class Keeper:
             while await self._write_found(top):
                 pass
 
-    async def write_losses(self) -> None:
-        """Write now what may call for an alert."""
-        if self.recorder.has_losses:
-            await self._write(lambda: self.recorder.take_changes(-math.inf))
+    async def write_changes(self) -> None:
+        """Write now all that does not wait for its bytes."""
+        await self._write(lambda: self.recorder.take_changes(-math.inf))
 
     async def count_all(self) -> None:
         """Have every file in history, with its bytes or without, so that they can be counted."""
@@ -342,7 +341,7 @@ class Keeper:
                     self.recorder.on_content(cached.entry, cached.blob)
 
         await gather(load, entries, 8)
-        await self._write(lambda: self.recorder.take_changes(-math.inf))
+        await self.write_changes()
         while await self._write_found(os.path.commonpath(paths)):
             pass
 

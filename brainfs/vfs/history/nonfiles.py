@@ -112,7 +112,8 @@ class NonFiles(Follower):
         for path in paths:  # Also visits the paths added here.
             if path not in self._doubted:
                 self._look(path, 0 if is_first else when.now(), here=False)
-            paths += filter(self._present.keeps, self._present.nonfiles_in(path))
+            with contextlib.suppress(OSError):
+                paths += filter(self._present.keeps, self._present.nonfiles_in(path))
             await trio.lowlevel.checkpoint()
         for path in self._standing.keys() - paths - self._doubted.keys():
             if is_within(path, top):
@@ -125,7 +126,10 @@ class NonFiles(Follower):
     def _look(self, path: str, moment: int, *, here: bool) -> None:
         if not path or not self._present.keeps(path):
             return
-        kind, target = self._present.nonfile(path)
+        try:
+            kind, target = self._present.nonfile(path)
+        except OSError:  # What cannot be looked at is not taken for deleted.
+            return
         old, new = self._standing.get(path), NonFile(path, moment, kind, target, here)
         if (old.kind, old.target) != (kind, target) if old else kind.stands:
             self._recorder.note_nonfile(new)
