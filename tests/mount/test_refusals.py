@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.support.mounts import tree
+from tests.support.mounts import Mount, tree
 from tests.support.proxy import Proxy
 from tests.support.servers import wait_for
 from tests.support.web import Response, as_json, problem
@@ -126,7 +126,7 @@ def test_the_token_follows_no_redirect_and_is_never_repeated(proxied, mount_of, 
     proxied.brain.put("f", b"x")
     proxied.brain.put("g", b"x")
     proxied.env["JB_TOKEN"] = "hush-hush"
-    mount = mount_of(proxied, "-o", "noprefetch")
+    mount = mount_of(proxied, "-o", "noprefetch", kind=Mount)
     with Proxy(server.url) as elsewhere:
         away = Response(307, b"", {"location": elsewhere.url + "/v1/brains"})
         proxy.inject(lambda r: r.query.get("path") == "f", lambda _: away)
