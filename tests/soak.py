@@ -7,6 +7,9 @@ The mounts add lines to shared notes by rewriting them with sed, `mv` and vim, a
 appends to those notes, or rewrites them if the server has conditional writes. Each mount also
 rewrites, replaces, renames and deletes notes of its own. A write counts as closed when its program
 reported success: it must then be there exactly once. One that failed may be there or not.
+
+Each mount also has a note that an agent wrecks again and again, and that is put back with `cp`,
+`mv`, vim or git. A revert that reported success must reach the server.
 """
 
 import argparse
@@ -16,6 +19,7 @@ import os
 import random
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
@@ -24,9 +28,10 @@ from pathlib import Path
 
 import httpx
 
-from tests.support.mounts import Mount, clean_env, tree
+from tests.support.garage import BUCKET, Garage
+from tests.support.mounts import Mount, agent, clean_env, tree
 from tests.support.relay import Relay
-from tests.support.servers import SERVERS, wait_for
+from tests.support.servers import SERVERS, OwnServer, wait_for
 
 LOGS = [f"logs/{number}.md" for number in range(3)]
 SHARED = [f"shared/{number}.md" for number in range(2)]
@@ -40,6 +45,22 @@ REWRITES = {
     -X "$NOTE" --cmd 'set backupskip= backupdir=. writebackup' \
     -c "call append('$', \\$LINE)" -c 'try | write | catch | endtry' \
     -c 'if &modified | cquit | endif' -c quit""",
+}
+# `wreck` returns once the mount shows what the agent has done to the note.
+WRECK = """wreck() {
+    echo wrecked | put "$NOTE" &&
+    until size=$(stat -c %s "$NOTE") || return; [ "$size" = 8 ]; do sleep .02; done
+}; export -f wreck"""
+REVERTS = {
+    "cp": 'cp "$NOTE" "$T/bak" && wreck && cp "$T/bak" "$NOTE"',
+    "mv": 'cp "$NOTE" "$T/bak" && wreck && mv "$T/bak" "$NOTE"',
+    "vim": """echo y | SHELL=bash vim -u NONE -N -n -i NONE -T dumb --not-a-term -X "$NOTE" \
+    --cmd "set backupskip= backupdir=$T backupcopy=yes writebackup" \
+    -c 'call system("wreck") | if v:shell_error | cquit | endif' \
+    -c 'try | write | catch | cquit | endtry' -c quit""",
+    "git": """rm -rf "$T/git" && export GIT_DIR=$T/git GIT_WORK_TREE=. && git init -q &&
+    git add "$NOTE" && git -c user.name=a -c user.email=a@b commit -qm1 && wreck &&
+    git reset -q --hard""",
 }
 # What those programs leave behind when their mount dies under them, as on a disk that fails.
 LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)")
@@ -102,7 +123,7 @@ class ApiWriter(Writer):
 
 
 class Rewriter(Writer):
-    """Adds lines to the shared notes with real programs, in a folder that dies with its mount."""
+    """Adds lines to the shared notes with real programs."""
 
     def __init__(self, editor, seed, pace):
         super().__init__(f"{editor.name}-rewrites", seed, pace)
@@ -117,20 +138,62 @@ class Rewriter(Writer):
         return super().next_line().replace(b" ", b" %b " % self.how.encode())
 
     def rewrite(self, path, line):
-        with self.editor.remounting:
-            root = os.open(self.editor.mount.path, os.O_PATH)
+        text = line.decode().strip()
+        self.editor.run_script(REWRITES[self.how], NOTE=path, LINE=text, ME=self.editor.name)
+
+
+class Reverter(Writer):
+    """Puts back a note that an agent has wrecked, and waits for the server to show that."""
+
+    def __init__(self, editor, brain, seed, pace):
+        super().__init__(f"{editor.name}-reverts", seed, pace)
+        self.editor = editor
+        self.brain = brain
+        self.path = f"{self.name}.md"
+        self.outside = editor.mount.state.with_name("outside")
+        self.outside.mkdir()
+        self.text = None
+        self.undone = []
+
+    def is_stored(self):
+        with contextlib.suppress(httpx.HTTPError):
+            return self.brain.get(self.path) == self.text
+        return False
+
+    def is_shown(self):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            script = 'cat "$NOTE" && sync "$NOTE"'
+            return self.editor.run_script(script, NOTE=self.path).stdout == self.text
+        return False
+
+    def begin_anew(self):
+        """The agent writes the good text, and both sides come to have it."""
+        with contextlib.suppress(httpx.HTTPError):
+            if not self.is_stored():
+                self.brain.put(self.path, self.text)
+        return self.is_shown() and self.is_stored()
+
+    def step(self):
+        how, self.text = self.random.choice(list(REVERTS)), self.next_line() * 3
+        wait_for(self.begin_anew, 120, 0.1)
         try:
-            subprocess.run(
-                ["bash", "-c", f"cd /dev/fd/{root} && {REWRITES[self.how]}"],
-                env=clean_env(NOTE=path, LINE=line.decode().strip(), ME=self.editor.name),
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                pass_fds=[root],
-                process_group=0,
-                check=True,
-            )
-        finally:
-            os.close(root)
+            script = f"{WRECK}\n{REVERTS[how]}"
+            self.editor.run_script(script, NOTE=self.path, T=self.outside, **agent(self.brain))
+        except (OSError, subprocess.CalledProcessError):
+            wait_for(self.is_sent, 120, 0.1)
+            wait_for(self.begin_anew, 120, 0.1)
+            return
+        self.closed += 1
+        wait_for(self.is_sent, 120, 0.1)
+        try:
+            wait_for(self.is_stored, 60, 0.05)
+        except AssertionError:
+            self.undone.append((how, self.text))
+
+    def is_sent(self):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            return self.editor.run_script("sync .")
+        return False
 
 
 class MountWriter(Writer):
@@ -162,6 +225,23 @@ class MountWriter(Writer):
         except OSError:
             self.let_go()
             time.sleep(0.05)
+
+    def run_script(self, script, **variables):
+        """It runs in a folder that dies with its mount."""
+        with self.remounting:
+            root = os.open(self.mount.path, os.O_PATH)
+        try:
+            return subprocess.run(
+                ["bash", "-c", f"cd /dev/fd/{root} || exit\n{script}"],
+                env=clean_env(**variables),
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                pass_fds=[root],
+                process_group=0,
+                check=True,
+            )
+        finally:
+            os.close(root)
 
     def let_go(self):
         if self.root is not None:
@@ -208,25 +288,42 @@ class MountWriter(Writer):
         self.doubt = None
 
 
+@contextlib.contextmanager
+def _store(kind, folder, delay):
+    """The server that agents use, the one to kill, a brain, and what makes a mount of it."""
+    with contextlib.ExitStack() as stack:
+        if kind != "garage":
+            server = stack.enter_context(SERVERS[kind](folder))
+            brain, relay = server.new_brain(), stack.enter_context(Relay(server.url, delay))
+            yield server, server, brain, lambda at: Mount(at, brain.name, "--url", relay.url)
+            return
+        cluster = stack.enter_context(Garage(folder))
+        server = stack.enter_context(OwnServer(folder / "serve", cluster=cluster))
+        brain, relay = server.new_brain(), stack.enter_context(Relay(cluster.url, delay))
+        arguments = f"k2v://{BUCKET}/{brain.name}", "--url", relay.url
+        yield server, cluster.nodes[0], brain, lambda at: Mount(at, *arguments, env=cluster.env)
+
+
 def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
     """Run it, and return the figures."""
     chance = random.Random(seed)
     began = time.monotonic()
     killed = collections.Counter()
-    with SERVERS[kind](folder / "server") as server, contextlib.ExitStack() as stack:
-        brain = server.new_brain()
+    with contextlib.ExitStack() as stack:
+        store = _store(kind, folder / "server", delay)
+        server, mortal, brain, mount_at = stack.enter_context(store)
         for path in SHARED:
             brain.put(path, b"# %b\n" % path.encode())
-        relay = stack.enter_context(Relay(server.url, delay))
-        mounts = [Mount(folder / name, brain.name, "--url", relay.url) for name in "ab"]
+        mounts = [mount_at(folder / name) for name in "ab"]
         for mount in mounts:
             stack.callback(mount.close)
             mount.start()
         editors = [MountWriter(n, m, seed, 0.02) for n, m in zip("ab", mounts, strict=True)]
         rewriters = [Rewriter(editor, seed, 0.15) for editor in editors]
-        agent = ApiWriter("api-notes", brain, seed, 0.3, SHARED, conditional=kind == "serve")
+        reverters = [Reverter(editor, brain, seed, 0.3) for editor in editors]
+        noter = ApiWriter("api-notes", brain, seed, 0.3, SHARED, conditional=kind == "serve")
         appender = ApiWriter("api", brain, seed, 0.1, LOGS)
-        writers = [*editors, *rewriters, agent, appender]
+        writers = [*editors, *rewriters, *reverters, noter, appender]
         for writer in writers:
             stack.callback(setattr, writer, "stopping", True)
             writer.start()
@@ -240,9 +337,9 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
                     victim.mount.kill()
                     victim.mount.start()
             else:
-                server.stop()
+                mortal.stop()
                 time.sleep(chance.uniform(0, 0.5))
-                server.start()
+                mortal.start()
             if killed.total() % 20 == 0:
                 say(f"{killed.total()} kills, {sum(e.closed for e in editors)} closed writes")
         for writer in writers:
@@ -257,8 +354,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         for mount in mounts * 3:
             mount.sync()
         time.sleep(1)
-        scratch = [path for path in server.scratch_files(brain) if not path.endswith("notices")]
-        reported = sum(len(mount.status()["possible_overwrites"]) for mount in mounts)
+        scratch = server.scratch_files(brain)
         stored = brain.files()
         agree = all(tree(mount.path) == stored for mount in mounts)
         for mount in mounts:
@@ -273,13 +369,14 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         # These servers write through `name.tmp`, and leave it if they are killed meanwhile.
         and not (kind in ("py", "go") and path.endswith(".tmp"))
     }
-    # Where nothing can be set aside, a rewrite can overwrite an agent. That has to be reported.
-    overwritten = agent.sure - lines.keys() if kind == "go" and reported else set()
-    sure = set().union(*(writer.sure for writer in writers)) - overwritten
+    sure = set().union(*(writer.sure for writer in writers))
     sure.update(b"# %b\n" % path.encode() for path in SHARED)
     unsure = set().union(*(writer.unsure for writer in writers))
     notes = {path: text for editor in editors for path, text in editor.notes.items() if text}
+    notes |= {reverter.path: reverter.text for reverter in reverters}
+    undone = [revert for reverter in reverters for revert in reverter.undone]
     for name, odd in (
+        ("reverts that did nothing", undone),
         ("lost", sure - lines.keys()),
         ("doubled", [line for line, count in lines.items() if count > 1]),
         (
@@ -296,8 +393,9 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         "closed writes through mounts": sum(editor.closed for editor in editors),
         "rewrites of shared notes": sum(rewriter.closed for rewriter in rewriters),
         "of those, with vim": sum(b" vim " in line for line in sure),
-        "writes through the API": appender.closed + agent.closed,
-        "agent's lines overwritten, and reported": len(overwritten),
+        "writes through the API": appender.closed + noter.closed,
+        "reverts": sum(reverter.closed for reverter in reverters),
+        "reverts that did nothing": len(undone),
         "lost": len(sure - lines.keys()) + sum(stored.get(p) != t for p, t in notes.items()),
         "doubled": sum(count > 1 for count in lines.values()),
         "unexplained": len(lines.keys() - sure - unsure) + len(stored.keys() - notes.keys()),
@@ -307,10 +405,8 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
 
 
 def passed(figures):
-    faults = (
-        figures["lost"] + figures["doubled"] + figures["unexplained"] + figures["scratch files"]
-    )
-    return faults == 0 and figures["views agree"]
+    faults = ("lost", "doubled", "unexplained", "scratch files", "reverts that did nothing")
+    return not any(figures[fault] for fault in faults) and figures["views agree"]
 
 
 def main():
@@ -318,8 +414,9 @@ def main():
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--writes", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--server", choices=SERVERS, default="ts")
+    parser.add_argument("--server", choices=[*SERVERS, "garage"], default="ts")
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it unmounts.
     folder = Path(tempfile.mkdtemp(prefix="brainfs-soak-"))
     figures = soak(folder, options.kills, options.writes, options.seed, kind=options.server)
     for name, value in figures.items():

@@ -10,3 +10,4 @@ def test_a_short_soak(tmp_path, kind):
     figures = soak(tmp_path, kills=12, writes=400, kind=kind)
     assert passed(figures), figures
     assert figures["rewrites of shared notes"] > 10
+    assert figures["reverts"] > 0
