@@ -7,6 +7,7 @@ import pytest
 from brainfs.stores.base import Rename
 from brainfs.stores.local import LocalStore
 from tests.server.test_serve import batch
+from tests.support.servers import OwnServer
 
 LONG_AGO = 1_580_000_000
 # Each leaves d/a at e/a.
@@ -60,3 +61,11 @@ async def test_a_move_keeps_the_date_where_hard_links_are_refused(tmp_path, monk
     monkeypatch.setattr(os, "link", refuse)
     await store.commit([Rename("z", "a")], reason="", author="")
     assert file.with_name("z").stat().st_mtime == LONG_AGO
+
+
+def test_a_move_in_garage_keeps_the_date(tmp_path, cluster):
+    with OwnServer(tmp_path, cluster=cluster) as server:
+        for name, move in MOVES.items():
+            before = date_of(brain := with_notes(server), "d/a")
+            move(brain)
+            assert (brain.get("e/a"), date_of(brain, "e/a")) == (b"1", before), name
