@@ -23,7 +23,7 @@ from typing import Any
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.vfs import clock
 
-_MOST_IN_MEMORY = 32 * MIB
+_MOST_IN_MEMORY = 20 * MIB
 
 
 class _File:
