@@ -160,9 +160,19 @@ class _Restore:
             raise Failure(f"history lacks the bytes of version {file['version']}")
         if not self._dry_run:
             data = content(self._place, file["content"]) or b""
+            self._look_at(file["path"])
             put(self._place, file["path"], data, file["mode"], self._plan["folders"])
         version = f" to version {file['version']} of {when.local(file['moment'])}"
         self._tell("restored", file["path"], version)
+
+    def _look_at(self, path: str) -> None:
+        """What is replaced on purpose counts as read, so that `status` does not warn of it."""
+        with contextlib.suppress(OSError), _folder_of(self._place, path, None) as (here, name):
+            descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
+            try:
+                os.read(descriptor, 1)
+            finally:
+                os.close(descriptor)
 
     def _present(self, path: str) -> os.stat_result | None:
         try:
@@ -264,11 +274,6 @@ def put(
         else:
             if not stat.S_ISREG(present):
                 raise OSError(errno.EEXIST, "a folder or a link has its name now")
-            # What is replaced on purpose counts as read, so `status` does not warn of it.
-            with contextlib.suppress(OSError):
-                reader = os.open(name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=here)
-                with open(reader, "rb", buffering=0) as old:
-                    old.read(1)
             if not present & stat.S_IWUSR:
                 os.chmod(name, present | stat.S_IWUSR, dir_fd=here)
                 stack.callback(os.chmod, name, present, dir_fd=here)
