@@ -71,6 +71,17 @@ def test_a_server_that_lost_everything(tmp_path, mount_of, is_mounted):
         mount.unmount()
 
 
+def test_a_script_keeps_its_mode_though_that_is_withdrawn_before_it_is_deleted(served, mount_of):
+    mount = mount_of(served)
+    step(mount, "echo x >run; chmod +x run")
+    served.brain.delete("_brainfs.jsonl")
+    wait_for(lambda: listing(mount) == ["./run f 644 "])
+    served.brain.delete("run")
+    wait_for(lambda: listing(mount) == [])
+    run(mount, "restore", "run")
+    assert listing(mount) == ["./run f 755 "]
+
+
 def test_a_moment_has_its_modes_links_and_folders(served, mount_of):
     mount = mount_of(served)
     then, before = step(mount, MAKE + "mkdir -m 700 private"), listing(mount)

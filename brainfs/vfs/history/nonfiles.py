@@ -1,6 +1,7 @@
 """Follows what no document holds: links, empty folders, and the modes that other mounts set."""
 
 import contextlib
+import math
 import stat
 import time
 from collections.abc import Iterable, Sequence
@@ -19,6 +20,8 @@ from brainfs.vfs.signal import Signal
 
 # In seconds. An operation gets this long to finish before its paths are looked at.
 _SETTLE = 0.02
+# A script that is deleted elsewhere loses its bit too, and that news can be this far ahead.
+_DELETION_LAG = 5.0
 # A disk announces only its files. So it is walked this often, or with this share of the time.
 _WALK_PERIOD, _WALK_SHARE = 5.0, 0.005
 
@@ -36,8 +39,8 @@ class NonFiles(Follower):
         self._standing: dict[str, NonFile] = {}
         # The paths to look at, each with whether all its changes were made here.
         self._doubted: dict[str, bool] = {}
-        # Files that seem to have lost their executable bit elsewhere.
-        self._demoted: set[str] = set()
+        # Files that seem to have lost their executable bit elsewhere, each with the time.
+        self._demoted: dict[str, int] = {}
         self._has_walked = False
         self._is_first_walk = False
         self._stirred = Signal()
@@ -52,9 +55,10 @@ class NonFiles(Follower):
         for path in filter(self._present.keeps, paths):
             if not here and self._replica.file(path) and (mode := self._present.mode(path)):
                 if mode.bits & stat.S_IXUSR:
+                    self._demoted.pop(path, None)
                     self._recorder.note_chmod(path)
                 else:
-                    self._demoted.add(path)
+                    self._demoted.setdefault(path, when.now())
             self._doubt(path, here=here)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
@@ -82,29 +86,30 @@ class NonFiles(Follower):
                 await self._walk("")
                 pause = max(_WALK_PERIOD, (time.thread_time() - began) / _WALK_SHARE)
                 next_walk = trio.current_time() + pause
-            await self._settle()
+            await self._settle(when.now() - int(_DELETION_LAG * when.SECOND))
             if self._has_walked and not self._doubted:
-                await self._stirred.wait(next_walk if self._local else float("inf"))
+                retry = trio.current_time() + (_DELETION_LAG if self._demoted else math.inf)
+                await self._stirred.wait(min(retry, next_walk if self._local else math.inf))
             await trio.sleep(_SETTLE)
 
     async def catch_up(self, top: str) -> None:
         if self._local or not self._has_walked:
             await self._walk(top)
-        await self._settle()
+        await self._settle(when.now())
 
-    async def _settle(self) -> None:
+    async def _settle(self, before: int) -> None:
+        """Look at the doubted paths, and at the files that were demoted before a time."""
         doubted, self._doubted = self._doubted, {}
         for path, here in doubted.items():
             self._look(path, when.now(), here=here)
-        # A file that is deleted loses its bit too, and that news may be the first to arrive.
-        demoted, self._demoted = self._demoted, set()
+        demoted = {p: self._demoted.pop(p) for p, t in list(self._demoted.items()) if t <= before}
         with contextlib.suppress(StoreError):
             if demoted and not self._replica.file(FACTS):
                 await self._replica.verify_all()
             for path in demoted:
                 await self._replica.look(path)
-        for path in demoted:
-            self._recorder.note_chmod(path)
+        for path, moment in demoted.items():
+            self._recorder.note_chmod(path, moment)
 
     async def _walk(self, top: str) -> None:
         """What the first walk of all finds may have been there for any time."""

@@ -318,9 +318,9 @@ class Recorder(Follower):
                 self._details.append(ModeSighting(step, time, mode))
             self._noted_folders.update([step] if step != path else ())
 
-    def note_chmod(self, path: str) -> None:
+    def note_chmod(self, path: str, time: int = 0) -> None:
         if path in self._entries or self._tree.count(path):
-            self.note_mode(path, when.now())
+            self.note_mode(path, time or when.now())
             self.stirred.fire()
 
     def note_nonfile(self, nonfile: NonFile) -> None:
