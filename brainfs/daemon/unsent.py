@@ -1,13 +1,14 @@
 """What a journal holds that its brain lacks."""
 
 import contextlib
+import fnmatch
 import sqlite3
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from brainfs.vfs.edits.followups import Aside, Followup, Rescue
+from brainfs.vfs.edits.followups import Aside, Followup, Rescue, Stack
 from brainfs.vfs.edits.journal import FORMAT, Saved
 from brainfs.vfs.edits.records import Attr, Change, Step
 from brainfs.vfs.interface import Settings
@@ -26,7 +27,7 @@ def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
     paths.update(
         followup.path
         for followup in saved.followups.values()
-        if isinstance(followup, Rescue)
+        if isinstance(followup, Rescue | Stack)
         or (isinstance(followup, Aside) and followup.state in ("unread", "awaited"))
     )
     return sorted(paths)
@@ -61,12 +62,14 @@ def peek(journal: Path) -> Saved:
         with contextlib.closing(sqlite3.connect(f"{journal.as_uri()}?mode=ro", uri=True)) as db:
             if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT:
                 raise ValueError("it is from a newer brainfs")
-            meta = table("meta")
+            meta, followups = table("meta"), table("followups")
+            for key in fnmatch.filter(followups, "commit-*"):  # Upgrading format 2 drops these.
+                del followups[key]
             return Saved(
                 {path: decode(row, Change) for path, row in table("changes").items()},
                 {p: decode(row, Attr) for p, row in table("attrs").items() if b"unshared" in row},
                 decode(meta.get("flight", b"[]"), list[Step]),
-                {key: decode(row, Followup) for key, row in table("followups").items()},
+                {key: decode(row, Followup) for key, row in followups.items()},
                 decode(meta.get("identity", b"null"), str | None),
             )
     except (sqlite3.Error, msgspec.DecodeError, TypeError, LookupError) as error:

@@ -93,13 +93,20 @@ def test_a_killed_daemons_changes_on_garage(k2v_standin, mount_of):
 
 
 @pytest.mark.parametrize("code", ["release", "release_86d88bb"])
-def test_what_an_earlier_release_left(proxied, proxy, mount_of, request, code):
-    old = mount_of(proxied, kind=UsualMount, start=False)
-    old.env |= request.getfixturevalue(code)
-    leave_unsent(old.start(), proxy)
-    new = mount_of(proxied, kind=UsualMount)
-    send(alerts(new)[0]["command"], new)
-    assert proxied.brain.files() == {"note.md": b"words\n"}
+def test_what_an_earlier_release_left(quirky, mount_of, request, code):
+    """On this server, a journal of format 2 also remembers each commit."""
+    with Proxy(quirky.url) as proxy:
+        backend = backends.on_server(quirky, proxy.url)
+        backend.brain.put("sent.md", b"1\n")
+        old = mount_of(backend, kind=UsualMount, start=False)
+        old.env |= request.getfixturevalue(code)
+        old.start().sh("sed -i s/1/2/ sent.md; sync .")
+        leave_unsent(old, proxy)
+        new = mount_of(backend, kind=UsualMount)
+        (alert,) = alerts(new)
+        assert "unsent changes to 'note.md' in" in alert["message"]
+        send(alert["command"], new)
+    assert backend.brain.files() == {"note.md": b"words\n", "sent.md": b"2\n"}
 
 
 def test_nothing_is_said_of_what_is_not_stranded(proxied, proxy, server, mount_of):
