@@ -1,10 +1,14 @@
 """Whether bytes have been a version of a file, which a save asks before it is merged."""
 
+import math
 import os
 
 import pytest
 import trio
 
+from brainfs.stores.base import Entry
+from brainfs.vfs.replica.follower import Landed
+from brainfs.vfs.replica.tree import Difference
 from brainfs.vfs.with_past import keeping_history
 from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
 
@@ -54,3 +58,17 @@ async def test_a_history_that_cannot_be_read_says_no(mount, autojump_clock):
     assert had(mount, "old.md", b"found\n")
     (mount.folder / "history.db").unlink()
     assert not had(mount, "old.md", b"found\n")
+
+
+async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(mount, autojump_clock):
+    await mount.keeper.catch_up("old.md")
+    recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
+    recorder.on_differences([Difference("old.md", None, before, True)])
+    mount.fs.known.cache.make_room()
+    sightings, _ = recorder.take_changes(math.inf)
+    assert [sighting.data for sighting in sightings] == [None]
+    theirs, ours = map(mount.fs.pool.store, (b"theirs\n", b"ours\n"))
+    recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
+    await mount.keeper.archive.write(sightings, [])
+    await mount.keeper.write_changes()
+    assert had(mount, "old.md", b"theirs\n")

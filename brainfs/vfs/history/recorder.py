@@ -89,6 +89,8 @@ class Recorder(Follower):
         self._waiting: dict[str, _Waiting] = {}
         self._queue: list[Sighting] = []
         self._queued_bytes: set[str] = set()
+        # Paths with a version that has stopped waiting for its bytes, and is not written yet.
+        self._queued_bare: set[str] = set()
         self._details: list[Detail] = []
         self._noted_folders: set[str] = set()
         # Files in history of which the tree knows nothing, since its snapshot was lost.
@@ -261,6 +263,7 @@ class Recorder(Follower):
             waiting = self._waiting.get(path)
             is_ours = waiting is not None and waiting.sighting.source is Source.SENT
             is_wanted = path in self.lacking or path in self._found or (waiting and not is_ours)
+            is_wanted = is_wanted or path in self._queued_bare
             if not same_version(self._entries.get(path), before) or is_wanted:
                 self._see(path, before, change.prior)
         self.notices.drop(path)
@@ -370,6 +373,8 @@ class Recorder(Follower):
         self._queue.append(sighting)
         if sighting.data or sighting.tails:
             self._queued_bytes.add(sighting.path)
+        elif sighting.entry and sighting.source is Source.ELSEWHERE:
+            self._queued_bare.add(sighting.path)
 
     def queued(self, names: Iterable[str]) -> list[Sighting]:
         """What is still to be written of these paths, beside the changes in the queue."""
@@ -406,6 +411,7 @@ class Recorder(Follower):
 
     def note_written(self, sightings: Sequence[Sighting], lacking: Sequence[Entry]) -> None:
         self.lacking.difference_update(sighting.path for sighting in sightings)
+        self._queued_bare.difference_update(sighting.path for sighting in sightings)
         had_bytes = {sighting.path for sighting in sightings if sighting.data}
         for entry in lacking:
             if self._entries.get(entry.path) == entry:
