@@ -38,13 +38,11 @@ INTERFACE = {
 
 # Inside the vfs, from the top down. The modules of one row may import each other.
 VFS = [
-    {"with_past"},
+    {"with_past", "with_history"},
     {"cached", "live"},
-    {"sending"},
-    {"edits"},
-    {"history"},
+    {"brain", "engine", "sending", "edits", "history", "interface"},
     {"replica"},
-    {"clock", "interface", "nodes", "signal", "__init__"},
+    {"clock", "nodes", "signal", "settings", "report", "front_end", "__init__"},
 ]
 
 

@@ -12,7 +12,7 @@ import trio
 from brainfs.daemon.parts import Message
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import is_within
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.history import when, wipes
 from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.names import is_left_out
@@ -51,9 +51,9 @@ def _wiped(lost: int, time: int, wipe: wipes.Wipe | None) -> Alert:
 class Alerts(Follower):
     """They come from history. While that is off or paused they are kept here, without a command."""
 
-    def __init__(self, fs: CachedFilesystem, keeper: Keeper | None) -> None:
+    def __init__(self, engine: Engine, keeper: Keeper | None) -> None:
         self.mountpoint = ""
-        self._fs = fs
+        self._engine = engine
         self._keeper = keeper
         self._began = when.now()
         self._recorded: list[Alert] = []
@@ -69,7 +69,7 @@ class Alerts(Follower):
         return self._keeper if self._keeper and not self._keeper.archive.problem else None
 
     def _counts(self, path: str) -> bool:
-        return not (is_left_out(path) or self._fs.settings.has_local_name(path))
+        return not (is_left_out(path) or self._engine.settings.has_local_name(path))
 
     def on_replaced_unread(self, path: str, replaced: Blob) -> None:
         if not self._history and self._counts(path):
@@ -133,7 +133,7 @@ class Alerts(Follower):
 
     def _look_for_a_wipe(self) -> None:
         """Without history, it is one while more files are missing than the brain has left."""
-        tree = self._fs.known.tree
+        tree = self._engine.known.tree
         missing = [time for path, time in self._deleted.items() if not tree.file(path)]
         left = (entry for entry in tree.files_below("") if self._counts(entry.path))
         if (

@@ -11,7 +11,7 @@ from brainfs.daemon.parts import Command, Message, Request
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import is_within, join, split
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.history import when
 from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.names import conflict_mark, note_of
@@ -22,8 +22,8 @@ _LONG_NAME = 246
 
 
 class Conflicts:
-    def __init__(self, fs: CachedFilesystem, keeper: Keeper | None) -> None:
-        self._fs = fs
+    def __init__(self, engine: Engine, keeper: Keeper | None) -> None:
+        self._engine = engine
         self._keeper = keeper
 
     def commands(self) -> Mapping[str, Command]:
@@ -31,15 +31,15 @@ class Conflicts:
 
     async def _list(self, request: Request) -> Message:
         """Those of which the note or the copy is at or below the path."""
-        top, fs = request.arguments["path"], self._fs
-        folder = top if fs.view.kind(top) == "dir" else split(top)[0]
+        top, engine = request.arguments["path"], self._engine
+        folder = top if engine.view.kind(top) == "dir" else split(top)[0]
         with contextlib.suppress(StoreError), trio.move_on_after(10):
-            await fs.replica.look_below(folder)
+            await engine.replica.look_below(folder)
         if self._keeper:
             await self._keeper.catch_up(folder)
-        unsent = (item.path for item in fs.outbox.queue() if is_conflict_copy(item.path))
+        unsent = (item.path for item in engine.outbox.queue() if is_conflict_copy(item.path))
         conflicts = []
-        for path in sorted({*fs.report().conflicts, *filter(fs.view.kind, unsent)}):
+        for path in sorted({*engine.report().conflicts, *filter(engine.view.kind, unsent)}):
             copy = path if is_conflict_copy(path) else None
             note = self._note_of(path)
             if any(is_within(side, top) for side in (note, path)):
@@ -55,7 +55,7 @@ class Conflicts:
         return {"conflicts": conflicts}
 
     def _note_of(self, copy: str) -> str:
-        note, view = note_of(copy), self._fs.view
+        note, view = note_of(copy), self._engine.view
         if view.kind(note) or len(split(copy)[1].encode()) < _LONG_NAME:
             return note
         folder, name = split(copy)
@@ -66,7 +66,7 @@ class Conflicts:
 
     async def _writer(self, path: str) -> Message | None:
         """Who wrote the file at `path`, as far as history, its name and its mtime tell."""
-        if self._fs.view.kind(path) != "file" or not (shown := self._fs.view.stat(path)):
+        if self._engine.view.kind(path) != "file" or not (shown := self._engine.view.stat(path)):
             return None
         side = dict.fromkeys(("origin", "author", "reason", "host"))
         side |= {"time": when.iso(shown.mtime_ns // 1000)}
@@ -85,5 +85,5 @@ class Conflicts:
         return side
 
     async def _dismiss(self, request: Request) -> Message:
-        self._fs.outbox.dismiss(request.arguments["path"])
+        self._engine.outbox.dismiss(request.arguments["path"])
         return {}

@@ -137,7 +137,7 @@ class Control:
         command, fs = request["command"], self._fs
         if command == "status":
             if isinstance(fs, CachedFilesystem):
-                await fs.waiter.let_checks_finish(0.5)
+                await fs.engine.waiter.let_checks_finish(0.5)
             with trio.move_on_after(1):
                 await self._parts.refresh()
             return self.status()
@@ -153,10 +153,10 @@ class Control:
             raise Failure(f"it did not finish within {timeout:g} s")
         paths = request["paths"]
         if command == "retry":
-            return {"paths": await fs.outbox.retry(paths)}
+            return {"paths": await fs.engine.outbox.retry(paths)}
         if command == "export":
-            return {"paths": await fs.outbox.export(paths, Path(request["folder"]))}
-        return {"paths": fs.outbox.discard(paths)}
+            return {"paths": await fs.engine.outbox.export(paths, Path(request["folder"]))}
+        return {"paths": fs.engine.outbox.discard(paths)}
 
 
 async def _answer(command: Command, request: Message, stream: trio.SocketStream) -> None:

@@ -8,15 +8,15 @@ from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.replica.replica import Holdings
 
 
 class Fetching(Part):
-    def __init__(self, fs: CachedFilesystem) -> None:
-        self._replica = fs.replica
-        self._view = fs.view
-        self._cache_size = fs.settings.cache_size
+    def __init__(self, engine: Engine) -> None:
+        self._replica = engine.replica
+        self._view = engine.view
+        self._cache_size = engine.settings.cache_size
 
     def commands(self) -> Mapping[str, Command]:
         return {"fetch": self._fetch}

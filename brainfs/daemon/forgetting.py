@@ -15,8 +15,8 @@ from brainfs.daemon.state import LOG_NAME
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
-from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.edits.journal import damaged_journals
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.history import database
 from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.contents import digest_of
@@ -26,6 +26,7 @@ from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.names import is_scratch
 from brainfs.vfs.history.records import HistoryError
 from brainfs.vfs.replica.blobs import Body
+from brainfs.vfs.sending.waiting import Until
 
 _SENDING_WAIT = 5.0
 _ADVICE = {
@@ -36,31 +37,31 @@ _ADVICE = {
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
-async def forget(fs: CachedFilesystem, folder: Path, keeper: Keeper | None, top: str) -> Message:
+async def forget(engine: Engine, folder: Path, keeper: Keeper | None, top: str) -> Message:
     """The reply's `remains` say what could not be erased, and why."""
     # A change holds on to the version that it replaces until it is sent, and so does a backup's.
     with trio.move_on_after(_SENDING_WAIT):
-        for path in () if fs.link.problem else (top, ""):
+        for path in () if engine.link.problem else (top, ""):
             with contextlib.suppress(StoreError, OSError):
-                await fs.sync(path)
+                await engine.flusher.everything(path, Until.TIDY)
     try:
         if keeper:
             await keeper.catch_up(top)
             await keeper.catch_up()
             is_behind = keeper.archive.problem is not None
-            return await _forget(fs, folder, keeper.archive, top, present_too=is_behind)
+            return await _forget(engine, folder, keeper.archive, top, present_too=is_behind)
         if not (folder / database.NAME).exists():
-            return await _forget(fs, folder, None, top, present_too=True)
+            return await _forget(engine, folder, None, top, present_too=True)
         # History is off now, but an earlier mount has kept one.
         with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
             archive.open()
-            return await _forget(fs, folder, archive, top, present_too=True)
+            return await _forget(engine, folder, archive, top, present_too=True)
     except HistoryError as error:
         raise Failure(f"its past may remain: {error}") from None
 
 
 async def _forget(
-    fs: CachedFilesystem, folder: Path, archive: Archive | None, top: str, *, present_too: bool
+    engine: Engine, folder: Path, archive: Archive | None, top: str, *, present_too: bool
 ) -> Message:
     forgotten = Forgotten(0, set(), {}, [], Erased(), [], set())
     if archive:
@@ -70,13 +71,15 @@ async def _forget(
         return is_within(path, top) or path in forgotten.names
 
     # Editors pass a file's words through other names, whose past no later save will need.
-    fs.let_go_of_the_past(lambda p: is_meant(p) or _is_scratch(fs, p) or not fs.view.kind(p))
+    engine.let_go_of_the_past(
+        lambda p: is_meant(p) or _is_scratch(engine, p) or not engine.view.kind(p)
+    )
     gc.collect()
-    fs.replica.save()
-    fs.pool.collect()
+    engine.replica.save()
+    engine.pool.collect()
     remains = [
         f"{item.path!r} has an unsent change, which needs the version that it replaces"
-        for item in fs.outbox.queue()
+        for item in engine.outbox.queue()
         if is_meant(item.path)
     ]
     for path in (folder / "journal.db", *folder.glob("cache-*.db")):
@@ -86,17 +89,17 @@ async def _forget(
         except sqlite3.Error as error:
             remains.append(f"{path} could not be rewritten: {error}")
     _scrub_logs(folder, {top, *forgotten.names})
-    copies = await _copies_here(fs, forgotten, is_meant)
+    copies = await _copies_here(engine, forgotten, is_meant)
     if archive:
         await archive.note_copies(top, copies)
     remains += [f"{name!r} {_ADVICE[place]}" for name, place in sorted(copies) if place in _ADVICE]
     remains += [
         f"{path!r} is an editor's copy; close the editor, or delete the file"
-        for path in _scratch_copies(fs, top, forgotten.names)
+        for path in _scratch_copies(engine, top, forgotten.names)
         if (path, Place.PRESENT) not in copies
     ]
     remains = remains or [
-        f"a program still has an earlier version open, which is in {fs.pool.folder}/{name}"
+        f"a program still has an earlier version open, which is in {engine.pool.folder}/{name}"
         for name, _ in sorted(copies)
     ]
     notes = [
@@ -112,31 +115,33 @@ async def _forget(
     }
 
 
-def _is_scratch(fs: CachedFilesystem, path: str) -> bool:
-    return is_scratch(path) or fs.settings.has_local_name(path)
+def _is_scratch(engine: Engine, path: str) -> bool:
+    return is_scratch(path) or engine.settings.has_local_name(path)
 
 
-def _files(fs: CachedFilesystem) -> set[str]:
+def _files(engine: Engine) -> set[str]:
     """Some of them may have been deleted here."""
-    return {entry.path for entry in fs.known.tree.files_below("")} | {*fs.view.unsent_paths()}
+    return {entry.path for entry in engine.known.tree.files_below("")} | {
+        *engine.view.unsent_paths()
+    }
 
 
-def _scratch_copies(fs: CachedFilesystem, top: str, names: set[str]) -> list[str]:
+def _scratch_copies(engine: Engine, top: str, names: set[str]) -> list[str]:
     """Backups and swap files. They count by their names, since not all of them can be read."""
     notes = Notes({top, *names})
     return sorted(
         path
-        for path in _files(fs)
-        if path != top and _is_scratch(fs, path) and fs.view.size(path)
+        for path in _files(engine)
+        if path != top and _is_scratch(engine, path) and engine.view.size(path)
         if notes.gave_its_name_to(path) or is_within(path, top)
     )
 
 
 async def _copies_here(
-    fs: CachedFilesystem, forgotten: Forgotten, is_meant: Callable[[str], bool]
+    engine: Engine, forgotten: Forgotten, is_meant: Callable[[str], bool]
 ) -> set[tuple[str, Place]]:
     """Those in history, and those among the blobs, each under its file's name if it has one."""
-    folder = Path(fs.pool.folder)
+    folder = Path(engine.pool.folder)
     found = await trio.to_thread.run_sync(lambda: [f.name for f in _copies(folder, forgotten)])
     found += [name for name, place in forgotten.copies if place is Place.BLOB]
     sizes = {}
@@ -146,11 +151,11 @@ async def _copies_here(
     copies = {
         (name, place)
         for name, place in forgotten.copies
-        if place is Place.PAST or (place is Place.PRESENT and fs.view.kind(name))
+        if place is Place.PAST or (place is Place.PRESENT and engine.view.kind(name))
     }
     wanted = set(sizes.values())
-    for path in _files(fs) if sizes else ():
-        body = fs.view.body(path) if fs.view.size(path) in wanted else None
+    for path in _files(engine) if sizes else ():
+        body = engine.view.body(path) if engine.view.size(path) in wanted else None
         if isinstance(body, Body) and sizes.get(body.head.key[0]) == body.head.size:
             del sizes[body.head.key[0]]
             copies |= set() if is_meant(path) else {(path, Place.PRESENT)}

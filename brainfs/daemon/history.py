@@ -18,7 +18,7 @@ from brainfs.daemon.parts import Command, Message, Part, Request
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import together
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.history import database, when
 from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.plans import Plan, Plans
@@ -26,7 +26,8 @@ from brainfs.vfs.history.questions import Pair, Questions, pairs_of
 from brainfs.vfs.history.reader import Reader
 from brainfs.vfs.history.records import Action, Content, HistoryError, Kind, NonFile, Version
 from brainfs.vfs.interface import Filesystem
-from brainfs.vfs.with_past import keeping_history, with_past
+from brainfs.vfs.with_history import keeping_history
+from brainfs.vfs.with_past import with_past
 
 T = TypeVar("T")
 
@@ -35,14 +36,14 @@ _COMMANDS = ("log", "follow", "diff", "restore", "content", "disown")
 
 
 @contextlib.contextmanager
-def history(fs: CachedFilesystem, folder: Path) -> Iterator[Part]:
+def history(engine: Engine, folder: Path) -> Iterator[Part]:
     with contextlib.ExitStack() as stack:
         part: _Past
-        if fs.settings.history and fs.settings.history_size:
-            part = _History(fs, folder, stack.enter_context(keeping_history(fs, folder)))
+        if engine.settings.history and engine.settings.history_size:
+            part = _History(engine, folder, stack.enter_context(keeping_history(engine, folder)))
         else:
-            part = _NoHistory(fs, folder, None)
-        stack.enter_context(fs.followers.joined_by(part.alerts))
+            part = _NoHistory(engine, folder, None)
+        stack.enter_context(engine.followers.joined_by(part.alerts))
         yield part
 
 
@@ -55,11 +56,11 @@ def leave_history_behind(folder: Path) -> None:
 class _Past(Part):
     """What a mount does about the past, whether it keeps a history or not."""
 
-    def __init__(self, fs: CachedFilesystem, folder: Path, keeper: Keeper | None) -> None:
-        self.alerts = Alerts(fs, keeper)
-        self._fs = fs
+    def __init__(self, engine: Engine, folder: Path, keeper: Keeper | None) -> None:
+        self.alerts = Alerts(engine, keeper)
+        self._engine = engine
         self._folder = folder
-        self._forget = functools.partial(forget, fs, folder, keeper)
+        self._forget = functools.partial(forget, engine, folder, keeper)
 
     def mounted_at(self, mountpoint: str) -> None:
         self.alerts.mountpoint = mountpoint
@@ -83,19 +84,19 @@ class _NoHistory(_Past):
         async def refuse(request: Request) -> Message:
             raise Failure("this mount keeps no history; mount it without -o history=0")
 
-        return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._fs, None).commands()}
+        return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._engine, None).commands()}
 
 
 class _History(_Past):
-    def __init__(self, fs: CachedFilesystem, folder: Path, keeper: Keeper) -> None:
-        super().__init__(fs, folder, keeper)
+    def __init__(self, engine: Engine, folder: Path, keeper: Keeper) -> None:
+        super().__init__(engine, folder, keeper)
         self._keeper = keeper
         self._archive = keeper.archive
 
     def commands(self) -> Mapping[str, Command]:
         answers = (self._log, self._follow, self._diff, self._restore, self._content, self._disown)
         own = dict(zip(_COMMANDS, map(_explained, answers), strict=True))
-        return {**own, **Conflicts(self._fs, self._keeper).commands()}
+        return {**own, **Conflicts(self._engine, self._keeper).commands()}
 
     def status(self) -> Message:
         aside = [str(path) for path in database.set_aside_before(self._folder)]
@@ -114,7 +115,7 @@ class _History(_Past):
         await self._keeper.finish()
 
     async def _ask(self, path: str, question: Callable[[Plans], T]) -> T:
-        kind = self._fs.view.kind(path)
+        kind = self._engine.view.kind(path)
         return await self._archive.ask(lambda reader: question(Plans(reader, path, kind)))
 
     async def _send_versions(self, request: Request, ids: Sequence[int]) -> None:
@@ -217,7 +218,7 @@ class _History(_Past):
             for file in plan.files
         ]
         newer = [{"path": v.path, "undoable": v.content.is_kept} for v in plan.newer]
-        read_only = self._fs.settings.read_only
+        read_only = self._engine.settings.read_only
         return {
             "files": files,
             "folders": plan.folders,
@@ -237,7 +238,7 @@ class _History(_Past):
 
     async def _disown(self, request: Request) -> Message:
         """`restore` has made a link again that came from elsewhere."""
-        self._fs.disown_link(request.arguments["path"])
+        self._engine.writer.attributes.disown_link(request.arguments["path"])
         return {}
 
 

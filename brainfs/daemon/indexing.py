@@ -17,7 +17,7 @@ from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.replica.blobs import Blob, Body, Draft
 from brainfs.vfs.replica.follower import Follower, Landed
 from brainfs.vfs.replica.tree import Difference
@@ -48,8 +48,8 @@ class Gaps:
 class Indexer(Follower):
     """Each path that the index may be wrong about is in one of the sets here."""
 
-    def __init__(self, fs: CachedFilesystem, folder: Path) -> None:
-        self._fs = fs
+    def __init__(self, engine: Engine, folder: Path) -> None:
+        self._engine = engine
         self.keeper = Keeper(folder / INDEX_NAME)
         self.news = Signal()
         # Paths to compare with the index.
@@ -64,8 +64,8 @@ class Indexer(Follower):
 
     def on_event(self, event: Event) -> None:
         self._announced.update(path for path in (event.path, event.old_path) if path)
-        if len(self._announced) > 2 * self._fs.replica.count("") + _SPARE_EVENTS:
-            self._announced = set(filter(self._fs.replica.file, self._announced))
+        if len(self._announced) > 2 * self._engine.replica.count("") + _SPARE_EVENTS:
+            self._announced = set(filter(self._engine.replica.file, self._announced))
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         self._note(difference.path for difference in differences)
@@ -92,8 +92,8 @@ class Indexer(Follower):
     def _compare_all(self) -> None:
         self._is_open = True
         self._note(self.keeper.stamps)
-        self._note(entry.path for entry in self._fs.known.tree.files_below(""))
-        self._note(self._fs.view.unsent_paths())
+        self._note(entry.path for entry in self._engine.known.tree.files_below(""))
+        self._note(self._engine.view.unsent_paths())
 
     @property
     def is_behind(self) -> bool:
@@ -123,13 +123,13 @@ class Indexer(Follower):
 
     async def follow_events(self, folder: str) -> None:
         """List and read what events have named, as a program that opened those files would."""
-        replica, view = self._fs.replica, self._fs.view
+        replica, view = self._engine.replica, self._engine.view
 
         async def look(path: str) -> None:
             self._announced.discard(path)
             try:
                 await replica.look(path)
-                if self._fs.known.tree.count(path):
+                if self._engine.known.tree.count(path):
                     await replica.look_below(path)
                 entry = replica.file(path)
                 # Without an exact version, only the bytes can show a write of the same size.
@@ -162,12 +162,12 @@ class Indexer(Follower):
         return gaps
 
     def _is_note(self, path: str) -> bool:
-        return self._is_file(path) and self._fs.view.size(path) <= notes.LARGEST
+        return self._is_file(path) and self._engine.view.size(path) <= notes.LARGEST
 
     def _is_file(self, path: str) -> bool:
-        fs = self._fs
-        is_wanted = notes.is_searched(path) and not fs.settings.has_local_name(path)
-        return is_wanted and fs.view.kind(path) == "file"
+        engine = self._engine
+        is_wanted = notes.is_searched(path) and not engine.settings.has_local_name(path)
+        return is_wanted and engine.view.kind(path) == "file"
 
     async def _index(self, paths: Iterable[str], gaps: Gaps) -> list[Entry]:
         """Index what is here. Returns the files whose content is not."""
@@ -189,7 +189,7 @@ class Indexer(Follower):
 
     def _compare(self, path: str, missing: list[Entry], gaps: Gaps) -> tuple[list[Edit], bool]:
         """What the index needs, and whether a follower hears of the next change to `path`."""
-        view, stamp = self._fs.view, self.keeper.stamps.get(path)
+        view, stamp = self._engine.view, self.keeper.stamps.get(path)
         removal: list[Edit] = [Remove(path)] if stamp else []
         is_unsent = view.is_unsent(path)
         if not self._is_file(path):
@@ -198,7 +198,7 @@ class Indexer(Follower):
         if view.size(path) > notes.LARGEST:
             gaps.too_large.append(path)
             return removal, False
-        entry = None if is_unsent else self._fs.replica.file(path)
+        entry = None if is_unsent else self._engine.replica.file(path)
         is_rewritten = path in self._rewritten
         if stamp and entry and stamp.version == version_of(entry) and not is_rewritten:
             return [], True
@@ -213,7 +213,7 @@ class Indexer(Follower):
         return edits, body is not None and not is_unsent
 
     def _edits(self, path: str, body: Body | Draft, entry: Entry | None) -> list[Edit]:
-        cached = self._fs.replica.cached(path)
+        cached = self._engine.replica.cached(path)
         version = version_of(entry) if entry and cached and cached.settled else ""
         if stamp := self.keeper.stamps.get(path):
             if isinstance(body, Body):
@@ -227,7 +227,7 @@ class Indexer(Follower):
 
     async def _read_exact(self, batch: Sequence[Entry]) -> list[Entry]:
         """Read in bulk and past the cache, where versions are exact. Returns what is left."""
-        link = self._fs.link
+        link = self._engine.link
         exact = [e for e in batch if is_exact(e)] if link.store.traits.read_batch > 1 else []
         found = await link.call(link.store.read_many, exact) if exact else {}
         await self.keeper.apply(
@@ -237,20 +237,20 @@ class Indexer(Follower):
         return [entry for entry in batch if entry.path not in found]
 
     async def _fetch(self, batch: Sequence[Entry], gaps: Gaps) -> None:
-        fs = self._fs
+        engine = self._engine
 
         async def load(entry: Entry) -> object:
-            if fs.link.problem:
-                gaps.problem = str(fs.link.problem)
+            if engine.link.problem:
+                gaps.problem = str(engine.link.problem)
                 return None
             try:
-                origin = fs.view.origin(entry.path)
-                return await fs.replica.load(origin) if origin else None
+                origin = engine.view.origin(entry.path)
+                return await engine.replica.load(origin) if origin else None
             except StoreError as error:
                 gaps.problem = str(error)
                 return None
 
-        if not fs.link.problem:
+        if not engine.link.problem:
             # The same files are then asked for one by one, which tells whose fault it is.
             with contextlib.suppress(StoreError):
                 batch = await self._read_exact(batch)

@@ -1,15 +1,13 @@
 """Optional parts of a mount's daemon, each with its own commands and background work."""
 
 import contextlib
-import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import trio
 
+from brainfs.stores.tasks import keep_running
 from brainfs.vfs.interface import Filesystem
-
-log = logging.getLogger(__name__)
 
 Message = dict[str, Any]
 
@@ -69,7 +67,7 @@ class Parts:
     async def running(self) -> AsyncIterator["Parts"]:
         async with trio.open_nursery() as nursery:
             for part in self._parts:
-                nursery.start_soon(_keep_running, part)
+                nursery.start_soon(keep_running, part.run)
             yield self
             nursery.cancel_scope.cancel()
 
@@ -99,12 +97,3 @@ class Parts:
             for part in self._parts:
                 reply |= await part.forget(request.arguments["path"])
         return reply
-
-
-async def _keep_running(part: Part) -> None:
-    while True:
-        try:
-            return await part.run()
-        except Exception:
-            log.exception("%s failed", type(part).__name__)
-            await trio.sleep(1)

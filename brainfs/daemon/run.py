@@ -27,10 +27,12 @@ from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavail
 from brainfs.stores.tasks import together
 from brainfs.vfs.cached import CachedFilesystem
 from brainfs.vfs.edits.journal import Journal, Saved, StateError, damaged_journals
-from brainfs.vfs.interface import Filesystem, Settings
+from brainfs.vfs.engine import Engine
+from brainfs.vfs.interface import Filesystem
 from brainfs.vfs.live import LiveFilesystem
 from brainfs.vfs.replica.blobs import BlobPool
 from brainfs.vfs.replica.snapshot import forget_snapshot
+from brainfs.vfs.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -164,13 +166,13 @@ async def mount_store(
         ]
         async with (
             CachedFilesystem.running(store, journal, settings) as fs,
-            _parts(fs, folder) as parts,
+            _parts(fs.engine, folder) as parts,
         ):
             if away:
-                fs.link.lost(away)
+                fs.engine.link.lost(away)
                 line += f" (offline: {away}; changes will queue)"
             else:
-                await together(fs.warm_up, lambda: _load("brainfs.fuse.session"))
+                await together(fs.engine.replica.warm_up, lambda: _load("brainfs.fuse.session"))
             await _serve(
                 fs,
                 parts,
@@ -183,17 +185,17 @@ async def mount_store(
 
 
 @contextlib.asynccontextmanager
-async def _parts(fs: CachedFilesystem, folder: Path) -> AsyncIterator[Parts]:
+async def _parts(engine: Engine, folder: Path) -> AsyncIterator[Parts]:
     """Nothing may wait before the parts are open, so that their followers miss no change."""
     from brainfs.daemon.history import history
     from brainfs.daemon.search import searching
 
     with contextlib.ExitStack() as stack:
         openers: list[contextlib.AbstractContextManager[Part]] = [
-            searching(fs, folder),
-            history(fs, folder),
+            searching(engine, folder),
+            history(engine, folder),
         ]
-        async with Parts([Fetching(fs), *map(stack.enter_context, openers)]).running() as parts:
+        async with Parts([Fetching(engine), *map(stack.enter_context, openers)]).running() as parts:
             yield parts
 
 
@@ -254,12 +256,12 @@ def _what_is_held(saved: Saved, settings: Settings) -> str | None:
 async def _last_send(fs: CachedFilesystem) -> None:
     with contextlib.suppress(StoreError, OSError), trio.move_on_after(state.LAST_SEND):
         fs.close_files()
-        if fs.link.problem is None:
+        if fs.engine.link.problem is None:
             await fs.sync()
-    if left := len(fs.outbox.queue()):
+    if left := len(fs.engine.outbox.queue()):
         log.info("changes left for the next mount: %d", left)
         with contextlib.suppress(OSError):
-            await fs.waiter.harden()
+            await fs.engine.waiter.harden()
 
 
 async def _serve(

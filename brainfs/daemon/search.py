@@ -21,7 +21,7 @@ from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
-from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.engine import Engine
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +41,10 @@ _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 
 
 @contextlib.contextmanager
-def searching(fs: CachedFilesystem, folder: Path) -> Iterator[Part]:
-    indexer = Indexer(fs, folder)
-    with fs.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
-        yield _Search(fs, indexer)
+def searching(engine: Engine, folder: Path) -> Iterator[Part]:
+    indexer = Indexer(engine, folder)
+    with engine.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
+        yield _Search(engine, indexer)
 
 
 async def _is_quiet(seconds: float, share: float) -> bool:
@@ -54,8 +54,8 @@ async def _is_quiet(seconds: float, share: float) -> bool:
 
 
 class _Search(Part):
-    def __init__(self, fs: CachedFilesystem, indexer: Indexer) -> None:
-        self._fs = fs
+    def __init__(self, engine: Engine, indexer: Indexer) -> None:
+        self._engine = engine
         self._indexer = indexer
 
     def commands(self) -> Mapping[str, Command]:
@@ -82,38 +82,40 @@ class _Search(Part):
                 await trio.sleep(_AFTER_FAULT)
 
     async def _work_while_quiet(self) -> None:
-        fs = self._fs
+        engine = self._engine
         # Nothing fetches the notes of a local brain, since it needs no copy.
-        is_local = fs.link.store.traits.local and fs.settings.prefetch
-        while self._indexer.is_behind and fs.free_bytes() > _LOW_SPACE:
+        is_local = engine.link.store.traits.local and engine.settings.prefetch
+        while self._indexer.is_behind and engine.pool.free_bytes() > _LOW_SPACE:
             await self._indexer.step(reads_store=is_local)
             if not await _is_quiet(_GLANCE, _GLANCE_SHARE):
                 return
 
     async def _find(self, path: str) -> None:
-        fs = self._fs
-        if origin := fs.view.to_check(path):
-            await fs.replica.look(origin)
-        if fs.view.kind(path) is None:
+        engine = self._engine
+        if origin := engine.view.to_check(path):
+            await engine.replica.look(origin)
+        if engine.view.kind(path) is None:
             raise Failure(f"there is no file or folder {path!r} in the brain")
 
     async def _look_below(self, folder: str) -> None:
-        fs = self._fs
+        engine = self._engine
         # Only with prefetching does the replica list all now and then, to find unannounced changes.
-        is_followed = fs.link.following and fs.settings.prefetch
+        is_followed = engine.link.following and engine.settings.prefetch
         # A folder has no expiry if an event names it, or it was not listed since the feed began.
-        expiries = (fs.known.freshness.of_folder(path) for path, _ in fs.known.tree.subtree(folder))
-        if not (is_followed and fs.replica.count(folder) > _FEW_FILES and all(expiries)):
-            await fs.replica.look_below(folder)
+        expiries = (
+            engine.known.freshness.of_folder(path) for path, _ in engine.known.tree.subtree(folder)
+        )
+        if not (is_followed and engine.replica.count(folder) > _FEW_FILES and all(expiries)):
+            await engine.replica.look_below(folder)
 
     async def _search(self, request: Request) -> Message:
         path, limit = request.arguments["path"], request.arguments["limit"]
         query, indexer, trouble = parse(request.arguments["query"]), self._indexer, ""
         try:
             await self._find(path)
-            if self._fs.view.kind(path) == "dir":
+            if self._engine.view.kind(path) == "dir":
                 await self._look_below(path)
-            if not self._fs.link.problem:
+            if not self._engine.link.problem:
                 await indexer.follow_events(path)
         except StoreError as error:
             trouble = str(error)
@@ -125,27 +127,29 @@ class _Search(Part):
         gaps, hits = await indexer.use(work)
         for hit in hits:
             await request.send(await trio.to_thread.run_sync(_describe_hit, hit, query))
-        folders = self._fs.known.tree.subtree(path)
-        is_away = self._fs.link.problem is not None
+        folders = self._engine.known.tree.subtree(path)
+        is_away = self._engine.link.problem is not None
         return {
             "done": True,
             "has_words": bool(query.wanted),
             "unread": gaps.unread,
             "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
-            "problem": gaps.problem or trouble or str(self._fs.link.problem or ""),
+            "problem": gaps.problem or trouble or str(self._engine.link.problem or ""),
             "too_large": sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
         }
 
     async def _search_server(self, request: Request) -> Message:
-        fs, path, limit = self._fs, request.arguments["path"], request.arguments["limit"]
-        store, query = fs.link.store, parse(request.arguments["query"])
+        engine, path, limit = self._engine, request.arguments["path"], request.arguments["limit"]
+        store, query = engine.link.store, parse(request.arguments["query"])
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
         await self._find(path)
         with trio.move_on_after(_SEND_WAIT):
-            while any(not item.refusal for item in fs.outbox.queue()) and not fs.link.problem:
+            while (
+                any(not item.refusal for item in engine.outbox.queue()) and not engine.link.problem
+            ):
                 await trio.sleep(0.05)
-        prefix = f"{path}/" if path and fs.view.kind(path) == "dir" else path
+        prefix = f"{path}/" if path and engine.view.kind(path) == "dir" else path
         found: Sequence[Found] = ()
         if query.positive:
             # No server leaves notes out correctly, so more are asked for and that is done here.
@@ -158,32 +162,35 @@ class _Search(Part):
                 break
             data = await self._content(one.path)
             if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
-                gone += [one.path] * (fs.view.kind(one.path) != "file")
+                gone += [one.path] * (engine.view.kind(one.path) != "file")
                 await request.send(message)
                 shown += 1
-        unsent = sum(item.action not in ("check", "rescue") for item in fs.outbox.queue())
+        unsent = sum(item.action not in ("check", "rescue") for item in engine.outbox.queue())
         return {"done": True, "has_words": bool(query.positive), "gone": gone, "unsent": unsent}
 
     async def _survey(self, request: Request) -> Message:
         """What keeps an agent from finding the right notes, for `brainfs doctor`."""
-        fs = self._fs
+        engine = self._engine
         with trio.move_on_after(10), contextlib.suppress(StoreError):
             await self._look_below("")
-        paths = {*(entry.path for entry in fs.known.tree.files_below("")), *fs.view.unsent_paths()}
+        paths = {
+            *(entry.path for entry in engine.known.tree.files_below("")),
+            *engine.view.unsent_paths(),
+        }
         return {
-            "unindexed": [path for path in out_of_reach(paths) if fs.view.kind(path) == "file"],
-            "conflicts": fs.report().conflicts,
+            "unindexed": [path for path in out_of_reach(paths) if engine.view.kind(path) == "file"],
+            "conflicts": engine.report().conflicts,
         }
 
     async def _content(self, path: str) -> bytes:
         """What the mount shows, since a server's reply has no line numbers and no frontmatter."""
-        fs = self._fs
-        if origin := fs.view.origin(path):
-            await fs.replica.look(origin)
-        if fs.view.kind(path) != "file" or fs.view.size(path) > notes.LARGEST:
+        engine = self._engine
+        if origin := engine.view.origin(path):
+            await engine.replica.look(origin)
+        if engine.view.kind(path) != "file" or engine.view.size(path) > notes.LARGEST:
             return b""
-        held = await fs.replica.load(origin) if origin else None
-        body = fs.view.body(path)
+        held = await engine.replica.load(origin) if origin else None
+        body = engine.view.body(path)
         del held
         return body.read(0, body.size) if body else b""
 

@@ -11,8 +11,8 @@ import msgspec
 from brainfs.vfs.edits.followups import Aside, Followup, Rescue, Stack
 from brainfs.vfs.edits.journal import FORMAT, Saved
 from brainfs.vfs.edits.records import Attr, Change, Step
-from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Blob
+from brainfs.vfs.settings import Settings
 
 
 def unsent_paths(saved: Saved, settings: Settings) -> list[str]:

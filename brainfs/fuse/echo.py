@@ -21,7 +21,8 @@ import trio
 
 from brainfs.fuse.inodes import Inodes
 from brainfs.stores.paths import ancestors, join, split
-from brainfs.vfs.interface import Filesystem, NoticeKind, Observer, Stat, fail
+from brainfs.vfs.front_end import NoticeKind
+from brainfs.vfs.interface import Filesystem, Observer, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.signal import Signal
 

@@ -27,7 +27,8 @@ from brainfs.fuse.echo import Echo
 from brainfs.fuse.errors import to_errno
 from brainfs.fuse.inodes import Inodes
 from brainfs.stores.paths import MAX_NAME, join, split
-from brainfs.vfs.interface import Filesystem, Handle, Owner, Program, Update, fail
+from brainfs.vfs.edits.attributes import Owner
+from brainfs.vfs.interface import Filesystem, Handle, Program, Update, fail
 from brainfs.vfs.nodes import Node
 
 P = ParamSpec("P")
@@ -186,7 +187,11 @@ class Operations(pyfuse3.Operations):
         program = self._program(ctx, writes=flags & os.O_ACCMODE != os.O_RDONLY)
         opening = self._fs.open(self._node(inode), flags, program)
         handle = await self._waiting(ctx.pid, opening)
-        if handle.rereads and not handle.writes and self._fs.settings.is_editor(named(program)):
+        if (
+            handle.rereads
+            and not handle.writes
+            and self._fs.settings.is_editor(named(program).name)
+        ):
             handle.direct = True  # So that `read` can tell whether this is for a backup.
         if not (handle.writes or handle.direct) and self._inodes.is_unopened(handle.node):
             await self._fill(handle)

@@ -1,9 +1,12 @@
 """Running store calls side by side."""
 
+import logging
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 import trio
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -36,3 +39,13 @@ async def gather(call: Callable[[T], Awaitable[R]], items: Iterable[T], limit: i
 
 async def together(*calls: Callable[[], Awaitable[object]]) -> None:
     await gather(lambda call: call(), calls)
+
+
+async def keep_running(task: Callable[[], Awaitable[None]]) -> None:
+    """Run background work until it returns. After a fault, which is logged, it starts again."""
+    while True:
+        try:
+            return await task()
+        except Exception:
+            log.exception("%s failed", task.__qualname__)
+            await trio.sleep(1)

@@ -1,218 +1,96 @@
-"""The filesystem over a store of documents: cached, writable and journalled."""
+"""A brain as a filesystem: names, inodes and handles over the engine's paths and versions."""
 
 import contextlib
 import errno
-import logging
 import os
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import Store, Usage
-from brainfs.stores.errors import Invalid, NameTooLong, StoreError
-from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import FACTS, check_path, is_reserved, is_server_index, join
-from brainfs.stores.tasks import together
-from brainfs.vfs.edits.attributes import Attributes
+from brainfs.stores.errors import Invalid, NameTooLong
+from brainfs.stores.paths import is_server_index, join
+from brainfs.stores.tasks import keep_running
+from brainfs.vfs.brain import Brain
+from brainfs.vfs.edits.attributes import Owner
 from brainfs.vfs.edits.drafts import Drafts
-from brainfs.vfs.edits.factsfile import FactsFile
 from brainfs.vfs.edits.files import Files
 from brainfs.vfs.edits.handles import OpenFiles, Standing
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.links import Links
 from brainfs.vfs.edits.namespace import Namespace
-from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.pending import Pending
-from brainfs.vfs.edits.reads import Reads, Seen
-from brainfs.vfs.edits.rebase import Rebaser
-from brainfs.vfs.edits.records import Content
-from brainfs.vfs.edits.shapes import Shapes
-from brainfs.vfs.edits.updates import Updates
-from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import (
-    UNSEEN,
-    Filesystem,
-    Handle,
-    Owner,
-    Program,
-    Report,
-    Settings,
-    Stat,
-    Update,
-    fail,
-)
+from brainfs.vfs.edits.reads import Reads
+from brainfs.vfs.edits.records import Attr
+from brainfs.vfs.edits.shown import Shown
+from brainfs.vfs.edits.version import Version
+from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Stat, Update, fail
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import EMPTY, Blob, Body
-from brainfs.vfs.replica.follower import Followers
-from brainfs.vfs.replica.link import Link
-from brainfs.vfs.replica.replica import Known, Replica
-from brainfs.vfs.sending.sender import Sender
-from brainfs.vfs.sending.sharing import Sharer
-from brainfs.vfs.sending.syncing import Syncer
+from brainfs.vfs.replica.blobs import EMPTY, Body
+from brainfs.vfs.report import Report
 from brainfs.vfs.sending.waiting import Until
-
-log = logging.getLogger(__name__)
+from brainfs.vfs.settings import Settings
 
 _CHORE_PERIOD = 0.5
-_LOW_SPACE = 16 * 1024 * 1024
-
-
-async def _keep_running(task: Callable[[], Awaitable[None]]) -> None:
-    """A fault in background work must not end the mount."""
-    while True:
-        try:
-            await task()
-        except Exception:
-            log.exception("%s failed", task.__qualname__)
-            await trio.sleep(1)
 
 
 class CachedFilesystem(Filesystem):
-    def __init__(
-        self, store: Store, journal: Journal, settings: Settings, nursery: trio.Nursery
-    ) -> None:
-        super().__init__(settings)
-        self.followers = followers = Followers()
-        # Says whether these bytes were ever a version of the file. History knows, where it is kept.
-        self.past: Callable[[str, Blob], bool] = lambda path, data: False
-        self.pool = pool = journal.pool
-        self.link = link = Link(store)
-        self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
-        pool.find_leftovers()
-        self._overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
-        self.shapes = shapes = Shapes(settings, overlay, store.disk)
-        pending = Pending()
-        nodes, observer = self.nodes, self.observers
+    """The engine's first front end: it turns what programs do into the engine's calls."""
+
+    def __init__(self, brain: Brain) -> None:
+        self.engine = engine = brain.engine
+        super().__init__(engine.settings)
+        self.view, self._overlay, self._writer = engine.view, engine.overlay, engine.writer
+        self._attributes = engine.writer.attributes
+        nodes, overlay = self.nodes, engine.overlay
         nodes.kept, nodes.reserved = lambda path: overlay.attr(path).inode, overlay.inodes
-        self.view = view = View(settings, nodes, overlay, shapes, known, pool)
-        self._reads = reads = Reads()
-        self._open_files = opened = OpenFiles(view, nodes, reads, pool, observer)
-        self._updates = updates = Updates(view, overlay, known.cache, nodes, opened, link, observer)
-        self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
-        self._rebaser = rebaser = Rebaser(
-            view, overlay, reads, pool, lambda path, data: self.past(path, data)
-        )
-        self._drafts = drafts = Drafts(
-            followers, view, overlay, pending, opened, reads, rebaser, pool, observer
-        )
-        self._files = Files(view, overlay, opened, drafts, reads, replica, pool)
-        self._attributes = Attributes(settings, view, overlay, shapes, replica, observer, nodes)
-        self._facts = FactsFile(
-            settings, view, overlay, shapes, pending, known.freshness, replica, updates, pool
-        )
-        self._links = Links(view, overlay, self._look)
-        self._sharer = Sharer(settings, view, overlay, shapes, self._facts, replica, link)
-        self._names = Namespace(
-            settings,
-            view,
-            overlay,
-            shapes,
-            self._attributes,
-            pending,
-            drafts,
-            opened,
-            reads,
-            rebaser,
-            nodes,
-            replica,
-            observer,
-            store.traits.longest_path,
-        )
-        self._sender = sender = Sender(
-            view, overlay, journal, pending, replica, link, updates, self._sharer
-        )
-        self.outbox, self.waiter = sender.outbox, sender.waiter
-        self._syncer = Syncer(
-            settings, overlay, pending, opened, drafts, self._facts, self._sharer, sender.waiter
-        )
+        self._reads = reads = Reads(engine.view)
+        self._open_files = opened = OpenFiles(engine.view, nodes, self.observers)
+        self._shown = shown = Shown(engine.view, nodes, opened, self.observers)
+        self._drafts = drafts = Drafts(engine, shown, reads)
+        self._files = Files(engine, opened, reads, drafts)
+        self._names = Namespace(engine, shown, reads, drafts)
+        self._links = Links(engine.view, overlay, engine.look)
+        brain.send_changes_to(shown)
+        engine.holders.append(self._let_go_of_the_past)
 
     @classmethod
     @contextlib.asynccontextmanager
     async def running(
         cls, store: Store, journal: Journal, settings: Settings
     ) -> AsyncIterator["CachedFilesystem"]:
-        async with trio.open_nursery() as nursery:
-            fs = cls(store, journal, settings, nursery)
-            for task in (fs.link.run, *fs.replica.tasks(), fs._facts.run, fs._do_chores):
-                nursery.start_soon(_keep_running, task)
-            if not settings.read_only:
-                fs._names.undo_interrupted_saves()
-                for task in fs._sender.tasks:
-                    nursery.start_soon(_keep_running, task)
-            try:
-                with fs.followers.joined_by(fs._facts):
-                    yield fs
-            finally:
-                nursery.cancel_scope.cancel()
-                fs.replica.save()
-                fs.known.snapshot.close()
-                journal.pool.collect()
+        async with Brain.open(store, journal, settings) as brain, trio.open_nursery() as nursery:
+            fs = cls(brain)
+            nursery.start_soon(keep_running, fs._queue_open_files)
+            yield fs
+            nursery.cancel_scope.cancel()
 
-    async def warm_up(self) -> None:
-        await self.replica.warm_up()
-
-    async def _look(self, path: str) -> None:
-        if origin := self.view.to_check(path):
-            await self._with_facts(self.replica.look, origin)
-
-    async def _with_facts(self, look: Callable[[str], Awaitable[None]], path: str) -> None:
-        if self._facts.is_fresh():
-            await look(path)
-        else:
-            await together(lambda: look(path), self._facts.refresh)
-
-    async def _do_chores(self) -> None:
-        pool = self.pool
+    async def _queue_open_files(self) -> None:
         while True:
             await trio.sleep(_CHORE_PERIOD)
             try:
-                self.replica.save()
-                if self._overlay.changes and self.free_bytes() < _LOW_SPACE:
-                    self.known.cache.make_room()
-                while pool.garbage:
-                    pool.collect(100)
-                    await trio.lowlevel.checkpoint()
                 self._drafts.queue_open()
             except OSError as error:
-                self.link.note(error)
+                self.engine.link.note(error)
 
     def report(self) -> Report:
-        problem, revived = self.link.problem, self.outbox.remarks("revived")
-        return Report(
-            connected=problem is None,
-            problem=None if problem is None else str(problem),
-            last_error=self.link.last_error,
-            events=self.link.following,
-            queue=self.outbox.queue(),
-            conflicts=sorted(
-                entry.path
-                for entry in self.known.tree.files_below("")
-                if (is_conflict_copy(entry.path) or entry.path in revived)
-                and self.view.kind(entry.path)
-            ),
-            overwrites=self.outbox.remarks("overwrite"),
-        )
+        return self.engine.report()
 
     async def usage(self) -> Usage:
-        if self.link.problem is None:
-            with contextlib.suppress(StoreError), trio.move_on_after(1):
-                if usage := await self.link.store.usage():
-                    return usage
-        return Usage(self.replica.count(""), self.known.tree.total_size)
+        return await self.engine.usage()
 
     def free_bytes(self) -> int:
-        return self.pool.free_bytes()
+        return self.engine.pool.free_bytes()
 
     def peek(self, path: str) -> Stat | None:
-        return self._open_files.showing(self.view.stat(path))
+        return self._open_files.showing(self._shown.stat(path))
 
     def recall(self, parent: Node, name: str) -> Stat | None:
         path = join(parent.live_path(), name)
-        if self.known.tree.file(path):
+        if self.view.tree.file(path):
             return self._fresh_file(path)
-        if self._open_files.at(path) or not self._is_fresh(self._looked_up(parent, name)):
+        if self._open_files.at(path) or not self.engine.is_fresh(self._looked_up(parent, name)):
             return None
         return self._stat(path, errno.ENOENT)
 
@@ -221,27 +99,22 @@ class CachedFilesystem(Filesystem):
         if path is None:
             return None
         if node.is_dir:
-            found = self.view.stat(path) if self._is_fresh(path) else None
+            found = self._shown.stat(path) if self.engine.is_fresh(path) else None
         else:
-            found = self._fresh_file(path) if self.known.tree.file(path) else None
+            found = self._fresh_file(path) if self.view.tree.file(path) else None
         return found if found and found.node is node else None
-
-    def _is_fresh(self, path: str) -> bool:
-        """Whether `_look` would have nothing to wait for."""
-        origin = self.view.to_check(path)
-        return not origin or (self.replica.is_fresh(origin) and self._facts.is_fresh())
 
     def _fresh_file(self, path: str) -> Stat | None:
         """A stored file, if what is known of it has not expired."""
         found, now = self.peek(path), trio.current_time()
         if found is None or found.valid_until <= now or not stat.S_ISREG(found.mode):
             return None
-        self.replica.look_ahead(path, now)
-        return found if self._facts.is_fresh() else None
+        self.engine.replica.look_ahead(path, now)
+        return found if self.engine.facts.is_fresh() else None
 
     async def lookup(self, parent: Node, name: str) -> Stat:
         path = self._looked_up(parent, name)
-        await self._look(path)
+        await self.engine.look(path)
         if file := self._open_files.at(path):
             await self._files.refresh(file)
         return self._stat(join(parent.live_path(), name), errno.ENOENT)
@@ -257,9 +130,7 @@ class CachedFilesystem(Filesystem):
 
     def _child(self, parent: Node, name: str) -> str:
         path = join(parent.live_path(), name)
-        check_path(path, self.link.store.traits.longest_path)
-        if is_reserved(name) or path == FACTS:
-            raise Invalid(f"{name!r} is a name that brain servers keep for themselves")
+        self.engine.check_name(path)
         return path
 
     def _stat(self, path: str, missing: int = errno.ESTALE) -> Stat:
@@ -273,7 +144,7 @@ class CachedFilesystem(Filesystem):
         file = self._open_files.get(node)
         path = file.path if file and file.standing is Standing.FOLLOWING else node.path
         if path:
-            await self._look(path)
+            await self.engine.look(path)
         if file := self._open_files.get(node):
             await self._files.refresh(file)
         found = None if node.path is None else self.peek(node.path)
@@ -282,16 +153,17 @@ class CachedFilesystem(Filesystem):
         if file:
             return file.stat()
         if node.is_dir and node.path is not None:  # A program may still stand in it.
-            return self.view.other_stat(node.path, "dir")
+            return self._shown.folder(node.path)
         if isinstance(node.remains, Stat):
             return node.remains
         raise fail(errno.ESTALE)
 
     def settle_folder(self, node: Node, *, in_use: bool) -> None:
-        self._updates.settle_folder(node, in_use=in_use)
+        if node.path is not None:
+            self.engine.updates.settle_folder(node.path, in_use=in_use)
 
     async def listdir(self, node: Node) -> list[str]:
-        await self._with_facts(self.replica.look_inside, node.live_path())
+        await self.engine.look_inside(node.live_path())
         names = self.view.names(node.live_path())
         return names if node.path else [name for name in names if not is_server_index(name)]
 
@@ -299,12 +171,10 @@ class CachedFilesystem(Filesystem):
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             self._check_writable()
         elif self.settings.prefetch and node.path:
-            self.replica.note_open(node.path)
+            self.engine.replica.note_open(node.path)
         handle = await self._files.open(shown := await self.getattr(node), flags, program)
         if flags & os.O_TRUNC and program.uid:
-            self._attributes.drop_privileges(
-                self.peek(node.path or "") if shown.mode & 0o6000 else None
-            )
+            self._drop_privileges(self.peek(node.path or "") if shown.mode & 0o6000 else None)
         return handle
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:
@@ -313,7 +183,15 @@ class CachedFilesystem(Filesystem):
     async def write(self, handle: Handle, offset: int | None, data: bytes) -> None:
         await self._files.write(handle, offset, data)
         if handle.direct and handle.program.uid and handle.node.path:
-            self._attributes.drop_privileges(self.peek(handle.node.path))
+            self._drop_privileges(self.peek(handle.node.path))
+
+    def _drop_privileges(self, shown: Stat | None) -> None:
+        """Somebody other than root has changed the file, in a way that the kernel leaves to us."""
+        if shown and shown.node.path is not None:
+            privileges = stat.S_ISUID | (stat.S_ISGID if shown.mode & stat.S_IXGRP else 0)
+            if shown.mode & privileges:
+                self._attributes.set(shown.node.path, Update(mode=shown.mode & ~privileges))
+                self.observers.outdated(shown.node)
 
     def flush(self, handle: Handle) -> None:
         if handle.changed:
@@ -329,7 +207,7 @@ class CachedFilesystem(Filesystem):
         self._reads.forget_program(key)
 
     async def readlink(self, node: Node) -> bytes:
-        await self._look(node.live_path())
+        await self.engine.look(node.live_path())
         path = node.live_path()
         link = self.view.link(path)
         if link is None or link.target != node.variant:
@@ -339,33 +217,35 @@ class CachedFilesystem(Filesystem):
         return link.target
 
     async def fsync(self, node: Node, program: Program = UNSEEN) -> None:
-        await self._syncer.fsync(node, program)
+        file, is_editor = self._open_files.get(node), self.settings.is_editor(program.name)
+        if self.settings.read_only:
+            return
+        if node.is_dir and node.path is not None:
+            await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
+        elif file and file.standing is not Standing.UNLINKED:
+            self._drafts.queue_for_sync(file)
+            until = Until.SAVED if is_editor else Until.STORED
+            await self.engine.flusher.file(lambda: file.path, until)
 
     async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:
-        await self._syncer.sync(folder, until)
+        """Send every closed change, and the open files below `folder`."""
+        if not self.settings.read_only:
+            self._drafts.queue_open(below=folder)
+        await self.engine.flusher.everything(folder, until)
 
-    def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
-        """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
-
-        def is_past(path: str, seen: Seen) -> bool:
+    def _let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
+        def is_past(path: str, seen: Version) -> bool:
             body = self.view.body(path) if is_meant(path) else None
             is_shown = isinstance(body, Body) and body.fingerprint == seen.fingerprint
             return is_meant(path) and not is_shown
 
         self._reads.forget_bytes(is_past)
-        self._rebaser.forget_removals(is_meant)
-        self.outbox.forget_commits(is_meant)
-
-    def disown_link(self, path: str) -> None:
-        """Hold the link at `path` to the rules for links from elsewhere."""
-        if (attr := self._overlay.attr(path)).target:
-            self._overlay.apply({}, {path: replace(attr, foreign=True)})
 
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""
         self._drafts.close_all()
         if not self.settings.read_only:
-            self._sharer.flush()
+            self.engine.sharer.flush()
 
     def _check_writable(self) -> None:
         if self.settings.read_only:
@@ -374,12 +254,18 @@ class CachedFilesystem(Filesystem):
     def _vacant(self, parent: Node, name: str, taken: int = errno.EEXIST) -> str:
         self._check_writable()
         path = self._child(parent, name)
-        if self._updates.has_moved(parent.live_path()):
+        if self.engine.updates.has_moved(parent.live_path()):
             raise fail(errno.ESTALE)
         # The kernel has just looked the name up, so only what is known since then counts.
         if self.view.kind(path):
             raise fail(taken)
         return path
+
+    def _new(
+        self, path: str, mode: int, owner: Owner, *, rdev: int = 0, target: bytes | None = None
+    ) -> Attr:
+        attr = self._attributes.new(path, mode, owner, rdev=rdev, target=target)
+        return replace(attr, inode=self.nodes.to_keep(path))
 
     async def create(
         self,
@@ -392,13 +278,13 @@ class CachedFilesystem(Filesystem):
     ) -> tuple[Handle, Stat]:
         # ESTALE makes the kernel look again, and open the file.
         path = self._vacant(parent, name, errno.EEXIST if flags & os.O_EXCL else errno.ESTALE)
-        attr = self._attributes.new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
+        attr = self._new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
         if flags & os.O_APPEND and path not in self._overlay.changes:
-            self._names.add(path, attr, Content(path, EMPTY))
+            self._writer.add(path, attr, EMPTY)
             found = self._stat(path)
             return self._files.create(found, flags, program), found
         start = self._names.start_of(path, program)
-        draft = self._drafts.place(path, EMPTY, {path: attr, **self._names.touch_parent(path)})
+        draft = self._writer.begin(path, EMPTY, attr)
         found = self._stat(path)
         handle = self._files.create(found, flags, program)
         self._drafts.adopt(self._open_files[found.node], program, start, draft)
@@ -406,17 +292,17 @@ class CachedFilesystem(Filesystem):
 
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        self._names.add(path, self._attributes.new(path, stat.S_IFDIR | stat.S_IMODE(mode), owner))
+        self._writer.add(path, self._new(path, stat.S_IFDIR | stat.S_IMODE(mode), owner))
         return self._stat(path)
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        self._names.add(path, self._attributes.new(path, stat.S_IFLNK, owner, target=target))
+        self._writer.add(path, self._new(path, stat.S_IFLNK, owner, target=target))
         return self._stat(path)
 
     async def mknod(self, parent: Node, name: str, mode: int, rdev: int, owner: Owner) -> Stat:
         path = self._vacant(parent, name)
-        self._names.add(path, self._attributes.new(path, mode, owner, rdev=rdev))
+        self._writer.add(path, self._new(path, mode, owner, rdev=rdev))
         return self._stat(path)
 
     async def hard_link(
@@ -443,17 +329,17 @@ class CachedFilesystem(Filesystem):
         path = self._child(parent, name)
         if self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.EISDIR)
-        self._names.unlink(path, program)
+        self._names.remove(path, program)
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
-        await self._with_facts(self.replica.look_below, self._child(parent, name))
+        await self.engine.look_below(self._child(parent, name))
         path = self._child(parent, name)
         if not self._stat(path, errno.ENOENT).node.is_dir:
             raise fail(errno.ENOTDIR)
         if self.view.names(path):
             raise fail(errno.ENOTEMPTY)
-        self._names.remove(path)
+        self._names.remove(path, UNSEEN)
 
     async def rename(
         self,
@@ -469,12 +355,12 @@ class CachedFilesystem(Filesystem):
         view = self.view
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if view.kind(path) == "dir":
-                await self._with_facts(self.replica.look_below, path)
+                await self.engine.look_below(path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:
             return
-        if existing := view.stat(target):
+        if existing := self._shown.stat(target):
             if not replace:
                 raise fail(errno.EEXIST)
             if existing.node.is_dir != node.is_dir:
@@ -489,9 +375,9 @@ class CachedFilesystem(Filesystem):
             await self._files.truncate(
                 await self.getattr(node), update.size, handle, update.program
             )
-        shown = await self.getattr(node)
+        await self.getattr(node)
         if node.path is not None and self.view.kind(node.path):
-            self._attributes.set(shown, update)
+            self._attributes.set(node.path, update)
         elif file := self._open_files.get(node):
-            self._attributes.set_nameless(file, update)
+            file.set_nameless(update)
         return await self.getattr(node)

@@ -2,17 +2,18 @@
 
 import contextlib
 import errno
-import fnmatch
-import functools
 import os
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from brainfs.stores.base import MIB, Usage
+from brainfs.stores.base import Usage
+from brainfs.vfs.edits.attributes import NewAttributes, Owner
+from brainfs.vfs.front_end import NoticeKind
 from brainfs.vfs.nodes import Node, Nodes
+from brainfs.vfs.report import Report
+from brainfs.vfs.settings import Settings
 
 
 def fail(code: int) -> OSError:
@@ -40,51 +41,11 @@ def unseen_program(uid: int) -> Program:
 
 
 UNSEEN = unseen_program(os.getuid())
-EDITORS = (
-    *("vi", "vim", "vim.*", "view", "gvim", "vimdiff", "nvim", "emacs*", "nano", "pico", "micro"),
-    *("hx", "helix", "kak", "joe", "mcedit", "code", "code-*", "codium", "cursor", "obsidian"),
-    *("Typora", "[Ll]ogseq", "zettlr", "marktext", "zed", "zed-editor", "sublime_text", "gedit"),
-    *("gnome-text-edit", "kate", "kwrite", "geany", "mousepad", "pluma", "xed", "ghostwriter"),
-)
-
-
-@dataclass(frozen=True)
-class Settings:
-    cache_ttl: float = 1.0
-    cache_size: int = 512 * MIB
-    # Names that stay on this machine: editors' swap and lock files.
-    local_only: tuple[str, ...] = (".*.sw?", ".#*")
-    # Programs whose `fsync` succeeds while the store is away.
-    editors: tuple[str, ...] = EDITORS
-    # For how many seconds, and in how many bytes, earlier versions are kept.
-    history: float = 30 * 24 * 3600
-    history_size: int = 512 * MIB
-    read_only: bool = False
-    # Whether links, executable bits and empty folders are written into the brain.
-    share: bool = True
-    prefetch: bool = True
-    uid: int = field(default_factory=os.getuid)
-    gid: int = field(default_factory=os.getgid)
-    umask: int | None = None
-
-    def is_editor(self, program: Program) -> bool:
-        """The kernel keeps 15 bytes of a program's name."""
-        cut = len(program.name) == 15 and any(name[:15] == program.name for name in self.editors)
-        return cut or _any_of(self.editors).match(program.name) is not None
-
-    def has_local_name(self, path: str) -> bool:
-        return _any_of(self.local_only).match(path.rpartition("/")[2]) is not None
-
-    def default_mode(self, is_dir: bool) -> int:
-        return (0o777 if is_dir else 0o666) & ~(0o022 if self.umask is None else self.umask)
-
-
-@functools.cache
-def _any_of(globs: tuple[str, ...]) -> re.Pattern[str]:
-    return re.compile("|".join(map(fnmatch.translate, globs)) or "(?!)")
 
 
 class Stat(NamedTuple):
+    """A node, followed by the fields of the engine's `Info`."""
+
     node: Node
     mode: int
     size: int
@@ -98,21 +59,11 @@ class Stat(NamedTuple):
     rdev: int = 0
 
 
-class Owner(NamedTuple):
-    uid: int
-    gid: int
-
-
 @dataclass
-class Update:
+class Update(NewAttributes):
     """The attributes that one `setattr` sets."""
 
     size: int | None = None
-    mode: int | None = None
-    uid: int | None = None
-    gid: int | None = None
-    mtime_ns: int | None = None
-    atime_ns: int | None = None
     # Who sets them.
     program: Program = UNSEEN
 
@@ -150,11 +101,6 @@ class Handle:
         return self.appends and not self.reads
 
 
-# Watchers hear nothing of the last three. "replaced" says that the name has another node now,
-# "emptied" that a folder has lost its last file, and "kept" that it stays all the same.
-NoticeKind = Literal["created", "modified", "deleted", "replaced", "emptied", "kept"]
-
-
 class Observer:
     """Hears of changes that did not come through the kernel."""
 
@@ -186,26 +132,6 @@ class Observers(Observer):
     def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
         for observer in self._joined:
             observer.announce(kind, path, is_dir)
-
-
-@dataclass(frozen=True)
-class Queued:
-    path: str
-    action: str
-    age: float
-    refusal: str | None
-
-
-@dataclass(frozen=True)
-class Report:
-    connected: bool
-    problem: str | None = None
-    last_error: str | None = None
-    events: bool = False
-    queue: list[Queued] = field(default_factory=list)
-    conflicts: list[str] = field(default_factory=list)
-    # For each path where a commit may have overwritten somebody's write, when that was.
-    overwrites: dict[str, float] = field(default_factory=dict)
 
 
 class Filesystem(ABC):

@@ -11,9 +11,11 @@ from cachetools import TTLCache
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import NotFound, StoreError, Unavailable
 from brainfs.stores.paths import join, split
-from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Report, Settings, Stat, fail
+from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import BlobPool, Draft
+from brainfs.vfs.report import Report
+from brainfs.vfs.settings import Settings
 
 _MOST_NAMES = 100_000
 

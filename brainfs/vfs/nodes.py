@@ -34,12 +34,9 @@ class Node:
         "claim",
         "ino",
         "is_dir",
-        "is_read",
-        "mtime_ns",
         "paged",
         "path",
         "remains",
-        "skew",
         "variant",
     )
 
@@ -49,14 +46,8 @@ class Node:
         # None once it is deleted or replaced.
         self.path = path
         self.is_dir = is_dir
-        # Whether a program here has read or written the version that it has. None if not known.
-        self.is_read: bool | None = None
-        # A folder's time. Stores have none that is worth showing.
-        self.mtime_ns = 0
         # Names the content that the kernel may have in its page cache.
         self.paged: object = None
-        # Added to the mtime when the content changed and the store's mtime did not.
-        self.skew = 0
         # What else sets it apart from another node at its path: a link's target, or a type.
         self.variant: object = 0
         # For a removed folder or special file that a program may still hold: its last `Stat`.

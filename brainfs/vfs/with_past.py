@@ -1,85 +1,14 @@
-"""Joins a mount's history to its cached filesystem."""
+"""Adds `.brainfs/at/` to a mount, and tells history of the modes that programs set."""
 
-import contextlib
-import stat
-from collections.abc import Awaitable, Callable, Iterator
-from pathlib import Path
+from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
-from brainfs.stores.errors import StoreError
-from brainfs.stores.facts import EXECUTABLE
-from brainfs.stores.paths import join
-from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.history.archive import Archive
 from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.names import is_left_out
 from brainfs.vfs.history.past import NAME, Past, PastHandle, PastNode
-from brainfs.vfs.history.records import Kind, Mode, Unsent
 from brainfs.vfs.interface import Filesystem, Handle, Stat, Update
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.sending.flight import user_name
 
 _OF_THE_PAST = (PastNode, PastHandle)
-
-
-class _Present:
-    def __init__(self, fs: CachedFilesystem) -> None:
-        self._fs = fs
-
-    def keeps(self, path: str) -> bool:
-        return not is_left_out(path) and not self._fs.settings.has_local_name(path)
-
-    def mode(self, path: str) -> Mode | None:
-        was_shown = self._fs.nodes.get(path) is not None
-        found = self._fs.view.stat(path)
-        if not was_shown:  # Watchers hear of a new folder only if it has no node yet.
-            self._fs.nodes.detach(path)
-        if found and (stat.S_ISREG(found.mode) or stat.S_ISDIR(found.mode)):
-            return Mode(found.mode, found.uid, found.gid)
-        return None
-
-    def nonfile(self, path: str) -> tuple[Kind, bytes]:
-        fs = self._fs
-        kind = fs.view.kind(path)
-        if kind == "link" and (link := fs.view.link(path)):
-            return Kind.OWN_LINK if link.is_own else Kind.FOREIGN_LINK, link.target
-        if kind == "dir" and not fs.replica.count(path) and not fs.view.names(path):
-            return Kind.FOLDER, b""
-        return Kind.SUPERSEDED if kind else Kind.DELETED, b""
-
-    def nonfiles_in(self, folder: str) -> list[str]:
-        view, file = self._fs.view, self._fs.known.tree.file
-        names = view.names(folder) if view.kind(folder) == "dir" else []
-        return [path for name in names if not file(path := join(folder, name))]
-
-    async def refresh(self) -> None:
-        with contextlib.suppress(StoreError, OSError):
-            await self._fs.listdir(self._fs.nodes.root)
-
-    def executables(self) -> list[str]:
-        return [path for path, fact in self._fs.shapes.facts.all().items() if fact == EXECUTABLE]
-
-    def unsent(self, path: str) -> Unsent | None:
-        change = self._fs.outbox.change_at(path)
-        if change is None:
-            return None
-        return Unsent(path, change.origin, change.data, change.came_from, change.since)
-
-    def unsent_paths(self) -> list[str]:
-        changes = self._fs.outbox.pick([], refused=False)
-        return [change.path for change in changes if self.keeps(change.path)]
-
-
-@contextlib.contextmanager
-def keeping_history(fs: CachedFilesystem, folder: Path) -> Iterator[Keeper]:
-    """Enter this before `fs` first lists or commits, and run the keeper."""
-    archive = Archive(folder, fs.settings.history, fs.settings.history_size, user_name())
-    local = fs.known.cache.local
-    with contextlib.closing(archive):
-        keeper = Keeper(archive, fs.known, fs.replica, fs.link, _Present(fs), local=local)
-        fs.past = keeper.had
-        with fs.followers.joined_by(keeper.recorder), fs.followers.joined_by(keeper.nonfiles):
-            yield keeper
 
 
 class _WithPast:

@@ -9,7 +9,7 @@ import trio
 from brainfs.stores.base import Entry
 from brainfs.vfs.replica.follower import Landed
 from brainfs.vfs.replica.tree import Difference
-from brainfs.vfs.with_past import keeping_history
+from brainfs.vfs.with_history import keeping_history
 from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
 
 REWRITE, APPEND = os.O_WRONLY | os.O_TRUNC, os.O_WRONLY | os.O_APPEND
@@ -29,7 +29,7 @@ async def mount(tmp_path, nursery, monkeypatch):
 
 
 def had(mount, path, data):
-    return mount.fs.past(path, mount.fs.pool.store(data))
+    return mount.fs.past(path, mount.fs.engine.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])

@@ -41,8 +41,8 @@ async def ask(mount, command, **arguments):
 async def save(mount, data, call, trace):
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, data)
-    blob = mount.fs.pool.store(trace)
-    mount.fs.followers.tell(lambda follower: getattr(follower, call)("n.md", blob))
+    blob = mount.fs.engine.pool.store(trace)
+    mount.fs.engine.followers.tell(lambda follower: getattr(follower, call)("n.md", blob))
     await mount.fs.sync()
 
 

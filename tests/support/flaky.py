@@ -26,8 +26,10 @@ from brainfs.stores.errors import NotFound, ServerFault, Unavailable
 from brainfs.stores.paths import is_below, is_reserved, join, split
 from brainfs.stores.scratch import Reach, Scratch
 from brainfs.vfs.cached import CachedFilesystem
+from brainfs.vfs.edits.attributes import Owner
 from brainfs.vfs.edits.journal import Journal
-from brainfs.vfs.interface import UNSEEN, Owner, Settings
+from brainfs.vfs.interface import UNSEEN
+from brainfs.vfs.settings import Settings
 
 LATENCY = 0.02
 OWNER = Owner(os.getuid(), os.getgid())

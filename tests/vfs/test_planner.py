@@ -24,7 +24,7 @@ async def test_a_version_that_arrives_just_before_the_plan_is_merged(
         assert assume
         monkeypatch.setattr(Planner, "plan", plan)
         server.set("n", b"1\n2\nC\n")
-        await mount.fs.replica.verify_all()
+        await mount.fs.engine.replica.verify_all()
         return await plan(self, changes, assume=assume, guarded=guarded)
 
     monkeypatch.setattr(Planner, "plan", plan_late)

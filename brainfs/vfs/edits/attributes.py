@@ -2,50 +2,55 @@
 
 import os
 import stat
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from brainfs.stores.paths import split
 from brainfs.vfs import clock
-from brainfs.vfs.edits.handles import OpenFile
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
-from brainfs.vfs.edits.shapes import Shapes
-from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Observer, Owner, Settings, Stat, Update
-from brainfs.vfs.nodes import Nodes
-from brainfs.vfs.replica.blobs import Draft
-from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.edits.view import Info, View
 
 
-def _given(update: Update) -> dict[str, int]:
-    fields = {name: getattr(update, name) for name in ("uid", "gid", "mtime_ns", "atime_ns")}
-    return {name: value for name, value in fields.items() if value is not None}
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+
+
+@dataclass
+class NewAttributes:
+    """What to change. None leaves a value as it is."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    mtime_ns: int | None = None
+    atime_ns: int | None = None
+
+    def owners_and_times(self) -> dict[str, int]:
+        fields = {name: getattr(self, name) for name in ("uid", "gid", "mtime_ns", "atime_ns")}
+        return {name: value for name, value in fields.items() if value is not None}
 
 
 class Attributes:
-    def __init__(
-        self,
-        settings: Settings,
-        view: View,
-        overlay: Overlay,
-        shapes: Shapes,
-        replica: Replica,
-        observer: Observer,
-        nodes: Nodes,
-    ) -> None:
-        self._nodes = nodes
-        self._settings = settings
+    def __init__(self, view: View) -> None:
+        self._settings = view.settings
         self._view = view
-        self._overlay = overlay
-        self._shapes = shapes
-        self._replica = replica
-        self._observer = observer
+        self._overlay = view.overlay
+        self._shapes = view.shapes
 
     def new(
-        self, path: str, mode: int, owner: Owner, *, rdev: int = 0, target: bytes | None = None
+        self,
+        path: str,
+        mode: int,
+        owner: Owner | None = None,
+        *,
+        rdev: int = 0,
+        target: bytes | None = None,
     ) -> Attr:
         """`mode` includes the type."""
+        owner = owner or Owner(os.getuid(), os.getgid())
         settings, is_dir, now = self._settings, stat.S_ISDIR(mode), clock.now_ns()
         special = 0 if is_dir or target or stat.S_ISREG(mode) else stat.S_IFMT(mode)
         mode = stat.S_IMODE(mode)
@@ -56,46 +61,51 @@ class Attributes:
         is_default = mode == settings.default_mode(is_dir) and not (special or self._shapes.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
         attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
-        attr = replace(attr, inode=self._nodes.to_keep(path))
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
         return self._shapes.stated(path, attr, is_private=is_private)
 
-    def _with_setgid(self, folder: str) -> Stat | None:
+    def _with_setgid(self, folder: str) -> Info | None:
         """The folder, if it passes its group on. Most do not, which is quicker to find out."""
         attr, shapes = self._overlay.attr(folder), self._shapes
         may = shapes.disk or shapes.mode(folder, attr, None, is_dir=True) & stat.S_ISGID
         found = self._view.stat(folder) if may else None
         return found if found and found.mode & stat.S_ISGID else None
 
-    def held(self, shown: Stat) -> Attr:
+    def held(self, path: str) -> Attr:
         """The path's own attributes, with what it shows of the store's fixed in them."""
-        path = shown.node.live_path()
+        shown = self._view.stat(path)
+        assert shown
+        is_dir = stat.S_ISDIR(shown.mode)
         attr, link = self._overlay.attr(path), self._view.link(path)
         attr = replace(
             attr, mtime_ns=shown.mtime_ns, atime_ns=shown.atime_ns, ctime_ns=shown.ctime_ns
         )
-        attr = replace(attr, gone=False, folder=shown.node.is_dir, version=self._replica.file(path))
+        attr = replace(attr, gone=False, folder=is_dir, version=self._view.tree.file(path))
         if link:
             return replace(attr, target=link.target, foreign=not link.is_own)
         shape = self._shapes.on_disk(self._view.origin(path) or path)
         if shape and stat.S_IFMT(shape.mode) != stat.S_IFMT(shown.mode):
             shape = None
-        mode = self._shapes.mode(path, self._overlay.attr(path), shape, is_dir=shown.node.is_dir)
-        is_default = mode == self._settings.default_mode(shown.node.is_dir)
+        mode = self._shapes.mode(path, self._overlay.attr(path), shape, is_dir=is_dir)
+        is_default = mode == self._settings.default_mode(is_dir)
         keep = not is_default or self._shapes.disk or attr.special
         return replace(attr, mode=mode if keep else None, target=None)
 
-    def set(self, shown: Stat, update: Update) -> None:
-        path, old = shown.node.live_path(), self._overlay.attr(shown.node.live_path())
-        if update.mode is None and not _given(update):
+    def set(self, path: str, update: NewAttributes) -> None:
+        shown, old, given = (
+            self._view.stat(path),
+            self._overlay.attr(path),
+            update.owners_and_times(),
+        )
+        if shown is None or (update.mode is None and not given):
             return
         for time_ns in filter(None, (update.mtime_ns, update.atime_ns)):
             clock.observe(time_ns)
-        given = {k: v for k, v in _given(update).items() if k[1:] != "id" or v != getattr(shown, k)}
-        attr = replace(self.held(shown), ctime_ns=clock.now_ns(), **given)
+        given = {k: v for k, v in given.items() if k[1:] != "id" or v != getattr(shown, k)}
+        attr = replace(self.held(path), ctime_ns=clock.now_ns(), **given)
         if update.mode is not None:
             attr = replace(attr, mode=stat.S_IMODE(update.mode))
-        changes_fact = update.mode is not None and not shown.node.is_dir
+        changes_fact = update.mode is not None and not stat.S_ISDIR(shown.mode)
         if old.sharing == "private" or not (self._shapes.disk or changes_fact):
             # What the store says of it still counts, should that change.
             mode = old.mode if update.mode is None else attr.mode
@@ -108,19 +118,7 @@ class Attributes:
         if draft := self._overlay.drafts.get(path):
             draft.mtime_ns = attr.mtime_ns or 0
 
-    def set_nameless(self, file: OpenFile, update: Update) -> None:
-        """The file lives on only in its handles."""
-        shown = file.stat()._replace(ctime_ns=clock.now_ns(), **_given(update))  # type: ignore[arg-type]
-        if update.mode is not None:
-            shown = shown._replace(mode=stat.S_IFMT(shown.mode) | stat.S_IMODE(update.mode))
-        file.shown = shown
-        if isinstance(file.content, Draft):
-            file.content.mtime_ns = shown.mtime_ns
-
-    def drop_privileges(self, shown: Stat | None) -> None:
-        """Somebody other than root has changed the file, in a way that the kernel leaves to us."""
-        if shown and shown.node.path is not None:
-            privileges = stat.S_ISUID | (stat.S_ISGID if shown.mode & stat.S_IXGRP else 0)
-            if shown.mode & privileges:
-                self.set(shown, Update(mode=shown.mode & ~privileges))
-                self._observer.outdated(shown.node)
+    def disown_link(self, path: str) -> None:
+        """Hold the link at `path` to the rules for links from elsewhere."""
+        if (attr := self._overlay.attr(path)).target:
+            self._overlay.apply({}, {path: replace(attr, foreign=True)})

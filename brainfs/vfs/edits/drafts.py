@@ -2,27 +2,23 @@
 
 import errno
 import logging
-from collections.abc import Iterable, Mapping
 
 import trio
-from msgspec.structs import replace
 
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_below
-from brainfs.vfs import clock
 from brainfs.vfs.edits.edit import Action, Override, State
-from brainfs.vfs.edits.handles import OpenFile, OpenFiles, Standing
+from brainfs.vfs.edits.handles import OpenFile, Standing
 from brainfs.vfs.edits.merging import is_binary
-from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.pending import DELAY, Pending, delay_for
-from brainfs.vfs.edits.reads import Reads, Seen
-from brainfs.vfs.edits.rebase import Rebaser
-from brainfs.vfs.edits.records import Attr, Content
-from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Observer, Program, fail
+from brainfs.vfs.edits.pending import DELAY, delay_for
+from brainfs.vfs.edits.reads import Reads
+from brainfs.vfs.edits.rebase import Rebased
+from brainfs.vfs.edits.shown import Shown
+from brainfs.vfs.edits.version import Version
+from brainfs.vfs.engine import Engine
+from brainfs.vfs.interface import Program, fail
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import Blob, BlobPool, Body, Draft
-from brainfs.vfs.replica.follower import Followers
+from brainfs.vfs.replica.blobs import Blob, Body, Draft
 
 log = logging.getLogger(__name__)
 
@@ -32,47 +28,22 @@ _BULK = MIB
 
 
 class Drafts:
-    def __init__(
-        self,
-        followers: Followers,
-        view: View,
-        overlay: Overlay,
-        pending: Pending,
-        open_files: OpenFiles,
-        reads: Reads,
-        rebaser: Rebaser,
-        pool: BlobPool,
-        observer: Observer,
-    ) -> None:
-        self._followers = followers
-        self._view = view
-        self._overlay = overlay
-        self._pending = pending
-        self._open = open_files
+    def __init__(self, engine: Engine, shown: Shown, reads: Reads) -> None:
+        self._view = engine.view
+        self._overlay = engine.overlay
+        self._pending = engine.pending
+        self._writer = engine.writer
+        self._open = shown.open_files
+        self._observer = shown.observer
         self._reads = reads
-        self._rebaser = rebaser
-        self._pool = pool
-        self._observer = observer
 
-    def place(
-        self, path: str, content: Blob, attrs: Mapping[str, Attr | None] | None = None
+    def begin(
+        self, file: OpenFile, program: Program, start: Version | None, content: Blob
     ) -> Draft:
-        """Show a draft at `path`. What was unsent there stays in the journal until it is frozen."""
-        overlay, base = self._overlay, self._view.base(path, blind=True)
-        draft = Draft(self._pool, content)
-        change = overlay.changes.get(path)
-        unsent = change.content if change else Content(path) if base else None
-        overlay.apply({path: overlay.revise(path, unsent, base)}, attrs, drafts={path: draft})
-        return draft
-
-    def begin(self, file: OpenFile, program: Program, start: Seen | None, content: Blob) -> Draft:
         other = self._open.at(file.path)
         if other and other is not file:
             self.freeze(other)
-        attr, shown = self._overlay.attr(file.path), self._view.stat(file.path)
-        # Without a time of its own, the atime would follow the mtime.
-        attrs = {file.path: replace(attr, atime_ns=shown.atime_ns)} if shown else {}
-        file.content = draft = self.place(file.path, content, attrs)
+        file.content = draft = self._writer.begin(file.path, content)
         if file.standing is not Standing.CURRENT:
             if other and other.content is not None:
                 self._open.supersede(other)
@@ -83,37 +54,14 @@ class Drafts:
         file.edit.after(Action.WRITE)
         return draft
 
-    def adopt(self, file: OpenFile, program: Program, start: Seen | None, draft: Draft) -> None:
+    def adopt(self, file: OpenFile, program: Program, start: Version | None, draft: Draft) -> None:
         """`file` has just been created, with `draft` in its place."""
         file.content, file.edit.program, file.edit.start = draft, program, start
         file.edit.after(Action.WRITE)
 
     def append(self, path: str, data: bytes, program: Program) -> None:
-        overlay = self._overlay
-        revised = overlay.with_append(path, data, self._view.base(path))
-        overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
-        self._reads.note_appended(
-            program, path, len(data), lambda old: Body(old.head, self._pool.extend(old.tail, data))
-        )
-
-    def _touched(self, path: str, mtime_ns: int) -> Attr:
-        attr = self._overlay.attr(path)
-        ctime_ns = max(
-            attr.ctime_ns or 0,
-            clock.now_ns()
-            if path not in self._overlay.drafts
-            else self._overlay.drafts[path].ctime_ns,
-        )
-        shown = self._view.stat(path) if attr.atime_ns is None else None
-        atime_ns = shown.atime_ns if shown else attr.atime_ns
-        return replace(
-            attr,
-            mtime_ns=mtime_ns,
-            ctime_ns=ctime_ns,
-            atime_ns=atime_ns,
-            version=None,
-            is_written=True,
-        )
+        self._writer.append(path, data)
+        self._reads.note_appended(program, path, data)
 
     def flush(self, file: OpenFile) -> None:
         """A `close`. A file that has only been emptied waits for its last one."""
@@ -129,46 +77,28 @@ class Drafts:
         overlay, path, edit = self._overlay, file.path, file.edit
         if not edit.has_draft:
             return
-        draft = overlay.drafts[path]
-        blob = draft.freeze()
-        start, change = edit.start, overlay.changes[path]
+        start, change, mtime_ns = edit.start, overlay.changes[path], overlay.drafts[path].mtime_ns
         if (was := edit.override) and was.content is change.content and was.program == edit.program:
             start, change = was.start, was.replaced
-        content, base, copies, seen, overrides = self._rebaser.rebase(path, start, blob, change)
-        overlay.apply(
-            {path: overlay.revise(path, content, base), **copies},
-            {path: self._touched(path, draft.mtime_ns + (content.data != blob))},
-            drafts={path: None},
-        )
-        self._pending.held.add(path)
-        self._pending.troubles.pop(path, None)
-        file.content, file.shown = Body(blob), file.shown._replace(mtime_ns=draft.mtime_ns)
+        saved = self._writer.save(path, start, change)
+        file.content, file.shown = Body(saved.written), file.shown._replace(mtime_ns=mtime_ns)
         edit.after(Action.JOURNAL)
-        can_undo = overrides and path not in overlay.busy
-        edit.override = Override(content, edit.program, start, change) if can_undo else None
-        self.note_written(edit.program, path, seen, copies)
-        self.note_saved(file.node, path, blob, is_merged=content.data != blob)
+        can_undo = saved.overrides and path not in overlay.busy
+        edit.override = Override(saved.content, edit.program, start, change) if can_undo else None
+        self.note_saved(file.node, path, edit.program, saved)
 
-    def note_saved(self, node: Node, path: str, written: Blob, *, is_merged: bool) -> None:
+    def note_saved(self, node: Node, path: str, program: Program, saved: Rebased) -> None:
         """A merged save shows something else than the kernel has seen its program write."""
-        node.is_read = True
-        if is_merged:
+        self.note_written(program, path, saved.version)
+        if saved.is_merged:
             node.paged = None
             self._observer.outdated(node)
-            self._followers.tell(lambda follower: follower.on_merged(path, written))
 
-    def note_written(
-        self, program: Program, path: str, seen: Seen | None, copies: Iterable[str] = ()
-    ) -> None:
-        self._rebaser.note_new_file(path)
+    def note_written(self, program: Program, path: str, seen: Version | None) -> None:
         self._reads.note_written(program, path, seen)
         if seen and seen.body and is_binary(seen.body.head):
             # Nothing could be merged, so among programs here the last writer wins, as on a disk.
             self._reads.forget_elsewhere(program, path)
-        for copy in copies:
-            log.info("%r was also changed by another program here; one side is %r", path, copy)
-            self._pending.add(copy)
-            self._observer.announce("created", copy, False)
 
     def queue(self, file: OpenFile, delay: float = DELAY) -> None:
         """Have what the file holds now sent."""
@@ -191,9 +121,7 @@ class Drafts:
             self.queue(file, delay_for(file.path))
 
     def _abandon(self, file: OpenFile) -> None:
-        self._overlay.apply({}, drafts={file.path: None})
-        self._overlay.sweep([file.path])
-        self._pending.add(file.path)
+        self._writer.abandon(file.path)
         file.edit.after(Action.FINISH)
         file.content = self._view.body(file.path)
         self._observer.outdated(file.node)

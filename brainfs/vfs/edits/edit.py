@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.vfs.edits.reads import Seen
 from brainfs.vfs.edits.records import Change, Content
+from brainfs.vfs.edits.version import Version
 from brainfs.vfs.interface import UNSEEN, Program
 
 
@@ -63,7 +63,7 @@ class Override(NamedTuple):
 
     content: Content
     program: Program
-    start: Seen | None
+    start: Version | None
     replaced: Change
 
 
@@ -75,7 +75,7 @@ class Edit:
     # Who began the draft, and the version that they had. None if they had read none: the change
     # in the overlay then holds the version that the mount showed.
     program: Program = UNSEEN
-    start: Seen | None = None
+    start: Version | None = None
     override: Override | None = None
     # The bytes written since it was last queued, when the first came, and whether all were appends.
     unsent: int = 0

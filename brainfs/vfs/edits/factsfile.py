@@ -10,14 +10,11 @@ from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
 from brainfs.stores.facts import EXECUTABLE, FOLDER, LARGEST, NONE, Fact
 from brainfs.stores.paths import FACTS, is_below
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Attr, Content
-from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Settings
-from brainfs.vfs.replica.blobs import BlobPool, Body
+from brainfs.vfs.replica.blobs import Body
 from brainfs.vfs.replica.follower import Follower
 from brainfs.vfs.replica.freshness import Freshness
 from brainfs.vfs.replica.replica import Replica
@@ -34,26 +31,17 @@ _SETTLED = 24 * 3600.0
 
 class FactsFile(Follower):
     def __init__(
-        self,
-        settings: Settings,
-        view: View,
-        overlay: Overlay,
-        shapes: Shapes,
-        pending: Pending,
-        freshness: Freshness,
-        replica: Replica,
-        updates: Updates,
-        pool: BlobPool,
+        self, view: View, pending: Pending, freshness: Freshness, replica: Replica, updates: Updates
     ) -> None:
         self._view = view
-        self._overlay = overlay
-        self._facts = shapes.facts
+        self._overlay = view.overlay
+        self._facts = view.shapes.facts
         self._pending = pending
         self._freshness = freshness
         self._replica = replica
         self._updates = updates
-        self._pool = pool
-        self._may_write = settings.share and not settings.read_only
+        self._pool = view.pool
+        self._may_write = view.settings.share and not view.settings.read_only
         # What the facts were read from. It keeps the file in the cache.
         self._body: Body | None = None
         self._has_written = False

@@ -15,14 +15,13 @@ from brainfs.vfs.edits.drafts import Drafts
 from brainfs.vfs.edits.edit import Action
 from brainfs.vfs.edits.handles import OpenFile, OpenFiles, Standing
 from brainfs.vfs.edits.merging import is_binary
-from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.reads import Reads, Seen
-from brainfs.vfs.edits.view import View
+from brainfs.vfs.edits.reads import Reads
+from brainfs.vfs.edits.version import Version
+from brainfs.vfs.engine import Engine
 from brainfs.vfs.interface import Handle, Program, Stat, fail
 from brainfs.vfs.nodes import Node
-from brainfs.vfs.replica.blobs import EMPTY, BlobPool, Body, Draft
+from brainfs.vfs.replica.blobs import EMPTY, Body, Draft
 from brainfs.vfs.replica.link import AWAY
-from brainfs.vfs.replica.replica import Replica
 
 _ATTEMPTS = 8
 _SWAP = re.compile(r"\.sw.\Z")
@@ -34,27 +33,18 @@ def _is_backup(name: str, original: str) -> bool:
 
 
 class Files:
-    def __init__(
-        self,
-        view: View,
-        overlay: Overlay,
-        open_files: OpenFiles,
-        drafts: Drafts,
-        reads: Reads,
-        replica: Replica,
-        pool: BlobPool,
-    ) -> None:
-        self._view = view
-        self._overlay = overlay
+    def __init__(self, engine: Engine, open_files: OpenFiles, reads: Reads, drafts: Drafts) -> None:
+        self._view = engine.view
+        self._overlay = engine.overlay
+        self._replica = engine.replica
+        self._pool = engine.pool
         self._open = open_files
-        self._drafts = drafts
         self._reads = reads
-        self._replica = replica
-        self._pool = pool
+        self._drafts = drafts
         # Processes that were just told to look a name up again. The kernel does that only once.
         self._sent_back: TTLCache[tuple[int, str], Node] = TTLCache(256, 1, trio.current_time)
         # For each open reader that `rereads`, the version that its program knew.
-        self._read_before: dict[Handle, Seen] = {}
+        self._read_before: dict[Handle, Version] = {}
 
     async def refresh(self, file: OpenFile) -> None:
         """Find out whether an open file's path has grown or was replaced, if it has changed."""
@@ -152,10 +142,10 @@ class Files:
     def _note_read(self, file: OpenFile, handle: Handle, body: Body) -> None:
         seen = file.handles[handle] = self._seen(file, body)
         self._reads.note_read(handle.program, file.path, seen)
-        file.node.is_read = True
+        self._view.note_read(file.path, file.standing is Standing.CURRENT)
 
-    def _seen(self, file: OpenFile, body: Body) -> Seen:
-        return self._reads.seen(file.path, body, None if body.tail.size else body.entry)
+    def _seen(self, file: OpenFile, body: Body) -> Version:
+        return self._view.version(file.path, body, None if body.tail.size else body.entry)
 
     def create(self, shown: Stat, flags: int, program: Program) -> Handle:
         handle = Handle.for_flags(shown.node, flags, program)
@@ -174,7 +164,7 @@ class Files:
         file = self._open[handle.node]
         if _is_backup(name, split(file.path)[1]) and (known := self._read_before.pop(handle, None)):
             self._reads.note_read(handle.program, file.path, known)
-            file.node.is_read = False
+            self._view.note_read(file.path, False)
 
     def read(self, handle: Handle, offset: int, length: int) -> bytes:
         file = self._open[handle.node]
@@ -229,7 +219,7 @@ class Files:
                 file.content = Body(file.content.head, self._pool.extend(file.content.tail, data))
         self._after(file, handle, Action.JOURNAL)
 
-    def _earlier_read(self, file: OpenFile, handle: Handle) -> Seen | None:
+    def _earlier_read(self, file: OpenFile, handle: Handle) -> Version | None:
         return self._reads.last(handle.program, file.path) if handle in file.behind else None
 
     async def _draft(self, file: OpenFile, handle: Handle, offset: int) -> Draft:
@@ -248,7 +238,7 @@ class Files:
             start, body = self._seen(file, content), content
         return self._drafts.begin(file, handle.program, start, self._view.flatten(body))
 
-    def _empty(self, file: OpenFile, handle: Handle, start: Seen | None) -> None:
+    def _empty(self, file: OpenFile, handle: Handle, start: Version | None) -> None:
         if isinstance(file.content, Draft):
             file.content.truncate(0)
         else:

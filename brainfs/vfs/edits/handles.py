@@ -7,15 +7,18 @@ anything else happens to its path, its node keeps the old content and the path g
 import enum
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from stat import S_IFMT, S_IMODE
 
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
+from brainfs.vfs import clock
+from brainfs.vfs.edits.attributes import NewAttributes
 from brainfs.vfs.edits.edit import Action, Edit
-from brainfs.vfs.edits.reads import Reads, Seen
+from brainfs.vfs.edits.version import Version
 from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Handle, Observer, Stat
 from brainfs.vfs.nodes import Node, Nodes
-from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
+from brainfs.vfs.replica.blobs import EMPTY, Blob, Body, Draft
 
 
 class Standing(enum.Enum):
@@ -40,7 +43,7 @@ class OpenFile:
     shown: Stat
     standing: Standing = Standing.CURRENT
     # Each handle, with what its program has read through it.
-    handles: dict[Handle, Seen | None] = field(default_factory=dict)
+    handles: dict[Handle, Version | None] = field(default_factory=dict)
     # None until a handle needs it. One that only appends never does.
     content: Body | Draft | None = None
     # While FOLLOWING: what the path had when `content` last grew.
@@ -53,6 +56,15 @@ class OpenFile:
     def writers(self) -> int:
         return sum(handle.writes for handle in self.handles)
 
+    def set_nameless(self, update: NewAttributes) -> None:
+        """The file lives on only in its handles."""
+        shown = self.stat()._replace(ctime_ns=clock.now_ns(), **update.owners_and_times())  # type: ignore[arg-type]
+        if update.mode is not None:
+            shown = shown._replace(mode=S_IFMT(shown.mode) | S_IMODE(update.mode))
+        self.shown = shown
+        if isinstance(self.content, Draft):
+            self.content.mtime_ns = shown.mtime_ns
+
     def stat(self) -> Stat:
         """Describe it as its handles have it, whatever its path shows."""
         content = self.content
@@ -63,14 +75,11 @@ class OpenFile:
 
 
 class OpenFiles:
-    def __init__(
-        self, view: View, nodes: Nodes, reads: Reads, pool: BlobPool, observer: Observer
-    ) -> None:
+    def __init__(self, view: View, nodes: Nodes, observer: Observer) -> None:
         self._files: dict[Node, OpenFile] = {}
         self._view = view
         self._nodes = nodes
-        self._reads = reads
-        self._pool = pool
+        self._pool = view.pool
         self._observer = observer
 
     def __iter__(self) -> Iterator[OpenFile]:
@@ -157,13 +166,13 @@ class OpenFiles:
             return
         if now.size > known.size:
             for seen in filter(None, file.handles.values()):
-                seen.grown = self._reads.seen(file.path, file.content)
+                seen.grown = self._view.version(file.path, file.content)
 
     def _added(self, path: str, known: Body, now: Body, grew: bool) -> Blob | None:
         """The lines that `now` has beyond `known`, if all that moved was appended here."""
         if grew:
             return self._pool.join(EMPTY, now, known.size)
-        start = known.size - min(self._reads.appended[path], known.size, MIB)
+        start = known.size - min(self._view.appended[path], known.size, MIB)
         if now.size - start > 8 * MIB or not now.starts_with(known, start):
             return None
         ours = known.read(start, MIB).splitlines(keepends=True)[::-1]

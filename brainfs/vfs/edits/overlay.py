@@ -16,9 +16,9 @@ from brainfs.stores.paths import FACTS, ancestors
 from brainfs.vfs.edits.followups import Followup, Followups
 from brainfs.vfs.edits.journal import Journal
 from brainfs.vfs.edits.records import Attr, Base, Change, Content, Step
-from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import EMPTY, Draft
 from brainfs.vfs.replica.follower import Followers
+from brainfs.vfs.settings import Settings
 from brainfs.vfs.signal import Signal
 
 NO_ATTR = Attr()
@@ -33,7 +33,7 @@ class Overlay:
         is_stored: Callable[[str], object],
     ) -> None:
         self._journal = journal
-        self._followers = followers
+        self.tell = followers.tell
         self._is_stored = is_stored
         self.changes: dict[str, Change] = {}
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
@@ -158,9 +158,9 @@ class Overlay:
         for path in drafts or ():
             self._count(path)
         if paths := {*changes, *(drafts or ())}:
-            self._followers.tell(lambda follower: follower.on_unsent(paths))
+            self.tell(lambda follower: follower.on_unsent(paths))
         if attrs:
-            self._followers.tell(lambda follower: follower.on_attrs(attrs, here=True))
+            self.tell(lambda follower: follower.on_attrs(attrs, here=True))
 
     def sweep(self, paths: Iterable[str]) -> None:
         """Drop the changes among `paths` that have come to nothing."""

@@ -7,14 +7,15 @@ pass text to each other.
 
 import dataclasses
 import itertools
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.stores.base import MIB, Entry
+from brainfs.stores.base import MIB
+from brainfs.vfs.edits.version import Version, is_tracked
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.interface import Program
 from brainfs.vfs.nodes import Node
 from brainfs.vfs.replica.blobs import Body
@@ -32,34 +33,8 @@ _FEW_FILES = 16
 _MOST_HANDED_ON, _LARGEST_HANDED_ON = 100, MIB
 
 
-@dataclass(eq=False, slots=True)
-class Seen:
-    """A file's content as a program got it, or left it."""
-
-    # None if it was too large to keep.
-    body: Body | None
-    # Tells equal contents from different ones, also without `body`.
-    fingerprint: object
-    # The store's entry for it, unless it held unsent changes.
-    entry: Entry | None
-    # How many bytes had been appended to its path through this mount by then.
-    appended: int
-    # What it grew to while it was open. The program may have read any part of that.
-    grown: "Seen | None" = None
-    # Later ones have higher numbers.
-    order: int = 0
-    is_written: bool = False
-    # Only the program's group knew it.
-    is_borrowed: bool = False
-    # The file changed while the program was reading it into a new file.
-    is_overtaken: bool = False
-
-    @property
-    def weight(self) -> int:
-        return max(self.body.size if self.body else 0, _BLOCK)
-
-    def without_bytes(self) -> "Seen":
-        return dataclasses.replace(self, body=None, grown=None)
+def _weight(version: Version) -> int:
+    return max(version.body.size if version.body else 0, _BLOCK)
 
 
 class _Memory:
@@ -68,9 +43,9 @@ class _Memory:
     __slots__ = ("files", "handed_on", "is_author", "weight", "written")
 
     def __init__(self) -> None:
-        self.files: OrderedDict[str, Seen] = OrderedDict()
+        self.files: OrderedDict[str, Version] = OrderedDict()
         # For those of `files` that it has written, the last write.
-        self.written: dict[str, Seen] = {}
+        self.written: dict[str, Version] = {}
         self.weight = 0
         self.handed_on = 0
         self.is_author = False
@@ -78,7 +53,7 @@ class _Memory:
     def drop_oldest(self) -> int:
         path, seen = self.files.popitem(last=False)
         self.written.pop(path, None)
-        return seen.weight
+        return _weight(seen)
 
 
 class _Author(NamedTuple):
@@ -89,52 +64,42 @@ class _Author(NamedTuple):
     group: _Memory
 
 
-def is_tracked(path: str) -> bool:
-    """git has locks of its own, and replaces its files on purpose without reading them again."""
-    return ".git" not in path or ".git" not in path.split("/")[:-1]
-
-
 class Reads:
     """The memory of all programs on one mount. It is bounded, and what it forgets is not merged."""
 
-    def __init__(self, limit: int = _LIMIT) -> None:
-        # For each path, the bytes appended through this mount since it began.
-        self.appended: Counter[str] = Counter()
+    def __init__(self, view: View, limit: int = _LIMIT) -> None:
+        self._view = view
         self._limit = limit
         self._weight = 0
         self._order = itertools.count(1)
         self._memories: dict[int, _Memory] = {}
         self._authors: LRUCache[Node, _Author] = LRUCache(_MOST_AUTHORS)
 
-    def seen(self, path: str, body: Body, entry: Entry | None = None) -> Seen:
-        """Describe what `path` shows now."""
-        return Seen(Body(body.head, body.tail), body.fingerprint, entry, self.appended[path])
-
-    def note_read(self, program: Program, path: str, seen: Seen) -> None:
+    def note_read(self, program: Program, path: str, seen: Version) -> None:
         starters = self._told(program, path, seen)
         self._note((program.process, -program.group, *starters), path, seen)
 
-    def note_written(self, program: Program, path: str, seen: Seen | None) -> None:
+    def note_written(self, program: Program, path: str, seen: Version | None) -> None:
         """With None, the content is not here, so the program counts as not knowing the file."""
         keys = self._knowing(program.family, path)
         if seen:
             seen.is_written = True
-            if seen.weight <= _LARGEST_HANDED_ON:
+            if _weight(seen) <= _LARGEST_HANDED_ON:
                 keys = list({*keys, program.process, *self._told(program, path, seen)})
         self._note(keys, path, seen)
 
-    def note_appended(
-        self, program: Program, path: str, size: int, extended: Callable[[Body], Body]
-    ) -> None:
+    def note_appended(self, program: Program, path: str, data: bytes) -> None:
         """A program knows the lines that it has added to what it knew."""
-        before = self.appended[path]
-        self.appended[path] += size
-        knowers: dict[Seen, list[int]] = {}
+        view = self._view
+        before = view.appended[path] - len(data)
+        knowers: dict[Version, list[int]] = {}
         for key in self._knowing(program.family, path):
             knowers.setdefault(self._memories[key].files[path], []).append(key)
         for known, keys in knowers.items():
             if known.body and known.appended == before:
-                seen = self.seen(path, extended(known.body))
+                seen = view.version(
+                    path, Body(known.body.head, view.pool.extend(known.body.tail, data))
+                )
                 seen.is_written = True
                 self._note(keys, path, seen)
 
@@ -147,7 +112,7 @@ class Reads:
         memory = self._memories.get(program.process)
         return memory is not None and memory.is_author
 
-    def last(self, program: Program, path: str, *, source: Node | None = None) -> Seen | None:
+    def last(self, program: Program, path: str, *, source: Node | None = None) -> Version | None:
         """What `program` knows of `path`. The author of a file `source` comes before it."""
         author = self._authors.get(source) if source else None
         if author and (seen := author.process.files.get(path)):
@@ -159,7 +124,9 @@ class Reads:
             seen = self._written_since(seen, author.program, program, path) or seen
         return dataclasses.replace(seen, is_borrowed=True) if seen else None
 
-    def _written_since(self, seen: Seen, author: Program, mover: Program, path: str) -> Seen | None:
+    def _written_since(
+        self, seen: Version, author: Program, mover: Program, path: str
+    ) -> Version | None:
         """What the script that started both has written to `path` between the two."""
         script = next((key for key in author.family if key > 0 and key in mover.family), 0)
         memory = self._memories.get(script)
@@ -173,13 +140,13 @@ class Reads:
             if author.program.process not in self._memories:
                 author.process.files.pop(path, None)
 
-    def forget_bytes(self, is_past: Callable[[str, Seen], bool]) -> None:
+    def forget_bytes(self, is_past: Callable[[str, Version], bool]) -> None:
         """Keep only the checksums of these versions, so that an edit of one is a conflict."""
         running = set(self._memories.values())
         for memory in running.union(*(author[1:] for author in self._authors.values())):
             for path, seen in memory.files.items():
                 if is_past(path, seen):
-                    self._add(memory, _BLOCK - seen.weight if memory in running else 0)
+                    self._add(memory, _BLOCK - _weight(seen) if memory in running else 0)
                     memory.files[path] = seen.without_bytes()
             for path, seen in memory.written.items():
                 if is_past(path, seen):
@@ -191,7 +158,7 @@ class Reads:
             while len(memory.files) > _FEW_FILES:
                 memory.drop_oldest()
 
-    def _recall(self, key: int, path: str) -> Seen | None:
+    def _recall(self, key: int, path: str) -> Version | None:
         memory = self._memories.get(key)
         return memory.files.get(path) if memory else None
 
@@ -199,11 +166,11 @@ class Reads:
         memories = self._memories
         return [key for key in keys if key in memories and path in memories[key].files]
 
-    def _told(self, program: Program, path: str, seen: Seen) -> list[int]:
+    def _told(self, program: Program, path: str, seen: Version) -> list[int]:
         """Those that started `program`, and their groups, as far as they learn of `seen`."""
         memory, knowing = self._memory(program.process), self._knowing(program.starters, path)
         memory.handed_on += 1
-        if memory.handed_on > _MOST_HANDED_ON or seen.weight > _LARGEST_HANDED_ON:
+        if memory.handed_on > _MOST_HANDED_ON or _weight(seen) > _LARGEST_HANDED_ON:
             return knowing
         return [key for key in program.starters if key > 0 or key in knowing]
 
@@ -213,13 +180,13 @@ class Reads:
             memory = self._memories[key] = _Memory()
         return memory
 
-    def _note(self, keys: Iterable[int], path: str, seen: Seen | None) -> None:
+    def _note(self, keys: Iterable[int], path: str, seen: Version | None) -> None:
         if not is_tracked(path):
             return
         if seen:
             seen.order = next(self._order)
-            seen = seen.without_bytes() if seen.weight > _LARGEST else seen
-        weight = seen.weight if seen else 0
+            seen = seen.without_bytes() if _weight(seen) > _LARGEST else seen
+        weight = _weight(seen) if seen else 0
         for key in keys:
             memory = self._memory(key)
             old = memory.files.pop(path, None)
@@ -229,7 +196,7 @@ class Reads:
                 memory.files[path] = seen
                 if seen.is_written:
                     memory.written[path] = seen
-            self._add(memory, weight - (old.weight if old else 0))
+            self._add(memory, weight - (_weight(old) if old else 0))
         while self._weight > self._limit:
             # Whoever has read most forgets first, so that a search costs an editor nothing.
             memory = max(self._memories.values(), key=lambda memory: memory.weight)

@@ -15,12 +15,10 @@ from cachetools import LRUCache
 
 from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.vfs.edits.merging import conflict_name, merge_blobs
-from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.reads import Reads, Seen, is_tracked
 from brainfs.vfs.edits.records import Base, Change, Content
+from brainfs.vfs.edits.version import Version, is_tracked
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Program
-from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool, Body
+from brainfs.vfs.replica.blobs import EMPTY, Blob, Body
 
 _MOST_REMOVALS = 256
 
@@ -28,7 +26,7 @@ _MOST_REMOVALS = 256
 class _Removal(NamedTuple):
     """An editor moves a file to its backup name just before it writes the new one."""
 
-    process: int
+    by: int
     # What was unsent at the path.
     content: Content | None
 
@@ -39,9 +37,19 @@ class Rebased(NamedTuple):
     # The new content, as a conflict copy, if it could not be merged.
     copies: dict[str, Change]
     # What the program's next edit starts from.
-    seen: Seen
+    version: Version
     # It replaces what the file holds, though its program had not seen that.
     overrides: bool = False
+
+    @property
+    def written(self) -> Blob:
+        assert self.version.body
+        return self.version.body.head
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether it was merged with other unsent changes. Those of the store come later."""
+        return self.content.data != self.written
 
 
 def _same_version(one: Base | None, two: Base | None) -> bool:
@@ -52,7 +60,7 @@ def _same_version(one: Base | None, two: Base | None) -> bool:
     return one.entry == two.entry
 
 
-def _is_unrelated(start: Seen, data: Blob) -> bool:
+def _is_unrelated(start: Version, data: Blob) -> bool:
     """Whether `data` keeps none of the several lines of `start`."""
     if start.body is None or max(start.body.size, data.size) > MERGE_LIMIT:
         return False
@@ -61,28 +69,20 @@ def _is_unrelated(start: Seen, data: Blob) -> bool:
 
 
 class Rebaser:
-    """Decides what each save on this mount is a change from. It changes nothing itself."""
+    """Decides what each save on this machine is a change from. It changes nothing itself."""
 
-    def __init__(
-        self,
-        view: View,
-        overlay: Overlay,
-        reads: Reads,
-        pool: BlobPool,
-        past: Callable[[str, Blob], bool],
-    ) -> None:
-        """`past` says whether some bytes were ever a version of a file."""
-        self._past = past
+    def __init__(self, view: View) -> None:
+        # Says whether some bytes were ever a version of a file. History knows, where it is kept.
+        self.past: Callable[[str, Blob], bool] = lambda path, data: False
         self._view = view
-        self._overlay = overlay
-        self._reads = reads
-        self._pool = pool
+        self._overlay = view.overlay
+        self._pool = view.pool
         self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
 
-    def note_removal(self, path: str, program: Program) -> None:
-        """`program` is about to delete `path`, or to rename it."""
+    def note_removal(self, path: str, by: int) -> None:
+        """The writer `by` is about to delete `path`, or to rename it."""
         change = self._overlay.changes.get(path)
-        self._removals[path] = _Removal(program.process, change.content if change else None)
+        self._removals[path] = _Removal(by, change.content if change else None)
 
     def note_new_file(self, path: str) -> None:
         self._removals.pop(path, None)
@@ -91,20 +91,22 @@ class Rebaser:
         for path in list(filter(is_meant, self._removals)):
             del self._removals[path]
 
-    def still_counts(self, path: str, program: Program) -> bool:
+    def still_counts(self, path: str, by: int) -> bool:
         """Whether a new file at `path` goes on from a file that was read there."""
         removal = self._removals.get(path)
         if removal is None or self._view.kind(path) or path in self._overlay.changes:
             return True
-        return removal.process == program.process and removal.content is not None
+        return removal.by == by and removal.content is not None
 
-    def rebase(self, path: str, start: Seen | None, data: Blob, change: Change | None) -> Rebased:
+    def rebase(
+        self, path: str, start: Version | None, data: Blob, change: Change | None
+    ) -> Rebased:
         """The save of `data`, in place of the unsent `change`.
 
         Without a `start`, its program knew no version, so it goes on from the one that was shown.
         """
         stored = self._view.stored(path, blind=True)
-        seen = self._reads.seen(path, Body(data))
+        seen = self._view.version(path, Body(data))
         result = as_shown = Rebased(
             Content(None, data), change.base if change else stored, {}, seen
         )
@@ -119,14 +121,16 @@ class Rebaser:
             return as_shown._replace(overrides=True)
         return result
 
-    def _puts_back(self, path: str, start: Seen | None, data: Blob, change: Change | None) -> bool:
+    def _puts_back(
+        self, path: str, start: Version | None, data: Blob, change: Change | None
+    ) -> bool:
         if start is None or start.fingerprint != Body(data).fingerprint:
-            return self._past(path, data)
+            return self.past(path, data)
         # A filter that finds nothing to change means to leave the file as it is.
         is_shown = bool(change and change.data and change.data.same_bytes(data))
         return start.is_written or not (is_shown or start.is_overtaken)
 
-    def _from(self, path: str, start: Seen, data: Blob, change: Change | None) -> Rebased:
+    def _from(self, path: str, start: Version, data: Blob, change: Change | None) -> Rebased:
         start = self._as_read(start, data)
         unsent = change.content if change else None
         removal = self._removals.get(path)
@@ -139,7 +143,7 @@ class Rebaser:
             return self._onto_stored(path, start, data, (unsent and unsent.data) or EMPTY)
         return self._onto_unsent(path, start, data, unsent, change.base if change else None)
 
-    def _as_read(self, start: Seen, data: Blob) -> Seen:
+    def _as_read(self, start: Version, data: Blob) -> Version:
         """`start`, with those lines that were appended while it was open and that `data` has."""
         old, grown = start.body, start.grown
         if not (old and grown and grown.body) or max(grown.body.size, data.size) > MERGE_LIMIT:
@@ -153,23 +157,23 @@ class Rebaser:
             taken += line
         body = Body(self._pool.extend(self._view.flatten(old), taken))
         appended = min(start.appended + len(taken), grown.appended)
-        return Seen(body, body.fingerprint, None, appended) if taken else start
+        return Version(body, body.fingerprint, None, appended) if taken else start
 
-    def _split(self, path: str, start: Seen, data: Blob, appended_at: int) -> tuple[Blob, Blob]:
+    def _split(self, path: str, start: Version, data: Blob, appended_at: int) -> tuple[Blob, Blob]:
         """`data` without what was appended to it after `start` was read, and that part."""
-        cut = max(data.size - (self._reads.appended[path] - start.appended), appended_at)
+        cut = max(data.size - (self._view.appended[path] - start.appended), appended_at)
         return data.head(cut), self._pool.concat(EMPTY, data, cut)
 
     def _result(
-        self, start: Seen, data: Blob, merged: Blob, unseen: Blob, base: Base | None
+        self, start: Version, data: Blob, merged: Blob, unseen: Blob, base: Base | None
     ) -> Rebased:
         content = Content(
             None, self._pool.concat(merged, unseen), merged.size if unseen.size else None
         )
         body = Body(data)
-        return Rebased(content, base, {}, Seen(body, body.fingerprint, None, start.appended))
+        return Rebased(content, base, {}, Version(body, body.fingerprint, None, start.appended))
 
-    def _onto_stored(self, path: str, start: Seen, data: Blob, tail: Blob) -> Rebased:
+    def _onto_stored(self, path: str, start: Version, data: Blob, tail: Blob) -> Rebased:
         """Nothing is unsent but the appended `tail`, of which the program may have seen a part."""
         seen, unseen = self._split(path, start, tail, 0)
         blob = self._view.flatten(start.body) if start.body else None
@@ -182,7 +186,7 @@ class Rebaser:
         return self._result(start, data, data, unseen, stored)
 
     def _onto_unsent(
-        self, path: str, start: Seen, data: Blob, unsent: Content | None, base: Base | None
+        self, path: str, start: Version, data: Blob, unsent: Content | None, base: Base | None
     ) -> Rebased:
         body = self._view.body_of(path, unsent) if unsent else None
         if unsent is None or body is None:

@@ -13,7 +13,7 @@ from brainfs.stores.disk import Disk, Shape
 from brainfs.stores.facts import EXECUTABLE, NONE, Facts
 from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
-from brainfs.vfs.interface import Settings
+from brainfs.vfs.settings import Settings
 
 
 class Symlink(NamedTuple):

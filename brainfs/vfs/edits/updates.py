@@ -1,4 +1,4 @@
-"""Carries remote changes to the overlay's attributes, the kernel and watchers."""
+"""Carries remote changes to the overlay's attributes and to the front end."""
 
 import contextlib
 import time
@@ -11,12 +11,9 @@ from msgspec.structs import replace
 from brainfs.stores.base import Entry
 from brainfs.stores.facts import Fact
 from brainfs.stores.paths import FACTS, ancestors, is_below, is_within, split
-from brainfs.vfs.edits.handles import OpenFiles
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.records import Attr
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import NoticeKind, Observer
-from brainfs.vfs.nodes import Node, Nodes
+from brainfs.vfs.front_end import FrontEnd, NoticeKind
 from brainfs.vfs.replica.cache import Cache
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.tree import Difference
@@ -28,30 +25,18 @@ _MOST_FOLDERS = 4096
 class Updates:
     """The replica's `Listener`."""
 
-    def __init__(
-        self,
-        view: View,
-        overlay: Overlay,
-        cache: Cache,
-        nodes: Nodes,
-        open_files: OpenFiles,
-        link: Link,
-        observer: Observer,
-    ) -> None:
+    def __init__(self, view: View, cache: Cache, link: Link) -> None:
+        self.front_end = FrontEnd()
         self._view = view
-        self._overlay = overlay
+        self._overlay = view.overlay
         self._cache = cache
-        self._nodes = nodes
-        self._open_files = open_files
         self._link = link
-        self._observer = observer
         # The file that each emptied folder lost last, and the folders that have turned up lately.
         self._last_lost: LRUCache[str, Entry] = LRUCache(_MOST_FOLDERS)
         self._turned_up: deque[str] = deque(maxlen=_MOST_FOLDERS)
 
     def on_doubt_all(self) -> None:
-        for node in self._nodes.all():
-            self._observer.outdated(node)
+        self.front_end.outdated_all()
 
     def on_folder_moved(self, path: str) -> None:
         """A folder that has moved on the store is no longer kept under its old name."""
@@ -65,27 +50,25 @@ class Updates:
         """What the store says of these paths has changed."""
         for path in sorted(before):
             kind, was = self._view.kind(path), before[path].kind
-            node = self._nodes.get(path)
             if kind is None and was == "link":
                 self._publish("deleted", path, is_dir=False)
             elif kind == "link":
                 self._publish("replaced" if was == "link" else "created", path, is_dir=False)
-            elif kind == "dir" and node is None:
+            elif kind == "dir" and not self.front_end.shown_as(path):
                 self._publish("created", path, is_dir=True)
-            elif node:
-                self._observer.outdated(node)
+            else:
+                self.front_end.outdated(path)
         for path in sorted(set(before).union(*map(ancestors, before)), reverse=True):
-            node = self._nodes.get(path)
-            if node and node.is_dir and self._view.kind(path) is None:
+            if self.front_end.shown_as(path) == "dir" and self._view.kind(path) is None:
                 self._publish("emptied", path, is_dir=True)
 
-    def settle_folder(self, node: Node, *, in_use: bool) -> None:
-        path = node.path
-        if path is None or self._view.kind(path):
+    def settle_folder(self, path: str, *, in_use: bool) -> None:
+        """Answers an "emptied" notice: whether a program is in the folder or watches it."""
+        if self._view.kind(path):
             return
         if in_use and not self.has_moved(path):
             self._view.in_use.add(path)
-            self._observer.announce("kept", path, True)
+            self.front_end.announce("kept", path, True)
         else:
             self._publish("deleted", path, is_dir=True)
 
@@ -117,8 +100,7 @@ class Updates:
 
     def on_doubt(self, path: str) -> None:
         for shown in {path, self._overlay.followers.get(path, path)}:
-            if node := self._nodes.get(shown):
-                self._observer.outdated(node)
+            self.front_end.outdated(shown)
 
     def on_surprises(self, surprises: Iterable[str]) -> None:
         """These paths now show something other than what programs here left there."""
@@ -126,7 +108,7 @@ class Updates:
             if self._view.kind(path) is None:
                 self._publish("deleted", path, is_dir=False)
             else:
-                kind: NoticeKind = "modified" if self._nodes.get(path) else "created"
+                kind: NoticeKind = "modified" if self.front_end.shown_as(path) else "created"
                 self._publish(kind, path, is_dir=False)
 
     def on_differences(self, differences: list[Difference]) -> None:
@@ -146,17 +128,16 @@ class Updates:
             elif (old and old.is_dir) or (new and new.is_dir):
                 if new is None and view.kind(path) is None:
                     self._publish(
-                        "emptied" if self._nodes.get(path) else "deleted", path, is_dir=True
+                        "emptied" if self.front_end.shown_as(path) else "deleted", path, is_dir=True
                     )
-                elif new and not self._nodes.get(path):
+                elif new and not self.front_end.shown_as(path):
                     self._publish("created", path, is_dir=True)
                 elif new:
                     view.in_use.discard(path)
             else:
                 self._cache.drop(path)
                 self.on_doubt(path)
-                if changed := self._nodes.get(path):
-                    changed.is_read = False
+                view.note_read(path, False)
                 if path not in overlay.changes:
                     if (new is None) != bool(attr.folder or attr.target or attr.special):
                         attrs[path] = None
@@ -170,8 +151,7 @@ class Updates:
         self._drop_moved_folders()
 
     def on_silent_change(self, path: str) -> None:
-        if node := self._nodes.get(path):
-            node.skew += 1
+        self._view.skews[path] += 1
         if path not in self._overlay.changes:
             self._update_attrs({path: replace(self._overlay.attr(path), version=None)})
             self._publish("modified", path, is_dir=False)
@@ -181,27 +161,19 @@ class Updates:
             self._overlay.apply({}, attrs)
 
     def _publish(self, kind: NoticeKind, path: str, *, is_dir: bool) -> None:
-        nodes, observer = self._nodes, self._observer
-        node = nodes.get(path)
         if path == FACTS:
             return
-        if kind == "deleted" and is_dir and not self._overlay.attr(path).decides:
-            self._update_attrs({path: None})
-        if node:
-            observer.outdated(node)
-            if kind == "modified":
-                node.is_read = False
-        observer.announce(kind, path, is_dir)
-        if kind == "deleted" and node and node.is_dir == is_dir:
-            self._open_files.let_go(node)
-        folder = split(path)[0]
+        view, front_end, folder = self._view, self.front_end, split(path)[0]
+        if kind == "deleted" and is_dir:
+            view.folder_times.pop(path, None)
+            if not self._overlay.attr(path).decides:
+                self._update_attrs({path: None})
+        if kind == "modified":
+            view.note_read(path, False)
+        front_end.announce(kind, path, is_dir)
         # Found without events, it may be old news, and `tar` would see the folder change under it.
-        if (
-            kind in ("created", "deleted")
-            and self._link.following
-            and (parent := nodes.get(folder))
-        ):
-            parent.mtime_ns = time.time_ns()
+        if kind in ("created", "deleted") and self._link.following and front_end.shown_as(folder):
+            view.folder_times[folder] = time.time_ns()
             attr = self._overlay.attr(folder)
             self._update_attrs({folder: attr if attr.decides else replace(attr, mtime_ns=None)})
-            observer.outdated(parent)
+            front_end.outdated(folder)

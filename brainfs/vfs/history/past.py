@@ -14,8 +14,10 @@ from brainfs.vfs.history import when
 from brainfs.vfs.history.keeper import Keeper
 from brainfs.vfs.history.reader import Reader, below
 from brainfs.vfs.history.records import NO_FILE, Content, HistoryError, Mode, Version
-from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Report, Settings, Stat, fail
+from brainfs.vfs.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
 from brainfs.vfs.nodes import Node, Nodes
+from brainfs.vfs.report import Report
+from brainfs.vfs.settings import Settings
 
 T = TypeVar("T")
 

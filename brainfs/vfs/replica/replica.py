@@ -11,7 +11,6 @@ import trio
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_server_index
-from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.blobs import Blob, BlobPool
 from brainfs.vfs.replica.cache import Cache, Cached, weight
 from brainfs.vfs.replica.downloads import Downloads, Read
@@ -26,6 +25,7 @@ from brainfs.vfs.replica.scopes import Scopes
 from brainfs.vfs.replica.snapshot import Snapshot
 from brainfs.vfs.replica.traffic import Traffic
 from brainfs.vfs.replica.tree import Tree
+from brainfs.vfs.settings import Settings
 
 # In seconds: how long the first listing waits for the feed, whose start would void it, and how
 # often all is listed again where the feed can miss a change.

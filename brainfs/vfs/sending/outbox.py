@@ -16,9 +16,9 @@ from brainfs.vfs.edits.pending import Pending, Trouble
 from brainfs.vfs.edits.records import Change
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
-from brainfs.vfs.interface import Queued
 from brainfs.vfs.replica.blobs import Blob
 from brainfs.vfs.replica.replica import Replica
+from brainfs.vfs.report import Queued
 from brainfs.vfs.sending.waiting import Until, Waiter
 
 

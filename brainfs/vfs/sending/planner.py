@@ -12,8 +12,8 @@ from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
 from brainfs.vfs.edits.merging import conflict_name, merge_blobs
 from brainfs.vfs.edits.overlay import Overlay
-from brainfs.vfs.edits.reads import is_tracked
 from brainfs.vfs.edits.records import Base, Change, Content, Step
+from brainfs.vfs.edits.version import is_tracked
 from brainfs.vfs.edits.view import View, looks_alike
 from brainfs.vfs.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.vfs.replica.replica import Replica

@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Callable
 
 from brainfs.vfs.edits.journal import Journal
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.updates import Updates
 from brainfs.vfs.edits.view import View
@@ -17,7 +16,6 @@ from brainfs.vfs.sending.pace import Pace
 from brainfs.vfs.sending.planner import Planner
 from brainfs.vfs.sending.progress import Progress
 from brainfs.vfs.sending.rescues import Rescuer
-from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.uploader import Uploader
 from brainfs.vfs.sending.uploads import Uploads
 from brainfs.vfs.sending.waiting import Waiter
@@ -27,14 +25,13 @@ class Sender:
     def __init__(
         self,
         view: View,
-        overlay: Overlay,
         journal: Journal,
         pending: Pending,
         replica: Replica,
         link: Link,
         updates: Updates,
-        sharer: Sharer,
     ) -> None:
+        overlay = view.overlay
         pace, progress, pool = Pace(link.store), Progress(link), journal.pool
         uploads = Uploads(overlay, pending, link, progress)
         asides = Asides(overlay, replica, link, pace, progress)
@@ -44,18 +41,8 @@ class Sender:
         )
         planner = Planner(view, overlay, replica, pace, pool)
         rescuer = Rescuer(view, overlay, replica, asides, pool)
-        uploader = Uploader(
-            overlay,
-            pending,
-            link,
-            progress,
-            pace,
-            uploads,
-            overwrites,
-            planner,
-            rescuer,
-            flight,
-            sharer,
+        self.uploader = uploader = Uploader(
+            overlay, pending, link, progress, pace, uploads, overwrites, planner, rescuer, flight
         )
         troubled = uploader.troubled_rescues
         self.waiter = Waiter(
@@ -65,5 +52,5 @@ class Sender:
         # What has to run for as long as a writable mount does.
         self.tasks: list[Callable[[], Awaitable[None]]] = [
             *(uploader.run, uploader.listen, uploads.run),
-            *(asides.run, overwrites.run, sharer.run),
+            *(asides.run, overwrites.run),
         ]

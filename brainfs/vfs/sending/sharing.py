@@ -13,12 +13,9 @@ from brainfs.stores.errors import StoreError
 from brainfs.stores.facts import EXECUTABLE, FOLDER, NONE, Fact
 from brainfs.stores.paths import FACTS, ancestors, join
 from brainfs.vfs.edits.factsfile import FactsFile
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import DELAY
 from brainfs.vfs.edits.records import Attr
-from brainfs.vfs.edits.shapes import Shapes
 from brainfs.vfs.edits.view import View, folder_version, looks_alike
-from brainfs.vfs.interface import Settings
 from brainfs.vfs.replica.link import Link
 from brainfs.vfs.replica.replica import Replica
 
@@ -30,20 +27,11 @@ def meta_of(attr: Attr) -> Meta:
 
 
 class Sharer:
-    def __init__(
-        self,
-        settings: Settings,
-        view: View,
-        overlay: Overlay,
-        shapes: Shapes,
-        file: FactsFile,
-        replica: Replica,
-        link: Link,
-    ) -> None:
-        self._settings = settings
+    def __init__(self, view: View, file: FactsFile, replica: Replica, link: Link) -> None:
+        self._settings = view.settings
         self._view = view
-        self._overlay = overlay
-        self._shapes = shapes
+        self._overlay = view.overlay
+        self._shapes = view.shapes
         self._file = file
         self._replica = replica
         self._link = link

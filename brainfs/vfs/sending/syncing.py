@@ -1,65 +1,43 @@
 """Which changes `fsync` and `brainfs sync` wait for."""
 
-import errno
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from brainfs.stores.errors import ReadOnly
 from brainfs.stores.paths import FACTS, is_below
-from brainfs.vfs.edits.drafts import Drafts
 from brainfs.vfs.edits.factsfile import FactsFile
-from brainfs.vfs.edits.handles import OpenFiles, Standing
-from brainfs.vfs.edits.overlay import Overlay
 from brainfs.vfs.edits.pending import Pending
 from brainfs.vfs.edits.records import Change
-from brainfs.vfs.interface import Program, Settings
-from brainfs.vfs.nodes import Node
+from brainfs.vfs.edits.view import View
 from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.waiting import Until, Waiter
 
 
-class Syncer:
+class Flusher:
     def __init__(
-        self,
-        settings: Settings,
-        overlay: Overlay,
-        pending: Pending,
-        open_files: OpenFiles,
-        drafts: Drafts,
-        facts: FactsFile,
-        sharer: Sharer,
-        waiter: Waiter,
+        self, view: View, pending: Pending, facts: FactsFile, sharer: Sharer, waiter: Waiter
     ) -> None:
-        self._settings = settings
-        self._overlay = overlay
+        self._settings = view.settings
+        self._overlay = view.overlay
         self._pending = pending
-        self._open_files = open_files
-        self._drafts = drafts
         self._facts = facts
         self._sharer = sharer
         self._waiter = waiter
 
-    async def fsync(self, node: Node, program: Program) -> None:
-        file = self._open_files.get(node)
-        is_editor = self._settings.is_editor(program)
-        if self._settings.read_only:
-            return
-        if node.is_dir and node.path is not None:
-            await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
-        elif file and file.standing is not Standing.UNLINKED:
-            self._drafts.queue_for_sync(file)
+    async def file(self, path: Callable[[], str], until: Until) -> None:
+        """Send one file's change. `path` gives its present name, since it can be renamed."""
 
-            def own() -> Iterable[Change]:
-                change = self._overlay.changes.get(file.path)
-                return [change] if change else []
+        def own() -> Iterable[Change]:
+            change = self._overlay.changes.get(path())
+            return [change] if change else []
 
-            await self._waiter.send(own, lambda _: True, Until.SAVED if is_editor else Until.STORED)
+        await self._waiter.send(own, lambda _: True, until)
 
-    async def sync(self, folder: str, until: Until) -> None:
-        """Send every closed change, and the open files below `folder`."""
+    async def everything(self, folder: str, until: Until) -> None:
+        """Send every change that is queued. Only a refusal below `folder` is an error."""
         if self._settings.read_only:
             if any(self._overlay.unsent()):
-                raise OSError(errno.EROFS, "the mount is read-only")
+                raise ReadOnly("the mount is read-only")
             return
-        self._drafts.queue_open(below=folder)
         overlay, held = self._overlay, self._pending.held
 
         def closed() -> Iterable[Change]:

@@ -1,7 +1,7 @@
 """Sends one batch at a time, and tells a store that is away from a change that is at fault."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import trio
 from msgspec.structs import replace
@@ -22,7 +22,6 @@ from brainfs.vfs.sending.planner import FEW, Planner
 from brainfs.vfs.sending.progress import Progress
 from brainfs.vfs.sending.rescues import Rescuer
 from brainfs.vfs.sending.schedule import Schedule
-from brainfs.vfs.sending.sharing import Sharer
 from brainfs.vfs.sending.troubles import PARTICULAR, Damaged, after_failure
 from brainfs.vfs.sending.uploads import Uploads
 
@@ -40,7 +39,6 @@ class Uploader:
         planner: Planner,
         rescuer: Rescuer,
         flight: Flight,
-        sharer: Sharer,
     ) -> None:
         # By the keys of the rescues that have failed.
         self.troubled_rescues: dict[str, Trouble] = {}
@@ -54,7 +52,8 @@ class Uploader:
         self._planner = planner
         self._rescuer = rescuer
         self._flight = flight
-        self._sharer = sharer
+        # Is told of the files that are about to be written.
+        self.prepare: Callable[[Iterable[str]], None] = lambda paths: None
         self._schedule = Schedule(overlay, pending, pace, uploads)
         self._changes: list[Change] = []
         self._rescues: dict[str, Rescue] = {}
@@ -176,7 +175,7 @@ class Uploader:
         if dependents := self._planner.dependents(changes):
             await gather(self._planner.make_whole, dependents)
             return
-        self._sharer.prepare(change.path for change in changes if change.content)
+        self.prepare(change.path for change in changes if change.content)
         # Nothing may run between choosing the changes and this, or they could be out of date.
         self._flight.reserve({c.path: uploads.ticket(c) or overlay.ticket for c in changes})
         for change in changes:

@@ -1,0 +1,27 @@
+"""What the engine tells the front end that shows a brain to programs."""
+
+from typing import Literal
+
+# Watchers hear nothing of the last three. "replaced" says that the name is another file now,
+# "emptied" that a folder has lost its last file, and "kept" that it stays all the same.
+NoticeKind = Literal["created", "modified", "deleted", "replaced", "emptied", "kept"]
+
+
+class FrontEnd:
+    """Hears of every change that it did not make itself. This one shows nothing to anybody.
+
+    Each call comes in the same step as the change, so it must be quick and must not wait.
+    """
+
+    def shown_as(self, path: str) -> Literal["file", "dir"] | None:
+        """What programs may have been shown at `path`. A link counts as a file."""
+        return None
+
+    def outdated(self, path: str) -> None:
+        """What was shown of `path` can no longer be trusted."""
+
+    def outdated_all(self) -> None:
+        """The same for every path."""
+
+    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+        """`path` has changed. Answer "emptied" with `Updates.settle_folder`."""
