@@ -6,22 +6,22 @@ from tests.support.servers import ROOT
 
 # Every layer may also import `system`.
 BELOW = {
-    "cli": {"daemon", "server", "search", "vfs", "stores"},
-    "daemon": {"fuse", "search", "vfs", "stores"},
-    "fuse": {"vfs", "stores"},
+    "cli": {"daemon", "server", "search", "engine", "stores"},
+    "daemon": {"mount", "search", "engine", "stores"},
+    "mount": {"engine", "stores"},
     "server": {"search", "stores"},
     "search": {"stores"},
-    "vfs": {"stores"},
+    "engine": {"stores"},
     "stores": set(),
     "system": set(),
 }
 LIBRARIES = {
-    "pyfuse3": {"fuse"},
+    "pyfuse3": {"mount"},
     "httpx": {"stores"},
     "httptools": {"server", "stores"},
     "click": {"cli"},
 }
-# What the vfs may know of stores: the interface, and nothing of any one of them.
+# What the engine may know of stores: the interface, and nothing of any one of them.
 INTERFACE = {
     "base",
     "census",
@@ -36,13 +36,15 @@ INTERFACE = {
 }
 
 
-# Inside the vfs, from the top down. The modules of one row may import each other.
-VFS = [
-    {"with_past", "with_history"},
-    {"cached", "live"},
-    {"brain", "engine", "sending", "edits", "history", "interface"},
+# Inside the engine, from the top down. The modules of one row may import each other.
+ENGINE = [
+    {"brain", "with_history"},
+    {"parts"},
+    {"sending"},
+    {"journal"},
+    {"history"},
     {"replica"},
-    {"clock", "nodes", "signal", "settings", "report", "front_end", "__init__"},
+    {"front_end", "report", "settings", "signal", "__init__"},
 ]
 
 
@@ -63,13 +65,18 @@ def test_imports_go_down_only():
             assert layer in LIBRARIES.get(name[0], {layer}), (file, name)
             if name[0] == "brainfs" and name[1] != "__version__":
                 assert name[1] in below | {layer, "system"}, (file, name)
-            if layer in ("vfs", "fuse") and name[:2] == ["brainfs", "stores"]:
+            if layer in ("engine", "mount") and name[:2] == ["brainfs", "stores"]:
                 assert name[2] in INTERFACE, (file, name)
 
 
-def test_imports_go_down_only_inside_the_vfs():
-    row = {part: number for number, parts in enumerate(VFS) for part in parts}
-    for file, name in imports("vfs"):
-        if name[:2] == ["brainfs", "vfs"]:
-            part = file.relative_to(ROOT / "brainfs" / "vfs").parts[0].removesuffix(".py")
+def test_imports_go_down_only_inside_the_engine():
+    row = {part: number for number, parts in enumerate(ENGINE) for part in parts}
+    for file, name in imports("engine"):
+        if name[:2] == ["brainfs", "engine"]:
+            part = file.relative_to(ROOT / "brainfs" / "engine").parts[0].removesuffix(".py")
             assert row[name[2]] >= row[part], (file, name)
+
+
+def test_only_the_kernels_side_of_the_mount_needs_pyfuse3():
+    for file, name in imports("mount"):
+        assert name[0] != "pyfuse3" or file.parent.name == "fuse", file

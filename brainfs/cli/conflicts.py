@@ -18,8 +18,8 @@ from brainfs.cli.patch import File, Line, differences, lines_of, patch, show
 from brainfs.cli.restore import put
 from brainfs.cli.shared import say
 from brainfs.daemon.failure import Failure, explain
+from brainfs.engine.history import when
 from brainfs.stores.errors import printable
-from brainfs.vfs.history import when
 
 _MARKER = re.compile(rb"^(<{7} current|>{7} copy)\b", re.MULTILINE)
 

@@ -12,8 +12,8 @@ from brainfs.cli.patch import File, Line, patch, show
 from brainfs.cli.shared import count, say, warn
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.engine.history import when
 from brainfs.stores.errors import printable
-from brainfs.vfs.history import when
 
 Message = dict[str, Any]
 # Not a `click.Path`: the file may be gone, and the mount may be hung.

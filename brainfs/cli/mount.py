@@ -47,7 +47,7 @@ def _plan(
     name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
 ) -> "MountPlan":
     from brainfs.daemon.run import MountPlan
-    from brainfs.vfs.settings import Settings
+    from brainfs.engine.settings import Settings
 
     if not mountpoint:
         raise click.UsageError("the mount point is empty")

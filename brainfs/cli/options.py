@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from brainfs.vfs.history.when import parse_span
+from brainfs.engine.history.when import parse_span
 
 _KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
 # They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.

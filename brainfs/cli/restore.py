@@ -15,8 +15,8 @@ from brainfs.cli.history import PATH, VERSION, WHEN, Message, ask, content
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.shared import count, say
 from brainfs.daemon.failure import Failure
+from brainfs.engine.history import when
 from brainfs.stores.errors import printable
-from brainfs.vfs.history import when
 
 _LISTED = 20
 _NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"

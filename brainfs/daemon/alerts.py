@@ -10,16 +10,16 @@ from typing import NamedTuple
 import trio
 
 from brainfs.daemon.parts import Message
+from brainfs.engine.history import when, wipes
+from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.names import is_left_out
+from brainfs.engine.history.records import HistoryError
+from brainfs.engine.parts import Engine
+from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.tree import Difference
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import is_within
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.history import when, wipes
-from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.names import is_left_out
-from brainfs.vfs.history.records import HistoryError
-from brainfs.vfs.replica.blobs import Blob
-from brainfs.vfs.replica.follower import Follower, Landed
-from brainfs.vfs.replica.tree import Difference
 
 log = logging.getLogger(__name__)
 

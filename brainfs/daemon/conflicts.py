@@ -8,14 +8,14 @@ from collections.abc import Mapping
 import trio
 
 from brainfs.daemon.parts import Command, Message, Request
+from brainfs.engine.history import when
+from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.names import conflict_mark, note_of
+from brainfs.engine.history.records import Action, HistoryError
+from brainfs.engine.parts import Engine
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import is_within, join, split
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.history import when
-from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.names import conflict_mark, note_of
-from brainfs.vfs.history.records import Action, HistoryError
 
 # A copy's name of this many bytes may have been cut to fit.
 _LONG_NAME = 246

@@ -19,10 +19,10 @@ from brainfs.daemon.client import is_private, peer_uid, socket_paths
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import Command, Message, Parts, Request
 from brainfs.daemon.state import LOG_NAME
+from brainfs.engine.journal.database import damaged_journals
+from brainfs.mount.filesystem import CachedFilesystem
+from brainfs.mount.interface import Filesystem
 from brainfs.stores.errors import StoreError
-from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.edits.journal import damaged_journals
-from brainfs.vfs.interface import Filesystem
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.engine.parts import Engine
+from brainfs.engine.replica.replica import Holdings
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.replica.replica import Holdings
 
 
 class Fetching(Part):

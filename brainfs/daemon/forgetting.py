@@ -12,21 +12,21 @@ import trio
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.parts import Message
 from brainfs.daemon.state import LOG_NAME
+from brainfs.engine.history import database
+from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.contents import digest_of
+from brainfs.engine.history.copies import LARGEST, Erased, Notes, Place
+from brainfs.engine.history.erasing import Forgotten
+from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.names import is_scratch
+from brainfs.engine.history.records import HistoryError
+from brainfs.engine.journal.database import damaged_journals
+from brainfs.engine.parts import Engine
+from brainfs.engine.replica.blobs import Body
+from brainfs.engine.sending.waiting import Until
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
-from brainfs.vfs.edits.journal import damaged_journals
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.history import database
-from brainfs.vfs.history.archive import Archive
-from brainfs.vfs.history.contents import digest_of
-from brainfs.vfs.history.copies import LARGEST, Erased, Notes, Place
-from brainfs.vfs.history.erasing import Forgotten
-from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.names import is_scratch
-from brainfs.vfs.history.records import HistoryError
-from brainfs.vfs.replica.blobs import Body
-from brainfs.vfs.sending.waiting import Until
 
 _SENDING_WAIT = 5.0
 _ADVICE = {

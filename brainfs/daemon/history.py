@@ -15,19 +15,19 @@ from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
 from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.engine.history import database, when
+from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.plans import Plan, Plans
+from brainfs.engine.history.questions import Pair, Questions, pairs_of
+from brainfs.engine.history.reader import Reader
+from brainfs.engine.history.records import Action, Content, HistoryError, Kind, NonFile, Version
+from brainfs.engine.parts import Engine
+from brainfs.engine.with_history import keeping_history
+from brainfs.mount.interface import Filesystem
+from brainfs.mount.with_past import with_past
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import together
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.history import database, when
-from brainfs.vfs.history.keeper import Keeper
-from brainfs.vfs.history.plans import Plan, Plans
-from brainfs.vfs.history.questions import Pair, Questions, pairs_of
-from brainfs.vfs.history.reader import Reader
-from brainfs.vfs.history.records import Action, Content, HistoryError, Kind, NonFile, Version
-from brainfs.vfs.interface import Filesystem
-from brainfs.vfs.with_history import keeping_history
-from brainfs.vfs.with_past import with_past
 
 T = TypeVar("T")
 

@@ -10,6 +10,12 @@ from typing import TypeVar
 
 import trio
 
+from brainfs.engine.parts import Engine
+from brainfs.engine.replica.blobs import Blob, Body, Draft
+from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.tree import Difference
+from brainfs.engine.replica.versions import is_exact
+from brainfs.engine.signal import Signal
 from brainfs.search import notes
 from brainfs.search.index import Edit, Put, Remove, Restamp, Stamp, checksum
 from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, Keeper, batches, version_of
@@ -17,12 +23,6 @@ from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.replica.blobs import Blob, Body, Draft
-from brainfs.vfs.replica.follower import Follower, Landed
-from brainfs.vfs.replica.tree import Difference
-from brainfs.vfs.replica.versions import is_exact
-from brainfs.vfs.signal import Signal
 
 T = TypeVar("T")
 

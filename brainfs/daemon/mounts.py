@@ -75,7 +75,7 @@ def fuse_problem() -> str | None:
 def trial_problem() -> str | None:
     """Why a real mount fails, if it does. Raises `OSError` if there is no folder to try one on."""
     try:
-        from brainfs.fuse.session import MountError, try_mounting
+        from brainfs.mount.fuse.session import MountError, try_mounting
     except ImportError as error:
         return f"libfuse3 cannot be loaded ({error}); install the fuse3 package"
     folder = tempfile.mkdtemp(prefix="brainfs-trial-")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import trio
 
+from brainfs.mount.interface import Filesystem
 from brainfs.stores.tasks import keep_running
-from brainfs.vfs.interface import Filesystem
 
 Message = dict[str, Any]
 

@@ -22,17 +22,17 @@ from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.unsent import unsent_paths
+from brainfs.engine.journal.database import Journal, Saved, StateError, damaged_journals
+from brainfs.engine.parts import Engine
+from brainfs.engine.replica.blobs import BlobPool
+from brainfs.engine.replica.snapshot import forget_snapshot
+from brainfs.engine.settings import Settings
+from brainfs.mount.filesystem import CachedFilesystem
+from brainfs.mount.interface import Filesystem
+from brainfs.mount.live import LiveFilesystem
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.stores.tasks import together
-from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.edits.journal import Journal, Saved, StateError, damaged_journals
-from brainfs.vfs.engine import Engine
-from brainfs.vfs.interface import Filesystem
-from brainfs.vfs.live import LiveFilesystem
-from brainfs.vfs.replica.blobs import BlobPool
-from brainfs.vfs.replica.snapshot import forget_snapshot
-from brainfs.vfs.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -172,7 +172,9 @@ async def mount_store(
                 fs.engine.link.lost(away)
                 line += f" (offline: {away}; changes will queue)"
             else:
-                await together(fs.engine.replica.warm_up, lambda: _load("brainfs.fuse.session"))
+                await together(
+                    fs.engine.replica.warm_up, lambda: _load("brainfs.mount.fuse.session")
+                )
             await _serve(
                 fs,
                 parts,
@@ -275,7 +277,7 @@ async def _serve(
 ) -> None:
     """Mount, and serve until an unmount or a signal. `finish` then runs without the kernel."""
     try:
-        from brainfs.fuse.session import MountError, Session
+        from brainfs.mount.fuse.session import MountError, Session
     except ImportError as error:
         raise Failure(f"FUSE is missing ({error}); install the fuse3 package") from None
     os.makedirs(plan.mountpoint, exist_ok=True)

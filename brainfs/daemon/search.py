@@ -11,6 +11,7 @@ import trio
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.engine.parts import Engine
 from brainfs.search import notes
 from brainfs.search.decoding import readings
 from brainfs.search.index import Hit
@@ -21,7 +22,6 @@ from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
-from brainfs.vfs.engine import Engine
 
 log = logging.getLogger(__name__)
 

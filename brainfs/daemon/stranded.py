@@ -133,7 +133,7 @@ def _is_free(mountpoint: str) -> bool:
 
 def _examine(folder: Path) -> Stranded | None:
     from brainfs.daemon.unsent import peek, unsent_paths
-    from brainfs.vfs.settings import Settings
+    from brainfs.engine.settings import Settings
 
     mountpoint, record = state.last_mountpoint(folder), record_of(folder)
     try:

@@ -8,11 +8,11 @@ from typing import Any
 
 import msgspec
 
-from brainfs.vfs.edits.followups import Aside, Followup, Rescue, Stack
-from brainfs.vfs.edits.journal import FORMAT, Saved
-from brainfs.vfs.edits.records import Attr, Change, Step
-from brainfs.vfs.replica.blobs import Blob
-from brainfs.vfs.settings import Settings
+from brainfs.engine.journal.database import FORMAT, Saved
+from brainfs.engine.journal.followups import Aside, Followup, Rescue, Stack
+from brainfs.engine.journal.records import Attr, Change, Step
+from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.settings import Settings
 
 
 def unsent_paths(saved: Saved, settings: Settings) -> list[str]:

@@ -17,7 +17,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from brainfs.fuse.intake import Intake, take_requests_directly
+from brainfs.mount.fuse.intake import Intake, take_requests_directly
 
 
 class FromDict(pyfuse3.Operations):

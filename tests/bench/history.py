@@ -10,11 +10,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from brainfs.engine.history import database, when
+from brainfs.engine.history.contents import Contents
+from brainfs.engine.history.records import Sighting, Source, Tail
+from brainfs.engine.history.writer import Writer
 from brainfs.stores.base import MIB, Bytes, Entry
-from brainfs.vfs.history import database, when
-from brainfs.vfs.history.contents import Contents
-from brainfs.vfs.history.records import Sighting, Source, Tail
-from brainfs.vfs.history.writer import Writer
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.notes import make_notes, write_notes

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import httpx
 import trio
 
+from brainfs.engine.journal.pending import DELAY
 from brainfs.stores.base import ANY, Bytes, Delete, Write
 from brainfs.stores.paths import UPLOAD_PREFIX
-from brainfs.vfs.edits.pending import DELAY
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.bench.systems import Floor
 from tests.support.mounts import HttpfsMount, sh

@@ -80,7 +80,7 @@ def test_unmount_from_another_pid_namespace(local, mount_of):
 
 CRASH = """
 import signal, trio
-from brainfs.fuse.echo import Echo
+from brainfs.mount.fuse.echo import Echo
 
 async def watch_folders(self):
     with trio.open_signal_receiver(signal.SIGUSR1) as signals:

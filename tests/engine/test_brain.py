@@ -12,12 +12,12 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
+from brainfs.engine.brain import Brain
+from brainfs.engine.front_end import FrontEnd
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.settings import Settings
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, StoreError
 from brainfs.stores.paths import FACTS
-from brainfs.vfs.brain import Brain
-from brainfs.vfs.edits.journal import Journal
-from brainfs.vfs.front_end import FrontEnd
-from brainfs.vfs.settings import Settings
 from tests.support import flaky
 from tests.support.loop import Loop
 

@@ -4,7 +4,7 @@ import secrets
 
 import pytest
 
-from brainfs.vfs.history.copies import Notes
+from brainfs.engine.history.copies import Notes
 from tests.support.history import files_holding, log, run, seen
 
 CLEAN = b"# Servers\nstatus: draft\nthe first one is in the cellar\n"

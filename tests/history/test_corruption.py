@@ -6,12 +6,12 @@ import sqlite3
 
 import pytest
 
+from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.records import HistoryError
+from brainfs.engine.journal.database import Journal, StateError
 from brainfs.search.index import Put
 from brainfs.search.keeper import Keeper
 from brainfs.stores.errors import ServerFault
-from brainfs.vfs.edits.journal import Journal, StateError
-from brainfs.vfs.history.archive import Archive
-from brainfs.vfs.history.records import HistoryError
 from tests.support.servers import ROOT
 
 

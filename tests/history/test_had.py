@@ -6,11 +6,11 @@ import os
 import pytest
 import trio
 
+from brainfs.engine.replica.follower import Landed
+from brainfs.engine.replica.tree import Difference
+from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import Entry
-from brainfs.vfs.replica.follower import Landed
-from brainfs.vfs.replica.tree import Difference
-from brainfs.vfs.with_history import keeping_history
-from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
+from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 
 REWRITE, APPEND = os.O_WRONLY | os.O_TRUNC, os.O_WRONLY | os.O_APPEND
 
@@ -22,7 +22,7 @@ async def mount(tmp_path, nursery, monkeypatch):
     server = Server("aside")
     server.set("old.md", b"found\n")
     server.set("other.md", b"other\n")
-    mount = VfsMount(FlakyStore(server, nursery), tmp_path, nursery)
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
     with keeping_history(mount.fs, tmp_path) as mount.keeper:
         yield mount

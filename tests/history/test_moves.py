@@ -4,13 +4,13 @@ import contextlib
 
 import pytest
 
+from brainfs.engine.history import database
+from brainfs.engine.history.contents import Contents
+from brainfs.engine.history.likeness import moves
+from brainfs.engine.history.reader import Reader
+from brainfs.engine.history.records import Sighting, Source
+from brainfs.engine.history.writer import Writer
 from brainfs.stores.base import MIB, Bytes, Entry
-from brainfs.vfs.history import database
-from brainfs.vfs.history.contents import Contents
-from brainfs.vfs.history.likeness import moves
-from brainfs.vfs.history.reader import Reader
-from brainfs.vfs.history.records import Sighting, Source
-from brainfs.vfs.history.writer import Writer
 from tests.support.history import log, run, seen
 from tests.support.servers import wait_for
 

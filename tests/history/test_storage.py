@@ -11,14 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.cli.patch import File, patch
+from brainfs.engine.history import database, when
+from brainfs.engine.history.contents import CHUNK, Contents
+from brainfs.engine.history.erasing import Eraser
+from brainfs.engine.history.pruning import Pruner
+from brainfs.engine.history.reader import Reader
+from brainfs.engine.history.records import Sighting, Source
+from brainfs.engine.history.writer import Writer
 from brainfs.stores.base import MIB, Bytes, Entry
-from brainfs.vfs.history import database, when
-from brainfs.vfs.history.contents import CHUNK, Contents
-from brainfs.vfs.history.erasing import Eraser
-from brainfs.vfs.history.pruning import Pruner
-from brainfs.vfs.history.reader import Reader
-from brainfs.vfs.history.records import Sighting, Source
-from brainfs.vfs.history.writer import Writer
 
 PIECES = st.sampled_from([b"", b"a\n", b"b\n", b"x" * (CHUNK - 2), b"y" * (2 * CHUNK + 1)])
 STEPS = st.tuples(st.sampled_from("abc"), st.sampled_from(["put", "append", "delete"]), PIECES)

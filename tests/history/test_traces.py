@@ -8,8 +8,8 @@ import trio
 
 from brainfs.daemon.history import history
 from brainfs.daemon.parts import Request
-from brainfs.vfs.history import when
-from tests.support.flaky import FlakyStore, Server, VfsMount, run_threads_in_place
+from brainfs.engine.history import when
+from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
 from tests.support.servers import wait_for
 
@@ -21,7 +21,7 @@ async def mount(tmp_path, nursery, monkeypatch):
     run_threads_in_place(monkeypatch)
     server = Server("aside")
     server.set("n.md", b"theirs\n")
-    mount = VfsMount(FlakyStore(server, nursery), tmp_path, nursery)
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
     with history(mount.fs, tmp_path) as mount.part:
         mount.part.mounted_at("/my brain")

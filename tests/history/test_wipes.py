@@ -6,12 +6,12 @@ import time
 
 import pytest
 
+from brainfs.engine.history import database, when, wipes
+from brainfs.engine.history.contents import Contents
+from brainfs.engine.history.reader import Reader
+from brainfs.engine.history.records import Sighting, Source
+from brainfs.engine.history.writer import Writer
 from brainfs.stores.base import MIB, Bytes, Entry
-from brainfs.vfs.history import database, when, wipes
-from brainfs.vfs.history.contents import Contents
-from brainfs.vfs.history.reader import Reader
-from brainfs.vfs.history.records import Sighting, Source
-from brainfs.vfs.history.writer import Writer
 from tests.support.history import json_lines, kept_paths, log, run, seen
 from tests.support.mounts import tree
 from tests.support.servers import wait_for

@@ -1,4 +1,4 @@
-"""A store in memory that fails on request, and the vfs over it, for tests on a virtual clock."""
+"""A store in memory that fails on request, and a mount of it, for tests on a virtual clock."""
 
 import contextlib
 import errno
@@ -8,6 +8,11 @@ import time
 
 import trio
 
+from brainfs.engine.journal.attributes import Owner
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.settings import Settings
+from brainfs.mount.filesystem import CachedFilesystem
+from brainfs.mount.interface import UNSEEN
 from brainfs.stores.base import (
     Append,
     Delete,
@@ -25,11 +30,6 @@ from brainfs.stores.base import (
 from brainfs.stores.errors import NotFound, ServerFault, Unavailable
 from brainfs.stores.paths import is_below, is_reserved, join, split
 from brainfs.stores.scratch import Reach, Scratch
-from brainfs.vfs.cached import CachedFilesystem
-from brainfs.vfs.edits.attributes import Owner
-from brainfs.vfs.edits.journal import Journal
-from brainfs.vfs.interface import UNSEEN
-from brainfs.vfs.settings import Settings
 
 LATENCY = 0.02
 OWNER = Owner(os.getuid(), os.getgid())
@@ -261,8 +261,8 @@ class FlakyStore(Store, Scratch):
                 self.server.files.pop(path, None)
 
 
-class VfsMount:
-    """The vfs without a kernel, with the calls that the kernel would make for a program."""
+class KernellessMount:
+    """A mount without a kernel, with the calls that the kernel would make for a program."""
 
     def __init__(self, store, folder, nursery):
         self.store = store

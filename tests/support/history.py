@@ -10,7 +10,7 @@ import zlib
 from pathlib import Path
 
 from brainfs.daemon.client import Client
-from brainfs.vfs.history import when
+from brainfs.engine.history import when
 from tests.support.mounts import clean_env, tree
 from tests.support.servers import BRAINFS, wait_for
 

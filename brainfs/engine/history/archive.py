@@ -1,0 +1,192 @@
+"""The history's database as tasks use it: in a thread, in turn, and with its faults contained."""
+
+import contextlib
+import errno
+import logging
+import os
+import shutil
+import sqlite3
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import msgspec
+import trio
+
+from brainfs.engine.history import database, when
+from brainfs.engine.history.contents import Contents, digest_of
+from brainfs.engine.history.copies import Place
+from brainfs.engine.history.erasing import Eraser, Forgotten
+from brainfs.engine.history.pruning import Pruner
+from brainfs.engine.history.reader import Heads, Reader
+from brainfs.engine.history.records import (
+    Content,
+    Detail,
+    HistoryError,
+    Sighting,
+)
+from brainfs.engine.history.renames import UNNAMED_WAIT
+from brainfs.engine.history.writer import Writer
+from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.system.sqlite import is_corruption
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+# History leaves the last of the disk to saves.
+_SPARE_SPACE = 32 * MIB
+# A file's bytes are kept if it is no larger than this share of the limit.
+_LARGEST_SHARE = 8
+
+
+class _Open(NamedTuple):
+    db: sqlite3.Connection
+    contents: Contents
+    reader: Reader
+    writer: Writer
+    pruner: Pruner
+    eraser: Eraser
+
+
+class Archive:
+    """Every failure is a `HistoryError`."""
+
+    def __init__(self, folder: Path, seconds: float, limit: int, user: str) -> None:
+        self.folder = folder
+        self.largest = limit // _LARGEST_SHARE
+        # Why it cannot be opened or written to, or None.
+        self.problem: str | None = None
+        # Rises whenever what it holds may have changed.
+        self.revision = 0
+        self._span = int(seconds * when.SECOND)
+        self._limit = limit
+        self._user = user
+        self._open: _Open | None = None
+        self._turn = trio.Lock()
+
+    def open(self) -> Heads:
+        """Blocks. A damaged history is set aside, and a new one begun."""
+        for _ in range(2):
+            try:
+                if self._open is None:
+                    self._connect()
+                assert self._open
+                heads = self._open.reader.heads()
+            except (sqlite3.Error, msgspec.DecodeError, OSError, HistoryError) as error:
+                self._fault(error, writing=True)
+            else:
+                self.problem = None
+                return heads
+        raise HistoryError(self.problem)
+
+    async def reopen(self) -> Heads:
+        async with self._turn:
+            self._check_space(0)
+            return await trio.to_thread.run_sync(self.open)
+
+    def _connect(self) -> None:
+        if not (self.folder / database.NAME).exists():
+            self._check_space(0)
+        db = database.connect(self.folder)
+        contents, reader = Contents(db, self.largest), Reader(db)
+        writer, pruner = Writer(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
+        self._open = _Open(
+            db, contents, reader, writer, pruner, Eraser(db, contents, reader, pruner)
+        )
+
+    def _check_space(self, needed: int) -> None:
+        if shutil.disk_usage(self.folder).free < _SPARE_SPACE + needed:
+            raise OSError(errno.ENOSPC, "the state folder's disk is nearly full")
+
+    def _fault(self, error: Exception, *, writing: bool) -> HistoryError:
+        text = str(error.strerror if isinstance(error, OSError) else error)
+        if is_corruption(error):
+            self.close()
+            aside = database.set_aside(self.folder, "damaged")
+            self.problem = text = f"the history was damaged ({text}); it is kept in {aside}"
+            log.warning("%s", text)
+        elif writing:
+            text = text if isinstance(error, HistoryError) else f"history is paused: {text}"
+            if text != self.problem:
+                log.info("%s", text)
+            self.problem = text
+        return HistoryError(text)
+
+    async def _run(self, work: Callable[[_Open], T], *, writing: bool = False) -> T:
+        async with self._turn:
+            if self._open is None:
+                raise HistoryError(self.problem)
+            db = self._open.db
+            before = db.total_changes
+            try:
+                result = await trio.to_thread.run_sync(work, self._open)
+            except (sqlite3.Error, msgspec.DecodeError, OSError) as error:
+                raise self._fault(error, writing=writing) from None
+            self.revision += db.total_changes - before
+            return result
+
+    async def ask(self, question: Callable[[Reader], T]) -> T:
+        return await self._run(lambda parts: question(parts.reader))
+
+    def had(self, names: Iterable[str], data: Payload) -> bool:
+        """As `Reader.had`, for any of these names. It does not wait for its turn, or fail."""
+        if self._open is None or data.size > self.largest:
+            return False
+        try:
+            with contextlib.closing(database.connect_to_read(self.folder)) as db:
+                digest = digest_of(pieces(data))
+                return any(Reader(db).had(name, digest) for name in names)
+        except (sqlite3.Error, OSError, ValueError):
+            return False
+
+    async def read(self, content: Content, offset: int, length: int) -> bytes:
+        return await self._run(lambda parts: parts.contents.read(content, offset, length))
+
+    async def write(
+        self, sightings: Sequence[Sighting], details: Sequence[Detail], **meta: int
+    ) -> list[Entry]:
+        """As `Writer.write`."""
+
+        def work(parts: _Open) -> list[Entry]:
+            sizes = (sighting.data.size for sighting in sightings if sighting.data)
+            self._check_space(sum(size for size in sizes if size <= self.largest))
+            try:
+                lacking = parts.writer.write(sightings, details, meta)
+                parts.pruner.shrink(self._limit)
+            except BaseException:
+                parts.contents.distrust()
+                raise
+            return lacking
+
+        return await self._run(work, writing=True)
+
+    async def expire(self) -> None:
+        def work(parts: _Open) -> None:
+            parts.pruner.expire(when.now() - self._span)
+            parts.pruner.shrink(self._limit)
+            database.empty_the_log(parts.db)
+
+        await self._run(work)
+
+    async def rest(self) -> None:
+        """Give back the space of the write-ahead log."""
+        await self._run(lambda parts: database.empty_the_log(parts.db))
+
+    async def forget(self, path: str, *, present_too: bool) -> Forgotten:
+        return await self._run(lambda parts: parts.eraser.forget(path, present_too=present_too))
+
+    async def note_copies(self, top: str, copies: Iterable[tuple[str, Place]]) -> None:
+        def work(parts: _Open) -> None:
+            with database.transaction(parts.db):
+                parts.eraser.note_copies(top, copies)
+
+        await self._run(work)
+
+    def size(self) -> int:
+        paths = (f"{self.folder / database.NAME}{suffix}" for suffix in ("", "-wal"))
+        return sum(os.path.getsize(path) for path in paths if os.path.exists(path))
+
+    def close(self) -> None:
+        if self._open:
+            self._open.db.close()
+            self._open = None

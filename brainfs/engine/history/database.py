@@ -1,0 +1,143 @@
+"""The history's file and its format, which docs/history.md describes."""
+
+import contextlib
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from brainfs.engine.history import when
+from brainfs.engine.history.records import Action, HistoryError
+
+FORMAT = 2
+NAME = "history.db"
+_FORMAT_1 = """
+PRAGMA auto_vacuum = INCREMENTAL;
+PRAGMA journal_mode = WAL;
+BEGIN;
+CREATE TABLE meta (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE paths (
+    id INTEGER PRIMARY KEY, path TEXT NOT NULL UNIQUE, entry BLOB,
+    stream INTEGER NOT NULL DEFAULT 0, size INTEGER NOT NULL DEFAULT 0,
+    unsent INTEGER NOT NULL DEFAULT 0
+);
+CREATE TABLE versions (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, path INTEGER NOT NULL, time INTEGER NOT NULL,
+    action INTEGER NOT NULL, here INTEGER NOT NULL,
+    stream INTEGER NOT NULL, size INTEGER NOT NULL,
+    old_stream INTEGER NOT NULL, old_size INTEGER NOT NULL, other INTEGER, byline INTEGER
+);
+CREATE INDEX versions_by_path ON versions (path, time);
+CREATE TABLE bylines (
+    id INTEGER PRIMARY KEY, author TEXT NOT NULL, reason TEXT NOT NULL, UNIQUE (author, reason)
+);
+CREATE TABLE modes (
+    path INTEGER, time INTEGER, bits INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL,
+    PRIMARY KEY (path, time)
+) WITHOUT ROWID;
+CREATE TABLE streams (id INTEGER PRIMARY KEY AUTOINCREMENT, size INTEGER NOT NULL);
+CREATE TABLE chunks (
+    stream INTEGER NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, UNIQUE (stream, number)
+);
+CREATE TABLE digests (
+    digest BLOB PRIMARY KEY, stream INTEGER NOT NULL, size INTEGER NOT NULL
+) WITHOUT ROWID;
+"""
+_FORMAT_2 = f"""
+CREATE INDEX deletions ON versions (time) WHERE action = {Action.DELETE:d};
+CREATE TABLE traces (
+    id INTEGER PRIMARY KEY, path INTEGER NOT NULL, time INTEGER NOT NULL, action INTEGER NOT NULL,
+    stream INTEGER NOT NULL, size INTEGER NOT NULL, version INTEGER
+);
+CREATE INDEX traces_by_path ON traces (path);
+CREATE TABLE nonfiles (
+    path INTEGER, time INTEGER, kind INTEGER NOT NULL, target BLOB NOT NULL, here INTEGER NOT NULL,
+    PRIMARY KEY (path, time)
+) WITHOUT ROWID;
+CREATE TABLE copies (top TEXT, name TEXT, place INTEGER, PRIMARY KEY (top, name, place));
+PRAGMA user_version = 2;
+"""
+
+
+def connect(folder: Path) -> sqlite3.Connection:
+    """Open or make the history. Any thread may use the connection, but only one at a time."""
+    path = folder / NAME
+    os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
+    db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=1)
+    try:
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            raise HistoryError(
+                f"{path} has format {version}, from a newer brainfs, and this one reads format "
+                f"{FORMAT}; upgrade brainfs"
+            )
+        if not version:  # There is nothing to lose yet, and the mount is waiting.
+            db.executescript(f"PRAGMA synchronous = OFF; {_FORMAT_1} {_FORMAT_2}")
+            set_meta(db, "horizon", when.now())
+            db.execute("COMMIT")
+        elif version == 1:
+            db.executescript(f"BEGIN; {_FORMAT_2} COMMIT;")
+        db.execute("PRAGMA synchronous = NORMAL")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def connect_to_read(folder: Path) -> sqlite3.Connection:
+    """A second connection, which does not wait for the one that writes."""
+    return sqlite3.connect(f"{(folder / NAME).absolute().as_uri()}?mode=ro", uri=True, timeout=0.1)
+
+
+@contextlib.contextmanager
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    db.execute("BEGIN IMMEDIATE")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.rollback()
+
+
+def meta(db: sqlite3.Connection, name: str) -> int:
+    row = db.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
+    return int(row[0]) if row else 0
+
+
+def set_meta(db: sqlite3.Connection, name: str, value: int) -> None:
+    db.execute("REPLACE INTO meta VALUES (?, ?)", (name, value))
+
+
+def used_bytes(db: sqlite3.Connection) -> int:
+    pages, free, size = (
+        int(db.execute(f"PRAGMA {name}").fetchone()[0])
+        for name in ("page_count", "freelist_count", "page_size")
+    )
+    return (pages - free) * size
+
+
+def empty_the_log(db: sqlite3.Connection) -> bool:
+    """Move the write-ahead log into the database. False if another program is reading it."""
+    return not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+
+
+def scrub(db: sqlite3.Connection) -> None:
+    """Leave no deleted row in any SQLite database's free pages or write-ahead log."""
+    db.execute("VACUUM")
+    if not empty_the_log(db):
+        raise sqlite3.OperationalError("another program has the database open")
+
+
+def set_aside(folder: Path, why: str) -> Path:
+    """Make way for a new history. The old one is closed already."""
+    aside = folder / f"history-{why}-{time.strftime('%Y%m%dT%H%M%S')}.db"
+    for suffix in ("-wal", "-shm", ""):
+        with contextlib.suppress(FileNotFoundError):
+            os.rename(f"{folder / NAME}{suffix}", f"{aside}{suffix}")
+    return aside
+
+
+def set_aside_before(folder: Path) -> list[Path]:
+    return sorted(folder.glob("history-*.db"))

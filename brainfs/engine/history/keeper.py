@@ -1,0 +1,366 @@
+"""Decides when history is written, so that it keeps out of the way of programs."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+import trio
+
+from brainfs.engine.history import when
+from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.contents import digest_of
+from brainfs.engine.history.nonfiles import NonFiles
+from brainfs.engine.history.reader import END, Heads
+from brainfs.engine.history.recorder import Present, Recorder
+from brainfs.engine.history.records import (
+    Action,
+    Detail,
+    HistoryError,
+    Sighting,
+    Source,
+)
+from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.replica import Known, Replica
+from brainfs.engine.signal import Signal
+from brainfs.stores.base import MIB, Bytes, Entry, Payload, pieces
+from brainfs.stores.errors import StoreError
+from brainfs.stores.paths import is_within
+from brainfs.stores.tasks import gather
+
+# All in seconds. The daemon is busy if its main thread worked for this share of the last tick.
+_TICK, _SHORT_TICK, _IDLE_TICK, _BUSY = 0.2, 0.02, 1.0, 0.05
+# While it is busy, changes are put off for this long, and first sights for that long.
+_CHANGES_WAIT, _FOUND_WAIT = 2.0, 15.0
+# How long a version waits for its bytes, and a change for being sent, before it is recorded as is.
+_BYTES_WAIT, _SENDING_WAIT = 3.0, 5.0
+_EXPIRY_PERIOD, _MARK_PERIOD = 3600.0, 600.0
+_GLANCE = 0.002
+# In files: what is written at a time, and what in each tick once a busy daemon can wait no longer.
+_SLICE, _THIN_SLICE = 100, 16
+_READ_BUDGET = 4 * MIB
+
+Batch = tuple[list[Sighting], list[Detail]]
+
+
+def _ends_with(data: Payload, end: Payload) -> bool:
+    start = data.size - end.size
+    return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
+
+
+class Keeper:
+    def __init__(
+        self,
+        archive: Archive,
+        known: Known,
+        replica: Replica,
+        link: Link,
+        present: Present,
+        *,
+        local: bool,
+    ) -> None:
+        """The replica does not fetch a `local` brain, so history reads that itself."""
+        self.archive = archive
+        self.recorder = Recorder(known, present)
+        self.nonfiles = NonFiles(present, self.recorder, replica, local=local)
+        self.written = Signal()
+        # How many deletions and traces have been written, which tells when to look for alerts.
+        self.losses = 0
+        self._tree = known.tree
+        self._replica = replica
+        self._link = link
+        self._present = present
+        self._local = local
+        self._turn = trio.Lock()
+        # What has left the recorder's queue, and may not be in the database yet.
+        self._writing: list[Sighting] = []
+        self._listeners = 0
+        self._is_busy = True  # Until a tick has shown otherwise.
+        self._has_written = False
+        # Until when the store's events are known to have been followed.
+        self._watched = when.now()
+        # Versions that could not be read, and are not tried again.
+        self._unreadable: set[Entry] = set()
+        with contextlib.suppress(HistoryError):
+            heads = archive.open()
+            self._watched = heads.watched_until or heads.horizon
+            self.recorder.notices.gap = self._watched, END
+            self._begin(heads)
+
+    def _begin(self, heads: Heads) -> None:
+        self.recorder.begin(heads)
+        self.nonfiles.begin(heads.nonfiles)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._tidy)
+            nursery.start_soon(self.nonfiles.run)
+            if self._local:
+                nursery.start_soon(self._read_the_brain)
+            while True:
+                with contextlib.suppress(HistoryError):
+                    await self._record()
+                await self._recover()
+
+    async def _record(self) -> None:
+        recorder = self.recorder
+        changes_since = found_since = math.inf
+        while not self.archive.problem:
+            if not (recorder.has_changes or recorder.has_found):
+                await recorder.stirred.wait(trio.current_time() + _IDLE_TICK)
+            if recorder.has_changes or recorder.has_found:
+                await self._tick()
+            now = trio.current_time()
+            self._watch()
+            recorder.note_unsent(time.time() - (0 if self._link.problem else _SENDING_WAIT))
+            changes_since = min(changes_since, now) if recorder.has_changes else math.inf
+            found_since = min(found_since, now) if recorder.has_found else math.inf
+            is_due = recorder.urgent or self._listeners or now > changes_since + _CHANGES_WAIT
+            if recorder.has_changes and (is_due or not self._is_busy):
+                await self._write(lambda: recorder.take_changes(trio.current_time() - _BYTES_WAIT))
+                changes_since = math.inf
+            elif self._has_written and not (recorder.has_changes or recorder.has_found):
+                self._has_written = False
+                await self.archive.rest()
+            if not self._is_busy:
+                await self._write_found_while_calm()
+            elif now > found_since + _FOUND_WAIT:
+                await self._write(lambda: recorder.take_found(_THIN_SLICE))
+
+    async def _write_found_while_calm(self) -> None:
+        """Write first sights for a tick, or until a program has work for the daemon."""
+        recorder, deadline = self.recorder, trio.current_time() + _TICK
+        while recorder.has_found and not recorder.urgent and trio.current_time() < deadline:
+            await self._write(lambda: recorder.take_found(_SLICE))
+            worked = time.thread_time()
+            await trio.sleep(_GLANCE)
+            if time.thread_time() - worked > _GLANCE / 2:
+                return
+
+    async def _tick(self) -> None:
+        """Let a moment pass, and see how much the daemon had to do in it."""
+        began, worked = trio.current_time(), time.thread_time()
+        await trio.sleep(_SHORT_TICK)
+        is_calm = time.thread_time() - worked < _BUSY * _SHORT_TICK and not self._is_busy
+        hurry = self._listeners or (is_calm and self.recorder.has_found and self._has_written)
+        while not (hurry or self.recorder.urgent) and trio.current_time() < began + _TICK:
+            await trio.sleep(2 * _SHORT_TICK)
+        self._is_busy = time.thread_time() - worked > _BUSY * (trio.current_time() - began)
+        self._is_busy |= not self._link.problem and self.recorder.is_sending
+
+    def _watch(self) -> None:
+        start, end = self.recorder.notices.gap
+        if self._link.following:
+            self._watched = when.now()
+            self.recorder.notices.gap = start, min(end, self._watched)
+        else:
+            self.recorder.notices.gap = self._watched, END
+
+    async def _write(self, take: Callable[[], Batch], *, always: bool = False) -> None:
+        async with self._turn:
+            if self.archive.problem:
+                return
+            sightings, details = take()
+            if not (sightings or details or always):
+                return
+            self._replica.save()
+            meta = {"watched": self._watched}
+            if not self.recorder.has_found and all(f.listed for f in self._tree.folders.values()):
+                meta["complete"] = self.recorder.complete = True
+            self._writing = sightings
+            try:
+                with trio.CancelScope(shield=True):
+                    lacking = await self.archive.write(sightings, details, **meta)
+            finally:
+                self._writing = []
+            self.recorder.note_written(sightings, lacking)
+            self.losses += sum(s.entry is None or s.source is Source.TRACE for s in sightings)
+            self._has_written = True
+            self.written.fire()
+
+    async def _recover(self) -> None:
+        """Hold on to nothing while history cannot be written, and then catch up with the tree."""
+        while self.archive.problem:
+            self.recorder.discard()
+            await trio.sleep(_IDLE_TICK)
+            with contextlib.suppress(HistoryError, OSError):
+                async with self._turn:
+                    self._begin(await self.archive.reopen())
+
+    async def _tidy(self) -> None:
+        await trio.sleep(_IDLE_TICK)
+        while True:
+            with contextlib.suppress(HistoryError):
+                await self.archive.expire()
+            for _ in range(int(_EXPIRY_PERIOD / _MARK_PERIOD)):
+                await trio.sleep(_MARK_PERIOD)
+                with contextlib.suppress(HistoryError):
+                    await self._write(lambda: ([], []), always=True)
+
+    # Bytes that the replica does not bring.
+
+    async def _read_the_brain(self) -> None:
+        with contextlib.suppress(StoreError):
+            await self._replica.look_below("")
+        while True:
+            wanted = [] if self.archive.problem else self._wanted(self.recorder.without_bytes())
+            if not wanted:
+                self._unreadable &= (
+                    set(self.recorder.without_bytes()) if self._unreadable else set()
+                )
+                await self.recorder.stirred.wait(trio.current_time() + 10 * _IDLE_TICK)
+                await trio.sleep(_SHORT_TICK)
+            for start in range(0, len(wanted), _SLICE):
+                began = trio.current_time()
+                changed = self._wanted(self.recorder.without_bytes(changes_only=True))
+                await self._read(list({*changed, *wanted[start : start + _SLICE]}))
+                with contextlib.suppress(HistoryError):
+                    await self._write(lambda: self.recorder.take_found(_SLICE, with_bytes=True))
+                await trio.sleep((trio.current_time() - began) * (8 if self._is_busy else 0.5))
+
+    def _wanted(self, entries: Sequence[Entry]) -> list[Entry]:
+        return [e for e in entries if e.size <= self.archive.largest and e not in self._unreadable]
+
+    async def _read(self, entries: Sequence[Entry]) -> None:
+        """Read from a local brain, past the cache."""
+        wanted = {entry.path: entry for entry in entries if self._tree.file(entry.path) == entry}
+        self._unreadable.update(entries)
+
+        def take(read: Entry | None, data: Payload) -> None:
+            entry = wanted.pop(read.path, None) if read else None
+            # A file that was listed within a tick of its last write has a tag of its own.
+            is_same = read and entry and (read.size, read.mtime_ns) == (entry.size, entry.mtime_ns)
+            if entry and is_same and entry == self._tree.file(entry.path):
+                self._unreadable.discard(entry)
+                self.recorder.take_bytes(entry, data)
+
+        with contextlib.suppress(StoreError, OSError):
+            for entry, data in await self._link.store.read_current(list(wanted), _READ_BUDGET):
+                take(entry, Bytes(data))
+        for path in list(wanted):
+            with contextlib.suppress(StoreError, OSError):
+                blob, entry_read = await self._replica.read(path)
+                take(entry_read, blob)
+
+    # For saves.
+
+    def had(self, path: str, data: Blob) -> bool:
+        """Whether these very bytes have been a version of the file, under a former name too.
+
+        It neither waits nor raises. If history cannot tell, the answer is no.
+        """
+        names = {path, self.recorder.old_name(path) or path}
+        for sighting in reversed([*self._writing, *self.recorder.queued(())]):
+            if sighting.path in names and sighting.other and sighting.action is not Action.CONFLICT:
+                names.add(sighting.other)
+        queued = [s for s in (*self._writing, *self.recorder.queued(names)) if s.path in names]
+        wholes = [s.data for s in queued if s.data and s.onto is None]
+        # A queued append has only its own bytes, which follow those of an earlier version.
+        tails = [tail.data for s in queued for tail in s.tails]
+        tails += [s.data for s in queued if s.data and s.onto is not None]
+        with contextlib.suppress(OSError):
+            while not any(whole.size == data.size and _ends_with(data, whole) for whole in wholes):
+                if self.archive.had(names, data):
+                    return True
+                tail = next((t for t in reversed(tails) if _ends_with(data, t)), None)
+                if tail is None:
+                    return False
+                tails.remove(tail)
+                data = data.head(data.size - tail.size)
+            return True
+        return False
+
+    # For commands.
+
+    async def catch_up(self, top: str = "") -> None:
+        """Record all that can be known now of `top` and what is below it, unsent changes too."""
+        replica, recorder = self._replica, self.recorder
+
+        def is_sending() -> bool:
+            paths = self._present.unsent_paths()
+            return any(is_within(path, top) for path in paths)
+
+        with trio.move_on_after(1):
+            while not self._link.problem and is_sending():
+                await trio.sleep(_SHORT_TICK)
+        with contextlib.suppress(StoreError, OSError), trio.move_on_after(10):
+            if top:
+                await replica.look(top)
+            if entry := self._tree.file(top):
+                if self._present.keeps(top) and self._wanted([entry]) and not self._local:
+                    await replica.load(top)
+            else:
+                await replica.look_below(top)
+            wanted = self._wanted(recorder.without_bytes(top, changes_only=not entry))
+            if self._local:
+                await self._read(wanted)
+            else:
+                await gather(replica.load, [entry.path for entry in wanted], 8)
+        with trio.move_on_after(10):
+            await self._present.refresh()
+            await self.nonfiles.catch_up(top)
+        recorder.note_unsent(math.inf, top)
+        with contextlib.suppress(HistoryError):
+            await self._write(lambda: recorder.take_changes(math.inf, top))
+            while await self._write_found(top):
+                pass
+
+    async def write_changes(self) -> None:
+        """Write now all that does not wait for its bytes."""
+        await self._write(lambda: self.recorder.take_changes(-math.inf))
+
+    async def count_all(self) -> None:
+        """Have every file in history, with its bytes or without, so that they can be counted."""
+        if not self.recorder.complete:
+            with contextlib.suppress(StoreError):
+                await self._replica.look_below("")
+        while await self._write_found(""):
+            pass
+
+    async def _write_found(self, top: str) -> bool:
+        taken: list[Sighting] = []
+
+        def take() -> Batch:
+            batch = self.recorder.take_found(5 * _SLICE, top)
+            taken.extend(batch[0])
+            return batch
+
+        await self._write(take)
+        return bool(taken)
+
+    async def bring(self, paths: Sequence[str]) -> None:
+        """Get the bytes of these stored files into history, if the store can be asked."""
+        if not (entries := self._wanted(list(filter(None, map(self._tree.file, paths))))):
+            return
+
+        async def load(entry: Entry) -> None:
+            with contextlib.suppress(StoreError, OSError):
+                if cached := await self._replica.load(entry.path):
+                    self.recorder.on_content(cached.entry, cached.blob)
+
+        await gather(load, entries, 8)
+        await self.write_changes()
+        while await self._write_found(os.path.commonpath(paths)):
+            pass
+
+    @contextlib.contextmanager
+    def listened_to(self) -> Iterator[None]:
+        """Somebody follows the log, so changes are not put off."""
+        self._listeners += 1
+        try:
+            yield
+        finally:
+            self._listeners -= 1
+
+    async def finish(self) -> None:
+        """The mount is ending. What time does not allow is found again by the next one."""
+        self._watch()
+        self.recorder.note_unsent(math.inf)
+        with trio.move_on_after(1):
+            await self.nonfiles.catch_up("")
+        with contextlib.suppress(HistoryError), trio.move_on_after(5):
+            await self._write(lambda: self.recorder.take_changes(math.inf), always=True)
+            while await self._write_found(""):
+                pass

@@ -1,0 +1,67 @@
+"""What the store's events say of a change that a listing finds: when, by whom and why."""
+
+from typing import NamedTuple
+
+import trio
+from cachetools import TTLCache
+
+from brainfs.engine.history import when
+from brainfs.engine.history.records import Sighting
+from brainfs.stores.base import Entry, Event
+from brainfs.stores.paths import ancestors, is_within
+
+# For how many seconds an event explains a change.
+_LIFE = 30.0
+_MOST = 50_000
+
+
+class Notice(NamedTuple):
+    time: int
+    event: Event
+    # The name that an earlier event moved it from.
+    old_path: str | None = None
+
+    @property
+    def is_creation(self) -> bool:
+        return self.event.kind in ("created", "renamed")
+
+
+class Notices:
+    def __init__(self) -> None:
+        # The latest period in which the store's events were not followed.
+        self.gap = 0, 0
+        self._by_path: TTLCache[str, Notice] = TTLCache(_MOST, _LIFE, trio.current_time)
+
+    def add(self, path: str, event: Event) -> None:
+        old_path = None
+        if (earlier := self._by_path.get(path)) and event.kind != "deleted":
+            was_moved_here = earlier.event.path == path
+            old_path = (earlier.event.old_path if was_moved_here else None) or earlier.old_path
+        self._by_path[path] = Notice(when.now(), event, old_path)
+
+    def drop(self, path: str) -> None:
+        self._by_path.pop(path, None)
+
+    def take(self, path: str) -> Notice | None:
+        """The event that named `path`, or that renamed or deleted a folder above it."""
+        if not self._by_path:
+            return None
+        if notice := self._by_path.pop(path, None):
+            return notice
+        above = filter(None, map(self._by_path.get, ancestors(path)))
+        return next((n for n in above if n.event.kind in ("renamed", "deleted")), None)
+
+    def time_of(self, entry: Entry | None, notice: Notice | None, now: int) -> int:
+        """An mtime can be set to anything, so it counts only if it lies in the gap."""
+        if notice:
+            return notice.time
+        if entry and self.gap[0] < entry.mtime_ns // 1000 < min(self.gap[1], now):
+            return entry.mtime_ns // 1000
+        return now
+
+
+def attribute(sighting: Sighting, event: Event) -> None:
+    sighting.author, sighting.reason = event.author, event.reason
+    path = sighting.path
+    if event.old_path and is_within(path, event.path):
+        sighting.other = event.old_path + path[len(event.path) :]

@@ -1,0 +1,94 @@
+"""Finds the times at which a brain lost most of its files. Every call blocks.
+
+No store says which deletions belong together, so their origin and their times decide, by the rule
+in docs/history.md. In doubt a deletion is counted in: a file too many is the lesser harm.
+"""
+
+import itertools
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from brainfs.engine.history import when
+from brainfs.engine.history.reader import END, Reader
+from brainfs.engine.history.records import Version
+from brainfs.stores.paths import split
+
+FEWEST_FILES = 5
+# A longer pause ends a run of deletions.
+LONGEST_PAUSE = 60 * when.SECOND
+# A pause is marked if it is over a second, and over ten times what is usual in the run.
+_MARKED, _TIMES_USUAL = when.SECOND, 10
+
+
+class Wipe(NamedTuple):
+    # The number of its first deletion. That of any other names it as well.
+    id: int
+    here: bool
+    # The time of its first deletion, and the period in which anything else that went is its part.
+    time: int
+    start: int
+    end: int
+    lost: int
+    # The deletions of the files that have not come back since.
+    missing: list[Version]
+
+
+def unmended(reader: Reader) -> list[Wipe]:
+    """The wipes of which most is still missing, newest first."""
+    wipes = filter(None, (_as_wipe(reader, run) for run in _runs(reader)))
+    return sorted((wipe for wipe in wipes if 2 * len(wipe.missing) > wipe.lost), reverse=True)
+
+
+def find(reader: Reader, number: int) -> Wipe | None:
+    runs = (run for run in _runs(reader) if any(version.id == number for version in run))
+    return _as_wipe(reader, next(runs, []))
+
+
+def _runs(reader: Reader) -> Iterator[list[Version]]:
+    deletions = reader.deletions()
+    for here in (False, True):
+        run: list[Version] = []
+        for deletion in (version for version in deletions if version.here == here):
+            if run and deletion.time - run[-1].time > LONGEST_PAUSE:
+                yield run
+                run = []
+            run.append(deletion)
+        yield run
+
+
+def _as_wipe(reader: Reader, run: Sequence[Version]) -> Wipe | None:
+    if len(run) < FEWEST_FILES:
+        return None
+    pauses = [later.time - earlier.time for earlier, later in itertools.pairwise(run)]
+    marked = max(_MARKED, _TIMES_USUAL * statistics.median_low(pauses))
+    # A few deletions that stand apart at its start were made for their own reasons.
+    few = min(max(len(run) // 10, FEWEST_FILES - 1), len(run) - FEWEST_FILES)
+    run = run[max((n for n, pause in enumerate(pauses[:few], 1) if pause > marked), default=0) :]
+    first, end = run[0], run[-1].time + LONGEST_PAUSE
+    files = reader.count_files(first.time - 1, 2 * len(run))
+    if files == 2 * len(run):
+        return None
+    deleted = _without_moves(reader, run, end)
+    lost = len({version.path for version in deleted})
+    if lost < FEWEST_FILES or 2 * lost <= files:
+        return None
+    missing = [version for version in deleted if reader.last(version.path, END) == version]
+    return Wipe(first.id, first.here, first.time, first.time - marked, end, lost, missing)
+
+
+def _without_moves(reader: Reader, run: Sequence[Version], end: int) -> list[Version]:
+    """A file whose name and size turn up in another folder has moved, though nothing said so."""
+    gone = {version.path for version in run}
+    arrived = Counter(
+        (split(version.path)[1], version.content.size)
+        for version in reader.creations(run[0].time, end)
+        if version.path not in gone
+    )
+    deleted = []
+    for version in run:
+        arrived[key := (split(version.path)[1], version.replaced.size)] -= 1
+        if arrived[key] < 0:
+            deleted.append(version)
+    return deleted

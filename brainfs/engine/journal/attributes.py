@@ -1,0 +1,124 @@
+"""The modes, owners and times of new files, and changes to them, by Linux's rules."""
+
+import os
+import stat
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from brainfs.engine.journal.records import Attr
+from brainfs.engine.journal.view import Info, View
+from brainfs.stores.paths import split
+from brainfs.system import clock
+
+
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+
+
+@dataclass
+class NewAttributes:
+    """What to change. None leaves a value as it is."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    mtime_ns: int | None = None
+    atime_ns: int | None = None
+
+    def owners_and_times(self) -> dict[str, int]:
+        fields = {name: getattr(self, name) for name in ("uid", "gid", "mtime_ns", "atime_ns")}
+        return {name: value for name, value in fields.items() if value is not None}
+
+
+class Attributes:
+    def __init__(self, view: View) -> None:
+        self._settings = view.settings
+        self._view = view
+        self._overlay = view.overlay
+        self._shapes = view.shapes
+
+    def new(
+        self,
+        path: str,
+        mode: int,
+        owner: Owner | None = None,
+        *,
+        rdev: int = 0,
+        target: bytes | None = None,
+    ) -> Attr:
+        """`mode` includes the type."""
+        owner = owner or Owner(os.getuid(), os.getgid())
+        settings, is_dir, now = self._settings, stat.S_ISDIR(mode), clock.now_ns()
+        special = 0 if is_dir or target or stat.S_ISREG(mode) else stat.S_IFMT(mode)
+        mode = stat.S_IMODE(mode)
+        uid = None if owner.uid in (settings.uid, os.getuid()) else owner.uid
+        gid = None if owner.gid in (settings.gid, os.getgid()) else owner.gid
+        if parent := self._with_setgid(split(path)[0]):
+            gid, mode = parent.gid, mode | (stat.S_ISGID if is_dir else 0)
+        is_default = mode == settings.default_mode(is_dir) and not (special or self._shapes.disk)
+        attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
+        attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
+        is_private = bool(special) or (not is_dir and settings.has_local_name(path))
+        return self._shapes.stated(path, attr, is_private=is_private)
+
+    def _with_setgid(self, folder: str) -> Info | None:
+        """The folder, if it passes its group on. Most do not, which is quicker to find out."""
+        attr, shapes = self._overlay.attr(folder), self._shapes
+        may = shapes.disk or shapes.mode(folder, attr, None, is_dir=True) & stat.S_ISGID
+        found = self._view.stat(folder) if may else None
+        return found if found and found.mode & stat.S_ISGID else None
+
+    def held(self, path: str) -> Attr:
+        """The path's own attributes, with what it shows of the store's fixed in them."""
+        shown = self._view.stat(path)
+        assert shown
+        is_dir = stat.S_ISDIR(shown.mode)
+        attr, link = self._overlay.attr(path), self._view.link(path)
+        attr = replace(
+            attr, mtime_ns=shown.mtime_ns, atime_ns=shown.atime_ns, ctime_ns=shown.ctime_ns
+        )
+        attr = replace(attr, gone=False, folder=is_dir, version=self._view.tree.file(path))
+        if link:
+            return replace(attr, target=link.target, foreign=not link.is_own)
+        shape = self._shapes.on_disk(self._view.origin(path) or path)
+        if shape and stat.S_IFMT(shape.mode) != stat.S_IFMT(shown.mode):
+            shape = None
+        mode = self._shapes.mode(path, self._overlay.attr(path), shape, is_dir=is_dir)
+        is_default = mode == self._settings.default_mode(is_dir)
+        keep = not is_default or self._shapes.disk or attr.special
+        return replace(attr, mode=mode if keep else None, target=None)
+
+    def set(self, path: str, update: NewAttributes) -> None:
+        shown, old, given = (
+            self._view.stat(path),
+            self._overlay.attr(path),
+            update.owners_and_times(),
+        )
+        if shown is None or (update.mode is None and not given):
+            return
+        for time_ns in filter(None, (update.mtime_ns, update.atime_ns)):
+            clock.observe(time_ns)
+        given = {k: v for k, v in given.items() if k[1:] != "id" or v != getattr(shown, k)}
+        attr = replace(self.held(path), ctime_ns=clock.now_ns(), **given)
+        if update.mode is not None:
+            attr = replace(attr, mode=stat.S_IMODE(update.mode))
+        changes_fact = update.mode is not None and not stat.S_ISDIR(shown.mode)
+        if old.sharing == "private" or not (self._shapes.disk or changes_fact):
+            # What the store says of it still counts, should that change.
+            mode = old.mode if update.mode is None else attr.mode
+            attr = replace(
+                attr, mode=mode, folder=old.folder, target=old.target, foreign=old.foreign
+            )
+        else:
+            attr = self._shapes.stated(path, attr)
+        self._overlay.apply({}, {path: attr})
+        if draft := self._overlay.drafts.get(path):
+            draft.mtime_ns = attr.mtime_ns or 0
+
+    def disown_link(self, path: str) -> None:
+        """Hold the link at `path` to the rules for links from elsewhere."""
+        if (attr := self._overlay.attr(path)).target:
+            self._overlay.apply({}, {path: replace(attr, foreign=True)})

@@ -1,0 +1,223 @@
+"""The journal: unsent changes, the batch in flight, what follows commits, and attributes.
+
+It is SQLite in WAL mode. A commit survives the daemon's death at once, and a power cut after
+`harden`.
+"""
+
+import contextlib
+import errno
+import logging
+import os
+import shutil
+import sqlite3
+import tempfile
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from brainfs.engine.journal.followups import Followup
+from brainfs.engine.journal.records import Attr, Change, Step
+from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.system.sqlite import Corrupt, is_corruption, primary_code
+
+log = logging.getLogger(__name__)
+
+FORMAT = 3
+_NAME = "journal.db"
+_TALLY = "journal.count"
+# This is the migration too. Format 2 adds a table and optional fields to format 1. Format 3 adds
+# optional fields and a kind of followup, and has no use for the followups of commits.
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE IF NOT EXISTS changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+DELETE FROM followups WHERE path GLOB 'commit-*';
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class StateError(Exception):
+    """The state folder cannot be used, and has been left as it is."""
+
+
+@dataclass
+class Saved:
+    changes: dict[str, Change] = field(default_factory=dict)
+    attrs: dict[str, Attr] = field(default_factory=dict)
+    flight: list[Step] = field(default_factory=list)
+    followups: dict[str, Followup] = field(default_factory=dict)
+    # The brain that this state belongs to, once it has been mounted.
+    identity: str | None = None
+
+
+def damaged_journals(folder: Path) -> list[Path]:
+    return sorted(folder.glob("damaged-*"))
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
+        self.folder = folder
+        self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
+        try:
+            self.saved = self._open()
+        except (sqlite3.DatabaseError, msgspec.DecodeError, TypeError, UnicodeDecodeError) as error:
+            # A `TypeError` is a record that is neither bytes nor text.
+            if not (is_corruption(error) or isinstance(error, TypeError)):
+                raise StateError(f"cannot use {folder / _NAME}: {error}") from None
+            self._set_aside(error)
+            self.saved = self._open()
+        self._tally = os.open(folder / _TALLY, os.O_RDWR | os.O_CREAT, 0o600)
+        tally = os.pread(self._tally, 20, 0)
+        # SQLite drops a damaged end of its log without a word. The count beside it tells.
+        if tally.isdigit() and int(tally) > self._commits:
+            self._keep_remains(int(tally) - self._commits)
+        self._count()
+        self._upgrade_links()
+
+    def _upgrade_links(self) -> None:
+        """Format 1 kept a symlink as a change whose content is its target."""
+        saved = self.saved
+        links: dict[str, Attr] = {}
+        for path, attr in saved.attrs.items():
+            change = saved.changes.get(path)
+            if attr.symlink and change and change.data and change.data.intact():
+                links[path] = replace(
+                    attr, symlink=False, target=change.data.whole(), sharing="private"
+                )
+        self.write(dict.fromkeys(links), links)
+        saved.attrs |= links
+        saved.changes = {
+            path: change for path, change in saved.changes.items() if path not in links
+        }
+
+    @staticmethod
+    def exists(folder: Path) -> bool:
+        return (folder / _NAME).exists()
+
+    def _open(self) -> Saved:
+        self.pool = BlobPool(self.folder / "blobs")
+        path = self.folder / _NAME
+        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
+        wal = path.with_name(f"{_NAME}-wal")
+        if not path.stat().st_size and (os.listdir(self.pool.folder) or _has_bytes(wal)):
+            raise Corrupt("it is empty, yet it had contents")
+        with path.open("rb") as file:
+            if file.read(16) not in (b"", b"SQLite format 3\0"):
+                raise Corrupt("it is not a database")
+        self._db = db = sqlite3.connect(path, isolation_level=None)
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            db.close()
+            raise StateError(
+                f"{path} has format {version}, from a newer brainfs; this one reads format "
+                f"{FORMAT}: upgrade brainfs"
+            )
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+        if version < FORMAT:
+            db.executescript(_SCHEMA)
+        if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+            raise Corrupt(verdict)
+        changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
+        attrs = msgspec.json.Decoder(Attr)
+        followup_of = msgspec.json.Decoder(Followup, dec_hook=self.pool.decode).decode
+        followups = [(key, followup_of(row)) for key, row in db.execute("SELECT * FROM followups")]
+        meta = dict(db.execute("SELECT * FROM meta"))
+        self._commits = msgspec.json.decode(meta.get("commits", b"0"), type=int)
+        return Saved(
+            {path: changes.decode(row) for path, row in db.execute("SELECT * FROM changes")},
+            {path: attrs.decode(row) for path, row in db.execute("SELECT * FROM attrs")},
+            msgspec.json.decode(
+                meta.get("flight", b"[]"), type=list[Step], dec_hook=self.pool.decode
+            ),
+            dict(sorted(followups, key=lambda pair: pair[1].since)),
+            msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
+        )
+
+    def _new_aside(self) -> Path:
+        stamp = time.strftime("%Y%m%dT%H%M%S")
+        return Path(tempfile.mkdtemp(prefix=f"damaged-{stamp}-", dir=self.folder))
+
+    def _keep_remains(self, lost: int) -> None:
+        """The journal goes on, but blobs that only its lost end named would be collected."""
+        aside = self._new_aside()
+        shutil.copytree(self.pool.folder, aside / "blobs", copy_function=os.link)
+        log.error("the journal is damaged (%d entries are lost); see %s", lost, aside)
+
+    def _count(self) -> None:
+        with contextlib.suppress(OSError):
+            os.pwrite(self._tally, b"%020d" % self._commits, 0)
+
+    def _set_aside(self, error: Exception) -> None:
+        aside = self._new_aside()
+        for name in ("blobs", _TALLY, f"{_NAME}-wal", f"{_NAME}-shm", _NAME):
+            if (self.folder / name).exists():
+                (self.folder / name).rename(aside / name)
+        log.error("the journal is damaged (%s); it is kept in %s", error, aside)
+
+    def write(
+        self,
+        changes: Mapping[str, Change | None],
+        attrs: Mapping[str, Attr | None],
+        flight: Sequence[Step] | None = None,
+        followups: Mapping[str, Followup | None] | None = None,
+    ) -> None:
+        """Store all of it or, with an `OSError`, none of it."""
+        meta = {} if flight is None else {"flight": flight or None}
+        self._write(
+            {"changes": changes, "attrs": attrs, "meta": meta, "followups": followups or {}}
+        )
+
+    def claim(self, identity: str) -> None:
+        self._write({"meta": {"identity": identity}})
+
+    def _write(self, tables: Mapping[str, Mapping[str, object]]) -> None:
+        if not any(tables.values()):
+            return
+        db = self._db
+        try:
+            db.execute("BEGIN")
+            for table, rows in tables.items():
+                for key, record in rows.items():
+                    if record is None:
+                        db.execute(f"DELETE FROM {table} WHERE path = ?", (key,))
+                    else:
+                        row = (key, self._encoder.encode(record))
+                        db.execute(f"REPLACE INTO {table} VALUES (?, ?)", row)
+            db.execute("REPLACE INTO meta VALUES ('commits', ?)", (b"%d" % (self._commits + 1),))
+            db.execute("COMMIT")
+            self._commits += 1
+            self._count()
+        except sqlite3.Error as error:
+            code = errno.ENOSPC if primary_code(error) == sqlite3.SQLITE_FULL else errno.EIO
+            raise OSError(code, f"cannot write the journal: {error}") from None
+        finally:
+            if db.in_transaction:
+                db.rollback()
+
+    def harden(self, blobs: Iterable[Blob] = ()) -> None:
+        """Force the journal and `blobs` onto the disk. Blocks, and may run in a thread."""
+        files = [blob.file.path for blob in blobs if blob.file]
+        # Not the database itself: closing it here would drop SQLite's locks on it.
+        for path in (*files, self.pool.folder, f"{self.folder}/{_NAME}-wal"):
+            if os.path.exists(path):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def close(self) -> None:
+        self._db.close()
+        os.close(self._tally)
+
+
+def _has_bytes(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0

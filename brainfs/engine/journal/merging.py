@@ -1,0 +1,65 @@
+"""Merging contents that are on this disk, and naming the copy of one that cannot be merged."""
+
+import itertools
+import socket
+import time
+
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.stores.merge import MERGE_LIMIT, conflict_path, is_note, merge
+
+_SNIFFED = 8192
+
+
+def is_binary(blob: Blob) -> bool:
+    return b"\0" in blob.read(0, _SNIFFED)
+
+
+def drops_words(old: Blob, new: Blob) -> bool:
+    """Whether `old` is text with a line that `new` lacks."""
+    if max(old.size, new.size) > MERGE_LIMIT or is_binary(old):
+        return False
+    return any(map(bytes.strip, set(old.whole().splitlines()) - set(new.whole().splitlines())))
+
+
+def merge_blobs(
+    pool: BlobPool, path: str, base: Blob | None, ours: Blob, theirs: Blob
+) -> Blob | None:
+    """None if the edits overlap, are not text, or started from content that is not here.
+
+    It changes nothing that is shared, so it may run in a thread.
+    """
+    if ours.same_bytes(theirs):
+        return ours
+    if base is None:
+        return None
+    if max(base.size, ours.size, theirs.size) <= MERGE_LIMIT:
+        merged = merge(base.whole(), ours.whole(), theirs.whole(), path)
+        return None if merged is None else pool.store(merged)
+    for grown, other in ((theirs, ours), (ours, theirs)):
+        if grown.same_bytes(base):
+            return other
+        # Too large to compare line by line, but what one side added to the end can still follow.
+        if is_note(path) and grown.starts_with(base) and _ends_line(base) and _ends_line(other):
+            return pool.join(other, grown, base.size)
+    return None
+
+
+def _ends_line(blob: Blob) -> bool:
+    return blob.read(max(blob.size - 1, 0), 1) in (b"", b"\n")
+
+
+def conflict_name(
+    view: View, overlay: Overlay, pool: BlobPool, path: str, contested: str = "", when: float = 0
+) -> str:
+    """A free conflict name for `path`, or for the folder `contested` above it."""
+    contested = contested or path
+    for number in itertools.count(1):
+        # Two mounts on one host must not pick the same name in the same second.
+        serial = pool.run_id[:4] + (f"-{number}" if number > 1 else "")
+        name = conflict_path(contested, socket.gethostname(), when or time.time(), serial)
+        name += path[len(contested) :]
+        if view.kind(name) is None and name not in overlay.changes:
+            break
+    return name

@@ -1,0 +1,165 @@
+"""What the journal holds. These fields are its format: change them only with a migration."""
+
+from typing import Literal
+
+import msgspec
+
+from brainfs.engine.replica.blobs import Blob
+from brainfs.stores.base import Entry
+
+
+class Base(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The version that an edit started from. Its entry, its bytes or both may be unknown."""
+
+    entry: Entry | None
+    blob: Blob | None = None
+    # The same entry in a listing is proof enough that nobody has changed the file.
+    trusted: bool = False
+    # It came from elsewhere, and no program here has read it.
+    unread: bool = False
+
+
+class Content(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The store's file at `origin`, if any, followed by `data`.
+
+    Without an origin it is a whole file. With the change's own path it is an append, and with
+    another path a move.
+    """
+
+    origin: str | None = None
+    data: Blob | None = None
+    # In a whole file: everything from this offset on came through O_APPEND.
+    appended_at: int | None = None
+
+
+class Attempt(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A write of `data` over `prior` that was sent for `content`, and was not seen to land."""
+
+    content: Content
+    data: Blob
+    prior: Blob | None = None
+
+
+class Change(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The net effect of all unsent work on one path."""
+
+    path: str
+    # None for a delete.
+    content: Content | None
+    # What the store held at `path`, or None for nothing. An append ignores it.
+    base: Base | None
+    # The path this was renamed from. Its delete waits for this change.
+    came_from: str | None = None
+    # When the oldest unsent part was made, by the clock and in order.
+    since: float = 0.0
+    ticket: int = 0
+    # The path from which an editor has moved the file for a moment, while it writes the new one.
+    backup_of: str | None = None
+    unconfirmed: Attempt | None = None
+
+    @property
+    def origin(self) -> str | None:
+        return self.content.origin if self.content else None
+
+    @property
+    def data(self) -> Blob | None:
+        return self.content.data if self.content else None
+
+    @property
+    def action(self) -> Literal["write", "append", "rename", "delete"]:
+        if self.content is None:
+            return "delete"
+        if self.origin is None:
+            return "write"
+        return "append" if self.origin == self.path else "rename"
+
+    @property
+    def is_noop(self) -> bool:
+        if self.content is None:
+            return self.base is None
+        return self.origin == self.path and self.data is None
+
+
+class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What the protocol cannot carry."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    mtime_ns: int | None = None
+    atime_ns: int | None = None
+    # A file's times hold while it has a change pending, or the store has this version.
+    version: Entry | None = None
+    # A folder, which shows even without files unless the store has taken that over.
+    folder: bool = False
+    # In format 1, a symlink was a local change whose content is its target.
+    symlink: bool = False
+    ctime_ns: int | None = None
+    # A program on this mount has written to the file.
+    is_written: bool = False
+    # A symlink's target, and whether the link was made elsewhere.
+    target: bytes | None = None
+    foreign: bool = False
+    # For a FIFO, a socket or a device: the type bits of its mode, and its device number.
+    special: int = 0
+    rdev: int = 0
+    # It was removed here, and hides what the store still has.
+    gone: bool = False
+    # The path that a folder was moved from.
+    like: str | None = None
+    # The inode number, if it is not the one that follows from the path.
+    inode: int | None = None
+    # Whether the store has been told of the link, the folder or the mode. With "private" it never
+    # will be, and with "" there was nothing to tell.
+    sharing: Literal["", "unshared", "shared", "private"] = ""
+
+    @property
+    def decides(self) -> bool:
+        """Whether this counts, and not what the store says of the path."""
+        return self.sharing in ("unshared", "private")
+
+    @property
+    def stands(self) -> bool:
+        """Whether it makes its path exist."""
+        return bool(self.folder or self.target or self.special) and self.sharing != "shared"
+
+
+class Step(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What is being done about one change. Journalled before it is sent."""
+
+    change: Change
+    # "keep" sends nothing: the store's state stands, and is or replaces ours.
+    action: Literal["write", "append", "rename", "delete", "keep"]
+    # The change's path, or the name of a conflict copy.
+    target: str
+    # What the store had at `target`.
+    before: Entry | None = None
+    # The bytes sent, which are a merge if they are not the change's own.
+    data: Blob | None = None
+    # The bytes of `before`, if they were here. They tell afterwards whether it landed.
+    prior: Blob | None = None
+    # For a rename, the file that moves.
+    source: Entry | None = None
+    # What protects it from a write between the check and the commit: the scratch file that takes
+    # what it replaces. It is `exposed` if that leaves a gap. Other stores hold to `before`.
+    aside: str = ""
+    exposed: bool = False
+    # It goes by requests of its own, and not in the batch.
+    apart: bool = False
+    # Its bytes are appended to the vacant path, and so follow any that got there first.
+    appends: bool = False
+    # A scratch file that the batch writes last, which shows afterwards that it ran to its end.
+    receipt: str = ""
+    # No check was made, since the store holds to `source` as well.
+    assumed: bool = False
+    # The batch's idempotency key, if the store takes one.
+    key: str = ""
+    # It brings back a file that may have been renamed elsewhere.
+    revives: bool = False
+    # The key of the `Rescue` that it carries out in place of a change, and how many led to it.
+    rescue: str = ""
+    depth: int = 0
+
+    @property
+    def paths(self) -> set[str]:
+        return {self.change.path, self.target} | ({self.source.path} if self.source else set())

@@ -1,0 +1,341 @@
+"""What each path holds: the known remote tree with the overlay laid over it."""
+
+import os
+import stat
+import time
+from collections import Counter
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import trio
+
+from brainfs.engine.journal.overlay import NO_ATTR, Overlay
+from brainfs.engine.journal.records import Attr, Base, Change, Content
+from brainfs.engine.journal.repositories import Repositories
+from brainfs.engine.journal.shapes import Shapes, Symlink
+from brainfs.engine.journal.version import Version
+from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
+from brainfs.engine.replica.replica import Known
+from brainfs.engine.replica.versions import is_provisional, same_version
+from brainfs.stores.base import Entry
+from brainfs.stores.disk import Shape
+from brainfs.stores.paths import FACTS, join
+
+Kind = Literal["file", "dir", "link", "special"]
+
+
+def looks_alike(one: Entry | None, two: Entry | None) -> bool:
+    """On a disk, a change of mode alone gives a file a new tag, and leaves it like this."""
+    return bool(one and two and (one.size, one.mtime_ns) == (two.size, two.mtime_ns))
+
+
+def folder_version(path: str, shape: Shape) -> Entry:
+    """Stands for the state of a folder or a link on disk, as an entry does for that of a file."""
+    return Entry(path, mtime_ns=shape.ctime_ns, is_dir=True)
+
+
+class Info(NamedTuple):
+    """What `stat` says of a path. `mode` includes the type."""
+
+    mode: int
+    size: int
+    mtime_ns: int
+    atime_ns: int
+    uid: int
+    gid: int
+    # The trio time until which this may be reused.
+    valid_until: float
+    ctime_ns: int = 0
+    rdev: int = 0
+
+
+class View:
+    """Answers at once, from what is known. `Engine.look` makes sure that this is fresh."""
+
+    def __init__(self, overlay: Overlay, shapes: Shapes, known: Known, pool: BlobPool) -> None:
+        self.settings = settings = known.settings
+        self.overlay = overlay
+        self.shapes = shapes
+        self.tree = known.tree
+        self.pool = pool
+        self.repositories = Repositories(known.tree, overlay)
+        # Folders that lost their last file elsewhere while a program here was using them.
+        self.in_use: set[str] = set()
+        # For each path, the bytes appended on this machine since the brain was opened.
+        self.appended: Counter[str] = Counter()
+        # Added to a file's mtime when its content changed and the store's mtime did not.
+        self.skews: Counter[str] = Counter()
+        # The times of folders that have been shown. Stores have none that is worth showing.
+        self.folder_times: dict[str, int] = {}
+        # Whether somebody here has read or written a file's version, where that is known.
+        self._read: dict[str, bool] = {}
+        self._freshness = known.freshness
+        self._cache = known.cache
+        self._mounted_ns = time.time_ns()
+        # An owner that was given as an option is shown in place of the disk's.
+        self._own_ids = settings.uid == os.getuid(), settings.gid == os.getgid()
+
+    def origin(self, path: str) -> str | None:
+        """The path on the store that decides what `path` shows, if any does."""
+        change = self.overlay.changes.get(path)
+        if change is None:
+            return path
+        return None if path in self.overlay.drafts else change.origin
+
+    def to_check(self, path: str) -> str | None:
+        """The path on the store to ask about before `path` is shown, if there is one."""
+        if not path or self.overlay.present.count_below(path) or self.overlay.attr(path).stands:
+            return None
+        return self.origin(path)
+
+    def kind(self, path: str) -> Kind | None:
+        """Documents come first, so that nothing else at their name can hide them."""
+        overlay = self.overlay
+        if path == FACTS:
+            return None
+        change = overlay.changes.get(path)
+        if change and self._size(change) is not None:
+            return "file"
+        if not path or overlay.present.count_below(path):
+            return "dir"
+        if change is None and self.tree.file(path):
+            return "file"
+        if self._has_remote_files(path):
+            return "dir"
+        attr, shape = overlay.attr(path), self.shapes.on_disk(path)
+        if attr.special:
+            return "special"
+        if self.shapes.link(path, attr, shape):
+            return "link"
+        if self.shapes.is_folder(path, attr, shape) or path in self.in_use:
+            return "dir"
+        return "dir" if not self.shapes.disk and self.repositories.needs(path) else None
+
+    def link(self, path: str) -> Symlink | None:
+        if self.kind(path) != "link":
+            return None
+        return self.shapes.link(path, self.overlay.attr(path), self.shapes.on_disk(path))
+
+    def _has_remote_files(self, path: str) -> bool:
+        folder = self.tree.folders.get(path)
+        if folder is None:
+            return False
+        if folder.count > self.overlay.changed.count_below(path):
+            return True
+        # One that could not be listed is shown: a fault never hides anything.
+        if any(below.in_doubt for _, below in self.tree.subtree(path)):
+            return True
+        return any(entry.path not in self.overlay.changes for entry in self.tree.files_below(path))
+
+    def names(self, path: str) -> list[str]:
+        folder, overlay = self.tree.folders.get(path), self.overlay
+        unsure = {*overlay.present.names_in(path), *overlay.changed.names_in(path)}
+        unsure.update(self.shapes.names_in(path), self.repositories.names_in(path))
+        prefix = join(path, "")
+        unsure.update(p[len(prefix) :].split("/")[0] for p in self.in_use if p.startswith(prefix))
+        names = folder.names() if folder else []
+        if unsure:
+            names = sorted(unsure.union(names))
+        if not path:
+            unsure.add(FACTS)
+        plain = folder.files if folder else {}
+        return [n for n in names if (n in plain and n not in unsure) or self.kind(join(path, n))]
+
+    def _size(self, change: Change) -> int | None:
+        """None if the change leaves no file."""
+        if draft := self.overlay.drafts.get(change.path):
+            return draft.size
+        head = None
+        if change.origin is not None:
+            head = self.tree.file(change.origin) or self.moved_bytes(change)
+        if head is None and change.data is None:
+            return None
+        return (head.size if head else 0) + (change.data or EMPTY).size
+
+    def moved_bytes(self, change: Change) -> Blob | None:
+        """The bytes that a moved file had when it was moved, if they were here."""
+        return None if change.origin == change.path else self._as_moved(change.origin)
+
+    def _as_moved(self, origin: str | None) -> Blob | None:
+        source = self.overlay.changes.get(origin or "")
+        return source.base.blob if source and source.base else None
+
+    def stat(self, path: str) -> Info | None:
+        overlay = self.overlay
+        if not (path in overlay.changes or path in overlay.attrs or self.shapes.disk):
+            entry = self.tree.file(path)
+            if entry and path != FACTS and not overlay.present.count_below(path):
+                return self._untouched_stat(entry)
+        kind = self.kind(path)
+        if kind is None:
+            return None
+        return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
+
+    def _untouched_stat(self, entry: Entry) -> Info:
+        """The short way to `_file_stat`, for a file of which only the store says anything."""
+        path, settings = entry.path, self.settings
+        mode = self.shapes.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
+        mtime, until = entry.mtime_ns + self.skews.get(path, 0), self._freshness.expiry(path)
+        uid, gid, ctime = settings.uid, settings.gid, max(mtime, 0)
+        return Info(stat.S_IFREG | mode, entry.size, mtime, mtime, uid, gid, until, ctime)
+
+    def _file_stat(self, path: str) -> Info:
+        attr, origin = self.overlay.attr(path), self.origin(path)
+        entry, change = self.tree.file(origin or path), self.overlay.changes.get(path)
+        shape = self.shapes.on_disk(origin or path)
+        if shape and not stat.S_ISREG(shape.mode):
+            shape = None
+        mtime = ctime = (entry.mtime_ns if entry else self._mounted_ns) + self.skews.get(path, 0)
+        atime = shape.atime_ns if shape else mtime
+        ctime = max(shape.ctime_ns if shape else ctime, attr.ctime_ns or 0)
+        if (
+            change
+            or same_version(attr.version, entry)
+            or (attr.decides and looks_alike(attr.version, entry))
+        ):
+            mtime = mtime if attr.mtime_ns is None else attr.mtime_ns
+            atime = (atime if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            ctime = attr.ctime_ns or mtime
+        if draft := self.overlay.drafts.get(path):
+            mtime, ctime = draft.mtime_ns, max(ctime, draft.ctime_ns)
+        size = (self._size(change) or 0) if change else entry.size if entry else 0
+        mode = stat.S_IFREG | self.shapes.mode(path, attr, shape, is_dir=False)
+        mode &= ~(self.settings.umask or 0)
+        uid, gid = self._owner(attr, shape)
+        return Info(mode, size, mtime, atime, uid, gid, self._valid_until(origin), ctime)
+
+    def other_stat(self, path: str, kind: Kind) -> Info:
+        """Describe a folder, a link or a special file."""
+        attr, shape, origin = (
+            self.overlay.attr(path),
+            self.shapes.on_disk(path),
+            self.to_check(path),
+        )
+        link = self.shapes.link(path, attr, shape) if kind == "link" else None
+        if link:
+            size, mode = len(link.target), stat.S_IFLNK | 0o777
+        elif kind == "special":
+            size, mode = 0, attr.special | (attr.mode or 0)
+        else:
+            size, mode = 4096, stat.S_IFDIR
+        if shape and (stat.S_IFMT(shape.mode) != stat.S_IFMT(mode)):
+            shape = None
+        if kind == "dir":
+            mode |= self.shapes.mode(path, attr, shape, is_dir=True)
+        made = self.folder_times.get(path) or self._newest(path)
+        times = [shape.mtime_ns, shape.atime_ns, shape.ctime_ns] if shape else [made] * 3
+        if shape is None or attr.decides or attr.version == folder_version(path, shape):
+            mtime = times[0] if attr.mtime_ns is None else attr.mtime_ns
+            atime = (times[1] if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            times = [
+                mtime,
+                atime,
+                max(attr.ctime_ns or mtime, 0 if shape or attr.mtime_ns else mtime),
+            ]
+        if not link:
+            mode &= ~(self.settings.umask or 0)
+        (uid, gid), until = self._owner(attr, shape), self._valid_until(origin)
+        return Info(mode, size, times[0], times[1], uid, gid, until, times[2], attr.rdev)
+
+    def _owner(self, attr: Attr, shape: Shape | None) -> tuple[int, int]:
+        settings = self.settings
+        uid = shape.uid if shape and self._own_ids[0] else settings.uid
+        gid = shape.gid if shape and self._own_ids[1] else settings.gid
+        return uid if attr.uid is None else attr.uid, gid if attr.gid is None else attr.gid
+
+    def _valid_until(self, origin: str | None) -> float:
+        if origin:
+            return self._freshness.expiry(origin)
+        return trio.current_time() + self.settings.cache_ttl
+
+    def keep_time(self, folder: str) -> None:
+        """The folder has been shown, so its time must not move unless its names change."""
+        if folder not in self.folder_times:
+            self.folder_times[folder] = self._newest(folder)
+
+    def forget(self, path: str) -> None:
+        """What was at `path` has been removed or replaced here."""
+        self.in_use.discard(path)
+        self.repositories.note_removed(path)
+        self.folder_times.pop(path, None)
+
+    def note_moves(self, moves: Mapping[str, str]) -> None:
+        self.in_use -= moves.keys()
+        for old, new in moves.items():
+            self.folder_times.pop(old, None)
+            self._read.pop(new, None)
+            if old in self._read:
+                self._read[new] = self._read.pop(old)
+
+    def _newest(self, path: str) -> int:
+        folder = self.tree.folders.get(path)
+        times = (entry.mtime_ns for entry in folder.files.values()) if folder else ()
+        return max(times, default=0) or self._mounted_ns
+
+    def body(self, path: str) -> Body | Draft | None:
+        """The file's content if it is all on this machine."""
+        if draft := self.overlay.drafts.get(path):
+            return draft
+        if change := self.overlay.changes.get(path):
+            return self.body_of(path, change.content) if change.content else None
+        cached = self._cache.known(path)
+        return Body(cached.blob, EMPTY, cached.entry, cached) if cached else None
+
+    def body_of(self, path: str, content: Content) -> Body | None:
+        """What `path` shows with `content`, if that is all on this machine."""
+        origin, tail = content.origin, content.data
+        if origin is not None and self.tree.file(origin):
+            cached = self._cache.known(origin)
+            entry = cached.entry if cached and origin == path else None
+            return Body(cached.blob, tail or EMPTY, entry, cached) if cached else None
+        if origin not in (None, path) and (head := self._as_moved(origin)):
+            return Body(head, tail or EMPTY)
+        return Body(tail) if tail else None
+
+    def version(self, path: str, body: Body, entry: Entry | None = None) -> Version:
+        """Describe `body`, which `path` holds now, for a later write to start from."""
+        return Version(Body(body.head, body.tail), body.fingerprint, entry, self.appended[path])
+
+    def size(self, path: str) -> int:
+        """The size of the file at `path`, or 0 without one."""
+        if change := self.overlay.changes.get(path):
+            return self._size(change) or 0
+        entry = self.tree.file(path)
+        return entry.size if entry else 0
+
+    def is_unsent(self, path: str) -> bool:
+        """Whether a change made here has a part in what `path` shows."""
+        return path in self.overlay.changes
+
+    def unsent_paths(self) -> list[str]:
+        return list(self.overlay.changes)
+
+    def flatten(self, body: Body | Draft) -> Blob:
+        return body.freeze() if isinstance(body, Draft) else self.pool.concat(body.head, body.tail)
+
+    def base(self, path: str, *, blind: bool = False) -> Base | None:
+        """What a new edit of `path` starts from. A blind one does not build on the content."""
+        change = self.overlay.changes.get(path)
+        if change and self.origin(path) != path:
+            return change.base
+        return self.stored(path, blind=blind)
+
+    def stored(self, path: str, *, blind: bool = False) -> Base | None:
+        """The version that the store has, as far as is known."""
+        entry = self.tree.file(path)
+        if entry is None:
+            return None
+        cached = self._cache.known(path)
+        trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
+        return Base(entry, cached.blob if cached else None, trusted, not self._is_read(entry))
+
+    def note_read(self, path: str, is_read: bool | None) -> None:
+        """Whether somebody here knows the version that `path` holds now. None if it holds none."""
+        if is_read is None:
+            self._read.pop(path, None)
+        elif is_read or path in self._read or path in self.overlay.attrs:
+            self._read[path] = is_read
+
+    def _is_read(self, entry: Entry) -> bool:
+        attr = self.overlay.attr(entry.path)
+        return self._read.get(entry.path, attr.is_written and same_version(attr.version, entry))

@@ -1,0 +1,202 @@
+"""Follows the store's events, and lists what they name unless they say enough."""
+
+import logging
+from collections.abc import Collection, Iterable
+
+import trio
+
+from brainfs.engine.replica.downloads import Downloads
+from brainfs.engine.replica.follower import Followers
+from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
+from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.remote import Remote
+from brainfs.engine.replica.traffic import Traffic
+from brainfs.engine.replica.tree import Tree
+from brainfs.engine.replica.versions import is_exact
+from brainfs.engine.signal import Signal
+from brainfs.stores.base import Entry, Event
+from brainfs.stores.errors import Busy, StoreError, printable
+from brainfs.stores.paths import ancestors
+from brainfs.stores.tasks import gather
+
+log = logging.getLogger(__name__)
+
+_LONGEST_RETRY = 10.0
+# Past this many changed paths, one listing of everything is cheaper.
+_MOST_PATHS = 5_000
+_FEW_PATHS = 4
+# In seconds. After a large batch, the check for the next one goes first: the store waits for it.
+_GIVE_WAY = 0.1
+
+
+class Feed:
+    def __init__(
+        self,
+        link: Link,
+        tree: Tree,
+        freshness: Freshness,
+        remote: Remote,
+        downloads: Downloads,
+        traffic: Traffic,
+        listener: Listener,
+        followers: Followers,
+    ) -> None:
+        self._link = link
+        self._tree = tree
+        self._freshness = freshness
+        self._remote = remote
+        self._downloads = downloads
+        self._traffic = traffic
+        self._followers = followers
+        self._listener = listener
+        # What is still to be listed.
+        self._paths: set[str] = set()
+        self._everything = False
+        self._not_before = 0.0
+        self._has_followed = False
+        # For pinned paths, what the latest event says that they hold.
+        self._promised: dict[str, Entry | None] = {}
+        self._work = Signal()
+        self.attached = Signal()
+
+    async def listen(self) -> None:
+        """Follow the store's events, and reconnect with back-off."""
+        pause = 0.1
+        while True:
+            began = trio.current_time()
+            try:
+                await self._link.store.watch(self._on_event, heartbeats=True)
+            except Busy as busy:
+                await trio.sleep(busy.retry_after)
+            except StoreError as error:
+                if self._link.following:
+                    log.info("the event stream broke: %s", printable(str(error)))
+                    self._link.suspect()
+            finally:
+                self._link.following = False
+            lasted = trio.current_time() - began > _LONGEST_RETRY
+            pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
+            await self._link.restored.wait(trio.current_time() + pause)
+
+    def _on_event(self, event: Event) -> None:
+        if event.kind == "heartbeat":
+            self._freshness.renew(event.age)
+            return
+        self._link.heard()
+        if event.kind in ("ready", "resumed"):
+            self._link.following = True
+            self.attached.fire()
+            if event.kind == "ready":
+                self._promised.clear()
+                self._doubt_all()
+                if self._has_followed:
+                    self._everything = True
+                elif self._link.store.traits.complete_feed:
+                    # A large brain's feed is slow to start, and renews only what is listed later.
+                    self._remote.start_over()
+                self._has_followed = True
+            return
+        self._followers.tell(lambda follower: follower.on_event(event))
+        paths = [path for path in (event.path, event.old_path) if path]
+        if any(self._tree.count(path) for path in paths):
+            self._doubt_all()
+        if event.old_path:
+            self._listener.on_folder_moved(event.old_path)
+        for path in paths:
+            exists = path == event.path and event.kind != "deleted"
+            self._promised.pop(path, None)
+            is_named = event.entry is not None if exists else self._link.store.traits.conditional
+            if not (is_named and self._take(path, event.entry if exists else None)):
+                self._freshness.doubt(path, announced=exists)
+                self._downloads.doubt(path)
+                self._listener.on_doubt(path)
+                if path not in self._remote.pinned:  # Otherwise `recheck` will see to it.
+                    self._paths.add(path)
+                    self._work.fire()
+            self._traffic.note_event(path)
+        if event.kind != "deleted":
+            self._downloads.renew(event.path)
+
+    def _take(self, path: str, entry: Entry | None) -> bool:
+        """Use an event's word on what `path` holds. False if it takes a listing all the same.
+
+        The event can be older than what a commit or a listing has put in the tree. So it replaces
+        only a version with an earlier time, and neither brings a file back nor removes one.
+        """
+        if path in self._remote.pinned:
+            self._promised[path] = entry
+            return True
+        if self._remote.agrees(path, entry):
+            return True
+        known = self._tree.file(path)
+        if entry is None or known is None or entry.mtime_ns <= known.mtime_ns:
+            return False
+        if not self._link.store.traits.complete_feed or self._traffic.awaits_echo(path):
+            return False
+        if self._freshness.is_doubted(path):
+            return False
+        self._remote.learn(entry)
+        return True
+
+    def _doubt_all(self) -> None:
+        self._freshness.doubt_all()
+        self._listener.on_doubt_all()
+        self._work.fire()
+
+    def recheck(self, paths: Collection[str]) -> None:
+        """Learn the versions that a batch made, and what happened beside it."""
+        link = self._link
+        misses_nothing = link.following and link.store.traits.complete_feed
+        events_will_tell = misses_nothing and not self._remote.has_skipped_pinned
+        for path in paths:
+            entry = self._tree.file(path)
+            was_promised = path in self._promised
+            if was_promised and self._remote.agrees(path, self._promised.pop(path)):
+                continue
+            if was_promised or entry is None or not is_exact(entry):
+                self._freshness.doubt(path)
+            elif events_will_tell and not self._freshness.is_doubted(path):
+                continue
+            if was_promised:
+                self._listener.on_doubt(path)
+            self._paths.add(path)
+        if len(paths) > _FEW_PATHS and not self._not_before:
+            self._not_before = trio.current_time() + _GIVE_WAY
+        self._work.fire()
+
+    def _new_folders(self, paths: Iterable[str]) -> set[Scope]:
+        """The topmost folders above `paths` that have turned up and were never listed."""
+        folders = self._tree.folders
+        found: set[Scope] = set()
+        for path in paths:
+            new = [p for p in ancestors(path) if p in folders and not folders[p].listed]
+            found.update(Scope(top, deep=True) for top in new[-1:] if folders[top].is_new)
+        return found
+
+    async def refresh(self) -> None:
+        """List what events named without waiting to be asked, so that watchers hear of it."""
+        while True:
+            while not self._paths and not self._everything:
+                await self._work.wait()
+            if self._not_before:
+                await trio.sleep_until(self._not_before)
+            began, self._not_before = trio.current_time(), 0.0
+            paths, self._paths = self._paths, set()
+            everything, self._everything = self._everything or len(paths) > _MOST_PATHS, False
+            try:
+                if everything:
+                    await self._remote.list_now(EVERYTHING)
+                else:
+                    await self._remote.verify(paths)
+                    await gather(self._remote.list_now, self._new_folders(paths))
+            except StoreError:
+                for path in paths:  # The next program to ask settles these.
+                    if not self._freshness.is_doubted(path):
+                        self._freshness.doubt(path)
+                if self._link.problem:
+                    await self._link.restored.wait()
+                    self._paths |= paths
+                    self._everything |= everything
+            if everything or len(paths) > _FEW_PATHS:  # Leaves the server time for others.
+                await trio.sleep(min(trio.current_time() - began, 1))

@@ -1,0 +1,75 @@
+"""For parts that keep something of their own in step with the brain, such as an index of it."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.replica.tree import Difference
+from brainfs.stores.base import Entry, Event
+
+log = logging.getLogger(__name__)
+
+
+class Landed(NamedTuple):
+    """One change that this mount has made on the store."""
+
+    action: Literal["write", "append", "rename", "delete", "merge", "conflict"]
+    path: str
+    # The name that a renamed file had, or that a conflict copy was meant for.
+    source: str | None
+    # What `path` had before, and the bytes that were written or appended, where they are here.
+    before: Entry | None
+    prior: Blob | None
+    data: Blob | None
+
+
+class Follower:
+    """Each call comes in the same step as the change, so it must be quick and must not wait."""
+
+    def on_event(self, event: Event) -> None:
+        """The store has announced a change, perhaps with its author and reason."""
+
+    def on_differences(self, differences: Sequence[Difference]) -> None:
+        """The tree has learnt of changes. The cache still has what their paths held before."""
+
+    def on_content(self, entry: Entry, blob: Blob) -> None:
+        """These bytes have come from the store for `entry`."""
+
+    def on_landed(self, changes: Sequence[Landed]) -> None:
+        """The tree and the cache have just taken in these commits of this mount."""
+
+    def on_unsent(self, paths: Iterable[str]) -> None:
+        """What is unsent at these paths has changed."""
+
+    def on_attrs(self, paths: Iterable[str], *, here: bool) -> None:
+        """The link, the folder or the mode at these paths may have changed, here or elsewhere."""
+
+    def on_merged(self, path: str, written: Blob) -> None:
+        """A program here wrote `written`, and that save is being merged with others' changes."""
+
+    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
+        """A save here has replaced these bytes from elsewhere, which no program here had read."""
+
+
+class Followers:
+    """A follower's fault is logged, and never stops a save."""
+
+    def __init__(self) -> None:
+        self._joined: list[Follower] = []
+
+    @contextlib.contextmanager
+    def joined_by(self, follower: Follower) -> Iterator[None]:
+        self._joined.append(follower)
+        try:
+            yield
+        finally:
+            self._joined.remove(follower)
+
+    def tell(self, call: Callable[[Follower], None]) -> None:
+        for follower in self._joined:
+            try:
+                call(follower)
+            except Exception:
+                log.exception("%s failed", type(follower).__name__)

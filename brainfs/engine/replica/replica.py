@@ -1,0 +1,249 @@
+"""The replica as the parts above it use it: asking the store, and recording own commits."""
+
+import contextlib
+import errno
+from collections.abc import Awaitable, Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import trio
+
+from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.engine.replica.cache import Cache, Cached, weight
+from brainfs.engine.replica.downloads import Downloads, Read
+from brainfs.engine.replica.feed import Feed
+from brainfs.engine.replica.fetcher import Fetcher
+from brainfs.engine.replica.follower import Followers
+from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
+from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.remote import Remote
+from brainfs.engine.replica.scopes import Scopes
+from brainfs.engine.replica.snapshot import Snapshot
+from brainfs.engine.replica.traffic import Traffic
+from brainfs.engine.replica.tree import Tree
+from brainfs.engine.settings import Settings
+from brainfs.stores.base import Entry
+from brainfs.stores.errors import StoreError
+from brainfs.stores.paths import is_server_index
+
+# In seconds: how long the first listing waits for the feed, whose start would void it, and how
+# often all is listed again where the feed can miss a change.
+_FEED_WAIT = 2.0
+_SURVEY_PERIOD = 300.0
+# How long a start waits for the root's listing, and the first fetch for a program to open a file.
+_WARM_UP = 0.2
+_HEAD_START = 0.5
+
+
+class Holdings(NamedTuple):
+    """How much of what is below a path is on this machine."""
+
+    files: int
+    bytes: int
+    files_here: int
+    bytes_here: int
+    # The cache size that all of it takes.
+    needs: int
+
+
+class Known:
+    """What is known of the store, without asking it. It starts as the last run left it."""
+
+    def __init__(
+        self, folder: Path, pool: BlobPool, settings: Settings, *, local: bool = False
+    ) -> None:
+        self.settings = settings
+        self.tree = Tree()
+        self.freshness = Freshness(self.tree, settings.cache_ttl)
+        self.cache = Cache(self.tree, settings.cache_size, local=local)
+        self.snapshot = Snapshot(folder, pool, self.tree, self.cache)
+
+
+class Replica:
+    def __init__(
+        self,
+        link: Link,
+        known: Known,
+        pool: BlobPool,
+        listener: Listener,
+        followers: Followers,
+        nursery: trio.Nursery,
+    ) -> None:
+        tree, freshness, cache = known.tree, known.freshness, known.cache
+        scopes = Scopes(tree, link)
+        self._link = link
+        self._tree = tree
+        self._cache = cache
+        self._snapshot = known.snapshot
+        self.followers = followers
+        self.traffic = traffic = Traffic()
+        self._remote = remote = Remote(
+            link, tree, freshness, scopes, traffic, listener, followers, nursery
+        )
+        self._downloads = downloads = Downloads(
+            link, remote, tree, cache, pool, listener, followers, nursery
+        )
+        self._feed = Feed(link, tree, freshness, remote, downloads, traffic, listener, followers)
+        self._prefetch = known.settings.prefetch
+        self._fetcher = Fetcher(link, tree, cache, pool, downloads)
+        self._is_surveyed = not self._prefetch
+        self._warm, self._opened = trio.Event(), trio.Event()
+
+    def tasks(self) -> list[Callable[[], Awaitable[None]]]:
+        """What has to run for as long as the mount does."""
+        tasks = [self._feed.listen, self._feed.refresh, self._keep_fetching]
+        return [*tasks, self._survey] if self._prefetch else [*tasks]
+
+    async def _keep_fetching(self) -> None:
+        with self.followers.joined_by(self._fetcher):
+            await self._fetcher.run()
+
+    async def _survey(self) -> None:
+        """List the whole brain, so that the fetcher knows what there is."""
+        link, pause = self._link, 1.0
+        with trio.move_on_after(_WARM_UP):
+            await self._warm.wait()
+        if not link.following:
+            await self._feed.attached.wait(trio.current_time() + _FEED_WAIT)
+        while True:
+            try:
+                if not (self._is_surveyed and link.following and link.store.traits.complete_feed):
+                    await self._remote.list_now(EVERYTHING, may_join=True)
+                self._is_surveyed, pause, rest = True, 1.0, _SURVEY_PERIOD
+            except StoreError:
+                pause, rest = min(2 * pause, _SURVEY_PERIOD), pause
+            if not self._cache.local:
+                # A first look at the names goes ahead of the contents.
+                with trio.move_on_after(_HEAD_START):
+                    await self._opened.wait()
+                self._fetcher.keep_everything()
+            await (link.restored.wait() if link.problem else trio.sleep(rest))
+
+    # What is known.
+
+    def file(self, path: str) -> Entry | None:
+        return self._tree.file(path)
+
+    def count(self, folder: str) -> int:
+        """The number of files below `folder`."""
+        return self._tree.count(folder)
+
+    def cached(self, path: str) -> Cached | None:
+        return self._cache.known(path)
+
+    def holdings(self, path: str = "") -> Holdings:
+        entries = self._kept_at(path)
+        here = entries if self._cache.local else list(filter(self._cache.holds, entries))
+        needs = 0 if self._cache.local else sum(weight(entry.size) for entry in entries)
+        sizes = sum(entry.size for entry in entries), sum(entry.size for entry in here)
+        return Holdings(len(entries), sizes[0], len(here), sizes[1], needs)
+
+    def is_listed(self) -> bool:
+        """Whether the tree has every name in the brain, as far as the store can be asked."""
+        if not self._is_surveyed and not self._link.problem:
+            return False
+        return all(folder.listed for folder in self._tree.folders.values())
+
+    def _kept_at(self, path: str) -> list[Entry]:
+        if entry := self._tree.file(path):
+            return [entry]
+        return [entry for entry in self._tree.files_below(path) if not is_server_index(entry.path)]
+
+    # For programs. These use what is known while it is fresh, or while the store is away.
+
+    async def warm_up(self) -> None:
+        """List the root if it has never been listed, so that it can be used offline."""
+        if not self._tree.folders[""].listed:
+            with contextlib.suppress(StoreError), trio.move_on_after(_WARM_UP):
+                await self._remote.list_now(Scope(""))
+        self._warm.set()
+
+    async def look(self, path: str) -> None:
+        await self._remote.look(path)
+
+    def is_fresh(self, path: str) -> bool:
+        return self._remote.is_fresh(path)
+
+    def look_ahead(self, path: str, now: float) -> None:
+        self._remote.look_ahead(path, now)
+
+    async def look_inside(self, folder: str) -> None:
+        await self._remote.look_inside(folder)
+
+    async def look_below(self, folder: str) -> None:
+        await self._remote.look_below(folder)
+
+    async def load(self, path: str) -> Cached | None:
+        """Bring a file here, unless it is gone. It stays while the result is referred to."""
+        await self._remote.look(path)
+        return await self._downloads.load(path)
+
+    def note_open(self, path: str) -> None:
+        self._opened.set()
+        self._fetcher.note_open(path)
+
+    async def fetch(
+        self, path: str, tell: Callable[[Holdings], Awaitable[None]]
+    ) -> dict[str, Exception]:
+        """Bring here all that is at or below `path`. Returns the errors of unreadable files.
+
+        `tell` hears how it is going. It fails with EFBIG if the cache cannot hold it all.
+        """
+        if path:
+            await self._remote.look(path)
+        if not self._tree.file(path):
+            await self._remote.look_below(path)
+        self._is_surveyed |= not path
+        entries, total = self._kept_at(path), self.holdings(path)
+        if total.needs > self._cache.size:
+            raise OSError(errno.EFBIG, "it does not fit the cache")
+        sizes = {entry.path: entry.size for entry in entries}
+
+        async def progress(missing: set[str]) -> None:
+            left = sum(map(sizes.__getitem__, missing))
+            files = total.files - len(missing)
+            await tell(total._replace(files_here=files, bytes_here=total.bytes - left))
+
+        return {} if self._cache.local else await self._fetcher.bring(entries, progress)
+
+    # For sending. These always ask the store.
+
+    async def verify(self, paths: Iterable[str]) -> None:
+        await self._remote.verify(paths)
+
+    async def verify_all(self) -> None:
+        await self._remote.list_now(EVERYTHING)
+
+    async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
+        return await self._remote.entries_now(paths)
+
+    async def read(self, path: str) -> Read:
+        return await self._downloads.read(path)
+
+    async def download(self, path: str) -> Read | None:
+        return await self._downloads.download(path)
+
+    def pin(self, paths: set[str]) -> None:
+        """Until `unpin`, keep these paths as they are, since a commit to them is under way."""
+        self._remote.pin(paths)
+        for path in paths:
+            self._downloads.supersede(path)
+
+    def unpin(self) -> None:
+        pinned = self._remote.pinned
+        self._remote.unpin()
+        self._feed.recheck(pinned)
+
+    def record(self, path: str, entry: Entry | None, blob: Blob | None = None) -> None:
+        """The store has this at `path`, as far as this mount's own commit shows."""
+        self._remote.set(path, entry)
+        if entry and blob:
+            self._downloads.put_own(entry, blob)
+        elif not self._cache.known(path):
+            self._cache.drop(path)
+            self._fetcher.consider([entry] if entry else [])
+
+    def save(self) -> None:
+        self._cache.sweep()
+        self._snapshot.save()

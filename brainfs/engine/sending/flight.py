@@ -1,0 +1,286 @@
+"""One batch from its commit to its acknowledgement. It is journalled, so a restart resumes here."""
+
+import getpass
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.merging import drops_words
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
+from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.updates import Updates
+from brainfs.engine.replica.blobs import EMPTY
+from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.replica import Replica
+from brainfs.engine.sending.acknowledge import Acknowledgement
+from brainfs.engine.sending.asides import Asides, checks_of
+from brainfs.engine.sending.guards import guarded
+from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.sending.pace import Pace
+from brainfs.engine.sending.reconcile import Outcome, Reconciler
+from brainfs.engine.sending.sharing import meta_of
+from brainfs.engine.sending.troubles import Damaged
+from brainfs.engine.sending.uploads import Uploads
+from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename, Write
+from brainfs.stores.disk import Meta
+from brainfs.stores.errors import (
+    Garbled,
+    ServerFault,
+    StoreError,
+    TimedOut,
+    Unauthorized,
+    Unavailable,
+    printable,
+)
+from brainfs.stores.scratch import Scratch
+
+
+class TooSlow(TimedOut):
+    """A batch has timed out, and the next one will be smaller."""
+
+
+def user_name() -> str:
+    try:
+        return printable(getpass.getuser())
+    except (KeyError, OSError):
+        return f"uid {os.getuid()}"
+
+
+def _as_landed(step: Step) -> Landed:
+    change, before = step.change, step.before
+    details = before, step.prior if before else None, step.data
+    if step.source:
+        return Landed("rename", step.target, step.source.path, *details)
+    if step.action in ("append", "delete"):
+        return Landed(
+            "append" if step.action == "append" else "delete", step.target, None, *details
+        )
+    if step.target != change.path and before is None:
+        return Landed("conflict", step.target, change.path, *details)
+    merged = step.rescue or step.data != change.data
+    return Landed("merge" if merged else "write", step.target, change.came_from, *details)
+
+
+def _leave_traces(follower: Follower, steps: Sequence[Step]) -> None:
+    """Tell of saves that were merged, and of those that replaced words which nobody had read."""
+    for step in steps:
+        change, base = step.change, step.change.base
+        if step.rescue or step.target != change.path or change.action in ("append", "delete"):
+            continue
+        if change.action == "write" and change.data and step.data != change.data:
+            follower.on_merged(step.target, change.data)
+            continue
+        unread = step.prior if base and base.unread and step.action != "keep" else None
+        if unread and drops_words(unread, step.data or EMPTY):
+            follower.on_replaced_unread(step.target, unread)
+
+
+def _echoes(step: Step) -> list[str]:
+    """The paths that events will name for the step. Setting a file aside is an event too."""
+    replaces = step.aside and step.action != "delete" and (step.before or not step.apart)
+    return [step.target] * (2 if replaces else 1) + ([step.source.path] if step.source else [])
+
+
+class Flight:
+    def __init__(
+        self,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        replica: Replica,
+        link: Link,
+        updates: Updates,
+        pace: Pace,
+        uploads: Uploads,
+        asides: Asides,
+        overwrites: Overwrites,
+    ) -> None:
+        self._overlay = overlay
+        self._journal = journal
+        self._pending = pending
+        self._replica = replica
+        self._link = link
+        self._updates = updates
+        self._pace = pace
+        self._uploads = uploads
+        self._asides = asides
+        self._overwrites = overwrites
+        self._author = user_name()
+        self._reconciler = Reconciler(link, replica, asides, self._repeat)
+        # For each path, the overlay's ticket from when its change was chosen.
+        self._tickets: Mapping[str, int] = {}
+        # What is known of the batch in flight: whether the store answered, whether that was with a
+        # fault of its own, and what landed.
+        self._answered = False
+        self._faulted = False
+        self._outcome: Outcome | None = None
+        for step in overlay.flight:
+            replica.record(step.target, step.before)
+            if step.source:
+                replica.record(step.source.path, step.source)
+        self._pin(overlay.flight)
+
+    def _pin(self, steps: Sequence[Step]) -> None:
+        """Until the outcome is known, show these paths as they were before the batch."""
+        self._replica.pin({path for step in steps for path in step.paths})
+        for step in steps:
+            entry, prior = self._replica.file(step.target), step.prior
+            lacks = entry == step.before and not self._replica.cached(step.target)
+            if entry and prior and lacks and prior.size == entry.size:
+                self._replica.record(entry.path, entry, prior)
+
+    def reserve(self, tickets: Mapping[str, int]) -> None:
+        """The changes at these paths are being planned. They stay even if they become no-ops."""
+        self._tickets, self._overlay.busy = tickets, set(tickets)
+
+    async def send(self, steps: Sequence[Step], scratch: Scratch | None, round_trip: float) -> None:
+        """Raises the store's error unless everything has landed."""
+        if scratch:
+            self._asides.note_trial(scratch)
+        if kept := [step for step in steps if step.action == "keep"]:
+            self._acknowledge(kept, Outcome(kept, {}, set()))
+        sent = [step for step in steps if step.action != "keep"]
+        if sent and scratch:
+            await self._commit(await guarded(sent, scratch, self._asides), round_trip)
+        elif sent:
+            key = secrets.token_hex(16) if self._link.store.traits.idempotent else ""
+            await self._commit([replace(step, key=key) for step in sent], round_trip)
+
+    def _op(self, step: Step) -> Op:
+        path, before, aside, batched = step.target, step.before, step.aside, not step.apart
+        if step.action == "delete":
+            return Delete(path, before, aside, batched)
+        if step.source:
+            source = step.source if step.assumed else ANY
+            return Rename(path, step.source.path, before, aside, source, batched)
+        data = step.data or EMPTY
+        if step.appends and not aside:
+            return Append(path, data, creates=True, batched=batched)
+        # Appending nothing makes an empty file, and cannot erase one that somebody is making too.
+        if step.action == "append" or (before is None and not data.size and not aside):
+            return Append(path, data, before, self._meta(step))
+        return Write(path, self._uploads.payload(data), before, aside, self._meta(step), batched)
+
+    def _meta(self, step: Step) -> Meta | None:
+        """A disk gets a file's mode along with its content, so it is never open to others."""
+        if self._link.store.disk is None:
+            return None
+        change = step.change
+        meta = meta_of(self._overlay.attr(change.path))._replace(
+            like=change.came_from or change.path
+        )
+        is_current = self._overlay.changes.get(change.path) is change and step.data == change.data
+        return meta if is_current else meta._replace(mtime_ns=None)
+
+    async def _request(self, steps: Sequence[Step]) -> dict[str, Entry]:
+        receipts = {step.receipt for step in steps if step.receipt}
+        actions = ", ".join(sorted({"rescue" if step.rescue else step.action for step in steps}))
+        return await self._link.store.commit(
+            [*map(self._op, steps), *(Write(name, EMPTY) for name in receipts)],
+            reason=f"brainfs: {actions}",
+            author=self._author,
+            key=steps[0].key if steps else "",
+        )
+
+    async def _repeat(self, steps: Sequence[Step]) -> dict[str, Entry]:
+        if not all(step.data.intact() for step in steps if step.data):
+            raise Damaged
+        return await self._request(steps)
+
+    async def _commit(self, steps: list[Step], round_trip: float) -> None:
+        self._overlay.apply({}, flight=steps)
+        self._pin(steps)
+        self._answered, self._faulted, self._outcome = False, False, None
+        inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
+        size = sum(data.size for data in inline)
+        echoes = [path for step in steps for path in _echoes(step)]
+        try:
+            if any(step.action == "append" or step.appends for step in steps):
+                await trio.to_thread.run_sync(self._journal.harden)
+            for path in echoes:
+                self._replica.traffic.expect_echo(path)
+            began = trio.current_time()
+            with self._link.working():
+                exact = await self._link.call(self._request, steps)
+        except StoreError as error:
+            shrunk = isinstance(error, TimedOut) and self._pace.timed_out(len(steps), size)
+            unsent = isinstance(error, Unavailable) and not error.sent
+            self._answered = unsent or not isinstance(error, Unavailable | Garbled)
+            self._faulted = isinstance(error, ServerFault)
+            if isinstance(error, Mismatch) and self._link.store.traits.atomic_batches:
+                self._outcome = Outcome([], {}, set())
+            else:
+                for step in steps:
+                    self._uploads.forget(step.data)
+            # When only the reply was lost, whoever waits for the batch need not fail.
+            if unsent or isinstance(error, Unauthorized) or await self.settle() < len(steps):
+                if shrunk:
+                    raise TooSlow(str(error)) from None
+                raise
+        else:
+            self._pace.took(len(steps), size, trio.current_time() - began - round_trip)
+            self._outcome = Outcome.success(steps, exact)
+            for step in steps:
+                self._uploads.forget(step.data)
+            await self.settle()
+        finally:
+            for path in echoes:
+                self._replica.traffic.commit_ended(path)
+
+    async def settle(self) -> int:
+        """Finish the batch in flight and count what landed. Until then nothing else is sent."""
+        steps = self._overlay.flight
+        if self._outcome is None:
+            with self._link.working():
+                self._outcome = await self._reconciler.outcome(
+                    steps, answered=self._answered, faulted=self._faulted
+                )
+        outcome = self._outcome
+        self._acknowledge(steps, outcome)
+        landed = {step.target for step in outcome.landed}
+        for path in (path for s in steps if s.target not in landed for path in _echoes(s)):
+            self._replica.traffic.withdraw_echo(path)
+        self._outcome = None
+        self.release()
+        return len(outcome.landed)
+
+    def _acknowledge(self, steps: Sequence[Step], outcome: Outcome) -> None:
+        landed, now_ns = outcome.landed, self._link.store.now_ns()
+        result = Acknowledgement(
+            self._overlay, self._replica, self._journal.pool, outcome.exact, now_ns, self._tickets
+        )
+        targets = {step.target for step in landed}
+        missed = [step for step in steps if step.target not in targets]
+        for path in outcome.emptied:
+            result.note_empty_file(path)
+        result.apply(
+            landed,
+            [step for step in missed if not outcome.answered or step.aside in outcome.asides],
+            checks_of(steps, landed, outcome.asides, answered=outcome.answered),
+        )
+        self._overwrites.note_landed(landed)
+        # The journal has let go of these, so an offline mount after a kill needs them there.
+        self._replica.save()
+        self._replica.followers.tell(lambda follower: _leave_traces(follower, landed))
+        made = [_as_landed(step) for step in landed if step.action != "keep"]
+        self._replica.followers.tell(lambda follower: follower.on_landed(made))
+        self._asides.wake()
+        for step in landed:
+            if step.action == "append":
+                self._updates.on_doubt(step.target)
+            for path in () if step.rescue else step.paths:
+                self._pending.troubles.pop(path, None)
+        for path in result.unfinished:
+            self._pending.due.setdefault(path, 0.0)
+        self._updates.on_surprises(result.surprises)
+
+    def release(self) -> None:
+        busy, self._overlay.busy = self._overlay.busy, set()
+        self._replica.unpin()
+        self._overlay.sweep(busy)

@@ -1,0 +1,95 @@
+"""Which changes go out together."""
+
+import math
+from collections.abc import Iterable
+
+import trio
+
+from brainfs.engine.journal.followups import Aside, Rescue, Stack
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
+from brainfs.engine.journal.records import Change
+from brainfs.engine.sending.pace import Pace
+from brainfs.engine.sending.uploads import Uploads
+
+# A batch also takes what would be due this soon after it.
+_EARLY = 0.04
+
+
+class Schedule:
+    def __init__(self, overlay: Overlay, pending: Pending, pace: Pace, uploads: Uploads) -> None:
+        self._overlay = overlay
+        self._pending = pending
+        self._pace = pace
+        self._uploads = uploads
+
+    def due(self) -> tuple[list[Change], float]:
+        """The next batch, if one is ready, and when more becomes due."""
+        pending, now = self._pending, trio.current_time()
+        times = {path: pending.when(path) for path in pending.due if path not in pending.held}
+        batch: list[Change] = []
+        if min(times.values(), default=math.inf) <= now:
+            ready = [path for path, when in times.items() if when <= now + _EARLY]
+            # Those that failed go last and alone, so that they hold nobody up.
+            batch = self.select([path for path in ready if path not in pending.troubles])
+            for path in ready:
+                if not batch and path in pending.troubles:
+                    batch = self.select([path])
+        return batch, min((when for when in times.values() if when > now), default=math.inf)
+
+    def select(self, paths: Iterable[str]) -> list[Change]:
+        """Those of `paths` that can go in one batch, with the changes that belong to them."""
+        overlay = self._overlay
+        chosen: dict[str, Change] = {}
+        size, restoring = 0, self._being_restored()
+        for path in paths:
+            change = overlay.changes.get(path)
+            if change is None or change.is_noop or overlay.stays_local(change):
+                self._pending.forget(path)
+                continue
+            if len(chosen) >= self._pace.changes:
+                break
+            if path in chosen or path in self._pending.held:
+                continue
+            if path in restoring or change.origin in restoring:
+                continue
+            if change.content is None:
+                if self._is_plain_delete(path) and not self._awaits_successor(path):
+                    chosen[path] = change
+            elif blockers := [p for p in overlay.in_the_way(path) if self._can_clear(p)]:
+                # These cannot wait for the files they were renamed to, which the journal keeps.
+                chosen.update((p, overlay.changes[p]) for p in blockers)
+            else:
+                weight = min(change.data.size if change.data else 0, self._pace.piece + 1)
+                if weight > self._pace.piece and change.action == "write":
+                    change, weight = self._uploads.claim(change), 0
+                if change is None or (size and size + weight > self._pace.bytes):
+                    continue
+                size += weight
+                chosen[path] = change
+                source = change.came_from
+                if source is not None and self._can_clear(source):
+                    chosen[source] = overlay.changes[source]
+        return list(chosen.values())
+
+    def _being_restored(self) -> set[str]:
+        """Where a commit may have left disorder, which a later one must not build on."""
+        followups = self._overlay.followups
+        unread = (aside for aside in followups.of(Aside).values() if aside.state == "unread")
+        paths = {aside.path for aside in unread if not aside.finished}
+        paths.update(stack.path for stack in followups.of(Stack).values())
+        mending = ("restore", "unstack", "strip")
+        return paths | {r.path for r in followups.of(Rescue).values() if r.how in mending}
+
+    def _is_plain_delete(self, path: str) -> bool:
+        change = self._overlay.changes.get(path)
+        if change is None or change.content or change.is_noop:
+            return False
+        return path not in self._overlay.drafts
+
+    def _can_clear(self, path: str) -> bool:
+        return self._is_plain_delete(path) and path not in self._pending.troubles
+
+    def _awaits_successor(self, path: str) -> bool:
+        successor = self._overlay.changes.get(self._overlay.successors.get(path, ""))
+        return successor is not None and not self._overlay.stays_local(successor)

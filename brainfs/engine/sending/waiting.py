@@ -1,0 +1,211 @@
+"""Waiting until the store has changes, as `fsync` and `brainfs sync` do."""
+
+import enum
+from collections.abc import Callable, Collection, Iterable, Mapping
+
+import trio
+
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.followups import Aside, Rescue, Stack, Upload
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending, Trouble
+from brainfs.engine.journal.records import Change
+from brainfs.engine.replica.link import Link
+from brainfs.engine.sending.asides import Asides
+from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.sending.progress import Lane, Progress
+from brainfs.stores.errors import Busy, Unavailable
+
+# A wait fails when this many rounds that began after it have failed.
+_SETBACKS = 2
+_LONGEST_BUSY = 30.0
+
+
+class Until(enum.IntEnum):
+    """How far a wait goes."""
+
+    # The store has the changes. If it is away, this disk has them.
+    SAVED = enum.auto()
+    STORED = enum.auto()
+    # What their commits overwrote is back.
+    CHECKED = enum.auto()
+    # No scratch file is left.
+    TIDY = enum.auto()
+
+
+class _Patience:
+    """Counts the rounds of work that have failed since a wait began."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._began = trio.current_time()
+        self._failed: set[tuple[Lane, float]] = set()
+
+    async def wait(self, lanes: Collection[Lane]) -> None:
+        for lane in lanes:
+            if setback := self._progress.setbacks.get(lane):
+                error, when = setback
+                if isinstance(error, Busy):
+                    if trio.current_time() + error.retry_after - self._began > _LONGEST_BUSY:
+                        raise error
+                elif when >= self._began:
+                    self._failed.add((lane, when))
+                if sum(other == lane for other, _ in self._failed) >= _SETBACKS:
+                    raise error
+            else:
+                self._failed = {failed for failed in self._failed if failed[0] != lane}
+        self._progress.poke()
+        await self._progress.made.wait(trio.current_time() + 0.5)
+
+
+class Waiter:
+    def __init__(
+        self,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        link: Link,
+        progress: Progress,
+        asides: Asides,
+        overwrites: Overwrites,
+        troubled_rescues: Mapping[str, Trouble],
+    ) -> None:
+        self._overlay = overlay
+        self._journal = journal
+        self._pending = pending
+        self._link = link
+        self._progress = progress
+        self._asides = asides
+        self._overwrites = overwrites
+        self._troubled_rescues = troubled_rescues
+
+    def refusal(self, path: str) -> Exception | None:
+        """A renamed file's delete shares the fate of its new name."""
+        for candidate in (path, self._overlay.successors.get(path, path)):
+            trouble = self._pending.troubles.get(candidate)
+            if trouble and trouble.refused:
+                return trouble.error
+        return None
+
+    async def send(
+        self,
+        select: Callable[[], Iterable[Change]],
+        answers_for: Callable[[str], bool],
+        until: Until,
+    ) -> None:
+        """Send the selected changes, as they are now, and wait.
+
+        A refusal is an error if `answers_for` its path, and is passed over if not. After an
+        error the changes stay queued, and are safe from a power cut too.
+        """
+        ticket = self._overlay.ticket
+
+        def waiting() -> list[Change]:
+            return [
+                change
+                for change in select()
+                if change.ticket <= ticket
+                and (not change.is_noop or self._is_undoing(change))
+                and not self._overlay.stays_local(change)
+            ]
+
+        for change in waiting():
+            trouble = self._pending.troubles.get(change.path)
+            if trouble and trouble.refused and answers_for(change.path):
+                trouble.refused, trouble.retry_at = False, 0.0
+        if until is Until.SAVED and self._link.problem:
+            await self.harden(waiting())
+            return
+        done = trio.Event()
+        failure: list[Exception] = []
+
+        async def follow() -> None:
+            try:
+                await self._follow_changes(waiting, answers_for)
+                if until >= Until.CHECKED:
+                    await self._follow_commits(ticket, answers_for, until)
+            except Exception as error:
+                failure.append(error)
+            done.set()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(follow)
+            try:
+                await self._link.wait(done, has_fallback=until is Until.SAVED, for_work=True)
+            except Unavailable as error:
+                failure.append(error)
+            nursery.cancel_scope.cancel()
+        if failure:
+            await self.harden(waiting())
+            away = self._link.problem or isinstance(failure[0], Unavailable)
+            if not (away and until is Until.SAVED):
+                raise failure[0]
+
+    async def harden(self, changes: Iterable[Change] | None = None) -> None:
+        """Make changes, by default all of them, safe from a power cut."""
+        changes = self._overlay.changes.values() if changes is None else changes
+        blobs = [b for c in changes for b in (c.data, c.base.blob if c.base else None) if b]
+        await trio.to_thread.run_sync(self._journal.harden, blobs)
+
+    def _is_undoing(self, change: Change) -> bool:
+        """It does nothing yet, but will have to undo what is in flight."""
+        return change.path in self._overlay.busy and change.path not in self._overlay.drafts
+
+    async def _follow_changes(
+        self, waiting: Callable[[], list[Change]], answers_for: Callable[[str], bool]
+    ) -> None:
+        patience = _Patience(self._progress)
+        while True:
+            refusals = {change.path: self.refusal(change.path) for change in waiting()}
+            open_paths = [path for path, error in refusals.items() if error is None]
+            if not open_paths:
+                for path, error in refusals.items():
+                    if error and answers_for(path):
+                        raise error
+                return
+            self._pending.hurry(path for path in open_paths if path not in self._overlay.busy)
+            await patience.wait(("commits", "uploads"))
+
+    async def _follow_commits(
+        self, ticket: int, answers_for: Callable[[str], bool], until: Until
+    ) -> None:
+        patience = _Patience(self._progress)
+        if until is Until.TIDY:
+            self._asides.hurry()
+        for trouble in self._troubled_rescues.values():
+            trouble.refused, trouble.retry_at = False, 0.0
+        self._pending.wake()
+        while lanes := self._unfinished(ticket, answers_for, until):
+            await patience.wait(lanes)
+
+    def _unfinished(
+        self, ticket: int, answers_for: Callable[[str], bool], until: Until
+    ) -> set[Lane]:
+        followups, lanes = self._overlay.followups, set[Lane]()
+        for key, rescue in followups.of(Rescue).items():
+            trouble = self._troubled_rescues.get(key)
+            if trouble and trouble.refused and answers_for(rescue.path):
+                raise trouble.error
+            if rescue.ticket <= ticket and not (trouble and trouble.refused):
+                lanes.add("commits")
+        states = ("unread", "merged", "spent") if until is Until.TIDY else ("unread",)
+        for name, aside in followups.of(Aside).items():
+            if aside.ticket <= ticket and aside.state in states and self._asides.is_due(name):
+                lanes.add("asides")
+        if any(stack.ticket <= ticket for stack in followups.of(Stack).values()):
+            lanes.add("asides")
+        if until is Until.TIDY:
+            if self._overwrites.watched:
+                lanes.add("overwrites")
+            if followups.of(Upload) and not any(self._overlay.unsent()):
+                lanes.add("uploads")
+        return lanes
+
+    async def let_checks_finish(self, seconds: float) -> None:
+        """Wait a little for commits that have landed and are only being looked at."""
+        deadline = trio.current_time() + seconds
+        while trio.current_time() < deadline and not self._link.problem:
+            asides = self._overlay.followups.of(Aside).values()
+            if not (self._overlay.followups.of(Stack) or any(a.state == "unread" for a in asides)):
+                return
+            await self._progress.made.wait(deadline)

@@ -1,0 +1,80 @@
+"""Joins a brain's history to its engine."""
+
+import contextlib
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.names import is_left_out
+from brainfs.engine.history.records import Kind, Mode, Unsent
+from brainfs.engine.parts import Engine
+from brainfs.engine.sending.flight import user_name
+from brainfs.stores.errors import StoreError
+from brainfs.stores.facts import EXECUTABLE
+from brainfs.stores.paths import join
+
+
+class _Present:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def keeps(self, path: str) -> bool:
+        return not is_left_out(path) and not self._engine.settings.has_local_name(path)
+
+    def mode(self, path: str) -> Mode | None:
+        found = self._engine.view.stat(path)
+        if found and (stat.S_ISREG(found.mode) or stat.S_ISDIR(found.mode)):
+            return Mode(found.mode, found.uid, found.gid)
+        return None
+
+    def nonfile(self, path: str) -> tuple[Kind, bytes]:
+        engine = self._engine
+        kind = engine.view.kind(path)
+        if kind == "link" and (link := engine.view.link(path)):
+            return Kind.OWN_LINK if link.is_own else Kind.FOREIGN_LINK, link.target
+        if kind == "dir" and not engine.replica.count(path) and not engine.view.names(path):
+            return Kind.FOLDER, b""
+        return Kind.SUPERSEDED if kind else Kind.DELETED, b""
+
+    def nonfiles_in(self, folder: str) -> list[str]:
+        view, file = self._engine.view, self._engine.known.tree.file
+        names = view.names(folder) if view.kind(folder) == "dir" else []
+        return [path for name in names if not file(path := join(folder, name))]
+
+    async def refresh(self) -> None:
+        with contextlib.suppress(StoreError, OSError):
+            await self._engine.look_inside("")
+
+    def executables(self) -> list[str]:
+        return [
+            path for path, fact in self._engine.shapes.facts.all().items() if fact == EXECUTABLE
+        ]
+
+    def unsent(self, path: str) -> Unsent | None:
+        change = self._engine.outbox.change_at(path)
+        if change is None:
+            return None
+        return Unsent(path, change.origin, change.data, change.came_from, change.since)
+
+    def unsent_paths(self) -> list[str]:
+        changes = self._engine.outbox.pick([], refused=False)
+        return [change.path for change in changes if self.keeps(change.path)]
+
+
+@contextlib.contextmanager
+def keeping_history(engine: Engine, folder: Path) -> Iterator[Keeper]:
+    """Enter this before `engine` first lists or commits, and run the keeper."""
+    archive = Archive(folder, engine.settings.history, engine.settings.history_size, user_name())
+    local = engine.known.cache.local
+    with contextlib.closing(archive):
+        keeper = Keeper(
+            archive, engine.known, engine.replica, engine.link, _Present(engine), local=local
+        )
+        engine.writer.rebaser.past = keeper.had
+        with (
+            engine.followers.joined_by(keeper.recorder),
+            engine.followers.joined_by(keeper.nonfiles),
+        ):
+            yield keeper

@@ -1,0 +1,72 @@
+"""Adds `.brainfs/at/` to a mount, and tells history of the modes that programs set."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, cast
+
+from brainfs.engine.history.keeper import Keeper
+from brainfs.mount.interface import Filesystem, Handle, Stat, Update
+from brainfs.mount.nodes import Node
+from brainfs.mount.past import NAME, Past, PastHandle, PastNode
+
+_OF_THE_PAST = (PastNode, PastHandle)
+
+
+class _WithPast:
+    """Hands each call to the past if it is about one of the past's files, else to the present."""
+
+    def __init__(self, present: Filesystem, keeper: Keeper) -> None:
+        self._present = present
+        self._past = Past(present.settings, present.nodes, keeper)
+        self._recorder = keeper.recorder
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._present, name)
+        if callable(found):
+            found = _routed(found, getattr(self._past, name))
+        setattr(self, name, found)
+        return found
+
+    def recall(self, parent: Node, name: str) -> Stat | None:
+        if type(parent) is PastNode or name == NAME:
+            return None
+        return self._present.recall(parent, name)
+
+    def lookup(self, parent: Node, name: str) -> Awaitable[Stat]:
+        if type(parent) is PastNode:
+            return self._past.lookup(parent, name)
+        # Should the brain have a file or a folder of this name, that is not hidden.
+        if name == NAME and parent.path == "" and not self._present.peek(NAME):
+            return self._top()
+        return self._present.lookup(parent, name)
+
+    async def _top(self) -> Stat:
+        return self._past.top()
+
+    def peek(self, path: str) -> Stat | None:
+        return self._present.peek(path) or self._past.peek(path)
+
+    async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
+        if type(node) is PastNode:
+            return await self._past.setattr(node, update, handle)
+        path = node.path if (update.mode, update.uid, update.gid) != (None, None, None) else None
+        if path:
+            self._recorder.prepare_chmod(path)
+        found = await self._present.setattr(node, update, handle)
+        if path:
+            self._recorder.note_chmod(path)
+        return found
+
+
+def _routed(present: Callable[..., Any], past: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: object, **options: object) -> Any:
+        for argument in arguments:
+            if type(argument) in _OF_THE_PAST:
+                return past(*arguments, **options)
+        return present(*arguments, **options)
+
+    return call
+
+
+def with_past(present: Filesystem, keeper: Keeper) -> Filesystem:
+    """`present`, with `.brainfs/at/WHEN/` at its root."""
+    return cast(Filesystem, _WithPast(present, keeper))

@@ -1,1 +1,0 @@
-"""The filesystem, without FUSE or HTTP: the known remote tree under the local changes."""

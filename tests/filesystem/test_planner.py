@@ -1,0 +1,57 @@
+"""What a plan may take for granted."""
+
+import os
+
+import pytest
+import trio
+
+from brainfs.engine.sending.planner import Planner
+from brainfs.mount.interface import Program
+from brainfs.stores.paths import is_reserved
+from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
+
+
+async def test_a_version_that_arrives_just_before_the_plan_is_merged(
+    tmp_path, monkeypatch, nursery, autojump_clock
+):
+    run_threads_in_place(monkeypatch)
+    server, editor, plan = Server("conditional"), Program(2, 2), Planner.plan
+    server.set("n", b"1\n2\n3\n")
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+
+    async def plan_late(self, changes, *, assume, guarded):
+        assert assume
+        monkeypatch.setattr(Planner, "plan", plan)
+        server.set("n", b"1\n2\nC\n")
+        await mount.fs.engine.replica.verify_all()
+        return await plan(self, changes, assume=assume, guarded=guarded)
+
+    monkeypatch.setattr(Planner, "plan", plan_late)
+    await mount.read("n", editor)
+    await mount.write("n", os.O_WRONLY | os.O_TRUNC, b"A\n2\n3\n", editor)
+    await trio.sleep(5)
+    assert server.get("n") == b"A\n2\nC\n"
+    await mount.stop()
+
+
+@pytest.mark.parametrize("guard", ["aside", "none"])
+@pytest.mark.parametrize("theirs", ["new", "new/b", "new/b/7", "new/b/7/inner"])
+async def test_a_copy_into_new_folders_finds_what_is_in_its_way(
+    tmp_path, monkeypatch, nursery, autojump_clock, guard, theirs
+):
+    run_threads_in_place(monkeypatch)
+    server = Server(guard)
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+    await trio.sleep(5)
+    mount.store.deaf = True
+    ours = [f"new/{'ab'[number % 2]}/{number}" for number in range(12)]
+    for path in ours:
+        await mount.write(path, os.O_WRONLY | os.O_CREAT, path.encode())
+    server.set(theirs, b"theirs")
+    await trio.sleep(30)
+    texts = [text for path, (_, text) in server.files.items() if not is_reserved(path)]
+    assert server.get(theirs) == b"theirs"
+    assert {path.encode() for path in ours} <= set(texts)
+    await mount.stop()

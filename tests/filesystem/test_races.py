@@ -1,0 +1,99 @@
+"""Three mounts and an agent add lines to one note at once, over uneven links that fail."""
+
+import itertools
+import os
+import random
+from collections import Counter
+
+import pytest
+import trio
+import trio.testing
+from hypothesis import settings
+
+from brainfs.mount.interface import Program
+from tests.support.flaky import (
+    FAULTS,
+    GUARDS,
+    SAVES,
+    FlakyStore,
+    KernellessMount,
+    Server,
+    run_threads_in_place,
+)
+
+NOTE = "MEMORY.md"
+
+
+async def race(guard, seed, folder):
+    chance, server = random.Random(seed), Server(guard)
+    server.set(NOTE, b"# Memory\n")
+    written, pids = [b"# Memory\n"], itertools.count(2)
+
+    def line(name):
+        written.append(b"- %b %d\n" % (name.encode(), len(written)))
+        return written[-1]
+
+    async def person(mount, name):
+        for _ in range(12):
+            await trio.sleep(chance.expovariate(8))
+            program = Program(pid := next(pids), pid)
+            if chance.random() < 0.1:
+                mount.store.faults.append(chance.choice(FAULTS))
+            if chance.random() < 0.1:
+                await mount.stop()
+                await trio.sleep(chance.choice([0, 0.1, 2]))
+                await mount.start()
+            if chance.random() < 0.2:
+                await mount.write(NOTE, os.O_WRONLY | os.O_APPEND, line(name), program)
+                continue
+            old = await mount.read(NOTE, program)
+            if old is None:  # The server has stopped between setting it aside and writing it.
+                continue
+            if chance.random() < 0.15:  # The mount dies in the middle of vim's save.
+                await mount.rename(NOTE, NOTE + "~", program._replace(name="vim"))
+                await trio.sleep(chance.choice([0, 0.02, 0.05, 0.1]))
+                await mount.stop()
+                await trio.sleep(chance.choice([0, 0.1, 2]))
+                await mount.start()
+                continue
+            lines = old.splitlines(True)
+            lines.insert(chance.choice([1, len(lines)]), line(name))
+            await trio.sleep(chance.choice([0, 0, 0.2]))
+            await mount.save(NOTE, b"".join(lines), chance.choice(SAVES[:3]), program)
+
+    async def agent():
+        for _ in range(15):
+            await trio.sleep(chance.expovariate(8))
+            server.set(NOTE, (server.get(NOTE) or b"") + line("agent"))
+
+    async with trio.open_nursery() as nursery:
+        mounts = {}
+        for name in "abc":
+            store = FlakyStore(server, nursery, lambda: 0.01 + chance.expovariate(50))
+            (folder / name).mkdir(parents=True)
+            mounts[name] = KernellessMount(store, folder / name, nursery)
+            await mounts[name].start()
+        async with trio.open_nursery() as writers:
+            writers.start_soon(agent)
+            for name, mount in mounts.items():
+                writers.start_soon(person, mount, name)
+        await trio.sleep(60)
+        assert [mount.fs.report().queue for mount in mounts.values()] == [[], [], []]
+        assert [await mount.read(NOTE) for mount in mounts.values()] == [server.get(NOTE)] * 3
+        nursery.cancel_scope.cancel()
+    assert list(server.files) == [NOTE]
+    found = Counter(server.get(NOTE).splitlines(True))
+    assert (Counter(written) - found, found - Counter(written)) == (Counter(), Counter())
+
+
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize("guard", GUARDS)
+def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog):
+    run_threads_in_place(monkeypatch)
+    monkeypatch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
+    for seed in range(settings().max_examples // 4):
+        trio._core._run._r.seed(seed)
+        print("seed", seed)
+        clock = trio.testing.MockClock(autojump_threshold=0)
+        trio.run(race, guard, seed, tmp_path / str(seed), clock=clock)
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []

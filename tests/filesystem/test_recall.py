@@ -1,0 +1,103 @@
+"""The short way to a name's attributes gives what the long way does, or nothing."""
+
+import os
+
+import pytest
+import trio
+
+from brainfs.engine.sending.waiting import Until
+from brainfs.mount.interface import Update
+from brainfs.stores.errors import NameTooLong
+from brainfs.stores.facts import EXECUTABLE, Facts
+from brainfs.stores.paths import FACTS
+from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
+
+
+@pytest.fixture
+async def mount(tmp_path, nursery, monkeypatch):
+    run_threads_in_place(monkeypatch)
+    server = Server("aside")
+    for path in ("f", "g", "d/f"):
+        server.set(path, b"old")
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+    await trio.sleep(5)
+    assert await mount.read("f") == b"old"
+    return mount
+
+
+def recall(mount, name):
+    return mount.fs.recall(mount.fs.nodes.root, name)
+
+
+async def lookup(mount, name):
+    return await mount.fs.lookup(mount.fs.nodes.root, name)
+
+
+async def test_a_file_is_recalled_until_its_listing_expires(mount, autojump_clock):
+    assert recall(mount, "f") == await lookup(mount, "f")
+    assert recall(mount, "d") == await lookup(mount, "d")
+    mount.store.deaf = True
+    mount.store.server.set("f", b"longer")
+    await trio.sleep(1)
+    assert recall(mount, "f") is None
+    assert (await lookup(mount, "f")).size == recall(mount, "f").size == 6
+
+
+async def test_a_name_is_missing_until_its_listing_expires(mount, autojump_clock):
+    for name in ("new", "a\\b", FACTS):
+        with pytest.raises(FileNotFoundError):
+            recall(mount, name)
+    with pytest.raises(NameTooLong):
+        recall(mount, "n" * 256)
+    mount.store.deaf = True
+    mount.store.server.set("new", b"text")
+    await trio.sleep(1)
+    assert recall(mount, "new") is None
+    assert (await lookup(mount, "new")).size == 4
+
+
+async def test_a_folder_is_recalled_until_its_listing_expires(mount, autojump_clock):
+    found = await lookup(mount, "d")
+    assert mount.fs.recall_node(found.node) == found
+    mount.store.deaf = True
+    await trio.sleep(1)
+    assert mount.fs.recall_node(found.node) is None
+
+
+async def test_an_event_ends_it_at_once(mount, autojump_clock):
+    mount.store.server.set("f", b"longer")
+    mount.store.server.set("new", b"text")
+    assert [recall(mount, name) for name in ("f", "new")] == [None, None]
+    assert recall(mount, "g").size == 3
+
+
+async def test_it_waits_for_executable_bits_that_have_been_announced(mount, autojump_clock):
+    mount.store.server.set(FACTS, Facts().lines_for({"f": EXECUTABLE}))
+    assert recall(mount, "f") is None
+    assert (await lookup(mount, "f")).mode == recall(mount, "f").mode == 0o100755
+    assert recall(mount, FACTS) is None
+
+
+async def test_it_shows_what_was_done_here(mount, autojump_clock):
+    before = recall(mount, "f")
+    await mount.fs.setattr(before.node, Update(mode=0o600), None)
+    after = recall(mount, "f")
+    assert after == before._replace(mode=0o100600, ctime_ns=after.ctime_ns)
+    await mount.write("f", os.O_WRONLY | os.O_APPEND, b"er")
+    await mount.unlink("g")
+    assert (recall(mount, "f").size, recall(mount, "g")) == (5, None)
+
+
+async def test_a_folder_made_here_is_known_for_as_long_as_its_absence_was(mount, autojump_clock):
+    mount.store.deaf = True
+    await mount.write("new/deep/f", os.O_WRONLY | os.O_CREAT, b"ours")
+    await mount.fs.sync(until=Until.STORED)
+    assert mount.store.server.get("new/deep/f") == b"ours"
+    folder = mount.fs.nodes.get("new/deep")
+    with pytest.raises(FileNotFoundError):
+        mount.fs.recall(folder, "g")
+    mount.store.server.set("new/deep/g", b"theirs")
+    await trio.sleep(1)
+    assert mount.fs.recall(folder, "g") is None
+    assert await mount.read("new/deep/g") == b"theirs"
