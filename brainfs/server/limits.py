@@ -1,4 +1,4 @@
-"""How much the server takes on at once. `docs/serve.md` states the figures."""
+"""How much the server takes on at once. `docs/reference/serve.md` states the figures."""
 
 import contextlib
 import resource

@@ -183,7 +183,7 @@ def test_a_move_keeps_the_date(via, remote, server, proxied, mount_of):
 
 def test_an_agent_hears_of_a_delete_as_a_delete(via, remote, server):
     if server.kind == "go":
-        pytest.skip("its batch would lose a write, and docs/edits.md says what it announces")
+        pytest.skip("its batch would lose a write, so it announces a rename")
     mount = via(**{"n.md": TEXT})
     with remote.http.stream("GET", "/events") as stream:
         lines = stream.iter_lines()

@@ -1,4 +1,4 @@
-"""The extensions on the wire, as `docs/extensions.md` specifies them."""
+"""The extensions on the wire, as `docs/reference/extensions.md` specifies them."""
 
 import base64
 import contextlib

@@ -1,4 +1,4 @@
-"""The history's file and its format, which docs/history.md describes."""
+"""The history's file and its format, which docs/reference/history.md describes."""
 
 import contextlib
 import os

@@ -1,7 +1,7 @@
 """Finds the times at which a brain lost most of its files. Every call blocks.
 
 No store says which deletions belong together, so their origin and their times decide, by the rule
-in docs/history.md. In doubt a deletion is counted in: a file too many is the lesser harm.
+in docs/reference/history.md. In doubt a deletion is counted in: a file too many is the lesser harm.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""The names that both ends use for the extensions, which `docs/extensions.md` specifies."""
+"""The names that both ends use for the extensions of `docs/reference/extensions.md`."""
 
 import functools
 from datetime import UTC, datetime, timedelta
