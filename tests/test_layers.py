@@ -27,11 +27,11 @@ INTERFACE = {
     "census",
     "disk",
     "errors",
-    "facts",
     "merge",
     "paths",
     "progress",
     "scratch",
+    "sidecar",
     "tasks",
 }
 

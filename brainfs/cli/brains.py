@@ -122,7 +122,7 @@ def serve(
     from brainfs.daemon.run import failures
     from brainfs.server.access import AccessFile, AccessLog
     from brainfs.server.limits import Limits
-    from brainfs.server.run import Certificate, Settings, run_server
+    from brainfs.server.run import Certificate, ServerSettings, run_server
     from brainfs.stores.http import is_loopback
     from brainfs.stores.token import Token
 
@@ -158,7 +158,7 @@ def serve(
     with failures():
         certificate = Certificate(cert, key) if cert else None
         access = AccessFile(access_log) if access_log else AccessLog()
-        settings = Settings(read_token, certificate, access, not no_extensions, limits)
+        settings = ServerSettings(read_token, certificate, access, not no_extensions, limits)
         run_server(place.catalog(), host, int(port), token, ready, settings)
 
 

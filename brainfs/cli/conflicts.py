@@ -14,7 +14,7 @@ import click
 
 from brainfs.cli.history import PATH, Message, ask, byline
 from brainfs.cli.inside import Inside, inside
-from brainfs.cli.patch import File, Line, differences, lines_of, patch, show
+from brainfs.cli.patch import File, PatchLine, differences, lines_of, patch, show
 from brainfs.cli.restore import put
 from brainfs.cli.shared import say
 from brainfs.daemon.failure import Failure, explain
@@ -33,13 +33,13 @@ def _read(place: Inside, path: str) -> bytes | None:
         return None
 
 
-def _difference(place: Inside, conflict: Message) -> Iterator[Line]:
+def _difference(place: Inside, conflict: Message) -> Iterator[PatchLine]:
     """From the note to the copy."""
     name = place.shown(conflict["path"])
     try:
         sides = [_read(place, conflict[side]) for side in ("path", "copy")]
     except OSError as error:
-        yield Line(f"No difference can be shown: {printable(explain(error))}", "header")
+        yield PatchLine(f"No difference can be shown: {printable(explain(error))}", "header")
         return
     yield from patch(*(None if data is None else File(name, data) for data in sides))
 
@@ -52,23 +52,23 @@ def _writer(side: Message | None) -> str:
     return f"{when.local(when.parse_when(side['time']))}  {who}".rstrip()
 
 
-def _as_text(place: Inside, conflict: Message) -> Iterator[Line]:
-    yield Line(printable(place.shown(conflict["path"]), 5000), "change")
-    yield Line(f"  current  {_writer(conflict['current_by'])}")
+def _as_text(place: Inside, conflict: Message) -> Iterator[PatchLine]:
+    yield PatchLine(printable(place.shown(conflict["path"]), 5000), "change")
+    yield PatchLine(f"  current  {_writer(conflict['current_by'])}")
     if conflict["copy"]:
-        yield Line(f"  copy     {_writer(conflict['copy_by'])}")
-        yield Line(f"           {printable(place.shown(conflict['copy']), 5000)}")
+        yield PatchLine(f"  copy     {_writer(conflict['copy_by'])}")
+        yield PatchLine(f"           {printable(place.shown(conflict['copy']), 5000)}")
         yield from _difference(place, conflict)
     else:
-        yield Line("  An edit here brought it back. It may have been renamed elsewhere.")
-    yield Line("")
+        yield PatchLine("  An edit here brought it back. It may have been renamed elsewhere.")
+    yield PatchLine("")
 
 
-def _as_json(place: Inside, conflict: Message) -> Iterator[Line]:
+def _as_json(place: Inside, conflict: Message) -> Iterator[PatchLine]:
     lines = _difference(place, conflict) if conflict["copy"] else ()
     names = {key: place.shown(conflict[key]) for key in ("path", "copy") if conflict[key]}
     text = "".join(f"{line.text}\n" for line in lines)
-    yield Line(json.dumps(conflict | names | {"patch": text}))
+    yield PatchLine(json.dumps(conflict | names | {"patch": text}))
 
 
 @click.command()

@@ -15,7 +15,7 @@ from brainfs.cli.inside import Inside
 from brainfs.cli.shared import K2V, count, locate, place_options, say
 from brainfs.daemon import mounts
 from brainfs.daemon.failure import Failure, explain
-from brainfs.search.reach import INDEXED_FOLDERS, out_of_reach
+from brainfs.search.indexed_folders import INDEXED_FOLDERS, not_indexed
 from brainfs.stores.errors import StoreError, Unavailable
 
 Finding = tuple[Literal["ok", "warn", "FAIL"], str]
@@ -98,7 +98,7 @@ def _store(
         yield "ok", f"{place.folder or place.root or place.urls[0]} answers; {trio.run(ask)}"
         if brain:
             paths = sorted(entry.path for entry in trio.run(place.catalog().open(name).walk, ""))
-            yield from _contents(name, out_of_reach(paths), list(filter(is_conflict_copy, paths)))
+            yield from _contents(name, not_indexed(paths), list(filter(is_conflict_copy, paths)))
     except (Failure, StoreError, OSError) as error:
         yield "FAIL", explain(error)
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from brainfs.cli.inside import Inside, inside
-from brainfs.cli.patch import File, Line, patch, show
+from brainfs.cli.patch import File, PatchLine, patch, show
 from brainfs.cli.shared import count, say, warn
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
@@ -51,7 +51,7 @@ def content(place: Inside, kept: Sequence[int]) -> bytes | None:
     return b"".join(pieces)
 
 
-def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[Line]:
+def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
     def file(path: str, kept: Sequence[int], mode: Sequence[int] | None) -> File:
         return File(place.shown(path), content(place, kept), mode[0] if mode else 0o644)
 
@@ -76,12 +76,12 @@ def _mention_problem(reply: Message) -> None:
         warn(reply["problem"])
 
 
-def _as_json(place: Inside, version: Message) -> Iterator[Line]:
+def _as_json(place: Inside, version: Message) -> Iterator[PatchLine]:
     pairs = version.pop("pairs", None)
     version |= {key: place.shown(version[key]) for key in ("path", "from") if version[key]}
     if pairs is not None:
         version["patch"] = "".join(f"{line.text}\n" for line in _patches(place, pairs))
-    yield Line(json.dumps(version))
+    yield PatchLine(json.dumps(version))
 
 
 def byline(side: Message) -> str:
@@ -91,7 +91,7 @@ def byline(side: Message) -> str:
     return printable(": ".join(filter(None, (author, reason))))
 
 
-def _as_text(place: Inside, version: Message) -> Iterator[Line]:
+def _as_text(place: Inside, version: Message) -> Iterator[PatchLine]:
     name = printable(place.shown(version["path"]), 5000)
     if version["action"] == "rename" and version["from"]:
         name = f"{printable(place.shown(version['from']), 5000)} -> {name}"
@@ -102,10 +102,10 @@ def _as_text(place: Inside, version: Message) -> Iterator[Line]:
     text += "" if version["kept"] else "  [bytes not kept]"
     if written := version.get("written"):
         text += f"  [as written: {', '.join(written)}]"
-    yield Line(text, "change" if "pairs" in version else "")
+    yield PatchLine(text, "change" if "pairs" in version else "")
     if "pairs" in version:
         yield from _patches(place, version["pairs"])
-        yield Line("")
+        yield PatchLine("")
 
 
 @click.command()
@@ -127,7 +127,7 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
     """
     place = inside(path)
 
-    def lines(page: Message) -> Iterator[Line]:
+    def lines(page: Message) -> Iterator[PatchLine]:
         for alert in page.get("alerts", ()):
             said = [
                 alert["message"],
@@ -137,7 +137,7 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
                 if as_json:
                     warn(text)
                 else:
-                    yield Line(printable(text, 20_000), "change")
+                    yield PatchLine(printable(text, 20_000), "change")
         for version in page["versions"]:
             yield from (_as_json if as_json else _as_text)(place, version)
 

@@ -24,7 +24,7 @@ _UNSAFE = re.compile("[\0-\x08\n-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 _COLOURS = {"+": "32", "-": "31", "@": "36", "header": "1", "change": "33"}
 
 
-class Line(NamedTuple):
+class PatchLine(NamedTuple):
     """`text` has no newline, and stands for other bytes than UTF-8 with surrogates."""
 
     text: str
@@ -51,17 +51,19 @@ def quoted(name: str) -> str:
     return f'"{"".join(map(escaped, name))}"'
 
 
-def patch(old: File | None, new: File | None) -> Iterator[Line]:
+def patch(old: File | None, new: File | None) -> Iterator[PatchLine]:
     """None stands for no file."""
     first, second = old or new, new or old
     assert first and second
     before, after = quoted(f"a/{first.name}"), quoted(f"b/{second.name}")
     one, two = old.data if old else b"", new.data if new else b""
     if one is None or two is None:
-        yield Line(f"No difference can be shown for {after}: history lacks its bytes", "header")
+        yield PatchLine(
+            f"No difference can be shown for {after}: history lacks its bytes", "header"
+        )
         return
     if one != two and (b"\0" in one or b"\0" in two):
-        yield Line(f"Binary files {before} and {after} differ", "header")
+        yield PatchLine(f"Binary files {before} and {after} differ", "header")
         return
     header = [f"diff --git {before} {after}"]
     if not (old and new):
@@ -76,7 +78,7 @@ def patch(old: File | None, new: File | None) -> Iterator[Line]:
         return
     if one != two:
         header += [f"--- {before if old else '/dev/null'}", f"+++ {after if new else '/dev/null'}"]
-    yield from (Line(text, "header") for text in header)
+    yield from (PatchLine(text, "header") for text in header)
     yield from _hunks(lines_of(one), lines_of(two)) if one != two else ()
 
 
@@ -100,7 +102,7 @@ def differences(old: list[str], new: list[str]) -> list[tuple[int, int, int, int
     ]
 
 
-def _hunks(old: list[str], new: list[str]) -> Iterator[Line]:
+def _hunks(old: list[str], new: list[str]) -> Iterator[PatchLine]:
     hunks: list[list[tuple[int, int, int, int]]] = []
     for change in differences(old, new):
         if not hunks or change[0] - hunks[-1][-1][1] > 2 * _CONTEXT:
@@ -110,7 +112,7 @@ def _hunks(old: list[str], new: list[str]) -> Iterator[Line]:
         lead, trail = min(_CONTEXT, hunk[0][0]), min(_CONTEXT, len(old) - hunk[-1][1])
         position, stop = hunk[0][0] - lead, hunk[-1][1] + trail
         ranges = _range(position, stop), _range(hunk[0][2] - lead, hunk[-1][3] + trail)
-        yield Line(f"@@ -{ranges[0]} +{ranges[1]} @@", "@")
+        yield PatchLine(f"@@ -{ranges[0]} +{ranges[1]} @@", "@")
         for start, end, first, last in hunk:
             yield from _marked(" ", old[position:start])
             yield from _marked("-", old[start:end])
@@ -123,20 +125,20 @@ def _range(start: int, end: int) -> str:
     return str(end) if end - start == 1 else f"{start + (end > start)},{end - start}"
 
 
-def _marked(mark: str, lines: list[str]) -> Iterator[Line]:
+def _marked(mark: str, lines: list[str]) -> Iterator[PatchLine]:
     for line in lines:
-        yield Line(mark + line.removesuffix("\n"), mark)
+        yield PatchLine(mark + line.removesuffix("\n"), mark)
         if not line.endswith("\n"):
-            yield Line("\\ No newline at end of file")
+            yield PatchLine("\\ No newline at end of file")
 
 
-def _for_a_terminal(line: Line) -> str:
+def _for_a_terminal(line: PatchLine) -> str:
     text = _UNSAFE.sub(lambda match: ascii(match[0])[1:-1].replace("\\udc", "\\x"), line.text)
     colour = None if os.environ.get("NO_COLOR") else _COLOURS.get(line.role)
     return f"\x1b[{colour}m{text}\x1b[m\n" if colour else f"{text}\n"
 
 
-def show(lines: Iterable[Line], *, paged: bool = True) -> None:
+def show(lines: Iterable[PatchLine], *, paged: bool = True) -> None:
     """A terminal gets colour, a pager and no control characters. Anything else gets the bytes."""
     if not sys.stdout.isatty():
         for line in lines:

@@ -11,7 +11,7 @@ import trio
 
 from brainfs.daemon.parts import Message
 from brainfs.engine.history import when, wipes
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.parts import Engine
@@ -51,7 +51,7 @@ def _wiped(lost: int, time: int, wipe: wipes.Wipe | None) -> Alert:
 class Alerts(Follower):
     """They come from history. While that is off or paused they are kept here, without a command."""
 
-    def __init__(self, engine: Engine, keeper: Keeper | None) -> None:
+    def __init__(self, engine: Engine, keeper: HistoryKeeper | None) -> None:
         self.mountpoint = ""
         self._engine = engine
         self._keeper = keeper
@@ -65,7 +65,7 @@ class Alerts(Follower):
         self._deleted: dict[str, int] = {}
 
     @property
-    def _history(self) -> Keeper | None:
+    def _history(self) -> HistoryKeeper | None:
         return self._keeper if self._keeper and not self._keeper.archive.problem else None
 
     def _counts(self, path: str) -> bool:
@@ -79,14 +79,14 @@ class Alerts(Follower):
     def on_differences(self, differences: Sequence[Difference]) -> None:
         for path, old, new, _ in () if self._history else differences:
             if old and not old.is_dir and not new:
-                self._note_deletion(path)
+                self._record_deletion(path)
 
     def on_landed(self, changes: Sequence[Landed]) -> None:
         for change in () if self._history else changes:
             if change.action == "delete":
-                self._note_deletion(change.path)
+                self._record_deletion(change.path)
 
-    def _note_deletion(self, path: str) -> None:
+    def _record_deletion(self, path: str) -> None:
         now = when.now()
         if now - next(reversed(self._deleted.values()), now) > wipes.LONGEST_PAUSE:
             self._deleted = self._deleted if "" in self._unrecorded else {}
@@ -120,7 +120,7 @@ class Alerts(Follower):
         self._look_for_a_wipe()
         self._log(self._current())
 
-    async def _from_history(self, keeper: Keeper) -> list[Alert]:
+    async def _from_history(self, keeper: HistoryKeeper) -> list[Alert]:
         ask, since = keeper.archive.ask, when.now() - _REPLACED_STAYS
         found = await ask(wipes.unmended)
         if found and (keeper.recorder.has_found or not keeper.recorder.complete):

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 import trio
 
-from brainfs.daemon.parts import Command, Message, Request
+from brainfs.daemon.parts import Command, ControlRequest, Message
 from brainfs.engine.history import when
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import conflict_mark, note_of
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.engine.parts import Engine
@@ -22,14 +22,14 @@ _LONG_NAME = 246
 
 
 class Conflicts:
-    def __init__(self, engine: Engine, keeper: Keeper | None) -> None:
+    def __init__(self, engine: Engine, keeper: HistoryKeeper | None) -> None:
         self._engine = engine
         self._keeper = keeper
 
     def commands(self) -> Mapping[str, Command]:
         return {"conflicts": self._list, "dismiss": self._dismiss}
 
-    async def _list(self, request: Request) -> Message:
+    async def _list(self, request: ControlRequest) -> Message:
         """Those of which the note or the copy is at or below the path."""
         top, engine = request.arguments["path"], self._engine
         folder = top if engine.view.kind(top) == "dir" else split(top)[0]
@@ -84,6 +84,6 @@ class Conflicts:
                 side["time"] = when.iso(version.time)
         return side
 
-    async def _dismiss(self, request: Request) -> Message:
+    async def _dismiss(self, request: ControlRequest) -> Message:
         self._engine.outbox.dismiss(request.arguments["path"])
         return {}

@@ -17,7 +17,7 @@ import trio
 
 from brainfs.daemon.client import is_private, peer_uid, socket_paths
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import Command, Message, Parts, Request
+from brainfs.daemon.parts import Command, ControlRequest, Message, Parts
 from brainfs.daemon.state import LOG_NAME
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.mount.filesystem import CachedFilesystem
@@ -39,15 +39,15 @@ class Control:
         fs: Filesystem,
         mountpoint: str,
         state: Path,
-        facts: Message,
+        fixed: Message,
         parts: Parts | None = None,
     ) -> None:
-        """Start listening. `facts` are the parts of the status that never change."""
+        """Start listening. `fixed` are the parts of the status that never change."""
         self._fs = fs
         self._parts = parts or Parts()
         self._parts.mounted_at(mountpoint)
         self._state = state
-        self._facts = {"mountpoint": mountpoint, "pid": os.getpid(), **facts}
+        self._fixed = {"mountpoint": mountpoint, "pid": os.getpid(), **fixed}
         self._farewells: list[trio.SocketStream] = []
         self._path = _private_path(mountpoint)
         self._path.unlink(missing_ok=True)
@@ -77,7 +77,7 @@ class Control:
         report = self._fs.report()
         queue = [dataclasses.asdict(item) for item in report.queue]
         return {
-            **self._facts,
+            **self._fixed,
             "connected": report.connected,
             "problem": report.problem,
             "events": report.events,
@@ -171,7 +171,7 @@ async def _answer(command: Command, request: Message, stream: trio.SocketStream)
         nursery.start_soon(watch)
         with contextlib.suppress(trio.BrokenResourceError):
             try:
-                reply = await command(Request(request, partial(_send, stream)))
+                reply = await command(ControlRequest(request, partial(_send, stream)))
             except (StoreError, OSError, Failure) as error:
                 reply = {"error": explain(error, "restore it on the server")}
             await _send(stream, reply)

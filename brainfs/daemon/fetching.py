@@ -4,7 +4,7 @@ import errno
 from collections.abc import Mapping
 
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.replica import Holdings
 from brainfs.stores.base import MIB
@@ -30,7 +30,7 @@ class Fetching(Part):
         }
         return {"replica": held._asdict() | verdicts}
 
-    async def _fetch(self, request: Request) -> Message:
+    async def _fetch(self, request: ControlRequest) -> Message:
         async def tell(held: Holdings) -> None:
             await request.send({"progress": held._asdict()})
 

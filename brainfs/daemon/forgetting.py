@@ -15,9 +15,9 @@ from brainfs.daemon.state import LOG_NAME
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.contents import digest_of
-from brainfs.engine.history.copies import LARGEST, Erased, Notes, Place
+from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
 from brainfs.engine.history.erasing import Forgotten
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_scratch
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
@@ -30,18 +30,18 @@ from brainfs.stores.paths import is_within
 
 _SENDING_WAIT = 5.0
 _ADVICE = {
-    Place.PRESENT: "holds a copy; delete it, or edit it and forget it too",
-    Place.PAST: "had a copy in an earlier version; forget it too",
+    CopyLocation.PRESENT: "holds a copy; delete it, or edit it and forget it too",
+    CopyLocation.PAST: "had a copy in an earlier version; forget it too",
 }
 # How the journal's JSON names a path, and a blob.
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
-async def forget(engine: Engine, folder: Path, keeper: Keeper | None, top: str) -> Message:
+async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top: str) -> Message:
     """The reply's `remains` say what could not be erased, and why."""
     # A change holds on to the version that it replaces until it is sent, and so does a backup's.
     with trio.move_on_after(_SENDING_WAIT):
-        for path in () if engine.link.problem else (top, ""):
+        for path in () if engine.connection.problem else (top, ""):
             with contextlib.suppress(StoreError, OSError):
                 await engine.flusher.everything(path, Until.TIDY)
     try:
@@ -91,12 +91,12 @@ async def _forget(
     _scrub_logs(folder, {top, *forgotten.names})
     copies = await _copies_here(engine, forgotten, is_meant)
     if archive:
-        await archive.note_copies(top, copies)
+        await archive.record_copies(top, copies)
     remains += [f"{name!r} {_ADVICE[place]}" for name, place in sorted(copies) if place in _ADVICE]
     remains += [
         f"{path!r} is an editor's copy; close the editor, or delete the file"
         for path in _scratch_copies(engine, top, forgotten.names)
-        if (path, Place.PRESENT) not in copies
+        if (path, CopyLocation.PRESENT) not in copies
     ]
     remains = remains or [
         f"a program still has an earlier version open, which is in {engine.pool.folder}/{name}"
@@ -128,7 +128,7 @@ def _files(engine: Engine) -> set[str]:
 
 def _scratch_copies(engine: Engine, top: str, names: set[str]) -> list[str]:
     """Backups and swap files. They count by their names, since not all of them can be read."""
-    notes = Notes({top, *names})
+    notes = ForgottenNames({top, *names})
     return sorted(
         path
         for path in _files(engine)
@@ -139,11 +139,11 @@ def _scratch_copies(engine: Engine, top: str, names: set[str]) -> list[str]:
 
 async def _copies_here(
     engine: Engine, forgotten: Forgotten, is_meant: Callable[[str], bool]
-) -> set[tuple[str, Place]]:
+) -> set[tuple[str, CopyLocation]]:
     """Those in history, and those among the blobs, each under its file's name if it has one."""
     folder = Path(engine.pool.folder)
     found = await trio.to_thread.run_sync(lambda: [f.name for f in _copies(folder, forgotten)])
-    found += [name for name, place in forgotten.copies if place is Place.BLOB]
+    found += [name for name, place in forgotten.copies if place is CopyLocation.BLOB]
     sizes = {}
     for name in found:
         with contextlib.suppress(FileNotFoundError):
@@ -151,15 +151,15 @@ async def _copies_here(
     copies = {
         (name, place)
         for name, place in forgotten.copies
-        if place is Place.PAST or (place is Place.PRESENT and engine.view.kind(name))
+        if place is CopyLocation.PAST or (place is CopyLocation.PRESENT and engine.view.kind(name))
     }
     wanted = set(sizes.values())
     for path in _files(engine) if sizes else ():
         body = engine.view.body(path) if engine.view.size(path) in wanted else None
         if isinstance(body, Body) and sizes.get(body.head.key[0]) == body.head.size:
             del sizes[body.head.key[0]]
-            copies |= set() if is_meant(path) else {(path, Place.PRESENT)}
-    return copies | {(name, Place.BLOB) for name in sizes}
+            copies |= set() if is_meant(path) else {(path, CopyLocation.PRESENT)}
+    return copies | {(name, CopyLocation.BLOB) for name in sizes}
 
 
 def _scrub_logs(folder: Path, names: set[str]) -> None:

@@ -14,13 +14,20 @@ from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
-from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.history import database, when
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.plans import Plan, Plans
 from brainfs.engine.history.questions import Pair, Questions, pairs_of
 from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import Action, Content, HistoryError, Kind, NonFile, Version
+from brainfs.engine.history.records import (
+    Action,
+    ContentRef,
+    HistoryError,
+    Kind,
+    NonFile,
+    PastVersion,
+)
 from brainfs.engine.parts import Engine
 from brainfs.engine.with_history import keeping_history
 from brainfs.mount.interface import Filesystem
@@ -56,7 +63,7 @@ def leave_history_behind(folder: Path) -> None:
 class _Past(Part):
     """What a mount does about the past, whether it keeps a history or not."""
 
-    def __init__(self, engine: Engine, folder: Path, keeper: Keeper | None) -> None:
+    def __init__(self, engine: Engine, folder: Path, keeper: HistoryKeeper | None) -> None:
         self.alerts = Alerts(engine, keeper)
         self._engine = engine
         self._folder = folder
@@ -81,14 +88,14 @@ class _Past(Part):
 
 class _NoHistory(_Past):
     def commands(self) -> Mapping[str, Command]:
-        async def refuse(request: Request) -> Message:
+        async def refuse(request: ControlRequest) -> Message:
             raise Failure("this mount keeps no history; mount it without -o history=0")
 
         return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._engine, None).commands()}
 
 
 class _History(_Past):
-    def __init__(self, engine: Engine, folder: Path, keeper: Keeper) -> None:
+    def __init__(self, engine: Engine, folder: Path, keeper: HistoryKeeper) -> None:
         super().__init__(engine, folder, keeper)
         self._keeper = keeper
         self._archive = keeper.archive
@@ -118,7 +125,7 @@ class _History(_Past):
         kind = self._engine.view.kind(path)
         return await self._archive.ask(lambda reader: question(Plans(reader, path, kind)))
 
-    async def _send_versions(self, request: Request, ids: Sequence[int]) -> None:
+    async def _send_versions(self, request: ControlRequest, ids: Sequence[int]) -> None:
         def page(start: int, reader: Reader) -> list[Message]:
             versions = reader.versions(ids[start : start + _PAGE])
             if not request.arguments.get("patch"):
@@ -130,14 +137,14 @@ class _History(_Past):
                 {"versions": await self._archive.ask(functools.partial(page, start))}
             )
 
-    async def _send_wipes(self, request: Request, sent: set[str]) -> None:
+    async def _send_wipes(self, request: ControlRequest, sent: set[str]) -> None:
         await self.alerts.refresh()
         wipes = [alert for alert in self.alerts.described() if alert["kind"] == "wipe"]
         if wipes := [alert for alert in wipes if alert["time"] not in sent]:
             sent.update(alert["time"] for alert in wipes)
             await request.send({"versions": [], "alerts": wipes})
 
-    async def _log(self, request: Request) -> Message:
+    async def _log(self, request: ControlRequest) -> Message:
         path, since = request.arguments["path"], request.arguments.get("since")
         await self._keeper.catch_up(path)
         ids = await self._ask(path, lambda questions: questions.log(since))
@@ -145,7 +152,7 @@ class _History(_Past):
         await self._send_versions(request, ids)
         return {"problem": self._archive.problem}
 
-    async def _follow(self, request: Request) -> Message:
+    async def _follow(self, request: ControlRequest) -> Message:
         """Send changes as they are recorded, after those since a time if one is given."""
         path, since = request.arguments["path"], request.arguments.get("since")
         await self._keeper.catch_up(path)
@@ -167,7 +174,7 @@ class _History(_Past):
                     await self._keeper.written.wait(trio.current_time() + 0.5)
         raise HistoryError(self._archive.problem)
 
-    async def _diff(self, request: Request) -> Message:
+    async def _diff(self, request: ControlRequest) -> Message:
         path, since, number = map(request.arguments.get, ("path", "since", "version"))
         assert isinstance(path, str)
         await self._keeper.catch_up(path)
@@ -186,7 +193,7 @@ class _History(_Past):
             pairs = await self._ask(path, compare)
         return {"pairs": pairs, "horizon": horizon, "problem": self._archive.problem}
 
-    async def _restore(self, request: Request) -> Message:
+    async def _restore(self, request: ControlRequest) -> Message:
         """Say what to write. The command writes it through the mount, as any program would."""
         path, moment, number = map(request.arguments.get, ("path", "at", "version"))
         assert isinstance(path, str)
@@ -229,14 +236,14 @@ class _History(_Past):
             "read_only": read_only,
         }
 
-    async def _content(self, request: Request) -> Message:
-        content = Content(*request.arguments["content"])
+    async def _content(self, request: ControlRequest) -> Message:
+        content = ContentRef(*request.arguments["content"])
         for offset in range(0, content.size, MIB):
             data = await self._archive.read(content, offset, MIB)
             await request.send({"data": base64.b64encode(data).decode()})
         return {}
 
-    async def _disown(self, request: Request) -> Message:
+    async def _disown(self, request: ControlRequest) -> Message:
         """`restore` has made a link again that came from elsewhere."""
         self._engine.writer.attributes.disown_link(request.arguments["path"])
         return {}
@@ -248,7 +255,7 @@ def _nonfile(one: NonFile) -> Message:
 
 
 def _explained(command: Command) -> Command:
-    async def answer(request: Request) -> Message:
+    async def answer(request: ControlRequest) -> Message:
         try:
             return await command(request)
         except HistoryError as error:
@@ -257,7 +264,7 @@ def _explained(command: Command) -> Command:
     return answer
 
 
-def _is_change_of(version: Version, top: str) -> bool:
+def _is_change_of(version: PastVersion, top: str) -> bool:
     def inside(path: str | None) -> bool:
         return path is not None and is_within(path, top)
 
@@ -265,7 +272,7 @@ def _is_change_of(version: Version, top: str) -> bool:
     return inside(version.path) and version.action is not Action.FOUND and not is_other_half
 
 
-def _described(reader: Reader, version: Version) -> Message:
+def _described(reader: Reader, version: PastVersion) -> Message:
     path, other, action, size = version.path, version.other, version.action, version.content.size
     if action is Action.MOVED and other:
         path, other, action, size = other, path, Action.RENAME, version.replaced.size

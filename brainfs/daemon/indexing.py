@@ -18,7 +18,7 @@ from brainfs.engine.replica.versions import is_exact
 from brainfs.engine.signal import Signal
 from brainfs.search import notes
 from brainfs.search.index import Edit, Put, Remove, Restamp, Stamp, checksum
-from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, Keeper, batches, version_of
+from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, IndexKeeper, batches, version_of
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within
@@ -50,7 +50,7 @@ class Indexer(Follower):
 
     def __init__(self, engine: Engine, folder: Path) -> None:
         self._engine = engine
-        self.keeper = Keeper(folder / INDEX_NAME)
+        self.keeper = IndexKeeper(folder / INDEX_NAME)
         self.news = Signal()
         # Paths to compare with the index.
         self._dirty: set[str] = set()
@@ -68,20 +68,20 @@ class Indexer(Follower):
             self._announced = set(filter(self._engine.replica.file, self._announced))
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
-        self._note(difference.path for difference in differences)
+        self._queue(difference.path for difference in differences)
 
     def on_content(self, entry: Entry, blob: Blob) -> None:
         if not is_exact(entry):
             self._rewritten.add(entry.path)
-        self._note([entry.path])
+        self._queue([entry.path])
 
     def on_landed(self, changes: Sequence[Landed]) -> None:
-        self._note(path for change in changes for path in (change.path, change.source) if path)
+        self._queue(path for change in changes for path in (change.path, change.source) if path)
 
     def on_unsent(self, paths: Iterable[str]) -> None:
-        self._note(paths)
+        self._queue(paths)
 
-    def _note(self, paths: Iterable[str]) -> None:
+    def _queue(self, paths: Iterable[str]) -> None:
         if not self._is_open:  # Opening it compares everything.
             return
         was_level = not self._dirty
@@ -91,9 +91,9 @@ class Indexer(Follower):
 
     def _compare_all(self) -> None:
         self._is_open = True
-        self._note(self.keeper.stamps)
-        self._note(entry.path for entry in self._engine.known.tree.files_below(""))
-        self._note(self._engine.view.unsent_paths())
+        self._queue(self.keeper.stamps)
+        self._queue(entry.path for entry in self._engine.known.tree.files_below(""))
+        self._queue(self._engine.view.unsent_paths())
 
     @property
     def is_behind(self) -> bool:
@@ -227,7 +227,7 @@ class Indexer(Follower):
 
     async def _read_exact(self, batch: Sequence[Entry]) -> list[Entry]:
         """Read in bulk and past the cache, where versions are exact. Returns what is left."""
-        link = self._engine.link
+        link = self._engine.connection
         exact = [e for e in batch if is_exact(e)] if link.store.traits.read_batch > 1 else []
         found = await link.call(link.store.read_many, exact) if exact else {}
         await self.keeper.apply(
@@ -240,8 +240,8 @@ class Indexer(Follower):
         engine = self._engine
 
         async def load(entry: Entry) -> object:
-            if engine.link.problem:
-                gaps.problem = str(engine.link.problem)
+            if engine.connection.problem:
+                gaps.problem = str(engine.connection.problem)
                 return None
             try:
                 origin = engine.view.origin(entry.path)
@@ -250,7 +250,7 @@ class Indexer(Follower):
                 gaps.problem = str(error)
                 return None
 
-        if not engine.link.problem:
+        if not engine.connection.problem:
             # The same files are then asked for one by one, which tells whose fault it is.
             with contextlib.suppress(StoreError):
                 batch = await self._read_exact(batch)

@@ -12,7 +12,7 @@ from brainfs.stores.tasks import keep_running
 Message = dict[str, Any]
 
 
-class Request(NamedTuple):
+class ControlRequest(NamedTuple):
     arguments: Message
     # Sends a message ahead of the reply. The client reads each with `Client.receive`.
     send: Callable[[Message], Awaitable[None]]
@@ -20,7 +20,7 @@ class Request(NamedTuple):
 
 # Returns the reply. It is cancelled if the client hangs up, and a `Failure`, a `StoreError` or an
 # `OSError` becomes the client's error message.
-Command = Callable[[Request], Awaitable[Message]]
+Command = Callable[[ControlRequest], Awaitable[Message]]
 
 
 class Part:
@@ -91,7 +91,7 @@ class Parts:
         for part in self._parts:
             await part.finish()
 
-    async def _forget(self, request: Request) -> Message:
+    async def _forget(self, request: ControlRequest) -> Message:
         reply: Message = {}
         with trio.CancelScope(shield=True):
             for part in self._parts:

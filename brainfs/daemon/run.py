@@ -169,7 +169,7 @@ async def mount_store(
             _parts(fs.engine, folder) as parts,
         ):
             if away:
-                fs.engine.link.lost(away)
+                fs.engine.connection.lost(away)
                 line += f" (offline: {away}; changes will queue)"
             else:
                 await together(
@@ -258,7 +258,7 @@ def _what_is_held(saved: Saved, settings: Settings) -> str | None:
 async def _last_send(fs: CachedFilesystem) -> None:
     with contextlib.suppress(StoreError, OSError), trio.move_on_after(state.LAST_SEND):
         fs.close_files()
-        if fs.engine.link.problem is None:
+        if fs.engine.connection.problem is None:
             await fs.sync()
     if left := len(fs.engine.outbox.queue()):
         log.info("changes left for the next mount: %d", left)
@@ -282,10 +282,10 @@ async def _serve(
         raise Failure(f"FUSE is missing ({error}); install the fuse3 package") from None
     os.makedirs(plan.mountpoint, exist_ok=True)
     os.chdir("/")
-    facts = {"brain": plan.name, "server": store.location, "read_only": fs.settings.read_only}
+    fixed = {"brain": plan.name, "server": store.location, "read_only": fs.settings.read_only}
     options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        control = Control(fs, plan.mountpoint, folder, facts, parts)
+        control = Control(fs, plan.mountpoint, folder, fixed, parts)
         try:
             session = Session(parts.extend(fs), plan.mountpoint, plan.name, options)
         except MountError as error:

@@ -10,14 +10,14 @@ import trio
 
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
-from brainfs.daemon.parts import Command, Message, Part, Request
+from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
 from brainfs.search.decoding import readings
 from brainfs.search.index import Hit
+from brainfs.search.indexed_folders import not_indexed
 from brainfs.search.lines import best_line, has_any
 from brainfs.search.query import Query, parse
-from brainfs.search.reach import out_of_reach
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
@@ -84,7 +84,7 @@ class _Search(Part):
     async def _work_while_quiet(self) -> None:
         engine = self._engine
         # Nothing fetches the notes of a local brain, since it needs no copy.
-        is_local = engine.link.store.traits.local and engine.settings.prefetch
+        is_local = engine.connection.store.traits.local and engine.settings.prefetch
         while self._indexer.is_behind and engine.pool.free_bytes() > _LOW_SPACE:
             await self._indexer.step(reads_store=is_local)
             if not await _is_quiet(_GLANCE, _GLANCE_SHARE):
@@ -100,7 +100,7 @@ class _Search(Part):
     async def _look_below(self, folder: str) -> None:
         engine = self._engine
         # Only with prefetching does the replica list all now and then, to find unannounced changes.
-        is_followed = engine.link.following and engine.settings.prefetch
+        is_followed = engine.connection.following and engine.settings.prefetch
         # A folder has no expiry if an event names it, or it was not listed since the feed began.
         expiries = (
             engine.known.freshness.of_folder(path) for path, _ in engine.known.tree.subtree(folder)
@@ -108,14 +108,14 @@ class _Search(Part):
         if not (is_followed and engine.replica.count(folder) > _FEW_FILES and all(expiries)):
             await engine.replica.look_below(folder)
 
-    async def _search(self, request: Request) -> Message:
+    async def _search(self, request: ControlRequest) -> Message:
         path, limit = request.arguments["path"], request.arguments["limit"]
         query, indexer, trouble = parse(request.arguments["query"]), self._indexer, ""
         try:
             await self._find(path)
             if self._engine.view.kind(path) == "dir":
                 await self._look_below(path)
-            if not self._engine.link.problem:
+            if not self._engine.connection.problem:
                 await indexer.follow_events(path)
         except StoreError as error:
             trouble = str(error)
@@ -128,25 +128,26 @@ class _Search(Part):
         for hit in hits:
             await request.send(await trio.to_thread.run_sync(_describe_hit, hit, query))
         folders = self._engine.known.tree.subtree(path)
-        is_away = self._engine.link.problem is not None
+        is_away = self._engine.connection.problem is not None
         return {
             "done": True,
             "has_words": bool(query.wanted),
             "unread": gaps.unread,
             "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
-            "problem": gaps.problem or trouble or str(self._engine.link.problem or ""),
+            "problem": gaps.problem or trouble or str(self._engine.connection.problem or ""),
             "too_large": sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
         }
 
-    async def _search_server(self, request: Request) -> Message:
+    async def _search_server(self, request: ControlRequest) -> Message:
         engine, path, limit = self._engine, request.arguments["path"], request.arguments["limit"]
-        store, query = engine.link.store, parse(request.arguments["query"])
+        store, query = engine.connection.store, parse(request.arguments["query"])
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
         await self._find(path)
         with trio.move_on_after(_SEND_WAIT):
             while (
-                any(not item.refusal for item in engine.outbox.queue()) and not engine.link.problem
+                any(not item.refusal for item in engine.outbox.queue())
+                and not engine.connection.problem
             ):
                 await trio.sleep(0.05)
         prefix = f"{path}/" if path and engine.view.kind(path) == "dir" else path
@@ -168,7 +169,7 @@ class _Search(Part):
         unsent = sum(item.action not in ("check", "rescue") for item in engine.outbox.queue())
         return {"done": True, "has_words": bool(query.positive), "gone": gone, "unsent": unsent}
 
-    async def _survey(self, request: Request) -> Message:
+    async def _survey(self, request: ControlRequest) -> Message:
         """What keeps an agent from finding the right notes, for `brainfs doctor`."""
         engine = self._engine
         with trio.move_on_after(10), contextlib.suppress(StoreError):
@@ -178,7 +179,7 @@ class _Search(Part):
             *engine.view.unsent_paths(),
         }
         return {
-            "unindexed": [path for path in out_of_reach(paths) if engine.view.kind(path) == "file"],
+            "unindexed": [path for path in not_indexed(paths) if engine.view.kind(path) == "file"],
             "conflicts": engine.report().conflicts,
         }
 

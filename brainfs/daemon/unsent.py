@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from brainfs.engine.journal.database import FORMAT, Saved
-from brainfs.engine.journal.followups import Aside, Followup, Rescue, Stack
+from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
 from brainfs.engine.journal.records import Attr, Change, Step
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.settings import Settings
@@ -27,8 +27,8 @@ def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
     paths.update(
         followup.path
         for followup in saved.followups.values()
-        if isinstance(followup, Rescue | Stack)
-        or (isinstance(followup, Aside) and followup.state in ("unread", "awaited"))
+        if isinstance(followup, Rescue | UncheckedAppend)
+        or (isinstance(followup, SetAsideFile) and followup.state in ("unread", "awaited"))
     )
     return sorted(paths)
 
@@ -47,8 +47,10 @@ def peek(journal: Path) -> Saved:
     Its blobs have only their sizes. Raises `ValueError` if it is damaged, or from a newer brainfs.
     """
 
-    def decode(record: bytes, shape: Any) -> Any:
-        return msgspec.json.decode(record, type=shape, dec_hook=lambda _, b: Blob(None, b[1], b[2]))
+    def decode(record: bytes, disk_stat: Any) -> Any:
+        return msgspec.json.decode(
+            record, type=disk_stat, dec_hook=lambda _, b: Blob(None, b[1], b[2])
+        )
 
     def table(name: str) -> dict[str, bytes]:
         is_there = db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone()

@@ -59,7 +59,7 @@ class Brain:
             if view.kind(path) != "file":
                 return None
             if body := view.body(path):
-                view.note_read(path, True)
+                view.record_read(path, True)
                 body = body if isinstance(body, Body) else Body(view.flatten(body))
                 return view.version(path, body, None if body.tail.size else body.entry)
             del held

@@ -4,7 +4,7 @@ from typing import Literal
 
 # Watchers hear nothing of the last three. "replaced" says that the name is another file now,
 # "emptied" that a folder has lost its last file, and "kept" that it stays all the same.
-NoticeKind = Literal["created", "modified", "deleted", "replaced", "emptied", "kept"]
+ChangeKind = Literal["created", "modified", "deleted", "replaced", "emptied", "kept"]
 
 
 class FrontEnd:
@@ -23,5 +23,5 @@ class FrontEnd:
     def outdated_all(self) -> None:
         """The same for every path."""
 
-    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         """`path` has changed. Answer "emptied" with `Updates.settle_folder`."""

@@ -6,25 +6,25 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 import trio
 
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.factsfile import FactsFile
+from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
-from brainfs.engine.journal.shapes import Shapes
+from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.replica import Known, Replica
 from brainfs.engine.report import Report
+from brainfs.engine.sending.flusher import Flusher
+from brainfs.engine.sending.metadata import MetadataSender
 from brainfs.engine.sending.sender import Sender
-from brainfs.engine.sending.sharing import Sharer
-from brainfs.engine.sending.syncing import Flusher
 from brainfs.engine.settings import Settings
 from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, StoreError
 from brainfs.stores.merge import is_conflict_copy
-from brainfs.stores.paths import FACTS, check_path, is_reserved
+from brainfs.stores.paths import SIDECAR, check_path, is_reserved
 from brainfs.stores.tasks import keep_running, together
 
 _CHORE_PERIOD = 0.5
@@ -43,22 +43,26 @@ class Engine:
         self.settings = settings
         self.followers = followers = Followers()
         self.pool = pool = journal.pool
-        self.link = link = Link(store)
+        self.connection = connection = Connection(store)
         self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
         pool.find_leftovers()
         self.overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
-        self.shapes = shapes = Shapes(settings, overlay, store.disk)
+        self.metadata = metadata = Metadata(settings, overlay, store.disk)
         self.pending = pending = Pending()
-        self.view = view = View(overlay, shapes, known, pool)
-        self.updates = updates = Updates(view, known.cache, link)
-        self.replica = replica = Replica(link, known, pool, updates, followers, nursery)
+        self.view = view = View(overlay, metadata, known, pool)
+        self.updates = updates = Updates(view, known.cache, connection)
+        self.replica = replica = Replica(connection, known, pool, updates, followers, nursery)
         self.writer = Writer(view, pending, updates, store.traits.longest_path)
-        self.facts = facts = FactsFile(view, pending, known.freshness, replica, updates)
-        self.sharer = sharer = Sharer(view, facts, replica, link)
-        self._sender = sender = Sender(view, journal, pending, replica, link, updates)
+        self.sidecar_file = sidecar_file = SidecarFile(
+            view, pending, known.freshness, replica, updates
+        )
+        self.metadata_sender = metadata_sender = MetadataSender(
+            view, sidecar_file, replica, connection
+        )
+        self._sender = sender = Sender(view, journal, pending, replica, connection, updates)
         self.outbox, self.waiter = sender.outbox, sender.waiter
-        self.flusher = Flusher(view, pending, facts, sharer, sender.waiter)
-        sender.uploader.prepare = sharer.prepare
+        self.flusher = Flusher(view, pending, sidecar_file, metadata_sender, sender.waiter)
+        sender.uploader.prepare = metadata_sender.prepare
         # Each is told when `let_go_of_the_past` is called.
         self.holders: list[Callable[[Callable[[str], bool]], None]] = []
 
@@ -69,14 +73,19 @@ class Engine:
     ) -> AsyncIterator["Engine"]:
         async with trio.open_nursery() as nursery:
             engine = cls(store, journal, settings, nursery)
-            tasks = [engine.link.run, *engine.replica.tasks(), engine.facts.run, engine._do_chores]
+            tasks = [
+                engine.connection.run,
+                *engine.replica.tasks(),
+                engine.sidecar_file.run,
+                engine._do_chores,
+            ]
             if not settings.read_only:
                 engine.writer.undo_interrupted_saves()
-                tasks += [*engine._sender.tasks, engine.sharer.run]
+                tasks += [*engine._sender.tasks, engine.metadata_sender.run]
             for task in tasks:
                 nursery.start_soon(keep_running, task)
             try:
-                with engine.followers.joined_by(engine.facts):
+                with engine.followers.joined_by(engine.sidecar_file):
                     yield engine
             finally:
                 nursery.cancel_scope.cancel()
@@ -96,44 +105,44 @@ class Engine:
                     pool.collect(100)
                     await trio.lowlevel.checkpoint()
             except OSError as error:
-                self.link.note(error)
+                self.connection.record_error(error)
 
     # Each of these asks the store, unless what is known is fresh or the store is away.
 
     async def look(self, path: str) -> None:
         if origin := self.view.to_check(path):
-            await self._with_facts(self.replica.look, origin)
+            await self._with_sidecar(self.replica.look, origin)
 
     async def look_inside(self, folder: str) -> None:
-        await self._with_facts(self.replica.look_inside, folder)
+        await self._with_sidecar(self.replica.look_inside, folder)
 
     async def look_below(self, folder: str) -> None:
-        await self._with_facts(self.replica.look_below, folder)
+        await self._with_sidecar(self.replica.look_below, folder)
 
-    async def _with_facts(self, look: Callable[[str], Awaitable[None]], path: str) -> None:
-        if self.facts.is_fresh():
+    async def _with_sidecar(self, look: Callable[[str], Awaitable[None]], path: str) -> None:
+        if self.sidecar_file.is_fresh():
             await look(path)
         else:
-            await together(lambda: look(path), self.facts.refresh)
+            await together(lambda: look(path), self.sidecar_file.refresh)
 
     def is_fresh(self, path: str) -> bool:
         """Whether `look` would have nothing to wait for."""
         origin = self.view.to_check(path)
-        return not origin or (self.replica.is_fresh(origin) and self.facts.is_fresh())
+        return not origin or (self.replica.is_fresh(origin) and self.sidecar_file.is_fresh())
 
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""
-        check_path(path, self.link.store.traits.longest_path)
-        if is_reserved(path) or path == FACTS:
+        check_path(path, self.connection.store.traits.longest_path)
+        if is_reserved(path) or path == SIDECAR:
             raise Invalid(f"{path!r} has a name that brain servers keep for themselves")
 
     def report(self) -> Report:
-        problem, revived = self.link.problem, self.outbox.remarks("revived")
+        problem, revived = self.connection.problem, self.outbox.remarks("revived")
         return Report(
             connected=problem is None,
             problem=None if problem is None else str(problem),
-            last_error=self.link.last_error,
-            events=self.link.following,
+            last_error=self.connection.last_error,
+            events=self.connection.following,
             queue=self.outbox.queue(),
             conflicts=sorted(
                 entry.path
@@ -145,9 +154,9 @@ class Engine:
         )
 
     async def usage(self) -> Usage:
-        if self.link.problem is None:
+        if self.connection.problem is None:
             with contextlib.suppress(StoreError), trio.move_on_after(1):
-                if usage := await self.link.store.usage():
+                if usage := await self.connection.store.usage():
                     return usage
         return Usage(self.replica.count(""), self.known.tree.total_size)
 

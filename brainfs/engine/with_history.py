@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from brainfs.engine.history.archive import Archive
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import Kind, Mode, Unsent
 from brainfs.engine.parts import Engine
 from brainfs.engine.sending.flight import user_name
 from brainfs.stores.errors import StoreError
-from brainfs.stores.facts import EXECUTABLE
 from brainfs.stores.paths import join
+from brainfs.stores.sidecar import EXECUTABLE
 
 
 class _Present:
@@ -49,7 +49,9 @@ class _Present:
 
     def executables(self) -> list[str]:
         return [
-            path for path, fact in self._engine.shapes.facts.all().items() if fact == EXECUTABLE
+            path
+            for path, entry in self._engine.metadata.sidecar.all().items()
+            if entry == EXECUTABLE
         ]
 
     def unsent(self, path: str) -> Unsent | None:
@@ -64,13 +66,13 @@ class _Present:
 
 
 @contextlib.contextmanager
-def keeping_history(engine: Engine, folder: Path) -> Iterator[Keeper]:
+def keeping_history(engine: Engine, folder: Path) -> Iterator[HistoryKeeper]:
     """Enter this before `engine` first lists or commits, and run the keeper."""
     archive = Archive(folder, engine.settings.history, engine.settings.history_size, user_name())
     local = engine.known.cache.local
     with contextlib.closing(archive):
-        keeper = Keeper(
-            archive, engine.known, engine.replica, engine.link, _Present(engine), local=local
+        keeper = HistoryKeeper(
+            archive, engine.known, engine.replica, engine.connection, _Present(engine), local=local
         )
         engine.writer.rebaser.past = keeper.had
         with (

@@ -11,7 +11,7 @@ from brainfs.engine.journal.rebase import Rebased
 from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.blobs import Blob, Body, Draft
-from brainfs.mount.edit import Action, Override, State
+from brainfs.mount.edit import EditAction, Override, State
 from brainfs.mount.handles import OpenFile, Standing
 from brainfs.mount.interface import Program, fail
 from brainfs.mount.nodes import Node
@@ -51,17 +51,17 @@ class Drafts:
         if content.size not in (0, file.shown.size):
             self._observer.outdated(file.node)
         file.edit.program, file.edit.start = program, start
-        file.edit.after(Action.WRITE)
+        file.edit.after(EditAction.WRITE)
         return draft
 
     def adopt(self, file: OpenFile, program: Program, start: Version | None, draft: Draft) -> None:
         """`file` has just been created, with `draft` in its place."""
         file.content, file.edit.program, file.edit.start = draft, program, start
-        file.edit.after(Action.WRITE)
+        file.edit.after(EditAction.WRITE)
 
     def append(self, path: str, data: bytes, program: Program) -> None:
         self._writer.append(path, data)
-        self._reads.note_appended(program, path, data)
+        self._reads.record_appended(program, path, data)
 
     def flush(self, file: OpenFile) -> None:
         """A `close`. A file that has only been emptied waits for its last one."""
@@ -82,20 +82,20 @@ class Drafts:
             start, change = was.start, was.replaced
         saved = self._writer.save(path, start, change)
         file.content, file.shown = Body(saved.written), file.shown._replace(mtime_ns=mtime_ns)
-        edit.after(Action.JOURNAL)
+        edit.after(EditAction.JOURNAL)
         can_undo = saved.overrides and path not in overlay.busy
         edit.override = Override(saved.content, edit.program, start, change) if can_undo else None
-        self.note_saved(file.node, path, edit.program, saved)
+        self.record_saved(file.node, path, edit.program, saved)
 
-    def note_saved(self, node: Node, path: str, program: Program, saved: Rebased) -> None:
+    def record_saved(self, node: Node, path: str, program: Program, saved: Rebased) -> None:
         """A merged save shows something else than the kernel has seen its program write."""
-        self.note_written(program, path, saved.version)
+        self.record_written(program, path, saved.version)
         if saved.is_merged:
             node.paged = None
             self._observer.outdated(node)
 
-    def note_written(self, program: Program, path: str, seen: Version | None) -> None:
-        self._reads.note_written(program, path, seen)
+    def record_written(self, program: Program, path: str, seen: Version | None) -> None:
+        self._reads.record_written(program, path, seen)
         if seen and seen.body and is_binary(seen.body.head):
             # Nothing could be merged, so among programs here the last writer wins, as on a disk.
             self._reads.forget_elsewhere(program, path)
@@ -103,7 +103,7 @@ class Drafts:
     def queue(self, file: OpenFile, delay: float = DELAY) -> None:
         """Have what the file holds now sent."""
         self.freeze(file)
-        file.edit.after(Action.FINISH)
+        file.edit.after(EditAction.FINISH)
         if file.standing is not Standing.UNLINKED and file.path in self._overlay.changes:
             self._pending.add(file.path, delay)
 
@@ -122,7 +122,7 @@ class Drafts:
 
     def _abandon(self, file: OpenFile) -> None:
         self._writer.abandon(file.path)
-        file.edit.after(Action.FINISH)
+        file.edit.after(EditAction.FINISH)
         file.content = self._view.body(file.path)
         self._observer.outdated(file.node)
 

@@ -27,7 +27,7 @@ class State(enum.Enum):
     JOURNALLED = enum.auto()
 
 
-class Action(enum.Enum):
+class EditAction(enum.Enum):
     WRITE = enum.auto()
     EMPTY = enum.auto()
     RUN_OUT_OF_SPACE = enum.auto()
@@ -48,11 +48,11 @@ _AFTER_WRITE = {
 }
 TRANSITIONS = {
     state: {
-        Action.WRITE: written,
-        Action.RUN_OUT_OF_SPACE: failed,
-        Action.EMPTY: State.EMPTIED,
-        Action.JOURNAL: State.JOURNALLED,
-        Action.FINISH: State.IDLE,
+        EditAction.WRITE: written,
+        EditAction.RUN_OUT_OF_SPACE: failed,
+        EditAction.EMPTY: State.EMPTIED,
+        EditAction.JOURNAL: State.JOURNALLED,
+        EditAction.FINISH: State.IDLE,
     }
     for state, (written, failed) in _AFTER_WRITE.items()
 }
@@ -91,13 +91,13 @@ class Edit:
         """Whether the draft must not replace the file unless the program closes or syncs it."""
         return self.state in (State.EMPTIED, State.REWRITING, State.STARVED)
 
-    def after(self, action: Action) -> None:
+    def after(self, action: EditAction) -> None:
         self.state = TRANSITIONS[self.state][action]
         if not self.has_draft:
             self.start = None
-        if action in (Action.FINISH, Action.EMPTY):
+        if action in (EditAction.FINISH, EditAction.EMPTY):
             self.override = None
-        if action is Action.FINISH:
+        if action is EditAction.FINISH:
             self.unsent = 0
 
     def count(self, size: int, *, appended: bool) -> None:

@@ -11,10 +11,10 @@ from brainfs.engine.journal.merging import is_binary
 from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.blobs import EMPTY, Body, Draft
-from brainfs.engine.replica.link import AWAY
+from brainfs.engine.replica.connection import AWAY
 from brainfs.mount.databases import is_written_elsewhere
 from brainfs.mount.drafts import Drafts
-from brainfs.mount.edit import Action
+from brainfs.mount.edit import EditAction
 from brainfs.mount.handles import OpenFile, OpenFiles, Standing
 from brainfs.mount.interface import Handle, Program, Stat, fail
 from brainfs.mount.nodes import Node
@@ -84,7 +84,7 @@ class Files:
                 start = self._reads.last(program, file.path)
                 self._empty(file, handle, start)
             elif isinstance(file.content, Body) and not handle.only_appends:
-                self._note_open(file, handle, file.content)
+                self._record_open(file, handle, file.content)
         except BaseException:
             self._open.detach(handle)
             raise
@@ -123,7 +123,7 @@ class Files:
             del held
         raise fail(errno.EIO)
 
-    def _note_open(self, file: OpenFile, handle: Handle, body: Body) -> None:
+    def _record_open(self, file: OpenFile, handle: Handle, body: Body) -> None:
         """The kernel serves reads from its cache, so opening for reading counts as reading."""
         node, before = file.node, self._reads.last(handle.program, file.path)
         handle.keep_cache, node.paged = node.paged == body.key, body.key
@@ -137,12 +137,12 @@ class Files:
         handle.direct = any(other.reads for other in file.behind)
         if before and outdated and not before.is_borrowed:
             handle.rereads, self._read_before[handle] = True, before
-        self._note_read(file, handle, body)
+        self._record_read(file, handle, body)
 
-    def _note_read(self, file: OpenFile, handle: Handle, body: Body) -> None:
+    def _record_read(self, file: OpenFile, handle: Handle, body: Body) -> None:
         seen = file.handles[handle] = self._seen(file, body)
-        self._reads.note_read(handle.program, file.path, seen)
-        self._view.note_read(file.path, file.standing is Standing.CURRENT)
+        self._reads.record_read(handle.program, file.path, seen)
+        self._view.record_read(file.path, file.standing is Standing.CURRENT)
 
     def _seen(self, file: OpenFile, body: Body) -> Version:
         return self._view.version(file.path, body, None if body.tail.size else body.entry)
@@ -153,18 +153,18 @@ class Files:
         file = self._open.attach(shown, handle)
         if not handle.only_appends:
             file.content = self._view.body(file.path)
-        self._reads.note_created(program, shown.node)
+        self._reads.record_created(program, shown.node)
         for reader in list(self._read_before) if file.path.endswith("~") else ():
             if reader.program.process == program.process:
-                self.note_output(reader, split(file.path)[1])
+                self.record_output(reader, split(file.path)[1])
         return handle
 
-    def note_output(self, handle: Handle, name: str) -> None:
+    def record_output(self, handle: Handle, name: str) -> None:
         """An editor that copies a file to a backup does not take in what it reads there."""
         file = self._open[handle.node]
         if _is_backup(name, split(file.path)[1]) and (known := self._read_before.pop(handle, None)):
-            self._reads.note_read(handle.program, file.path, known)
-            self._view.note_read(file.path, False)
+            self._reads.record_read(handle.program, file.path, known)
+            self._view.record_read(file.path, False)
 
     def read(self, handle: Handle, offset: int, length: int) -> bytes:
         file = self._open[handle.node]
@@ -172,7 +172,7 @@ class Files:
         if isinstance(content, Body) and not handle.direct:
             for other in [other for other in file.behind if other.reads]:
                 file.behind.remove(other)
-                self._note_read(file, other, content)
+                self._record_read(file, other, content)
             if file.node.paged != content.key:
                 file.node.paged = None
         return content.read(offset, length)
@@ -189,13 +189,13 @@ class Files:
             try:
                 draft.write(draft.size if offset is None else offset, data)
             except OSError:
-                self._after(file, handle, Action.RUN_OUT_OF_SPACE)
+                self._after(file, handle, EditAction.RUN_OUT_OF_SPACE)
                 raise
-            self._after(file, handle, Action.WRITE)
+            self._after(file, handle, EditAction.WRITE)
         if file.standing is not Standing.UNLINKED:
             file.edit.count(len(data), appended=offset is None)
 
-    def _after(self, file: OpenFile, handle: Handle, action: Action) -> None:
+    def _after(self, file: OpenFile, handle: Handle, action: EditAction) -> None:
         handle.changed = True
         file.node.paged = None
         file.behind.clear()
@@ -217,7 +217,7 @@ class Files:
             file.shown = file.shown._replace(mtime_ns=clock.now_ns())
             if file.standing is Standing.SUPERSEDED and isinstance(file.content, Body):
                 file.content = Body(file.content.head, self._pool.extend(file.content.tail, data))
-        self._after(file, handle, Action.JOURNAL)
+        self._after(file, handle, EditAction.JOURNAL)
 
     def _earlier_read(self, file: OpenFile, handle: Handle) -> Version | None:
         return self._reads.last(handle.program, file.path) if handle in file.behind else None
@@ -243,7 +243,7 @@ class Files:
             file.content.truncate(0)
         else:
             self._drafts.begin(file, handle.program, start, EMPTY)
-        self._after(file, handle, Action.EMPTY)
+        self._after(file, handle, EditAction.EMPTY)
 
     async def truncate(
         self, shown: Stat, size: int, handle: Handle | None, program: Program
@@ -255,7 +255,7 @@ class Files:
         try:
             if size:
                 (await self._draft(file, own, 0)).truncate(size)
-                self._after(file, own, Action.WRITE)
+                self._after(file, own, EditAction.WRITE)
             else:
                 content = file.content
                 opened = self._seen(file, content) if isinstance(content, Body) else None
@@ -270,7 +270,7 @@ class Files:
         self._read_before.pop(handle, None)
         try:
             if self._reads.is_author(handle.program):
-                self._open.note_overtaken(handle)
+                self._open.record_overtaken(handle)
             if handle.changed:
                 self._drafts.close(self._open[handle.node])
         finally:

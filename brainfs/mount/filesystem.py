@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from brainfs.engine.brain import Brain
 from brainfs.engine.journal.attributes import Owner
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.links import Links
 from brainfs.engine.journal.records import Attr
+from brainfs.engine.journal.symlinks import SymlinkGuard
 from brainfs.engine.journal.version import Version
 from brainfs.engine.replica.blobs import EMPTY, Body
 from brainfs.engine.report import Report
@@ -51,7 +51,7 @@ class CachedFilesystem(Filesystem):
         self._drafts = drafts = Drafts(engine, shown, reads)
         self._files = Files(engine, opened, reads, drafts)
         self._names = Namespace(engine, shown, reads, drafts)
-        self._links = Links(engine.view, overlay, engine.look)
+        self._links = SymlinkGuard(engine.view, overlay, engine.look)
         brain.send_changes_to(shown)
         engine.holders.append(self._let_go_of_the_past)
 
@@ -72,7 +72,7 @@ class CachedFilesystem(Filesystem):
             try:
                 self._drafts.queue_open()
             except OSError as error:
-                self.engine.link.note(error)
+                self.engine.connection.record_error(error)
 
     def report(self) -> Report:
         return self.engine.report()
@@ -110,7 +110,7 @@ class CachedFilesystem(Filesystem):
         if found is None or found.valid_until <= now or not stat.S_ISREG(found.mode):
             return None
         self.engine.replica.look_ahead(path, now)
-        return found if self.engine.facts.is_fresh() else None
+        return found if self.engine.sidecar_file.is_fresh() else None
 
     async def lookup(self, parent: Node, name: str) -> Stat:
         path = self._looked_up(parent, name)
@@ -171,7 +171,7 @@ class CachedFilesystem(Filesystem):
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             self._check_writable()
         elif self.settings.prefetch and node.path:
-            self.engine.replica.note_open(node.path)
+            self.engine.replica.record_open(node.path)
         handle = await self._files.open(shown := await self.getattr(node), flags, program)
         if flags & os.O_TRUNC and program.uid:
             self._drop_privileges(self.peek(node.path or "") if shown.mode & 0o6000 else None)
@@ -200,8 +200,8 @@ class CachedFilesystem(Filesystem):
     def release(self, handle: Handle) -> None:
         self._files.release(handle)
 
-    def note_output(self, handle: Handle, name: str) -> None:
-        self._files.note_output(handle, name)
+    def record_output(self, handle: Handle, name: str) -> None:
+        self._files.record_output(handle, name)
 
     def forget_program(self, key: int) -> None:
         self._reads.forget_program(key)
@@ -245,7 +245,7 @@ class CachedFilesystem(Filesystem):
         """No more requests will come, so what programs wrote is all there is."""
         self._drafts.close_all()
         if not self.settings.read_only:
-            self.engine.sharer.flush()
+            self.engine.metadata_sender.flush()
 
     def _check_writable(self) -> None:
         if self.settings.read_only:

@@ -13,7 +13,7 @@ from brainfs.engine.journal.attributes import NewAttributes
 from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, Body, Draft
-from brainfs.mount.edit import Action, Edit
+from brainfs.mount.edit import Edit, EditAction
 from brainfs.mount.interface import Handle, Observer, Stat
 from brainfs.mount.nodes import Node, Nodes
 from brainfs.stores.base import MIB
@@ -134,7 +134,7 @@ class OpenFiles:
         now = self._view.body(file.path)
         return None if isinstance(now, Body) and now.key == known.key else known
 
-    def note_overtaken(self, handle: Handle) -> None:
+    def record_overtaken(self, handle: Handle) -> None:
         """Mark what was read through `handle`, if its file has changed since it was opened."""
         file = self._files[handle.node]
         if (seen := file.handles[handle]) and not handle.writes:
@@ -216,7 +216,7 @@ class OpenFiles:
                     content = Draft(self._pool, self._view.flatten(content))
                     content.mtime_ns = file.shown.mtime_ns
                 file.content, file.standing, file.followed = content, Standing.UNLINKED, None
-                file.edit.after(Action.FINISH)
+                file.edit.after(EditAction.FINISH)
         for file in self:
             self.tidy(file)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from brainfs.engine.front_end import NoticeKind
+from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.journal.attributes import NewAttributes, Owner
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
@@ -107,7 +107,7 @@ class Observer:
     def outdated(self, node: Node) -> None:
         """What the kernel holds of `node` can no longer be trusted."""
 
-    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         """Watchers should hear of this. For a deletion, the nodes are still in place."""
 
 
@@ -129,7 +129,7 @@ class Observers(Observer):
         for observer in self._joined:
             observer.outdated(node)
 
-    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         for observer in self._joined:
             observer.announce(kind, path, is_dir)
 
@@ -188,7 +188,7 @@ class Filesystem(ABC):
     def settle_folder(self, node: Node, *, in_use: bool) -> None:  # noqa: B027
         """Answers an "emptied" notice: whether a program is in the folder or watches it."""
 
-    def note_output(self, handle: Handle, name: str) -> None:  # noqa: B027
+    def record_output(self, handle: Handle, name: str) -> None:  # noqa: B027
         """While it reads through `handle`, the program writes to a file of this name, anywhere."""
 
     def forget_program(self, key: int) -> None:  # noqa: B027

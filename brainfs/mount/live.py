@@ -45,7 +45,7 @@ class LiveFilesystem(Filesystem):
         elif node := self.nodes.get(path):
             self._last.pop(node, None)
 
-    def _note(self, error: StoreError) -> None:
+    def _record_error(self, error: StoreError) -> None:
         self._last_error = str(error)
         if isinstance(error, Unavailable):
             self._problem = str(error)
@@ -79,7 +79,7 @@ class LiveFilesystem(Filesystem):
             except NotFound:
                 self._remember(path, None)
             except StoreError as error:
-                self._note(error)
+                self._record_error(error)
                 raise
         return self.peek(path)
 
@@ -104,7 +104,7 @@ class LiveFilesystem(Filesystem):
         try:
             entries = await self._store.children(node.live_path())
         except StoreError as error:
-            self._note(error)
+            self._record_error(error)
             raise
         for entry in entries:
             self._remember(entry.path, entry)
@@ -117,7 +117,7 @@ class LiveFilesystem(Filesystem):
         try:
             await self._store.read(node.live_path(), body.append)
         except StoreError as error:
-            self._note(error)
+            self._record_error(error)
             raise
         handle = Handle(node, direct=True)
         self._bodies[handle] = body

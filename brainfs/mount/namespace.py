@@ -43,7 +43,7 @@ class Namespace:
         self._writer.copy(source, target, self._nodes.to_keep(target))
         body, file = self._view.body(target), self._open_files.at(source)
         if isinstance(body, Body):
-            self._note_arrival(target, program)
+            self._record_arrival(target, program)
             if file and file.writers:
                 self._linked[file.node] = self._nodes.ensure(target, False), body.fingerprint
 
@@ -77,7 +77,7 @@ class Namespace:
                 self._drafts.freeze(file)
             for handle in file.handles if file.path == target else ():
                 if handle.program.process == program.process:
-                    self._open_files.note_overtaken(handle)
+                    self._open_files.record_overtaken(handle)
         old_body, node = self._view.body(target), self._nodes.get(source)
         is_backup = target.endswith("~") and not source.endswith("~")
         move = Move(
@@ -93,16 +93,16 @@ class Namespace:
         self._open_files.move(source, target)
         self._nodes.move(source, target, is_dir)
         if saved and node:
-            self._drafts.note_saved(node, target, program, saved)
+            self._drafts.record_saved(node, target, program, saved)
         for path in () if saved else files:
-            self._note_arrival(path, program)
+            self._record_arrival(path, program)
 
     def _inode_after(self, old: str, new: str) -> int | None:
         shown = self._shown.stat(old)
         return self._nodes.to_keep(new, shown.node.ino if shown else None)
 
-    def _note_arrival(self, path: str, program: Program) -> None:
+    def _record_arrival(self, path: str, program: Program) -> None:
         """Whoever moves a file to a name knows what that name holds."""
         body = self._view.body(path)
         known = self._view.version(path, body) if isinstance(body, Body) else None
-        self._drafts.note_written(program, path, known)
+        self._drafts.record_written(program, path, known)

@@ -10,9 +10,9 @@ from typing import TypeVar
 import trio
 
 from brainfs.engine.history import when
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.reader import Reader, below
-from brainfs.engine.history.records import NO_FILE, Content, HistoryError, Mode, Version
+from brainfs.engine.history.records import NO_FILE, ContentRef, HistoryError, Mode, PastVersion
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
 from brainfs.mount.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
@@ -24,7 +24,7 @@ T = TypeVar("T")
 NAME = ".brainfs"
 _AT = f"{NAME}/at"
 # The version of a file, or of some file below a folder, and the mode of either.
-_Found = tuple[Version, Mode | None]
+_Found = tuple[PastVersion, Mode | None]
 
 
 class PastNode(Node):
@@ -33,7 +33,7 @@ class PastNode(Node):
     __slots__ = ("__weakref__", "children", "content", "shown", "version")
     shown: Stat
 
-    def __init__(self, ino: int, path: str, version: Version | None) -> None:
+    def __init__(self, ino: int, path: str, version: PastVersion | None) -> None:
         super().__init__(ino, path, version is None)
         self.version = version
         self.content = version.content if version else NO_FILE
@@ -42,11 +42,11 @@ class PastNode(Node):
 
 
 class PastHandle(Handle):
-    content: Content
+    content: ContentRef
 
 
 class Past(Filesystem):
-    def __init__(self, settings: Settings, nodes: Nodes, keeper: Keeper) -> None:
+    def __init__(self, settings: Settings, nodes: Nodes, keeper: HistoryKeeper) -> None:
         """`nodes` gives out the inode numbers of the whole mount."""
         super().__init__(settings)
         self._numbers = nodes
@@ -64,7 +64,9 @@ class Past(Filesystem):
         except HistoryError:
             raise fail(errno.EIO) from None
 
-    def _show(self, path: str, version: Version | None, mode: Mode | None, time: int) -> PastNode:
+    def _show(
+        self, path: str, version: PastVersion | None, mode: Mode | None, time: int
+    ) -> PastNode:
         node, settings = self._alive.get(path), self.settings
         if node is None or (node.version and node.version.id) != (version and version.id):
             ino = self._numbers.nameless(version is None).ino

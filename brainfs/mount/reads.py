@@ -75,20 +75,20 @@ class Reads:
         self._memories: dict[int, _Memory] = {}
         self._authors: LRUCache[Node, _Author] = LRUCache(_MOST_AUTHORS)
 
-    def note_read(self, program: Program, path: str, seen: Version) -> None:
+    def record_read(self, program: Program, path: str, seen: Version) -> None:
         starters = self._told(program, path, seen)
-        self._note((program.process, -program.group, *starters), path, seen)
+        self._record((program.process, -program.group, *starters), path, seen)
 
-    def note_written(self, program: Program, path: str, seen: Version | None) -> None:
+    def record_written(self, program: Program, path: str, seen: Version | None) -> None:
         """With None, the content is not here, so the program counts as not knowing the file."""
         keys = self._knowing(program.family, path)
         if seen:
             seen.is_written = True
             if _weight(seen) <= _LARGEST_HANDED_ON:
                 keys = list({*keys, program.process, *self._told(program, path, seen)})
-        self._note(keys, path, seen)
+        self._record(keys, path, seen)
 
-    def note_appended(self, program: Program, path: str, data: bytes) -> None:
+    def record_appended(self, program: Program, path: str, data: bytes) -> None:
         """A program knows the lines that it has added to what it knew."""
         view = self._view
         before = view.appended[path] - len(data)
@@ -101,9 +101,9 @@ class Reads:
                     path, Body(known.body.head, view.pool.extend(known.body.tail, data))
                 )
                 seen.is_written = True
-                self._note(keys, path, seen)
+                self._record(keys, path, seen)
 
-    def note_created(self, program: Program, node: Node) -> None:
+    def record_created(self, program: Program, node: Node) -> None:
         author = _Author(program, self._memory(program.process), self._memory(-program.group))
         self._authors[node], author.process.is_author = author, True
 
@@ -135,7 +135,7 @@ class Reads:
 
     def forget_elsewhere(self, program: Program, path: str) -> None:
         """Only `program` and those that started it go on knowing the file."""
-        self._note(self._memories.keys() - set(program.family), path, None)
+        self._record(self._memories.keys() - set(program.family), path, None)
         for author in self._authors.values():
             if author.program.process not in self._memories:
                 author.process.files.pop(path, None)
@@ -180,7 +180,7 @@ class Reads:
             memory = self._memories[key] = _Memory()
         return memory
 
-    def _note(self, keys: Iterable[int], path: str, seen: Version | None) -> None:
+    def _record(self, keys: Iterable[int], path: str, seen: Version | None) -> None:
         if not is_tracked(path):
             return
         if seen:

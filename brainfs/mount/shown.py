@@ -3,7 +3,7 @@
 import stat
 from typing import Literal
 
-from brainfs.engine.front_end import FrontEnd, NoticeKind
+from brainfs.engine.front_end import ChangeKind, FrontEnd
 from brainfs.engine.journal.view import Info, View
 from brainfs.mount.handles import OpenFiles
 from brainfs.mount.interface import Observer, Stat
@@ -50,7 +50,7 @@ class Shown(FrontEnd):
         for node in self.nodes.all():
             self.observer.outdated(node)
 
-    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         node = self.nodes.get(path)
         if node and kind != "kept":
             self.observer.outdated(node)

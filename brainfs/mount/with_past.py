@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
-from brainfs.engine.history.keeper import Keeper
+from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.mount.interface import Filesystem, Handle, Stat, Update
 from brainfs.mount.nodes import Node
 from brainfs.mount.past import NAME, Past, PastHandle, PastNode
@@ -14,7 +14,7 @@ _OF_THE_PAST = (PastNode, PastHandle)
 class _WithPast:
     """Hands each call to the past if it is about one of the past's files, else to the present."""
 
-    def __init__(self, present: Filesystem, keeper: Keeper) -> None:
+    def __init__(self, present: Filesystem, keeper: HistoryKeeper) -> None:
         self._present = present
         self._past = Past(present.settings, present.nodes, keeper)
         self._recorder = keeper.recorder
@@ -53,7 +53,7 @@ class _WithPast:
             self._recorder.prepare_chmod(path)
         found = await self._present.setattr(node, update, handle)
         if path:
-            self._recorder.note_chmod(path)
+            self._recorder.record_chmod(path)
         return found
 
 
@@ -67,6 +67,6 @@ def _routed(present: Callable[..., Any], past: Callable[..., Any]) -> Callable[.
     return call
 
 
-def with_past(present: Filesystem, keeper: Keeper) -> Filesystem:
+def with_past(present: Filesystem, keeper: HistoryKeeper) -> Filesystem:
     """`present`, with `.brainfs/at/WHEN/` at its root."""
     return cast(Filesystem, _WithPast(present, keeper))

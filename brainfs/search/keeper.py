@@ -30,7 +30,7 @@ def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     return in_groups(entries, BATCH_FILES, BATCH_BYTES)
 
 
-class Keeper:
+class IndexKeeper:
     def __init__(self, file: Path | None) -> None:
         self._file = file
         self._index: Index | None = None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from brainfs.search.notes import describe
 from brainfs.search.query import Term
-from brainfs.search.words import Token, compose, fold, stem, tokens
+from brainfs.search.words import Word, compose, fold, stem, tokens
 
 Span = tuple[int, int]
 
@@ -40,7 +40,7 @@ class _Matcher:
             return word.startswith(wanted) if place == len(self._stems) - 1 else word == wanted
         return word.startswith(self.heads[place]) and stem(word) == wanted
 
-    def spans(self, line: Sequence[Token], following: Sequence[str]) -> Iterator[Span]:
+    def spans(self, line: Sequence[Word], following: Sequence[str]) -> Iterator[Span]:
         """The matches that start in `line`. A phrase may go on in the `following` words."""
         words, length = [*(token.word for token in line), *following], len(self._stems)
         for first in range(min(len(line), len(words) - length + 1)):

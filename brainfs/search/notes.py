@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from brainfs.stores.base import MIB
-from brainfs.stores.paths import FACTS, is_reserved, is_server_index
+from brainfs.stores.paths import SIDECAR, is_reserved, is_server_index
 
 LARGEST = 8 * MIB
 _FRONTMATTER = re.compile(r"\s{0,8}---[ \t]*\n(.{0,16384}?\n)??(?:---|\.\.\.)[ \t]*(?:\n|$)", re.S)
@@ -15,7 +15,7 @@ _TITLE_LENGTH = 300
 
 def is_searched(path: str) -> bool:
     """False for the files that git, brain servers and brainfs keep for themselves."""
-    is_private = path == FACTS or is_server_index(path) or is_reserved(path)
+    is_private = path == SIDECAR or is_server_index(path) or is_reserved(path)
     return not is_private and "/.git/" not in f"/{path}/"
 
 

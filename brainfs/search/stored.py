@@ -6,7 +6,7 @@ import trio
 
 from brainfs.search import notes
 from brainfs.search.index import Filter, Hit, Put, Remove
-from brainfs.search.keeper import Keeper, batches, version_of
+from brainfs.search.keeper import IndexKeeper, batches, version_of
 from brainfs.search.query import Query
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import Forbidden, NotFound
@@ -21,7 +21,7 @@ class _StoreIndex:
     def __init__(self, store: Store, turns: trio.CapacityLimiter) -> None:
         self._store = store
         self._turns = turns
-        self.keeper = Keeper(None)
+        self.keeper = IndexKeeper(None)
         self.searches = 0
         # When the last listing that the index has caught up with was asked for.
         self._listed_at = -1.0

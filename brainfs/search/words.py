@@ -30,7 +30,7 @@ _PLAIN_LETTERS = str.maketrans(
 _ASCII_WORD = re.compile("[A-Za-z0-9]+")
 
 
-class Token(NamedTuple):
+class Word(NamedTuple):
     word: str
     start: int
     end: int
@@ -72,10 +72,10 @@ def fold(text: str) -> str:
     return compose(text).translate(_FOLDING)
 
 
-def tokens(line: str) -> Iterator[Token]:
+def tokens(line: str) -> Iterator[Word]:
     """The words of `fold`, each with its place in `line`, which is composed."""
     if line.isascii():
-        yield from (Token(found[0].lower(), *found.span()) for found in _ASCII_WORD.finditer(line))
+        yield from (Word(found[0].lower(), *found.span()) for found in _ASCII_WORD.finditer(line))
         return
     word, start, end = "", 0, 0
     for place, character in enumerate(line + " "):
@@ -83,7 +83,7 @@ def tokens(line: str) -> Iterator[Token]:
             if not folded.isspace():
                 word, start, end = word + folded, start if word else place, place + 1
             elif word:
-                yield Token(word, start, end)
+                yield Word(word, start, end)
                 word = ""
 
 

@@ -12,7 +12,7 @@ import trio
 from brainfs.search.stored import Indexes
 from brainfs.server import reads, writes
 from brainfs.server.bodies import compress, read_json
-from brainfs.server.call import Brain, Call, Shared
+from brainfs.server.call import Call, ServedBrain, Shared
 from brainfs.server.events import Hub, Wishes
 from brainfs.server.guard import Guard
 from brainfs.server.limits import SMALL, Allowance, Limits
@@ -136,7 +136,7 @@ class Service:
         self._nursery = nursery
         self._guard = guard
         self._extensions = extensions
-        self._brains: dict[str, Brain] = {}
+        self._brains: dict[str, ServedBrain] = {}
         self._shared = Shared(
             limits,
             Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
@@ -188,7 +188,7 @@ class Service:
             response.headers[ext.HEADER] = announcement
         return response
 
-    async def _brain(self, quoted: bytes) -> Brain:
+    async def _brain(self, quoted: bytes) -> ServedBrain:
         try:
             name = unquote_to_bytes(quoted).decode()
         except UnicodeError:
@@ -196,7 +196,7 @@ class Service:
         brain, now = self._brains.get(name), trio.current_time()
         if brain is None:
             await (store := self._catalog.open(name)).check()
-            fresh = Brain(name, store, Hub(store, self._nursery), trio.Lock(), now)
+            fresh = ServedBrain(name, store, Hub(store, self._nursery), trio.Lock(), now)
             return self._brains.setdefault(name, fresh)
         if now - brain.checked_at > _CHECK_PERIOD:
             await brain.store.check()

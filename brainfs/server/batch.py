@@ -28,7 +28,7 @@ from brainfs.stores.tasks import gather
 
 
 @dataclass(frozen=True)
-class Step:
+class BatchOp:
     """One operation. What it expects is about the brain before the whole batch."""
 
     type: Literal["write", "append", "delete", "rename"]
@@ -65,7 +65,7 @@ class _Spooled:
 
 
 async def net_effects(
-    store: Store, steps: Sequence[Step], resources: contextlib.ExitStack
+    store: Store, steps: Sequence[BatchOp], resources: contextlib.ExitStack
 ) -> list[Op]:
     """Whatever the effects were worked out from, they expect. So they are right or refused."""
     paths = [path for step in steps for path in (step.path, step.to) if path]
@@ -120,11 +120,11 @@ async def net_effects(
 
 def _as_moved(store: Store, source: Entry) -> Meta:
     """What a copy needs to pass for the file `source`, moved. It gets no set-id bits."""
-    shape = store.disk.shape(source.path) if store.disk else None
+    shape = store.disk.lstat(source.path) if store.disk else None
     return Meta(shape.mode & 0o777 if shape else 0o600, mtime_ns=source.mtime_ns, like=source.path)
 
 
-def _as_op(step: Step) -> Op:
+def _as_op(step: BatchOp) -> Op:
     if step.type == "write":
         return Write(step.path, Bytes(step.data), step.expect)
     if step.type == "append":
@@ -135,7 +135,7 @@ def _as_op(step: Step) -> Op:
 
 
 def _outcome(
-    steps: Sequence[Step], files: dict[str, _Content | None]
+    steps: Sequence[BatchOp], files: dict[str, _Content | None]
 ) -> dict[str, _Content | None]:
     """What each path holds after `steps`. `files` has None for those known to be missing."""
     for step in steps:

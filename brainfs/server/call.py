@@ -13,7 +13,7 @@ from brainfs.stores.base import Store
 
 
 @dataclass
-class Brain:
+class ServedBrain:
     name: str
     store: Store
     hub: Hub
@@ -37,7 +37,7 @@ class Shared:
 @dataclass
 class Call:
     request: Request
-    brain: Brain
+    brain: ServedBrain
     # The extensions that the client has asked for and the server offers.
     uses: frozenset[str]
     shared: Shared

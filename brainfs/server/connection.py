@@ -37,7 +37,7 @@ def _date(second: int) -> str:
     return "date: " + email.utils.formatdate(second, usegmt=True)
 
 
-class Connection:
+class HttpConnection:
     def __init__(
         self,
         stream: trio.abc.Stream,

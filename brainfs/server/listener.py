@@ -7,7 +7,7 @@ import ssl
 import trio
 
 from brainfs.server.access import AccessLog
-from brainfs.server.connection import Connection, Handler
+from brainfs.server.connection import Handler, HttpConnection
 from brainfs.server.limits import SPARE_CONNECTIONS, Limits, too_busy
 from brainfs.server.messages import Request, Response
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _EVICTABLE_AFTER = 5.0
 
 
-class Listener:
+class HttpListener:
     def __init__(
         self, handler: Handler, limits: Limits, access: AccessLog, tls: ssl.SSLContext | None
     ) -> None:
@@ -25,9 +25,9 @@ class Listener:
         self._limits = limits
         self._access = access
         self._tls = tls
-        self._admitted: set[Connection] = set()
+        self._admitted: set[HttpConnection] = set()
         # Those past the limit, oldest first.
-        self._spare: dict[Connection, None] = {}
+        self._spare: dict[HttpConnection, None] = {}
         self._accepting = trio.CancelScope()
 
     def renew(self, tls: ssl.SSLContext) -> None:
@@ -58,7 +58,7 @@ class Listener:
             stream = trio.SSLStream(stream, self._tls, server_side=True, https_compatible=True)
         admitted = self._make_room()
         handler = self._handler if admitted else self._turn_away
-        connection = Connection(stream, peer, handler, self._limits, self._access)
+        connection = HttpConnection(stream, peer, handler, self._limits, self._access)
         if admitted:
             self._admitted.add(connection)
         else:
@@ -75,12 +75,12 @@ class Listener:
             self._drop(idlest)
         return True
 
-    def _drop(self, connection: Connection) -> None:
+    def _drop(self, connection: HttpConnection) -> None:
         connection.abort()
         self._admitted.discard(connection)
         self._spare.pop(connection, None)
 
-    async def _serve(self, connection: Connection, admitted: bool) -> None:
+    async def _serve(self, connection: HttpConnection, admitted: bool) -> None:
         try:
             await connection.serve(once=not admitted)
         finally:

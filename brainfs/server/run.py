@@ -18,7 +18,7 @@ from brainfs.server.access import AccessLog
 from brainfs.server.app import Service
 from brainfs.server.guard import Guard
 from brainfs.server.limits import Limits
-from brainfs.server.listener import Listener
+from brainfs.server.listener import HttpListener
 from brainfs.stores.base import MIB, Catalog
 from brainfs.stores.errors import Invalid
 from brainfs.stores.token import Token
@@ -51,7 +51,7 @@ class Certificate:
 
 
 @dataclass(frozen=True)
-class Settings:
+class ServerSettings:
     read_token: Token | None = None
     certificate: Certificate | None = None
     access: AccessLog = field(default_factory=AccessLog)
@@ -65,11 +65,11 @@ def run_server(
     port: int,
     token: Token | None,
     ready: Callable[[str], None],
-    settings: Settings | None = None,
+    settings: ServerSettings | None = None,
 ) -> None:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     _economise()
-    trio.run(_serve, catalog, host, port, token, ready, settings or Settings())
+    trio.run(_serve, catalog, host, port, token, ready, settings or ServerSettings())
 
 
 def _economise() -> None:
@@ -97,7 +97,7 @@ async def _serve(
     port: int,
     token: Token | None,
     ready: Callable[[str], None],
-    settings: Settings,
+    settings: ServerSettings,
 ) -> None:
     await catalog.brains()  # A store that cannot be used is an error now, not at each request.
     trio.to_thread.current_default_thread_limiter().total_tokens = _THREADS
@@ -108,7 +108,7 @@ async def _serve(
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
             service = Service(catalog, nursery, guard, limits, extensions=settings.extensions)
-            listener = Listener(service.handle, limits, settings.access, tls)
+            listener = HttpListener(service.handle, limits, settings.access, tls)
 
             async def obey_signals() -> None:
                 async for number in signals:
@@ -124,7 +124,7 @@ async def _serve(
         await service.aclose()
 
 
-def _reload(settings: Settings, listener: Listener) -> None:
+def _reload(settings: ServerSettings, listener: HttpListener) -> None:
     settings.access.reopen()
     if settings.certificate:
         try:

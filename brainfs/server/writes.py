@@ -7,7 +7,7 @@ from typing import Generic, Literal, TypeVar
 import msgspec
 
 from brainfs.server import conditions
-from brainfs.server.batch import Step, net_effects
+from brainfs.server.batch import BatchOp, net_effects
 from brainfs.server.bodies import read_body, read_json
 from brainfs.server.call import Call
 from brainfs.server.conditions import Condition, expected
@@ -20,8 +20,8 @@ from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
-from brainfs.stores.facts import LARGEST, Facts
-from brainfs.stores.paths import FACTS, ancestors, check_path, is_below, split
+from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, split
+from brainfs.stores.sidecar import LARGEST, Sidecar
 
 # Base64, plus two long paths for each operation.
 _BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
@@ -44,11 +44,11 @@ class _Op(msgspec.Struct):
     content_base64: bytes | None = None
     to: str | None = None
 
-    def step(self) -> Step:
+    def step(self) -> BatchOp:
         if self.type in ("write", "append") and self.content_base64 is None:
             raise Invalid(f"the {self.type} of {self.path!r} has no content_base64")
         to = (self.to or "") if self.type == "rename" else ""
-        return Step(self.type, self.path, self.content_base64 or b"", to)
+        return BatchOp(self.type, self.path, self.content_base64 or b"", to)
 
 
 class _ConditionalOp(_Op):
@@ -56,13 +56,13 @@ class _ConditionalOp(_Op):
     expect_to: Condition = None
     onto: Condition = None
 
-    def step(self) -> Step:
+    def step(self) -> BatchOp:
         plain = super().step()
         if self.expect_to is not None and self.type != "rename":
             raise Invalid("only a rename takes expect_to")
         expect, expect_to = expected(self.path, self.expect), expected(plain.to, self.expect_to)
         onto = expected(self.path, self.onto)
-        return Step(self.type, self.path, plain.data, plain.to, expect, expect_to, onto)
+        return BatchOp(self.type, self.path, plain.data, plain.to, expect, expect_to, onto)
 
 
 OpT = TypeVar("OpT", bound=_Op)
@@ -74,7 +74,7 @@ class _Batch(msgspec.Struct, Generic[OpT]):
     author: str | None = None
 
 
-def _check(steps: Sequence[Step], limits: Limits, *, is_batch: bool) -> None:
+def _check(steps: Sequence[BatchOp], limits: Limits, *, is_batch: bool) -> None:
     made: set[str] = set()
     for step in steps:
         check_path(step.path)
@@ -98,7 +98,7 @@ def _key(call: Call) -> str:
 
 async def _apply(
     call: Call,
-    plan: Callable[[], Awaitable[Sequence[Step]]],
+    plan: Callable[[], Awaitable[Sequence[BatchOp]]],
     reason: str = "",
     author: str = "",
     *,
@@ -108,7 +108,7 @@ async def _apply(
     reason, author = reason[:_LONGEST_REASON], author[:_LONGEST_AUTHOR]
     async with call.brain.writing:
         for _ in range(_ATTEMPTS):
-            steps: Sequence[Step] = ()
+            steps: Sequence[BatchOp] = ()
             try:
                 with contextlib.ExitStack() as resources:
                     steps = await plan()
@@ -143,8 +143,8 @@ async def _single(call: Call, kind: Literal["write", "append", "delete"]) -> Res
     if kind != "delete":
         data = await read_body(call.request, call.shared.memory, BINARY, BODY_LIMIT)
 
-    async def plan() -> list[Step]:
-        return [Step(kind, call.path, data, expect=await _expected(call, call.path))]
+    async def plan() -> list[BatchOp]:
+        return [BatchOp(kind, call.path, data, expect=await _expected(call, call.path))]
 
     return _done(call, (await _apply(call, plan)).get(call.path))
 
@@ -161,33 +161,33 @@ async def delete(call: Call) -> Response:
     return await _single(call, "delete")
 
 
-async def _moves_of_facts(store: Store, source: str, target: str) -> list[Step]:
+async def _moves_of_facts(store: Store, source: str, target: str) -> list[BatchOp]:
     """Mounts hear only of the files of a renamed folder, so the server moves its links."""
-    facts = Facts()
+    sidecar = Sidecar()
     with contextlib.suppress(NotFound):
-        entry = await store.stat(FACTS)
+        entry = await store.stat(SIDECAR)
         if not entry.is_dir and entry.size <= LARGEST:
-            facts.load(await store.read_bytes(FACTS))
-    moved = facts.moved(source, target)
-    return [Step("append", FACTS, facts.lines_for(moved))] if moved else []
+            sidecar.load(await store.read_bytes(SIDECAR))
+    moved = sidecar.moved(source, target)
+    return [BatchOp("append", SIDECAR, sidecar.lines_for(moved))] if moved else []
 
 
 async def rename(call: Call) -> Response:
     body = await read_json(call.request, call.shared.memory, _Rename)
     store, source, target = call.store, body.source, body.to
 
-    async def plan() -> list[Step]:
+    async def plan() -> list[BatchOp]:
         check_path(target)
         expect = await _expected(call, source)
         if expect is not ANY or not (await store.stat(source)).is_dir:
-            return [Step("rename", source, to=target, expect=expect)]
+            return [BatchOp("rename", source, to=target, expect=expect)]
         # The protocol promises no folder rename, but the other servers have one.
         if source == target:
             return []
         if is_below(target, source) or await store.walk(target):
             raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
         files = (entry.path for entry in await store.walk(source))
-        moves = [Step("rename", path, to=target + path[len(source) :]) for path in files]
+        moves = [BatchOp("rename", path, to=target + path[len(source) :]) for path in files]
         return moves + await _moves_of_facts(store, source, target)
 
     return _done(call, (await _apply(call, plan)).get(target))
@@ -206,7 +206,7 @@ async def batch(call: Call) -> Response:
     if sum(len(step.data) for step in steps) > BATCH_BYTES:
         raise TooLarge(f"a batch holds at most {BATCH_BYTES} bytes after decoding")
 
-    async def plan() -> list[Step]:
+    async def plan() -> list[BatchOp]:
         return steps
 
     result = await _apply(call, plan, body.reason or "", body.author or "", is_batch=True)

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from brainfs.stores.base import Entry
 
 
-class Shape(NamedTuple):
+class DiskStat(NamedTuple):
     """A file, a folder or a symlink, as `lstat` describes it."""
 
     mode: int
@@ -35,7 +35,7 @@ class Disk(ABC):
     """Each call is a few system calls, and follows no symlink. Failures are `OSError`."""
 
     @abstractmethod
-    def shape(self, path: str) -> Shape | None: ...
+    def lstat(self, path: str) -> DiskStat | None: ...
 
     @abstractmethod
     def names(self, folder: str) -> list[str]:

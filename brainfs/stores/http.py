@@ -18,7 +18,7 @@ import trio
 from brainfs import __version__
 from brainfs.stores.base import MIB, Sink
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
-from brainfs.stores.pipeline import Answer, Outcome, Pipeline, Question
+from brainfs.stores.pipeline import Answer, Pipeline, PipelineResult, Question
 from brainfs.stores.proxies import Proxy, proxy_setting
 
 T = TypeVar("T")
@@ -178,10 +178,10 @@ class Http:
 
     async def ask_many(
         self, questions: Sequence[Question], headers: Mapping[str, str], limit: int
-    ) -> Outcome:
+    ) -> PipelineResult:
         """Cheap replies to the first so many questions: to none through a proxy, or on a fault."""
         if self.proxy or not self._pipeline.is_usable:
-            return Outcome([])
+            return PipelineResult([])
         extra = sum(len(question.body or b"") for question in questions) / (8 * _SLOWEST)
         async with self._slots:
             return await self._pipeline.ask(questions, {**_USUAL_HEADERS, **headers}, limit, extra)

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
-from brainfs.stores.paths import FACTS, join, split
+from brainfs.stores.paths import SIDECAR, join, split
 
 MERGE_LIMIT = 4 * 1024 * 1024
 # Some servers add ".tmp" to a name while they write it.
@@ -52,7 +52,7 @@ def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | No
         return ours
     if ours == base:
         return theirs
-    if path == FACTS:  # A set of lines, in which nothing overlaps.
+    if path == SIDECAR:  # A set of lines, in which nothing overlaps.
         old, one, two = (set(_terminated(text).splitlines(True)) for text in (base, ours, theirs))
         return b"".join(sorted((one & two) | (one | two) - old))
     if not is_text(base, ours, theirs):

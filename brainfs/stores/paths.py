@@ -7,7 +7,7 @@ from brainfs.stores.errors import Invalid, NameTooLong
 MAX_NAME = 255
 MAX_PATH = 4095
 # The file at the root in which mounts share symlinks, executable bits and empty folders.
-FACTS = "_brainfs.jsonl"
+SIDECAR = "_brainfs.jsonl"
 # Brain servers hide these from listings. Files with the first can still be used by name, which is
 # how a large one is uploaded out of sight.
 UPLOAD_PREFIX = ".brain-tmp-"

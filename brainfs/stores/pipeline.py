@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     body: bytes
 
 
-class Outcome(NamedTuple):
+class PipelineResult(NamedTuple):
     # The replies to the first so many questions.
     answers: list[Answer]
     # False if no question can have reached the server.
@@ -121,13 +121,13 @@ class Pipeline:
 
     async def ask(
         self, questions: Sequence[Question], headers: Mapping[str, str], limit: int, extra: float
-    ) -> Outcome:
+    ) -> PipelineResult:
         """Replies may have `limit` bytes in all, and each is given `extra` seconds more."""
         targets = [question.target for question in questions]
         root = self._url.raw_path.decode().rstrip("/")
         fields = {"host": self._url.netloc.decode(), **headers}
         if not all(text.isascii() and text.isprintable() for text in (*targets, *fields.values())):
-            return Outcome([])
+            return PipelineResult([])
         requests = b"".join(_on_the_wire(question, root, fields) for question in questions)
         sent, scope = False, trio.move_on_after(self._timeout)
         collector, stream, began = _Collector(), None, trio.current_time()
@@ -151,7 +151,7 @@ class Pipeline:
             if len(collector.answers) > len(targets):  # Which reply is whose cannot be told.
                 self._take_a_rest(began)
                 self.is_proven = False
-                return Outcome([], sent)
+                return PipelineResult([], sent)
             if is_done and len(targets) > 1:
                 self._rest = 0.0
             self.is_proven = is_done and (self.is_proven or len(targets) > 1)
@@ -168,7 +168,7 @@ class Pipeline:
         finally:
             if stream:
                 await trio.aclose_forcefully(stream)
-        return Outcome(collector.answers, sent, scope.cancelled_caught)
+        return PipelineResult(collector.answers, sent, scope.cancelled_caught)
 
     async def _connection(self) -> trio.abc.Stream:
         await self._close_idle(trio.current_time())

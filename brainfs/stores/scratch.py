@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 ALWAYS_APPENDED = 256 * 1024
 
 
-class Reach(enum.Enum):
+class SetAsideBy(enum.Enum):
     """How a file that is replaced can be set aside."""
 
     # The store takes no scratch files.
@@ -30,7 +30,7 @@ class Scratch(ABC):
 
     # What the path of each scratch file starts with.
     prefix: str
-    reach: Reach
+    set_aside_by: SetAsideBy
     # Whether `starting_with` finds anything, so that mounts see each other's files.
     is_listed: bool
 

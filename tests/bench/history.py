@@ -13,7 +13,7 @@ from pathlib import Path
 from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.records import Sighting, Source, Tail
-from brainfs.engine.history.writer import Writer
+from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from tests.bench import systems
 from tests.bench import workloads as work
@@ -60,7 +60,7 @@ def written_directly(state):
     """Gives the mount's own writer, since a mount would take hours to see so many versions."""
     state.mkdir(mode=0o700, parents=True)
     with contextlib.closing(database.connect(state)) as db:
-        writer = Writer(db, Contents(db, 64 * MIB), "bench")
+        writer = HistoryWriter(db, Contents(db, 64 * MIB), "bench")
         yield lambda sightings: writer.write(sightings, [], {})
 
 

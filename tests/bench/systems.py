@@ -16,8 +16,8 @@ from msgspec.structs import replace
 
 from brainfs.daemon import mounts
 from brainfs.stores.k2v.blobs import new_id
-from brainfs.stores.k2v.client import Put
-from brainfs.stores.k2v.layout import FORMAT, Partitions, Ref, Version
+from brainfs.stores.k2v.client import Insert
+from brainfs.stores.k2v.layout import FORMAT, K2vVersion, Partitions, Ref
 from brainfs.stores.tasks import gather
 from tests.bench.notes import write_notes
 from tests.support import backends
@@ -205,12 +205,12 @@ class OnGarage(Brainfs):
             puts = []
             for path in paths:
                 ref = Ref(new_id(), len(text := self.notes[path]))
-                version = Version(FORMAT, path, new_id(), 17 * 10**17, "bench", (ref,), new_id())
+                version = K2vVersion(FORMAT, path, new_id(), 17 * 10**17, "bench", (ref,), new_id())
                 version = replace(version, lineage=("",), parent=())
                 (key,) = ref.chunk_keys
                 puts += [
-                    Put(partitions.blob, key, None, text),
-                    Put(partitions.tree, path, None, version.encode()),
+                    Insert(partitions.blob, key, None, text),
+                    Insert(partitions.tree, path, None, version.encode()),
                 ]
             await catalog.client.insert_batch(puts)
 

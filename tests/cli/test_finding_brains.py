@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from brainfs.search.reach import out_of_reach
+from brainfs.search.indexed_folders import not_indexed
 from tests.support import backends
 from tests.support.backends import Backend
 from tests.support.mounts import brainfs, clean_env, complaint, doctor, sh, tree
@@ -107,7 +107,7 @@ def test_the_first_note_of_the_readme_is_where_every_server_indexes_it(tmp_path)
     (tmp_path / "brain").mkdir()
     sh("\n".join(lines), tmp_path, HOME=tmp_path)
     notes = list(tree(tmp_path / "brain"))
-    assert (len(notes), out_of_reach(notes)) == (1, [])
+    assert (len(notes), not_indexed(notes)) == (1, [])
 
 
 def test_a_wrong_url_or_name_is_told_apart_from_a_missing_brain(server, places, tmp_path):

@@ -17,7 +17,7 @@ from brainfs.engine.front_end import FrontEnd
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.settings import Settings
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, StoreError
-from brainfs.stores.paths import FACTS
+from brainfs.stores.paths import SIDECAR
 from tests.support import flaky
 from tests.support.loop import Loop
 
@@ -151,7 +151,7 @@ class Machine(RuleBasedStateMachine):
             await self.brain.flush()
             await trio.sleep(2)
             stored = self.server.documents()
-            stored.pop(FACTS, None)
+            stored.pop(SIDECAR, None)
             assert {path: content(await self.brain.read(path)) for path in stored} == stored
             assert sorted(stored.pop(NOTE).splitlines(True)) == sorted(self.lines)
             assert stored == self.files
@@ -221,7 +221,7 @@ async def test_a_call_that_makes_no_sense_is_refused_and_changes_nothing(store, 
             (Invalid, brain.write, "d", b"x"),
             (Invalid, brain.write, "d/n.md/below", b"x"),
             (Invalid, brain.append, "../x", b"x"),
-            (Invalid, brain.write, FACTS, b"x"),
+            (Invalid, brain.write, SIDECAR, b"x"),
             (NotFound, brain.delete, "missing"),
             (Conflict, brain.delete, "d"),
             (Conflict, brain.rename, "d", "d/below"),

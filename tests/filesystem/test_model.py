@@ -22,7 +22,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 
 from brainfs.mount.interface import Program
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import FACTS, ancestors, is_below
+from brainfs.stores.paths import SIDECAR, ancestors, is_below
 from tests.support import flaky
 from tests.support.loop import Loop
 
@@ -176,12 +176,12 @@ class Machine(RuleBasedStateMachine):
             assert self.mount.fs.report().queue == []
             stored = {path: data for path, (_, data) in self.server.files.items()}
             shared = {path: stored.pop(path, b"") for path in self.lines}
-            stored.pop(FACTS, None)  # It names the folders that were emptied.
+            stored.pop(SIDECAR, None)  # It names the folders that were emptied.
             assert stored == self.model
             for path, lines in self.lines.items():
                 assert sorted(shared[path].splitlines(True)) == sorted(lines)
             stored = self.server.documents()
-            stored.pop(FACTS, None)
+            stored.pop(SIDECAR, None)
             assert {path: await self.mount.read(path) for path in stored} == stored
 
         try:

@@ -8,8 +8,8 @@ import trio
 from brainfs.engine.sending.waiting import Until
 from brainfs.mount.interface import Update
 from brainfs.stores.errors import NameTooLong
-from brainfs.stores.facts import EXECUTABLE, Facts
-from brainfs.stores.paths import FACTS
+from brainfs.stores.paths import SIDECAR
+from brainfs.stores.sidecar import EXECUTABLE, Sidecar
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 
 
@@ -45,7 +45,7 @@ async def test_a_file_is_recalled_until_its_listing_expires(mount, autojump_cloc
 
 
 async def test_a_name_is_missing_until_its_listing_expires(mount, autojump_clock):
-    for name in ("new", "a\\b", FACTS):
+    for name in ("new", "a\\b", SIDECAR):
         with pytest.raises(FileNotFoundError):
             recall(mount, name)
     with pytest.raises(NameTooLong):
@@ -73,10 +73,10 @@ async def test_an_event_ends_it_at_once(mount, autojump_clock):
 
 
 async def test_it_waits_for_executable_bits_that_have_been_announced(mount, autojump_clock):
-    mount.store.server.set(FACTS, Facts().lines_for({"f": EXECUTABLE}))
+    mount.store.server.set(SIDECAR, Sidecar().lines_for({"f": EXECUTABLE}))
     assert recall(mount, "f") is None
     assert (await lookup(mount, "f")).mode == recall(mount, "f").mode == 0o100755
-    assert recall(mount, FACTS) is None
+    assert recall(mount, SIDECAR) is None
 
 
 async def test_it_shows_what_was_done_here(mount, autojump_clock):

@@ -4,7 +4,7 @@ import secrets
 
 import pytest
 
-from brainfs.engine.history.copies import Notes
+from brainfs.engine.history.copies import ForgottenNames
 from tests.support.history import files_holding, log, run, seen
 
 CLEAN = b"# Servers\nstatus: draft\nthe first one is in the cellar\n"
@@ -112,7 +112,7 @@ def test_notes_that_only_have_lines_in_common_are_left_alone(mount, secret):
 
 
 def test_names_that_are_made_from_a_notes():
-    notes = Notes(["d/n.md", ".env"])
+    notes = ForgottenNames(["d/n.md", ".env"])
     made = ["d/n.md~", "d/.n.md.swp", "d/#n.md#", "d/.#n.md", "d/n.md.bak", ".env.swp", ".env~"]
     others = ["n.md~", "d/plan.md~", "d/n.mdx", "d/a.n.md", ".envrc"]
     assert list(filter(notes.gave_its_name_to, made + others)) == made

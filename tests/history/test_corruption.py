@@ -10,7 +10,7 @@ from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import Journal, StateError
 from brainfs.search.index import Put
-from brainfs.search.keeper import Keeper
+from brainfs.search.keeper import IndexKeeper
 from brainfs.stores.errors import ServerFault
 from tests.support.servers import ROOT
 
@@ -26,7 +26,7 @@ async def use_journal(folder):
 
 
 async def use_index(folder):
-    with contextlib.closing(Keeper(folder / "index.db")) as keeper:
+    with contextlib.closing(IndexKeeper(folder / "index.db")) as keeper:
         await keeper.use(lambda: keeper.apply([Put("n.md", "1", b"words")]), lambda: None)
 
 

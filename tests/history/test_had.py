@@ -65,10 +65,10 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(moun
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
     mount.fs.known.cache.make_room()
-    sightings, _ = recorder.take_changes(math.inf)
-    assert [sighting.data for sighting in sightings] == [None]
+    observations, _ = recorder.take_changes(math.inf)
+    assert [observation.data for observation in observations] == [None]
     theirs, ours = map(mount.fs.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
-    await mount.keeper.archive.write(sightings, [])
+    await mount.keeper.archive.write(observations, [])
     await mount.keeper.write_changes()
     assert had(mount, "old.md", b"theirs\n")

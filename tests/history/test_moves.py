@@ -8,8 +8,8 @@ from brainfs.engine.history import database
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.likeness import moves
 from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import Sighting, Source
-from brainfs.engine.history.writer import Writer
+from brainfs.engine.history.records import Observation, Source
+from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from tests.support.history import log, run, seen
 from tests.support.servers import wait_for
@@ -81,13 +81,13 @@ def test_elsewhere(backend, mount_of, how):
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_halves_may_be_noticed_one_after_the_other(tmp_path, order, is_named):
     with contextlib.closing(database.connect(tmp_path)) as db:
-        writer = Writer(db, Contents(db, MIB), "me", rename_wait=0 if is_named else 1000)
+        writer = HistoryWriter(db, Contents(db, MIB), "me", rename_wait=0 if is_named else 1000)
         made = Entry("n", len(NEW)), Bytes(NEW)
         halves = [("o", None, None, None), ("n", *made, "o" if is_named else None)]
         steps = [("o", Entry("o", len(OLD)), Bytes(OLD), None), *halves[::order]]
         for time, (path, entry, data, other) in enumerate(steps):
             source = Source.ELSEWHERE if time else Source.FIRST_LISTING
-            writer.write([Sighting(source, path, time, entry, data, other=other)], [], {})
+            writer.write([Observation(source, path, time, entry, data, other=other)], [], {})
         assert [(v.path, v.action.name) for v in Reader(db).earlier("n")] == [
             ("n", "RENAME"),
             ("o", "FOUND"),

@@ -16,8 +16,8 @@ from brainfs.engine.history.contents import CHUNK, Contents
 from brainfs.engine.history.erasing import Eraser
 from brainfs.engine.history.pruning import Pruner
 from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import Sighting, Source
-from brainfs.engine.history.writer import Writer
+from brainfs.engine.history.records import Observation, Source
+from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 
 PIECES = st.sampled_from([b"", b"a\n", b"b\n", b"x" * (CHUNK - 2), b"y" * (2 * CHUNK + 1)])
@@ -34,7 +34,7 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
         contextlib.closing(database.connect(Path(folder))) as db,
     ):
         contents, reader = Contents(db, MIB), Reader(db)
-        writer, pruner = Writer(db, contents, "me"), Pruner(db, contents)
+        writer, pruner = HistoryWriter(db, contents, "me"), Pruner(db, contents)
         model, moments, start = {}, {}, reader.horizon() + 1
 
         def tree(moment):
@@ -45,7 +45,7 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
             data = model.pop(path, b"") * (action == "append") + piece
             entry = None if action == "delete" else Entry(path, len(data), moment)
             model |= {path: data} if entry else {}
-            writer.write([Sighting(Source.ELSEWHERE, path, moment, entry, Bytes(data))], [], {})
+            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(data))], [], {})
             moments[moment] = dict(model)
         distinct = {data for files in moments.values() for data in files.values()}
         assert db.execute("SELECT count(*) FROM digests").fetchone() == (len(distinct),)

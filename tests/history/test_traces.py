@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from brainfs.daemon.history import history
-from brainfs.daemon.parts import Request
+from brainfs.daemon.parts import ControlRequest
 from brainfs.engine.history import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
@@ -34,7 +34,9 @@ async def ask(mount, command, **arguments):
     async def send(message):
         versions.extend(message["versions"])
 
-    reply = await mount.part.commands()[command](Request({"path": "n.md", **arguments}, send))
+    reply = await mount.part.commands()[command](
+        ControlRequest({"path": "n.md", **arguments}, send)
+    )
     return reply | {"versions": versions}
 
 

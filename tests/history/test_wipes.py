@@ -9,8 +9,8 @@ import pytest
 from brainfs.engine.history import database, when, wipes
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import Sighting, Source
-from brainfs.engine.history.writer import Writer
+from brainfs.engine.history.records import Observation, Source
+from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from tests.support.history import json_lines, kept_paths, log, run, seen
 from tests.support.mounts import tree
@@ -116,10 +116,10 @@ def spaced(start, pause, numbers):
 def test_which_deletions_are_a_wipe(tmp_path, changes, taken):
     start = when.now()
     with contextlib.closing(database.connect(tmp_path)) as db:
-        writer = Writer(db, Contents(db, MIB), "me")
+        writer = HistoryWriter(db, Contents(db, MIB), "me")
         for seconds, path, exists in [(-1, f"a/{n}", True) for n in range(100)] + changes:
             entry = Entry(path, 1, time.time_ns()) if exists else None
             moment = start + int(seconds * when.SECOND)
-            writer.write([Sighting(Source.ELSEWHERE, path, moment, entry, Bytes(b"x"))], [], {})
+            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(b"x"))], [], {})
         found = wipes.unmended(Reader(db))
     assert {v.path for wipe in found for v in wipe.missing} == {f"a/{n}" for n in taken}

@@ -7,7 +7,7 @@ import pytest
 
 from brainfs.stores.base import MIB, Append, Bytes, Delete, Write
 from brainfs.stores.errors import TooLarge
-from brainfs.stores.k2v.client import Put, Query
+from brainfs.stores.k2v.client import Insert, RangeQuery
 from tests.support import backends
 from tests.support.mounts import complaint, starting_with
 from tests.support.proxy import Proxy
@@ -59,8 +59,11 @@ async def test_every_kind_of_batch_is_split_and_keeps_its_order(cluster):
     with Proxy(cluster.url) as gateway:
         limit_bodies(gateway, 2000)
         catalog = backends.k2v_catalog(cluster, urls=[gateway.url])
-        client, queries = catalog.client, [Query(name, start=k, single_item=True) for k in keys]
-        await client.insert_batch([Put(name, key, None, key.encode() * 9) for key in keys])
+        client, queries = (
+            catalog.client,
+            [RangeQuery(name, start=k, single_item=True) for k in keys],
+        )
+        await client.insert_batch([Insert(name, key, None, key.encode() * 9) for key in keys])
         found = await client.read_batch(queries)
         assert [item.v for (item,) in found] == [[key.encode() * 9] for key in keys]
         assert await client.delete_batch(queries) == len(keys)

@@ -7,7 +7,7 @@ import os
 
 import pytest
 
-from brainfs.stores.paths import FACTS
+from brainfs.stores.paths import SIDECAR
 from tests.mount.test_watchers import watching
 from tests.support import backends
 from tests.support.mounts import sh, tree
@@ -40,7 +40,7 @@ def test_they_reach_another_mount_follow_moves_and_leave_nothing(backend, mount,
     other = mount_of(backend)
     mount.sh("mkdir d; echo a >d/AGENTS.md")
     agree(mount, other)
-    assert brain.get(FACTS) is None
+    assert brain.get(SIDECAR) is None
     mount.sh(
         r"""cd d; ln -s AGENTS.md CLAUDE.md; ln -s $'missing \xff%41' odd; mkdir -p e/f
         printf '#!/bin/sh\necho ran\n' >run; chmod +x run"""
@@ -54,7 +54,7 @@ def test_they_reach_another_mount_follow_moves_and_leave_nothing(backend, mount,
     )
     mount.sh("cd moved; rm CLAUDE.md; echo file >CLAUDE.md; chmod -x e/run")
     agree(mount, other)
-    assert brain.get(FACTS) is None
+    assert brain.get(SIDECAR) is None
 
 
 def test_git_is_clean_on_both_mounts(backend, mount, mount_of, tmp_path):
@@ -126,7 +126,7 @@ def test_two_mounts_write_at_once_and_the_file_stays_small(backend, mount, mount
     other.sync()
     wait_for(lambda: len(os.listdir(mount.path)) == 4 and os.readlink(mount / "b") == "60")
     assert agree(mount, other) == "l ./a 60 \nl ./a-too a \nl ./b 60 \nl ./b-too b \n"
-    assert (brain.get(FACTS) or b"").count(b"\n") < 60
+    assert (brain.get(SIDECAR) or b"").count(b"\n") < 60
 
 
 def test_what_agents_do(via, remote):
@@ -137,7 +137,7 @@ def test_what_agents_do(via, remote):
     )
     mount.sync()
     listed = remote.http.get("/documents", params={"dir": "", "recursive": "true"}).json()["items"]
-    assert FACTS not in [item["path"] for item in listed]
+    assert SIDECAR not in [item["path"] for item in listed]
     remote.put("run", b"new")
     remote.put("link", b"real")
     remote.delete("gone")
@@ -145,7 +145,7 @@ def test_what_agents_do(via, remote):
     expected = "d ./e  \nf ./e/f  \nf ./link  \nf ./run  x\nl ./e/l f \n"
     wait_for(lambda: mount.sh(SURVEY, check=False).stdout == expected)
     withdrawn = [b'"path":"%b","kind":"none"' % path for path in (b"link", b"gone", b"d/l")]
-    wait_for(lambda: all(line in remote.get(FACTS) for line in withdrawn))
+    wait_for(lambda: all(line in remote.get(SIDECAR) for line in withdrawn))
     remote.delete("link")
     remote.put("gone", b"not a script")
     wait_for(lambda: (mount / "gone").exists() and not os.path.lexists(mount / "link"))
@@ -163,7 +163,7 @@ def test_damage_hides_no_file(via):
         b'{"format": 2, "path": "new", "kind": "hologram"}\n',
         fact("cut", "link", "f")[:30],
     ]
-    mount = via(**{"f": b"1", "d/g": b"2", FACTS: b"".join(lines)})
+    mount = via(**{"f": b"1", "d/g": b"2", SIDECAR: b"".join(lines)})
     mount.expected_warnings.append("newer brainfs")
     mount.sh("ln -s d mine; sync .")
     assert mount.remount().sh("ls -A; cat f d/g good mine/g").stdout == "d\nf\ngood\nmine\n1212"
@@ -176,7 +176,7 @@ def test_noshare_keeps_them_on_one_mount(via, remote):
     mount.remount()
     assert mount.sh(SURVEY).stdout == "d ./e  \nf ./f  x\nl ./l f \n"
     wait_for(lambda: other.sh(SURVEY).stdout == "f ./f  \n")
-    assert remote.get(FACTS) is None
+    assert remote.get(SIDECAR) is None
 
 
 def test_they_are_journalled_with_their_change(via, proxy):

@@ -15,7 +15,7 @@ import trio.testing
 import trustme
 
 from brainfs.server.access import AccessLog
-from brainfs.server.connection import Connection
+from brainfs.server.connection import HttpConnection
 from brainfs.server.limits import Limits
 from brainfs.server.messages import Response
 from brainfs.server.problems import problem_for
@@ -114,7 +114,7 @@ async def test_a_request_must_keep_moving(autojump_clock, nursery, start, piece,
                 await client.send_all(piece)
 
     client, served = trio.testing.memory_stream_pair()
-    nursery.start_soon(Connection(served, "", handler, Limits(), AccessLog()).serve)
+    nursery.start_soon(HttpConnection(served, "", handler, Limits(), AccessLog()).serve)
     nursery.start_soon(drip)
     assert int((await client.receive_some()).split()[1]) == status
     assert trio.current_time() <= (200 if status == 204 else 16)

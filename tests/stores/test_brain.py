@@ -13,7 +13,7 @@ from brainfs.stores.base import MIB, Append, Bytes, Delete, Event, Rename, Write
 from brainfs.stores.brain import BrainCatalog, api
 from brainfs.stores.brain.events import EventParser
 from brainfs.stores.errors import Busy, Conflict, Invalid, NotFound, Unavailable
-from brainfs.stores.scratch import Reach
+from brainfs.stores.scratch import SetAsideBy
 from brainfs.stores.token import Token
 from tests.support.proxy import Proxy
 from tests.support.web import HANG_UP, Response, problem
@@ -120,7 +120,7 @@ async def test_what_a_commit_replaces_or_deletes_is_set_aside(store, proxied):
     for path in ("written", "deleted", "source", "target"):
         proxied.brain.put(path, path.encode())
     scratch = await store.scratch()
-    assert scratch.reach is Reach.BATCHES
+    assert scratch.set_aside_by is SetAsideBy.BATCHES
     one, two, three, four = asides = [scratch.prefix + digit for digit in "1234"]
     await commit(
         store,
@@ -139,7 +139,7 @@ async def test_what_a_commit_replaces_or_deletes_is_set_aside(store, proxied):
 @pytest.mark.parametrize("backend", ["quirky"], indirect=True)
 async def test_the_trial_finds_out_a_server_whose_batch_would_delete_the_file(backend):
     scratch = await backend.catalog().open(backend.source).scratch()
-    assert scratch.reach is Reach.ROUTES
+    assert scratch.set_aside_by is SetAsideBy.ROUTES
     await scratch.remove([])
     assert await scratch.starting_with(scratch.prefix) == []
 
@@ -156,7 +156,7 @@ async def test_the_removal_of_an_earlier_trial_does_not_spoil_the_next(proxied, 
 
     proxy.inject("batch-ops", remove_afterwards, times=1)
     later = await catalog.open(proxied.brain.name).scratch()
-    assert later.reach is Reach.BATCHES
+    assert later.set_aside_by is SetAsideBy.BATCHES
 
 
 async def test_a_trial_removes_what_one_before_a_kill_has_left(proxied, proxy):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
 from brainfs.stores.errors import Conflict, Invalid, Unavailable
 from brainfs.stores.k2v import client as client_module
-from brainfs.stores.k2v.client import Put, Query
+from brainfs.stores.k2v.client import Insert, RangeQuery
 from brainfs.stores.k2v.layout import Partitions
 from brainfs.stores.merge import is_conflict_copy
 from tests.support.backends import k2v_catalog
@@ -56,11 +56,11 @@ async def test_the_api_and_its_causality(cluster, name, monkeypatch):
 
     snapshot = await client.poll_range(name, None, 1)
     assert await client.poll_range(name, snapshot.seen_marker, 1) is None
-    await client.insert_batch([Put(name, f"p{i}", None, b"") for i in range(5)])
+    await client.insert_batch([Insert(name, f"p{i}", None, b"") for i in range(5)])
     assert (await client.poll_range(name, snapshot.seen_marker, 10)).items[0].sk == "p0"
     monkeypatch.setattr(client_module, "_PAGE", 2)
     assert [item.sk for item in await client.read_range(name, "p")] == [f"p{i}" for i in range(5)]
-    assert await client.delete_batch([Query(name, prefix="p")]) == 5
+    assert await client.delete_batch([RangeQuery(name, prefix="p")]) == 5
     assert await client.read_range(name, "p") == []
 
 
@@ -191,7 +191,7 @@ async def test_gc_keeps_to_its_grace_period_and_spares_uploads_in_progress(clust
     await commit(store, write(b"new"), Rename("h", "g"))
     client, blob = k2v_catalog(cluster).client, Partitions.of(name).blob
     row = json.dumps({"size": 1, "created": store.now_ns() / 1e9}).encode()
-    await client.insert_batch([Put(blob, "l/up", None, row), Put(blob, "c/up/0", None, b"x")])
+    await client.insert_batch([Insert(blob, "l/up", None, row), Insert(blob, "c/up/0", None, b"x")])
 
     async def chunks():
         return len(await client.read_range(blob, "c/"))
@@ -210,10 +210,10 @@ async def test_format_1_stays_readable_and_a_newer_one_is_refused(cluster, name)
     )
     await catalog.client.insert_batch(
         [
-            Put(f"brainfs:meta:{name}", "format", None, b'{"format":1}'),
-            Put(f"brainfs:tree:{name}", "d/f", None, version),
-            Put(f"brainfs:blob:{name}", "c/a/0", None, b"12"),
-            Put(f"brainfs:blob:{name}", "c/b/0", None, b"3"),
+            Insert(f"brainfs:meta:{name}", "format", None, b'{"format":1}'),
+            Insert(f"brainfs:tree:{name}", "d/f", None, version),
+            Insert(f"brainfs:blob:{name}", "c/a/0", None, b"12"),
+            Insert(f"brainfs:blob:{name}", "c/b/0", None, b"3"),
         ]
     )
     store = catalog.open(name)

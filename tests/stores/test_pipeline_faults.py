@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from brainfs.stores import pipeline
-from brainfs.stores.brain.session import BINARY, JSON, Session
+from brainfs.stores.brain.session import BINARY, JSON, HttpSession
 from brainfs.stores.errors import Busy, TimedOut, Unavailable
 from brainfs.stores.http import Http
 from brainfs.stores.pipeline import Question
@@ -71,7 +71,7 @@ async def test_it_is_tried_again_and_less_often_while_the_fault_lasts(server, sk
 
 
 async def test_each_post_has_its_own_type_and_a_pause_holds(server):
-    session = Session(Http(server.url), None)
+    session = HttpSession(Http(server.url), None)
     assert await session.post_in_turn(POSTS) == [204, 204]
     sent = [(r.method, r.target, r.body, r.headers["content-type"]) for r in server.requests]
     assert sent == [("POST", *question) for question in POSTS]
@@ -82,7 +82,7 @@ async def test_each_post_has_its_own_type_and_a_pause_holds(server):
 
 
 async def test_posts_without_an_answer_say_whether_they_went_out(server):
-    session = Session(Http(server.url, timeout=0.5), None)
+    session = HttpSession(Http(server.url, timeout=0.5), None)
     server.reply = Response(200, b"", {"content-length": "9999"})
     with pytest.raises(TimedOut) as caught:
         await session.post_in_turn(POSTS)

@@ -29,7 +29,7 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.errors import NotFound, ServerFault, Unavailable
 from brainfs.stores.paths import is_below, is_reserved, join, split
-from brainfs.stores.scratch import Reach, Scratch
+from brainfs.stores.scratch import Scratch, SetAsideBy
 
 LATENCY = 0.02
 OWNER = Owner(os.getuid(), os.getgid())
@@ -87,7 +87,7 @@ class FlakyStore(Store, Scratch):
         self.traits = Traits(
             batch_ops=4, read_batch=1, conditional=exact, idempotent=exact, atomic_batches=exact
         )
-        self.reach = Reach.BATCHES if server.guard == "aside" else Reach.ROUTES
+        self.set_aside_by = SetAsideBy.BATCHES if server.guard == "aside" else SetAsideBy.ROUTES
         self.server = server
         self.faults = []
         # Each is called as a commit arrives, after its check.
@@ -149,7 +149,7 @@ class FlakyStore(Store, Scratch):
                 self._nursery.start_soon(self._apply_late, ops, key)
             elif fault.startswith("half"):
                 self._apply_half(ops)
-            elif fault != "request lost" and self.reach is Reach.ROUTES and not key:
+            elif fault != "request lost" and self.set_aside_by is SetAsideBy.ROUTES and not key:
                 await self._apply_in_turn(ops)
             elif fault != "request lost":
                 result = self._apply(ops, key)

@@ -15,18 +15,18 @@ import trio
 
 from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import Contents, digest_of
-from brainfs.engine.history.copies import Place
+from brainfs.engine.history.copies import CopyLocation
 from brainfs.engine.history.erasing import Eraser, Forgotten
 from brainfs.engine.history.pruning import Pruner
 from brainfs.engine.history.reader import Heads, Reader
 from brainfs.engine.history.records import (
-    Content,
+    ContentRef,
     Detail,
     HistoryError,
-    Sighting,
+    Observation,
 )
 from brainfs.engine.history.renames import UNNAMED_WAIT
-from brainfs.engine.history.writer import Writer
+from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Entry, Payload, pieces
 from brainfs.system.sqlite import is_corruption
 
@@ -43,7 +43,7 @@ class _Open(NamedTuple):
     db: sqlite3.Connection
     contents: Contents
     reader: Reader
-    writer: Writer
+    writer: HistoryWriter
     pruner: Pruner
     eraser: Eraser
 
@@ -89,7 +89,7 @@ class Archive:
             self._check_space(0)
         db = database.connect(self.folder)
         contents, reader = Contents(db, self.largest), Reader(db)
-        writer, pruner = Writer(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
+        writer, pruner = HistoryWriter(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
         self._open = _Open(
             db, contents, reader, writer, pruner, Eraser(db, contents, reader, pruner)
         )
@@ -139,19 +139,19 @@ class Archive:
         except (sqlite3.Error, OSError, ValueError):
             return False
 
-    async def read(self, content: Content, offset: int, length: int) -> bytes:
+    async def read(self, content: ContentRef, offset: int, length: int) -> bytes:
         return await self._run(lambda parts: parts.contents.read(content, offset, length))
 
     async def write(
-        self, sightings: Sequence[Sighting], details: Sequence[Detail], **meta: int
+        self, observations: Sequence[Observation], details: Sequence[Detail], **meta: int
     ) -> list[Entry]:
-        """As `Writer.write`."""
+        """As `HistoryWriter.write`."""
 
         def work(parts: _Open) -> list[Entry]:
-            sizes = (sighting.data.size for sighting in sightings if sighting.data)
+            sizes = (observation.data.size for observation in observations if observation.data)
             self._check_space(sum(size for size in sizes if size <= self.largest))
             try:
-                lacking = parts.writer.write(sightings, details, meta)
+                lacking = parts.writer.write(observations, details, meta)
                 parts.pruner.shrink(self._limit)
             except BaseException:
                 parts.contents.distrust()
@@ -175,10 +175,10 @@ class Archive:
     async def forget(self, path: str, *, present_too: bool) -> Forgotten:
         return await self._run(lambda parts: parts.eraser.forget(path, present_too=present_too))
 
-    async def note_copies(self, top: str, copies: Iterable[tuple[str, Place]]) -> None:
+    async def record_copies(self, top: str, copies: Iterable[tuple[str, CopyLocation]]) -> None:
         def work(parts: _Open) -> None:
             with database.transaction(parts.db):
-                parts.eraser.note_copies(top, copies)
+                parts.eraser.record_copies(top, copies)
 
         await self._run(work)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.engine.history.records import DROPPED, NO_FILE, Content, HistoryError
+from brainfs.engine.history.records import DROPPED, NO_FILE, ContentRef, HistoryError
 from brainfs.stores.base import MIB, Bytes, Payload, pieces
 
 # Part of the format. An append compresses a stream's last chunk again, so chunks are small.
@@ -21,7 +21,7 @@ _DIGEST = 16
 
 
 class Stored(NamedTuple):
-    content: Content
+    content: ContentRef
     # It is the content that it was compared with, and more.
     grew: bool = False
 
@@ -42,12 +42,12 @@ class Contents:
         self._db = db
         self._largest = largest
         # The state of the hash at the end of contents that have lately grown.
-        self._states: LRUCache[Content, hashlib._Hash] = LRUCache(64)
+        self._states: LRUCache[ContentRef, hashlib._Hash] = LRUCache(64)
 
-    def put(self, data: Payload, previous: Content = NO_FILE) -> Stored:
+    def put(self, data: Payload, previous: ContentRef = NO_FILE) -> Stored:
         """Keep `data`, which may be `previous` with more at its end."""
         if data.size > self._largest:
-            return Stored(Content(DROPPED, data.size))
+            return Stored(ContentRef(DROPPED, data.size))
         if 0 < previous.size < data.size and self.begins(data, previous):
             return Stored(self.extend(previous, data, previous.size), grew=True)
         if data.size <= MIB:
@@ -55,7 +55,7 @@ class Contents:
         state = _hashed(pieces(data))
         return Stored(self._find(state) or self._name(state, self._write(NO_FILE, pieces(data))))
 
-    def begins(self, data: Payload, head: Content) -> bool:
+    def begins(self, data: Payload, head: ContentRef) -> bool:
         """Whether `data` begins with `head`."""
         if not head.is_kept or data.size < head.size:
             return False
@@ -64,18 +64,18 @@ class Contents:
             self._states[head] = state
         return begins
 
-    def extend(self, head: Content, data: Payload, start: int = 0) -> Content:
+    def extend(self, head: ContentRef, data: Payload, start: int = 0) -> ContentRef:
         """Keep `head` followed by `data` from `start` on."""
         size = head.size + data.size - start
         if head.is_missing or size > self._largest:
-            return Content(head.stream if head.is_missing else DROPPED, size)
+            return ContentRef(head.stream if head.is_missing else DROPPED, size)
         state = (self._states.get(head) or _hashed(self._pieces(head))).copy()
         for piece in pieces(data, start):
             state.update(piece)
         if not (content := self._find(state)):
             # The stream may go on past `head` already, with these very bytes or with others.
             ahead = min(self._length(head.stream), size) - head.size if head.exists else 0
-            reached = Content(head.stream, head.size + ahead)
+            reached = ContentRef(head.stream, head.size + ahead)
             if digest_of(self._pieces(reached, head.size)) != digest_of(
                 pieces(data, start, start + ahead)
             ):
@@ -86,7 +86,7 @@ class Contents:
         self._states[content] = state
         return content
 
-    def read(self, content: Content, offset: int, length: int) -> bytes:
+    def read(self, content: ContentRef, offset: int, length: int) -> bytes:
         end = min(offset + length, content.size)
         first = offset // CHUNK
         chunks = (self._chunk(content.stream, n) for n in range(first, -(-end // CHUNK)))
@@ -112,24 +112,24 @@ class Contents:
         """A transaction was rolled back, so its streams' numbers will be given out again."""
         self._states.clear()
 
-    def _pieces(self, content: Content, start: int = 0) -> Iterator[bytes]:
+    def _pieces(self, content: ContentRef, start: int = 0) -> Iterator[bytes]:
         return (self.read(content, offset, MIB) for offset in range(start, content.size, MIB))
 
-    def _find(self, state: "hashlib._Hash") -> Content | None:
+    def _find(self, state: "hashlib._Hash") -> ContentRef | None:
         query = "SELECT stream, size FROM digests WHERE digest = ?"
         row = self._db.execute(query, (state.digest()[:_DIGEST],)).fetchone()
-        return Content(*row) if row else None
+        return ContentRef(*row) if row else None
 
     def _length(self, stream: int) -> int:
         row = self._db.execute("SELECT size FROM streams WHERE id = ?", (stream,)).fetchone()
         return int(row[0]) if row else 0
 
-    def _name(self, state: "hashlib._Hash", content: Content) -> Content:
+    def _name(self, state: "hashlib._Hash", content: ContentRef) -> ContentRef:
         row = (state.digest()[:_DIGEST], *content)
         self._db.execute("INSERT INTO digests VALUES (?, ?, ?)", row)
         return content
 
-    def _write(self, head: Content, parts: Iterable[bytes]) -> Content:
+    def _write(self, head: ContentRef, parts: Iterable[bytes]) -> ContentRef:
         """Add to the stream that ends with `head`, or begin one."""
         stream, size = head
         if not head.exists:
@@ -146,7 +146,7 @@ class Contents:
         if rest:
             self._put_chunk(stream, number, rest)
         self._db.execute("UPDATE streams SET size = ? WHERE id = ?", (size, stream))
-        return Content(stream, size)
+        return ContentRef(stream, size)
 
     def _put_chunk(self, stream: int, number: int, data: bytes) -> None:
         row = (stream, number, zlib.compress(data, 3))

@@ -18,7 +18,7 @@ _FEWEST = 6
 _LINE = re.compile(rb"[^\r\n\0]+")
 
 
-class Place(enum.IntEnum):
+class CopyLocation(enum.IntEnum):
     """Where a copy is. The numbers are part of the format."""
 
     # In an earlier version of a file, in its present one, or in a file of the state folder.
@@ -72,7 +72,7 @@ class Erased:
         )
 
 
-class Notes:
+class ForgottenNames:
     """The forgotten paths, for telling which other names are made from theirs."""
 
     def __init__(self, paths: Iterable[str]) -> None:

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from brainfs.engine.history.contents import Contents
-from brainfs.engine.history.copies import LARGEST, Erased, Notes, Place
+from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
 from brainfs.engine.history.database import scrub, transaction
 from brainfs.engine.history.names import note_of
 from brainfs.engine.history.pruning import AS_FOUND, IS_GONE, Pruner
 from brainfs.engine.history.reader import END, Reader, Segment, below, content_of
-from brainfs.engine.history.records import Action, Content, HistoryError
+from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import is_within
 
@@ -29,7 +29,7 @@ class Forgotten(NamedTuple):
     # Deleted files that held only copies, and were forgotten along with it.
     deleted_copies: list[str]
     # The copies that stay, with those that an earlier `forget` of the path had to leave.
-    copies: set[tuple[str, Place]]
+    copies: set[tuple[str, CopyLocation]]
 
 
 class Eraser:
@@ -51,7 +51,7 @@ class Eraser:
             before = set(db.execute("SELECT * FROM digests"))
             segments, copies = self._segments(path), self._take_copies(path)
             # A copy that was left, and has been deleted since, may have been moved or copied on.
-            deleted = {name for name, place in copies if place is Place.PRESENT}
+            deleted = {name for name, place in copies if place is CopyLocation.PRESENT}
             deleted = {name for name in deleted if self._is_deleted(name)}
             count, contents = self._erase(segments, present_too=present_too)
             contents |= self._erase_names(deleted)
@@ -71,25 +71,25 @@ class Eraser:
             for digest, stream, size in before - set(db.execute("SELECT * FROM digests")):
                 if size > lengths.get(stream, 0):  # Otherwise it is the start of what stays.
                     digests.setdefault(size, set()).add(digest)
-            self.note_copies(path, copies)
+            self.record_copies(path, copies)
         scrub(db)
         shared -= {name for name, _ in copies}
         return Forgotten(
             count, names | deleted, digests, sorted(shared), erased, sorted(deleted), copies
         )
 
-    def note_copies(self, top: str, copies: Iterable[tuple[str, Place]]) -> None:
+    def record_copies(self, top: str, copies: Iterable[tuple[str, CopyLocation]]) -> None:
         """Remember what `forget` had to leave, since the next one has no words to look for."""
         self._db.execute("DELETE FROM copies WHERE top = ?", (top,))
         self._db.executemany("INSERT INTO copies VALUES (?, ?, ?)", [(top, *c) for c in copies])
 
-    def _take_copies(self, path: str) -> set[tuple[str, Place]]:
+    def _take_copies(self, path: str) -> set[tuple[str, CopyLocation]]:
         """The copies that were left of `path`. Those at `path` have been dealt with now."""
         copies = set()
         for number, top, name, place in self._db.execute("SELECT rowid, * FROM copies").fetchall():
-            is_settled = place != Place.BLOB and is_within(name, path)
+            is_settled = place != CopyLocation.BLOB and is_within(name, path)
             if is_within(top, path) and not is_settled:
-                copies.add((name, Place(place)))
+                copies.add((name, CopyLocation(place)))
             if is_within(top, path) or is_settled:
                 self._db.execute("DELETE FROM copies WHERE rowid = ?", (number,))
         return copies
@@ -98,9 +98,11 @@ class Eraser:
         last = self._reader.last(name)
         return last is not None and not last.content.exists
 
-    def _erase(self, segments: Iterable[Segment], *, present_too: bool) -> tuple[int, set[Content]]:
+    def _erase(
+        self, segments: Iterable[Segment], *, present_too: bool
+    ) -> tuple[int, set[ContentRef]]:
         """Returns how many versions there were, and their contents."""
-        db, count, contents = self._db, 0, set[Content]()
+        db, count, contents = self._db, 0, set[ContentRef]()
         where = "path = (SELECT id FROM paths WHERE path = ?) AND time > ? AND time <= ?"
         for name, start, end in segments:
             newest, ends = self._reader.last(name), {"traces": end, "versions": end}
@@ -115,10 +117,10 @@ class Eraser:
                 rows = db.execute(query, (name, start, until)).fetchall()
                 db.execute(f"DELETE FROM {table} WHERE {where}", (name, start, until))
                 count += sum(table == "versions" and row[2] != Action.MOVED for row in rows)
-                contents.update(Content(*row[:2]) for row in rows if min(row[:2]) > 0)
+                contents.update(ContentRef(*row[:2]) for row in rows if min(row[:2]) > 0)
         return count, contents
 
-    def _erase_names(self, deleted: Iterable[str]) -> set[Content]:
+    def _erase_names(self, deleted: Iterable[str]) -> set[ContentRef]:
         return self._erase([Segment(name, -1, END) for name in deleted], present_too=False)[1]
 
     def _erase_nonfiles(self, path: str, *, present_too: bool) -> None:
@@ -129,14 +131,14 @@ class Eraser:
             (path, *below(path), present_too),
         )
 
-    def _read(self, content: Content) -> bytes:
+    def _read(self, content: ContentRef) -> bytes:
         """Nothing of one that is damaged, or too large to compare."""
         with contextlib.suppress(HistoryError):
             if content.is_kept and content.size <= LARGEST:
                 return self._contents.read(content, 0, content.size)
         return b""
 
-    def _erased(self, contents: set[Content], names: set[str]) -> Erased:
+    def _erased(self, contents: set[ContentRef], names: set[str]) -> Erased:
         """Of a log's many versions the first and the last will do, and those that others have."""
         ordered = sorted(contents)
         ends = {c.stream: c for c in ordered}, {c.stream: c for c in reversed(ordered)}
@@ -145,24 +147,24 @@ class Eraser:
         present = (content_of(self._reader.last(name)) for name in names)
         return Erased(map(self._read, past), map(self._read, present))
 
-    def _holdings(self) -> Iterator[tuple[str, Content]]:
+    def _holdings(self) -> Iterator[tuple[str, ContentRef]]:
         """Each content that each path has or had."""
         for table in ("versions", "traces"):
             query = f"SELECT p.path, t.stream, t.size FROM {table} t JOIN paths p ON p.id = t.path"
             for name, stream, size in self._db.execute(f"{query} WHERE t.stream"):
-                yield name, Content(stream, size)
+                yield name, ContentRef(stream, size)
 
     def _find_copies(
-        self, erased: Erased, contents: set[Content], names: set[str]
-    ) -> tuple[set[tuple[str, Place]], set[str]]:
+        self, erased: Erased, contents: set[ContentRef], names: set[str]
+    ) -> tuple[set[tuple[str, CopyLocation]], set[str]]:
         """The copies under other names, and the deleted files that were never anything else."""
-        held: defaultdict[str, set[Content]] = defaultdict(set)
+        held: defaultdict[str, set[ContentRef]] = defaultdict(set)
         for name, content in self._holdings():
             if name not in names:
                 held[name].add(content)
         longest = {c.stream: c for c in sorted(set().union(*held.values())) if c.size <= LARGEST}
         touched = {s for s, c in longest.items() if erased and erased.is_touched_by(self._read(c))}
-        notes, copies, only_copies = Notes(names), set(), set()
+        notes, copies, only_copies = ForgottenNames(names), set(), set()
         for name, own in held.items():
             test = erased.is_touched_by if notes.gave_its_name_to(name) else erased.is_copied_by
             found = {c for c in own if c.stream in touched and test(self._read(c))}
@@ -172,7 +174,7 @@ class Eraser:
             if self._is_deleted(name) and all(c in found or not c.size for c in own):
                 only_copies.add(name)
             is_present = content_of(self._reader.last(name)) in found
-            copies.add((name, Place.PRESENT if is_present else Place.PAST))
+            copies.add((name, CopyLocation.PRESENT if is_present else CopyLocation.PAST))
         return copies, only_copies
 
     def _segments(self, path: str) -> set[Segment]:

@@ -18,11 +18,11 @@ from brainfs.engine.history.records import (
     Action,
     Detail,
     HistoryError,
-    Sighting,
+    Observation,
     Source,
 )
 from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Known, Replica
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import MIB, Bytes, Entry, Payload, pieces
@@ -42,7 +42,7 @@ _GLANCE = 0.002
 _SLICE, _THIN_SLICE = 100, 16
 _READ_BUDGET = 4 * MIB
 
-Batch = tuple[list[Sighting], list[Detail]]
+Batch = tuple[list[Observation], list[Detail]]
 
 
 def _ends_with(data: Payload, end: Payload) -> bool:
@@ -50,13 +50,13 @@ def _ends_with(data: Payload, end: Payload) -> bool:
     return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
 
 
-class Keeper:
+class HistoryKeeper:
     def __init__(
         self,
         archive: Archive,
         known: Known,
         replica: Replica,
-        link: Link,
+        connection: Connection,
         present: Present,
         *,
         local: bool,
@@ -70,12 +70,12 @@ class Keeper:
         self.losses = 0
         self._tree = known.tree
         self._replica = replica
-        self._link = link
+        self._connection = connection
         self._present = present
         self._local = local
         self._turn = trio.Lock()
         # What has left the recorder's queue, and may not be in the database yet.
-        self._writing: list[Sighting] = []
+        self._writing: list[Observation] = []
         self._listeners = 0
         self._is_busy = True  # Until a tick has shown otherwise.
         self._has_written = False
@@ -86,7 +86,7 @@ class Keeper:
         with contextlib.suppress(HistoryError):
             heads = archive.open()
             self._watched = heads.watched_until or heads.horizon
-            self.recorder.notices.gap = self._watched, END
+            self.recorder.attributions.gap = self._watched, END
             self._begin(heads)
 
     def _begin(self, heads: Heads) -> None:
@@ -109,12 +109,12 @@ class Keeper:
         changes_since = found_since = math.inf
         while not self.archive.problem:
             if not (recorder.has_changes or recorder.has_found):
-                await recorder.stirred.wait(trio.current_time() + _IDLE_TICK)
+                await recorder.has_work.wait(trio.current_time() + _IDLE_TICK)
             if recorder.has_changes or recorder.has_found:
                 await self._tick()
             now = trio.current_time()
             self._watch()
-            recorder.note_unsent(time.time() - (0 if self._link.problem else _SENDING_WAIT))
+            recorder.record_unsent(time.time() - (0 if self._connection.problem else _SENDING_WAIT))
             changes_since = min(changes_since, now) if recorder.has_changes else math.inf
             found_since = min(found_since, now) if recorder.has_found else math.inf
             is_due = recorder.urgent or self._listeners or now > changes_since + _CHANGES_WAIT
@@ -148,35 +148,35 @@ class Keeper:
         while not (hurry or self.recorder.urgent) and trio.current_time() < began + _TICK:
             await trio.sleep(2 * _SHORT_TICK)
         self._is_busy = time.thread_time() - worked > _BUSY * (trio.current_time() - began)
-        self._is_busy |= not self._link.problem and self.recorder.is_sending
+        self._is_busy |= not self._connection.problem and self.recorder.is_sending
 
     def _watch(self) -> None:
-        start, end = self.recorder.notices.gap
-        if self._link.following:
+        start, end = self.recorder.attributions.gap
+        if self._connection.following:
             self._watched = when.now()
-            self.recorder.notices.gap = start, min(end, self._watched)
+            self.recorder.attributions.gap = start, min(end, self._watched)
         else:
-            self.recorder.notices.gap = self._watched, END
+            self.recorder.attributions.gap = self._watched, END
 
     async def _write(self, take: Callable[[], Batch], *, always: bool = False) -> None:
         async with self._turn:
             if self.archive.problem:
                 return
-            sightings, details = take()
-            if not (sightings or details or always):
+            observations, details = take()
+            if not (observations or details or always):
                 return
             self._replica.save()
             meta = {"watched": self._watched}
             if not self.recorder.has_found and all(f.listed for f in self._tree.folders.values()):
                 meta["complete"] = self.recorder.complete = True
-            self._writing = sightings
+            self._writing = observations
             try:
                 with trio.CancelScope(shield=True):
-                    lacking = await self.archive.write(sightings, details, **meta)
+                    lacking = await self.archive.write(observations, details, **meta)
             finally:
                 self._writing = []
-            self.recorder.note_written(sightings, lacking)
-            self.losses += sum(s.entry is None or s.source is Source.TRACE for s in sightings)
+            self.recorder.record_written(observations, lacking)
+            self.losses += sum(s.entry is None or s.source is Source.TRACE for s in observations)
             self._has_written = True
             self.written.fire()
 
@@ -210,7 +210,7 @@ class Keeper:
                 self._unreadable &= (
                     set(self.recorder.without_bytes()) if self._unreadable else set()
                 )
-                await self.recorder.stirred.wait(trio.current_time() + 10 * _IDLE_TICK)
+                await self.recorder.has_work.wait(trio.current_time() + 10 * _IDLE_TICK)
                 await trio.sleep(_SHORT_TICK)
             for start in range(0, len(wanted), _SLICE):
                 began = trio.current_time()
@@ -237,7 +237,9 @@ class Keeper:
                 self.recorder.take_bytes(entry, data)
 
         with contextlib.suppress(StoreError, OSError):
-            for entry, data in await self._link.store.read_current(list(wanted), _READ_BUDGET):
+            for entry, data in await self._connection.store.read_current(
+                list(wanted), _READ_BUDGET
+            ):
                 take(entry, Bytes(data))
         for path in list(wanted):
             with contextlib.suppress(StoreError, OSError):
@@ -252,9 +254,13 @@ class Keeper:
         It neither waits nor raises. If history cannot tell, the answer is no.
         """
         names = {path, self.recorder.old_name(path) or path}
-        for sighting in reversed([*self._writing, *self.recorder.queued(())]):
-            if sighting.path in names and sighting.other and sighting.action is not Action.CONFLICT:
-                names.add(sighting.other)
+        for observation in reversed([*self._writing, *self.recorder.queued(())]):
+            if (
+                observation.path in names
+                and observation.other
+                and observation.action is not Action.CONFLICT
+            ):
+                names.add(observation.other)
         queued = [s for s in (*self._writing, *self.recorder.queued(names)) if s.path in names]
         wholes = [s.data for s in queued if s.data and s.onto is None]
         # A queued append has only its own bytes, which follow those of an earlier version.
@@ -283,7 +289,7 @@ class Keeper:
             return any(is_within(path, top) for path in paths)
 
         with trio.move_on_after(1):
-            while not self._link.problem and is_sending():
+            while not self._connection.problem and is_sending():
                 await trio.sleep(_SHORT_TICK)
         with contextlib.suppress(StoreError, OSError), trio.move_on_after(10):
             if top:
@@ -301,7 +307,7 @@ class Keeper:
         with trio.move_on_after(10):
             await self._present.refresh()
             await self.nonfiles.catch_up(top)
-        recorder.note_unsent(math.inf, top)
+        recorder.record_unsent(math.inf, top)
         with contextlib.suppress(HistoryError):
             await self._write(lambda: recorder.take_changes(math.inf, top))
             while await self._write_found(top):
@@ -320,7 +326,7 @@ class Keeper:
             pass
 
     async def _write_found(self, top: str) -> bool:
-        taken: list[Sighting] = []
+        taken: list[Observation] = []
 
         def take() -> Batch:
             batch = self.recorder.take_found(5 * _SLICE, top)
@@ -357,7 +363,7 @@ class Keeper:
     async def finish(self) -> None:
         """The mount is ending. What time does not allow is found again by the next one."""
         self._watch()
-        self.recorder.note_unsent(math.inf)
+        self.recorder.record_unsent(math.inf)
         with trio.move_on_after(1):
             await self.nonfiles.catch_up("")
         with contextlib.suppress(HistoryError), trio.move_on_after(5):

@@ -16,7 +16,7 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import FACTS, is_within, split
+from brainfs.stores.paths import SIDECAR, is_within, split
 
 # In seconds. An operation gets this long to finish before its paths are looked at.
 _SETTLE = 0.02
@@ -43,20 +43,20 @@ class NonFiles(Follower):
         self._demoted: dict[str, int] = {}
         self._has_walked = False
         self._is_first_walk = False
-        self._stirred = Signal()
+        self._has_work = Signal()
 
     def begin(self, recorded: Sequence[NonFile]) -> None:
         """`recorded` is the last state of each path in history."""
-        self._standing = {one.path: one for one in recorded if one.kind.stands}
+        self._standing = {one.path: one for one in recorded if one.kind.makes_path_exist}
         self._has_walked, self._is_first_walk = False, not recorded
-        self._stirred.fire()
+        self._has_work.fire()
 
     def on_attrs(self, paths: Iterable[str], *, here: bool) -> None:
         for path in filter(self._present.keeps, paths):
             if not here and self._replica.file(path) and (mode := self._present.mode(path)):
                 if mode.bits & stat.S_IXUSR:
                     self._demoted.pop(path, None)
-                    self._recorder.note_chmod(path)
+                    self._recorder.record_chmod(path)
                 else:
                     self._demoted.setdefault(path, when.now())
             self._doubt(path, here=here)
@@ -73,7 +73,7 @@ class NonFiles(Follower):
 
     def _doubt(self, path: str, *, here: bool) -> None:
         self._doubted[path] = here and self._doubted.get(path, True)
-        self._stirred.fire()
+        self._has_work.fire()
 
     async def run(self) -> None:
         if self._local:  # Until its files are known, each of its folders looks empty.
@@ -89,7 +89,7 @@ class NonFiles(Follower):
             await self._settle(when.now() - int(_DELETION_LAG * when.SECOND))
             if self._has_walked and not self._doubted:
                 retry = trio.current_time() + (_DELETION_LAG if self._demoted else math.inf)
-                await self._stirred.wait(min(retry, next_walk if self._local else math.inf))
+                await self._has_work.wait(min(retry, next_walk if self._local else math.inf))
             await trio.sleep(_SETTLE)
 
     async def catch_up(self, top: str) -> None:
@@ -104,12 +104,12 @@ class NonFiles(Follower):
             self._look(path, when.now(), here=here)
         demoted = {p: self._demoted.pop(p) for p, t in list(self._demoted.items()) if t <= before}
         with contextlib.suppress(StoreError):
-            if demoted and not self._replica.file(FACTS):
+            if demoted and not self._replica.file(SIDECAR):
                 await self._replica.verify_all()
             for path in demoted:
                 await self._replica.look(path)
         for path, moment in demoted.items():
-            self._recorder.note_chmod(path, moment)
+            self._recorder.record_chmod(path, moment)
 
     async def _walk(self, top: str) -> None:
         """What the first walk of all finds may have been there for any time."""
@@ -126,7 +126,7 @@ class NonFiles(Follower):
         if not (top or self._has_walked):
             self._has_walked, self._is_first_walk = True, False
             for path in self._present.executables():
-                self._recorder.note_chmod(path)
+                self._recorder.record_chmod(path)
 
     def _look(self, path: str, moment: int, *, here: bool) -> None:
         if not path or not self._present.keeps(path):
@@ -136,11 +136,11 @@ class NonFiles(Follower):
         except OSError:  # What cannot be looked at is not taken for deleted.
             return
         old, new = self._standing.get(path), NonFile(path, moment, kind, target, here)
-        if (old.kind, old.target) != (kind, target) if old else kind.stands:
-            self._recorder.note_nonfile(new)
-        if kind.stands:
+        if (old.kind, old.target) != (kind, target) if old else kind.makes_path_exist:
+            self._recorder.record_nonfile(new)
+        if kind.makes_path_exist:
             self._standing[path] = new
         else:
             self._standing.pop(path, None)
         if kind is Kind.FOLDER and (here or not old):
-            self._recorder.note_mode(path, when.now())
+            self._recorder.record_mode(path, when.now())

@@ -9,12 +9,12 @@ from brainfs.engine.history.questions import Questions, differ
 from brainfs.engine.history.reader import END, content_of
 from brainfs.engine.history.records import (
     Action,
-    Content,
+    ContentRef,
     HistoryError,
     Kind,
     Mode,
     NonFile,
-    Version,
+    PastVersion,
 )
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import ancestors, is_within
@@ -24,10 +24,10 @@ class Wanted(NamedTuple):
     """A version to write at `path`."""
 
     path: str
-    version: Version
+    version: PastVersion
     mode: Mode | None
     # What would be overwritten.
-    present: Content
+    present: ContentRef
 
 
 class Plan(NamedTuple):
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     # The modes of those folders, and of the folders above all of these.
     folders: dict[str, Mode]
     # What did not exist at the time.
-    newer: Sequence[Version] = ()
+    newer: Sequence[PastVersion] = ()
     newer_nonfiles: Sequence[NonFile] = ()
     # The modes that files and folders which still exist had then, where those were others.
     modes: Sequence[tuple[str, Mode]] = ()
@@ -85,7 +85,7 @@ class Plans(Questions):
         return [(one[-1], one[-2]) for one in lives if one[-1].kind is Kind.DELETED and one[1:]]
 
     def _undelete(
-        self, files: Iterable[Version], nonfiles: Iterable[tuple[NonFile, NonFile]]
+        self, files: Iterable[PastVersion], nonfiles: Iterable[tuple[NonFile, NonFile]]
     ) -> Plan:
         """Of a file and a link that have had the same name, the later one comes back."""
         reader, wanted = self._reader, []
@@ -107,7 +107,7 @@ class Plans(Questions):
         file = self._reader.last(self._path)
         return link if link and not (file and file.time > last.time) else None
 
-    def _before(self, path: str) -> Version | None:
+    def _before(self, path: str) -> PastVersion | None:
         """The newest version with other bytes than now, if possible one whose bytes are kept."""
         last, unkept = self._reader.last(path), None
         for version in self._reader.earlier(path):
@@ -144,7 +144,9 @@ class Plans(Questions):
 
     def _standing(self, moment: int) -> dict[str, NonFile]:
         lives = self._reader.nonfiles(self._path, moment)
-        return {path: states[-1] for path, states in lives.items() if states[-1].kind.stands}
+        return {
+            path: states[-1] for path, states in lives.items() if states[-1].kind.makes_path_exist
+        }
 
     def back_to_version(self, number: int) -> Plan:
         """For a deletion, that is what was deleted."""
@@ -156,7 +158,7 @@ class Plans(Questions):
         return self._plan({self._path: version}, [])
 
     def _plan(
-        self, versions: Mapping[str, Version], nonfiles: list[NonFile], moment: int = END
+        self, versions: Mapping[str, PastVersion], nonfiles: list[NonFile], moment: int = END
     ) -> Plan:
         reader, files = self._reader, []
         for path, version in versions.items():

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from brainfs.engine.history.reader import END, Reader, content_of
-from brainfs.engine.history.records import Action, Content, HistoryError, Mode, Version
+from brainfs.engine.history.records import Action, ContentRef, HistoryError, Mode, PastVersion
 from brainfs.stores.paths import is_below
 
 
 class Side(NamedTuple):
     path: str
-    content: Content
+    content: ContentRef
     mode: Mode | None
 
 
@@ -71,7 +71,7 @@ class Questions:
             {self._path: version} if version.content.exists else {}, version.time
         )
 
-    def _until_now(self, then: dict[str, Version], moment: int) -> list[Pair]:
+    def _until_now(self, then: dict[str, PastVersion], moment: int) -> list[Pair]:
         now, reader = self._then(END), self._reader
         return [
             Pair(_side(reader, then.get(path), moment), _side(reader, now.get(path), END))
@@ -79,7 +79,7 @@ class Questions:
             if differ(then.get(path), now.get(path))
         ]
 
-    def _then(self, moment: int) -> dict[str, Version]:
+    def _then(self, moment: int) -> dict[str, PastVersion]:
         """The files of a moment. A lone file may have had another name then."""
         reader, path = self._reader, self._path
         then = {p: v for p, v in reader.tree(path, moment).items() if v.content.exists}
@@ -88,7 +88,7 @@ class Questions:
             return {path: version} if version and version.content.exists else {}
         return then
 
-    def _version(self, number: int) -> Version:
+    def _version(self, number: int) -> PastVersion:
         found = self._reader.versions([number]) if number < END else []
         if not found:
             raise HistoryError(f"history has no version {number}; 'brainfs log' lists them")
@@ -100,22 +100,22 @@ class Questions:
         return version
 
 
-def differ(one: Version | None, two: Version | None) -> bool:
+def differ(one: PastVersion | None, two: PastVersion | None) -> bool:
     if one and two and one.content.is_missing:
         return one.id != two.id
     return content_of(one) != content_of(two)
 
 
-def _side(reader: Reader, version: Version | None, moment: int) -> Side | None:
+def _side(reader: Reader, version: PastVersion | None, moment: int) -> Side | None:
     return (
         Side(version.path, version.content, reader.mode(version.path, moment)) if version else None
     )
 
 
-def pairs_of(reader: Reader, version: Version) -> list[Pair]:
+def pairs_of(reader: Reader, version: PastVersion) -> list[Pair]:
     """The change that made `version`."""
 
-    def side(path: str, content: Content) -> Side | None:
+    def side(path: str, content: ContentRef) -> Side | None:
         return Side(path, content, reader.mode(path, version.time)) if content.exists else None
 
     old, new = side(version.path, version.replaced), side(version.path, version.content)

@@ -9,11 +9,11 @@ from brainfs.engine.history.records import (
     NO_FILE,
     UNSEEN,
     Action,
-    Content,
+    ContentRef,
     Kind,
     Mode,
     NonFile,
-    Version,
+    PastVersion,
 )
 from brainfs.engine.history.writer import decode_entry
 from brainfs.stores.base import Entry
@@ -59,11 +59,11 @@ class Segment(NamedTuple):
     end: int
 
 
-def _version(row: Sequence[Any]) -> Version:
+def _version(row: Sequence[Any]) -> PastVersion:
     number, path, time, action, here = row[:5]
-    contents = Content(*row[5:7]), Content(*row[7:9])
+    contents = ContentRef(*row[5:7]), ContentRef(*row[7:9])
     byline = row[10] or None, row[11] or None
-    return Version(number, path, time, Action(action), bool(here), *contents, row[9], *byline)
+    return PastVersion(number, path, time, Action(action), bool(here), *contents, row[9], *byline)
 
 
 def below(folder: str) -> tuple[str, str]:
@@ -75,7 +75,7 @@ class Reader:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
-    def _select(self, rest: str, *values: object) -> Iterator[Version]:
+    def _select(self, rest: str, *values: object) -> Iterator[PastVersion]:
         return map(_version, self._db.execute(f"{_VERSIONS} WHERE {rest}", values))
 
     def heads(self) -> Heads:
@@ -98,19 +98,19 @@ class Reader:
     def last_id(self) -> int:
         return int(self._db.execute("SELECT coalesce(max(id), 0) FROM versions").fetchone()[0])
 
-    def versions(self, ids: Sequence[int]) -> list[Version]:
+    def versions(self, ids: Sequence[int]) -> list[PastVersion]:
         """The versions and traces that have these numbers."""
         marks = ",".join("?" * len(ids))
         traces = map(_version, self._db.execute(f"{_TRACES} WHERE t.id IN ({marks})", ids))
         found = {v.id: v for v in (*self._select(f"v.id IN ({marks})", *ids), *traces)}
         return [found[number] for number in ids if number in found]
 
-    def written(self, version: Version) -> list[int]:
+    def written(self, version: PastVersion) -> list[int]:
         """The traces of the saves that were merged into `version`."""
         rest = "WHERE p.path = ? AND version = ? ORDER BY t.id"
         return [row[0] for row in self._db.execute(f"{_TRACES} {rest}", (version.path, version.id))]
 
-    def replaced(self, since: int) -> list[Version]:
+    def replaced(self, since: int) -> list[PastVersion]:
         """The traces of unread bytes that a save replaced, unless the file has had them again."""
         rest = (
             f"WHERE action = {Action.REPLACED:d} AND time >= ? AND NOT EXISTS ("
@@ -120,11 +120,11 @@ class Reader:
         )
         return list(map(_version, self._db.execute(f"{_TRACES} {rest}", (since,))))
 
-    def deletions(self) -> list[Version]:
+    def deletions(self) -> list[PastVersion]:
         """All of them, oldest first."""
         return list(self._select(f"action = {Action.DELETE:d} ORDER BY time"))
 
-    def creations(self, start: int, end: int) -> list[Version]:
+    def creations(self, start: int, end: int) -> list[PastVersion]:
         return list(
             self._select(f"action = {Action.CREATE:d} AND time BETWEEN ? AND ?", start, end)
         )
@@ -136,23 +136,23 @@ class Reader:
             self._db.execute(f"SELECT count(*) FROM ({files})", (moment, most)).fetchone()[0]
         )
 
-    def after(self, number: int, most: int) -> list[Version]:
+    def after(self, number: int, most: int) -> list[PastVersion]:
         """The versions that were recorded after this one, in that order."""
         return list(self._select("v.id > ? ORDER BY v.id LIMIT ?", number, most))
 
-    def last(self, path: str, until: int = END) -> Version | None:
+    def last(self, path: str, until: int = END) -> PastVersion | None:
         """The version that `path` had at a time, which may be its deletion."""
         return next(self._select(f"p.path = ? AND {_LAST_UNTIL}", path, until), None)
 
-    def first(self, path: str) -> Version | None:
+    def first(self, path: str) -> PastVersion | None:
         return next(self._select("p.path = ? ORDER BY time LIMIT 1", path), None)
 
-    def tree(self, path: str, until: int = END) -> dict[str, Version]:
+    def tree(self, path: str, until: int = END) -> dict[str, PastVersion]:
         """The last version of `path`, and of each path below it."""
         rest = f"{_WITHIN} AND {_LAST_UNTIL} ORDER BY p.path"
         return {v.path: v for v in self._select(rest, path, *below(path), until)}
 
-    def first_file(self, start: str, end: str, until: int) -> Version | None:
+    def first_file(self, start: str, end: str, until: int) -> PastVersion | None:
         """The first file in a range of paths that existed at a time."""
         rest = f"p.path > ? AND p.path < ? AND {_LAST_UNTIL} AND v.stream ORDER BY p.path LIMIT 1"
         return next(self._select(rest, start, end, until), None)
@@ -169,12 +169,12 @@ class Reader:
                     segments += [segment] * (segment not in segments)
         return segments
 
-    def moved(self, rename: Version) -> Version | None:
+    def moved(self, rename: PastVersion) -> PastVersion | None:
         """The other half of a rename."""
         rest = f"p.path = ? AND action = {Action.MOVED:d} AND o.path = ? ORDER BY abs(time - ?)"
         return next(self._select(f"{rest} LIMIT 1", rename.other, rename.path, rename.time), None)
 
-    def _begun(self, version: Version) -> int:
+    def _begun(self, version: PastVersion) -> int:
         """When the name of `version` was last without a file before it."""
         rest = "p.path = ? AND time < ? AND NOT v.stream ORDER BY time DESC LIMIT 1"
         gone = next(self._select(rest, version.path, version.time), None)
@@ -197,7 +197,7 @@ class Reader:
             rows += self._db.execute(query, within)
         return [number for _, number in sorted(set(rows), reverse=True)]
 
-    def earlier(self, path: str) -> Iterator[Version]:
+    def earlier(self, path: str) -> Iterator[PastVersion]:
         """The versions of the file at `path`, newest first, under its former names too."""
         name, until = path, END
         while version := self.last(name, until):
@@ -253,5 +253,5 @@ class Reader:
         return states
 
 
-def content_of(version: Version | None) -> Content:
+def content_of(version: PastVersion | None) -> ContentRef:
     return version.content if version else NO_FILE

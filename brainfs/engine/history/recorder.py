@@ -7,16 +7,16 @@ from typing import Protocol
 import trio
 
 from brainfs.engine.history import when
-from brainfs.engine.history.notices import Notices, attribute
+from brainfs.engine.history.attribution import Attributions, attribute
 from brainfs.engine.history.reader import Heads
 from brainfs.engine.history.records import (
     Action,
     Detail,
     Kind,
     Mode,
-    ModeSighting,
+    ModeObservation,
     NonFile,
-    Sighting,
+    Observation,
     Source,
     Tail,
     Unsent,
@@ -63,7 +63,7 @@ class Present(Protocol):
 
 @dataclass(slots=True)
 class _Waiting:
-    sighting: Sighting
+    observation: Observation
     since: float
     # The path had no file, so this may be the other half of a deletion.
     is_new: bool = False
@@ -71,7 +71,7 @@ class _Waiting:
 
 class Recorder(Follower):
     def __init__(self, known: Known, present: Present) -> None:
-        self.stirred = Signal()
+        self.has_work = Signal()
         # The only copy of an earlier version is in the queue.
         self.urgent = False
         self.complete = False
@@ -80,14 +80,14 @@ class Recorder(Follower):
         self._tree = known.tree
         self._cache = known.cache
         self._present = present
-        self.notices = Notices()
+        self.attributions = Attributions()
         # Each file as history will have it once all below is written.
         self._entries: dict[str, Entry] = {}
         # First sights, which can be written at leisure since the cache has their bytes too.
-        self._found: dict[str, Sighting] = {}
+        self._found: dict[str, Observation] = {}
         # Changes that wait for their bytes, for a listing, or for the other half of a rename.
         self._waiting: dict[str, _Waiting] = {}
-        self._queue: list[Sighting] = []
+        self._queue: list[Observation] = []
         self._queued_bytes: set[str] = set()
         # Paths with a version that has stopped waiting for its bytes, and is not written yet.
         self._queued_bare: set[str] = set()
@@ -127,11 +127,11 @@ class Recorder(Follower):
     def on_event(self, event: Event) -> None:
         for path in filter(None, (event.path, event.old_path)):
             if waiting := self._waiting.get(path):
-                if waiting.sighting.source is Source.ELSEWHERE:
-                    attribute(waiting.sighting, event)
+                if waiting.observation.source is Source.ELSEWHERE:
+                    attribute(waiting.observation, event)
             elif event.entry and event.entry == self._entries.get(event.path):
                 continue
-            self.notices.add(path, event)
+            self.attributions.add(path, event)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         now = when.now()
@@ -148,8 +148,8 @@ class Recorder(Follower):
         path = entry.path
         if (found := self._found.get(path)) and found.entry == entry:
             found.data = data
-        elif (waiting := self._waiting.get(path)) and waiting.sighting.entry == entry:
-            waiting.sighting.data = data
+        elif (waiting := self._waiting.get(path)) and waiting.observation.entry == entry:
+            waiting.observation.data = data
             self._release(path)
         else:
             self._see(path, entry, data)
@@ -161,7 +161,7 @@ class Recorder(Follower):
                 self._land(change, now)
             source = change.source if change.action == "rename" else None
             if source and source in self._entries and not self._tree.file(source):
-                self._push(Sighting(Source.SENT, source, now, None))
+                self._push(Observation(Source.SENT, source, now, None))
 
     def on_unsent(self, paths: Iterable[str]) -> None:
         for path in paths:
@@ -181,13 +181,13 @@ class Recorder(Follower):
     def _trace(self, action: Action, path: str, data: Blob) -> None:
         if self._present.keeps(path):
             entry = Entry(path, data.size)
-            self._enqueue(Sighting(Source.TRACE, path, when.now(), entry, data, action=action))
+            self._enqueue(Observation(Source.TRACE, path, when.now(), entry, data, action=action))
             # The save may come to no change at all, and the writer has to hear of that too.
             self._unsent.add(path)
             self._ahead.add(path)
-            self.stirred.fire()
+            self.has_work.fire()
 
-    # From that to sightings.
+    # From that to observations.
 
     def _see(
         self,
@@ -202,36 +202,36 @@ class Recorder(Follower):
         old, waiting = self._entries.get(path), self._waiting.get(path)
         if not (old or (entry and self._present.keeps(path))) or (old == entry and not data):
             return
-        notice = self.notices.take(path)
+        attribution = self.attributions.take(path)
         now = now or when.now()
-        is_news = is_news or self.complete or bool(notice and notice.is_creation)
+        is_news = is_news or self.complete or bool(attribution and attribution.is_creation)
         if entry and not (old or waiting or is_news):
             self._entries[path] = entry
             time = min(entry.mtime_ns // 1000, now)
-            self._found[path] = Sighting(Source.FIRST_LISTING, path, max(time, 0), entry, data)
-            self.stirred.fire()
+            self._found[path] = Observation(Source.FIRST_LISTING, path, max(time, 0), entry, data)
+            self.has_work.fire()
             return
         if entry and same_version(old, entry):
             self._relabel(entry, data, now)
             return
-        time = self.notices.time_of(entry, notice, now)
-        sighting = Sighting(Source.ELSEWHERE, path, time, entry, data)
-        if notice:
-            attribute(sighting, notice.event)
-            sighting.other = sighting.other or notice.old_path
+        time = self.attributions.time_of(entry, attribution, now)
+        observation = Observation(Source.ELSEWHERE, path, time, entry, data)
+        if attribution:
+            attribute(observation, attribution.event)
+            observation.other = observation.other or attribution.old_path
         since = trio.current_time()
-        if entry and waiting and waiting.sighting.entry:
+        if entry and waiting and waiting.observation.entry:
             # The version before this one came and went unseen.
-            sighting.tails, since = waiting.sighting.tails, waiting.since
-            sighting.other = sighting.other or waiting.sighting.other
+            observation.tails, since = waiting.observation.tails, waiting.since
+            observation.other = observation.other or waiting.observation.other
             del self._waiting[path]
         if entry:
-            self.note_mode(path, sighting.time)
+            self.record_mode(path, observation.time)
         if data:
-            self._push(sighting)
+            self._push(observation)
         else:
             is_new = bool(entry) and (not old or bool(waiting and waiting.is_new))
-            self._hold(_Waiting(sighting, since, is_new))
+            self._hold(_Waiting(observation, since, is_new))
 
     def _relabel(self, entry: Entry, data: Payload | None, now: int) -> None:
         """The version that history expects has its final entry now, or its bytes."""
@@ -239,16 +239,16 @@ class Recorder(Follower):
         if earlier := self._found.get(path):
             earlier.entry, earlier.data = entry, data or earlier.data
         elif waiting := self._waiting.get(path):
-            waiting.sighting.entry, waiting.sighting.data = entry, data
-            if data or waiting.sighting.source is Source.SENT:
+            waiting.observation.entry, waiting.observation.data = entry, data
+            if data or waiting.observation.source is Source.SENT:
                 self._release(path)
         elif data and path in self.lacking:
             self.lacking.remove(path)
-            self._found[path] = Sighting(Source.FIRST_LISTING, path, now, entry, data)
+            self._found[path] = Observation(Source.FIRST_LISTING, path, now, entry, data)
         else:
-            self._enqueue(Sighting(Source.ELSEWHERE, path, now, entry, data))
-            self.note_mode(path, now)
-        self.stirred.fire()
+            self._enqueue(Observation(Source.ELSEWHERE, path, now, entry, data))
+            self.record_mode(path, now)
+        self.has_work.fire()
         self._entries[path] = entry
 
     def _confirm_absences(self) -> None:
@@ -261,34 +261,34 @@ class Recorder(Follower):
         path, before, data = change.path, change.before, change.data
         if before and change.prior:
             waiting = self._waiting.get(path)
-            is_ours = waiting is not None and waiting.sighting.source is Source.SENT
+            is_ours = waiting is not None and waiting.observation.source is Source.SENT
             is_wanted = path in self.lacking or path in self._found or (waiting and not is_ours)
             is_wanted = is_wanted or path in self._queued_bare
             if not same_version(self._entries.get(path), before) or is_wanted:
                 self._see(path, before, change.prior)
-        self.notices.drop(path)
+        self.attributions.drop(path)
         if change.action == "delete":
-            self._push(Sighting(Source.SENT, path, now, None))
+            self._push(Observation(Source.SENT, path, now, None))
             return
         entry = self._tree.file(path) or Entry(path, data.size if data else 0)
         if overtaken := self._present.unsent(path) is not None:
             self._sent_at[path] = now / when.SECOND
-        sighting = Sighting(Source.SENT, path, now, entry, overtaken=overtaken)
-        self.note_mode(path, now)
+        observation = Observation(Source.SENT, path, now, entry, overtaken=overtaken)
+        self.record_mode(path, now)
         if change.action == "append" and data:
-            self._land_append(sighting, Tail(now, data, overtaken), before)
+            self._land_append(observation, Tail(now, data, overtaken), before)
             return
-        sighting.action, sighting.other = _HINTS.get(change.action), change.source
+        observation.action, observation.other = _HINTS.get(change.action), change.source
         if change.action != "conflict":
-            sighting.other = self._take_old_name(path) or change.source
+            observation.other = self._take_old_name(path) or change.source
         if change.action != "rename":
-            sighting.data = data
+            observation.data = data
         elif cached := self._cache.known(path):
-            sighting.data = cached.blob
+            observation.data = cached.blob
         elif change.source in self._entries and change.source:
             self._make_way(change.source)
-            sighting.onto = change.source
-        self._push(sighting)
+            observation.onto = change.source
+        self._push(observation)
 
     def old_name(self, path: str) -> str | None:
         """The name from which a file has been moved to `path`, if history has yet to hear of it."""
@@ -299,41 +299,44 @@ class Recorder(Follower):
         self._new_names.pop(source or "", None)
         return source
 
-    def _land_append(self, sighting: Sighting, tail: Tail, before: Entry | None) -> None:
+    def _land_append(self, observation: Observation, tail: Tail, before: Entry | None) -> None:
         """Others may have appended too, so a version that the store did not name has to wait."""
-        assert sighting.entry
-        waiting = self._waiting.get(sighting.path)
-        if waiting and waiting.sighting.entry:
-            del self._waiting[sighting.path]
-            sighting.tails, sighting.source = waiting.sighting.tails, waiting.sighting.source
-        sighting.tails += (tail,)
-        if is_provisional(sighting.entry) or sighting.source is not Source.SENT:
-            self._hold(_Waiting(sighting, waiting.since if waiting else trio.current_time()))
+        assert observation.entry
+        waiting = self._waiting.get(observation.path)
+        if waiting and waiting.observation.entry:
+            del self._waiting[observation.path]
+            observation.tails, observation.source = (
+                waiting.observation.tails,
+                waiting.observation.source,
+            )
+        observation.tails += (tail,)
+        if is_provisional(observation.entry) or observation.source is not Source.SENT:
+            self._hold(_Waiting(observation, waiting.since if waiting else trio.current_time()))
         else:
-            self._push(sighting)
+            self._push(observation)
 
-    def note_mode(self, path: str, time: int) -> None:
+    def record_mode(self, path: str, time: int) -> None:
         """Note the modes of `path` and of the folders above it."""
         for step in (path, *ancestors(path)):
             if step != path and step in self._noted_folders:
                 break
             if mode := self._present.mode(step):
-                self._details.append(ModeSighting(step, time, mode))
+                self._details.append(ModeObservation(step, time, mode))
             self._noted_folders.update([step] if step != path else ())
 
-    def note_chmod(self, path: str, time: int = 0) -> None:
+    def record_chmod(self, path: str, time: int = 0) -> None:
         if path in self._entries or self._tree.count(path):
-            self.note_mode(path, time or when.now())
-            self.stirred.fire()
+            self.record_mode(path, time or when.now())
+            self.has_work.fire()
 
-    def note_nonfile(self, nonfile: NonFile) -> None:
+    def record_nonfile(self, nonfile: NonFile) -> None:
         self._details.append(nonfile)
-        self.stirred.fire()
+        self.has_work.fire()
 
     def prepare_chmod(self, path: str) -> None:
         """Note the mode that a file has had so far, if that has not been done yet."""
         if path in self._found or (self._found and self._tree.count(path)):
-            self.note_mode(path, when.now())
+            self.record_mode(path, when.now())
 
     # The queue.
 
@@ -341,45 +344,45 @@ class Recorder(Follower):
         """Whatever is known of `path` goes ahead of its next version."""
         if found := self._found.pop(path, None):
             self._queue.append(found)
-            self.note_mode(path, found.time)
+            self.record_mode(path, found.time)
             self.urgent |= found.data is not None
         self._release(path)
         self.urgent |= path in self._queued_bytes
 
-    def _expect(self, sighting: Sighting) -> None:
-        self._make_way(sighting.path)
-        self._unlisted.discard(sighting.path)
-        self.lacking.discard(sighting.path)
-        if sighting.entry:
-            self._entries[sighting.path] = sighting.entry
+    def _expect(self, observation: Observation) -> None:
+        self._make_way(observation.path)
+        self._unlisted.discard(observation.path)
+        self.lacking.discard(observation.path)
+        if observation.entry:
+            self._entries[observation.path] = observation.entry
         else:
-            self._entries.pop(sighting.path, None)
-        self.stirred.fire()
+            self._entries.pop(observation.path, None)
+        self.has_work.fire()
 
-    def _push(self, sighting: Sighting) -> None:
-        self._expect(sighting)
-        self._enqueue(sighting)
+    def _push(self, observation: Observation) -> None:
+        self._expect(observation)
+        self._enqueue(observation)
 
     def _hold(self, waiting: _Waiting) -> None:
-        self._expect(waiting.sighting)
-        self._waiting[waiting.sighting.path] = waiting
+        self._expect(waiting.observation)
+        self._waiting[waiting.observation.path] = waiting
 
     def _release(self, path: str) -> None:
         if waiting := self._waiting.pop(path, None):
-            self._enqueue(waiting.sighting)
-            self.stirred.fire()
+            self._enqueue(waiting.observation)
+            self.has_work.fire()
 
-    def _enqueue(self, sighting: Sighting) -> None:
-        self._queue.append(sighting)
-        if sighting.data or sighting.tails:
-            self._queued_bytes.add(sighting.path)
-        elif sighting.entry and sighting.source is Source.ELSEWHERE:
-            self._queued_bare.add(sighting.path)
+    def _enqueue(self, observation: Observation) -> None:
+        self._queue.append(observation)
+        if observation.data or observation.tails:
+            self._queued_bytes.add(observation.path)
+        elif observation.entry and observation.source is Source.ELSEWHERE:
+            self._queued_bare.add(observation.path)
 
-    def queued(self, names: Iterable[str]) -> list[Sighting]:
+    def queued(self, names: Iterable[str]) -> list[Observation]:
         """What is still to be written of these paths, beside the changes in the queue."""
         found = filter(None, map(self._found.get, names))
-        return [*found, *self._queue, *(waiting.sighting for waiting in self._waiting.values())]
+        return [*found, *self._queue, *(waiting.observation for waiting in self._waiting.values())]
 
     @property
     def has_changes(self) -> bool:
@@ -388,7 +391,7 @@ class Recorder(Follower):
     @property
     def has_losses(self) -> bool:
         """Whether something is queued that may call for an alert."""
-        deletions = sum(sighting.entry is None for sighting in self.queued(()))
+        deletions = sum(observation.entry is None for observation in self.queued(()))
         return deletions >= FEWEST_FILES or any(s.action is Action.REPLACED for s in self._queue)
 
     @property
@@ -402,17 +405,17 @@ class Recorder(Follower):
 
     def without_bytes(self, top: str = "", *, changes_only: bool = False) -> list[Entry]:
         """The stored files at or below `top` whose bytes history does not have, newest first."""
-        sightings = [waiting.sighting for waiting in self._waiting.values()]
-        entries = [s.entry for s in sightings if s.entry and s.source is not Source.SENT]
+        observations = [waiting.observation for waiting in self._waiting.values()]
+        entries = [s.entry for s in observations if s.entry and s.source is not Source.SENT]
         if not changes_only:
             entries += [s.entry for s in self._found.values() if s.entry and not s.data]
             entries += filter(None, map(self._entries.get, self.lacking))
         return [entry for entry in entries if is_within(entry.path, top)]
 
-    def note_written(self, sightings: Sequence[Sighting], lacking: Sequence[Entry]) -> None:
-        self.lacking.difference_update(sighting.path for sighting in sightings)
-        self._queued_bare.difference_update(sighting.path for sighting in sightings)
-        had_bytes = {sighting.path for sighting in sightings if sighting.data}
+    def record_written(self, observations: Sequence[Observation], lacking: Sequence[Entry]) -> None:
+        self.lacking.difference_update(observation.path for observation in observations)
+        self._queued_bare.difference_update(observation.path for observation in observations)
+        had_bytes = {observation.path for observation in observations if observation.data}
         for entry in lacking:
             if self._entries.get(entry.path) == entry:
                 self.lacking.add(entry.path)
@@ -420,7 +423,7 @@ class Recorder(Follower):
                 if cached and entry.path not in had_bytes:
                     self.on_content(entry, cached.blob)
 
-    def note_unsent(self, before: float, top: str = "") -> None:
+    def record_unsent(self, before: float, top: str = "") -> None:
         """Queue the unsent changes at or below `top` that have been stuck since before a time."""
         now, chosen = when.now(), [p for p in self._unsent if is_within(p, top)]
         chosen += [p for p in map(self.old_name, chosen) if p and p in self._unsent]
@@ -437,7 +440,7 @@ class Recorder(Follower):
                 self._queue_unsent(change._replace(renamed_from=source or change.renamed_from), now)
             elif path in self._ahead:
                 self._ahead.remove(path)
-                self._queue.append(Sighting(Source.WITHDRAWN, path, now, None))
+                self._queue.append(Observation(Source.WITHDRAWN, path, now, None))
 
     def _queue_unsent(self, change: Unsent, now: int) -> None:
         path, onto, data, source, _ = change
@@ -447,39 +450,41 @@ class Recorder(Follower):
         for earlier in filter(None, (path, onto)):
             self._make_way(earlier)
         self._ahead.add(path)
-        self.note_mode(path, now)
-        self._enqueue(Sighting(Source.UNSENT, path, now, entry, data, onto, other=source))
+        self.record_mode(path, now)
+        self._enqueue(Observation(Source.UNSENT, path, now, entry, data, onto, other=source))
 
-    def take_changes(self, before: float, top: str = "") -> tuple[list[Sighting], list[Detail]]:
+    def take_changes(self, before: float, top: str = "") -> tuple[list[Observation], list[Detail]]:
         """Empty the queue. What has waited at or below `top` since `before` waits no longer."""
         for path, waiting in list(self._waiting.items()):
-            sighting = waiting.sighting
+            observation = waiting.observation
             # Without the bytes, this mount's appends could not be told from those of others.
-            patience = _TAILS_WAIT if sighting.tails and sighting.source is not Source.SENT else 0
+            patience = (
+                _TAILS_WAIT if observation.tails and observation.source is not Source.SENT else 0
+            )
             is_due = waiting.since + patience <= before and is_within(path, top)
-            is_foreign = sighting.entry and sighting.source is not Source.SENT
+            is_foreign = observation.entry and observation.source is not Source.SENT
             if is_foreign and (cached := self._cache.known(path)):
-                sighting.data = cached.blob
-            if is_due or sighting.data:
+                observation.data = cached.blob
+            if is_due or observation.data:
                 self._release(path)
         if not any(waiting.is_new for waiting in self._waiting.values()):
-            for path in [path for path, w in self._waiting.items() if not w.sighting.entry]:
+            for path in [path for path, w in self._waiting.items() if not w.observation.entry]:
                 self._release(path)
         queue, self._queue, self._queued_bytes, self.urgent = self._queue, [], set(), False
         return queue, self._take_details()
 
     def take_found(
         self, most: int, top: str = "", *, with_bytes: bool = False
-    ) -> tuple[list[Sighting], list[Detail]]:
-        taken: list[Sighting] = []
-        for path, sighting in self._found.items():
+    ) -> tuple[list[Observation], list[Detail]]:
+        taken: list[Observation] = []
+        for path, observation in self._found.items():
             if len(taken) == most:
                 break
-            if is_within(path, top) and (sighting.data or not with_bytes):
-                taken.append(sighting)
-        for sighting in taken:
-            del self._found[sighting.path]
-            self.note_mode(sighting.path, sighting.time)
+            if is_within(path, top) and (observation.data or not with_bytes):
+                taken.append(observation)
+        for observation in taken:
+            del self._found[observation.path]
+            self.record_mode(observation.path, observation.time)
         return taken, self._take_details()
 
     def _take_details(self) -> list[Detail]:

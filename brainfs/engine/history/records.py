@@ -11,7 +11,7 @@ from brainfs.stores.base import Entry, Payload
 ABSENT, UNSEEN, DROPPED = 0, -1, -2
 
 
-class Content(NamedTuple):
+class ContentRef(NamedTuple):
     """The first `size` bytes of a stream. Kept contents are equal if their bytes are."""
 
     stream: int
@@ -31,7 +31,7 @@ class Content(NamedTuple):
         return self.stream < 0
 
 
-NO_FILE = Content(ABSENT, 0)
+NO_FILE = ContentRef(ABSENT, 0)
 
 
 class Action(enum.IntEnum):
@@ -54,14 +54,14 @@ class Action(enum.IntEnum):
     REPLACED = 10
 
 
-class Version(NamedTuple):
+class PastVersion(NamedTuple):
     id: int
     path: str
     time: int
     action: Action
     here: bool
-    content: Content
-    replaced: Content
+    content: ContentRef
+    replaced: ContentRef
     # The other name of a rename, or the note of a conflict copy.
     other: str | None
     author: str | None
@@ -88,7 +88,7 @@ class Kind(enum.IntEnum):
     FOREIGN_LINK = 4
 
     @property
-    def stands(self) -> bool:
+    def makes_path_exist(self) -> bool:
         return self >= Kind.FOLDER
 
 
@@ -112,7 +112,7 @@ class Source(enum.Enum):
     UNSENT = enum.auto()
     # What was unsent has left the journal, so the store's version shows again.
     WITHDRAWN = enum.auto()
-    # A save has left a trace, whose kind is the sighting's action.
+    # A save has left a trace, whose kind is the observation's action.
     TRACE = enum.auto()
 
 
@@ -125,7 +125,7 @@ class Tail(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Sighting:
+class Observation:
     """A version on its way into history."""
 
     source: Source
@@ -147,14 +147,14 @@ class Sighting:
     reason: str | None = None
 
 
-class ModeSighting(NamedTuple):
+class ModeObservation(NamedTuple):
     path: str
     time: int
     mode: Mode
 
 
 # What is recorded of a path beside its versions.
-Detail = ModeSighting | NonFile
+Detail = ModeObservation | NonFile
 
 
 class Unsent(NamedTuple):

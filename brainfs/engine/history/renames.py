@@ -14,7 +14,7 @@ from cachetools import TTLCache
 
 from brainfs.engine.history import likeness
 from brainfs.engine.history.contents import Contents
-from brainfs.engine.history.records import Action, Content, HistoryError
+from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import split
 
@@ -35,7 +35,7 @@ class Half(NamedTuple):
     action: Action
     here: bool
     # What a deletion deleted, and otherwise the new content.
-    content: Content
+    content: ContentRef
     # The name that it is said to have had.
     source: str | None
 
@@ -108,7 +108,7 @@ class Renames:
         return gone, made
 
     def _pair_by_bytes(self, gone: dict[str, Half], made: Mapping[str, Half]) -> None:
-        by_content: defaultdict[Content, list[str]] = defaultdict(list)
+        by_content: defaultdict[ContentRef, list[str]] = defaultdict(list)
         for path, half in gone.items():
             by_content[half.content].append(path)
         for path, half in made.items():

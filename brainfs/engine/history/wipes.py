@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from brainfs.engine.history import when
 from brainfs.engine.history.reader import END, Reader
-from brainfs.engine.history.records import Version
+from brainfs.engine.history.records import PastVersion
 from brainfs.stores.paths import split
 
 FEWEST_FILES = 5
@@ -32,7 +32,7 @@ class Wipe(NamedTuple):
     end: int
     lost: int
     # The deletions of the files that have not come back since.
-    missing: list[Version]
+    missing: list[PastVersion]
 
 
 def unmended(reader: Reader) -> list[Wipe]:
@@ -46,10 +46,10 @@ def find(reader: Reader, number: int) -> Wipe | None:
     return _as_wipe(reader, next(runs, []))
 
 
-def _runs(reader: Reader) -> Iterator[list[Version]]:
+def _runs(reader: Reader) -> Iterator[list[PastVersion]]:
     deletions = reader.deletions()
     for here in (False, True):
-        run: list[Version] = []
+        run: list[PastVersion] = []
         for deletion in (version for version in deletions if version.here == here):
             if run and deletion.time - run[-1].time > LONGEST_PAUSE:
                 yield run
@@ -58,7 +58,7 @@ def _runs(reader: Reader) -> Iterator[list[Version]]:
         yield run
 
 
-def _as_wipe(reader: Reader, run: Sequence[Version]) -> Wipe | None:
+def _as_wipe(reader: Reader, run: Sequence[PastVersion]) -> Wipe | None:
     if len(run) < FEWEST_FILES:
         return None
     pauses = [later.time - earlier.time for earlier, later in itertools.pairwise(run)]
@@ -78,7 +78,7 @@ def _as_wipe(reader: Reader, run: Sequence[Version]) -> Wipe | None:
     return Wipe(first.id, first.here, first.time, first.time - marked, end, lost, missing)
 
 
-def _without_moves(reader: Reader, run: Sequence[Version], end: int) -> list[Version]:
+def _without_moves(reader: Reader, run: Sequence[PastVersion], end: int) -> list[PastVersion]:
     """A file whose name and size turn up in another folder has moved, though nothing said so."""
     gone = {version.path for version in run}
     arrived = Counter(

@@ -38,7 +38,7 @@ class Attributes:
         self._settings = view.settings
         self._view = view
         self._overlay = view.overlay
-        self._shapes = view.shapes
+        self._metadata = view.metadata
 
     def new(
         self,
@@ -58,16 +58,16 @@ class Attributes:
         gid = None if owner.gid in (settings.gid, os.getgid()) else owner.gid
         if parent := self._with_setgid(split(path)[0]):
             gid, mode = parent.gid, mode | (stat.S_ISGID if is_dir else 0)
-        is_default = mode == settings.default_mode(is_dir) and not (special or self._shapes.disk)
+        is_default = mode == settings.default_mode(is_dir) and not (special or self._metadata.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
         attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
-        return self._shapes.stated(path, attr, is_private=is_private)
+        return self._metadata.stated(path, attr, is_private=is_private)
 
     def _with_setgid(self, folder: str) -> Info | None:
         """The folder, if it passes its group on. Most do not, which is quicker to find out."""
-        attr, shapes = self._overlay.attr(folder), self._shapes
-        may = shapes.disk or shapes.mode(folder, attr, None, is_dir=True) & stat.S_ISGID
+        attr, metadata = self._overlay.attr(folder), self._metadata
+        may = metadata.disk or metadata.mode(folder, attr, None, is_dir=True) & stat.S_ISGID
         found = self._view.stat(folder) if may else None
         return found if found and found.mode & stat.S_ISGID else None
 
@@ -83,12 +83,12 @@ class Attributes:
         attr = replace(attr, gone=False, folder=is_dir, version=self._view.tree.file(path))
         if link:
             return replace(attr, target=link.target, foreign=not link.is_own)
-        shape = self._shapes.on_disk(self._view.origin(path) or path)
-        if shape and stat.S_IFMT(shape.mode) != stat.S_IFMT(shown.mode):
-            shape = None
-        mode = self._shapes.mode(path, self._overlay.attr(path), shape, is_dir=is_dir)
+        disk_stat = self._metadata.on_disk(self._view.origin(path) or path)
+        if disk_stat and stat.S_IFMT(disk_stat.mode) != stat.S_IFMT(shown.mode):
+            disk_stat = None
+        mode = self._metadata.mode(path, self._overlay.attr(path), disk_stat, is_dir=is_dir)
         is_default = mode == self._settings.default_mode(is_dir)
-        keep = not is_default or self._shapes.disk or attr.special
+        keep = not is_default or self._metadata.disk or attr.special
         return replace(attr, mode=mode if keep else None, target=None)
 
     def set(self, path: str, update: NewAttributes) -> None:
@@ -106,14 +106,14 @@ class Attributes:
         if update.mode is not None:
             attr = replace(attr, mode=stat.S_IMODE(update.mode))
         changes_fact = update.mode is not None and not stat.S_ISDIR(shown.mode)
-        if old.sharing == "private" or not (self._shapes.disk or changes_fact):
+        if old.sharing == "private" or not (self._metadata.disk or changes_fact):
             # What the store says of it still counts, should that change.
             mode = old.mode if update.mode is None else attr.mode
             attr = replace(
                 attr, mode=mode, folder=old.folder, target=old.target, foreign=old.foreign
             )
         else:
-            attr = self._shapes.stated(path, attr)
+            attr = self._metadata.stated(path, attr)
         self._overlay.apply({}, {path: attr})
         if draft := self._overlay.drafts.get(path):
             draft.mtime_ns = attr.mtime_ns or 0

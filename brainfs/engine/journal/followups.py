@@ -13,11 +13,11 @@ from brainfs.stores.base import Entry
 class _Followup(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True, tag=True):
     path: str
     # That of the change which led to it, so that whoever waits for the change can wait for this.
-    ticket: int = 0
+    sequence: int = msgspec.field(default=0, name="ticket")
     since: float = 0.0
 
 
-class Aside(_Followup, frozen=True, kw_only=True):
+class SetAsideFile(_Followup, frozen=True, kw_only=True, tag="Aside"):
     """A commit has moved what it replaced to a scratch file. Its key is that file's path.
 
     unread   It has not been compared with what the commit expected.
@@ -59,12 +59,12 @@ class Rescue(_Followup, frozen=True, kw_only=True):
     # What this mount wrote over it.
     ours: Blob | None = None
     count: int = 0
-    # The key of the `Aside` that it came from, if one did.
+    # The key of the `SetAsideFile` that it came from, if one did.
     aside: str = ""
     depth: int = 0
 
 
-class Stack(_Followup, frozen=True, kw_only=True):
+class UncheckedAppend(_Followup, frozen=True, kw_only=True):
     """A commit has appended `sent` to a vacant path. Somebody's write may lie in front of it."""
 
     sent: Blob
@@ -87,7 +87,7 @@ class Upload(_Followup, frozen=True, kw_only=True):
     """The store may hold a large upload, under the name `path`, that no commit has used."""
 
 
-Followup: TypeAlias = Aside | Rescue | Stack | Remark | Upload
+Followup: TypeAlias = SetAsideFile | Rescue | UncheckedAppend | Remark | Upload
 F = TypeVar("F", bound=Followup)
 
 

@@ -19,7 +19,7 @@ from brainfs.engine.replica.follower import Followers
 from brainfs.engine.settings import Settings
 from brainfs.engine.signal import Signal
 from brainfs.stores.census import Census
-from brainfs.stores.paths import FACTS, ancestors
+from brainfs.stores.paths import SIDECAR, ancestors
 
 NO_ATTR = Attr()
 
@@ -57,12 +57,14 @@ class Overlay:
         self.unshared: set[str] = set()
         # Folders that programs have lately made here.
         self.new_folders: TTLCache[str, bool] = TTLCache(10_000, 60, trio.current_time)
-        # Fires at each change that may leave attributes to share, or the facts file to tidy.
-        self.stirred = Signal()
+        # Fires at each change that may leave attributes to share, or the sidecar to tidy.
+        self.has_work = Signal()
         self.followups = Followups()
         self.followups.update(journal.saved.followups)
-        tickets = [change.ticket for change in journal.saved.changes.values()]
-        self.ticket = max([0, *tickets, *(f.ticket for f in journal.saved.followups.values())])
+        sequences = [change.sequence for change in journal.saved.changes.values()]
+        self.sequence = max(
+            [0, *sequences, *(f.sequence for f in journal.saved.followups.values())]
+        )
         journal.saved.followups = {}
         self.has_local_name = settings.has_local_name
         self._remember(journal.saved.changes, journal.saved.attrs)
@@ -101,11 +103,11 @@ class Overlay:
 
     def revise(self, path: str, content: Content | None, base: Base | None) -> Change:
         """The change that gives `path` this content. It is as old as the one it replaces."""
-        self.ticket += 1
+        self.sequence += 1
         old = self.changes.get(path)
         if old and not old.is_noop:
             return replace(old, content=content, base=base, backup_of=None)
-        return Change(path, content, base, since=time.time(), ticket=self.ticket)
+        return Change(path, content, base, since=time.time(), sequence=self.sequence)
 
     def with_append(self, path: str, data: bytes, base: Base | None) -> Change:
         """The change that adds `data` to the end of what `path` shows."""
@@ -199,8 +201,8 @@ class Overlay:
             )
         for path in {*changes, *attrs}:
             self._count(path)
-        if self.unshared or FACTS in changes:
-            self.stirred.fire()
+        if self.unshared or SIDECAR in changes:
+            self.has_work.fire()
 
     def _is_spent(self, change: Change) -> bool:
         return change.is_noop and change.path not in self.drafts and change.path not in self.busy
@@ -208,8 +210,12 @@ class Overlay:
     def _count(self, path: str) -> None:
         change = self.changes.get(path)
         self.changed.mark(path, change is not None)
-        shows = path in self.drafts or bool(change and change.content) or self.attr(path).stands
-        self.present.mark(path, shows and path not in ("", FACTS))
+        shows = (
+            path in self.drafts
+            or bool(change and change.content)
+            or self.attr(path).makes_path_exist
+        )
+        self.present.mark(path, shows and path not in ("", SIDECAR))
 
     def in_the_way(self, path: str) -> list[str]:
         """Deletes above or below `path`: the store cannot hold those files and this one."""

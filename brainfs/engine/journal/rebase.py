@@ -79,12 +79,12 @@ class Rebaser:
         self._pool = view.pool
         self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
 
-    def note_removal(self, path: str, by: int) -> None:
+    def record_removal(self, path: str, by: int) -> None:
         """The writer `by` is about to delete `path`, or to rename it."""
         change = self._overlay.changes.get(path)
         self._removals[path] = _Removal(by, change.content if change else None)
 
-    def note_new_file(self, path: str) -> None:
+    def record_new_file(self, path: str) -> None:
         self._removals.pop(path, None)
 
     def forget_removals(self, is_meant: Callable[[str], bool]) -> None:

@@ -52,7 +52,7 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     came_from: str | None = None
     # When the oldest unsent part was made, by the clock and in order.
     since: float = 0.0
-    ticket: int = 0
+    sequence: int = msgspec.field(default=0, name="ticket")
     # The path from which an editor has moved the file for a moment, while it writes the new one.
     backup_of: str | None = None
     unconfirmed: Attempt | None = None
@@ -114,12 +114,12 @@ class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
     sharing: Literal["", "unshared", "shared", "private"] = ""
 
     @property
-    def decides(self) -> bool:
+    def overrides_store(self) -> bool:
         """Whether this counts, and not what the store says of the path."""
         return self.sharing in ("unshared", "private")
 
     @property
-    def stands(self) -> bool:
+    def makes_path_exist(self) -> bool:
         """Whether it makes its path exist."""
         return bool(self.folder or self.target or self.special) and self.sharing != "shared"
 

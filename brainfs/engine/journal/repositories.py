@@ -53,7 +53,7 @@ class Repositories:
             if self.root_of(join(folder, name)) is not None:
                 yield name
 
-    def note_removed(self, path: str) -> None:
+    def record_removed(self, path: str) -> None:
         if self.root_of(path) is not None:
             self._removed = {p for p in self._removed if self.root_of(p) is not None} | {path}
 

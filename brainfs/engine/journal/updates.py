@@ -8,16 +8,16 @@ from collections.abc import Iterable, Mapping
 from cachetools import LRUCache
 from msgspec.structs import replace
 
-from brainfs.engine.front_end import FrontEnd, NoticeKind
+from brainfs.engine.front_end import ChangeKind, FrontEnd
 from brainfs.engine.journal.records import Attr
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.cache import Cache
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry
-from brainfs.stores.facts import Fact
-from brainfs.stores.paths import FACTS, ancestors, is_below, is_within, split
+from brainfs.stores.paths import SIDECAR, ancestors, is_below, is_within, split
+from brainfs.stores.sidecar import SidecarEntry
 
 _MOST_FOLDERS = 4096
 
@@ -25,12 +25,12 @@ _MOST_FOLDERS = 4096
 class Updates:
     """The replica's `Listener`."""
 
-    def __init__(self, view: View, cache: Cache, link: Link) -> None:
+    def __init__(self, view: View, cache: Cache, connection: Connection) -> None:
         self.front_end = FrontEnd()
         self._view = view
         self._overlay = view.overlay
         self._cache = cache
-        self._link = link
+        self._connection = connection
         # The file that each emptied folder lost last, and the folders that have turned up lately.
         self._last_lost: LRUCache[str, Entry] = LRUCache(_MOST_FOLDERS)
         self._turned_up: deque[str] = deque(maxlen=_MOST_FOLDERS)
@@ -42,11 +42,13 @@ class Updates:
         """A folder that has moved on the store is no longer kept under its old name."""
         if self._overlay.attr(path).folder:
             kept = (
-                p for p, attr in self._overlay.attrs.items() if attr.folder and not attr.decides
+                p
+                for p, attr in self._overlay.attrs.items()
+                if attr.folder and not attr.overrides_store
             )
             self._update_attrs({p: None for p in kept if is_within(p, path)})
 
-    def on_facts(self, before: Mapping[str, Fact]) -> None:
+    def on_sidecar(self, before: Mapping[str, SidecarEntry]) -> None:
         """What the store says of these paths has changed."""
         for path in sorted(before):
             kind, was = self._view.kind(path), before[path].kind
@@ -80,7 +82,7 @@ class Updates:
         names = (new + lost.path[len(folder) :] for new in self._turned_up if new != folder)
         return any(self._view.kind(n) == "file" and self._view.size(n) == lost.size for n in names)
 
-    def _note_moves(self, differences: list[Difference]) -> None:
+    def _record_moves(self, differences: list[Difference]) -> None:
         lost: Entry | None = None
         for path, old, new, is_news in differences:
             if new is None and old and not old.is_dir:
@@ -108,15 +110,15 @@ class Updates:
             if self._view.kind(path) is None:
                 self._publish("deleted", path, is_dir=False)
             else:
-                kind: NoticeKind = "modified" if self.front_end.shown_as(path) else "created"
+                kind: ChangeKind = "modified" if self.front_end.shown_as(path) else "created"
                 self._publish(kind, path, is_dir=False)
 
     def on_differences(self, differences: list[Difference]) -> None:
         view, overlay = self._view, self._overlay
         attrs: dict[str, Attr | None] = {}
-        self._note_moves(differences)
+        self._record_moves(differences)
         for path, old, new, is_news in differences:
-            if not is_news or (path == FACTS and not (old and is_provisional(old))):
+            if not is_news or (path == SIDECAR and not (old and is_provisional(old))):
                 continue
             attr = overlay.attr(path)
             if old and new and is_provisional(old) and same_version(old, new):
@@ -137,11 +139,11 @@ class Updates:
             else:
                 self._cache.drop(path)
                 self.on_doubt(path)
-                view.note_read(path, False)
+                view.record_read(path, False)
                 if path not in overlay.changes:
                     if (new is None) != bool(attr.folder or attr.target or attr.special):
                         attrs[path] = None
-                    kind: NoticeKind = (
+                    kind: ChangeKind = (
                         "modified" if old and new else "created" if new else "deleted"
                     )
                     self._publish(kind, path, is_dir=False)
@@ -160,20 +162,26 @@ class Updates:
         with contextlib.suppress(OSError):  # Stale times and modes lose no data.
             self._overlay.apply({}, attrs)
 
-    def _publish(self, kind: NoticeKind, path: str, *, is_dir: bool) -> None:
-        if path == FACTS:
+    def _publish(self, kind: ChangeKind, path: str, *, is_dir: bool) -> None:
+        if path == SIDECAR:
             return
         view, front_end, folder = self._view, self.front_end, split(path)[0]
         if kind == "deleted" and is_dir:
             view.folder_times.pop(path, None)
-            if not self._overlay.attr(path).decides:
+            if not self._overlay.attr(path).overrides_store:
                 self._update_attrs({path: None})
         if kind == "modified":
-            view.note_read(path, False)
+            view.record_read(path, False)
         front_end.announce(kind, path, is_dir)
         # Found without events, it may be old news, and `tar` would see the folder change under it.
-        if kind in ("created", "deleted") and self._link.following and front_end.shown_as(folder):
+        if (
+            kind in ("created", "deleted")
+            and self._connection.following
+            and front_end.shown_as(folder)
+        ):
             view.folder_times[folder] = time.time_ns()
             attr = self._overlay.attr(folder)
-            self._update_attrs({folder: attr if attr.decides else replace(attr, mtime_ns=None)})
+            self._update_attrs(
+                {folder: attr if attr.overrides_store else replace(attr, mtime_ns=None)}
+            )
             front_end.outdated(folder)

@@ -9,17 +9,17 @@ from typing import Literal, NamedTuple
 
 import trio
 
+from brainfs.engine.journal.metadata import Metadata, Symlink
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
-from brainfs.engine.journal.shapes import Shapes, Symlink
 from brainfs.engine.journal.version import Version
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
 from brainfs.engine.replica.replica import Known
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry
-from brainfs.stores.disk import Shape
-from brainfs.stores.paths import FACTS, join
+from brainfs.stores.disk import DiskStat
+from brainfs.stores.paths import SIDECAR, join
 
 Kind = Literal["file", "dir", "link", "special"]
 
@@ -29,9 +29,9 @@ def looks_alike(one: Entry | None, two: Entry | None) -> bool:
     return bool(one and two and (one.size, one.mtime_ns) == (two.size, two.mtime_ns))
 
 
-def folder_version(path: str, shape: Shape) -> Entry:
+def folder_version(path: str, disk_stat: DiskStat) -> Entry:
     """Stands for the state of a folder or a link on disk, as an entry does for that of a file."""
-    return Entry(path, mtime_ns=shape.ctime_ns, is_dir=True)
+    return Entry(path, mtime_ns=disk_stat.ctime_ns, is_dir=True)
 
 
 class Info(NamedTuple):
@@ -52,10 +52,10 @@ class Info(NamedTuple):
 class View:
     """Answers at once, from what is known. `Engine.look` makes sure that this is fresh."""
 
-    def __init__(self, overlay: Overlay, shapes: Shapes, known: Known, pool: BlobPool) -> None:
+    def __init__(self, overlay: Overlay, metadata: Metadata, known: Known, pool: BlobPool) -> None:
         self.settings = settings = known.settings
         self.overlay = overlay
-        self.shapes = shapes
+        self.metadata = metadata
         self.tree = known.tree
         self.pool = pool
         self.repositories = Repositories(known.tree, overlay)
@@ -84,14 +84,18 @@ class View:
 
     def to_check(self, path: str) -> str | None:
         """The path on the store to ask about before `path` is shown, if there is one."""
-        if not path or self.overlay.present.count_below(path) or self.overlay.attr(path).stands:
+        if (
+            not path
+            or self.overlay.present.count_below(path)
+            or self.overlay.attr(path).makes_path_exist
+        ):
             return None
         return self.origin(path)
 
     def kind(self, path: str) -> Kind | None:
         """Documents come first, so that nothing else at their name can hide them."""
         overlay = self.overlay
-        if path == FACTS:
+        if path == SIDECAR:
             return None
         change = overlay.changes.get(path)
         if change and self._size(change) is not None:
@@ -102,19 +106,19 @@ class View:
             return "file"
         if self._has_remote_files(path):
             return "dir"
-        attr, shape = overlay.attr(path), self.shapes.on_disk(path)
+        attr, disk_stat = overlay.attr(path), self.metadata.on_disk(path)
         if attr.special:
             return "special"
-        if self.shapes.link(path, attr, shape):
+        if self.metadata.link(path, attr, disk_stat):
             return "link"
-        if self.shapes.is_folder(path, attr, shape) or path in self.in_use:
+        if self.metadata.is_folder(path, attr, disk_stat) or path in self.in_use:
             return "dir"
-        return "dir" if not self.shapes.disk and self.repositories.needs(path) else None
+        return "dir" if not self.metadata.disk and self.repositories.needs(path) else None
 
     def link(self, path: str) -> Symlink | None:
         if self.kind(path) != "link":
             return None
-        return self.shapes.link(path, self.overlay.attr(path), self.shapes.on_disk(path))
+        return self.metadata.link(path, self.overlay.attr(path), self.metadata.on_disk(path))
 
     def _has_remote_files(self, path: str) -> bool:
         folder = self.tree.folders.get(path)
@@ -130,14 +134,14 @@ class View:
     def names(self, path: str) -> list[str]:
         folder, overlay = self.tree.folders.get(path), self.overlay
         unsure = {*overlay.present.names_in(path), *overlay.changed.names_in(path)}
-        unsure.update(self.shapes.names_in(path), self.repositories.names_in(path))
+        unsure.update(self.metadata.names_in(path), self.repositories.names_in(path))
         prefix = join(path, "")
         unsure.update(p[len(prefix) :].split("/")[0] for p in self.in_use if p.startswith(prefix))
         names = folder.names() if folder else []
         if unsure:
             names = sorted(unsure.union(names))
         if not path:
-            unsure.add(FACTS)
+            unsure.add(SIDECAR)
         plain = folder.files if folder else {}
         return [n for n in names if (n in plain and n not in unsure) or self.kind(join(path, n))]
 
@@ -162,9 +166,9 @@ class View:
 
     def stat(self, path: str) -> Info | None:
         overlay = self.overlay
-        if not (path in overlay.changes or path in overlay.attrs or self.shapes.disk):
+        if not (path in overlay.changes or path in overlay.attrs or self.metadata.disk):
             entry = self.tree.file(path)
-            if entry and path != FACTS and not overlay.present.count_below(path):
+            if entry and path != SIDECAR and not overlay.present.count_below(path):
                 return self._untouched_stat(entry)
         kind = self.kind(path)
         if kind is None:
@@ -174,7 +178,7 @@ class View:
     def _untouched_stat(self, entry: Entry) -> Info:
         """The short way to `_file_stat`, for a file of which only the store says anything."""
         path, settings = entry.path, self.settings
-        mode = self.shapes.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
+        mode = self.metadata.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
         mtime, until = entry.mtime_ns + self.skews.get(path, 0), self._freshness.expiry(path)
         uid, gid, ctime = settings.uid, settings.gid, max(mtime, 0)
         return Info(stat.S_IFREG | mode, entry.size, mtime, mtime, uid, gid, until, ctime)
@@ -182,65 +186,73 @@ class View:
     def _file_stat(self, path: str) -> Info:
         attr, origin = self.overlay.attr(path), self.origin(path)
         entry, change = self.tree.file(origin or path), self.overlay.changes.get(path)
-        shape = self.shapes.on_disk(origin or path)
-        if shape and not stat.S_ISREG(shape.mode):
-            shape = None
+        disk_stat = self.metadata.on_disk(origin or path)
+        if disk_stat and not stat.S_ISREG(disk_stat.mode):
+            disk_stat = None
         mtime = ctime = (entry.mtime_ns if entry else self._mounted_ns) + self.skews.get(path, 0)
-        atime = shape.atime_ns if shape else mtime
-        ctime = max(shape.ctime_ns if shape else ctime, attr.ctime_ns or 0)
+        atime = disk_stat.atime_ns if disk_stat else mtime
+        ctime = max(disk_stat.ctime_ns if disk_stat else ctime, attr.ctime_ns or 0)
         if (
             change
             or same_version(attr.version, entry)
-            or (attr.decides and looks_alike(attr.version, entry))
+            or (attr.overrides_store and looks_alike(attr.version, entry))
         ):
             mtime = mtime if attr.mtime_ns is None else attr.mtime_ns
-            atime = (atime if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            atime = (atime if disk_stat else mtime) if attr.atime_ns is None else attr.atime_ns
             ctime = attr.ctime_ns or mtime
         if draft := self.overlay.drafts.get(path):
             mtime, ctime = draft.mtime_ns, max(ctime, draft.ctime_ns)
         size = (self._size(change) or 0) if change else entry.size if entry else 0
-        mode = stat.S_IFREG | self.shapes.mode(path, attr, shape, is_dir=False)
+        mode = stat.S_IFREG | self.metadata.mode(path, attr, disk_stat, is_dir=False)
         mode &= ~(self.settings.umask or 0)
-        uid, gid = self._owner(attr, shape)
+        uid, gid = self._owner(attr, disk_stat)
         return Info(mode, size, mtime, atime, uid, gid, self._valid_until(origin), ctime)
 
     def other_stat(self, path: str, kind: Kind) -> Info:
         """Describe a folder, a link or a special file."""
-        attr, shape, origin = (
+        attr, disk_stat, origin = (
             self.overlay.attr(path),
-            self.shapes.on_disk(path),
+            self.metadata.on_disk(path),
             self.to_check(path),
         )
-        link = self.shapes.link(path, attr, shape) if kind == "link" else None
+        link = self.metadata.link(path, attr, disk_stat) if kind == "link" else None
         if link:
             size, mode = len(link.target), stat.S_IFLNK | 0o777
         elif kind == "special":
             size, mode = 0, attr.special | (attr.mode or 0)
         else:
             size, mode = 4096, stat.S_IFDIR
-        if shape and (stat.S_IFMT(shape.mode) != stat.S_IFMT(mode)):
-            shape = None
+        if disk_stat and (stat.S_IFMT(disk_stat.mode) != stat.S_IFMT(mode)):
+            disk_stat = None
         if kind == "dir":
-            mode |= self.shapes.mode(path, attr, shape, is_dir=True)
+            mode |= self.metadata.mode(path, attr, disk_stat, is_dir=True)
         made = self.folder_times.get(path) or self._newest(path)
-        times = [shape.mtime_ns, shape.atime_ns, shape.ctime_ns] if shape else [made] * 3
-        if shape is None or attr.decides or attr.version == folder_version(path, shape):
+        times = (
+            [disk_stat.mtime_ns, disk_stat.atime_ns, disk_stat.ctime_ns]
+            if disk_stat
+            else [made] * 3
+        )
+        if (
+            disk_stat is None
+            or attr.overrides_store
+            or attr.version == folder_version(path, disk_stat)
+        ):
             mtime = times[0] if attr.mtime_ns is None else attr.mtime_ns
-            atime = (times[1] if shape else mtime) if attr.atime_ns is None else attr.atime_ns
+            atime = (times[1] if disk_stat else mtime) if attr.atime_ns is None else attr.atime_ns
             times = [
                 mtime,
                 atime,
-                max(attr.ctime_ns or mtime, 0 if shape or attr.mtime_ns else mtime),
+                max(attr.ctime_ns or mtime, 0 if disk_stat or attr.mtime_ns else mtime),
             ]
         if not link:
             mode &= ~(self.settings.umask or 0)
-        (uid, gid), until = self._owner(attr, shape), self._valid_until(origin)
+        (uid, gid), until = self._owner(attr, disk_stat), self._valid_until(origin)
         return Info(mode, size, times[0], times[1], uid, gid, until, times[2], attr.rdev)
 
-    def _owner(self, attr: Attr, shape: Shape | None) -> tuple[int, int]:
+    def _owner(self, attr: Attr, disk_stat: DiskStat | None) -> tuple[int, int]:
         settings = self.settings
-        uid = shape.uid if shape and self._own_ids[0] else settings.uid
-        gid = shape.gid if shape and self._own_ids[1] else settings.gid
+        uid = disk_stat.uid if disk_stat and self._own_ids[0] else settings.uid
+        gid = disk_stat.gid if disk_stat and self._own_ids[1] else settings.gid
         return uid if attr.uid is None else attr.uid, gid if attr.gid is None else attr.gid
 
     def _valid_until(self, origin: str | None) -> float:
@@ -256,10 +268,10 @@ class View:
     def forget(self, path: str) -> None:
         """What was at `path` has been removed or replaced here."""
         self.in_use.discard(path)
-        self.repositories.note_removed(path)
+        self.repositories.record_removed(path)
         self.folder_times.pop(path, None)
 
-    def note_moves(self, moves: Mapping[str, str]) -> None:
+    def record_moves(self, moves: Mapping[str, str]) -> None:
         self.in_use -= moves.keys()
         for old, new in moves.items():
             self.folder_times.pop(old, None)
@@ -329,7 +341,7 @@ class View:
         trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
         return Base(entry, cached.blob if cached else None, trusted, not self._is_read(entry))
 
-    def note_read(self, path: str, is_read: bool | None) -> None:
+    def record_read(self, path: str, is_read: bool | None) -> None:
         """Whether somebody here knows the version that `path` holds now. None if it holds none."""
         if is_read is None:
             self._read.pop(path, None)

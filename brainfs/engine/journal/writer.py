@@ -19,8 +19,8 @@ from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import Blob, Body, Draft
-from brainfs.stores.facts import FOLDER
 from brainfs.stores.paths import check_path, join, split
+from brainfs.stores.sidecar import FOLDER
 from brainfs.system import clock
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class Writer:
         self.rebaser = Rebaser(view)
         self._view = view
         self._overlay = view.overlay
-        self._shapes = view.shapes
+        self._metadata = view.metadata
         self._pending = pending
         self._updates = updates
         self._longest_path = longest_path
@@ -91,7 +91,7 @@ class Writer:
         )
         self._pending.held.add(path)
         self._pending.troubles.pop(path, None)
-        self._note_saved(path, saved)
+        self._record_saved(path, saved)
         return saved
 
     def abandon(self, path: str) -> None:
@@ -107,9 +107,9 @@ class Writer:
         overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
         self._view.appended[path] += len(data)
 
-    def _note_saved(self, path: str, saved: Rebased) -> None:
-        self.rebaser.note_new_file(path)
-        self._view.note_read(path, True)
+    def _record_saved(self, path: str, saved: Rebased) -> None:
+        self.rebaser.record_new_file(path)
+        self._view.record_read(path, True)
         if saved.is_merged:
             self._overlay.tell(lambda follower: follower.on_merged(path, saved.written))
         for copy in saved.copies:
@@ -150,12 +150,12 @@ class Writer:
         self.add(target, attr, self._view.flatten(body) if body else None)
         if body:
             self._pending.renew(target)
-            self.rebaser.note_new_file(target)
+            self.rebaser.record_new_file(target)
 
     def delete(self, path: str, by: int = 0) -> None:
         """Remove a file, a link, a special file or an empty folder. `by` is as in a `Move`."""
         view, overlay = self._view, self._overlay
-        attrs = {path: self._shapes.removed(path), **self._touch_parent(path, leaving=1)}
+        attrs = {path: self._metadata.removed(path), **self._touch_parent(path, leaving=1)}
         if view.kind(path) != "file":
             overlay.apply({}, attrs)
             view.forget(path)
@@ -163,10 +163,12 @@ class Writer:
         old = overlay.changes.get(path)
         change = replace(overlay.revise(path, None, view.base(path, blind=True)), came_from=None)
         for folder in view.repositories.implied_by(path):
-            attrs[folder] = self._shapes.stated(folder, replace(overlay.attr(folder), folder=True))
-        self.rebaser.note_removal(path, by)
+            attrs[folder] = self._metadata.stated(
+                folder, replace(overlay.attr(folder), folder=True)
+            )
+        self.rebaser.record_removal(path, by)
         overlay.apply({path: change}, attrs, drafts={path: None})
-        view.note_read(path, None)
+        view.record_read(path, None)
         self._pending.renew(path)
         if old and old.came_from:
             self._pending.add(old.came_from)
@@ -181,7 +183,7 @@ class Writer:
             check_path(path, self._longest_path)
         held = [moves[path] for path in files if path in self._pending.held]
         replaced = overlay.changes.get(target)
-        attrs = {path: self._shapes.removed(path) for path in moves}
+        attrs = {path: self._metadata.removed(path) for path in moves}
         for path, new in moves.items():
             if view.kind(path):
                 attrs[new] = self._carried(path, new, move.inode(path, new))
@@ -195,18 +197,18 @@ class Writer:
         saved = self._as_save(source, target, move.start, changes) if is_file else None
         if is_file:
             changes[target] = replace(changes[target], backup_of=source if move.is_backup else None)
-            self.rebaser.note_removal(source, move.by)
+            self.rebaser.record_removal(source, move.by)
         elif view.kind(target) == "file":
             gone = overlay.revise(target, None, view.base(target, blind=True))
             changes[target] = replace(gone, came_from=None)
         changes |= saved.copies if saved else {}
         overlay.apply(changes, attrs, drafts={target: None})
         view.forget(target)
-        view.note_moves(moves)
+        view.record_moves(moves)
         for path in files:
-            self.rebaser.note_new_file(moves[path])
+            self.rebaser.record_new_file(moves[path])
         if saved:
-            self._note_saved(target, saved)
+            self._record_saved(target, saved)
         for path in changes:
             self._pending.renew(path, delay_for(target))
         self._pending.held.update(held)
@@ -222,16 +224,16 @@ class Writer:
 
     def _touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
-        folder, overlay, shapes = split(path)[0], self._overlay, self._shapes
+        folder, overlay, metadata = split(path)[0], self._overlay, self._metadata
         now, attr = clock.now_ns(), overlay.attr(folder)
-        if attr.atime_ns is None or (shapes.disk and not attr.decides):
+        if attr.atime_ns is None or (metadata.disk and not attr.overrides_store):
             attr = replace(attr, atime_ns=self._view.other_stat(folder, "dir").atime_ns)
         attr = replace(attr, mtime_ns=now, ctime_ns=now, gone=False, target=None)
         untouched = self._view.tree.count(folder) - overlay.changed.count_below(folder)
         is_emptied = max(untouched, overlay.present.count_below(folder)) <= leaving or attr.folder
-        is_filled = shapes.facts.get(folder) == FOLDER or folder in self._view.in_use
-        if shapes.disk or (folder and ((leaving and is_emptied) or is_filled)):
-            attr = shapes.stated(folder, replace(attr, folder=True))
+        is_filled = metadata.sidecar.get(folder) == FOLDER or folder in self._view.in_use
+        if metadata.disk or (folder and ((leaving and is_emptied) or is_filled)):
+            attr = metadata.stated(folder, replace(attr, folder=True))
         return {folder: attr}
 
     def _carried(self, source: str, target: str, inode: int | None) -> Attr:
@@ -239,11 +241,11 @@ class Writer:
         attr = self.attributes.held(source)
         like = attr.like or (source if attr.folder else None)
         attr = replace(attr, version=None, like=like, inode=inode)
-        if (shape := self._shapes.on_disk(source)) and attr.sharing != "unshared":
-            attr = replace(attr, uid=shape.uid if attr.uid is None else attr.uid)
-            attr = replace(attr, gid=shape.gid if attr.gid is None else attr.gid)
+        if (disk_stat := self._metadata.on_disk(source)) and attr.sharing != "unshared":
+            attr = replace(attr, uid=disk_stat.uid if attr.uid is None else attr.uid)
+            attr = replace(attr, gid=disk_stat.gid if attr.gid is None else attr.gid)
         is_local = not attr.folder and self._overlay.has_local_name(target)
-        return self._shapes.stated(target, attr, is_private=bool(attr.special) or is_local)
+        return self._metadata.stated(target, attr, is_private=bool(attr.special) or is_local)
 
     def _as_save(
         self, source: str, target: str, start: Version | None, changes: dict[str, Change]
@@ -284,7 +286,7 @@ class Writer:
         moved = overlay.revise(target, content, view.base(target, blind=True))
         if old and not old.is_noop:
             moved = replace(
-                moved, since=min(old.since, moved.since), ticket=min(old.ticket, moved.ticket)
+                moved, since=min(old.since, moved.since), sequence=min(old.sequence, moved.sequence)
             )
         return {
             source: replace(overlay.revise(source, None, base), came_from=None),

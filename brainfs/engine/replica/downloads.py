@@ -11,8 +11,8 @@ import trio
 
 from brainfs.engine.replica.blobs import Blob, BlobPool, Draft
 from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cache, Cached
+from brainfs.engine.replica.connection import AWAY, Connection
 from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.link import AWAY, Link
 from brainfs.engine.replica.listener import Listener
 from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.tree import Tree
@@ -66,7 +66,7 @@ class _Download:
 class Downloads:
     def __init__(
         self,
-        link: Link,
+        connection: Connection,
         remote: Remote,
         tree: Tree,
         cache: Cache,
@@ -78,7 +78,7 @@ class Downloads:
         self._downloads: dict[str, list[_Download]] = {}
         # Downloads that a program has asked for.
         self._demanded: set[_Download] = set()
-        self._link = link
+        self._connection = connection
         self._remote = remote
         self._tree = tree
         self._cache = cache
@@ -100,7 +100,7 @@ class Downloads:
         """Whether a program waits for a listing, or has waited long for a small file."""
         if self._remote.waiting:
             return True
-        oldest = trio.current_time() - _PATIENCE - 2 * self._link.round_trip
+        oldest = trio.current_time() - _PATIENCE - 2 * self._connection.round_trip
         return any(d.began < oldest and d.entry.size <= SMALL for d in self._demanded)
 
     def put_own(self, entry: Entry, blob: Blob) -> None:
@@ -146,11 +146,11 @@ class Downloads:
             if cached and (pinned or cached.trusted):
                 return cached if ahead else self._use(cached)
             if pinned:
-                await self._link.wait(self._remote.unpinned)
+                await self._connection.wait(self._remote.unpinned)
                 continue
             download = self._joinable(entry)
             if download and download.bulk:
-                with trio.move_on_after(_PATIENCE + 2 * self._link.round_trip):
+                with trio.move_on_after(_PATIENCE + 2 * self._connection.round_trip):
                     await download.done.wait()
                 download.overdue = True
                 continue
@@ -160,7 +160,7 @@ class Downloads:
                     self._demanded.add(download)
                 self._nursery.start_soon(self._fetch, download)
             try:
-                await self._link.wait(download.done, has_fallback=cached is not None)
+                await self._connection.wait(download.done, has_fallback=cached is not None)
                 if download.error:
                     raise download.error
             except AWAY:
@@ -197,27 +197,29 @@ class Downloads:
         draft, buffer = Draft(self._pool), bytearray()
 
         def sink(piece: bytes) -> None:
-            self._link.heard()
+            self._connection.heard()
             buffer.extend(piece)
             if draft.size or len(buffer) > SMALL:
                 draft.append(bytes(buffer))
                 buffer.clear()
 
-        entry = await self._link.call(self._link.store.read, path, sink)
+        entry = await self._connection.call(self._connection.store.read, path, sink)
         return Read(draft.freeze() if draft.size else self._keep(bytes(buffer)), entry)
 
     async def _read_version(self, entry: Entry) -> Read:
         """Like `read`, but of a file that has grown it fetches only the new end."""
-        store = self._link.store
+        store = self._connection.store
         head = self._cache.shorter(entry) if store.traits.ranges else None
         if head and head.blob.size >= _LONG:
             rest = Draft(self._pool)
 
             def sink(piece: bytes) -> None:
-                self._link.heard()
+                self._connection.heard()
                 rest.append(piece)
 
-            found = await self._link.call(store.read_rest, entry.path, head.entry, head.blob, sink)
+            found = await self._connection.call(
+                store.read_rest, entry.path, head.entry, head.blob, sink
+            )
             if found:
                 return Read(self._pool.concat(head.blob, rest.freeze()), found)
         return await self.read(entry.path)
@@ -273,7 +275,7 @@ class Downloads:
             if blob:
                 self._accept(download, blob)
         except (StoreError, OSError) as error:
-            self._link.note(error)
+            self._connection.record_error(error)
             download.error = error
         except Exception as error:
             log.exception("reading %r failed", path)
@@ -285,7 +287,7 @@ class Downloads:
         """Fetch small files into the cache. Returns the paths that the store has left out."""
         downloads = deque(self._begin(entry, bulk=True) for entry in entries)
         try:
-            found = await self._link.call(self._link.store.read_many, entries)
+            found = await self._connection.call(self._connection.store.read_many, entries)
             left_out = []
             while downloads:
                 entry = downloads[0].entry
@@ -324,7 +326,9 @@ class Downloads:
             earlier.superseded = True
         unchanged = old is not None and old.blob.same_bytes(blob)
         now = trio.current_time()
-        age_ns = self._link.store.now_ns() - entry.mtime_ns - int((now - download.began) * 1e9)
+        age_ns = (
+            self._connection.store.now_ns() - entry.mtime_ns - int((now - download.began) * 1e9)
+        )
         # A second reading also settles a file whose mtime lies in the future.
         first_read = old.read_at if old and unchanged and old.read_at is not None else now
         reread = (download.began - first_read) * 1e9 > _RACY_NS

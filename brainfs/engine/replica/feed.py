@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable
 
 import trio
 
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.listener import Listener
 from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.traffic import Traffic
@@ -33,7 +33,7 @@ _GIVE_WAY = 0.1
 class Feed:
     def __init__(
         self,
-        link: Link,
+        connection: Connection,
         tree: Tree,
         freshness: Freshness,
         remote: Remote,
@@ -42,7 +42,7 @@ class Feed:
         listener: Listener,
         followers: Followers,
     ) -> None:
-        self._link = link
+        self._connection = connection
         self._tree = tree
         self._freshness = freshness
         self._remote = remote
@@ -66,33 +66,33 @@ class Feed:
         while True:
             began = trio.current_time()
             try:
-                await self._link.store.watch(self._on_event, heartbeats=True)
+                await self._connection.store.watch(self._on_event, heartbeats=True)
             except Busy as busy:
                 await trio.sleep(busy.retry_after)
             except StoreError as error:
-                if self._link.following:
+                if self._connection.following:
                     log.info("the event stream broke: %s", printable(str(error)))
-                    self._link.suspect()
+                    self._connection.suspect()
             finally:
-                self._link.following = False
+                self._connection.following = False
             lasted = trio.current_time() - began > _LONGEST_RETRY
             pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
-            await self._link.restored.wait(trio.current_time() + pause)
+            await self._connection.restored.wait(trio.current_time() + pause)
 
     def _on_event(self, event: Event) -> None:
         if event.kind == "heartbeat":
             self._freshness.renew(event.age)
             return
-        self._link.heard()
+        self._connection.heard()
         if event.kind in ("ready", "resumed"):
-            self._link.following = True
+            self._connection.following = True
             self.attached.fire()
             if event.kind == "ready":
                 self._promised.clear()
                 self._doubt_all()
                 if self._has_followed:
                     self._everything = True
-                elif self._link.store.traits.complete_feed:
+                elif self._connection.store.traits.complete_feed:
                     # A large brain's feed is slow to start, and renews only what is listed later.
                     self._remote.start_over()
                 self._has_followed = True
@@ -106,7 +106,9 @@ class Feed:
         for path in paths:
             exists = path == event.path and event.kind != "deleted"
             self._promised.pop(path, None)
-            is_named = event.entry is not None if exists else self._link.store.traits.conditional
+            is_named = (
+                event.entry is not None if exists else self._connection.store.traits.conditional
+            )
             if not (is_named and self._take(path, event.entry if exists else None)):
                 self._freshness.doubt(path, announced=exists)
                 self._downloads.doubt(path)
@@ -114,7 +116,7 @@ class Feed:
                 if path not in self._remote.pinned:  # Otherwise `recheck` will see to it.
                     self._paths.add(path)
                     self._work.fire()
-            self._traffic.note_event(path)
+            self._traffic.record_event(path)
         if event.kind != "deleted":
             self._downloads.renew(event.path)
 
@@ -132,7 +134,7 @@ class Feed:
         known = self._tree.file(path)
         if entry is None or known is None or entry.mtime_ns <= known.mtime_ns:
             return False
-        if not self._link.store.traits.complete_feed or self._traffic.awaits_echo(path):
+        if not self._connection.store.traits.complete_feed or self._traffic.awaits_echo(path):
             return False
         if self._freshness.is_doubted(path):
             return False
@@ -146,8 +148,8 @@ class Feed:
 
     def recheck(self, paths: Collection[str]) -> None:
         """Learn the versions that a batch made, and what happened beside it."""
-        link = self._link
-        misses_nothing = link.following and link.store.traits.complete_feed
+        connection = self._connection
+        misses_nothing = connection.following and connection.store.traits.complete_feed
         events_will_tell = misses_nothing and not self._remote.has_skipped_pinned
         for path in paths:
             entry = self._tree.file(path)
@@ -194,8 +196,8 @@ class Feed:
                 for path in paths:  # The next program to ask settles these.
                     if not self._freshness.is_doubted(path):
                         self._freshness.doubt(path)
-                if self._link.problem:
-                    await self._link.restored.wait()
+                if self._connection.problem:
+                    await self._connection.restored.wait()
                     self._paths |= paths
                     self._everything |= everything
             if everything or len(paths) > _FEW_PATHS:  # Leaves the server time for others.

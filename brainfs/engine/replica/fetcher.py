@@ -11,9 +11,9 @@ import trio
 from brainfs.engine.replica.backlog import Backlog, rank
 from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.engine.replica.cache import SMALL, Cache, weight
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
 from brainfs.engine.replica.follower import Follower
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.tree import Difference, Tree
 from brainfs.engine.replica.versions import is_provisional
 from brainfs.engine.signal import Signal
@@ -47,9 +47,9 @@ class _Request:
 
 class Fetcher(Follower):
     def __init__(
-        self, link: Link, tree: Tree, cache: Cache, pool: BlobPool, downloads: Downloads
+        self, connection: Connection, tree: Tree, cache: Cache, pool: BlobPool, downloads: Downloads
     ) -> None:
-        self._link = link
+        self._connection = connection
         self._tree = tree
         self._cache = cache
         self._pool = pool
@@ -93,7 +93,7 @@ class Fetcher(Follower):
                 self._backlog.add(entry, again=again)
                 self._work.fire()
 
-    def note_open(self, path: str) -> None:
+    def record_open(self, path: str) -> None:
         """If a program has to wait for `path`, the files after it in its folder come next.
 
         They evict others only for a program whose last file was in that folder too.
@@ -138,8 +138,8 @@ class Fetcher(Follower):
                 if number % 256 == 0:  # Checking what an earlier mount left takes time.
                     await trio.lowlevel.checkpoint()
             while order.missing:
-                if self._link.problem:
-                    raise self._link.problem
+                if self._connection.problem:
+                    raise self._connection.problem
                 if not self._asked:
                     waiting = filter(None, map(self._tree.file, order.missing))
                     self._asked.extend(path for _, path in sorted(map(rank, waiting)))
@@ -158,8 +158,8 @@ class Fetcher(Follower):
         async with trio.open_nursery() as nursery:
             while True:
                 self._backlog.wake()
-                if self._link.problem:
-                    await self._link.restored.wait()
+                if self._connection.problem:
+                    await self._connection.restored.wait()
                 elif trio.current_time() < self._resume_at:
                     await trio.sleep_until(self._resume_at)
                 elif self._downloads.keeps_waiting():
@@ -175,7 +175,7 @@ class Fetcher(Follower):
         if len(small) >= _MOST_REQUESTS or sum(small) >= self._window:
             return []
         batch: dict[str, Entry] = {}
-        size, most = 0, max(self._link.store.traits.read_batch, 1)
+        size, most = 0, max(self._connection.store.traits.read_batch, 1)
         promised = sum(request.size for request in self._requests)
         space = self._pool.free_bytes() - _SPARE_SPACE
         while len(batch) < most and size < self._window // _MOST_REQUESTS:
@@ -219,7 +219,7 @@ class Fetcher(Follower):
                 await self._fetch_alone(first.path)
             else:
                 self._left_out.update(await self._downloads.fetch_many(entries))
-                slow = trio.current_time() - began > _SLOW + 3 * self._link.round_trip
+                slow = trio.current_time() - began > _SLOW + 3 * self._connection.round_trip
                 self._resize(self._window // 2 if slow else self._window + request.size)
         except (StoreError, OSError) as error:
             self._resize(self._window // 2)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import trio
 
+from brainfs.engine.replica.connection import AWAY, Connection
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.link import AWAY, Link
 from brainfs.engine.replica.listener import Listener
 from brainfs.engine.replica.scopes import Scopes
 from brainfs.engine.replica.traffic import Traffic
@@ -47,7 +47,7 @@ class _Listing:
 class Remote:
     def __init__(
         self,
-        link: Link,
+        connection: Connection,
         tree: Tree,
         freshness: Freshness,
         scopes: Scopes,
@@ -70,7 +70,7 @@ class Remote:
         self.has_skipped_pinned = False
         # How many requests of programs are waiting for a listing.
         self.waiting = 0
-        self._link = link
+        self._connection = connection
         self._nursery = nursery
         self._running: list[_Listing] = []
 
@@ -127,7 +127,7 @@ class Remote:
 
     def _list_ahead(self, scopes: Iterable[Scope]) -> None:
         for scope in scopes:
-            if not self._link.problem and not self._joinable(scope):
+            if not self._connection.problem and not self._joinable(scope):
                 self._start(scope)
 
     async def look_below(self, path: str) -> None:
@@ -168,7 +168,7 @@ class Remote:
 
         async def listing(folder: str) -> list[Entry]:
             prefix = names[folder][0] if len(names[folder]) == 1 else ""
-            entries = await self._link.call(self._link.store.children, folder, prefix)
+            entries = await self._connection.call(self._connection.store.children, folder, prefix)
             wanted = set(names[folder])
             return [e for e in entries if not e.is_dir and split(e.path)[1] in wanted]
 
@@ -192,7 +192,7 @@ class Remote:
         self._list_ahead(ahead)
         self.waiting += 1
         try:
-            await self._link.wait(listing.done, has_fallback=has_fallback)
+            await self._connection.wait(listing.done, has_fallback=has_fallback)
             if listing.error:
                 raise listing.error
         except AWAY:
@@ -207,7 +207,7 @@ class Remote:
         """A young listing that covers `need`, or one of just that which is slow but moving."""
         if not self._running:
             return None
-        oldest = -1.0 if self._link.stalled else trio.current_time() - _JOIN_LIMIT
+        oldest = -1.0 if self._connection.stalled else trio.current_time() - _JOIN_LIMIT
         doubt = self._freshness.newest_doubt(need)
         for listing in reversed(self._running):
             is_moving = listing.scope == need and listing.moved_at > oldest
@@ -233,18 +233,18 @@ class Remote:
 
     async def _ask(self, listing: _Listing) -> list[Entry]:
         folder, prefix, deep = listing.scope
-        link = self._link
+        connection = self._connection
 
         def moved() -> None:
             listing.moved_at = trio.current_time()
-            link.heard()
+            connection.heard()
 
         while True:
             with listing.attempt as attempt, progress.observed(moved):
                 if deep:
-                    entries = await link.call(link.store.walk, folder)
+                    entries = await connection.call(connection.store.walk, folder)
                 else:
-                    entries = await link.call(link.store.children, folder, prefix)
+                    entries = await connection.call(connection.store.children, folder, prefix)
                 if not attempt.cancel_called:
                     return entries
 
@@ -256,12 +256,12 @@ class Remote:
                 differences = self._tree.apply_walk(folder, entries, listing.overtaken)
             else:
                 differences = self._tree.apply_children(folder, prefix, entries, listing.overtaken)
-            self._link.note_listing(trio.current_time() - listing.began)
+            self._connection.record_listing(trio.current_time() - listing.began)
             self._confirm(listing, differences, found_any=bool(entries))
             self._announce(differences)
-            self._link.heard()  # The time that a long listing took here was no silence.
+            self._connection.heard()  # The time that a long listing took here was no silence.
         except StoreError as error:
-            self._link.note(error)
+            self._connection.record_error(error)
             listing.error = error
         except Exception:
             log.exception("listing %r failed", folder)
@@ -286,7 +286,7 @@ class Remote:
 
     def _announce(self, differences: list[Difference]) -> None:
         if differences:
-            self._traffic.note_differences(differences)
+            self._traffic.record_differences(differences)
             self._followers.tell(lambda follower: follower.on_differences(differences))
             self._listener.on_differences(differences)
 

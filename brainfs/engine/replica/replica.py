@@ -10,12 +10,12 @@ import trio
 
 from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.engine.replica.cache import Cache, Cached, weight
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads, Read
 from brainfs.engine.replica.feed import Feed
 from brainfs.engine.replica.fetcher import Fetcher
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.listener import Listener
 from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.scopes import Scopes
@@ -63,7 +63,7 @@ class Known:
 class Replica:
     def __init__(
         self,
-        link: Link,
+        connection: Connection,
         known: Known,
         pool: BlobPool,
         listener: Listener,
@@ -71,22 +71,24 @@ class Replica:
         nursery: trio.Nursery,
     ) -> None:
         tree, freshness, cache = known.tree, known.freshness, known.cache
-        scopes = Scopes(tree, link)
-        self._link = link
+        scopes = Scopes(tree, connection)
+        self._connection = connection
         self._tree = tree
         self._cache = cache
         self._snapshot = known.snapshot
         self.followers = followers
         self.traffic = traffic = Traffic()
         self._remote = remote = Remote(
-            link, tree, freshness, scopes, traffic, listener, followers, nursery
+            connection, tree, freshness, scopes, traffic, listener, followers, nursery
         )
         self._downloads = downloads = Downloads(
-            link, remote, tree, cache, pool, listener, followers, nursery
+            connection, remote, tree, cache, pool, listener, followers, nursery
         )
-        self._feed = Feed(link, tree, freshness, remote, downloads, traffic, listener, followers)
+        self._feed = Feed(
+            connection, tree, freshness, remote, downloads, traffic, listener, followers
+        )
         self._prefetch = known.settings.prefetch
-        self._fetcher = Fetcher(link, tree, cache, pool, downloads)
+        self._fetcher = Fetcher(connection, tree, cache, pool, downloads)
         self._is_surveyed = not self._prefetch
         self._warm, self._opened = trio.Event(), trio.Event()
 
@@ -101,14 +103,18 @@ class Replica:
 
     async def _survey(self) -> None:
         """List the whole brain, so that the fetcher knows what there is."""
-        link, pause = self._link, 1.0
+        connection, pause = self._connection, 1.0
         with trio.move_on_after(_WARM_UP):
             await self._warm.wait()
-        if not link.following:
+        if not connection.following:
             await self._feed.attached.wait(trio.current_time() + _FEED_WAIT)
         while True:
             try:
-                if not (self._is_surveyed and link.following and link.store.traits.complete_feed):
+                if not (
+                    self._is_surveyed
+                    and connection.following
+                    and connection.store.traits.complete_feed
+                ):
                     await self._remote.list_now(EVERYTHING, may_join=True)
                 self._is_surveyed, pause, rest = True, 1.0, _SURVEY_PERIOD
             except StoreError:
@@ -118,7 +124,7 @@ class Replica:
                 with trio.move_on_after(_HEAD_START):
                     await self._opened.wait()
                 self._fetcher.keep_everything()
-            await (link.restored.wait() if link.problem else trio.sleep(rest))
+            await (connection.restored.wait() if connection.problem else trio.sleep(rest))
 
     # What is known.
 
@@ -141,7 +147,7 @@ class Replica:
 
     def is_listed(self) -> bool:
         """Whether the tree has every name in the brain, as far as the store can be asked."""
-        if not self._is_surveyed and not self._link.problem:
+        if not self._is_surveyed and not self._connection.problem:
             return False
         return all(folder.listed for folder in self._tree.folders.values())
 
@@ -179,9 +185,9 @@ class Replica:
         await self._remote.look(path)
         return await self._downloads.load(path)
 
-    def note_open(self, path: str) -> None:
+    def record_open(self, path: str) -> None:
         self._opened.set()
-        self._fetcher.note_open(path)
+        self._fetcher.record_open(path)
 
     async def fetch(
         self, path: str, tell: Callable[[Holdings], Awaitable[None]]

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import trio
 
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.freshness import Scope
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.paths import ancestors, is_within, join, split
 
@@ -25,9 +25,9 @@ _MOST_REQUESTS = 32
 
 
 class Scopes:
-    def __init__(self, tree: Tree, link: Link) -> None:
+    def __init__(self, tree: Tree, connection: Connection) -> None:
         self._tree = tree
-        self._link = link
+        self._connection = connection
         # The folder that was read last, and those above it that were read on the way to it.
         self._trail: list[str] = []
         self._read_at = 0.0
@@ -46,7 +46,7 @@ class Scopes:
 
     def whole(self, folder: str) -> Scope:
         """All below `folder`, if listing that is quicker than a few more round trips."""
-        limit = min(max(3 * self._link.round_trip * _LISTED_A_SECOND, 2 * _SMALL), _LARGE)
+        limit = min(max(3 * self._connection.round_trip * _LISTED_A_SECOND, 2 * _SMALL), _LARGE)
         return Scope(folder, deep=self._tree.count(folder) <= limit)
 
     def for_reading(self, folder: str) -> list[Scope]:

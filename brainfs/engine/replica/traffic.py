@@ -24,16 +24,16 @@ class Traffic:
         self._departed: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._last_arrival = -math.inf
 
-    def note_event(self, path: str) -> None:
+    def record_event(self, path: str) -> None:
         echoes = self._echoes.get(path)
         while echoes and echoes[0] < trio.current_time():
             echoes.popleft()
         if echoes:
             echoes.popleft()
         else:
-            self._note_foreign(path)
+            self._record_foreign(path)
 
-    def _note_foreign(self, path: str) -> None:
+    def _record_foreign(self, path: str) -> None:
         self._foreign[path] = self.foreign(path) + 1
 
     def awaits_echo(self, path: str) -> bool:
@@ -45,7 +45,7 @@ class Traffic:
         if echoes := self._echoes.get(path):
             echoes.pop()
         else:
-            self._note_foreign(path)
+            self._record_foreign(path)
 
     def expect_echo(self, path: str) -> None:
         """A commit to `path` is about to be sent."""
@@ -60,7 +60,7 @@ class Traffic:
         """How many events have named `path` beyond those of own commits."""
         return self._foreign.get(path, 0)
 
-    def note_differences(self, differences: Iterable[Difference]) -> None:
+    def record_differences(self, differences: Iterable[Difference]) -> None:
         now = trio.current_time()
         for path, old, new, is_news in differences:
             if new is None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Aside, Followup, Remark, Rescue
+from brainfs.engine.journal.followups import Followup, Remark, Rescue, SetAsideFile
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attempt, Attr, Base, Change, Content, Step
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
@@ -24,15 +24,15 @@ class Acknowledgement:
         pool: BlobPool,
         exact: Mapping[str, Entry],
         now_ns: int,
-        tickets: Mapping[str, int],
+        sequences: Mapping[str, int],
     ) -> None:
-        """`tickets` has the overlay's for each path, from when its change was chosen."""
+        """`sequences` has the overlay's for each path, from when its change was chosen."""
         self._overlay = overlay
         self._replica = replica
         self._pool = pool
         self._exact = exact
         self._now_ns = now_ns
-        self._tickets = tickets
+        self._sequences = sequences
         self._changes: dict[str, Change | None] = {}
         self._attrs: dict[str, Attr | None] = {}
         self._files: dict[str, tuple[Entry | None, Blob | None]] = {}
@@ -69,7 +69,7 @@ class Acknowledgement:
         for path, (entry, blob) in self._files.items():
             self._replica.record(path, entry, blob)
 
-    def note_empty_file(self, path: str) -> None:
+    def record_empty_file(self, path: str) -> None:
         """The batch has left one, which the change there has to replace or delete."""
         self._rebase(path, Base(None, EMPTY))
         self.unfinished.append(path)
@@ -92,7 +92,7 @@ class Acknowledgement:
             self._followups[step.rescue] = replace(rescue, how="yield")
         elif rescue:
             self._followups[step.rescue] = None
-            if aside := self._overlay.followups.of(Aside).get(rescue.aside):
+            if aside := self._overlay.followups.of(SetAsideFile).get(rescue.aside):
                 self._followups[rescue.aside] = replace(aside, state="merged")
 
     def _current(self, path: str) -> Change | None:
@@ -104,9 +104,9 @@ class Acknowledgement:
 
     def _leave(self, change: Change, content: Content | None) -> None:
         """Leave `content` to be sent. It was all made after the batch was chosen."""
-        ticket = max(change.ticket, self._tickets.get(change.path, 0) + 1)
+        sequence = max(change.sequence, self._sequences.get(change.path, 0) + 1)
         self._changes[change.path] = replace(
-            change, content=content, ticket=ticket, unconfirmed=None
+            change, content=content, sequence=sequence, unconfirmed=None
         )
 
     def _arrive(self, path: str, size: int, blob: Blob | None, *, keep_times: bool) -> Entry:

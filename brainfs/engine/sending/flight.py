@@ -15,16 +15,16 @@ from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Step
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.replica.blobs import EMPTY
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.follower import Follower, Landed
-from brainfs.engine.replica.link import Link
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.acknowledge import Acknowledgement
-from brainfs.engine.sending.asides import Asides, checks_of
 from brainfs.engine.sending.guards import guarded
+from brainfs.engine.sending.metadata import meta_of
 from brainfs.engine.sending.overwrites import Overwrites
 from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.reconcile import Outcome, Reconciler
-from brainfs.engine.sending.sharing import meta_of
+from brainfs.engine.sending.set_aside import SetAsideFiles, checks_of
 from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename, Write
@@ -94,27 +94,27 @@ class Flight:
         journal: Journal,
         pending: Pending,
         replica: Replica,
-        link: Link,
+        connection: Connection,
         updates: Updates,
         pace: Pace,
         uploads: Uploads,
-        asides: Asides,
+        asides: SetAsideFiles,
         overwrites: Overwrites,
     ) -> None:
         self._overlay = overlay
         self._journal = journal
         self._pending = pending
         self._replica = replica
-        self._link = link
+        self._connection = connection
         self._updates = updates
         self._pace = pace
         self._uploads = uploads
         self._asides = asides
         self._overwrites = overwrites
         self._author = user_name()
-        self._reconciler = Reconciler(link, replica, asides, self._repeat)
-        # For each path, the overlay's ticket from when its change was chosen.
-        self._tickets: Mapping[str, int] = {}
+        self._reconciler = Reconciler(connection, replica, asides, self._repeat)
+        # For each path, the overlay's sequence from when its change was chosen.
+        self._sequences: Mapping[str, int] = {}
         # What is known of the batch in flight: whether the store answered, whether that was with a
         # fault of its own, and what landed.
         self._answered = False
@@ -135,21 +135,21 @@ class Flight:
             if entry and prior and lacks and prior.size == entry.size:
                 self._replica.record(entry.path, entry, prior)
 
-    def reserve(self, tickets: Mapping[str, int]) -> None:
+    def reserve(self, sequences: Mapping[str, int]) -> None:
         """The changes at these paths are being planned. They stay even if they become no-ops."""
-        self._tickets, self._overlay.busy = tickets, set(tickets)
+        self._sequences, self._overlay.busy = sequences, set(sequences)
 
     async def send(self, steps: Sequence[Step], scratch: Scratch | None, round_trip: float) -> None:
         """Raises the store's error unless everything has landed."""
         if scratch:
-            self._asides.note_trial(scratch)
+            self._asides.record_trial(scratch)
         if kept := [step for step in steps if step.action == "keep"]:
             self._acknowledge(kept, Outcome(kept, {}, set()))
         sent = [step for step in steps if step.action != "keep"]
         if sent and scratch:
             await self._commit(await guarded(sent, scratch, self._asides), round_trip)
         elif sent:
-            key = secrets.token_hex(16) if self._link.store.traits.idempotent else ""
+            key = secrets.token_hex(16) if self._connection.store.traits.idempotent else ""
             await self._commit([replace(step, key=key) for step in sent], round_trip)
 
     def _op(self, step: Step) -> Op:
@@ -169,7 +169,7 @@ class Flight:
 
     def _meta(self, step: Step) -> Meta | None:
         """A disk gets a file's mode along with its content, so it is never open to others."""
-        if self._link.store.disk is None:
+        if self._connection.store.disk is None:
             return None
         change = step.change
         meta = meta_of(self._overlay.attr(change.path))._replace(
@@ -181,7 +181,7 @@ class Flight:
     async def _request(self, steps: Sequence[Step]) -> dict[str, Entry]:
         receipts = {step.receipt for step in steps if step.receipt}
         actions = ", ".join(sorted({"rescue" if step.rescue else step.action for step in steps}))
-        return await self._link.store.commit(
+        return await self._connection.store.commit(
             [*map(self._op, steps), *(Write(name, EMPTY) for name in receipts)],
             reason=f"brainfs: {actions}",
             author=self._author,
@@ -206,14 +206,14 @@ class Flight:
             for path in echoes:
                 self._replica.traffic.expect_echo(path)
             began = trio.current_time()
-            with self._link.working():
-                exact = await self._link.call(self._request, steps)
+            with self._connection.working():
+                exact = await self._connection.call(self._request, steps)
         except StoreError as error:
             shrunk = isinstance(error, TimedOut) and self._pace.timed_out(len(steps), size)
             unsent = isinstance(error, Unavailable) and not error.sent
             self._answered = unsent or not isinstance(error, Unavailable | Garbled)
             self._faulted = isinstance(error, ServerFault)
-            if isinstance(error, Mismatch) and self._link.store.traits.atomic_batches:
+            if isinstance(error, Mismatch) and self._connection.store.traits.atomic_batches:
                 self._outcome = Outcome([], {}, set())
             else:
                 for step in steps:
@@ -237,7 +237,7 @@ class Flight:
         """Finish the batch in flight and count what landed. Until then nothing else is sent."""
         steps = self._overlay.flight
         if self._outcome is None:
-            with self._link.working():
+            with self._connection.working():
                 self._outcome = await self._reconciler.outcome(
                     steps, answered=self._answered, faulted=self._faulted
                 )
@@ -251,20 +251,20 @@ class Flight:
         return len(outcome.landed)
 
     def _acknowledge(self, steps: Sequence[Step], outcome: Outcome) -> None:
-        landed, now_ns = outcome.landed, self._link.store.now_ns()
+        landed, now_ns = outcome.landed, self._connection.store.now_ns()
         result = Acknowledgement(
-            self._overlay, self._replica, self._journal.pool, outcome.exact, now_ns, self._tickets
+            self._overlay, self._replica, self._journal.pool, outcome.exact, now_ns, self._sequences
         )
         targets = {step.target for step in landed}
         missed = [step for step in steps if step.target not in targets]
         for path in outcome.emptied:
-            result.note_empty_file(path)
+            result.record_empty_file(path)
         result.apply(
             landed,
             [step for step in missed if not outcome.answered or step.aside in outcome.asides],
             checks_of(steps, landed, outcome.asides, answered=outcome.answered),
         )
-        self._overwrites.note_landed(landed)
+        self._overwrites.record_landed(landed)
         # The journal has let go of these, so an offline mount after a kill needs them there.
         self._replica.save()
         self._replica.followers.tell(lambda follower: _leave_traces(follower, landed))

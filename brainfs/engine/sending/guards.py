@@ -10,25 +10,25 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from brainfs.engine.journal.records import Step
-from brainfs.engine.sending.asides import Asides
 from brainfs.engine.sending.planner import FEW
+from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import UPLOAD_PREFIX
-from brainfs.stores.scratch import ALWAYS_APPENDED, Reach, Scratch
+from brainfs.stores.scratch import ALWAYS_APPENDED, Scratch, SetAsideBy
 
 
 async def must_be_written(steps: Sequence[Step], scratch: Scratch) -> list[Step]:
     """The moves that are safer as a write and a delete. A rename keeps nothing it replaces."""
     moves = [step for step in steps if step.source and step.source.size <= ALWAYS_APPENDED]
-    if scratch.reach is not Reach.ROUTES or not moves:
+    if scratch.set_aside_by is not SetAsideBy.ROUTES or not moves:
         return []
     return [step for step in moves if step.before] if await scratch.sends_together() else moves
 
 
-async def guarded(steps: Sequence[Step], scratch: Scratch, asides: Asides) -> list[Step]:
-    if scratch.reach is Reach.NOTHING:
+async def guarded(steps: Sequence[Step], scratch: Scratch, asides: SetAsideFiles) -> list[Step]:
+    if scratch.set_aside_by is SetAsideBy.NOTHING:
         return [replace(step, exposed=step.action in ("write", "rename")) for step in steps]
-    has_batches = scratch.reach is Reach.BATCHES
+    has_batches = scratch.set_aside_by is SetAsideBy.BATCHES
     needs_routes = not has_batches or any(step.source and not step.before for step in steps)
     together = needs_routes and await scratch.sends_together()
     receipt = f"{UPLOAD_PREFIX}receipt-{secrets.token_hex(8)}"

@@ -8,7 +8,7 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Aside, Remark, Rescue, Stack
+from brainfs.engine.journal.followups import Remark, Rescue, SetAsideFile, UncheckedAppend
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change
@@ -44,10 +44,12 @@ class Outbox:
     def queue(self) -> list[Queued]:
         """The unsent changes, then the commits whose check or rescue is still to come."""
         followups, now = self._overlay.followups, time.time()
-        changes = sorted(self._overlay.unsent(), key=lambda change: change.ticket)
+        changes = sorted(self._overlay.unsent(), key=lambda change: change.sequence)
         items = [(c.path, str(c.action), c.since, self._waiter.refusal(c.path)) for c in changes]
-        unread = [aside for aside in followups.of(Aside).values() if aside.state == "unread"]
-        checks = {check.path: check.since for check in (*unread, *followups.of(Stack).values())}
+        unread = [aside for aside in followups.of(SetAsideFile).values() if aside.state == "unread"]
+        checks = {
+            check.path: check.since for check in (*unread, *followups.of(UncheckedAppend).values())
+        }
         items += [(path, "check", since, None) for path, since in checks.items()]
         for key, rescue in followups.of(Rescue).items():
             trouble = self._troubled_rescues.get(key)

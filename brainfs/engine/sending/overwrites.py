@@ -30,10 +30,10 @@ class Overwrites:
         self._progress = progress
         self._work = Signal()
 
-    def note_check(self, paths: Iterable[str]) -> None:
+    def record_check(self, paths: Iterable[str]) -> None:
         self._checked = {path: self._traffic.foreign(path) for path in paths}
 
-    def note_landed(self, steps: Iterable[Step]) -> None:
+    def record_landed(self, steps: Iterable[Step]) -> None:
         for step in steps:
             if step.exposed and step.target in self._checked:
                 self.watched.setdefault(step.target, self._checked[step.target])

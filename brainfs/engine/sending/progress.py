@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import trio
 
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.signal import Signal
 from brainfs.stores.errors import Busy, StoreError
 
@@ -24,11 +24,11 @@ class Setback(NamedTuple):
 
 
 class Progress:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, connection: Connection) -> None:
         # Fires whenever any lane has got somewhere, or has failed.
         self.made = Signal()
         self.setbacks: dict[Lane, Setback] = {}
-        self._link = link
+        self._connection = connection
         self._pauses: dict[Lane, trio.CancelScope] = {}
 
     def poke(self) -> None:
@@ -48,14 +48,14 @@ class Progress:
             except Exception as error:
                 if not isinstance(error, StoreError | OSError):
                     log.exception("sending failed")
-                self._link.note(error)
+                self._connection.record_error(error)
                 self.setbacks[lane] = Setback(error, began)
                 self.made.fire()
                 pause = min(max(pause * 2, 0.1), _LONGEST_PAUSE)
                 if isinstance(error, Busy):
                     await trio.sleep(error.retry_after)
                 with trio.move_on_after(pause) as self._pauses[lane]:
-                    await self._link.restored.wait()
+                    await self._connection.restored.wait()
                 await trio.sleep(0.02)
             else:
                 self.setbacks.pop(lane, None)

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.records import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.sending.asides import Asides
+from brainfs.engine.sending.appends import is_version_of, offset_of
 from brainfs.engine.sending.planner import shows_change
-from brainfs.engine.sending.stacks import is_version_of, offset_of
+from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, Refused, ServerFault, TimedOut
 from brainfs.stores.tasks import gather
@@ -47,15 +47,17 @@ class Outcome(NamedTuple):
 
 
 class Reconciler:
-    def __init__(self, link: Link, replica: Replica, asides: Asides, commit: Commit) -> None:
-        self._link = link
+    def __init__(
+        self, connection: Connection, replica: Replica, asides: SetAsideFiles, commit: Commit
+    ) -> None:
+        self._connection = connection
         self._replica = replica
         self._asides = asides
         self._commit = commit
 
     async def outcome(self, steps: Sequence[Step], *, answered: bool, faulted: bool) -> Outcome:
         # A 500 does not show that an atomic batch failed: it may have come after the commit.
-        by_key = steps[0].key and not (faulted and self._link.store.traits.atomic_batches)
+        by_key = steps[0].key and not (faulted and self._connection.store.traits.atomic_batches)
         if by_key and (outcome := await self._by_key(steps, answered)):
             return outcome
         # Without an answer, look until all has landed or two looks in a row agree.
@@ -63,7 +65,7 @@ class Reconciler:
         found = await self._look(steps, asides)
         while not answered and len(found) < len(steps):
             await trio.sleep(_SETTLE)
-            await self._link.call(self._commit, [])
+            await self._connection.call(self._commit, [])
             known = len(asides)
             more = await self._look([step for step in steps if step not in found], asides)
             if not more and len(asides) == known:
@@ -79,15 +81,15 @@ class Reconciler:
 
     async def _by_key(self, steps: Sequence[Step], answered: bool) -> Outcome | None:
         """Ask a store that knows commits by their keys, or else send the commit again."""
-        store = self._link.store
-        await self._link.call(store.check)
+        store = self._connection.store
+        await self._connection.call(store.check)
         if not store.traits.idempotent:
             return None
-        exact = await self._link.call(store.receipt, steps[0].key)
+        exact = await self._connection.call(store.receipt, steps[0].key)
         if exact is None and not (answered and store.traits.atomic_batches):
             with contextlib.suppress(TimedOut, ServerFault):
                 try:
-                    exact = await self._link.call(self._commit, steps)
+                    exact = await self._connection.call(self._commit, steps)
                 except (Refused, Conflict, NotFound):
                     answered = True
         if exact is not None:
@@ -106,14 +108,18 @@ class Reconciler:
     async def _look(self, steps: Sequence[Step], asides: set[str]) -> list[Step]:
         """The steps that have landed. Their scratch files are added to `asides`."""
         names = _scratch_names(steps)
-        scratch = await self._link.call(self._link.store.scratch, heard=False) if names else None
+        scratch = (
+            await self._connection.call(self._connection.store.scratch, heard=False)
+            if names
+            else None
+        )
         # A listing that is older than this could show a batch as undone that has left its files.
         if scratch:
-            asides.update(await self._link.call(scratch.find, list(names)))
+            asides.update(await self._connection.call(scratch.find, list(names)))
         files = await self._replica.entries_now({path for step in steps for path in step.paths})
         landed = await gather(lambda step: self._has_landed(step, files, asides), steps)
         if scratch and not names <= asides:
-            asides.update(await self._link.call(scratch.find, list(names)))
+            asides.update(await self._connection.call(scratch.find, list(names)))
         return [
             step for step, has in zip(steps, landed, strict=True) if has or step.receipt in asides
         ]
@@ -144,7 +150,7 @@ class Reconciler:
             found = await self._replica.download(step.target)
             if found and shows(found.blob):
                 return True
-            scratch = await self._link.call(self._link.store.scratch, heard=False)
+            scratch = await self._connection.call(self._connection.store.scratch, heard=False)
             if is_last or scratch is None or (step.appends and not step.aside):
                 break
             others = await self._asides.held_by_others(scratch, step.target)

@@ -13,9 +13,9 @@ from brainfs.engine.journal.records import Change, Content, Step
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.sending.asides import Asides
+from brainfs.engine.sending.appends import is_version_of, offset_of
 from brainfs.engine.sending.check import Check
-from brainfs.engine.sending.stacks import is_version_of, offset_of
+from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import Bytes
 from brainfs.stores.merge import MERGE_LIMIT, includes, is_note, is_text, merge, with_additions
 from brainfs.stores.scratch import Scratch
@@ -30,7 +30,7 @@ _MOST_REWRITES = 4
 
 class Rescuer:
     def __init__(
-        self, view: View, overlay: Overlay, replica: Replica, asides: Asides, pool: BlobPool
+        self, view: View, overlay: Overlay, replica: Replica, asides: SetAsideFiles, pool: BlobPool
     ) -> None:
         self._view = view
         self._overlay = overlay
@@ -59,7 +59,9 @@ class Rescuer:
 
     async def _step(self, key: str, rescue: Rescue, check: Check, contested: bool) -> Step:
         path, lost = rescue.path, rescue.lost
-        change = Change(path, Content(None, lost), None, since=rescue.since, ticket=rescue.ticket)
+        change = Change(
+            path, Content(None, lost), None, since=rescue.since, sequence=rescue.sequence
+        )
         current = await check.read(path) if check.entries[path] else None
         entry, depth = check.entries[path], rescue.depth + 1
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import trio
 
-from brainfs.engine.journal.followups import Aside, Rescue, Stack
+from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
@@ -75,9 +75,9 @@ class Schedule:
     def _being_restored(self) -> set[str]:
         """Where a commit may have left disorder, which a later one must not build on."""
         followups = self._overlay.followups
-        unread = (aside for aside in followups.of(Aside).values() if aside.state == "unread")
+        unread = (aside for aside in followups.of(SetAsideFile).values() if aside.state == "unread")
         paths = {aside.path for aside in unread if not aside.finished}
-        paths.update(stack.path for stack in followups.of(Stack).values())
+        paths.update(stack.path for stack in followups.of(UncheckedAppend).values())
         mending = ("restore", "unstack", "strip")
         return paths | {r.path for r in followups.of(Rescue).values() if r.how in mending}
 

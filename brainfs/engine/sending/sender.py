@@ -6,9 +6,8 @@ from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.sending.asides import Asides
 from brainfs.engine.sending.flight import Flight
 from brainfs.engine.sending.outbox import Outbox
 from brainfs.engine.sending.overwrites import Overwrites
@@ -16,6 +15,7 @@ from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.planner import Planner
 from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.rescues import Rescuer
+from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.engine.sending.uploader import Uploader
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.engine.sending.waiting import Waiter
@@ -28,25 +28,43 @@ class Sender:
         journal: Journal,
         pending: Pending,
         replica: Replica,
-        link: Link,
+        connection: Connection,
         updates: Updates,
     ) -> None:
         overlay = view.overlay
-        pace, progress, pool = Pace(link.store), Progress(link), journal.pool
-        uploads = Uploads(overlay, pending, link, progress)
-        asides = Asides(overlay, replica, link, pace, progress)
+        pace, progress, pool = Pace(connection.store), Progress(connection), journal.pool
+        uploads = Uploads(overlay, pending, connection, progress)
+        asides = SetAsideFiles(overlay, replica, connection, pace, progress)
         overwrites = Overwrites(overlay, replica.traffic, progress)
         flight = Flight(
-            overlay, journal, pending, replica, link, updates, pace, uploads, asides, overwrites
+            overlay,
+            journal,
+            pending,
+            replica,
+            connection,
+            updates,
+            pace,
+            uploads,
+            asides,
+            overwrites,
         )
         planner = Planner(view, overlay, replica, pace, pool)
         rescuer = Rescuer(view, overlay, replica, asides, pool)
         self.uploader = uploader = Uploader(
-            overlay, pending, link, progress, pace, uploads, overwrites, planner, rescuer, flight
+            overlay,
+            pending,
+            connection,
+            progress,
+            pace,
+            uploads,
+            overwrites,
+            planner,
+            rescuer,
+            flight,
         )
         troubled = uploader.troubled_rescues
         self.waiter = Waiter(
-            overlay, journal, pending, link, progress, asides, overwrites, troubled
+            overlay, journal, pending, connection, progress, asides, overwrites, troubled
         )
         self.outbox = Outbox(view, overlay, pending, replica, updates, self.waiter, troubled)
         # What has to run for as long as a writable mount does.

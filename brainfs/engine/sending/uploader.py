@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Rescue, Stack
+from brainfs.engine.journal.followups import Rescue, UncheckedAppend
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change, Step
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.flight import Flight, TooSlow
 from brainfs.engine.sending.guards import must_be_written
 from brainfs.engine.sending.overwrites import Overwrites
@@ -31,7 +31,7 @@ class Uploader:
         self,
         overlay: Overlay,
         pending: Pending,
-        link: Link,
+        connection: Connection,
         progress: Progress,
         pace: Pace,
         uploads: Uploads,
@@ -44,7 +44,7 @@ class Uploader:
         self.troubled_rescues: dict[str, Trouble] = {}
         self._overlay = overlay
         self._pending = pending
-        self._link = link
+        self._connection = connection
         self._progress = progress
         self._pace = pace
         self._uploads = uploads
@@ -57,7 +57,7 @@ class Uploader:
         self._schedule = Schedule(overlay, pending, pace, uploads)
         self._changes: list[Change] = []
         self._rescues: dict[str, Rescue] = {}
-        for change in sorted(overlay.changes.values(), key=lambda change: change.ticket):
+        for change in sorted(overlay.changes.values(), key=lambda change: change.sequence):
             pending.add(change.path, 0)
 
     async def run(self) -> None:
@@ -85,7 +85,7 @@ class Uploader:
     def _due_rescues(self) -> tuple[dict[str, Rescue], float]:
         """The oldest of each path, and when the next that has failed may be tried again."""
         oldest: dict[str, tuple[str, Rescue]] = {}
-        unchecked = {stack.path for stack in self._overlay.followups.of(Stack).values()}
+        unchecked = {stack.path for stack in self._overlay.followups.of(UncheckedAppend).values()}
         for key, rescue in self._overlay.followups.of(Rescue).items():
             # A file is put in order before anything else is merged into it.
             is_first = rescue.path not in oldest or rescue.how in ("unstack", "strip")
@@ -112,16 +112,16 @@ class Uploader:
         if self._overlay.flight:
             raise error
         if isinstance(error, NotFound | TimedOut):  # It may be the whole brain.
-            await self._link.call(self._link.store.check)
+            await self._connection.call(self._connection.store.check)
         if not isinstance(error, Conflict):
-            self._link.note(error)
+            self._connection.record_error(error)
         return not isinstance(error, TooSlow)
 
     async def _rescue(self, rescues: dict[str, Rescue]) -> None:
         self._flight.reserve({})
         try:
-            scratch = await self._link.call(self._link.store.scratch, heard=False)
-            self._overwrites.note_check(rescue.path for rescue in rescues.values())
+            scratch = await self._connection.call(self._connection.store.scratch, heard=False)
+            self._overwrites.record_check(rescue.path for rescue in rescues.values())
             await self._flight.send(await self._rescuer.plan(rescues, scratch), scratch, 0)
         except PARTICULAR as error:
             if await self._is_particular(error):
@@ -136,7 +136,7 @@ class Uploader:
     async def _send(self, changes: list[Change], *, may_assume: bool = True) -> None:
         """Halve a batch that fails until the change at fault is alone."""
         troubled = any(change.path in self._pending.troubles for change in changes)
-        assume = may_assume and not troubled and self._link.store.traits.conditional
+        assume = may_assume and not troubled and self._connection.store.traits.conditional
         assume = assume and self._planner.can_assume(changes)
         try:
             await self._attempt(changes, assume)
@@ -177,7 +177,7 @@ class Uploader:
             return
         self.prepare(change.path for change in changes if change.content)
         # Nothing may run between choosing the changes and this, or they could be out of date.
-        self._flight.reserve({c.path: uploads.ticket(c) or overlay.ticket for c in changes})
+        self._flight.reserve({c.path: uploads.sequence(c) or overlay.sequence for c in changes})
         for change in changes:
             pending.due.pop(change.path, None)
         landed: set[str] = set()
@@ -196,16 +196,16 @@ class Uploader:
     async def _plan(
         self, changes: Sequence[Change], assume: bool
     ) -> tuple[list[Step], Scratch | None]:
-        store, steps = self._link.store, list[Step]()
+        store, steps = self._connection.store, list[Step]()
 
         async def plan() -> None:
             guarded = store.traits.conditional
             steps.extend(await self._planner.plan(changes, assume=assume, guarded=guarded))
 
-        self._overwrites.note_check(change.path for change in changes)
+        self._overwrites.record_check(change.path for change in changes)
         # The first time, this tries the server out beside the check. Otherwise it asks nothing.
-        await together(plan, lambda: self._link.call(store.scratch, heard=False))
-        scratch = await self._link.call(store.scratch, heard=False)
+        await together(plan, lambda: self._connection.call(store.scratch, heard=False))
+        scratch = await self._connection.call(store.scratch, heard=False)
         if assume and scratch:
             raise Conflict("the server no longer has conditional writes")
         moves = await must_be_written(steps, scratch) if scratch else []

@@ -10,7 +10,7 @@ from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
 from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
 from brainfs.engine.signal import Signal
@@ -23,7 +23,7 @@ _TIDY_PERIOD = 1.0
 class _Uploaded(NamedTuple):
     change: Change
     # The overlay's, from when the upload began.
-    ticket: int
+    sequence: int
     payload: Payload
 
 
@@ -32,10 +32,12 @@ def _name(blob: Blob) -> str:
 
 
 class Uploads:
-    def __init__(self, overlay: Overlay, pending: Pending, link: Link, progress: Progress) -> None:
+    def __init__(
+        self, overlay: Overlay, pending: Pending, connection: Connection, progress: Progress
+    ) -> None:
         self._overlay = overlay
         self._pending = pending
-        self._link = link
+        self._connection = connection
         self._progress = progress
         self._wanted: dict[str, None] = {}
         self._done: dict[Blob, _Uploaded] = {}
@@ -60,11 +62,11 @@ class Uploads:
         done = self._done.get(blob)
         return done.payload if done else blob
 
-    def ticket(self, change: Change) -> int | None:
-        """If `claim` gave an earlier state: the overlay's ticket at that time."""
+    def sequence(self, change: Change) -> int | None:
+        """If `claim` gave an earlier state: the overlay's sequence at that time."""
         done = self._done.get(change.data) if change.data else None
         return (
-            done.ticket if done and change is not self._overlay.changes.get(change.path) else None
+            done.sequence if done and change is not self._overlay.changes.get(change.path) else None
         )
 
     def forget(self, blob: Blob | None) -> None:
@@ -94,7 +96,7 @@ class Uploads:
 
     async def _next(self) -> None:
         for name in self._litter():
-            await self._link.call(self._link.store.discard_upload, name)
+            await self._connection.call(self._connection.store.discard_upload, name)
             self._overlay.apply({}, followups={name: None})
         if path := next(iter(self._wanted), None):
             change = self._overlay.changes.get(path)
@@ -106,7 +108,7 @@ class Uploads:
     async def _upload(self, change: Change, blob: Blob) -> None:
         if blob in self._done:
             return
-        name, ticket = _name(blob), self._overlay.ticket
+        name, sequence = _name(blob), self._overlay.sequence
         self._overlay.apply({}, followups={name: Upload(path=name, since=time.time())})
         failure: list[Exception] = []
 
@@ -114,9 +116,9 @@ class Uploads:
             try:
                 if not await trio.to_thread.run_sync(blob.intact):
                     raise Damaged
-                with self._link.working():
-                    payload = await self._link.call(self._link.store.upload, name, blob)
-                self._done[blob] = _Uploaded(change, ticket, payload)
+                with self._connection.working():
+                    payload = await self._connection.call(self._connection.store.upload, name, blob)
+                self._done[blob] = _Uploaded(change, sequence, payload)
             except Exception as error:
                 failure.append(error)
             nursery.cancel_scope.cancel()
@@ -129,12 +131,12 @@ class Uploads:
         for error in failure:
             if not isinstance(error, PARTICULAR) or isinstance(error, TimedOut):
                 raise error
-            await self._link.call(self._link.store.check)
+            await self._connection.call(self._connection.store.check)
             troubles = self._pending.troubles
             troubles[change.path] = after_failure(change.path, troubles.get(change.path), error)
 
 
 def _is_earlier(old: Change, new: Change) -> bool:
     """Whether `new` is `old` with later writes to the same file."""
-    same = (old.path, old.ticket, old.base, old.came_from)
-    return new.action == "write" and same == (new.path, new.ticket, new.base, new.came_from)
+    same = (old.path, old.sequence, old.base, old.came_from)
+    return new.action == "write" and same == (new.path, new.sequence, new.base, new.came_from)

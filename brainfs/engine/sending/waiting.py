@@ -6,14 +6,14 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 import trio
 
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.followups import Aside, Rescue, Stack, Upload
+from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend, Upload
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change
-from brainfs.engine.replica.link import Link
-from brainfs.engine.sending.asides import Asides
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.overwrites import Overwrites
 from brainfs.engine.sending.progress import Lane, Progress
+from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.errors import Busy, Unavailable
 
 # A wait fails when this many rounds that began after it have failed.
@@ -64,16 +64,16 @@ class Waiter:
         overlay: Overlay,
         journal: Journal,
         pending: Pending,
-        link: Link,
+        connection: Connection,
         progress: Progress,
-        asides: Asides,
+        asides: SetAsideFiles,
         overwrites: Overwrites,
         troubled_rescues: Mapping[str, Trouble],
     ) -> None:
         self._overlay = overlay
         self._journal = journal
         self._pending = pending
-        self._link = link
+        self._connection = connection
         self._progress = progress
         self._asides = asides
         self._overwrites = overwrites
@@ -98,13 +98,13 @@ class Waiter:
         A refusal is an error if `answers_for` its path, and is passed over if not. After an
         error the changes stay queued, and are safe from a power cut too.
         """
-        ticket = self._overlay.ticket
+        sequence = self._overlay.sequence
 
         def waiting() -> list[Change]:
             return [
                 change
                 for change in select()
-                if change.ticket <= ticket
+                if change.sequence <= sequence
                 and (not change.is_noop or self._is_undoing(change))
                 and not self._overlay.stays_local(change)
             ]
@@ -113,7 +113,7 @@ class Waiter:
             trouble = self._pending.troubles.get(change.path)
             if trouble and trouble.refused and answers_for(change.path):
                 trouble.refused, trouble.retry_at = False, 0.0
-        if until is Until.SAVED and self._link.problem:
+        if until is Until.SAVED and self._connection.problem:
             await self.harden(waiting())
             return
         done = trio.Event()
@@ -123,7 +123,7 @@ class Waiter:
             try:
                 await self._follow_changes(waiting, answers_for)
                 if until >= Until.CHECKED:
-                    await self._follow_commits(ticket, answers_for, until)
+                    await self._follow_commits(sequence, answers_for, until)
             except Exception as error:
                 failure.append(error)
             done.set()
@@ -131,13 +131,13 @@ class Waiter:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(follow)
             try:
-                await self._link.wait(done, has_fallback=until is Until.SAVED, for_work=True)
+                await self._connection.wait(done, has_fallback=until is Until.SAVED, for_work=True)
             except Unavailable as error:
                 failure.append(error)
             nursery.cancel_scope.cancel()
         if failure:
             await self.harden(waiting())
-            away = self._link.problem or isinstance(failure[0], Unavailable)
+            away = self._connection.problem or isinstance(failure[0], Unavailable)
             if not (away and until is Until.SAVED):
                 raise failure[0]
 
@@ -167,7 +167,7 @@ class Waiter:
             await patience.wait(("commits", "uploads"))
 
     async def _follow_commits(
-        self, ticket: int, answers_for: Callable[[str], bool], until: Until
+        self, sequence: int, answers_for: Callable[[str], bool], until: Until
     ) -> None:
         patience = _Patience(self._progress)
         if until is Until.TIDY:
@@ -175,24 +175,24 @@ class Waiter:
         for trouble in self._troubled_rescues.values():
             trouble.refused, trouble.retry_at = False, 0.0
         self._pending.wake()
-        while lanes := self._unfinished(ticket, answers_for, until):
+        while lanes := self._unfinished(sequence, answers_for, until):
             await patience.wait(lanes)
 
     def _unfinished(
-        self, ticket: int, answers_for: Callable[[str], bool], until: Until
+        self, sequence: int, answers_for: Callable[[str], bool], until: Until
     ) -> set[Lane]:
         followups, lanes = self._overlay.followups, set[Lane]()
         for key, rescue in followups.of(Rescue).items():
             trouble = self._troubled_rescues.get(key)
             if trouble and trouble.refused and answers_for(rescue.path):
                 raise trouble.error
-            if rescue.ticket <= ticket and not (trouble and trouble.refused):
+            if rescue.sequence <= sequence and not (trouble and trouble.refused):
                 lanes.add("commits")
         states = ("unread", "merged", "spent") if until is Until.TIDY else ("unread",)
-        for name, aside in followups.of(Aside).items():
-            if aside.ticket <= ticket and aside.state in states and self._asides.is_due(name):
+        for name, aside in followups.of(SetAsideFile).items():
+            if aside.sequence <= sequence and aside.state in states and self._asides.is_due(name):
                 lanes.add("asides")
-        if any(stack.ticket <= ticket for stack in followups.of(Stack).values()):
+        if any(stack.sequence <= sequence for stack in followups.of(UncheckedAppend).values()):
             lanes.add("asides")
         if until is Until.TIDY:
             if self._overwrites.watched:
@@ -204,8 +204,11 @@ class Waiter:
     async def let_checks_finish(self, seconds: float) -> None:
         """Wait a little for commits that have landed and are only being looked at."""
         deadline = trio.current_time() + seconds
-        while trio.current_time() < deadline and not self._link.problem:
-            asides = self._overlay.followups.of(Aside).values()
-            if not (self._overlay.followups.of(Stack) or any(a.state == "unread" for a in asides)):
+        while trio.current_time() < deadline and not self._connection.problem:
+            asides = self._overlay.followups.of(SetAsideFile).values()
+            if not (
+                self._overlay.followups.of(UncheckedAppend)
+                or any(a.state == "unread" for a in asides)
+            ):
                 return
             await self._progress.made.wait(deadline)

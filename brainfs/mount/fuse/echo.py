@@ -19,7 +19,7 @@ from pathlib import Path
 
 import trio
 
-from brainfs.engine.front_end import NoticeKind
+from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.signal import Signal
 from brainfs.mount.fuse.inodes import Inodes
 from brainfs.mount.interface import Filesystem, Observer, Stat, fail
@@ -33,7 +33,7 @@ _MOST_NOTICES = 16_384
 
 @dataclass
 class _Notice:
-    kind: NoticeKind
+    kind: ChangeKind
     path: str
     is_dir: bool
     # For a deletion: the nodes on its path as they were, since watches hang on those.
@@ -49,7 +49,7 @@ class Echo(Observer):
         self._inodes = inodes
         self._mountpoint = mountpoint
         self._password = f".brainfs-{secrets.token_hex(16)}"
-        self._queue: dict[tuple[NoticeKind, str], _Notice] = {}
+        self._queue: dict[tuple[ChangeKind, str], _Notice] = {}
         self._current = _Notice("modified", "", is_dir=True)
         self._work = Signal()
         self._turn = trio.Lock()
@@ -59,7 +59,7 @@ class Echo(Observer):
     def outdated(self, node: Node) -> None:
         self._inodes.invalidate(node)
 
-    def announce(self, kind: NoticeKind, path: str, is_dir: bool) -> None:
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         nodes, folder = self._fs.nodes, split(path)[0]
         parent = nodes.get(folder)
         # A watch keeps its inode in the kernel, so a folder that the kernel lacks has none.

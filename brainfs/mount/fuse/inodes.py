@@ -52,7 +52,7 @@ class Inodes:
         held = self._held.get(node.ino)
         return held.told if held else None
 
-    def note_write(self, node: Node, end: int) -> None:
+    def record_write(self, node: Node, end: int) -> None:
         """The kernel moves its own idea of the size along with each write."""
         if held := self._held.get(node.ino):
             held.least_size = max(held.least_size, end)
@@ -79,13 +79,13 @@ class Inodes:
                 held.waiting += (handle,)
             held.least_size = min(held.least_size, handle.size)
 
-    def note_read(self, handle: Handle) -> None:
+    def record_read(self, handle: Handle) -> None:
         """The kernel has asked for the size before it reads."""
         if (held := self._held.get(handle.node.ino)) and handle in held.waiting:
             held.least_size = min(handle.size, held.told.size)
-            self.note_release(handle)
+            self.record_release(handle)
 
-    def note_release(self, handle: Handle) -> None:
+    def record_release(self, handle: Handle) -> None:
         if (held := self._held.get(handle.node.ino)) and held.waiting:
             held.waiting = tuple(other for other in held.waiting if other is not handle)
 

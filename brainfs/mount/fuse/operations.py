@@ -217,10 +217,10 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def read(self, fh: FileHandleT, off: int, size: int) -> bytes:
-        self._inodes.note_read(handle := self._files[fh])
+        self._inodes.record_read(handle := self._files[fh])
         if handle.rereads and handle.direct and not off:
             for name in outputs(handle.program):
-                self._fs.note_output(handle, name)
+                self._fs.record_output(handle, name)
         return await self._fs.read(handle, off, size)
 
     @_answers
@@ -229,7 +229,7 @@ class Operations(pyfuse3.Operations):
         # The kernel writes mapped pages back through any handle, also one with O_APPEND.
         is_page = not handle.direct and self._inodes.is_write_back(handle.node, off, len(buf))
         await self._fs.write(handle, None if handle.appends and not is_page else off, buf)
-        self._inodes.note_write(handle.node, off + len(buf))
+        self._inodes.record_write(handle.node, off + len(buf))
         return len(buf)
 
     @_answers
@@ -246,7 +246,7 @@ class Operations(pyfuse3.Operations):
     async def release(self, fh: FileHandleT) -> None:
         if fh != _NO_HANDLE:
             del self._threads[fh]
-            self._inodes.note_release(handle := self._files.pop(fh))
+            self._inodes.record_release(handle := self._files.pop(fh))
             self._fs.release(handle)
 
     @_answers

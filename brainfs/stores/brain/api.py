@@ -15,8 +15,8 @@ from brainfs.stores import progress
 from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry, Event, Op, Sink
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser, StreamClock
-from brainfs.stores.brain.session import BINARY, JSON, Session
-from brainfs.stores.brain.wire import Item, plain_op, tag_in
+from brainfs.stores.brain.session import BINARY, JSON, HttpSession
+from brainfs.stores.brain.wire import ListingItem, plain_op, tag_in
 from brainfs.stores.errors import (
     BrainMissing,
     Busy,
@@ -46,7 +46,7 @@ _LISTING_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.2)
 
 
 class _Listing(msgspec.Struct):
-    items: list[Item] | None
+    items: list[ListingItem] | None
     next: object = None
 
 
@@ -97,7 +97,7 @@ def _rename_body(source: str, target: str) -> bytes:
 
 
 class Api:
-    def __init__(self, session: Session, brain: str) -> None:
+    def __init__(self, session: HttpSession, brain: str) -> None:
         if brain in ("", ".", "..") or not brain.isprintable():
             raise Invalid(f"{brain!r} is not a brain id")
         self.session = session
@@ -203,7 +203,7 @@ class Api:
 
     async def stat(self, path: str) -> Entry:
         body, offer = await self.call("GET", f"/documents/stat{path_query(path)}", _json)
-        item = decode_json(body, Item)
+        item = decode_json(body, ListingItem)
         if item.path != path:
             raise Garbled(f"asked about {path!r}, the server described another path")
         return item.entry(tagged=ext.VERSIONS in offer)

@@ -21,7 +21,7 @@ from brainfs.stores.base import (
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
 from brainfs.stores.brain.routes import Routes
-from brainfs.stores.brain.upload import Uploaded, Uploads
+from brainfs.stores.brain.upload import BrainUpload, BrainUploads
 from brainfs.stores.errors import (
     Conflict,
     Refused,
@@ -96,13 +96,13 @@ def pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
 
 
 def as_rename(op: Op) -> Op:
-    if isinstance(op, Write) and isinstance(op.data, Uploaded) and op.batched:
+    if isinstance(op, Write) and isinstance(op.data, BrainUpload) and op.batched:
         return Rename(op.path, op.data.name, op.expect, op.aside)
     return op
 
 
-class Committer:
-    def __init__(self, api: Api, lister: Lister, uploads: Uploads) -> None:
+class BrainCommitter:
+    def __init__(self, api: Api, lister: Lister, uploads: BrainUploads) -> None:
         self._api = api
         self._lister = lister
         self._uploads = uploads
@@ -118,7 +118,7 @@ class Committer:
         targets = {op.path for op in ops if not isinstance(op, Delete)}
         await gather(self._clear_folder, targets & self._lister.folders)
         for path in targets:
-            self._lister.note(path)
+            self._lister.record(path)
         alone = [op for op in ops if _has_own_route(op)]
         await self._routes.send([op for op in alone if not isinstance(op, Delete)])
         batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])

@@ -9,7 +9,7 @@ import trio
 
 from brainfs.stores.base import Event
 from brainfs.stores.brain import extensions as ext
-from brainfs.stores.brain.wire import Item
+from brainfs.stores.brain.wire import ListingItem
 from brainfs.stores.errors import Garbled, Invalid, Unavailable
 from brainfs.stores.http import decode_json
 from brainfs.stores.paths import check_path
@@ -38,7 +38,7 @@ class _Change(msgspec.Struct):
 
 class _ExtendedChange(_Change):
     author: str | None = None
-    item: Item | None = None
+    item: ListingItem | None = None
 
 
 class StreamClock:

@@ -28,8 +28,8 @@ from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
 from brainfs.stores.brain.commit import as_rename, pack
 from brainfs.stores.brain.session import BINARY
-from brainfs.stores.brain.upload import Uploads
-from brainfs.stores.brain.wire import Item, conditional_op
+from brainfs.stores.brain.upload import BrainUploads
+from brainfs.stores.brain.wire import ListingItem, conditional_op
 from brainfs.stores.errors import (
     Conflict,
     ExtensionsGone,
@@ -44,7 +44,7 @@ from brainfs.stores.http import Reply, decode_json
 
 
 class _Items(msgspec.Struct):
-    items: list[Item]
+    items: list[ListingItem]
 
 
 def _sha256(data: Payload) -> str:
@@ -63,7 +63,7 @@ def _in_pieces(op: Op) -> list[Op]:
 
 
 class Extended:
-    def __init__(self, api: Api, uploads: Uploads) -> None:
+    def __init__(self, api: Api, uploads: BrainUploads) -> None:
         self._api = api
         self._uploads = uploads
 

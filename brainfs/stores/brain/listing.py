@@ -32,7 +32,7 @@ class Lister:
         self._repositories: set[str] = set()
         self._probed: set[str] = set()
 
-    def note(self, path: str) -> None:
+    def record(self, path: str) -> None:
         """Learn of a file."""
         self.saw_files = True
         if path.endswith(".tmp"):
@@ -89,7 +89,7 @@ class Lister:
             if entry.is_dir:
                 self.folders.add(entry.path)
             else:
-                self.note(entry.path)
+                self.record(entry.path)
         return kept
 
     async def _rule_out(self, folders: list[str]) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from brainfs.stores.base import Append, Delete, Op, Rename, Write
 from brainfs.stores.brain.api import BATCH_BYTES, Api
-from brainfs.stores.brain.upload import Uploaded, Uploads
+from brainfs.stores.brain.upload import BrainUpload, BrainUploads
 from brainfs.stores.errors import Garbled, NotFound, ServerFault, StoreError, TooLarge, Unavailable
 from brainfs.stores.pipeline import Question
 from brainfs.stores.tasks import gather
@@ -48,7 +48,7 @@ def _is_answer(error: StoreError) -> bool:
 
 class Routes:
     def __init__(
-        self, api: Api, uploads: Uploads, clear_folder: Callable[[str], Awaitable[bool]]
+        self, api: Api, uploads: BrainUploads, clear_folder: Callable[[str], Awaitable[bool]]
     ) -> None:
         """`clear_folder` moves an empty folder out of a file's way, and says if there was one."""
         self._api = api
@@ -66,7 +66,7 @@ class Routes:
         else:
             await self._send_each(ops)
         for unused in payloads:
-            if isinstance(unused, Uploaded):
+            if isinstance(unused, BrainUpload):
                 with contextlib.suppress(NotFound):
                     await self._api.delete(unused.name)
 
@@ -75,9 +75,9 @@ class Routes:
         if not isinstance(op, Write):
             return op
         data = op.data
-        if data.size > self._uploads.safe_size and not isinstance(data, Uploaded):
+        if data.size > self._uploads.safe_size and not isinstance(data, BrainUpload):
             data = await self._uploads.upload(op.path, data)  # Which may show that more is safe.
-        if data.size > self._uploads.safe_size and isinstance(data, Uploaded):
+        if data.size > self._uploads.safe_size and isinstance(data, BrainUpload):
             return Rename(op.path, data.name, op.expect, op.aside)
         return replace(op, data=data)
 
@@ -98,7 +98,7 @@ class Routes:
             statuses = iter(await self._api.session.post_in_turn([q for qs in asked for q in qs]))
         except Unavailable as error:
             if error.sent:
-                self._uploads.note_failure(max(map(_size, ops)))
+                self._uploads.record_failure(max(map(_size, ops)))
             raise
         again: list[Op] = []
         faults: list[str] = []
@@ -150,7 +150,7 @@ class Routes:
         except TooLarge:
             if isinstance(op, Append) and not op.creates:
                 raise
-            self._uploads.note_refusal(op.data.size)
+            self._uploads.record_refusal(op.data.size)
             await self._api.rename((await self._uploads.upload(op.path, op.data)).name, op.path)
 
 

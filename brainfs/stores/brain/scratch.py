@@ -10,7 +10,7 @@ from brainfs.stores.base import Append, Bytes, Delete, Entry, Op, Rename, Write
 from brainfs.stores.brain.api import BATCH_OPS, Api
 from brainfs.stores.errors import Conflict, NotFound, Refused
 from brainfs.stores.paths import ASIDE_FOLDER, OPEN_ASIDE_FOLDER, UPLOAD_PREFIX, split
-from brainfs.stores.scratch import Reach, Scratch
+from brainfs.stores.scratch import Scratch, SetAsideBy
 from brainfs.stores.tasks import gather, together
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _REASON = "brainfs: scratch"
 class BrainScratch(Scratch):
     def __init__(self, api: Api, prefix: str = _PREFIXES[0]) -> None:
         self.prefix = prefix
-        self.reach = Reach.NOTHING
+        self.set_aside_by = SetAsideBy.NOTHING
         self._api = api
         self.is_listed = False
         # The trial's files go with the next removal, which saves the first commit a round trip.
@@ -41,7 +41,7 @@ class BrainScratch(Scratch):
                 best._litter = scratch._litter = best._litter + scratch._litter
                 if scratch.is_listed:
                     return scratch
-                best = scratch if best.reach is Reach.NOTHING else best
+                best = scratch if best.set_aside_by is SetAsideBy.NOTHING else best
         return best
 
     async def sends_together(self) -> bool:
@@ -89,7 +89,7 @@ class BrainScratch(Scratch):
         if found != expected:
             await self._api.confirm_brain()
             log.info("the server's batches cannot set a file aside, so its single routes will")
-        self.reach = Reach.BATCHES if found == expected else Reach.ROUTES
+        self.set_aside_by = SetAsideBy.BATCHES if found == expected else SetAsideBy.ROUTES
         self.is_listed = bool(listed)
         self._litter = sorted({*found, *listed})
 

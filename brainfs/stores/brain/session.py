@@ -42,7 +42,7 @@ class _Problem(msgspec.Struct):
     path: object = None
 
 
-class Session:
+class HttpSession:
     """One server and one token."""
 
     def __init__(self, http: Http, token: Token | None) -> None:
@@ -87,7 +87,7 @@ class Session:
             consuming = False
             try:
                 async with self.http.request(method, target, headers=headers, body=body) as reply:
-                    self._note_clock(reply)
+                    self._record_clock(reply)
                     observe(reply)
                     if not 200 <= reply.status < 300 or reply.media_type == "text/html":
                         raise await self._failure(reply, token)
@@ -121,7 +121,7 @@ class Session:
             is_page = answer.headers.get(b"content-type", b"").lower().startswith(b"text/html")
             is_plain = answer.headers.get(b"content-encoding", b"identity") == b"identity"
             answers.append(answer if is_plain and not is_page else answer._replace(status=0))
-            busy = await self._note_pause(answer, token) or busy
+            busy = await self._record_pause(answer, token) or busy
         if busy and all(answer.status != 200 for answer in answers):
             raise busy
         return answers
@@ -135,7 +135,7 @@ class Session:
         token, headers = self._authorized({"accept": JSON})
         answers, sent, timed_out = await self.http.ask_many(questions, headers, MIB)
         for answer in answers:
-            await self._note_pause(answer, token)
+            await self._record_pause(answer, token)
         statuses = [answer.status for answer in answers]
         if len(answers) == len(questions) and all(s == 204 or 400 <= s <= 500 for s in statuses):
             return statuses
@@ -146,7 +146,7 @@ class Session:
         kind = errors.TimedOut if timed_out else Unavailable
         raise kind(f"{self.http.base} left some of many requests without a clear answer")
 
-    async def _note_pause(self, answer: Answer, token: str | None) -> Busy | None:
+    async def _record_pause(self, answer: Answer, token: str | None) -> Busy | None:
         if answer.status in (429, 503):
             error = await self._failure(self.http.as_reply(answer), token)
             if isinstance(error, Busy):
@@ -164,7 +164,7 @@ class Session:
                 raise Busy(f"{self.http.base} asked for a pause of {pause:.0f} s", pause)
             await trio.sleep(pause)
 
-    def _note_clock(self, reply: Reply) -> None:
+    def _record_clock(self, reply: Reply) -> None:
         date = reply.headers.get("date", "")
         if date != self._date:
             self._date = date

@@ -27,12 +27,12 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api
-from brainfs.stores.brain.commit import Committer
+from brainfs.stores.brain.commit import BrainCommitter
 from brainfs.stores.brain.extended import Extended
 from brainfs.stores.brain.listing import Lister, prefix_glob
 from brainfs.stores.brain.scratch import BrainScratch
-from brainfs.stores.brain.session import Session
-from brainfs.stores.brain.upload import Uploads
+from brainfs.stores.brain.session import HttpSession
+from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.paths import is_reserved
@@ -59,12 +59,12 @@ def _traits(offered: frozenset[str]) -> Traits:
 
 
 class BrainStore(Store):
-    def __init__(self, session: Session, brain: str, client_id: str) -> None:
+    def __init__(self, session: HttpSession, brain: str, client_id: str) -> None:
         self.api = Api(session, brain)
         self.location = session.http.base
         self._lister = Lister(self.api)
-        self._uploads = Uploads(self.api, client_id)
-        self._committer = Committer(self.api, self._lister, self._uploads)
+        self._uploads = BrainUploads(self.api, client_id)
+        self._committer = BrainCommitter(self.api, self._lister, self._uploads)
         self._client = hashlib.sha256(os.fsencode(client_id)).hexdigest()[:12]
         # What the trial found, and how often the server had been lost by then.
         self._trial: tuple[BrainScratch, int] | None = None
@@ -216,7 +216,7 @@ class BrainStore(Store):
             elif event.old_path and is_reserved(event.old_path):
                 event = replace(event, kind="updated", old_path=None)
             if event.path and event.kind != "deleted":
-                self._lister.note(event.path)
+                self._lister.record(event.path)
             emit(event)
 
         try:
@@ -245,7 +245,7 @@ class BrainCatalog(Catalog):
     def __init__(
         self, url: str, token: Token | None = None, *, client_id: str = "", timeout: float = TIMEOUT
     ) -> None:
-        self._session = Session(Http(url, timeout=timeout), token)
+        self._session = HttpSession(Http(url, timeout=timeout), token)
         self._client_id = client_id or secrets.token_hex(8)
 
     async def brains(self) -> list[str]:

@@ -19,7 +19,7 @@ _QUICK, _SLOW = 1.0, 4.0
 
 
 @dataclass(frozen=True)
-class Uploaded:
+class BrainUpload:
     """A payload whose bytes are on the server already, as the hidden file `name`."""
 
     name: str
@@ -33,7 +33,7 @@ class Uploaded:
         return self.data.read(offset, length)
 
 
-class Uploads:
+class BrainUploads:
     def __init__(self, api: Api, client_id: str) -> None:
         self._api = api
         self._client_id = client_id
@@ -45,12 +45,12 @@ class Uploads:
         """The largest body that one request can be expected to carry."""
         return min(max(self._piece, _FIRST_PIECE), self._largest_piece)
 
-    def note_failure(self, size: int) -> None:
+    def record_failure(self, size: int) -> None:
         """A request with a body of this size got no answer."""
         if size > _FIRST_PIECE:
             self._piece = min(self._piece, size // 2)
 
-    def note_refusal(self, size: int) -> None:
+    def record_refusal(self, size: int) -> None:
         """A body of this size is too large for the server."""
         self._largest_piece = max(min(self._largest_piece, size // 2), _SMALLEST_PIECE)
         self._piece = min(self._piece, self._largest_piece)
@@ -59,7 +59,7 @@ class Uploads:
         """A retry, also by a later run of this client, reuses the name."""
         return UPLOAD_PREFIX + hashlib.sha256(f"{self._client_id}/{path}".encode()).hexdigest()[:24]
 
-    async def upload(self, path: str, data: Payload) -> Uploaded:
+    async def upload(self, path: str, data: Payload) -> BrainUpload:
         name = self._name(path)
         offset = await self._send_piece(name, data, 0)
         while offset < data.size:
@@ -67,7 +67,7 @@ class Uploads:
         entry = await self._api.find(name)
         if entry is None or entry.size != data.size:
             raise Conflict(f"the upload of {path!r} was disturbed")
-        return Uploaded(name, data)
+        return BrainUpload(name, data)
 
     async def _send_piece(self, name: str, data: Payload, offset: int) -> int:
         """Return how much of `data` the server has afterwards."""

@@ -20,7 +20,7 @@ def tag_in(etag: str) -> str:
     return match[1] if match else ""
 
 
-class Item(msgspec.Struct, gc=False):
+class ListingItem(msgspec.Struct, gc=False):
     path: str
     size: Annotated[int, msgspec.Meta(ge=0, le=2**62)] = 0
     mtime: datetime = datetime(1970, 1, 1, tzinfo=UTC)

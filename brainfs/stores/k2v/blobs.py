@@ -9,7 +9,7 @@ import msgspec
 
 from brainfs.stores.base import MIB, Payload, Sink
 from brainfs.stores.errors import Conflict
-from brainfs.stores.k2v.client import Client, Put
+from brainfs.stores.k2v.client import Insert, K2vClient
 from brainfs.stores.k2v.layout import CHUNK, LEDGER_PREFIX, Ledger, Ref
 from brainfs.stores.tasks import gather
 
@@ -22,13 +22,13 @@ def new_id() -> str:
 
 
 class Blobs:
-    def __init__(self, client: Client, partition: str) -> None:
+    def __init__(self, client: K2vClient, partition: str) -> None:
         self._client = client
         self._partition = partition
 
-    def _row(self, ref: Ref, *, committed: bool) -> Put:
+    def _row(self, ref: Ref, *, committed: bool) -> Insert:
         row = msgspec.json.encode(Ledger(ref.size, time.time(), committed))
-        return Put(self._partition, LEDGER_PREFIX + ref.id, None, row)
+        return Insert(self._partition, LEDGER_PREFIX + ref.id, None, row)
 
     def plan(self, size: int) -> tuple[Ref, ...]:
         """New blobs for a file's content: one, unless a gateway has refused a whole chunk."""
@@ -39,7 +39,7 @@ class Blobs:
         """Whether `plan` would now make smaller chunks."""
         return any(min(ref.size, CHUNK) > self._client.largest_value for ref in parts)
 
-    def _puts(self, parts: Sequence[Ref], data: Payload, first: int = 0) -> Iterator[list[Put]]:
+    def _puts(self, parts: Sequence[Ref], data: Payload, first: int = 0) -> Iterator[list[Insert]]:
         """The writes for each chunk from `first` on.
 
         A blob's row goes before its chunks, so that gc can find whatever a crash leaves.
@@ -50,14 +50,14 @@ class Blobs:
             size = min(CHUNK, ref.size - number * CHUNK)
             if index >= first:
                 row = [] if number else [self._row(ref, committed=False)]
-                yield [*row, Put(self._partition, key, None, data.read(offset, size))]
+                yield [*row, Insert(self._partition, key, None, data.read(offset, size))]
             offset += size
 
     async def upload(self, blobs: Sequence[tuple[Ref, Payload]]) -> None:
         await self.upload_files([((ref,), data) for ref, data in blobs])
 
     async def upload_files(
-        self, files: Sequence[tuple[Sequence[Ref], Payload]], along: Sequence[Put] = ()
+        self, files: Sequence[tuple[Sequence[Ref], Payload]], along: Sequence[Insert] = ()
     ) -> None:
         """`along` are other writes, which share the first request."""
         puts, size = list(along), 0
@@ -76,7 +76,7 @@ class Blobs:
         await self._client.insert_batch([put for puts in chunks for put in puts])
         return first + len(chunks)
 
-    async def mark_committed(self, refs: Iterable[Ref], along: Sequence[Put] = ()) -> None:
+    async def mark_committed(self, refs: Iterable[Ref], along: Sequence[Insert] = ()) -> None:
         await self._client.insert_batch([*along, *(self._row(ref, committed=True) for ref in refs)])
 
     async def stream(self, parts: Sequence[Ref], sink: Sink) -> None:

@@ -73,7 +73,7 @@ class Item(msgspec.Struct, gc=False):
         return [value for value in self.v if value is not None]
 
 
-class Put(msgspec.Struct):
+class Insert(msgspec.Struct):
     """A write, or with no value a delete. It replaces the values that `ct` covers."""
 
     pk: str
@@ -82,7 +82,7 @@ class Put(msgspec.Struct):
     v: bytes | None
 
 
-class Query(msgspec.Struct, rename="camel", omit_defaults=True):
+class RangeQuery(msgspec.Struct, rename="camel", omit_defaults=True):
     partition_key: str
     prefix: str | None = None
     start: str | None = None
@@ -128,7 +128,7 @@ class _Answer(NamedTuple):
     body: bytes
 
 
-class Client:
+class K2vClient:
     def __init__(self, urls: Sequence[str], bucket: str, credentials: Credentials) -> None:
         if bucket in (".", ".."):
             raise Invalid(f"{bucket!r} is not a bucket's name")
@@ -168,12 +168,12 @@ class Client:
     async def delete_item(self, pk: str, sk: str, token: str) -> None:
         await self._call("DELETE", pk, {"sort_key": sk}, token=token)
 
-    async def read_batch(self, queries: Sequence[Query]) -> list[list[Item]]:
+    async def read_batch(self, queries: Sequence[RangeQuery]) -> list[list[Item]]:
         return [page.items for page in await self._search(queries)]
 
     async def read_keys(self, pk: str, keys: Sequence[str]) -> dict[str, Item]:
         """By exact key, tombstones included."""
-        queries = [Query(pk, start=key, single_item=True, tombstones=True) for key in keys]
+        queries = [RangeQuery(pk, start=key, single_item=True, tombstones=True) for key in keys]
         return {item.sk: item for items in await self.read_batch(queries) for item in items}
 
     async def read_page(
@@ -183,7 +183,7 @@ class Client:
 
         Tombstones are left on the server, so a replica that lags can show a deleted item.
         """
-        (page,) = await self._search([Query(pk, prefix or None, start or None, limit)])
+        (page,) = await self._search([RangeQuery(pk, prefix or None, start or None, limit)])
         return [item for item in page.items if item.values], _advance(start, page.next_start)
 
     async def read_range(self, pk: str, prefix: str) -> list[Item]:
@@ -194,18 +194,18 @@ class Client:
             items += page
         return items
 
-    async def _search(self, queries: Sequence[Query]) -> list[_Page]:
+    async def _search(self, queries: Sequence[RangeQuery]) -> list[_Page]:
         answers = await self._post_batch({"search": ""}, queries)
         pages = [page for answer in answers for page in decode_json(answer.body, list[_Page])]
         if len(pages) != len(queries):
             raise Garbled("Garage did not answer each query of a batch")
         return pages
 
-    async def insert_batch(self, puts: Sequence[Put]) -> None:
+    async def insert_batch(self, puts: Sequence[Insert]) -> None:
         """Not atomic. Within one partition, items are applied in order."""
         await self._post_batch({}, puts, self._put)
 
-    async def _put(self, put: Put) -> _Answer:
+    async def _put(self, put: Insert) -> _Answer:
         """A batch has a value in Base64. Here it goes as it is, so a chunk takes just 1 MiB."""
         method, value = "DELETE" if put.v is None else "PUT", put.v or b""
         try:
@@ -219,7 +219,7 @@ class Client:
         """The size of chunk that a gateway in front of Garage is thought to take."""
         return self._limits.get("value", sys.maxsize)
 
-    async def delete_batch(self, queries: Sequence[Query]) -> int:
+    async def delete_batch(self, queries: Sequence[RangeQuery]) -> int:
         answers = await self._post_batch({"delete": ""}, queries)
         return sum(r.deleted_items for a in answers for r in decode_json(a.body, list[_Deleted]))
 

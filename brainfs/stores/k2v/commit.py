@@ -30,13 +30,13 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.errors import Conflict, NotFound, StoreError, TooLarge
 from brainfs.stores.k2v.blobs import Blobs, new_id
-from brainfs.stores.k2v.client import Client, Item, Put, Query
-from brainfs.stores.k2v.layout import FORMAT, Appended, Attempt, Ref, Version, key_prefix
-from brainfs.stores.k2v.receipts import Receipts, attempts_in, key_digest, result_of
+from brainfs.stores.k2v.client import Insert, Item, K2vClient, RangeQuery
+from brainfs.stores.k2v.layout import FORMAT, Appended, CommitAttempt, K2vVersion, Ref, key_prefix
+from brainfs.stores.k2v.receipts import K2vReceipts, attempts_in, key_digest, result_of
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
-from brainfs.stores.k2v.tree import Slot, Tree
-from brainfs.stores.k2v.uploads import Uploaded
+from brainfs.stores.k2v.tree import K2vTree, Slot
+from brainfs.stores.k2v.uploads import K2vUpload
 from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import together
@@ -57,7 +57,7 @@ class _Commit:
     parts: dict[str, tuple[Ref, ...]] = field(default_factory=dict)
     blobs: list[Ref] = field(default_factory=list)
     slots: dict[str, Slot] = field(default_factory=dict)
-    earlier: list[Attempt] = field(default_factory=list)
+    earlier: list[CommitAttempt] = field(default_factory=list)
     # For paths that it writes: whether files stay below them.
     is_folder: dict[str, bool] = field(default_factory=dict)
 
@@ -74,15 +74,15 @@ def _folders_above(ops: Sequence[Op]) -> set[str]:
     return {folder for op in ops if not isinstance(op, Delete) for folder in ancestors(op.path)}
 
 
-class Committer:
+class K2vCommitter:
     def __init__(
         self,
-        client: Client,
+        client: K2vClient,
         partition: str,
-        tree: Tree,
+        tree: K2vTree,
         blobs: Blobs,
         removals: Removals,
-        receipts: Receipts,
+        receipts: K2vReceipts,
     ) -> None:
         self._client = client
         self._partition = partition
@@ -94,7 +94,9 @@ class Committer:
         self._serial = 0
         self._host = socket.gethostname()
 
-    async def commit(self, ops: Sequence[Op], key: str) -> tuple[dict[str, Entry], list[Version]]:
+    async def commit(
+        self, ops: Sequence[Op], key: str
+    ) -> tuple[dict[str, Entry], list[K2vVersion]]:
         """Returns the commit's result, and the versions that this attempt wrote."""
         self._serial = max(self._serial + 1, time.time_ns() // 1000)
         try:
@@ -105,7 +107,7 @@ class Committer:
                 self._writer = secrets.token_hex(6)
             raise
 
-    async def _run(self, commit: _Commit) -> tuple[dict[str, Entry], list[Version]]:
+    async def _run(self, commit: _Commit) -> tuple[dict[str, Entry], list[K2vVersion]]:
         await self._begin(commit)
         if (result := result_of(commit.earlier)) is not None:
             await self._blobs.mark_committed(commit.blobs)
@@ -117,7 +119,7 @@ class Committer:
             except (Conflict, NotFound):
                 # Nothing will name them, so gc need not wait. An upload may be tried again.
                 sent = (op.data for op in commit.ops if isinstance(op, Write | Append))
-                kept = {ref for data in sent if isinstance(data, Uploaded) for ref in data.parts}
+                kept = {ref for data in sent if isinstance(data, K2vUpload) for ref in data.parts}
                 await self._blobs.mark_committed(ref for ref in commit.blobs if ref not in kept)
                 raise
         slots = commit.slots
@@ -128,7 +130,7 @@ class Committer:
                 result[op.path] = version.entry()
         removed = [old for path in removed_paths(commit.ops) if (old := slots[path].version)]
         await self._tree.write((v.path, slots[v.path].token, v) for v in versions)
-        await self._removals.note(removed, time.time(), commit.key and key_digest(commit.key))
+        await self._removals.record(removed, time.time(), commit.key and key_digest(commit.key))
         await self._tree.write((v.path, slots[v.path].token, None) for v in removed)
 
         async def read_back() -> None:
@@ -148,7 +150,7 @@ class Committer:
                 await self._client.insert_batch(self._receipt(commit, result))
         return result, versions
 
-    def _receipt(self, commit: _Commit, result: dict[str, Entry] | None = None) -> list[Put]:
+    def _receipt(self, commit: _Commit, result: dict[str, Entry] | None = None) -> list[Insert]:
         """Without a result, it says that the attempt has begun."""
         if not commit.key:
             return []
@@ -178,7 +180,7 @@ class Committer:
         for op in commit.ops:
             if not isinstance(op, Write | Append):
                 continue
-            parts = op.data.parts if isinstance(op.data, Uploaded) and op.data.is_safe else ()
+            parts = op.data.parts if isinstance(op.data, K2vUpload) and op.data.is_safe else ()
             if isinstance(op, Append) and len(parts) != 1:
                 parts = (Ref(new_id(), op.data.size),)
                 files.append((parts, op.data))
@@ -262,19 +264,21 @@ class Committer:
             raise Conflict(f"{path!r} is a folder with files in it")
 
     async def _look_below(
-        self, commit: _Commit, paths: list[str], along: Sequence[Query] = ()
+        self, commit: _Commit, paths: list[str], along: Sequence[RangeQuery] = ()
     ) -> list[list[Item]]:
         """Find out which of `paths` are folders. Returns the answers to the queries `along`."""
         removed = set(removed_paths(commit.ops))
         paths = [path for path in paths if key_prefix(path + "/") == path + "/"]
-        queries = [Query(self._partition, f"{path}/", limit=len(removed) + 1) for path in paths]
+        queries = [
+            RangeQuery(self._partition, f"{path}/", limit=len(removed) + 1) for path in paths
+        ]
         answers = await self._client.read_batch([*queries, *along])
         for path, items in zip(paths, answers, strict=False):
             commit.is_folder[path] = any(item.sk not in removed for item in items)
         return answers[len(paths) :]
 
-    async def _version(self, commit: _Commit, op: Write | Append | Rename) -> Version:
-        old = commit.slots[op.path].version or Version(FORMAT, op.path, "", 0, "", ())
+    async def _version(self, commit: _Commit, op: Write | Append | Rename) -> K2vVersion:
+        old = commit.slots[op.path].version or K2vVersion(FORMAT, op.path, "", 0, "", ())
         new = replace(old, id=new_id(), mtime_ns=time.time_ns(), host=self._host)
         if isinstance(op, Append):
             append = Appended(commit.writer, commit.serial, commit.parts[op.path][0])
@@ -295,7 +299,7 @@ class Committer:
             recent=(),
         )
 
-    async def _compacted(self, version: Version, blobs: list[Ref]) -> Version:
+    async def _compacted(self, version: K2vVersion, blobs: list[Ref]) -> K2vVersion:
         small = len(list(itertools.takewhile(lambda p: p.size < _SMALL_PART, version.parts[::-1])))
         if small <= _MOST_SMALL_PARTS:
             return version

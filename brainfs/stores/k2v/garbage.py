@@ -6,7 +6,7 @@ import msgspec
 
 from brainfs.stores.base import KEY_LIFETIME
 from brainfs.stores.http import decode_json
-from brainfs.stores.k2v.client import Client, Item, Put, Query
+from brainfs.stores.k2v.client import Insert, Item, K2vClient, RangeQuery
 from brainfs.stores.k2v.layout import (
     LEDGER_PREFIX,
     UPLOAD_TIME,
@@ -27,15 +27,15 @@ class Collected:
     waiting: int = 0
 
 
-class _Note(msgspec.Struct):
+class _Record(msgspec.Struct):
     time: float
 
 
-async def _expired_notes(client: Client, partition: str, now: float) -> list[Put]:
+async def _expired_notes(client: K2vClient, partition: str, now: float) -> list[Insert]:
     return [
-        Put(partition, item.sk, item.ct, None)
+        Insert(partition, item.sk, item.ct, None)
         for item in await client.read_range(partition, "")
-        if all(now - decode_json(value, _Note).time > KEY_LIFETIME for value in item.values)
+        if all(now - decode_json(value, _Record).time > KEY_LIFETIME for value in item.values)
     ]
 
 
@@ -50,7 +50,9 @@ def _row(item: Item) -> Ledger:
     )
 
 
-async def collect(client: Client, partitions: Partitions, grace: float, dry_run: bool) -> Collected:
+async def collect(
+    client: K2vClient, partitions: Partitions, grace: float, dry_run: bool
+) -> Collected:
     # The ledger is read first, so a blob that it calls committed is in the tree by the scan.
     ledger = await client.read_range(partitions.blob, LEDGER_PREFIX)
     used: set[str] = set()
@@ -60,9 +62,9 @@ async def collect(client: Client, partitions: Partitions, grace: float, dry_run:
                 used.update(part.id for part in version.parts)
                 used.update(append.ref.id for append in version.recent)
     now, result = client.now(), Collected()
-    marks: list[Put] = []
+    marks: list[Insert] = []
     chunks: list[str] = []
-    rows: list[Put] = []
+    rows: list[Insert] = []
     for item in ledger:
         row = _row(item)
         ref = Ref(item.sk.removeprefix(LEDGER_PREFIX), row.size)
@@ -70,19 +72,19 @@ async def collect(client: Client, partitions: Partitions, grace: float, dry_run:
         finished = row.committed or now - row.created > UPLOAD_TIME
         if since is not None and finished and now - since >= grace:
             chunks += ref.chunk_keys
-            rows.append(Put(partitions.blob, item.sk, item.ct, None))
+            rows.append(Insert(partitions.blob, item.sk, item.ct, None))
             result.size += ref.size
             continue
         result.waiting += 0 if since is None else len(ref.chunk_keys)
         if since != row.unused_since:
             row.unused_since = since
-            marks.append(Put(partitions.blob, item.sk, item.ct, msgspec.json.encode(row)))
+            marks.append(Insert(partitions.blob, item.sk, item.ct, msgspec.json.encode(row)))
     result.chunks = len(chunks)
     if not dry_run:
         for start in range(0, len(chunks), _BATCH // 8):
             keys = chunks[start : start + _BATCH // 8]
             await client.delete_batch(
-                [Query(partitions.blob, start=k, single_item=True) for k in keys]
+                [RangeQuery(partitions.blob, start=k, single_item=True) for k in keys]
             )
         puts = rows + marks + await _expired_notes(client, partitions.notes, now)
         for start in range(0, len(puts), _BATCH):

@@ -50,7 +50,7 @@ class Appended(msgspec.Struct, frozen=True, array_like=True, gc=False):
     ref: Ref
 
 
-class Version(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+class K2vVersion(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     """A file, as a value in the tree partition."""
 
     format: int
@@ -108,7 +108,7 @@ class Removal(msgspec.Struct, frozen=True, omit_defaults=True):
     by: str = ""
 
 
-class Attempt(msgspec.Struct, frozen=True, omit_defaults=True):
+class CommitAttempt(msgspec.Struct, frozen=True, omit_defaults=True):
     """One try of a commit that has a key. Its appends bear this writer and serial."""
 
     time: float
@@ -130,9 +130,9 @@ def check_format(value: bytes) -> None:
         )
 
 
-def decode_version(key: str, value: bytes) -> Version:
+def decode_version(key: str, value: bytes) -> K2vVersion:
     try:
-        version = decode_json(value, Version)
+        version = decode_json(value, K2vVersion)
     except Garbled:
         check_format(value)
         raise

@@ -9,8 +9,8 @@ import trio
 
 from brainfs.stores.base import Event
 from brainfs.stores.errors import Forbidden
-from brainfs.stores.k2v.client import Client, Item
-from brainfs.stores.k2v.layout import Version, decode_version
+from brainfs.stores.k2v.client import Item, K2vClient
+from brainfs.stores.k2v.layout import K2vVersion, decode_version
 from brainfs.stores.k2v.table import Table
 from brainfs.stores.paths import is_reserved
 
@@ -34,7 +34,7 @@ def _state(item: Item | None) -> set[bytes | None]:
 
 
 class Mirror:
-    def __init__(self, client: Client, partition: str, items: Table) -> None:
+    def __init__(self, client: K2vClient, partition: str, items: Table) -> None:
         self._client = client
         self._partition = partition
         # The live items.
@@ -166,7 +166,7 @@ class Mirror:
 class Mirrors:
     """One mirror for each watch that is running."""
 
-    def __init__(self, client: Client, partition: str) -> None:
+    def __init__(self, client: K2vClient, partition: str) -> None:
         self._client = client
         self._partition = partition
         self._running: list[Mirror] = []
@@ -176,7 +176,7 @@ class Mirrors:
     def current(self) -> Mirror | None:
         return next((mirror for mirror in self._running if mirror.is_current), None)
 
-    def versions(self, key: str) -> list[Version]:
+    def versions(self, key: str) -> list[K2vVersion]:
         """Some that the key has held, however long ago."""
         item = self._running[0].items.get(key) if self._running else None
         return [decode_version(key, value) for value in item.values] if item else []

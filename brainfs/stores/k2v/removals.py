@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 import msgspec
 
 from brainfs.stores.http import decode_json
-from brainfs.stores.k2v.client import Client, Put, Query
-from brainfs.stores.k2v.layout import Removal, Version
+from brainfs.stores.k2v.client import Insert, K2vClient, RangeQuery
+from brainfs.stores.k2v.layout import K2vVersion, Removal
 
 
 def _prefix(path: str) -> str:
@@ -19,20 +19,20 @@ def _prefix(path: str) -> str:
 
 
 class Removals:
-    def __init__(self, client: Client, partition: str) -> None:
+    def __init__(self, client: K2vClient, partition: str) -> None:
         self._client = client
         self._partition = partition
 
-    async def note(self, versions: Iterable[Version], now: float, by: str) -> None:
+    async def record(self, versions: Iterable[K2vVersion], now: float, by: str) -> None:
         puts = []
         for version in versions:
             removal = Removal(now, version.id, version.edition, version.clock, version.parts, by)
             key = _prefix(version.path) + version.id
-            puts.append(Put(self._partition, key, None, msgspec.json.encode(removal)))
+            puts.append(Insert(self._partition, key, None, msgspec.json.encode(removal)))
         await self._client.insert_batch(puts)
 
     async def at(self, paths: Sequence[str]) -> dict[str, list[Removal]]:
-        queries = [Query(self._partition, _prefix(path), _prefix(path)) for path in paths]
+        queries = [RangeQuery(self._partition, _prefix(path), _prefix(path)) for path in paths]
         return {
             path: [decode_json(value, Removal) for item in items for value in item.values]
             for path, items in zip(paths, await self._client.read_batch(queries), strict=True)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from brainfs.stores.errors import Conflict
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.layout import Appended, Ref, Removal, Version
+from brainfs.stores.k2v.layout import Appended, K2vVersion, Ref, Removal
 from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
 
 RECENT_APPENDS = 32
@@ -19,9 +19,9 @@ _WRITERS = 64
 
 @dataclass
 class Resolution:
-    winner: Version
+    winner: K2vVersion
     # The losers, under their conflict names.
-    copies: list[Version] = field(default_factory=list)
+    copies: list[K2vVersion] = field(default_factory=list)
     # Merged texts that the winner needs.
     blobs: dict[Ref, bytes] = field(default_factory=dict)
 
@@ -36,7 +36,7 @@ def _joined_clock(*clocks: Iterable[tuple[str, int]]) -> dict[str, int]:
     return dict(sorted(latest.items(), key=lambda pair: pair[::-1])[-_WRITERS:])
 
 
-def with_appends(version: Version, appends: Sequence[Appended]) -> Version:
+def with_appends(version: K2vVersion, appends: Sequence[Appended]) -> K2vVersion:
     return replace(
         version,
         parts=version.parts + tuple(append.ref for append in appends if append.ref.size),
@@ -45,7 +45,7 @@ def with_appends(version: Version, appends: Sequence[Appended]) -> Version:
     )
 
 
-def conflict_copy(version: Version) -> Version:
+def conflict_copy(version: K2vVersion) -> K2vVersion:
     path = conflict_path(version.path, version.host, version.mtime_ns / 1e9, version.id[:6])
     edition = derived_id("copy", version.id)
     return replace(
@@ -53,9 +53,9 @@ def conflict_copy(version: Version) -> Version:
     )
 
 
-async def resolve(versions: Iterable[Version], blobs: Blobs) -> Resolution:
+async def resolve(versions: Iterable[K2vVersion], blobs: Blobs) -> Resolution:
     """The earliest version keeps the name, and takes in whatever it can of the others."""
-    first, *others = sorted(versions, key=Version.seniority)
+    first, *others = sorted(versions, key=K2vVersion.seniority)
     resolution = Resolution(first)
     for other in others:
         joined = _join_appends(resolution.winner, other) or await _join_edits(
@@ -69,7 +69,7 @@ async def resolve(versions: Iterable[Version], blobs: Blobs) -> Resolution:
 
 
 async def resolve_after_removals(
-    versions: Sequence[Version], deleted: bool, removals: Sequence[Removal], blobs: Blobs
+    versions: Sequence[K2vVersion], deleted: bool, removals: Sequence[Removal], blobs: Blobs
 ) -> Resolution | None:
     """Like `resolve`, but of a version that only appends to a removed one, the appends count.
 
@@ -85,7 +85,7 @@ async def resolve_after_removals(
     if not stale:
         return await resolve(versions, blobs)
     gone = _joined_clock(*(removal.clock.items() for removal in removals))
-    ordered = sorted(stale, key=Version.seniority)
+    ordered = sorted(stale, key=K2vVersion.seniority)
     if others:
         resolution = await resolve(others, blobs)
     else:
@@ -106,7 +106,7 @@ async def resolve_after_removals(
     return resolution
 
 
-def _continues(version: Version, removal: Removal) -> bool:
+def _continues(version: K2vVersion, removal: Removal) -> bool:
     """Whether `version` is the removed one with appends, all of which it still lists."""
     if version.edition != removal.edition:
         return False
@@ -118,13 +118,13 @@ def _continues(version: Version, removal: Removal) -> bool:
     return bool(version.edition) and len(version.recent) < RECENT_APPENDS
 
 
-def _emptied(version: Version) -> Version:
+def _emptied(version: K2vVersion) -> K2vVersion:
     """What an append starts from where there is no file."""
-    return Version(version.format, version.path, version.id, version.mtime_ns, version.host, ())
+    return K2vVersion(version.format, version.path, version.id, version.mtime_ns, version.host, ())
 
 
 async def _without_removed_bytes(
-    version: Version, removals: Sequence[Removal], blobs: Blobs
+    version: K2vVersion, removals: Sequence[Removal], blobs: Blobs
 ) -> Resolution:
     """More appends raced the removal than a version lists, so the bytes must tell."""
     removal = max(removals, key=lambda removal: (removal.time, removal.id))
@@ -158,7 +158,7 @@ def shared_parts(one: Sequence[Ref], two: Sequence[Ref]) -> int:
     return next(unequal, min(len(one), len(two)))
 
 
-def _join_appends(one: Version, two: Version) -> Version | None:
+def _join_appends(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
     """Join versions of which one has nothing that the other lacks, except appends."""
     options = []
     for trunk, branch in ((one, two), (two, one)):
@@ -176,7 +176,7 @@ def _join_appends(one: Version, two: Version) -> Version | None:
     return replace(options[0], id=derived_id(one.id, two.id), mtime_ns=mtime_ns)
 
 
-async def _join_edits(resolution: Resolution, two: Version, blobs: Blobs) -> Version | None:
+async def _join_edits(resolution: Resolution, two: K2vVersion, blobs: Blobs) -> K2vVersion | None:
     one = resolution.winner
     if max(one.size, two.size) > MERGE_LIMIT:
         return one if one.parts == two.parts else None

@@ -25,24 +25,24 @@ from brainfs.stores.base import (
 from brainfs.stores.errors import BrainMissing, NotFound
 from brainfs.stores.k2v import garbage
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.client import Client, Credentials
-from brainfs.stores.k2v.commit import Committer
+from brainfs.stores.k2v.client import Credentials, K2vClient
+from brainfs.stores.k2v.commit import K2vCommitter
 from brainfs.stores.k2v.layout import (
     FORMAT,
     FORMAT_KEY,
     META_PREFIX,
+    K2vVersion,
     Partitions,
     Ref,
-    Version,
     check_format,
     tree_key,
 )
 from brainfs.stores.k2v.mirror import Mirrors
-from brainfs.stores.k2v.receipts import Receipts, result_of
+from brainfs.stores.k2v.receipts import K2vReceipts, result_of
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import shared_parts
-from brainfs.stores.k2v.tree import Tree, listed_as
-from brainfs.stores.k2v.uploads import Uploaded, Uploads
+from brainfs.stores.k2v.tree import K2vTree, listed_as
+from brainfs.stores.k2v.uploads import K2vUpload, K2vUploads
 from brainfs.stores.paths import (
     UPLOAD_PREFIX,
     check_brain_id,
@@ -71,19 +71,19 @@ class K2vStore(Store):
         ranges=True,
     )
 
-    def __init__(self, client: Client, brain: str) -> None:
+    def __init__(self, client: K2vClient, brain: str) -> None:
         check_brain_id(brain)
         self.location = client.location
         self._client = client
         self._brain = brain
         self._partitions = partitions = Partitions.of(brain)
         self._blobs = blobs = Blobs(client, partitions.blob)
-        self._uploads = Uploads(blobs)
+        self._uploads = K2vUploads(blobs)
         self._mirrors = Mirrors(client, partitions.tree)
-        self._receipts = Receipts(client, partitions.notes)
+        self._receipts = K2vReceipts(client, partitions.notes)
         removals = Removals(client, partitions.notes)
-        self._tree = Tree(client, partitions.tree, blobs, removals, self._mirrors)
-        self._committer = Committer(
+        self._tree = K2vTree(client, partitions.tree, blobs, removals, self._mirrors)
+        self._committer = K2vCommitter(
             client, partitions.tree, self._tree, blobs, removals, self._receipts
         )
         self._committing = trio.Lock()
@@ -132,7 +132,7 @@ class K2vStore(Store):
         end = paths[limit - 1] if len(paths) > limit else end
         return Page([found[path] for path in paths[:limit]], end)
 
-    async def _version(self, path: str) -> Version:
+    async def _version(self, path: str) -> K2vVersion:
         check_path(path)
         version = (await self._tree.slots([path]))[path].version
         if version is None:
@@ -221,7 +221,7 @@ class K2vStore(Store):
             result, versions = await self._committer.commit(ops, key)
         self._parts.update((version.id, version.parts) for version in versions)
         for op in ops:
-            if isinstance(op, Write | Append) and isinstance(op.data, Uploaded):
+            if isinstance(op, Write | Append) and isinstance(op.data, K2vUpload):
                 self._uploads.forget(op.data)
         return result
 
@@ -256,7 +256,7 @@ class K2vStore(Store):
 
 class K2vCatalog(Catalog):
     def __init__(self, urls: Sequence[str], bucket: str, credentials: Credentials) -> None:
-        self.client = Client(urls, bucket, credentials)
+        self.client = K2vClient(urls, bucket, credentials)
 
     async def brains(self) -> list[str]:
         index = await self.client.read_index(META_PREFIX)

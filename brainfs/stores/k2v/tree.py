@@ -9,8 +9,8 @@ from brainfs.stores import progress
 from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict, Forbidden, TooLarge
 from brainfs.stores.k2v.blobs import Blobs
-from brainfs.stores.k2v.client import Client, Item, Put
-from brainfs.stores.k2v.layout import Version, decode_version, key_prefix, tree_key
+from brainfs.stores.k2v.client import Insert, Item, K2vClient
+from brainfs.stores.k2v.layout import K2vVersion, decode_version, key_prefix, tree_key
 from brainfs.stores.k2v.mirror import Mirrors
 from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import conflict_copy, resolve_after_removals
@@ -29,16 +29,16 @@ _Pager: TypeAlias = Callable[[str, str, int], Awaitable[tuple[list[Item], str | 
 class Slot(NamedTuple):
     """What a path holds, and the token that a write to it must carry."""
 
-    version: Version | None = None
+    version: K2vVersion | None = None
     token: str | None = None
 
 
-def _versions(item: Item) -> list[Version]:
+def _versions(item: Item) -> list[K2vVersion]:
     return [decode_version(item.sk, value) for value in item.values]
 
 
-def _earliest(versions: Sequence[Version]) -> Version | None:
-    return min(versions, key=Version.seniority, default=None)
+def _earliest(versions: Sequence[K2vVersion]) -> K2vVersion | None:
+    return min(versions, key=K2vVersion.seniority, default=None)
 
 
 def _is_contested(item: Item) -> bool:
@@ -57,9 +57,9 @@ def listed_as(path: str, inside: str | None) -> str:
     return path if end < 0 else path[:end]
 
 
-class Tree:
+class K2vTree:
     def __init__(
-        self, client: Client, partition: str, blobs: Blobs, removals: Removals, mirrors: Mirrors
+        self, client: K2vClient, partition: str, blobs: Blobs, removals: Removals, mirrors: Mirrors
     ) -> None:
         self._client = client
         self._partition = partition
@@ -67,10 +67,10 @@ class Tree:
         self._removals = removals
         self._mirrors = mirrors
 
-    async def write(self, changes: Iterable[tuple[str, str | None, Version | None]]) -> None:
+    async def write(self, changes: Iterable[tuple[str, str | None, K2vVersion | None]]) -> None:
         """Store each path's version, or tombstone, with its token."""
         puts = [
-            Put(self._partition, tree_key(path), token, version.encode() if version else None)
+            Insert(self._partition, tree_key(path), token, version.encode() if version else None)
             for path, token, version in changes
         ]
         try:
@@ -104,7 +104,7 @@ class Tree:
             return bool(await self.scan(prefix))
         return bool((await (await self._pager(prefix))(prefix, prefix, 1))[0])
 
-    async def scan(self, prefix: str, *, inside: str | None = None) -> list[Version]:
+    async def scan(self, prefix: str, *, inside: str | None = None) -> list[K2vVersion]:
         """The files whose path starts with `prefix`.
 
         With `inside`, a folder, one file may stand for each of its subfolders.
@@ -113,7 +113,7 @@ class Tree:
 
     async def page(
         self, prefix: str, inside: str | None, after: str, limit: int
-    ) -> tuple[list[Version], str | None]:
+    ) -> tuple[list[K2vVersion], str | None]:
         """Like `scan`, but of about `limit` keys from the path `after` on.
 
         It also gives the path up to which nothing is missing, or None if that is the end. What
@@ -139,7 +139,9 @@ class Tree:
 
         return await self._files(prefix, read), end
 
-    async def _files(self, prefix: str, read: Callable[[], Awaitable[list[Item]]]) -> list[Version]:
+    async def _files(
+        self, prefix: str, read: Callable[[], Awaitable[list[Item]]]
+    ) -> list[K2vVersion]:
         for _ in range(_ROUNDS):
             found = [(item, _versions(item)) for item in await read()]
             parents = {split(versions[0].path)[0] for _, versions in found}
@@ -231,7 +233,7 @@ class Tree:
         await self.write([(path, item.ct, winner)])
         await self._blobs.mark_committed(ref for ref, _ in blobs)
 
-    async def _keep_copies(self, copies: Sequence[Version]) -> None:
+    async def _keep_copies(self, copies: Sequence[K2vVersion]) -> None:
         """A key that exists, even as a tombstone, means that another mount has made the copy."""
         made = await self._read([tree_key(copy.path) for copy in copies])
         await self.write((c.path, None, c) for c in copies if tree_key(c.path) not in made)

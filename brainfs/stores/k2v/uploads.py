@@ -10,7 +10,7 @@ from brainfs.stores.k2v.layout import UPLOAD_TIME, Ref
 
 
 @dataclass
-class Uploaded:
+class K2vUpload:
     """A payload whose blobs are in Garage, as far as `chunks` says."""
 
     data: Payload
@@ -31,16 +31,16 @@ class Uploaded:
         return time.time() - self.began < UPLOAD_TIME / 2
 
 
-class Uploads:
+class K2vUploads:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
-        self._by_path: dict[str, Uploaded] = {}
+        self._by_path: dict[str, K2vUpload] = {}
 
-    async def upload(self, path: str, data: Payload) -> Uploaded:
+    async def upload(self, path: str, data: Payload) -> K2vUpload:
         upload = self._by_path.get(path)
         if upload is None or upload.data != data or not upload.is_safe:
             await self.discard(path)
-            self._by_path[path] = upload = Uploaded(data, self._blobs.plan(data.size))
+            self._by_path[path] = upload = K2vUpload(data, self._blobs.plan(data.size))
         try:
             while upload.chunks < sum(len(ref.chunk_keys) for ref in upload.parts):
                 upload.chunks = await self._blobs.upload_from(upload.parts, data, upload.chunks)
@@ -51,7 +51,7 @@ class Uploads:
             return await self.upload(path, data)
         return upload
 
-    def forget(self, data: Uploaded) -> None:
+    def forget(self, data: K2vUpload) -> None:
         """A commit has used it."""
         self._by_path = {path: held for path, held in self._by_path.items() if held is not data}
 

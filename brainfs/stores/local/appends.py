@@ -2,7 +2,7 @@
 
 import os
 
-from brainfs.stores.local.folder import Folder
+from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.paths import split
 
 
@@ -10,7 +10,7 @@ class StagedAppend:
     """The bytes in the staging folder's file `name`, meant for `path` at `start` or later."""
 
     def __init__(
-        self, folder: Folder, staging: int, name: str, path: str, inode: int | None, start: int
+        self, folder: BrainFolder, staging: int, name: str, path: str, inode: int | None, start: int
     ) -> None:
         self._folder = folder
         self._path = path

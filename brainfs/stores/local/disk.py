@@ -7,14 +7,14 @@ import stat
 from collections.abc import Iterator
 
 from brainfs.stores.base import Entry
-from brainfs.stores.disk import Disk, Meta, Shape
-from brainfs.stores.local.folder import Folder, is_document
+from brainfs.stores.disk import Disk, DiskStat, Meta
+from brainfs.stores.local.folder import BrainFolder, is_document
 from brainfs.stores.local.versions import entry_of, file_clock
 from brainfs.stores.paths import join, split
 
 
 @contextlib.contextmanager
-def _pinned(folder: Folder, path: str) -> Iterator[str]:
+def _pinned(folder: BrainFolder, path: str) -> Iterator[str]:
     """A name for whatever is at `path` now, which no swap of a symlink can lead elsewhere."""
     parent, name = split(path)
     with folder.enter(parent) as here:
@@ -45,7 +45,7 @@ def set_times(target: int | str, meta: Meta) -> None:
         os.utime(target, ns=new)
 
 
-def inherit(folder: Folder, path: str, target: int | str) -> int | None:
+def inherit(folder: BrainFolder, path: str, target: int | str) -> int | None:
     """Give `target` the owner and extended attributes of `path`, and return that one's mode."""
     try:
         with _pinned(folder, path) as model:
@@ -63,7 +63,7 @@ def inherit(folder: Folder, path: str, target: int | str) -> int | None:
         return None
 
 
-def dress(folder: Folder, descriptor: int, model: str | None, meta: Meta | None) -> None:
+def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | None) -> None:
     """Give a new file the attributes of the file `model`, and then those in `meta`."""
     mode = inherit(folder, model, descriptor) if model else None
     if meta is None:  # A client of `serve` must not get to fill a set-id program.
@@ -78,10 +78,10 @@ class LocalDisk(Disk):
         self._root = root
 
     @contextlib.contextmanager
-    def _folder(self) -> Iterator[Folder]:
+    def _folder(self) -> Iterator[BrainFolder]:
         descriptor = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
         try:
-            yield Folder(descriptor)
+            yield BrainFolder(descriptor)
         finally:
             os.close(descriptor)
 
@@ -91,7 +91,7 @@ class LocalDisk(Disk):
         with self._folder() as folder, folder.enter(parent, make=make) as here:
             yield here, name or "."
 
-    def shape(self, path: str) -> Shape | None:
+    def lstat(self, path: str) -> DiskStat | None:
         try:
             with self._beside(path) as (here, name):
                 info = os.lstat(name, dir_fd=here)
@@ -102,7 +102,7 @@ class LocalDisk(Disk):
         if not (is_link or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
             return None
         times = info.st_atime_ns, info.st_mtime_ns, info.st_ctime_ns
-        return Shape(info.st_mode, info.st_uid, info.st_gid, *times, target)
+        return DiskStat(info.st_mode, info.st_uid, info.st_gid, *times, target)
 
     def names(self, folder: str) -> list[str]:
         try:

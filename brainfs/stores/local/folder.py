@@ -13,7 +13,7 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
-class Folder:
+class BrainFolder:
     """Only plain files and folders count. Anything else in it is not part of the brain."""
 
     def __init__(self, descriptor: int) -> None:

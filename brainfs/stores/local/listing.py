@@ -13,7 +13,7 @@ from cachetools import LRUCache
 
 from brainfs.stores.base import Entry, Page
 from brainfs.stores.local import kernel
-from brainfs.stores.local.folder import Folder, if_present, is_document, names_in
+from brainfs.stores.local.folder import BrainFolder, if_present, is_document, names_in
 from brainfs.stores.local.reading import described
 from brainfs.stores.local.versions import file_clock, is_settled, tag_of
 from brainfs.stores.paths import UPLOAD_PREFIX, join
@@ -33,14 +33,14 @@ class Listing(NamedTuple):
     deep: bool
     after: str
 
-    def page(self, root: Folder, limit: int) -> Page:
+    def page(self, root: BrainFolder, limit: int) -> Page:
         """Names that it passes over count towards `limit` too."""
         with contextlib.closing(self._visit(root)) as visits:
             seen = list(itertools.islice(visits, limit + 1))
         entries = [entry for _, entry in seen[:limit] if entry]
         return Page(entries, seen[limit - 1][0] if len(seen) > limit else None)
 
-    def _visit(self, root: Folder) -> Generator[tuple[str, Entry | None], None, None]:
+    def _visit(self, root: BrainFolder) -> Generator[tuple[str, Entry | None], None, None]:
         """Each path in order, with its entry if it is listed. A folder to enter ends in a slash."""
         clock = file_clock()
         stack: list[tuple[str, Iterator[str] | None]] = [(self.folder, None)]
@@ -73,7 +73,9 @@ class Listing(NamedTuple):
         later = map(names.__getitem__, range(start, len(names)))
         return itertools.takewhile(lambda name: name.startswith(prefix), later)
 
-    def _entry(self, root: Folder, here: int, path: str, name: str, clock: int) -> Entry | None:
+    def _entry(
+        self, root: BrainFolder, here: int, path: str, name: str, clock: int
+    ) -> Entry | None:
         hidden = self.prefix.startswith(UPLOAD_PREFIX)
         if not (name.startswith(self.prefix) and is_document(path, hidden=hidden)):
             return None

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import NotFound
 from brainfs.stores.local import kernel
-from brainfs.stores.local.folder import ABSENT, Folder
+from brainfs.stores.local.folder import ABSENT, BrainFolder
 from brainfs.stores.local.versions import entry_of, file_clock, is_settled, settle, tag_of
 from brainfs.stores.paths import is_off_limits, split
 
@@ -19,7 +19,7 @@ _LONGEST_REST = 32 * MIB
 _QUICK_SIZE = 128 * 1024
 
 
-def open_file(folder: Folder, path: str) -> int:
+def open_file(folder: BrainFolder, path: str) -> int:
     """Looks before it opens, since opening a device or a pipe has effects."""
     parent, name = split(path)
     try:
@@ -33,7 +33,7 @@ def open_file(folder: Folder, path: str) -> int:
 
 
 @contextlib.contextmanager
-def _opened(folder: Folder, path: str) -> Iterator[int]:
+def _opened(folder: BrainFolder, path: str) -> Iterator[int]:
     descriptor = open_file(folder, path)
     try:
         yield descriptor
@@ -51,7 +51,7 @@ def is_still(entry: Entry, descriptor: int) -> bool:
     return tag_of(os.fstat(descriptor)) == entry.tag
 
 
-def quickly(folder: Folder, path: str) -> tuple[Entry, bytes]:
+def quickly(folder: BrainFolder, path: str) -> tuple[Entry, bytes]:
     """A small file that is in the page cache. Raises `BlockingIOError` rather than wait."""
     with _opened(folder, path) as descriptor:
         clock, info = file_clock(), os.fstat(descriptor)
@@ -74,7 +74,7 @@ def whole(path: str, descriptor: int, limit: int) -> tuple[Entry, bytes] | None:
     return None
 
 
-def several(folder: Folder, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
+def several(folder: BrainFolder, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
     files = []
     for path in paths:
         with contextlib.suppress(NotFound, PermissionError), _opened(folder, path) as descriptor:
@@ -84,7 +84,7 @@ def several(folder: Folder, paths: Sequence[str], budget: int) -> list[tuple[Ent
     return files
 
 
-def as_listed(folder: Folder, entries: Sequence[Entry]) -> dict[str, bytes]:
+def as_listed(folder: BrainFolder, entries: Sequence[Entry]) -> dict[str, bytes]:
     """The files that are still the versions that their tags name."""
     found = {}
     for parent, group in itertools.groupby(entries, lambda entry: split(entry.path)[0]):
@@ -110,7 +110,7 @@ def _exactly(here: int, entry: Entry) -> bytes | None:
         return None
 
 
-def rest(folder: Folder, path: str, head: Payload) -> tuple[Entry, bytes] | None:
+def rest(folder: BrainFolder, path: str, head: Payload) -> tuple[Entry, bytes] | None:
     """What follows `head`. Only the bytes can tell that another program has merely appended."""
     with _opened(folder, path) as descriptor:
         for _ in range(_ATTEMPTS):
@@ -127,7 +127,7 @@ def rest(folder: Folder, path: str, head: Payload) -> tuple[Entry, bytes] | None
     return None
 
 
-def described(folder: Folder, path: str, info: os.stat_result, clock: int) -> Entry | None:
+def described(folder: BrainFolder, path: str, info: os.stat_result, clock: int) -> Entry | None:
     """The entry for what a scan found, which began at `clock`. None if it has gone since."""
     if is_settled(info, clock):
         return entry_of(path, info, clock)

@@ -26,7 +26,7 @@ def _digest(key: str) -> bytes:
     return hashlib.sha256(key.encode(errors="surrogatepass")).digest()[:16]
 
 
-class Receipts:
+class LocalReceipts:
     """A database in the first of `places` that can be written to.
 
     Every call blocks, and the caller holds the brain's exclusive lock.

@@ -34,10 +34,10 @@ from brainfs.stores.base import (
 from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
 from brainfs.stores.local import reading, undo
 from brainfs.stores.local.disk import LocalDisk
-from brainfs.stores.local.folder import Folder
+from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.local.listing import Listing
-from brainfs.stores.local.receipts import Receipts
-from brainfs.stores.local.transaction import Outcome, Transaction
+from brainfs.stores.local.receipts import LocalReceipts
+from brainfs.stores.local.transaction import Transaction, TransactionResult
 from brainfs.stores.local.versions import file_clock
 from brainfs.stores.local.watcher import Watcher
 from brainfs.stores.paths import check_brain_id, check_path, is_off_limits
@@ -77,7 +77,7 @@ class LocalStore(Store):
         self.location = str(self._path)
         self.disk = LocalDisk(self.location)
         # Outside the brain if possible, where git and other servers do not meet them.
-        self._receipts = Receipts(
+        self._receipts = LocalReceipts(
             root / ".brainfs-keys" / brain / "keys.sqlite",
             self._path / ".brain-staging-keys" / "keys.sqlite",
         )
@@ -85,7 +85,7 @@ class LocalStore(Store):
         # Keeps this store's own commits apart from comparisons, so that each is announced once.
         self._turn = trio.Lock()
 
-    def _run(self, work: Callable[[Folder], T], lock: int) -> T:
+    def _run(self, work: Callable[[BrainFolder], T], lock: int) -> T:
         """Run `work` under a lock that other brainfs processes respect too."""
         try:
             descriptor = os.open(self.location, os.O_RDONLY | os.O_DIRECTORY)
@@ -94,7 +94,7 @@ class LocalStore(Store):
                 f"there is no brain {self._path.name!r} in {self._path.parent}"
             ) from None
         try:
-            folder = Folder(descriptor)
+            folder = BrainFolder(descriptor)
             fcntl.flock(descriptor, lock)
             if undo.is_interrupted(folder):
                 if lock & fcntl.LOCK_NB:
@@ -105,7 +105,7 @@ class LocalStore(Store):
         finally:
             os.close(descriptor)
 
-    async def _locked(self, work: Callable[[Folder], T], lock: int = fcntl.LOCK_SH) -> T:
+    async def _locked(self, work: Callable[[BrainFolder], T], lock: int = fcntl.LOCK_SH) -> T:
         with _disk_errors():
             return await trio.to_thread.run_sync(self._run, work, lock)
 
@@ -124,7 +124,7 @@ class LocalStore(Store):
     async def stat(self, path: str) -> Entry:
         check_path(path)
 
-        def work(folder: Folder) -> Entry:
+        def work(folder: BrainFolder) -> Entry:
             clock = file_clock()
             info = None if is_off_limits(path) else folder.lstat(path)
             if info and stat.S_ISREG(info.st_mode):
@@ -176,7 +176,7 @@ class LocalStore(Store):
     async def _read_in_pieces(self, path: str, sink: Sink) -> Entry | None:
         with contextlib.ExitStack() as closing:
 
-            def begin(folder: Folder) -> tuple[int, Entry, bytes | None]:
+            def begin(folder: BrainFolder) -> tuple[int, Entry, bytes | None]:
                 descriptor = reading.open_file(folder, path)
                 closing.callback(os.close, descriptor)
                 if small := reading.whole(path, descriptor, MIB):
@@ -221,21 +221,21 @@ class LocalStore(Store):
     ) -> dict[str, Entry]:
         ops = checked(ops)
 
-        def work(folder: Folder) -> Outcome | dict[str, Entry]:
+        def work(folder: BrainFolder) -> TransactionResult | dict[str, Entry]:
             if key and (result := self._receipts.find(key)) is not None:
                 return result
             return Transaction(folder, self._receipts, ops, key).run() if ops else {}
 
         async with self._turn:
             outcome = await self._locked(work, fcntl.LOCK_EX)
-            if not isinstance(outcome, Outcome):
+            if not isinstance(outcome, TransactionResult):
                 return outcome
             placed = {
                 op.path: outcome.made.get(op.path) for op in ops if not isinstance(op, Delete)
             }
             events = [_event(op, outcome, reason, author) for op in ops]
             for watcher, emit in list(self._watchers.items()):
-                watcher.note(placed, removed_paths(ops))
+                watcher.record(placed, removed_paths(ops))
                 for event in events:
                     emit(event)
             return outcome.result
@@ -280,7 +280,7 @@ class LocalStore(Store):
         name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
         place = self._path.parent.parent / ".brainfs-deleted" / name
 
-        def work(_: Folder) -> None:
+        def work(_: BrainFolder) -> None:
             place.mkdir(mode=0o700, parents=True)
             self._path.rename(place / self._path.name)
             self._receipts.close()
@@ -293,7 +293,7 @@ class LocalStore(Store):
             self._receipts.close()
 
 
-def _event(op: Op, outcome: Outcome, reason: str, author: str) -> Event:
+def _event(op: Op, outcome: TransactionResult, reason: str, author: str) -> Event:
     entry = outcome.made.get(op.path)
     if isinstance(op, Rename):
         return Event("renamed", op.path, op.source, reason, author, entry)

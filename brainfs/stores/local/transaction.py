@@ -36,16 +36,16 @@ from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import kernel, undo
 from brainfs.stores.local.disk import dress
-from brainfs.stores.local.folder import Folder
-from brainfs.stores.local.receipts import Receipts
-from brainfs.stores.local.undo import STAGING, Step, UndoList, mark
+from brainfs.stores.local.folder import BrainFolder
+from brainfs.stores.local.receipts import LocalReceipts
+from brainfs.stores.local.undo import STAGING, UndoList, UndoStep, mark
 from brainfs.stores.local.versions import settle
 from brainfs.stores.local.writing import Stager, backdate, fill
 from brainfs.stores.paths import ancestors, split
 
 
 @dataclass
-class Outcome:
+class TransactionResult:
     # The paths that had a file before.
     existed: set[str]
     # The versions that the batch made, unless another program has changed them already.
@@ -57,7 +57,9 @@ class Outcome:
 class Transaction:
     """One batch. The caller holds the brain's lock and has run `undo.recover`."""
 
-    def __init__(self, folder: Folder, receipts: Receipts, ops: Sequence[Op], key: str) -> None:
+    def __init__(
+        self, folder: BrainFolder, receipts: LocalReceipts, ops: Sequence[Op], key: str
+    ) -> None:
         self._folder = folder
         self._receipts = receipts
         self._ops = ops
@@ -71,7 +73,7 @@ class Transaction:
         # Appends that went onto another version than their caller has.
         self._surprised: set[str] = set()
 
-    def run(self) -> Outcome:
+    def run(self) -> TransactionResult:
         self._look()
         self._check()
         os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
@@ -88,7 +90,7 @@ class Transaction:
                     os.unlink(undo.DONE, dir_fd=staging)
         finally:
             undo.recover(self._folder, self._receipts)
-        return Outcome(set(self._before), made, result)
+        return TransactionResult(set(self._before), made, result)
 
     def _look(self) -> None:
         onto = {op.path: op.onto for op in self._ops if isinstance(op, Append)}
@@ -125,7 +127,7 @@ class Transaction:
 
     def _apply(self, staging: int) -> None:
         # Removals come first, since a file may be giving way to a folder, or the reverse.
-        steps = [Step(path) for path in self._removed]
+        steps = [UndoStep(path) for path in self._removed]
         placed = list(enumerate(self._placed, len(steps)))
         with Stager(staging) as stager:
             steps += [self._prepare(staging, stager, index, op) for index, op in placed]
@@ -168,12 +170,12 @@ class Transaction:
 
     def _prepare(
         self, staging: int, stager: Stager, index: int, op: Write | Append | Rename
-    ) -> Step:
+    ) -> UndoStep:
         old, new = self._before.get(op.path), f"new-{index}"
         if old and isinstance(op, Append):
             stager.write(new, op.data)
             grew = old.st_size, old.st_size + op.data.size
-            return Step(op.path, old.st_ino, grew, appends=True)
+            return UndoStep(op.path, old.st_ino, grew, appends=True)
         if old:
             self._keep(op.path, staging, stager, f"old-{index}")
         wrote = None
@@ -185,7 +187,7 @@ class Transaction:
             wrote = op.data.size, stager.write(new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
         saw = mark(old) if old else None
-        return Step(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
+        return UndoStep(op.path, info.st_ino, None, wrote, saw, appends=isinstance(op, Append))
 
     def _keep(self, path: str, staging: int, stager: Stager, name: str) -> None:
         """Give a file a second name in the staging folder, or a copy where links are refused."""

@@ -15,8 +15,8 @@ from brainfs.stores.base import MIB
 from brainfs.stores.errors import Invalid
 from brainfs.stores.local import kernel
 from brainfs.stores.local.appends import StagedAppend
-from brainfs.stores.local.folder import ABSENT, Folder
-from brainfs.stores.local.receipts import Receipts
+from brainfs.stores.local.folder import ABSENT, BrainFolder
+from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.merge import conflict_path
 from brainfs.stores.paths import ancestors, split
 
@@ -31,7 +31,7 @@ FORMAT = 1
 WRITER_WAIT = 0.25
 
 
-class Step(msgspec.Struct, omit_defaults=True):
+class UndoStep(msgspec.Struct, omit_defaults=True):
     """How to take back one path's change. `old-N` in the staging folder is the file it had."""
 
     path: str
@@ -49,7 +49,7 @@ class Step(msgspec.Struct, omit_defaults=True):
 
 class UndoList(msgspec.Struct):
     format: int
-    steps: list[Step]
+    steps: list[UndoStep]
     key: str = ""
 
 
@@ -58,11 +58,11 @@ def mark(info: os.stat_result) -> tuple[int, int, int]:
     return info.st_ino, info.st_size, info.st_mtime_ns
 
 
-def is_interrupted(folder: Folder) -> bool:
+def is_interrupted(folder: BrainFolder) -> bool:
     return os.access(STAGING, os.F_OK, dir_fd=folder.descriptor, follow_symlinks=False)
 
 
-def recover(folder: Folder, receipts: Receipts) -> None:
+def recover(folder: BrainFolder, receipts: LocalReceipts) -> None:
     """Undo a batch that did not commit, or finish it if it is too late, and clear up."""
     if not is_interrupted(folder):
         return
@@ -88,7 +88,7 @@ def recover(folder: Folder, receipts: Receipts) -> None:
 
 
 def _settle_appends(
-    folder: Folder, staging: int, steps: dict[int, Step], names: Sequence[str]
+    folder: BrainFolder, staging: int, steps: dict[int, UndoStep], names: Sequence[str]
 ) -> bool:
     """Take the appends back. If one cannot be, make the others too, and return True."""
     appends = [
@@ -114,7 +114,7 @@ def _load(staging: int, name: str) -> UndoList:
     return undo
 
 
-def _take_back(folder: Folder, staging: int, index: int, step: Step) -> None:
+def _take_back(folder: BrainFolder, staging: int, index: int, step: UndoStep) -> None:
     now, (parent, name) = folder.file(step.path), split(step.path)
     if step.grew and step.appends:
         return
@@ -149,7 +149,7 @@ def _take_back(folder: Folder, staging: int, index: int, step: Step) -> None:
 
 
 def _put_back(
-    folder: Folder, staging: int, old: str, path: str, info: os.stat_result, *, replace: bool
+    folder: BrainFolder, staging: int, old: str, path: str, info: os.stat_result, *, replace: bool
 ) -> None:
     parent, name = split(path)
     with folder.enter(parent, make=True) as target:
@@ -160,7 +160,7 @@ def _put_back(
             _keep_as_copy(folder, staging, old, path, info)
 
 
-def _starts_as_written(folder: Folder, path: str, step: Step) -> bool:
+def _starts_as_written(folder: BrainFolder, path: str, step: UndoStep) -> bool:
     if step.wrote is None:
         return True
     left, checksum = step.wrote[0], 0
@@ -170,7 +170,7 @@ def _starts_as_written(folder: Folder, path: str, step: Step) -> bool:
     return (left, checksum) == (0, step.wrote[1])
 
 
-def _carry_appends(folder: Folder, staging: int, name: str, path: str, offset: int) -> None:
+def _carry_appends(folder: BrainFolder, staging: int, name: str, path: str, offset: int) -> None:
     """Move to `path` what other programs added to the batch's file while it was in place."""
     kernel.await_writers(staging, name, time.monotonic() + WRITER_WAIT)
     with open(os.open(name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=staging), "rb") as source:
@@ -183,13 +183,15 @@ def _carry_appends(folder: Folder, staging: int, name: str, path: str, offset: i
             os.fsync(target)
 
 
-def _keep_as_copy(folder: Folder, staging: int, name: str, path: str, info: os.stat_result) -> None:
+def _keep_as_copy(
+    folder: BrainFolder, staging: int, name: str, path: str, info: os.stat_result
+) -> None:
     copy = conflict_path(path, socket.gethostname(), info.st_mtime, os.urandom(3).hex())
     with folder.enter(split(path)[0]) as target:
         os.rename(name, split(copy)[1], src_dir_fd=staging, dst_dir_fd=target)
 
 
-def clear_hollow(folder: Folder, top: str) -> bool:
+def clear_hollow(folder: BrainFolder, top: str) -> bool:
     """Remove a tree of empty folders. `rmdir` cannot take a file with it."""
     info = folder.lstat(top)
     if info and not stat.S_ISDIR(info.st_mode):
@@ -202,7 +204,7 @@ def clear_hollow(folder: Folder, top: str) -> bool:
     return True
 
 
-def sync_folders(folder: Folder, paths: Sequence[str]) -> None:
+def sync_folders(folder: BrainFolder, paths: Sequence[str]) -> None:
     for path in {""}.union(*map(ancestors, paths)):
         try:
             with folder.enter(path) as descriptor:

@@ -34,8 +34,8 @@ def is_settled(info: os.stat_result, clock: int) -> bool:
 
 
 def tag_of(info: os.stat_result) -> str:
-    facts = b"%d %d %d %d" % (info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
-    return hashlib.blake2b(facts, digest_size=10).hexdigest()
+    fields = b"%d %d %d %d" % (info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns)
+    return hashlib.blake2b(fields, digest_size=10).hexdigest()
 
 
 def entry_of(path: str, info: os.stat_result, clock: int) -> Entry:

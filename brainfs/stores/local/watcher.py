@@ -15,7 +15,7 @@ from inotify_simple import INotify, flags
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import printable
 from brainfs.stores.local import kernel
-from brainfs.stores.local.folder import ABSENT, Folder, if_present, is_document, names_in
+from brainfs.stores.local.folder import ABSENT, BrainFolder, if_present, is_document, names_in
 from brainfs.stores.local.reading import described
 from brainfs.stores.local.versions import file_clock
 from brainfs.stores.paths import ancestors, join, split
@@ -99,7 +99,7 @@ class Watcher:
             return True
         return (info.st_dev, info.st_ino) != self._identity or time.monotonic() > self._audit_at
 
-    def changes(self, root: Folder, limit: int) -> list[Event]:
+    def changes(self, root: BrainFolder, limit: int) -> list[Event]:
         """What differs from what was last announced, among about `limit` more files. Blocks."""
         if not self._todo:
             self._plan(root)
@@ -117,7 +117,7 @@ class Watcher:
         # A file that gives way to a folder of its name, or the reverse, goes first.
         return sorted(events, key=lambda event: event.kind != "deleted")
 
-    def note(self, placed: Mapping[str, Entry | None], removed: Iterable[str]) -> None:
+    def record(self, placed: Mapping[str, Entry | None], removed: Iterable[str]) -> None:
         """Learn of changes that a commit announces by itself."""
         for path in removed:
             self._set(*split(path), None)
@@ -135,7 +135,7 @@ class Watcher:
             del self._tags[folder]
         return old
 
-    def _plan(self, root: Folder) -> None:
+    def _plan(self, root: BrainFolder) -> None:
         files, tops = self._hints()
         self._audit_began, self._queued = None, set()
         if not self._has_watches or "" in tops or self._needs_audit():
@@ -173,7 +173,7 @@ class Watcher:
                     files.setdefault(folder, set()).add(event.name)
         return files, folders
 
-    def _names(self, root: Folder, folder: str) -> list[str]:
+    def _names(self, root: BrainFolder, folder: str) -> list[str]:
         """The files that a folder has or had. It is watched, and the folders in it are queued."""
         found: list[tuple[str, bool]] = []
         with if_present(), root.enter(folder) as here:
@@ -183,7 +183,7 @@ class Watcher:
         files = {name for name, is_folder in found if not is_folder}
         return [*(self._tags.get(folder, {}).keys() - files), *files]
 
-    def _compare(self, root: Folder, folder: str, names: list[str]) -> Iterator[Event]:
+    def _compare(self, root: BrainFolder, folder: str, names: list[str]) -> Iterator[Event]:
         clock, present = file_clock(), {}
         with if_present(), root.enter(folder) as here:
             for name in names:

@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.factsfile import FactsFile
 from brainfs.engine.journal.pending import DELAY
 from brainfs.engine.journal.records import Attr
+from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.view import View, folder_version, looks_alike
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
 from brainfs.stores.disk import Disk, Meta
 from brainfs.stores.errors import StoreError
-from brainfs.stores.facts import EXECUTABLE, FOLDER, NONE, Fact
-from brainfs.stores.paths import FACTS, ancestors, join
+from brainfs.stores.paths import SIDECAR, ancestors, join
+from brainfs.stores.sidecar import EXECUTABLE, FOLDER, NONE, SidecarEntry
 
 log = logging.getLogger(__name__)
 
@@ -26,15 +26,17 @@ def meta_of(attr: Attr) -> Meta:
     return Meta(attr.mode, attr.uid, attr.gid, attr.atime_ns, attr.mtime_ns, attr.like)
 
 
-class Sharer:
-    def __init__(self, view: View, file: FactsFile, replica: Replica, link: Link) -> None:
+class MetadataSender:
+    def __init__(
+        self, view: View, file: SidecarFile, replica: Replica, connection: Connection
+    ) -> None:
         self._settings = view.settings
         self._view = view
         self._overlay = view.overlay
-        self._shapes = view.shapes
+        self._metadata = view.metadata
         self._file = file
         self._replica = replica
-        self._link = link
+        self._connection = connection
 
     async def run(self) -> None:
         while True:
@@ -45,19 +47,25 @@ class Sharer:
                 ):  # It is tried again at the next change.
                     self.flush()
                     await self._file.compact()
-            await self._overlay.stirred.wait()
+            await self._overlay.has_work.wait()
 
     def flush(self) -> None:
         """Do all that needs no waiting. It is one entry in the journal."""
-        overlay, disk = self._overlay, self._shapes.disk
+        overlay, disk = self._overlay, self._metadata.disk
         ready = sorted(path for path in overlay.unshared if self._is_ready(path))
-        facts = {path: self._fact(path) for path in ready}
-        if disk:  # It says the rest itself, but mounts of `serve` may have left facts as well.
-            facts = {p: NONE for p, fact in facts.items() if fact != self._shapes.facts.get(p)}
-        facts = {path: fact for path, fact in facts.items() if fact != self._shapes.facts.get(path)}
+        entries = {path: self._entry(path) for path in ready}
+        if disk:  # It says the rest itself, but mounts of `serve` may have left entries as well.
+            entries = {
+                p: NONE for p, entry in entries.items() if entry != self._metadata.sidecar.get(p)
+            }
+        entries = {
+            path: entry
+            for path, entry in entries.items()
+            if entry != self._metadata.sidecar.get(path)
+        }
         attrs = self._to_disk(disk, ready) if disk else {path: self._done(path) for path in ready}
-        if attrs or facts:
-            self._file.state(facts if self._settings.share else {}, attrs)
+        if attrs or entries:
+            self._file.state(entries if self._settings.share else {}, attrs)
 
     def _done(self, path: str) -> Attr | None:
         attr = self._overlay.attr(path)
@@ -70,24 +78,24 @@ class Sharer:
 
     def _has_unsent_below(self, path: str) -> bool:
         overlay = self._overlay
-        below = overlay.changed.below(path) if path else [*overlay.changes.keys() - {FACTS}]
+        below = overlay.changed.below(path) if path else [*overlay.changes.keys() - {SIDECAR}]
         return any(not overlay.stays_local(overlay.changes[p]) for p in below)
 
     def _is_ready(self, path: str) -> bool:
         overlay = self._overlay
-        if self._shapes.disk:
+        if self._metadata.disk:
             return path not in overlay.changes and not self._has_unsent_below(path)
         # Other mounts must not see the folder vanish before its first file arrives.
-        retracts = self._shapes.facts.get(path) == FOLDER and overlay.attr(path).folder
+        retracts = self._metadata.sidecar.get(path) == FOLDER and overlay.attr(path).folder
         return not (retracts and self._has_unsent_below(path))
 
-    def _fact(self, path: str) -> Fact:
+    def _entry(self, path: str) -> SidecarEntry:
         view, attr = self._view, self._overlay.attr(path)
         kind = view.kind(path)
         if kind == "file":
             return EXECUTABLE if (attr.mode or 0) & stat.S_IXUSR else NONE
         if kind == "link" and attr.target and not self._stays_here(path, attr):
-            return Fact("link", attr.target)
+            return SidecarEntry("link", attr.target)
         if kind == "dir" and path and attr.folder:
             return NONE if any(self._is_shared(join(path, n)) for n in view.names(path)) else FOLDER
         return NONE
@@ -100,14 +108,16 @@ class Sharer:
         attr = overlay.attr(path)
         if attr.sharing in ("unshared", "private"):
             return attr.sharing == "unshared" and not self._stays_here(path, attr)
-        facts = self._shapes.facts
+        entries = self._metadata.sidecar
         return bool(
-            facts.get(path) != NONE or facts.present.count_below(path) or self._replica.count(path)
+            entries.get(path) != NONE
+            or entries.present.count_below(path)
+            or self._replica.count(path)
         )
 
     def prepare(self, paths: Iterable[str]) -> None:
         """Before files are written on a disk: make their folders, and remove links in their way."""
-        if (disk := self._shapes.disk) and self._overlay.unshared:
+        if (disk := self._metadata.disk) and self._overlay.unshared:
             steps = {step for path in paths for step in (path, *ancestors(path))}
             for path in sorted(steps & self._overlay.unshared):
                 with self._reporting(path):
@@ -119,16 +129,18 @@ class Sharer:
             yield
         except OSError as error:
             log.warning("%r cannot be set on the brain's disk: %s", path, error.strerror)
-            self._link.note(OSError(error.errno, f"{error.strerror}: {path!r} on the brain's disk"))
+            self._connection.record_error(
+                OSError(error.errno, f"{error.strerror}: {path!r} on the brain's disk")
+            )
 
     def _make(self, disk: Disk, path: str) -> None:
-        attr, shape = self._overlay.attr(path), disk.shape(path)
-        if shape and shape.target and shape.target != attr.target:
+        attr, disk_stat = self._overlay.attr(path), disk.lstat(path)
+        if disk_stat and disk_stat.target and disk_stat.target != attr.target:
             disk.remove(path)
-            shape = None
-        if shape is None and attr.folder:
+            disk_stat = None
+        if disk_stat is None and attr.folder:
             disk.make_folder(path, meta_of(attr))
-        elif shape is None and attr.target and not self._stays_here(path, attr):
+        elif disk_stat is None and attr.target and not self._stays_here(path, attr):
             disk.make_link(path, attr.target)
 
     def _to_disk(self, disk: Disk, paths: list[str]) -> dict[str, Attr | None]:
@@ -140,10 +152,14 @@ class Sharer:
             self.prepare([path])
         for path in (path for path in reversed(paths) if not overlay.attr(path).folder):
             with self._reporting(path):
-                shape = disk.shape(path)
-                if shape and stat.S_ISDIR(shape.mode):
+                disk_stat = disk.lstat(path)
+                if disk_stat and stat.S_ISDIR(disk_stat.mode):
                     disk.remove(path)
-            if overlay.attr(path).target or overlay.attr(path).gone or (shape and shape.target):
+            if (
+                overlay.attr(path).target
+                or overlay.attr(path).gone
+                or (disk_stat and disk_stat.target)
+            ):
                 self.prepare([path])
         for path in reversed(paths):
             attr = overlay.attr(path)
@@ -155,12 +171,12 @@ class Sharer:
         return attrs
 
     def _set(self, disk: Disk, path: str, attr: Attr) -> Attr | None:
-        meta, shape = meta_of(attr), disk.shape(path)
+        meta, disk_stat = meta_of(attr), disk.lstat(path)
         entry, cached = self._replica.file(path), self._replica.cached(path)
-        if shape is None or (shape.target is None) != (attr.target is None):
+        if disk_stat is None or (disk_stat.target is None) != (attr.target is None):
             return None
         is_current = entry is None or (
-            attr.version is not None and attr.version.mtime_ns == shape.mtime_ns
+            attr.version is not None and attr.version.mtime_ns == disk_stat.mtime_ns
         )
         entries = disk.set_meta(path, meta if is_current else meta._replace(mtime_ns=None))
         version = None
@@ -169,8 +185,8 @@ class Sharer:
             blob = cached.blob if cached and entries[0] == entry else None
             if entries[1] != entry:
                 self._replica.record(path, entries[1], blob)
-        elif entries is None and (shape := disk.shape(path)):
-            version = folder_version(path, shape)
+        elif entries is None and (disk_stat := disk.lstat(path)):
+            version = folder_version(path, disk_stat)
         done = Attr(
             mtime_ns=attr.mtime_ns,
             atime_ns=attr.atime_ns,

@@ -37,7 +37,7 @@ _LONGEST_RETRY = 2.0
 _ROUND_TRIP_LASTS = 10.0
 
 
-class Link:
+class Connection:
     def __init__(self, store: Store) -> None:
         self.store = store
         # Why the store cannot be used, or None.
@@ -79,7 +79,7 @@ class Link:
             self.restored.fire()
         return result
 
-    def note_listing(self, seconds: float) -> None:
+    def record_listing(self, seconds: float) -> None:
         """A run of large or delayed listings must not pass for a longer round trip."""
         now = trio.current_time()
         if now > self._round_trip_until:
@@ -96,10 +96,10 @@ class Link:
         if self.problem is None:
             log.info("the store cannot be used: %s", printable(str(error)))
         self.problem = error
-        self.note(error)
+        self.record_error(error)
         self.suspect()
 
-    def note(self, error: Exception) -> None:
+    def record_error(self, error: Exception) -> None:
         self.last_error = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {printable(str(error), 500)}"
 
     def suspect(self) -> None:

@@ -2,25 +2,30 @@
 
 from collections.abc import Callable, Iterable
 
-from brainfs.engine.journal.factsfile import FactsFile
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
+from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.view import View
-from brainfs.engine.sending.sharing import Sharer
+from brainfs.engine.sending.metadata import MetadataSender
 from brainfs.engine.sending.waiting import Until, Waiter
 from brainfs.stores.errors import ReadOnly
-from brainfs.stores.paths import FACTS, is_below
+from brainfs.stores.paths import SIDECAR, is_below
 
 
 class Flusher:
     def __init__(
-        self, view: View, pending: Pending, facts: FactsFile, sharer: Sharer, waiter: Waiter
+        self,
+        view: View,
+        pending: Pending,
+        sidecar_file: SidecarFile,
+        metadata_sender: MetadataSender,
+        waiter: Waiter,
     ) -> None:
         self._settings = view.settings
         self._overlay = view.overlay
         self._pending = pending
-        self._facts = facts
-        self._sharer = sharer
+        self._sidecar_file = sidecar_file
+        self._metadata_sender = metadata_sender
         self._waiter = waiter
 
     async def file(self, path: Callable[[], str], until: Until) -> None:
@@ -48,15 +53,15 @@ class Flusher:
                 if path not in writing and overlay.successors.get(path) not in writing
             )
 
-        def facts() -> Iterable[Change]:
-            return [overlay.changes[FACTS]] if FACTS in overlay.changes else []
+        def sidecar_file() -> Iterable[Change]:
+            return [overlay.changes[SIDECAR]] if SIDECAR in overlay.changes else []
 
-        self._sharer.flush()
+        self._metadata_sender.flush()
         await self._waiter.send(closed, lambda path: is_below(path, folder), until)
         # Some links and modes wait for the files around them, and tidying up waits for those.
         for _ in range(2):
-            self._sharer.flush()
+            self._metadata_sender.flush()
             if until is not Until.SAVED:
-                await self._facts.compact()
-            if FACTS in overlay.changes:
-                await self._waiter.send(facts, lambda _: True, until)
+                await self._sidecar_file.compact()
+            if SIDECAR in overlay.changes:
+                await self._waiter.send(sidecar_file, lambda _: True, until)

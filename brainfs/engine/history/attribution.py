@@ -6,7 +6,7 @@ import trio
 from cachetools import TTLCache
 
 from brainfs.engine.history import when
-from brainfs.engine.history.records import Sighting
+from brainfs.engine.history.records import Observation
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.paths import ancestors, is_within
 
@@ -15,7 +15,7 @@ _LIFE = 30.0
 _MOST = 50_000
 
 
-class Notice(NamedTuple):
+class Attribution(NamedTuple):
     time: int
     event: Event
     # The name that an earlier event moved it from.
@@ -26,42 +26,42 @@ class Notice(NamedTuple):
         return self.event.kind in ("created", "renamed")
 
 
-class Notices:
+class Attributions:
     def __init__(self) -> None:
         # The latest period in which the store's events were not followed.
         self.gap = 0, 0
-        self._by_path: TTLCache[str, Notice] = TTLCache(_MOST, _LIFE, trio.current_time)
+        self._by_path: TTLCache[str, Attribution] = TTLCache(_MOST, _LIFE, trio.current_time)
 
     def add(self, path: str, event: Event) -> None:
         old_path = None
         if (earlier := self._by_path.get(path)) and event.kind != "deleted":
             was_moved_here = earlier.event.path == path
             old_path = (earlier.event.old_path if was_moved_here else None) or earlier.old_path
-        self._by_path[path] = Notice(when.now(), event, old_path)
+        self._by_path[path] = Attribution(when.now(), event, old_path)
 
     def drop(self, path: str) -> None:
         self._by_path.pop(path, None)
 
-    def take(self, path: str) -> Notice | None:
+    def take(self, path: str) -> Attribution | None:
         """The event that named `path`, or that renamed or deleted a folder above it."""
         if not self._by_path:
             return None
-        if notice := self._by_path.pop(path, None):
-            return notice
+        if attribution := self._by_path.pop(path, None):
+            return attribution
         above = filter(None, map(self._by_path.get, ancestors(path)))
         return next((n for n in above if n.event.kind in ("renamed", "deleted")), None)
 
-    def time_of(self, entry: Entry | None, notice: Notice | None, now: int) -> int:
+    def time_of(self, entry: Entry | None, attribution: Attribution | None, now: int) -> int:
         """An mtime can be set to anything, so it counts only if it lies in the gap."""
-        if notice:
-            return notice.time
+        if attribution:
+            return attribution.time
         if entry and self.gap[0] < entry.mtime_ns // 1000 < min(self.gap[1], now):
             return entry.mtime_ns // 1000
         return now
 
 
-def attribute(sighting: Sighting, event: Event) -> None:
-    sighting.author, sighting.reason = event.author, event.reason
-    path = sighting.path
+def attribute(observation: Observation, event: Event) -> None:
+    observation.author, observation.reason = event.author, event.reason
+    path = observation.path
     if event.old_path and is_within(path, event.path):
-        sighting.other = event.old_path + path[len(event.path) :]
+        observation.other = event.old_path + path[len(event.path) :]

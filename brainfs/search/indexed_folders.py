@@ -11,7 +11,7 @@ _INDEXED = re.compile(
 _UNMEANT = re.compile(r"(^|/)(\.|_[^/]*$)")
 
 
-def out_of_reach(paths: Iterable[str]) -> list[str]:
+def not_indexed(paths: Iterable[str]) -> list[str]:
     return sorted(
         path
         for path in paths

@@ -17,11 +17,11 @@ from collections.abc import Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Aside, Followup, Rescue, Stack
+from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
-from brainfs.engine.replica.link import Link
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import RACY_SIZE
 from brainfs.engine.sending.pace import Pace
@@ -30,7 +30,7 @@ from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
 from brainfs.stores.merge import conflict_path, is_note
-from brainfs.stores.scratch import Reach, Scratch
+from brainfs.stores.scratch import Scratch, SetAsideBy
 from brainfs.stores.tasks import gather, together
 
 log = logging.getLogger(__name__)
@@ -55,15 +55,20 @@ def _stem(scratch: Scratch, path: str) -> str:
     return f"{scratch.prefix}{hashlib.sha256(path.encode()).hexdigest()[:16]}-"
 
 
-class Asides:
+class SetAsideFiles:
     def __init__(
-        self, overlay: Overlay, replica: Replica, link: Link, pace: Pace, progress: Progress
+        self,
+        overlay: Overlay,
+        replica: Replica,
+        connection: Connection,
+        pace: Pace,
+        progress: Progress,
     ) -> None:
         self._overlay = overlay
-        self._asides = overlay.followups.of(Aside)
-        self._stacks = overlay.followups.of(Stack)
+        self._asides = overlay.followups.of(SetAsideFile)
+        self._stacks = overlay.followups.of(UncheckedAppend)
         self._replica = replica
-        self._link = link
+        self._connection = connection
         self._pace = pace
         self._progress = progress
         self._tried: Scratch | None = None
@@ -76,10 +81,10 @@ class Asides:
         expected = _checksum(step.prior if step.before else EMPTY)
         return f"{_stem(scratch, step.target)}{expected}-{self._run}{secrets.token_hex(4)}"
 
-    def note_trial(self, scratch: Scratch) -> None:
+    def record_trial(self, scratch: Scratch) -> None:
         """The store's trial has left files, which go with the next removal. See that one comes."""
-        if scratch is not self._tried and scratch.reach is not Reach.NOTHING:
-            self._overlay.apply({}, followups={_TRIAL: Aside(path="", state="spent")})
+        if scratch is not self._tried and scratch.set_aside_by is not SetAsideBy.NOTHING:
+            self._overlay.apply({}, followups={_TRIAL: SetAsideFile(path="", state="spent")})
             self._tried = scratch
 
     def wake(self) -> None:
@@ -95,7 +100,7 @@ class Asides:
     async def run(self) -> None:
         await self._progress.keep_going("asides", self._wait, self._next)
 
-    def _in(self, *states: str) -> dict[str, Aside]:
+    def _in(self, *states: str) -> dict[str, SetAsideFile]:
         return {n: a for n, a in self._asides.items() if a.state in states and self.is_due(n)}
 
     async def _wait(self) -> None:
@@ -104,7 +109,7 @@ class Asides:
             await self._work.wait(min((at for at, _ in self._later.values()), default=math.inf))
 
     async def _next(self) -> None:
-        scratch = await self._link.call(self._link.store.scratch, heard=False)
+        scratch = await self._connection.call(self._connection.store.scratch, heard=False)
         if scratch is None:
             for name, aside in self._asides.items():
                 if aside.state == "unread":
@@ -123,8 +128,8 @@ class Asides:
                     await self._progress.made.wait()
         if spent := list(self._in("spent"))[: self._pace.changes]:
             try:
-                with self._link.working():
-                    await self._link.call(scratch.remove, [n for n in spent if n != _TRIAL])
+                with self._connection.working():
+                    await self._connection.call(scratch.remove, [n for n in spent if n != _TRIAL])
             except TimedOut:
                 if not self._pace.timed_out(len(spent), 0):
                     raise
@@ -151,7 +156,7 @@ class Asides:
             if stack.path in files and files[stack.path].size > stack.sent.size:
                 verdicts[f"rescue-{key}"] = Rescue(
                     path=stack.path,
-                    ticket=stack.ticket,
+                    sequence=stack.sequence,
                     since=stack.since,
                     how="unstack",
                     lost=stack.sent,
@@ -167,7 +172,7 @@ class Asides:
         blobs: dict[str, Blob | None] = {}
 
         async def find() -> None:
-            found.update(await self._link.call(scratch.find, list(asides)))
+            found.update(await self._connection.call(scratch.find, list(asides)))
 
         async def read(name: str) -> None:
             blobs[name] = await self._download(name)
@@ -193,7 +198,7 @@ class Asides:
                 home = aside.path
                 if await self._replica.entries_now([home]):
                     home = conflict_path(home, socket.gethostname(), time.time(), self._run[:4])
-                await self._link.call(scratch.rename, name, home)
+                await self._connection.call(scratch.rename, name, home)
                 return {name: None}
             lost = blobs.get(name)
             if lost is None and (
@@ -207,7 +212,7 @@ class Asides:
         verdicts = await gather(judge, asides, 16)
         self._overlay.apply({}, followups={k: f for one in verdicts for k, f in one.items()})
 
-    async def _may_differ(self, scratch: Scratch, aside: Aside, entry: Entry) -> bool:
+    async def _may_differ(self, scratch: Scratch, aside: SetAsideFile, entry: Entry) -> bool:
         before = aside.before
         if before is None or entry.size != before.size:
             return bool(entry.size) or before is not None
@@ -217,16 +222,16 @@ class Asides:
             return aside.prior is not None
         # Another mtime means another version, unless this server's renames set the mtime.
         trial = f"{scratch.prefix}trial-{self._run}{secrets.token_hex(4)}"
-        spent = Aside(path=aside.path, state="spent")
+        spent = SetAsideFile(path=aside.path, state="spent")
         self._overlay.apply({}, followups={trial: spent, trial + "b": spent})
-        await self._link.call(scratch.append, trial, b"")
-        old = (await self._link.call(scratch.find, [trial])).get(trial)
-        await self._link.call(scratch.rename, trial, trial + "b")
-        new = (await self._link.call(scratch.find, [trial + "b"])).get(trial + "b")
+        await self._connection.call(scratch.append, trial, b"")
+        old = (await self._connection.call(scratch.find, [trial])).get(trial)
+        await self._connection.call(scratch.rename, trial, trial + "b")
+        new = (await self._connection.call(scratch.find, [trial + "b"])).get(trial + "b")
         return not (old and new) or old.mtime_ns == new.mtime_ns
 
     async def _others(self, scratch: Scratch, path: str) -> list[str]:
-        names = await self._link.call(scratch.starting_with, _stem(scratch, path))
+        names = await self._connection.call(scratch.starting_with, _stem(scratch, path))
         own = {*self._asides, *(step.aside for step in self._overlay.flight)}
         return [n for n in names if n.removesuffix(_MERGED) not in own and f"-{self._run}" not in n]
 
@@ -241,7 +246,7 @@ class Asides:
                 return True
             if blob := await self._download(name):
                 return f"-{_checksum(blob)}-" not in name
-            return bool(await self._link.call(scratch.find, [name, name + _MERGED]))
+            return bool(await self._connection.call(scratch.find, [name, name + _MERGED]))
 
         if not scratch.is_listed:  # There is no telling.
             return True
@@ -258,18 +263,18 @@ class Asides:
         aside = self._asides[name]
         waiting = [n for n in await self._others(scratch, aside.path) if not n.endswith(_MERGED)]
         if waiting and time.time() < aside.since + _MERGED_FOR:
-            if await self._link.call(scratch.find, [name]):
-                await self._link.call(scratch.rename, name, name + _MERGED)
+            if await self._connection.call(scratch.find, [name]):
+                await self._connection.call(scratch.rename, name, name + _MERGED)
             self._put_off(name)
             return
         spent = replace(aside, state="spent")
-        present = await self._link.call(scratch.find, [name, name + _MERGED])
+        present = await self._connection.call(scratch.find, [name, name + _MERGED])
         self._later.pop(name, None)
         self._overlay.apply({}, followups={name: None} | dict.fromkeys(present, spent))
 
 
-def _verdict(name: str, aside: Aside, lost: Blob | None) -> dict[str, Followup | None]:
-    spent = Aside(path=aside.path, ticket=aside.ticket, state="spent")
+def _verdict(name: str, aside: SetAsideFile, lost: Blob | None) -> dict[str, Followup | None]:
+    spent = SetAsideFile(path=aside.path, sequence=aside.sequence, state="spent")
     base = aside.prior if aside.before else EMPTY
     # An empty one is what a commit leaves where there was no file.
     if lost is None or (not lost.size and not (aside.before and aside.finished and not aside.sent)):
@@ -281,7 +286,7 @@ def _verdict(name: str, aside: Aside, lost: Blob | None) -> dict[str, Followup |
     log.info("a commit to %r has replaced a version that it did not expect", aside.path)
     rescue = Rescue(
         path=aside.path,
-        ticket=aside.ticket,
+        sequence=aside.sequence,
         since=aside.since,
         how="merge" if whole else "restore",
         lost=lost,
@@ -301,9 +306,9 @@ def checks_of(
     done = {step.aside for step in landed}
     for step in landed:
         if step.appends and step.data and step.data.size:
-            asides[f"stack-{secrets.token_hex(8)}"] = Stack(
+            asides[f"stack-{secrets.token_hex(8)}"] = UncheckedAppend(
                 path=step.target,
-                ticket=step.change.ticket,
+                sequence=step.change.sequence,
                 since=time.time(),
                 sent=step.data,
                 prior=step.prior if step.before else EMPTY,
@@ -315,9 +320,9 @@ def checks_of(
         else:
             finished = not step.receipt or step.receipt in found or step.aside not in found
         if step.aside in found or (step.aside and not answered):
-            asides[step.aside] = Aside(
+            asides[step.aside] = SetAsideFile(
                 path=step.target,
-                ticket=step.change.ticket,
+                sequence=step.change.sequence,
                 since=time.time(),
                 state="unread" if step.aside in found else "awaited",
                 before=step.before,
@@ -328,9 +333,9 @@ def checks_of(
                 depth=step.depth,
             )
         if step.receipt in found or (step.receipt and not answered):
-            asides[step.receipt] = Aside(
+            asides[step.receipt] = SetAsideFile(
                 path=step.target,
-                ticket=step.change.ticket,
+                sequence=step.change.sequence,
                 since=time.time(),
                 state="spent" if step.receipt in found else "awaited",
             )

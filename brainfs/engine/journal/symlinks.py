@@ -8,8 +8,8 @@ import contextlib
 from collections import deque
 from collections.abc import Awaitable, Callable
 
+from brainfs.engine.journal.metadata import Symlink
 from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.shapes import Symlink
 from brainfs.engine.journal.view import View
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import check_path, is_below, split
@@ -36,7 +36,7 @@ def _stays_inside(path: str, target: bytes) -> bool:
     return not target.startswith(b"/") and climbs <= path.count("/") and ".." not in names[climbs:]
 
 
-class Links:
+class SymlinkGuard:
     def __init__(
         self, view: View, overlay: Overlay, look: Callable[[str], Awaitable[None]]
     ) -> None:

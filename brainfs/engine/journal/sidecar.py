@@ -1,4 +1,4 @@
-"""Keeps the `Facts` in step with their file, which is sent and merged like any other."""
+"""Keeps the `Sidecar` in step with their file, which is sent and merged like any other."""
 
 import contextlib
 import logging
@@ -18,127 +18,131 @@ from brainfs.engine.replica.tree import Difference
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
-from brainfs.stores.facts import EXECUTABLE, FOLDER, LARGEST, NONE, Fact
-from brainfs.stores.paths import FACTS, is_below
+from brainfs.stores.paths import SIDECAR, is_below
+from brainfs.stores.sidecar import EXECUTABLE, FOLDER, LARGEST, NONE, SidecarEntry
 
 log = logging.getLogger(__name__)
 
-# Another mount states the facts for its own changes. They get this long to arrive.
+# Another mount states the entries for its own changes. They get this long to arrive.
 _GRACE = 2.0
-# A fact this old is not waiting for its file to arrive.
+# A entry this old is not waiting for its file to arrive.
 _SETTLED = 24 * 3600.0
 
 
-class FactsFile(Follower):
+class SidecarFile(Follower):
     def __init__(
         self, view: View, pending: Pending, freshness: Freshness, replica: Replica, updates: Updates
     ) -> None:
         self._view = view
         self._overlay = view.overlay
-        self._facts = view.shapes.facts
+        self._sidecar = view.metadata.sidecar
         self._pending = pending
         self._freshness = freshness
         self._replica = replica
         self._updates = updates
         self._pool = view.pool
         self._may_write = view.settings.share and not view.settings.read_only
-        # What the facts were read from. It keeps the file in the cache.
+        # What the entries were read from. It keeps the file in the cache.
         self._body: Body | None = None
         self._has_written = False
-        # What agents have done to paths with facts: for each, when, and where it has moved to.
+        # What agents have done to paths with entries: for each, when, and where it has moved to.
         self._disturbed: dict[str, tuple[float, str | None]] = {}
         self._work = Signal()
         self._take_in()
 
     def _is_current(self) -> bool:
-        if self._body is None and not self._view.size(FACTS):
+        if self._body is None and not self._view.size(SIDECAR):
             return True
-        body = self._view.body(FACTS)
+        body = self._view.body(SIDECAR)
         if not isinstance(body, Body):
-            return self._body is None and not 0 < self._view.size(FACTS) <= LARGEST
+            return self._body is None and not 0 < self._view.size(SIDECAR) <= LARGEST
         return self._body is not None and self._body.key == body.key
 
     def is_fresh(self) -> bool:
-        return self._freshness.of_name(FACTS) > trio.current_time() and self._is_current()
+        return self._freshness.of_name(SIDECAR) > trio.current_time() and self._is_current()
 
     async def refresh(self) -> None:
         """Without the file, all documents still show, so a failure here is none of a program's."""
         with contextlib.suppress(StoreError, OSError):
-            if origin := self._view.origin(FACTS):
+            if origin := self._view.origin(SIDECAR):
                 await self._replica.look(origin)
             if not self._is_current():
-                is_here = self._view.body(FACTS) or self._view.size(FACTS) > LARGEST
-                held = None if is_here else await self._replica.load(FACTS)
+                is_here = self._view.body(SIDECAR) or self._view.size(SIDECAR) > LARGEST
+                held = None if is_here else await self._replica.load(SIDECAR)
                 self._take_in()
                 del held
 
     def _take_in(self) -> None:
-        body, size = self._view.body(FACTS), self._view.size(FACTS)
+        body, size = self._view.body(SIDECAR), self._view.size(SIDECAR)
         if isinstance(body, Body) and size <= LARGEST:
             text, self._body = body.read(0, body.size), body
         elif body is None and 0 < size <= LARGEST:
             return
         else:
             text, self._body = b"", None
-        had_newer = self._facts.has_newer
-        changed = self._facts.load(text)
-        if self._facts.has_newer and not had_newer:
-            log.warning("%s has lines from a newer brainfs; upgrade to see their links", FACTS)
-        self._publish({p: was for p, was in changed.items() if not self._overlay.attr(p).decides})
+        had_newer = self._sidecar.has_newer
+        changed = self._sidecar.load(text)
+        if self._sidecar.has_newer and not had_newer:
+            log.warning("%s has lines from a newer brainfs; upgrade to see their links", SIDECAR)
+        self._publish(
+            {p: was for p, was in changed.items() if not self._overlay.attr(p).overrides_store}
+        )
 
-    def _publish(self, before: dict[str, Fact]) -> None:
-        self._updates.on_facts(before)
+    def _publish(self, before: dict[str, SidecarEntry]) -> None:
+        self._updates.on_sidecar(before)
         self._replica.followers.tell(lambda follower: follower.on_attrs(before, here=False))
 
-    def state(self, facts: Mapping[str, Fact], attrs: Mapping[str, Attr | None]) -> None:
-        """Queue `facts` to be appended, and set `attrs`, as one entry in the journal."""
+    def state(self, entries: Mapping[str, SidecarEntry], attrs: Mapping[str, Attr | None]) -> None:
+        """Queue `entries` to be appended, and set `attrs`, as one entry in the journal."""
         overlay = self._overlay
-        if not facts or self._replica.count(FACTS):
+        if not entries or self._replica.count(SIDECAR):
             overlay.apply({}, attrs)
             return
-        lines = self._facts.lines_for(facts)
+        lines = self._sidecar.lines_for(entries)
         known = self._body.read(0, self._body.size) if self._body else b""
-        overlay.apply({FACTS: overlay.with_append(FACTS, lines, self._view.base(FACTS))}, attrs)
-        self._facts.load(known + lines)
-        body = self._view.body(FACTS)
+        overlay.apply(
+            {SIDECAR: overlay.with_append(SIDECAR, lines, self._view.base(SIDECAR))}, attrs
+        )
+        self._sidecar.load(known + lines)
+        body = self._view.body(SIDECAR)
         self._body = (
             body
             if isinstance(body, Body) and body.size == len(known + lines)
             else Body(self._pool.store(known + lines))
         )
         self._has_written = True
-        self._pending.add(FACTS, 0)
+        self._pending.add(SIDECAR, 0)
 
     @property
     def wants_compacting(self) -> bool:
         """It is left to a mount that has added to the file, once that has been sent."""
-        return self._has_written and FACTS not in self._overlay.changes
+        return self._has_written and SIDECAR not in self._overlay.changes
 
     async def compact(self) -> None:
         """Rewrite the file without the lines that say nothing any more, or delete it."""
         if not self.wants_compacting:
             return
         await self.refresh()
-        old = self._facts.older_than(_SETTLED) if self._facts.is_bloated else []
+        old = self._sidecar.older_than(_SETTLED) if self._sidecar.is_bloated else []
         if old:
             await self._replica.verify_all()
-        base = self._view.stored(FACTS)
+        base = self._view.stored(SIDECAR)
         if not (self.wants_compacting and self._is_current()):
             return
         self._has_written = False
-        if self._facts.is_bloated and base and base.blob:
-            text = self._facts.compacted(without=[path for path in old if self._is_void(path)])
+        if self._sidecar.is_bloated and base and base.blob:
+            text = self._sidecar.compacted(without=[path for path in old if self._is_void(path)])
             content = Content(None, self._pool.store(text)) if text else None
-            self._overlay.apply({FACTS: self._overlay.revise(FACTS, content, base)})
+            self._overlay.apply({SIDECAR: self._overlay.revise(SIDECAR, content, base)})
             self._take_in()
-            self._pending.add(FACTS, 0)
+            self._pending.add(SIDECAR, 0)
 
     def _is_void(self, path: str) -> bool:
-        """Whether the documents have made the path's fact untrue, or needless."""
-        fact, kind = self._facts.get(path), self._view.kind(path)
-        if fact == FOLDER:
+        """Whether the documents have made the path's entry untrue, or needless."""
+        entry, kind = self._sidecar.get(path), self._view.kind(path)
+        if entry == FOLDER:
             return kind == "file" or bool(self._replica.count(path))
-        return fact != NONE and kind != ("file" if fact == EXECUTABLE else "link")
+        return entry != NONE and kind != ("file" if entry == EXECUTABLE else "link")
 
     def on_event(self, event: Event) -> None:
         if event.old_path:
@@ -146,19 +150,19 @@ class FactsFile(Follower):
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         for path, old, new, is_news in differences:
-            if path == FACTS:
+            if path == SIDECAR:
                 self._work.fire()
             elif is_news and not (old and new):
                 self._disturb(path, self._disturbed.get(path, (0, None))[1])
 
     def on_content(self, entry: Entry, blob: object) -> None:
-        if entry.path == FACTS:
+        if entry.path == SIDECAR:
             self._work.fire()
 
     def _disturb(self, path: str, target: str | None) -> None:
-        concerned = self._facts.get(path) != NONE
+        concerned = self._sidecar.get(path) != NONE
         if self._may_write and (
-            concerned or (target and any(is_below(p, path) for p in self._facts.all()))
+            concerned or (target and any(is_below(p, path) for p in self._sidecar.all()))
         ):
             self._disturbed[path] = trio.current_time() + _GRACE, target
             self._work.fire()
@@ -176,12 +180,12 @@ class FactsFile(Follower):
             )
 
     def _restate(self, path: str, target: str | None) -> None:
-        facts: dict[str, Fact] = {}
+        entries: dict[str, SidecarEntry] = {}
         if target and self._view.kind(path) != "file" and not self._replica.count(path):
-            facts = self._facts.moved(path, target)
+            entries = self._sidecar.moved(path, target)
         elif self._is_void(path):
-            facts[path] = NONE
-        facts = {p: f for p, f in facts.items() if not self._overlay.attr(p).decides}
-        before = {p: self._facts.get(p) for p in facts}
-        self.state(facts, {})
+            entries[path] = NONE
+        entries = {p: f for p, f in entries.items() if not self._overlay.attr(p).overrides_store}
+        before = {p: self._sidecar.get(p) for p in entries}
+        self.state(entries, {})
         self._publish(before)

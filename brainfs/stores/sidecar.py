@@ -15,7 +15,7 @@ import msgspec
 from brainfs.stores.base import MIB
 from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import FACTS, check_path, is_reserved, is_within
+from brainfs.stores.paths import SIDECAR, check_path, is_reserved, is_within
 
 FORMAT = 1
 # A larger file is ignored as a whole.
@@ -23,21 +23,21 @@ LARGEST = 16 * MIB
 _LONGEST_TARGET = 4095
 _PLAIN = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) != "%")
 
-FactKind = Literal["link", "executable", "folder", "none"]
+SidecarKind = Literal["link", "executable", "folder", "none"]
 
 
-class Fact(NamedTuple):
-    kind: FactKind
+class SidecarEntry(NamedTuple):
+    kind: SidecarKind
     target: bytes = b""
 
 
-NONE, EXECUTABLE, FOLDER = Fact("none"), Fact("executable"), Fact("folder")
+NONE, EXECUTABLE, FOLDER = SidecarEntry("none"), SidecarEntry("executable"), SidecarEntry("folder")
 
 
 class _Line(msgspec.Struct, frozen=True, omit_defaults=True):
     format: int
     path: str
-    kind: FactKind
+    kind: SidecarKind
     time: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
     target: str = ""
 
@@ -49,7 +49,7 @@ class _Stamped(msgspec.Struct):
 class _Latest(NamedTuple):
     time: int
     text: bytes
-    fact: Fact
+    entry: SidecarEntry
 
 
 def _parse(text: bytes) -> tuple[str, _Latest] | None:
@@ -62,9 +62,9 @@ def _parse(text: bytes) -> tuple[str, _Latest] | None:
     target = unquote_to_bytes(line.target) if line.kind == "link" else b""
     if line.kind == "link" and (not 0 < len(target) <= _LONGEST_TARGET or b"\0" in target):
         return None
-    if line.format != FORMAT or is_reserved(line.path) or line.path.split("/")[0] == FACTS:
+    if line.format != FORMAT or is_reserved(line.path) or line.path.split("/")[0] == SIDECAR:
         return None
-    return line.path, _Latest(line.time, text, Fact(line.kind, target))
+    return line.path, _Latest(line.time, text, SidecarEntry(line.kind, target))
 
 
 def _is_newer(text: bytes) -> bool:
@@ -73,7 +73,7 @@ def _is_newer(text: bytes) -> bool:
     return False
 
 
-class Facts:
+class Sidecar:
     def __init__(self) -> None:
         # The links and folders, which make the folders above them exist.
         self.present = Census()
@@ -83,22 +83,22 @@ class Facts:
         self._lines = 0
         self._ends_line = True
 
-    def get(self, path: str) -> Fact:
+    def get(self, path: str) -> SidecarEntry:
         latest = self._latest.get(path)
-        return latest.fact if latest else NONE
+        return latest.entry if latest else NONE
 
-    def all(self) -> dict[str, Fact]:
-        return {path: one.fact for path, one in self._latest.items() if one.fact != NONE}
+    def all(self) -> dict[str, SidecarEntry]:
+        return {path: one.entry for path, one in self._latest.items() if one.entry != NONE}
 
-    def moved(self, source: str, target: str) -> dict[str, Fact]:
+    def moved(self, source: str, target: str) -> dict[str, SidecarEntry]:
         """What to state once the file or folder `source` has been renamed."""
-        facts: dict[str, Fact] = {}
-        for path, fact in self.all().items():
+        entries: dict[str, SidecarEntry] = {}
+        for path, entry in self.all().items():
             if is_within(path, source):
-                facts |= {path: NONE, target + path[len(source) :]: fact}
-        return facts
+                entries |= {path: NONE, target + path[len(source) :]: entry}
+        return entries
 
-    def load(self, text: bytes) -> dict[str, Fact]:
+    def load(self, text: bytes) -> dict[str, SidecarEntry]:
         """Take in the whole file. Return what each path that it changes was before."""
         latest: dict[str, _Latest] = {}
         lines, self.has_newer = text.splitlines(), False
@@ -115,13 +115,13 @@ class Facts:
             self.present.mark(path, self.get(path).kind in ("link", "folder"))
         return changed
 
-    def lines_for(self, facts: Mapping[str, Fact]) -> bytes:
+    def lines_for(self, entries: Mapping[str, SidecarEntry]) -> bytes:
         """What to append to the file to state these. A slow clock must not make them count less."""
         lines = [] if self._ends_line else [b""]
-        for path, fact in facts.items():
+        for path, entry in entries.items():
             latest = self._latest.get(path)
             when = min(max(time.time_ns() // 1000, latest.time + 1 if latest else 0), 2**62)
-            line = _Line(FORMAT, path, fact.kind, when, quote(fact.target, safe=_PLAIN))
+            line = _Line(FORMAT, path, entry.kind, when, quote(entry.target, safe=_PLAIN))
             lines.append(msgspec.json.encode(line))
         return b"\n".join(lines) + b"\n"
 
@@ -133,7 +133,9 @@ class Facts:
 
     def older_than(self, seconds: float) -> Iterable[str]:
         limit = (time.time() - seconds) * 1e6
-        return [path for path, one in self._latest.items() if one.time < limit and one.fact != NONE]
+        return [
+            path for path, one in self._latest.items() if one.time < limit and one.entry != NONE
+        ]
 
     def compacted(self, without: Iterable[str] = ()) -> bytes:
         keep = self.all().keys() - without
