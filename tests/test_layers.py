@@ -4,7 +4,7 @@ import ast
 
 from tests.support.servers import ROOT
 
-# Every layer may also import `system`.
+# Every layer may also import `system` and `text`.
 BELOW = {
     "cli": {"daemon", "server", "search", "engine", "stores"},
     "daemon": {"mount", "search", "engine", "stores"},
@@ -13,6 +13,7 @@ BELOW = {
     "search": {"stores"},
     "engine": {"stores"},
     "stores": set(),
+    "text": set(),
     "system": set(),
 }
 LIBRARIES = {
@@ -64,7 +65,7 @@ def test_imports_go_down_only():
         for file, name in imports(layer):
             assert layer in LIBRARIES.get(name[0], {layer}), (file, name)
             if name[0] == "brainfs" and name[1] != "__version__":
-                assert name[1] in below | {layer, "system"}, (file, name)
+                assert name[1] in below | {layer, "system", "text"}, (file, name)
             if layer in ("engine", "mount") and name[:2] == ["brainfs", "stores"]:
                 assert name[2] in INTERFACE, (file, name)
 

@@ -14,12 +14,14 @@ import click
 
 from brainfs.cli.history import PATH, Message, ask, byline
 from brainfs.cli.inside import Inside, inside
-from brainfs.cli.patch import File, PatchLine, differences, lines_of, patch, show
+from brainfs.cli.patch import show
 from brainfs.cli.restore import put
 from brainfs.cli.shared import say
 from brainfs.daemon.failure import Failure, explain
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
+from brainfs.text.diff import differences
+from brainfs.text.patch import File, PatchLine, lines_of, patch
 
 _MARKER = re.compile(rb"^(<{7} current|>{7} copy)\b", re.MULTILINE)
 

@@ -8,12 +8,13 @@ from typing import Any
 import click
 
 from brainfs.cli.inside import Inside, inside
-from brainfs.cli.patch import File, PatchLine, patch, show
+from brainfs.cli.patch import show
 from brainfs.cli.shared import count, say, warn
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
+from brainfs.text.patch import File, PatchLine, patch
 
 Message = dict[str, Any]
 # Not a `click.Path`: the file may be gone, and the mount may be hung.

@@ -10,11 +10,10 @@ import trio
 from brainfs.daemon.parts import Command, ControlRequest, Message
 from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.names import conflict_mark, note_of
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.engine.parts import Engine
 from brainfs.stores.errors import StoreError
-from brainfs.stores.merge import is_conflict_copy
+from brainfs.stores.merge import conflict_mark, is_conflict_copy, note_of
 from brainfs.stores.paths import is_within, join, split
 
 # A copy's name of this many bytes may have been cut to fit.

@@ -13,7 +13,6 @@ from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
-from brainfs.search.decoding import readings
 from brainfs.search.index import Hit
 from brainfs.search.indexed_folders import not_indexed
 from brainfs.search.lines import best_line, has_any
@@ -22,6 +21,7 @@ from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
+from brainfs.text.decoding import readings
 
 log = logging.getLogger(__name__)
 

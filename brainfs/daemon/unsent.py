@@ -47,10 +47,8 @@ def peek(journal: Path) -> Saved:
     Its blobs have only their sizes. Raises `ValueError` if it is damaged, or from a newer brainfs.
     """
 
-    def decode(record: bytes, disk_stat: Any) -> Any:
-        return msgspec.json.decode(
-            record, type=disk_stat, dec_hook=lambda _, b: Blob(None, b[1], b[2])
-        )
+    def decode(record: bytes, kind: Any) -> Any:
+        return msgspec.json.decode(record, type=kind, dec_hook=lambda _, b: Blob(None, b[1], b[2]))
 
     def table(name: str) -> dict[str, bytes]:
         is_there = db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone()

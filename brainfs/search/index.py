@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from brainfs.search.decoding import readings
 from brainfs.search.notes import describe
 from brainfs.search.query import Query, Term
 from brainfs.search.words import EXACT, STEMMED, fold
 from brainfs.system.sqlite import Corrupt
+from brainfs.text.decoding import readings
 
 # A note is taken out of the word tables by giving its words again. So any change to `_columns`, or
 # to what it calls, needs a new number here, and an index with another format is built anew.

@@ -2,34 +2,16 @@
 
 import re
 import time
-from collections import Counter
-from datetime import UTC, datetime
-from difflib import SequenceMatcher
-from typing import NamedTuple
 
 from brainfs.stores.paths import SIDECAR, join, split
+from brainfs.text.merge import merge_sets, merge_text
 
-MERGE_LIMIT = 4 * 1024 * 1024
 # Some servers add ".tmp" to a name while they write it.
 _NAME_LIMIT = 250
-# Above this many line pairs, lines that recur often are not used as anchors, to bound the time.
-_EXACT_DIFF_LIMIT = 1_000_000
-_CONFLICT = re.compile(r"\.conflict-[A-Za-z0-9_-]+-\d{8}T\d{6}Z")
+_CONFLICT = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
 _NOTE = re.compile(
     r"(\.(md|markdown|mdown|mkd|txt|text|log|jsonl|ndjson)|^log)(\.\d+)?\Z", re.IGNORECASE
 )
-_STAMP = re.compile(
-    rb"(?:\xef\xbb\xbf)?---\r?\n(?:(?!---).*\n)*?"
-    rb"(?P<line>modified:(?P<when>[^\r\n]*))\r?\n(?:.*\n)*?---"
-)
-
-
-class _Edit(NamedTuple):
-    """Lines `start` to `end` of the base become `lines`."""
-
-    start: int
-    end: int
-    lines: list[bytes]
 
 
 def is_note(path: str) -> bool:
@@ -37,166 +19,11 @@ def is_note(path: str) -> bool:
     return _NOTE.search(split(path)[1]) is not None
 
 
-def is_text(*texts: bytes) -> bool:
-    """Whether these can be merged line by line."""
-    return all(len(text) <= MERGE_LIMIT and b"\0" not in text for text in texts)
-
-
 def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | None:
-    """Merge two edits of `base` line by line. None if they overlap or are not text.
-
-    If `path` names a note, an addition overlaps nothing, and the later `modified:` stamp wins.
-    The result does not depend on which side is ours.
-    """
-    if theirs in (base, ours):
-        return ours
-    if ours == base:
-        return theirs
-    if path == SIDECAR:  # A set of lines, in which nothing overlaps.
-        old, one, two = (set(_terminated(text).splitlines(True)) for text in (base, ours, theirs))
-        return b"".join(sorted((one & two) | (one | two) - old))
-    if not is_text(base, ours, theirs):
-        return None
-    merged = _merge(base, ours, theirs, keep_additions=False)
-    if merged is None and is_note(path):
-        texts = _with_later_stamp(base, ours, theirs)
-        merged = _merge(*map(_terminated, texts), keep_additions=True)
-    return merged
-
-
-def _merge(base: bytes, ours: bytes, theirs: bytes, *, keep_additions: bool) -> bytes | None:
-    lines = base.splitlines(keepends=True)
-    edits: list[_Edit] = []
-    for edit in sorted(_edits(lines, ours) + _edits(lines, theirs)):
-        last = edits[-1] if edits else None
-        if last is None or (edit.start >= last.end and edit[:2] != last[:2]):
-            edits.append(edit)
-        elif edit == last or (edit.start == edit.end == last.start and _extends(edit, last)):
-            edits[-1] = edit
-        elif agreed := _agreed(last, edit):
-            edits[-1] = agreed
-        elif keep_additions and (joined := _joined(last, edit)):
-            edits[-1] = joined
-        else:
-            return None
-    merged: list[bytes] = []
-    position = 0
-    for edit in edits:
-        merged += lines[position : edit.start] + edit.lines
-        position = edit.end
-    merged += lines[position:]
-    if not all(line.endswith((b"\n", b"\r")) for line in merged[:-1]):
-        return None
-    return b"".join(merged)
-
-
-def _extends(longer: _Edit, shorter: _Edit) -> bool:
-    return longer.lines[: len(shorter.lines)] == shorter.lines
-
-
-def _agreed(first: _Edit, second: _Edit) -> _Edit | None:
-    """One edit out of two that replace line for line, and give the same where they overlap."""
-    if not all(0 < len(edit.lines) == edit.end - edit.start for edit in (first, second)):
-        return None
-    shared = first.lines[second.start - first.start : second.end - first.start]
-    if shared != second.lines[: len(shared)]:
-        return None
-    lines = first.lines + second.lines[len(shared) :]
-    return first._replace(end=max(first.end, second.end), lines=lines)
-
-
-def _joined(first: _Edit, second: _Edit) -> _Edit | None:
-    """One edit out of two that overlap, if the second only adds, or one holds the other."""
-    if first[:2] == second[:2] and first.lines and second.lines:
-        for whole, part in ((first, second), (second, first)):
-            rest = iter(whole.lines)
-            if all(line in rest for line in part.lines):
-                return whole
-    if second.start == second.end:
-        return first._replace(lines=first.lines + second.lines)
-    return None
-
-
-def _terminated(text: bytes) -> bytes:
-    if not text or text.endswith((b"\n", b"\r")):
-        return text
-    return text + (b"\r\n" if b"\r\n" in text else b"\n")
-
-
-def _with_later_stamp(base: bytes, ours: bytes, theirs: bytes) -> tuple[bytes, bytes, bytes]:
-    """Give all three the later of the two sides' `modified:` lines, so that it is no difference."""
-    old, one, two = (_STAMP.match(text) for text in (base, ours, theirs))
-    if one is None or two is None:
-        return base, ours, theirs
-    try:
-        _, later = max((_moment(side["when"]), side["line"]) for side in (one, two))
-    except ValueError:
-        return base, ours, theirs
-
-    def restamped(text: bytes, stamp: re.Match[bytes] | None) -> bytes:
-        return text[: stamp.start("line")] + later + text[stamp.end("line") :] if stamp else text
-
-    if old and old["line"] in (one["line"], two["line"]):
-        return base, ours, theirs
-    return restamped(base, old), restamped(ours, one), restamped(theirs, two)
-
-
-def _moment(text: bytes) -> datetime:
-    moment = datetime.fromisoformat(text.decode().strip().strip("'\""))
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-def includes(base: bytes, edited: bytes, current: bytes) -> bool:
-    """Whether `current` shows the change from `base` to `edited`, whatever else it has."""
-    if current == edited:
-        return True
-    if base == edited or not is_text(base, edited, current):
-        return False
-    before, after, now = (Counter(text.splitlines()) for text in (base, edited, current))
-    added, removed = after - before, before - after
-    if not added and not removed:
-        return merge(base, edited, current) == current
-    return all(now[line] >= after[line] for line in added) and all(
-        now[line] < before[line] for line in removed
-    )
-
-
-def with_additions(base: bytes, edited: bytes, current: bytes) -> bytes:
-    """`current`, with the lines that `edited` added to `base` and that it lacks.
-
-    Nothing is removed, so that several mounts can do this to one note, in any order and any
-    number of times, and each line ends up there once.
-    """
-    old, now = (_terminated(text).splitlines(keepends=True) for text in (base, current))
-    new = _terminated(edited).splitlines(keepends=True)
-    lacking = (Counter(new) - Counter(old)) & (Counter(new) - Counter(now))
-    if not lacking:
-        return current
-    result: list[bytes] = []
-    position = 0
-    for edit in _edits(new, b"".join(now)):
-        result += new[position : edit.start] + edit.lines
-        for line in new[edit.start : edit.end]:
-            if lacking[line] > 0:
-                lacking[line] -= 1
-                result.append(line)
-        position = edit.end
-    return b"".join(result + new[position:])
-
-
-def _edits(base: list[bytes], text: bytes) -> list[_Edit]:
-    lines = text.splitlines(keepends=True)
-    shortest = min(len(base), len(lines))
-    head = next((i for i in range(shortest) if base[i] != lines[i]), shortest)
-    rest = shortest - head
-    tail = next((i for i in range(rest) if base[-1 - i] != lines[-1 - i]), rest)
-    old, new = base[head : len(base) - tail], lines[head : len(lines) - tail]
-    matcher = SequenceMatcher(None, old, new, autojunk=len(old) * len(new) > _EXACT_DIFF_LIMIT)
-    return [
-        _Edit(head + start, head + end, new[first:last])
-        for kind, start, end, first, last in matcher.get_opcodes()
-        if kind != "equal"
-    ]
+    """Merge two edits of `base` by the rule for a file of this name. None if that fails."""
+    if path == SIDECAR and len({base, ours, theirs}) == 3:
+        return merge_sets(base, ours, theirs)
+    return merge_text(base, ours, theirs, is_note=is_note(path))
 
 
 def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:
@@ -214,3 +41,14 @@ def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:
 
 def is_conflict_copy(path: str) -> bool:
     return ".conflict-" in path and _CONFLICT.search(path) is not None
+
+
+def conflict_mark(copy: str) -> re.Match[str] | None:
+    """The last mark in a conflict copy's path. Its groups are the host and the time."""
+    return next(reversed(list(_CONFLICT.finditer(copy))), None)
+
+
+def note_of(copy: str) -> str:
+    """The path that a conflict copy was meant for."""
+    mark = conflict_mark(copy)
+    return copy[: mark.start()] + copy[mark.end() :] if mark else copy

@@ -10,7 +10,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brainfs.cli.patch import File, patch
 from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import CHUNK, Contents
 from brainfs.engine.history.erasing import Eraser
@@ -19,6 +18,7 @@ from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.text.patch import File, patch
 
 PIECES = st.sampled_from([b"", b"a\n", b"b\n", b"x" * (CHUNK - 2), b"y" * (2 * CHUNK + 1)])
 STEPS = st.tuples(st.sampled_from("abc"), st.sampled_from(["put", "append", "delete"]), PIECES)

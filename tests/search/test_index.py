@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.search import notes, words
-from brainfs.search.decoding import readings
 from brainfs.search.index import Index, Put, Remove
 from brainfs.search.lines import best_line
 from brainfs.search.query import parse
+from brainfs.text.decoding import readings
 
 NOTES = {
     "deploy.md": "# Shipping\n\nWe were running the deployment on Friday.\n",

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brainfs.stores.merge import conflict_path, includes, is_conflict_copy, merge, with_additions
+from brainfs.stores.merge import conflict_path, is_conflict_copy, merge
+from brainfs.text.merge import includes, with_additions
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
 from brainfs.engine.history.database import scrub, transaction
-from brainfs.engine.history.names import note_of
 from brainfs.engine.history.pruning import AS_FOUND, IS_GONE, Pruner
 from brainfs.engine.history.reader import END, Reader, Segment, below, content_of
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
-from brainfs.stores.merge import is_conflict_copy
+from brainfs.stores.merge import is_conflict_copy, note_of
 from brainfs.stores.paths import is_within
 
 

@@ -11,7 +11,6 @@ _SCRATCH = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
-_MARK = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
 
 
 def is_scratch(path: str) -> bool:
@@ -20,14 +19,3 @@ def is_scratch(path: str) -> bool:
 
 def is_left_out(path: str) -> bool:
     return ".git" in path.split("/") or is_scratch(path) or bool(_AT_THE_ROOT.fullmatch(path))
-
-
-def conflict_mark(copy: str) -> re.Match[str] | None:
-    """The last mark in a conflict copy's path. Its groups are the host and the time."""
-    return next(reversed(list(_MARK.finditer(copy))), None)
-
-
-def note_of(copy: str) -> str:
-    """The path that a conflict copy was meant for."""
-    mark = conflict_mark(copy)
-    return copy[: mark.start()] + copy[mark.end() :] if mark else copy

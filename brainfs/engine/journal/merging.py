@@ -7,7 +7,8 @@ import time
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import Blob, BlobPool
-from brainfs.stores.merge import MERGE_LIMIT, conflict_path, is_note, merge
+from brainfs.stores.merge import conflict_path, is_note, merge
+from brainfs.text.merge import MERGE_LIMIT
 
 _SNIFFED = 8192
 

@@ -18,7 +18,7 @@ from brainfs.engine.journal.records import Base, Change, Content
 from brainfs.engine.journal.version import Version, is_tracked
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, Body
-from brainfs.stores.merge import MERGE_LIMIT
+from brainfs.text.merge import MERGE_LIMIT
 
 _MOST_REMOVALS = 256
 

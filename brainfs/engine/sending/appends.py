@@ -2,7 +2,7 @@
 
 from brainfs.engine.replica.blobs import Blob
 from brainfs.stores.base import MIB
-from brainfs.stores.merge import is_text
+from brainfs.text.merge import is_text
 
 _MOST_SEARCHED = 32 * MIB
 

@@ -17,9 +17,10 @@ from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
 from brainfs.engine.sending.check import Check
 from brainfs.engine.sending.pace import Pace
 from brainfs.stores.base import MIB, Entry
-from brainfs.stores.merge import MERGE_LIMIT, includes, is_note
+from brainfs.stores.merge import is_note
 from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
+from brainfs.text.merge import MERGE_LIMIT, includes
 
 log = logging.getLogger(__name__)
 

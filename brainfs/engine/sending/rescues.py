@@ -17,9 +17,10 @@ from brainfs.engine.sending.appends import is_version_of, offset_of
 from brainfs.engine.sending.check import Check
 from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import Bytes
-from brainfs.stores.merge import MERGE_LIMIT, includes, is_note, is_text, merge, with_additions
+from brainfs.stores.merge import is_note, merge
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
+from brainfs.text.merge import MERGE_LIMIT, includes, is_text, with_additions
 
 log = logging.getLogger(__name__)
 

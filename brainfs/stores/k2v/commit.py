@@ -37,9 +37,9 @@ from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
 from brainfs.stores.k2v.tree import K2vTree, Slot
 from brainfs.stores.k2v.uploads import K2vUpload
-from brainfs.stores.merge import MERGE_LIMIT
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import together
+from brainfs.text.merge import MERGE_LIMIT
 
 # This many small appends at a file's end are rewritten as one blob.
 _MOST_SMALL_PARTS = 32

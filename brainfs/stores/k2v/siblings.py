@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from brainfs.stores.errors import Conflict
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.layout import Appended, K2vVersion, Ref, Removal
-from brainfs.stores.merge import MERGE_LIMIT, conflict_path, merge
+from brainfs.stores.merge import conflict_path, merge
+from brainfs.text.merge import MERGE_LIMIT
 
 RECENT_APPENDS = 32
 LINEAGE = 8

@@ -1,0 +1,1 @@
+"""Pure functions of a file's bytes: decoding, differences, patches and merges."""
