@@ -27,6 +27,7 @@ from brainfs.engine.sending.waiting import Until
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
+from brainfs.system.sqlite import open_database
 
 _SENDING_WAIT = 5.0
 _ADVICE = {
@@ -84,9 +85,9 @@ async def _forget(
     ]
     for path in (folder / "journal.db", *folder.glob("cache-*.db")):
         try:
-            with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as db:
+            with contextlib.closing(open_database(path)) as db:
                 database.scrub(db)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             remains.append(f"{path} could not be rewritten: {error}")
     _scrub_logs(folder, {top, *forgotten.names})
     copies = await _copies_here(engine, forgotten, is_meant)

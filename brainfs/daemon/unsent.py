@@ -13,6 +13,7 @@ from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, Unc
 from brainfs.engine.journal.records import Attr, Change, Step
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.settings import Settings
+from brainfs.system.sqlite import NewerFormat, open_database
 
 
 def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
@@ -59,9 +60,7 @@ def peek(journal: Path) -> Saved:
             raise ValueError("it is empty, yet it had contents")
         return Saved()
     try:
-        with contextlib.closing(sqlite3.connect(f"{journal.as_uri()}?mode=ro", uri=True)) as db:
-            if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT:
-                raise ValueError("it is from a newer brainfs")
+        with contextlib.closing(open_database(journal, FORMAT, read_only=True)) as db:
             meta, followups = table("meta"), table("followups")
             for key in fnmatch.filter(followups, "commit-*"):  # Upgrading format 2 drops these.
                 del followups[key]
@@ -72,5 +71,7 @@ def peek(journal: Path) -> Saved:
                 {key: decode(row, Followup) for key, row in followups.items()},
                 decode(meta.get("identity", b"null"), str | None),
             )
+    except NewerFormat:
+        raise ValueError("it is from a newer brainfs") from None
     except (sqlite3.Error, msgspec.DecodeError, TypeError, LookupError) as error:
         raise ValueError(str(error)) from None

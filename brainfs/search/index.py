@@ -13,7 +13,7 @@ from typing import NamedTuple
 from brainfs.search.notes import describe
 from brainfs.search.query import Query, Term
 from brainfs.search.words import EXACT, STEMMED, fold
-from brainfs.system.sqlite import Corrupt
+from brainfs.system.sqlite import Corrupt, open_database
 from brainfs.text.decoding import readings
 
 # A note is taken out of the word tables by giving its words again. So any change to `_columns`, or
@@ -109,9 +109,7 @@ def _columns(path: str, texts: Sequence[str]) -> tuple[str, str, str, str]:
 class Index:
     def __init__(self, file: Path | None) -> None:
         """Without `file`, it is kept in a temporary file that has no name."""
-        if file:
-            os.close(os.open(file, os.O_RDWR | os.O_CREAT, 0o600))
-        self._db = db = sqlite3.connect(file or "", check_same_thread=False)
+        self._db = db = open_database(file)
         try:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
             if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
@@ -135,6 +133,7 @@ class Index:
         """FTS5 writes a segment whenever a row number goes down, so the removals come first."""
         edits = list(edits)
         with self._db as db:
+            db.execute("BEGIN")
             find = "SELECT id, path FROM files WHERE path = ?"
             leaving = (edit.path for edit in edits if not isinstance(edit, Restamp))
             for row in sorted(row for path in leaving for row in db.execute(find, (path,))):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from brainfs.engine.history import when
 from brainfs.engine.history.records import Action, HistoryError
+from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
 FORMAT = 2
 NAME = "history.db"
@@ -62,16 +63,12 @@ PRAGMA user_version = 2;
 
 def connect(folder: Path) -> sqlite3.Connection:
     """Open or make the history. Any thread may use the connection, but only one at a time."""
-    path = folder / NAME
-    os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
-    db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=1)
     try:
-        (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            raise HistoryError(
-                f"{path} has format {version}, from a newer brainfs, and this one reads format "
-                f"{FORMAT}; upgrade brainfs"
-            )
+        db = open_database(folder / NAME, FORMAT, timeout=1)
+    except NewerFormat as error:
+        raise HistoryError(error) from None
+    try:
+        version = format_of(db)
         if not version:  # There is nothing to lose yet, and the mount is waiting.
             db.executescript(f"PRAGMA synchronous = OFF; {_FORMAT_1} {_FORMAT_2}")
             set_meta(db, "horizon", when.now())
@@ -87,7 +84,7 @@ def connect(folder: Path) -> sqlite3.Connection:
 
 def connect_to_read(folder: Path) -> sqlite3.Connection:
     """A second connection, which does not wait for the one that writes."""
-    return sqlite3.connect(f"{(folder / NAME).absolute().as_uri()}?mode=ro", uri=True, timeout=0.1)
+    return open_database(folder / NAME, read_only=True, timeout=0.1)
 
 
 @contextlib.contextmanager

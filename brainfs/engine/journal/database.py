@@ -22,7 +22,14 @@ from msgspec.structs import replace
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change, Step
 from brainfs.engine.replica.blobs import Blob, BlobPool
-from brainfs.system.sqlite import Corrupt, is_corruption, primary_code
+from brainfs.system.sqlite import (
+    Corrupt,
+    NewerFormat,
+    format_of,
+    is_corruption,
+    open_database,
+    primary_code,
+)
 
 log = logging.getLogger(__name__)
 
@@ -105,23 +112,20 @@ class Journal:
     def _open(self) -> Saved:
         self.pool = BlobPool(self.folder / "blobs")
         path = self.folder / _NAME
-        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
         wal = path.with_name(f"{_NAME}-wal")
-        if not path.stat().st_size and (os.listdir(self.pool.folder) or _has_bytes(wal)):
-            raise Corrupt("it is empty, yet it had contents")
-        with path.open("rb") as file:
-            if file.read(16) not in (b"", b"SQLite format 3\0"):
-                raise Corrupt("it is not a database")
-        self._db = db = sqlite3.connect(path, isolation_level=None)
-        (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            db.close()
-            raise StateError(
-                f"{path} has format {version}, from a newer brainfs; this one reads format "
-                f"{FORMAT}: upgrade brainfs"
-            )
+        if not _has_bytes(path):
+            if os.listdir(self.pool.folder) or _has_bytes(wal):
+                raise Corrupt("it is empty, yet it had contents")
+        else:
+            with path.open("rb") as file:
+                if file.read(16) != b"SQLite format 3\0":
+                    raise Corrupt("it is not a database")
+        try:
+            self._db = db = open_database(path, FORMAT)
+        except NewerFormat as error:
+            raise StateError(error) from None
         db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
-        if version < FORMAT:
+        if format_of(db) < FORMAT:
             db.executescript(_SCHEMA)
         if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
             raise Corrupt(verdict)

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import logging
-import os
 import sqlite3
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from brainfs.engine.replica.cache import DOUBTED, SETTLED, Cache, Cached
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.base import Entry
 from brainfs.stores.paths import join
-from brainfs.system.sqlite import is_corruption
+from brainfs.system.sqlite import is_corruption, open_database
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +48,7 @@ class Snapshot:
         for _ in range(2):
             is_new = not file.exists()
             try:
-                os.close(os.open(file, os.O_RDWR | os.O_CREAT, 0o600))
-                self._db = sqlite3.connect(file)
+                self._db = open_database(file)
                 self._db.executescript(_SCHEMA)
                 self._load(self._db, pool)
                 return
@@ -88,6 +86,7 @@ class Snapshot:
         # On a full disk, everything stays marked for the next time.
         with contextlib.suppress(sqlite3.Error):
             with db:
+                db.execute("BEGIN")
                 for path in tree.unsaved:
                     if folder := tree.folders.get(path):
                         record = (folder.listed, list(folder.files.values()), list(folder.folders))

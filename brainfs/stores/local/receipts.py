@@ -13,6 +13,7 @@ import msgspec
 
 from brainfs.stores.base import KEY_LIFETIME, Entry
 from brainfs.stores.errors import Invalid
+from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
 _FORMAT = 1
 _SCHEMA = f"""
@@ -47,6 +48,7 @@ class LocalReceipts:
     def record(self, key: str, result: dict[str, Entry]) -> None:
         row = _digest(key), time.time(), msgspec.msgpack.encode(list(result.values()))
         with self._database() as database:
+            database.execute("BEGIN")
             database.execute("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?)", row)
             database.execute("DELETE FROM receipts WHERE time < ?", (row[1] - KEY_LIFETIME,))
 
@@ -66,14 +68,15 @@ class LocalReceipts:
             raise OSError(errno.EIO, f"its record of commit keys failed ({error})") from None
 
     def _connect(self) -> sqlite3.Connection:
-        connection = sqlite3.connect(self._file(), check_same_thread=False)
+        try:
+            connection = open_database(self._file(), _FORMAT)
+        except NewerFormat:
+            text = "a newer brainfs keeps this brain's commit keys; upgrade brainfs"
+            raise Invalid(text) from None
         with contextlib.ExitStack() as undo:
             undo.callback(connection.close)
-            (found,) = connection.execute("PRAGMA user_version").fetchone()
-            if found > _FORMAT:
-                raise Invalid("a newer brainfs keeps this brain's commit keys; upgrade brainfs")
             connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            if not found:
+            if not format_of(connection):
                 connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
             undo.pop_all()
         return connection
