@@ -14,8 +14,8 @@ from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
 from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.replica import Known, Replica
+from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.report import Report
 from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.metadata import MetadataSender
@@ -41,17 +41,17 @@ class Engine:
         self, store: Store, journal: Journal, settings: Settings, nursery: trio.Nursery
     ) -> None:
         self.settings = settings
-        self.followers = followers = Followers()
         self.pool = pool = journal.pool
         self.connection = connection = Connection(store)
         self.known = known = Known(journal.folder, pool, settings, local=store.traits.local)
+        self.followers = followers = known.followers
         pool.find_leftovers()
         self.overlay = overlay = Overlay(journal, settings, followers, known.tree.file)
         self.metadata = metadata = Metadata(settings, overlay, store.disk)
         self.pending = pending = Pending()
-        self.view = view = View(overlay, metadata, known, pool)
-        self.updates = updates = Updates(view, known.cache, connection)
-        self.replica = replica = Replica(connection, known, pool, updates, followers, nursery)
+        self.view = view = View(overlay, metadata, known)
+        self.updates = followers.last = updates = Updates(view, known.cache, connection)
+        self.replica = replica = Replica(connection, known, nursery)
         self.writer = Writer(view, pending, updates, store.traits.longest_path)
         self.sidecar_file = sidecar_file = SidecarFile(
             view, pending, known.freshness, replica, updates
@@ -59,10 +59,10 @@ class Engine:
         self.metadata_sender = metadata_sender = MetadataSender(
             view, sidecar_file, replica, connection
         )
-        self._sender = sender = Sender(view, journal, pending, replica, connection, updates)
+        self._sender = sender = Sender(view, journal, pending, replica, updates)
         self.outbox, self.waiter = sender.outbox, sender.waiter
         self.flusher = Flusher(view, pending, sidecar_file, metadata_sender, sender.waiter)
-        sender.uploader.prepare = metadata_sender.prepare
+        sender.committer.prepare = metadata_sender.prepare
         # Each is told when `let_go_of_the_past` is called.
         self.holders: list[Callable[[Callable[[str], bool]], None]] = []
 

@@ -34,7 +34,7 @@ class Drafts:
         self._pending = engine.pending
         self._writer = engine.writer
         self._open = shown.open_files
-        self._observer = shown.observer
+        self._nodes = shown.nodes
         self._reads = reads
 
     def begin(
@@ -49,7 +49,7 @@ class Drafts:
                 self._open.supersede(other)
             self._open.reinstate(file)
         if content.size not in (0, file.shown.size):
-            self._observer.outdated(file.node)
+            self._nodes.kernel.outdated(file.node)
         file.edit.program, file.edit.start = program, start
         file.edit.after(EditAction.WRITE)
         return draft
@@ -92,7 +92,7 @@ class Drafts:
         self.record_written(program, path, saved.version)
         if saved.is_merged:
             node.paged = None
-            self._observer.outdated(node)
+            self._nodes.kernel.outdated(node)
 
     def record_written(self, program: Program, path: str, seen: Version | None) -> None:
         self._reads.record_written(program, path, seen)
@@ -124,7 +124,7 @@ class Drafts:
         self._writer.abandon(file.path)
         file.edit.after(EditAction.FINISH)
         file.content = self._view.body(file.path)
-        self._observer.outdated(file.node)
+        self._nodes.kernel.outdated(file.node)
 
     def close_all(self) -> None:
         """No more requests will come. Queue what was closed or appended."""

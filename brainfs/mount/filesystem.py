@@ -46,8 +46,8 @@ class CachedFilesystem(Filesystem):
         nodes, overlay = self.nodes, engine.overlay
         nodes.kept, nodes.reserved = lambda path: overlay.attr(path).inode, overlay.inodes
         self._reads = reads = Reads(engine.view)
-        self._open_files = opened = OpenFiles(engine.view, nodes, self.observers)
-        self._shown = shown = Shown(engine.view, nodes, opened, self.observers)
+        self._open_files = opened = OpenFiles(engine.view, nodes)
+        self._shown = shown = Shown(engine.view, nodes, opened)
         self._drafts = drafts = Drafts(engine, shown, reads)
         self._files = Files(engine, opened, reads, drafts)
         self._names = Namespace(engine, shown, reads, drafts)
@@ -191,7 +191,7 @@ class CachedFilesystem(Filesystem):
             privileges = stat.S_ISUID | (stat.S_ISGID if shown.mode & stat.S_IXGRP else 0)
             if shown.mode & privileges:
                 self._attributes.set(shown.node.path, Update(mode=shown.mode & ~privileges))
-                self.observers.outdated(shown.node)
+                self.nodes.kernel.outdated(shown.node)
 
     def flush(self, handle: Handle) -> None:
         if handle.changed:

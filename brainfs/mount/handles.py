@@ -14,7 +14,7 @@ from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, Body, Draft
 from brainfs.mount.edit import Edit, EditAction
-from brainfs.mount.interface import Handle, Observer, Stat
+from brainfs.mount.interface import Handle, Stat
 from brainfs.mount.nodes import Node, Nodes
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
@@ -75,12 +75,11 @@ class OpenFile:
 
 
 class OpenFiles:
-    def __init__(self, view: View, nodes: Nodes, observer: Observer) -> None:
+    def __init__(self, view: View, nodes: Nodes) -> None:
         self._files: dict[Node, OpenFile] = {}
         self._view = view
         self._nodes = nodes
         self._pool = view.pool
-        self._observer = observer
 
     def __iter__(self) -> Iterator[OpenFile]:
         return iter(list(self._files.values()))
@@ -186,17 +185,17 @@ class OpenFiles:
 
     def supersede(self, file: OpenFile) -> None:
         if file.standing is Standing.CURRENT:
-            self._observer.outdated(file.node)
+            self._nodes.kernel.outdated(file.node)
             self._nodes.detach(file.path)
-            self._observer.announce("replaced", file.path, False)
+            self._nodes.kernel.announce("replaced", file.path, False)
         file.standing, file.followed = Standing.SUPERSEDED, None
 
     def reinstate(self, file: OpenFile) -> None:
         """A program writes to a superseded file, which makes it its path's file again."""
         if other := self._nodes.get(file.path):
-            self._observer.outdated(other)
+            self._nodes.kernel.outdated(other)
         self._nodes.attach(file.node, file.path)
-        self._observer.announce("replaced", file.path, False)
+        self._nodes.kernel.announce("replaced", file.path, False)
         file.standing, file.followed = Standing.CURRENT, None
 
     def let_go(self, node: Node) -> None:

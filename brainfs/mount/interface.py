@@ -1,14 +1,11 @@
 """What the FUSE layer sees of a filesystem. Failures are `OSError` or `StoreError`."""
 
-import contextlib
 import errno
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.journal.attributes import NewAttributes, Owner
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
@@ -101,46 +98,12 @@ class Handle:
         return self.appends and not self.reads
 
 
-class Observer:
-    """Hears of changes that did not come through the kernel."""
-
-    def outdated(self, node: Node) -> None:
-        """What the kernel holds of `node` can no longer be trusted."""
-
-    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
-        """Watchers should hear of this. For a deletion, the nodes are still in place."""
-
-
-class Observers(Observer):
-    """Passes what it hears on to those that have joined, such as a kernel mount while it lasts."""
-
-    def __init__(self) -> None:
-        self._joined: list[Observer] = []
-
-    @contextlib.contextmanager
-    def joined_by(self, observer: Observer) -> Iterator[None]:
-        self._joined.append(observer)
-        try:
-            yield
-        finally:
-            self._joined.remove(observer)
-
-    def outdated(self, node: Node) -> None:
-        for observer in self._joined:
-            observer.outdated(node)
-
-    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
-        for observer in self._joined:
-            observer.announce(kind, path, is_dir)
-
-
 class Filesystem(ABC):
     """The reading half is required. The writing half refuses unless it is overridden."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.nodes = Nodes()
-        self.observers = Observers()
 
     @abstractmethod
     async def lookup(self, parent: Node, name: str) -> Stat: ...

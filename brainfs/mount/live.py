@@ -121,7 +121,7 @@ class LiveFilesystem(Filesystem):
             raise
         handle = Handle(node, direct=True)
         self._bodies[handle] = body
-        self.observers.outdated(node)
+        self.nodes.kernel.outdated(node)
         return handle
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:

@@ -56,7 +56,7 @@ class Namespace:
 
     def remove(self, path: str, program: Program) -> None:
         if heir := self._heir(path):
-            self._shown.observer.outdated(heir)
+            self._shown.nodes.kernel.outdated(heir)
             self.rename(path, heir.live_path(), program)
             return
         shown, body = self._shown.stat(path), self._view.body(path)

@@ -11,6 +11,7 @@ import secrets
 import weakref
 from collections.abc import Callable, Container
 
+from brainfs.engine.front_end import ChangeKind
 from brainfs.stores.paths import is_below
 
 _ROOT = 1
@@ -60,8 +61,21 @@ class Node:
         return self.path
 
 
+class Kernel:
+    """Is told of changes that did not come through the kernel. This one stands for no mount."""
+
+    def outdated(self, node: Node) -> None:
+        """What the kernel holds of `node` can no longer be trusted."""
+
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
+        """Watchers should hear of this. For a deletion, the nodes are still in place."""
+
+
 class Nodes:
+    """The node at each path that the kernel has been shown. No two live ones share a number."""
+
     def __init__(self) -> None:
+        self.kernel = Kernel()
         # The number that the journal has for a path, and all those that it has.
         self.kept: Callable[[str], int | None] = lambda path: None
         self.reserved: Container[int] = ()

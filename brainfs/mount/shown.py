@@ -6,15 +6,14 @@ from typing import Literal
 from brainfs.engine.front_end import ChangeKind, FrontEnd
 from brainfs.engine.journal.view import Info, View
 from brainfs.mount.handles import OpenFiles
-from brainfs.mount.interface import Observer, Stat
+from brainfs.mount.interface import Stat
 from brainfs.mount.nodes import Nodes
 
 
 class Shown(FrontEnd):
-    def __init__(self, view: View, nodes: Nodes, open_files: OpenFiles, observer: Observer) -> None:
+    def __init__(self, view: View, nodes: Nodes, open_files: OpenFiles) -> None:
         self.nodes = nodes
         self.open_files = open_files
-        self.observer = observer
         self._view = view
 
     def stat(self, path: str) -> Stat | None:
@@ -44,16 +43,16 @@ class Shown(FrontEnd):
 
     def outdated(self, path: str) -> None:
         if node := self.nodes.get(path):
-            self.observer.outdated(node)
+            self.nodes.kernel.outdated(node)
 
     def outdated_all(self) -> None:
         for node in self.nodes.all():
-            self.observer.outdated(node)
+            self.nodes.kernel.outdated(node)
 
     def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         node = self.nodes.get(path)
         if node and kind != "kept":
-            self.observer.outdated(node)
-        self.observer.announce(kind, path, is_dir)
+            self.nodes.kernel.outdated(node)
+        self.nodes.kernel.announce(kind, path, is_dir)
         if kind == "deleted" and node and node.is_dir == is_dir:
             self.open_files.let_go(node)

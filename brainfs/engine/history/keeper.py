@@ -23,7 +23,8 @@ from brainfs.engine.history.records import (
 )
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.replica import Known, Replica
+from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import MIB, Bytes, Entry, Payload, pieces
 from brainfs.stores.errors import StoreError

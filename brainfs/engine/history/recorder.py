@@ -24,7 +24,7 @@ from brainfs.engine.history.records import (
 from brainfs.engine.history.wipes import FEWEST_FILES
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.follower import Follower, Landed
-from brainfs.engine.replica.replica import Known
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.engine.signal import Signal

@@ -44,7 +44,7 @@ class Overlay:
         # Those that the journal does not have yet.
         self._unwritten: dict[str, Attr | None] = {}
         self.flight: list[Step] = journal.saved.flight
-        # Paths that the uploader is working on. Their changes stay even if they become no-ops.
+        # Paths that are being committed. Their changes stay even if they become no-ops.
         self.busy = {path for step in self.flight for path in step.paths}
         # For a path on the store, the path whose change is built on its content...
         self.followers: dict[str, str] = {}

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from cachetools import LRUCache
 from msgspec.structs import replace
@@ -13,17 +13,18 @@ from brainfs.engine.journal.records import Attr
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.cache import Cache
 from brainfs.engine.replica.connection import Connection
+from brainfs.engine.replica.follower import Follower
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
-from brainfs.stores.base import Entry
+from brainfs.stores.base import Entry, Event
 from brainfs.stores.paths import SIDECAR, ancestors, is_below, is_within, split
 from brainfs.stores.sidecar import SidecarEntry
 
 _MOST_FOLDERS = 4096
 
 
-class Updates:
-    """The replica's `Listener`."""
+class Updates(Follower):
+    """Keeps the overlay, the cache and the front end in step with what happens on the store."""
 
     def __init__(self, view: View, cache: Cache, connection: Connection) -> None:
         self.front_end = FrontEnd()
@@ -38,9 +39,9 @@ class Updates:
     def on_doubt_all(self) -> None:
         self.front_end.outdated_all()
 
-    def on_folder_moved(self, path: str) -> None:
+    def on_event(self, event: Event) -> None:
         """A folder that has moved on the store is no longer kept under its old name."""
-        if self._overlay.attr(path).folder:
+        if (path := event.old_path) and self._overlay.attr(path).folder:
             kept = (
                 p
                 for p, attr in self._overlay.attrs.items()
@@ -82,7 +83,7 @@ class Updates:
         names = (new + lost.path[len(folder) :] for new in self._turned_up if new != folder)
         return any(self._view.kind(n) == "file" and self._view.size(n) == lost.size for n in names)
 
-    def _record_moves(self, differences: list[Difference]) -> None:
+    def _record_moves(self, differences: Sequence[Difference]) -> None:
         lost: Entry | None = None
         for path, old, new, is_news in differences:
             if new is None and old and not old.is_dir:
@@ -113,7 +114,7 @@ class Updates:
                 kind: ChangeKind = "modified" if self.front_end.shown_as(path) else "created"
                 self._publish(kind, path, is_dir=False)
 
-    def on_differences(self, differences: list[Difference]) -> None:
+    def on_differences(self, differences: Sequence[Difference]) -> None:
         view, overlay = self._view, self._overlay
         attrs: dict[str, Attr | None] = {}
         self._record_moves(differences)

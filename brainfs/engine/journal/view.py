@@ -14,8 +14,8 @@ from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
 from brainfs.engine.journal.version import Version
-from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool, Body, Draft
-from brainfs.engine.replica.replica import Known
+from brainfs.engine.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import DiskStat
@@ -52,12 +52,12 @@ class Info(NamedTuple):
 class View:
     """Answers at once, from what is known. `Engine.look` makes sure that this is fresh."""
 
-    def __init__(self, overlay: Overlay, metadata: Metadata, known: Known, pool: BlobPool) -> None:
+    def __init__(self, overlay: Overlay, metadata: Metadata, known: Known) -> None:
         self.settings = settings = known.settings
         self.overlay = overlay
         self.metadata = metadata
         self.tree = known.tree
-        self.pool = pool
+        self.pool = known.pool
         self.repositories = Repositories(known.tree, overlay)
         # Folders that lost their last file elsewhere while a program here was using them.
         self.in_use: set[str] = set()

@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.replica.blobs import Blob, BlobPool, Draft
-from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cache, Cached
+from brainfs.engine.replica.blobs import Blob, Draft
+from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cached
 from brainfs.engine.replica.connection import AWAY, Connection
-from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
-from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_certain, is_exact, is_provisional, provisional
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, Garbled, NotFound, StoreError
@@ -64,29 +62,22 @@ class _Download:
 
 
 class Downloads:
+    """Reads files from the store, and caches bytes only under the version that they belong to."""
+
     def __init__(
-        self,
-        connection: Connection,
-        remote: Remote,
-        tree: Tree,
-        cache: Cache,
-        pool: BlobPool,
-        listener: Listener,
-        followers: Followers,
-        nursery: trio.Nursery,
+        self, connection: Connection, known: Known, remote: Remote, nursery: trio.Nursery
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
         # Downloads that a program has asked for.
         self._demanded: set[_Download] = set()
         self._connection = connection
         self._remote = remote
-        self._tree = tree
-        self._cache = cache
-        self._pool = pool
-        self._followers = followers
-        self._listener = listener
+        self._tree = known.tree
+        self._cache = known.cache
+        self._pool = known.pool
+        self._followers = known.followers
         self._nursery = nursery
-        self._keep = pool.hold if cache.local else pool.store
+        self._keep = known.pool.hold if known.cache.local else known.pool.store
 
     def is_busy(self, path: str) -> bool:
         """Whether `path` is being fetched or sent."""
@@ -265,7 +256,7 @@ class Downloads:
                     # It grows faster than it can be listed and read: take it as it was read.
                     entry = provisional(path, blob.size, entry.mtime_ns)
                     self._remote.set(path, entry)
-                    self._listener.on_silent_change(path)
+                    self._followers.tell(lambda follower: follower.on_silent_change(path))
                     download.doubted = True
                 download.entry = entry
             if blob and download.entry != (entry := tree.file(path)):
@@ -345,4 +336,4 @@ class Downloads:
         download.result = self._cache.put(cached)
         self._followers.tell(lambda follower: follower.on_content(entry, cached.blob))
         if old and not unchanged:
-            self._listener.on_silent_change(entry.path)
+            self._followers.tell(lambda follower: follower.on_silent_change(entry.path))

@@ -7,12 +7,9 @@ import trio
 
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
-from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.freshness import EVERYTHING, Scope
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
-from brainfs.engine.replica.traffic import Traffic
-from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_exact
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry, Event
@@ -31,25 +28,18 @@ _GIVE_WAY = 0.1
 
 
 class Feed:
+    """Turns the store's events into doubts at once, and into listings soon after."""
+
     def __init__(
-        self,
-        connection: Connection,
-        tree: Tree,
-        freshness: Freshness,
-        remote: Remote,
-        downloads: Downloads,
-        traffic: Traffic,
-        listener: Listener,
-        followers: Followers,
+        self, connection: Connection, known: Known, remote: Remote, downloads: Downloads
     ) -> None:
         self._connection = connection
-        self._tree = tree
-        self._freshness = freshness
+        self._tree = known.tree
+        self._freshness = known.freshness
+        self._traffic = known.traffic
+        self._followers = known.followers
         self._remote = remote
         self._downloads = downloads
-        self._traffic = traffic
-        self._followers = followers
-        self._listener = listener
         # What is still to be listed.
         self._paths: set[str] = set()
         self._everything = False
@@ -101,8 +91,6 @@ class Feed:
         paths = [path for path in (event.path, event.old_path) if path]
         if any(self._tree.count(path) for path in paths):
             self._doubt_all()
-        if event.old_path:
-            self._listener.on_folder_moved(event.old_path)
         for path in paths:
             exists = path == event.path and event.kind != "deleted"
             self._promised.pop(path, None)
@@ -112,7 +100,7 @@ class Feed:
             if not (is_named and self._take(path, event.entry if exists else None)):
                 self._freshness.doubt(path, announced=exists)
                 self._downloads.doubt(path)
-                self._listener.on_doubt(path)
+                self._tell_of_doubt(path)
                 if path not in self._remote.pinned:  # Otherwise `recheck` will see to it.
                     self._paths.add(path)
                     self._work.fire()
@@ -141,9 +129,12 @@ class Feed:
         self._remote.learn(entry)
         return True
 
+    def _tell_of_doubt(self, path: str) -> None:
+        self._followers.tell(lambda follower: follower.on_doubt(path))
+
     def _doubt_all(self) -> None:
         self._freshness.doubt_all()
-        self._listener.on_doubt_all()
+        self._followers.tell(lambda follower: follower.on_doubt_all())
         self._work.fire()
 
     def recheck(self, paths: Collection[str]) -> None:
@@ -161,7 +152,7 @@ class Feed:
             elif events_will_tell and not self._freshness.is_doubted(path):
                 continue
             if was_promised:
-                self._listener.on_doubt(path)
+                self._tell_of_doubt(path)
             self._paths.add(path)
         if len(paths) > _FEW_PATHS and not self._not_before:
             self._not_before = trio.current_time() + _GIVE_WAY

@@ -31,6 +31,15 @@ class Follower:
     def on_event(self, event: Event) -> None:
         """The store has announced a change, perhaps with its author and reason."""
 
+    def on_doubt(self, path: str) -> None:
+        """An event has named `path`, and no listing has said yet what it is now."""
+
+    def on_doubt_all(self) -> None:
+        """Anything may have changed."""
+
+    def on_silent_change(self, path: str) -> None:
+        """A file has turned out to have other bytes under the same entry."""
+
     def on_differences(self, differences: Sequence[Difference]) -> None:
         """The tree has learnt of changes. The cache still has what their paths held before."""
 
@@ -54,10 +63,15 @@ class Follower:
 
 
 class Followers:
-    """A follower's fault is logged, and never stops a save."""
+    """The one way in which the engine's lower parts tell those above them of changes.
+
+    A follower's fault is logged, and never stops a save.
+    """
 
     def __init__(self) -> None:
         self._joined: list[Follower] = []
+        # It is told after the others, so it may drop what they still need, such as old contents.
+        self.last = Follower()
 
     @contextlib.contextmanager
     def joined_by(self, follower: Follower) -> Iterator[None]:
@@ -68,7 +82,7 @@ class Followers:
             self._joined.remove(follower)
 
     def tell(self, call: Callable[[Follower], None]) -> None:
-        for follower in self._joined:
+        for follower in (*self._joined, self.last):
             try:
                 call(follower)
             except Exception:

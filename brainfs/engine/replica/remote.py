@@ -8,12 +8,10 @@ from dataclasses import dataclass, field
 import trio
 
 from brainfs.engine.replica.connection import AWAY, Connection
-from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.freshness import EVERYTHING, Scope
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.scopes import Scopes
-from brainfs.engine.replica.traffic import Traffic
-from brainfs.engine.replica.tree import Difference, Tree
+from brainfs.engine.replica.tree import Difference
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Garbled, StoreError
@@ -45,24 +43,15 @@ class _Listing:
 
 
 class Remote:
-    def __init__(
-        self,
-        connection: Connection,
-        tree: Tree,
-        freshness: Freshness,
-        scopes: Scopes,
-        traffic: Traffic,
-        listener: Listener,
-        followers: Followers,
-        nursery: trio.Nursery,
-    ) -> None:
-        self.ttl = freshness.ttl
-        self._tree = tree
-        self._freshness = freshness
-        self._scopes = scopes
-        self._traffic = traffic
-        self._followers = followers
-        self._listener = listener
+    """Lists the store. Callers share listings, and a slow one never undoes a newer one."""
+
+    def __init__(self, connection: Connection, known: Known, nursery: trio.Nursery) -> None:
+        self.ttl = known.freshness.ttl
+        self._tree = known.tree
+        self._freshness = known.freshness
+        self._scopes = Scopes(known.tree, connection)
+        self._traffic = known.traffic
+        self._followers = known.followers
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()
@@ -288,7 +277,6 @@ class Remote:
         if differences:
             self._traffic.record_differences(differences)
             self._followers.tell(lambda follower: follower.on_differences(differences))
-            self._listener.on_differences(differences)
 
     def learn(self, entry: Entry) -> None:
         """An event or a read has named a later version of a known file."""

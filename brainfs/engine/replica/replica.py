@@ -3,26 +3,19 @@
 import contextlib
 import errno
 from collections.abc import Awaitable, Callable, Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.replica.blobs import Blob, BlobPool
-from brainfs.engine.replica.cache import Cache, Cached, weight
+from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.replica.cache import Cached, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads, Read
 from brainfs.engine.replica.feed import Feed
 from brainfs.engine.replica.fetcher import Fetcher
-from brainfs.engine.replica.follower import Followers
-from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
-from brainfs.engine.replica.listener import Listener
+from brainfs.engine.replica.freshness import EVERYTHING, Scope
+from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
-from brainfs.engine.replica.scopes import Scopes
-from brainfs.engine.replica.snapshot import Snapshot
-from brainfs.engine.replica.traffic import Traffic
-from brainfs.engine.replica.tree import Tree
-from brainfs.engine.settings import Settings
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_server_index
@@ -47,48 +40,25 @@ class Holdings(NamedTuple):
     needs: int
 
 
-class Known:
-    """What is known of the store, without asking it. It starts as the last run left it."""
-
-    def __init__(
-        self, folder: Path, pool: BlobPool, settings: Settings, *, local: bool = False
-    ) -> None:
-        self.settings = settings
-        self.tree = Tree()
-        self.freshness = Freshness(self.tree, settings.cache_ttl)
-        self.cache = Cache(self.tree, settings.cache_size, local=local)
-        self.snapshot = Snapshot(folder, pool, self.tree, self.cache)
-
-
 class Replica:
-    def __init__(
-        self,
-        connection: Connection,
-        known: Known,
-        pool: BlobPool,
-        listener: Listener,
-        followers: Followers,
-        nursery: trio.Nursery,
-    ) -> None:
-        tree, freshness, cache = known.tree, known.freshness, known.cache
-        scopes = Scopes(tree, connection)
-        self._connection = connection
-        self._tree = tree
-        self._cache = cache
+    """A copy of the store on this machine, which follows it by events and listings.
+
+    What it gives programs is at most `cache_ttl` old while the store answers, and the last known
+    state while it does not. What it gives to sending always comes from the store.
+    """
+
+    def __init__(self, connection: Connection, known: Known, nursery: trio.Nursery) -> None:
+        self.connection = connection
+        self.followers = known.followers
+        self.traffic = known.traffic
+        self._tree = known.tree
+        self._cache = known.cache
         self._snapshot = known.snapshot
-        self.followers = followers
-        self.traffic = traffic = Traffic()
-        self._remote = remote = Remote(
-            connection, tree, freshness, scopes, traffic, listener, followers, nursery
-        )
-        self._downloads = downloads = Downloads(
-            connection, remote, tree, cache, pool, listener, followers, nursery
-        )
-        self._feed = Feed(
-            connection, tree, freshness, remote, downloads, traffic, listener, followers
-        )
+        self._remote = remote = Remote(connection, known, nursery)
+        self._downloads = downloads = Downloads(connection, known, remote, nursery)
+        self._feed = Feed(connection, known, remote, downloads)
         self._prefetch = known.settings.prefetch
-        self._fetcher = Fetcher(connection, tree, cache, pool, downloads)
+        self._fetcher = Fetcher(connection, known, downloads)
         self._is_surveyed = not self._prefetch
         self._warm, self._opened = trio.Event(), trio.Event()
 
@@ -103,7 +73,7 @@ class Replica:
 
     async def _survey(self) -> None:
         """List the whole brain, so that the fetcher knows what there is."""
-        connection, pause = self._connection, 1.0
+        connection, pause = self.connection, 1.0
         with trio.move_on_after(_WARM_UP):
             await self._warm.wait()
         if not connection.following:
@@ -147,7 +117,7 @@ class Replica:
 
     def is_listed(self) -> bool:
         """Whether the tree has every name in the brain, as far as the store can be asked."""
-        if not self._is_surveyed and not self._connection.problem:
+        if not self._is_surveyed and not self.connection.problem:
             return False
         return all(folder.listed for folder in self._tree.folders.values())
 

@@ -8,21 +8,16 @@ from collections.abc import Mapping, Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.merging import drops_words
-from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Step
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.replica.blobs import EMPTY
-from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.follower import Follower, Landed
-from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.acknowledge import Acknowledgement
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.guards import guarded
 from brainfs.engine.sending.metadata import meta_of
 from brainfs.engine.sending.overwrites import Overwrites
-from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.reconcile import Outcome, Reconciler
 from brainfs.engine.sending.set_aside import SetAsideFiles, checks_of
 from brainfs.engine.sending.troubles import Damaged
@@ -90,29 +85,24 @@ def _echoes(step: Step) -> list[str]:
 class Flight:
     def __init__(
         self,
-        overlay: Overlay,
-        journal: Journal,
-        pending: Pending,
-        replica: Replica,
-        connection: Connection,
+        context: Context,
         updates: Updates,
-        pace: Pace,
         uploads: Uploads,
         asides: SetAsideFiles,
         overwrites: Overwrites,
     ) -> None:
-        self._overlay = overlay
-        self._journal = journal
-        self._pending = pending
-        self._replica = replica
-        self._connection = connection
+        self._overlay = context.overlay
+        self._journal = context.journal
+        self._pending = context.pending
+        self._replica = context.replica
+        self._connection = context.connection
         self._updates = updates
-        self._pace = pace
+        self._pace = context.pace
         self._uploads = uploads
         self._asides = asides
         self._overwrites = overwrites
         self._author = user_name()
-        self._reconciler = Reconciler(connection, replica, asides, self._repeat)
+        self._reconciler = Reconciler(context.connection, context.replica, asides, self._repeat)
         # For each path, the overlay's sequence from when its change was chosen.
         self._sequences: Mapping[str, int] = {}
         # What is known of the batch in flight: whether the store answered, whether that was with a
@@ -120,11 +110,11 @@ class Flight:
         self._answered = False
         self._faulted = False
         self._outcome: Outcome | None = None
-        for step in overlay.flight:
-            replica.record(step.target, step.before)
+        for step in context.overlay.flight:
+            context.replica.record(step.target, step.before)
             if step.source:
-                replica.record(step.source.path, step.source)
-        self._pin(overlay.flight)
+                context.replica.record(step.source.path, step.source)
+        self._pin(context.overlay.flight)
 
     def _pin(self, steps: Sequence[Step]) -> None:
         """Until the outcome is known, show these paths as they were before the batch."""

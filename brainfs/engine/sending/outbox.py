@@ -2,44 +2,32 @@
 
 import errno
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Remark, Rescue, SetAsideFile, UncheckedAppend
-from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change
 from brainfs.engine.journal.updates import Updates
-from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.replica.replica import Replica
 from brainfs.engine.report import Queued
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.waiting import Until, Waiter
 from brainfs.stores.base import pieces
 from brainfs.stores.errors import Invalid, printable
 
 
 class Outbox:
-    def __init__(
-        self,
-        view: View,
-        overlay: Overlay,
-        pending: Pending,
-        replica: Replica,
-        updates: Updates,
-        waiter: Waiter,
-        troubled_rescues: Mapping[str, Trouble],
-    ) -> None:
-        self._view = view
-        self._overlay = overlay
-        self._pending = pending
-        self._replica = replica
+    def __init__(self, context: Context, updates: Updates, waiter: Waiter) -> None:
+        self._view = context.view
+        self._overlay = context.overlay
+        self._pending = context.pending
+        self._replica = context.replica
         self._updates = updates
         self._waiter = waiter
-        self._troubled_rescues = troubled_rescues
+        self._troubled_rescues = context.pending.rescue_troubles
 
     def queue(self) -> list[Queued]:
         """The unsent changes, then the commits whose check or rescue is still to come."""

@@ -7,10 +7,8 @@ from collections.abc import Iterable
 import trio
 
 from brainfs.engine.journal.followups import Followup, Remark
-from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Step
-from brainfs.engine.replica.traffic import Traffic
-from brainfs.engine.sending.progress import Progress
+from brainfs.engine.sending.context import Context
 from brainfs.engine.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -21,13 +19,13 @@ _GRACE = 0.15
 
 
 class Overwrites:
-    def __init__(self, overlay: Overlay, traffic: Traffic, progress: Progress) -> None:
+    def __init__(self, context: Context) -> None:
         # For each path of such a commit, how many events from others had come by its check.
         self.watched: dict[str, int] = {}
         self._checked: dict[str, int] = {}
-        self._overlay = overlay
-        self._traffic = traffic
-        self._progress = progress
+        self._overlay = context.overlay
+        self._traffic = context.replica.traffic
+        self._progress = context.progress
         self._work = Signal()
 
     def record_check(self, paths: Iterable[str]) -> None:

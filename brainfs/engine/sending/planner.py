@@ -7,15 +7,13 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.merging import conflict_name, merge_blobs
-from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Base, Change, Content, Step
 from brainfs.engine.journal.version import is_tracked
-from brainfs.engine.journal.view import View, looks_alike
-from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
-from brainfs.engine.replica.replica import Replica
+from brainfs.engine.journal.view import looks_alike
+from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
 from brainfs.engine.sending.check import Check
-from brainfs.engine.sending.pace import Pace
+from brainfs.engine.sending.context import Context
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.merge import is_note
 from brainfs.stores.paths import split
@@ -30,14 +28,12 @@ _SMALL = MIB
 
 
 class Planner:
-    def __init__(
-        self, view: View, overlay: Overlay, replica: Replica, pace: Pace, pool: BlobPool
-    ) -> None:
-        self._view = view
-        self._overlay = overlay
-        self._replica = replica
-        self._pace = pace
-        self._pool = pool
+    def __init__(self, context: Context) -> None:
+        self._view = context.view
+        self._overlay = context.overlay
+        self._replica = context.replica
+        self._pace = context.pace
+        self._pool = context.journal.pool
 
     def dependents(self, changes: Sequence[Change]) -> set[str]:
         """The moves that need `make_whole` before this batch can go.

@@ -8,13 +8,11 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.journal.merging import conflict_name, is_binary, merge_blobs
-from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Change, Content, Step
-from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
-from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.appends import is_version_of, offset_of
 from brainfs.engine.sending.check import Check
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import Bytes
 from brainfs.stores.merge import is_note, merge
@@ -30,14 +28,12 @@ _MOST_REWRITES = 4
 
 
 class Rescuer:
-    def __init__(
-        self, view: View, overlay: Overlay, replica: Replica, asides: SetAsideFiles, pool: BlobPool
-    ) -> None:
-        self._view = view
-        self._overlay = overlay
-        self._replica = replica
+    def __init__(self, context: Context, asides: SetAsideFiles) -> None:
+        self._view = context.view
+        self._overlay = context.overlay
+        self._replica = context.replica
         self._asides = asides
-        self._pool = pool
+        self._pool = context.journal.pool
 
     async def plan(self, rescues: dict[str, Rescue], scratch: Scratch | None) -> list[Step]:
         """`rescues` are for different paths."""

@@ -6,10 +6,8 @@ from collections.abc import Iterable
 import trio
 
 from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend
-from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
-from brainfs.engine.sending.pace import Pace
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.uploads import Uploads
 
 # A batch also takes what would be due this soon after it.
@@ -17,10 +15,10 @@ _EARLY = 0.04
 
 
 class Schedule:
-    def __init__(self, overlay: Overlay, pending: Pending, pace: Pace, uploads: Uploads) -> None:
-        self._overlay = overlay
-        self._pending = pending
-        self._pace = pace
+    def __init__(self, context: Context, uploads: Uploads) -> None:
+        self._overlay = context.overlay
+        self._pending = context.pending
+        self._pace = context.pace
         self._uploads = uploads
 
     def due(self) -> tuple[list[Change], float]:

@@ -18,14 +18,10 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
-from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
-from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import RACY_SIZE
-from brainfs.engine.sending.pace import Pace
-from brainfs.engine.sending.progress import Progress
+from brainfs.engine.sending.context import Context
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
@@ -56,21 +52,14 @@ def _stem(scratch: Scratch, path: str) -> str:
 
 
 class SetAsideFiles:
-    def __init__(
-        self,
-        overlay: Overlay,
-        replica: Replica,
-        connection: Connection,
-        pace: Pace,
-        progress: Progress,
-    ) -> None:
-        self._overlay = overlay
-        self._asides = overlay.followups.of(SetAsideFile)
-        self._stacks = overlay.followups.of(UncheckedAppend)
-        self._replica = replica
-        self._connection = connection
-        self._pace = pace
-        self._progress = progress
+    def __init__(self, context: Context) -> None:
+        self._overlay = context.overlay
+        self._asides = context.overlay.followups.of(SetAsideFile)
+        self._stacks = context.overlay.followups.of(UncheckedAppend)
+        self._replica = context.replica
+        self._connection = context.connection
+        self._pace = context.pace
+        self._progress = context.progress
         self._tried: Scratch | None = None
         self._run = secrets.token_hex(4)
         # For those that wait for something else to happen: when to look again, and the last pause.

@@ -1,16 +1,13 @@
 """Waiting until the store has changes, as `fsync` and `brainfs sync` do."""
 
 import enum
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 
 import trio
 
-from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend, Upload
-from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change
-from brainfs.engine.replica.connection import Connection
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.overwrites import Overwrites
 from brainfs.engine.sending.progress import Lane, Progress
 from brainfs.engine.sending.set_aside import SetAsideFiles
@@ -59,25 +56,15 @@ class _Patience:
 
 
 class Waiter:
-    def __init__(
-        self,
-        overlay: Overlay,
-        journal: Journal,
-        pending: Pending,
-        connection: Connection,
-        progress: Progress,
-        asides: SetAsideFiles,
-        overwrites: Overwrites,
-        troubled_rescues: Mapping[str, Trouble],
-    ) -> None:
-        self._overlay = overlay
-        self._journal = journal
-        self._pending = pending
-        self._connection = connection
-        self._progress = progress
+    def __init__(self, context: Context, asides: SetAsideFiles, overwrites: Overwrites) -> None:
+        self._overlay = context.overlay
+        self._journal = context.journal
+        self._pending = context.pending
+        self._connection = context.connection
+        self._progress = context.progress
         self._asides = asides
         self._overwrites = overwrites
-        self._troubled_rescues = troubled_rescues
+        self._troubled_rescues = context.pending.rescue_troubles
 
     def refusal(self, path: str) -> Exception | None:
         """A renamed file's delete shares the fate of its new name."""

@@ -22,8 +22,8 @@ import trio
 from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.signal import Signal
 from brainfs.mount.fuse.inodes import Inodes
-from brainfs.mount.interface import Filesystem, Observer, Stat, fail
-from brainfs.mount.nodes import Node
+from brainfs.mount.interface import Filesystem, Stat, fail
+from brainfs.mount.nodes import Kernel, Node
 from brainfs.stores.paths import ancestors, join, split
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class _Notice:
     made: bool = False
 
 
-class Echo(Observer):
+class Echo(Kernel):
     def __init__(self, fs: Filesystem, inodes: Inodes, mountpoint: str) -> None:
         # The helper's pid, or one that no request has.
         self.pid = -1

@@ -34,7 +34,8 @@ class Session:
         _mount(operations, mountpoint, fixed | set(options))
         self._mounted = contextlib.ExitStack()
         self._mounted.callback(pyfuse3.close, unmount=True)
-        self._mounted.enter_context(fs.observers.joined_by(self.echo))
+        self._mounted.callback(setattr, fs.nodes, "kernel", fs.nodes.kernel)
+        fs.nodes.kernel = self.echo
 
     async def serve(self) -> None:
         """Answer requests until the mount is gone. Being cancelled unmounts it."""

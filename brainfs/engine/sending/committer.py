@@ -7,16 +7,12 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Rescue, UncheckedAppend
-from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.journal.pending import Pending, Trouble
 from brainfs.engine.journal.records import Change, Step
-from brainfs.engine.replica.connection import Connection
+from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.flight import Flight, TooSlow
 from brainfs.engine.sending.guards import must_be_written
 from brainfs.engine.sending.overwrites import Overwrites
-from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.planner import FEW, Planner
-from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.rescues import Rescuer
 from brainfs.engine.sending.schedule import Schedule
 from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
@@ -26,27 +22,22 @@ from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
 
 
-class Uploader:
+class Committer:
     def __init__(
         self,
-        overlay: Overlay,
-        pending: Pending,
-        connection: Connection,
-        progress: Progress,
-        pace: Pace,
+        context: Context,
         uploads: Uploads,
         overwrites: Overwrites,
         planner: Planner,
         rescuer: Rescuer,
         flight: Flight,
     ) -> None:
-        # By the keys of the rescues that have failed.
-        self.troubled_rescues: dict[str, Trouble] = {}
-        self._overlay = overlay
-        self._pending = pending
-        self._connection = connection
-        self._progress = progress
-        self._pace = pace
+        self._troubled_rescues = context.pending.rescue_troubles
+        self._overlay = context.overlay
+        self._pending = context.pending
+        self._connection = context.connection
+        self._progress = context.progress
+        self._pace = context.pace
         self._uploads = uploads
         self._overwrites = overwrites
         self._planner = planner
@@ -54,11 +45,11 @@ class Uploader:
         self._flight = flight
         # Is told of the files that are about to be written.
         self.prepare: Callable[[Iterable[str]], None] = lambda paths: None
-        self._schedule = Schedule(overlay, pending, pace, uploads)
+        self._schedule = Schedule(context, uploads)
         self._changes: list[Change] = []
         self._rescues: dict[str, Rescue] = {}
-        for change in sorted(overlay.changes.values(), key=lambda change: change.sequence):
-            pending.add(change.path, 0)
+        for change in sorted(context.overlay.changes.values(), key=lambda change: change.sequence):
+            context.pending.add(change.path, 0)
 
     async def run(self) -> None:
         await self._progress.keep_going("commits", self._wait, self._next)
@@ -91,7 +82,7 @@ class Uploader:
             is_first = rescue.path not in oldest or rescue.how in ("unstack", "strip")
             if is_first and rescue.path not in unchecked:
                 oldest[rescue.path] = key, rescue
-        troubles, now = self.troubled_rescues, trio.current_time()
+        troubles, now = self._troubled_rescues, trio.current_time()
         times = {key: troubles[key].retry_at for key, _ in oldest.values() if key in troubles}
         fresh = [(key, rescue) for key, rescue in oldest.values() if key not in troubles]
         again = [
@@ -126,12 +117,12 @@ class Uploader:
         except PARTICULAR as error:
             if await self._is_particular(error):
                 for key, rescue in rescues.items():
-                    trouble = after_failure(rescue.path, self.troubled_rescues.get(key), error)
+                    trouble = after_failure(rescue.path, self._troubled_rescues.get(key), error)
                     trouble.retry_at = min(trouble.retry_at, trio.current_time() + 30)
-                    self.troubled_rescues[key] = trouble
+                    self._troubled_rescues[key] = trouble
         finally:
-            for key in self.troubled_rescues.keys() - self._overlay.followups.of(Rescue).keys():
-                del self.troubled_rescues[key]
+            for key in self._troubled_rescues.keys() - self._overlay.followups.of(Rescue).keys():
+                del self._troubled_rescues[key]
 
     async def _send(self, changes: list[Change], *, may_assume: bool = True) -> None:
         """Halve a batch that fails until the change at fault is alone."""
