@@ -131,6 +131,13 @@ def backend(request, tmp_path):
     return backends.on_server(request.getfixturevalue(_FIXTURES.get(request.param, request.param)))
 
 
+@pytest.fixture(params=["linux", "portable"])
+def either_system(request, monkeypatch):
+    """Runs a test with Linux's own calls, and again with their fallbacks, in its children too."""
+    monkeypatch.setenv("BRAINFS_PORTABLE", "1" if request.param == "portable" else "")
+    return request.param
+
+
 @pytest.fixture
 def proxy(server):
     with Proxy(server.url) as proxy:

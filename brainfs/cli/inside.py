@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from brainfs.daemon import mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.system.processes import current_folder
 
 
 class Inside(NamedTuple):
@@ -40,7 +41,7 @@ def inside(given: str) -> Inside:
     def holder(path: str) -> str:
         return max((p for p in points if f"{path}/".startswith(f"{p}/")), key=len, default="")
 
-    start = _current_folder()
+    start = current_folder()
     path = "/"
     for name in os.path.join(start, given).split("/"):
         path = os.path.normpath(os.path.join(path, name))
@@ -49,10 +50,3 @@ def inside(given: str) -> Inside:
     if not (mountpoint := holder(path)):
         raise Failure(f"{path} is not a brainfs mount, nor inside one; 'brainfs status' lists them")
     return Inside(mountpoint, path[len(mountpoint) + 1 :], start)
-
-
-def _current_folder() -> str:
-    try:
-        return os.getcwd()
-    except FileNotFoundError:
-        return os.readlink("/proc/self/cwd").removesuffix(" (deleted)")

@@ -17,6 +17,7 @@ from brainfs.cli.shared import count, say
 from brainfs.daemon.failure import Failure
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
+from brainfs.system.files import open_folder
 
 _LISTED = 20
 _NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"
@@ -243,7 +244,7 @@ def _folder_of(
     with contextlib.ExitStack() as stack:
         held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, held)
-        here = os.open(place.mountpoint, os.O_PATH)
+        here = open_folder(place.mountpoint)
         stack.callback(os.close, here)
         for depth, name in enumerate(names[:-1], 1):
             if folders is not None:
@@ -251,7 +252,7 @@ def _folder_of(
                     wanted = folders.get("/".join(names[:depth]))
                     os.mkdir(name, 0o700 if wanted else 0o777, dir_fd=here)
                     _give(name, here, wanted and (wanted[0] | stat.S_IRWXU, *wanted[1:]))
-            here = os.open(name, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=here)
+            here = open_folder(name, here)
             stack.callback(os.close, here)
         yield here, names[-1]
 

@@ -5,14 +5,13 @@ import hashlib
 import json
 import os
 import socket
-import stat
-import struct
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 from brainfs.daemon import mounts
 from brainfs.daemon.failure import Failure
+from brainfs.system.sockets import peer_uid
 
 
 def socket_paths(mountpoint: str, owner: int) -> list[Path]:
@@ -20,16 +19,6 @@ def socket_paths(mountpoint: str, owner: int) -> list[Path]:
     name = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:24] + ".sock"
     runtime = "/run/brainfs" if owner == 0 else f"/run/user/{owner}/brainfs"
     return [Path(runtime, name), Path(f"/tmp/brainfs-{owner}", name)]
-
-
-def is_private(folder: Path, owner: int) -> bool:
-    info = folder.lstat()
-    return stat.S_ISDIR(info.st_mode) and info.st_uid == owner and not info.st_mode & 0o077
-
-
-def peer_uid(credentials: bytes) -> int:
-    uid: int = struct.unpack("iII", credentials)[1]
-    return uid
 
 
 class DeadMount(Failure):
@@ -47,11 +36,9 @@ class Client:
         for path in socket_paths(mountpoint, mount.owner):
             self._socket = connection = socket.socket(socket.AF_UNIX)
             connection.settimeout(5)
-            if connection.connect_ex(str(path)) == 0:
-                credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-                if peer_uid(credentials) == mount.owner:
-                    self._lines = connection.makefile("rb")
-                    return
+            if connection.connect_ex(str(path)) == 0 and peer_uid(connection, path) == mount.owner:
+                self._lines = connection.makefile("rb")
+                return
             connection.close()
         if mounts.is_stale(mountpoint):
             raise DeadMount(

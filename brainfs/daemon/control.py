@@ -15,7 +15,7 @@ from pathlib import Path
 
 import trio
 
-from brainfs.daemon.client import is_private, peer_uid, socket_paths
+from brainfs.daemon.client import socket_paths
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import Command, ControlRequest, Message, Parts
 from brainfs.daemon.state import LOG_NAME
@@ -23,6 +23,7 @@ from brainfs.engine.journal.database import damaged_journals
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import Filesystem
 from brainfs.stores.errors import StoreError
+from brainfs.system.sockets import is_private, peer_uid
 
 log = logging.getLogger(__name__)
 
@@ -102,8 +103,7 @@ class Control:
         self, hold_still: HoldStill, catch_up: CatchUp, stream: trio.SocketStream
     ) -> None:
         try:
-            credentials = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-            if peer_uid(credentials) not in (0, os.getuid()):
+            if peer_uid(stream, self._path) not in (0, os.getuid()):
                 return
             request = await _receive(stream)
             await catch_up()

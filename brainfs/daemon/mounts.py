@@ -1,25 +1,19 @@
-"""The kernel's table of mounts, and what it takes to add to it or clear it."""
+"""Finding a mount, checking that one can be made, and taking one away."""
 
 import contextlib
 import errno
 import os
-import re
 import shutil
 import subprocess
 import tempfile
-from pathlib import Path
-from typing import NamedTuple
 
 from brainfs.daemon.failure import Failure
+from brainfs.system import is_linux
+from brainfs.system.mounts import Mount
+from brainfs.system.mounts import table as table
 
 FSTYPE = "fuse.brainfs"
 _DEVICE = "/dev/fuse"
-
-
-class Mount(NamedTuple):
-    path: str
-    fstype: str
-    owner: int
 
 
 def resolve(mountpoint: str) -> str:
@@ -28,17 +22,6 @@ def resolve(mountpoint: str) -> str:
     folder, name = os.path.split(path)
     path = os.path.join(os.path.realpath(folder), name)
     return path if find(path) else os.path.realpath(path)
-
-
-def table() -> list[Mount]:
-    mounts = []
-    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
-        before, _, after = line.partition(b" - ")
-        raw = re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), before.split(b" ")[4])
-        fstype, *_, options = after.split(b" ")
-        owner = re.search(rb"\buser_id=(\d+)", options)
-        mounts.append(Mount(os.fsdecode(raw), fstype.decode(), int(owner[1]) if owner else 0))
-    return mounts
 
 
 def find(path: str) -> Mount | None:
@@ -56,6 +39,8 @@ def is_stale(path: str) -> bool:
 
 def fuse_problem() -> str | None:
     """Why FUSE cannot be used, and how to mend that."""
+    if not is_linux():
+        return "only Linux can mount a brain"
     if not os.path.exists(_DEVICE):
         return (
             f"FUSE is missing: there is no {_DEVICE}; run 'sudo modprobe fuse', "

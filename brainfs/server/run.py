@@ -1,7 +1,5 @@
 """Runs the server until a signal."""
 
-import contextlib
-import ctypes
 import logging
 import signal
 import socket
@@ -22,12 +20,11 @@ from brainfs.server.listener import HttpListener
 from brainfs.stores.base import MIB, Catalog
 from brainfs.stores.errors import Invalid
 from brainfs.stores.token import Token
+from brainfs.system.memory import share_one_arena
 
 log = logging.getLogger(__name__)
 
 _THREADS = 16
-# The numbers of two of glibc's `mallopt` settings.
-_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
 
 
 @dataclass(frozen=True)
@@ -75,10 +72,7 @@ def run_server(
 def _economise() -> None:
     """Keep the address space near what is in use, so that a cap on it is no trap."""
     threading.stack_size(MIB)
-    with contextlib.suppress(AttributeError):  # Other C libraries have no such arenas.
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_M_ARENA_MAX, 1)
-        libc.mallopt(_M_MMAP_THRESHOLD, 2 * MIB)
+    share_one_arena()
     # A commit's thread needs the interpreter back after each of its many system calls.
     sys.setswitchinterval(0.0005)
 

@@ -4,16 +4,18 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator
 
+from brainfs.system import is_linux
+
 _LISTING = "/proc/self/fd"
 # The limit on open files can be a billion, which is too many to try.
 _MOST_TRIED = 65_536
 
 
 def _candidates() -> Iterable[int]:
-    try:
-        return [int(name) for name in os.listdir(_LISTING)]
-    except OSError:
-        return range(min(os.sysconf("SC_OPEN_MAX"), _MOST_TRIED))
+    if is_linux():
+        with contextlib.suppress(OSError):
+            return [int(name) for name in os.listdir(_LISTING)]
+    return range(min(os.sysconf("SC_OPEN_MAX"), _MOST_TRIED))
 
 
 def drop_inherited() -> None:

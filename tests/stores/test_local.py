@@ -12,8 +12,9 @@ import trio
 
 from brainfs.stores.base import Append, Bytes, Delete, Write
 from brainfs.stores.errors import Conflict, Invalid, NotFound, StoreError
-from brainfs.stores.local import LocalStore, kernel
+from brainfs.stores.local import LocalStore
 from brainfs.stores.local.versions import entry_of
+from brainfs.system import files
 from tests.support import forked
 from tests.support.mounts import clean_env, tree
 
@@ -32,12 +33,14 @@ def hook(event, arguments):
     if left < 0:
         os._exit(9)
 ops = [Write("keep/edit", Bytes(b"new")), Append("log", Bytes(b"2")), Delete("gone/f"), Delete("x"),
-       Rename("to", "from"), Write("new/f", Bytes(b"n")), Write("gone", Bytes(b"file")),
+       Rename("to", "from"), Write("new/f", Bytes(b"n"), None), Write("gone", Bytes(b"file")),
        Write("x/y", Bytes(b"y"))]
 store = LocalStore(pathlib.Path(sys.argv[1]), "b")
 sys.addaudithook(hook)
 trio.run(lambda: store.commit(ops, reason="", author=""))
 """
+
+pytestmark = pytest.mark.usefixtures("either_system")
 
 
 async def filled(root):
@@ -191,11 +194,12 @@ def swap_in(file):
 async def test_what_another_program_writes_at_the_very_moment_is_kept(
     tmp_path, monkeypatch, path, before, after, expected
 ):
-    store, rename = await filled(tmp_path), kernel.rename
-    file = tmp_path / "brains/b" / path
+    store, file = await filled(tmp_path), tmp_path / "brains/b" / path
+    call = "exchange" if file.exists() else "rename_new"
+    rename = getattr(files, call)
 
     def racing(*arguments):
-        monkeypatch.undo()
+        monkeypatch.setattr(files, call, rename)
         before(file)
         done = rename(*arguments)
         if after:
@@ -203,7 +207,7 @@ async def test_what_another_program_writes_at_the_very_moment_is_kept(
         return done
 
     seen = await store.stat(path) if file.exists() else None
-    monkeypatch.setattr(kernel, "rename", racing)
+    monkeypatch.setattr(files, call, racing)
     with pytest.raises(Conflict):
         await commit(store, Write(path, Bytes(b"ours"), seen), Append("to", Bytes(b"+")))
     assert tree(tmp_path / "brains/b") == BEFORE | {path: expected}
@@ -232,8 +236,8 @@ async def test_a_line_added_after_a_kill_is_kept_and_the_repeat_lands_once(tmp_p
         died = forked.python(victim, root, step, env=clean_env())
         add_line(root / "brains/b/log", b"+")
         await store.check()
-        files = tree(store.location)
-        assert files in (BEFORE | {"log": b"1+"}, AFTER | {"log": b"12+"}), step
+        found = tree(store.location)
+        assert found in (BEFORE | {"log": b"1+"}, AFTER | {"log": b"12+"}), step
         await commit(store, Append("log", Bytes(b"2")), key="k")
         logs.add(await store.read_bytes("log"))
         if died.returncode != 9:

@@ -1,15 +1,8 @@
-"""The programs behind requests: who they are, when they end, and whether they want to give up.
+"""The programs behind requests: who they are, when they end, and whether they want to give up."""
 
-Only `status`, `comm` and the links in `fd` are read from /proc. Its other files wait for a process
-that is in `exec`, which may itself be waiting for this daemon.
-"""
-
-import contextlib
 import errno
 import os
-import re
 import signal
-import stat
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -17,6 +10,7 @@ import trio
 
 from brainfs.engine.signal import Signal
 from brainfs.mount.interface import Program, fail, unseen_program
+from brainfs.system import processes
 
 T = TypeVar("T")
 
@@ -29,19 +23,6 @@ _STOPPING = sum(
     1 << number - 1
     for number in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 )
-_PIDS = re.compile(rb"^Tgid:\s+(\d+)\n.*?^PPid:\s+(\d+)", re.MULTILINE | re.DOTALL)
-_MASKS = re.compile(rb"^(?:SigPnd|ShdPnd|SigBlk):\s+(\w+)", re.MULTILINE)
-
-
-def _proc(pid: int, name: str) -> bytes:
-    try:
-        descriptor = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
-        try:
-            return os.read(descriptor, 16384)
-        finally:
-            os.close(descriptor)
-    except OSError:
-        return b""
 
 
 def _is_alive(key: int) -> bool:
@@ -55,25 +36,14 @@ def _is_alive(key: int) -> bool:
     return True
 
 
-def _wants_to_stop(thread: int) -> bool:
-    masks = [int(mask, 16) for mask in _MASKS.findall(_proc(thread, "status"))]
-    return len(masks) == 3 and bool((masks[0] | masks[1]) & ~masks[2] & _STOPPING)
-
-
 def named(program: Program) -> Program:
     """The program with its present name, which `exec` changes."""
-    return program._replace(name=os.fsdecode(_proc(program.process, "comm")).rstrip("\n"))
+    return program._replace(name=processes.name_of(program.process))
 
 
 def outputs(program: Program) -> list[str]:
     """The names of the files that it has open for writing, as far as they can be seen."""
-    names = []
-    with contextlib.suppress(OSError), os.scandir(f"/proc/{program.process}/fd") as links:
-        for link in links:
-            with contextlib.suppress(OSError):
-                if link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR:
-                    names.append(os.path.basename(os.readlink(link)))
-    return names
+    return processes.outputs_of(program.process)
 
 
 def _group_of(thread: int) -> int:
@@ -111,8 +81,7 @@ class Callers:
         unknown: list[tuple[int, int, int]] = []
         pid = thread
         while pid and pid not in self._processes and len(unknown) < _DEEPEST:
-            found = _PIDS.search(_proc(pid, "status"))
-            process, parent = map(int, found.groups()) if found else (pid, 0)
+            process, parent = processes.process_and_parent(pid)
             unknown.append((pid, process, parent))
             pid = parent
         for pid, process, parent in reversed(unknown):
@@ -145,7 +114,7 @@ class Callers:
             slow = set(self._waiting)
             await trio.sleep(_SIGNAL_PERIOD)
             for scope in slow & self._waiting.keys():
-                if _wants_to_stop(self._waiting[scope]):
+                if processes.pending_signals(self._waiting[scope]) & _STOPPING:
                     scope.cancel()
             self._is_watching = bool(self._waiting)
 

@@ -9,55 +9,48 @@ from collections.abc import Iterator
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Disk, DiskStat, Meta
 from brainfs.stores.local.folder import BrainFolder, is_document
-from brainfs.stores.local.versions import entry_of, file_clock
+from brainfs.stores.local.versions import entry_of
 from brainfs.stores.paths import join, split
+from brainfs.system.attributes import Attributes, attributes_at
+from brainfs.system.clock import file_clock
 
 
 @contextlib.contextmanager
-def _pinned(folder: BrainFolder, path: str) -> Iterator[str]:
-    """A name for whatever is at `path` now, which no swap of a symlink can lead elsewhere."""
+def _attributes(folder: BrainFolder, path: str) -> Iterator[Attributes]:
     parent, name = split(path)
-    with folder.enter(parent) as here:
-        descriptor = os.open(name or ".", os.O_PATH | os.O_NOFOLLOW, dir_fd=here)
-    try:
-        yield f"/proc/self/fd/{descriptor}"
-    finally:
-        os.close(descriptor)
+    with folder.enter(parent) as here, attributes_at(here, name or ".") as attributes:
+        yield attributes
 
 
-def _set_owner(target: int | str, uid: int | None, gid: int | None) -> None:
+def _set_owner(target: Attributes, uid: int | None, gid: int | None) -> None:
     """Only root can give a file away, but the group may still be one of ours."""
-    info = os.stat(target)
+    info = target.stat()
     for ids in ((-1, gid), (uid, -1)):
         if None not in ids and ids not in ((-1, info.st_gid), (info.st_uid, -1)):
             with contextlib.suppress(PermissionError):
-                os.chown(target, ids[0] or 0, ids[1] or 0)
+                target.chown(ids[0] or 0, ids[1] or 0)
 
 
-def set_times(target: int | str, meta: Meta) -> None:
-    info = os.stat(target)
+def set_times(target: Attributes, meta: Meta) -> None:
+    info = target.stat()
     old = info.st_atime_ns, info.st_mtime_ns
     new = (
         old[0] if meta.atime_ns is None else meta.atime_ns,
         old[1] if meta.mtime_ns is None else meta.mtime_ns,
     )
     if new != old:
-        os.utime(target, ns=new)
+        target.utime(*new)
 
 
-def inherit(folder: BrainFolder, path: str, target: int | str) -> int | None:
+def inherit(folder: BrainFolder, path: str, target: Attributes) -> int | None:
     """Give `target` the owner and extended attributes of `path`, and return that one's mode."""
     try:
-        with _pinned(folder, path) as model:
-            info = os.stat(model)
-            if stat.S_IFMT(info.st_mode) != stat.S_IFMT(os.stat(target).st_mode):
+        with _attributes(folder, path) as model:
+            info = model.stat()
+            if stat.S_IFMT(info.st_mode) != stat.S_IFMT(target.stat().st_mode):
                 return None
             _set_owner(target, info.st_uid, info.st_gid)
-            with contextlib.suppress(OSError):
-                # A program's privileges do not pass to new content.
-                for name in set(os.listxattr(model)) - {"security.capability"}:
-                    with contextlib.suppress(OSError):
-                        os.setxattr(target, name, os.getxattr(model, name))
+            target.copy_extended(model)
             return stat.S_IMODE(info.st_mode)
     except OSError:
         return None
@@ -65,12 +58,13 @@ def inherit(folder: BrainFolder, path: str, target: int | str) -> int | None:
 
 def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | None) -> None:
     """Give a new file the attributes of the file `model`, and then those in `meta`."""
-    mode = inherit(folder, model, descriptor) if model else None
+    target = Attributes(descriptor)
+    mode = inherit(folder, model, target) if model else None
     if meta is None:  # A client of `serve` must not get to fill a set-id program.
         meta = Meta(None if mode is None else mode & 0o777)
-    _set_owner(descriptor, meta.uid, meta.gid)
+    _set_owner(target, meta.uid, meta.gid)
     if (mode := mode if meta.mode is None else meta.mode) is not None:
-        os.fchmod(descriptor, mode)
+        target.chmod(mode)
 
 
 class LocalDisk(Disk):
@@ -115,7 +109,7 @@ class LocalDisk(Disk):
     def make_folder(self, path: str, meta: Meta) -> None:
         with self._beside(path, make=True) as (here, name):
             os.mkdir(name, 0o777 if meta.mode is None else 0o700, dir_fd=here)
-        with self._folder() as folder, _pinned(folder, path) as made:
+        with self._folder() as folder, _attributes(folder, path) as made:
             if meta.like:
                 inherit(folder, meta.like, made)
         mode = None if meta.mode is None else meta.mode | stat.S_IRWXU
@@ -138,14 +132,14 @@ class LocalDisk(Disk):
                     raise
 
     def set_meta(self, path: str, meta: Meta) -> tuple[Entry, Entry] | None:
-        with self._folder() as folder, _pinned(folder, path) as target:
-            clock, before = file_clock(), os.stat(target)
+        with self._folder() as folder, _attributes(folder, path) as target:
+            clock, before = file_clock(), target.stat()
             _set_owner(target, meta.uid, meta.gid)
             is_link = stat.S_ISLNK(before.st_mode)
-            if not is_link and meta.mode not in (None, stat.S_IMODE(os.stat(target).st_mode)):
-                os.chmod(target, meta.mode or 0)
+            if not is_link and meta.mode not in (None, stat.S_IMODE(target.stat().st_mode)):
+                target.chmod(meta.mode or 0)
             set_times(target, meta)
-            after = os.stat(target)
+            after = target.stat()
         if not stat.S_ISREG(after.st_mode):
             return None
         return entry_of(path, before, clock), entry_of(path, after, clock)

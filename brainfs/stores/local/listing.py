@@ -12,11 +12,12 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from brainfs.stores.base import Entry, Page
-from brainfs.stores.local import kernel
 from brainfs.stores.local.folder import BrainFolder, if_present, is_document, names_in
 from brainfs.stores.local.reading import described
-from brainfs.stores.local.versions import file_clock, is_settled, tag_of
+from brainfs.stores.local.versions import is_settled, tag_of
 from brainfs.stores.paths import UPLOAD_PREFIX, join
+from brainfs.system.clock import file_clock
+from brainfs.system.mounts import hears_every_change
 
 # A folder with this many names is not read and sorted again for each page, unless it changes.
 _LARGE = 1000
@@ -103,7 +104,7 @@ def _sorted_names(here: int, prefix: str, *, slashed: bool) -> list[str]:
         if name.isascii() or is_document(name, hidden=True)  # A client must be able to name it.
     ]
     is_large = _LARGE <= len(names) <= _sorted.maxsize
-    if not (is_large and is_settled(info, clock) and kernel.hears_every_change(here)):
+    if not (is_large and is_settled(info, clock) and hears_every_change(here)):
         return sorted(name for name in names if name.startswith(prefix))
     names.sort()
     with _sorted_lock:

@@ -8,10 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import NotFound
-from brainfs.stores.local import kernel
 from brainfs.stores.local.folder import ABSENT, BrainFolder
-from brainfs.stores.local.versions import entry_of, file_clock, is_settled, settle, tag_of
+from brainfs.stores.local.versions import entry_of, is_settled, settle, tag_of
 from brainfs.stores.paths import is_off_limits, split
+from brainfs.system import files
+from brainfs.system.clock import file_clock
 
 _ATTEMPTS = 3
 # A longer new end is not held in memory: the caller reads the whole file in pieces.
@@ -57,7 +58,7 @@ def quickly(folder: BrainFolder, path: str) -> tuple[Entry, bytes]:
         clock, info = file_clock(), os.fstat(descriptor)
         if info.st_size > _QUICK_SIZE or not is_settled(info, clock):
             raise BlockingIOError
-        entry, data = entry_of(path, info, clock), kernel.read_cached(descriptor, info.st_size)
+        entry, data = entry_of(path, info, clock), files.read_cached(descriptor, info.st_size)
         if len(data) != entry.size or not is_still(entry, descriptor):
             raise BlockingIOError
         return entry, data

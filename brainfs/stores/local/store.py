@@ -38,9 +38,9 @@ from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.local.listing import Listing
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.transaction import Transaction, TransactionResult
-from brainfs.stores.local.versions import file_clock
 from brainfs.stores.local.watcher import Watcher
 from brainfs.stores.paths import check_brain_id, check_path, is_off_limits
+from brainfs.system.clock import file_clock
 
 T = TypeVar("T")
 

@@ -34,7 +34,7 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
-from brainfs.stores.local import kernel, undo
+from brainfs.stores.local import undo
 from brainfs.stores.local.disk import dress
 from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
@@ -42,6 +42,7 @@ from brainfs.stores.local.undo import STAGING, UndoList, UndoStep, mark
 from brainfs.stores.local.versions import settle
 from brainfs.stores.local.writing import Stager, backdate, fill
 from brainfs.stores.paths import ancestors, split
+from brainfs.system import files
 
 
 @dataclass
@@ -219,15 +220,19 @@ class Transaction:
         if not replaces and self._folder.lstat(op.path):
             undo.clear_hollow(self._folder, op.path)
         careful = op.path in self._expected or isinstance(op, Append)
-        flag = kernel.EXCHANGE if replaces else kernel.NOREPLACE
         with self._folder.enter(parent, make=True) as target:
             try:
-                if careful and kernel.rename(staging, new, target, name, flag):
-                    return new if replaces else ""
+                if careful and not replaces:
+                    files.rename_new(staging, new, target, name)
+                    return ""
+                if careful and files.exchange(staging, new, target, name):
+                    return new
             except (FileExistsError, FileNotFoundError):
                 raise Mismatch(op.path) from None
+            if careful:
+                self._require_unchanged(op.path, self._folder.file(op.path))
             os.rename(new, name, src_dir_fd=staging, dst_dir_fd=target)
-        return f"old-{index}" if careful and replaces else ""
+        return f"old-{index}" if careful else ""
 
     def _verify(self, staging: int, taken: dict[str, str]) -> None:
         """Refuse to drop a file that another program has written to since it was checked."""
@@ -240,7 +245,7 @@ class Transaction:
                 if path in self._expected:
                     self._require_unchanged(path, info)
             elif path in self._expected or path in targets:
-                kernel.await_writers(staging, name, deadline)
+                files.await_writers(staging, name, deadline)
                 self._require_unchanged(path, os.lstat(name, dir_fd=staging))
 
     def _append(self, staging: int, index: int, op: Append) -> None:

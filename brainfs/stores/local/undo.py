@@ -13,12 +13,12 @@ import msgspec
 
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import Invalid
-from brainfs.stores.local import kernel
 from brainfs.stores.local.appends import StagedAppend
 from brainfs.stores.local.folder import ABSENT, BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.merge import conflict_path
 from brainfs.stores.paths import ancestors, split
+from brainfs.system import files
 
 STAGING = ".brain-staging-brainfs"
 UNDO = "undo.json"
@@ -125,9 +125,11 @@ def _take_back(folder: BrainFolder, staging: int, index: int, step: UndoStep) ->
         return
     old, ours = f"old-{index}", f"ours-{index}"
     staged = folder.lstat(f"{STAGING}/new-{index}")
-    if staged and staged.st_ino == step.inode:  # It was never put in place.
-        return
-    if staged:  # An exchange left here what the path really had.
+    if staged and staged.st_ino == step.inode:
+        # It was never put in place, unless `rename_new` was stopped with both names made.
+        if step.saw or not (now and now.st_ino == step.inode):
+            return
+    elif staged:  # An exchange left here what the path really had.
         os.rename(f"new-{index}", old, src_dir_fd=staging, dst_dir_fd=staging)
     before = folder.lstat(f"{STAGING}/{old}")
     if now and not (now.st_ino == step.inode and _starts_as_written(folder, step.path, step)):
@@ -154,8 +156,10 @@ def _put_back(
     parent, name = split(path)
     with folder.enter(parent, make=True) as target:
         try:
-            if replace or not kernel.rename(staging, old, target, name, kernel.NOREPLACE):
+            if replace:
                 os.rename(old, name, src_dir_fd=staging, dst_dir_fd=target)
+            else:
+                files.rename_new(staging, old, target, name)
         except FileExistsError:
             _keep_as_copy(folder, staging, old, path, info)
 
@@ -172,7 +176,7 @@ def _starts_as_written(folder: BrainFolder, path: str, step: UndoStep) -> bool:
 
 def _carry_appends(folder: BrainFolder, staging: int, name: str, path: str, offset: int) -> None:
     """Move to `path` what other programs added to the batch's file while it was in place."""
-    kernel.await_writers(staging, name, time.monotonic() + WRITER_WAIT)
+    files.await_writers(staging, name, time.monotonic() + WRITER_WAIT)
     with open(os.open(name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=staging), "rb") as source:
         if os.fstat(source.fileno()).st_size <= offset:
             return

@@ -12,16 +12,10 @@ import time
 from collections.abc import Callable
 
 from brainfs.stores.base import Entry
+from brainfs.system.clock import file_clock, tick
 
-# CLOCK_REALTIME_COARSE, from which the kernel takes file times.
-_FILE_CLOCK = 5
-_TICK = time.clock_getres(_FILE_CLOCK)
 _SECOND = 1_000_000_000
 _WAITS = 3
-
-
-def file_clock() -> int:
-    return time.clock_gettime_ns(_FILE_CLOCK)
 
 
 def is_settled(info: os.stat_result, clock: int) -> bool:
@@ -56,4 +50,4 @@ def settle(
         if is_settled(info, clock) or not waits:
             return entry_of(path, info, clock), info
         waits -= 1
-        time.sleep(_TICK)
+        time.sleep(tick())

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from brainfs.stores.base import MIB, Payload
 from brainfs.stores.disk import Meta
-from brainfs.stores.local import kernel
 from brainfs.stores.local.disk import set_times
+from brainfs.system import files
+from brainfs.system.attributes import Attributes
 
 _MOST_OPEN = 32
 
@@ -42,10 +43,10 @@ class Stager(contextlib.ExitStack):
         if finish:  # A write would clear set-id bits, so this follows it.
             finish(descriptor)
         if meta and meta.mtime_ns is not None and meta.mtime_ns < os.fstat(descriptor).st_mtime_ns:
-            set_times(descriptor, meta)
+            set_times(Attributes(descriptor), meta)
         else:
             backdate(descriptor)
-        kernel.start_writeback(descriptor)
+        files.start_writeback(descriptor)
         return checksum
 
     def sync(self) -> None:

@@ -1,0 +1,110 @@
+"""Renaming, reading and writing files that other programs use too.
+
+A folder is given as an open descriptor, with a name in it.
+"""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+import signal
+import time
+
+from brainfs.system import is_linux
+
+_RENAME_NOREPLACE, _RENAME_EXCHANGE = 1, 2
+_SYNC_FILE_RANGE_WRITE = 2
+_LIBC = ctypes.CDLL(None, use_errno=True)
+# Where nothing shows who has a file open, a write that is under way gets this long to arrive.
+_GRACE = 0.02
+
+
+def _renameat2(source_dir: int, source: str, target_dir: int, target: str, flag: int) -> bool:
+    """False, with nothing done, where the system or the filesystem lacks `flag`."""
+    if not (is_linux() and hasattr(_LIBC, "renameat2")):
+        return False
+    if _LIBC.renameat2(source_dir, os.fsencode(source), target_dir, os.fsencode(target), flag) == 0:
+        return True
+    if (number := ctypes.get_errno()) in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):
+        return False
+    raise OSError(number, os.strerror(number))
+
+
+def exchange(source_dir: int, source: str, target_dir: int, target: str) -> bool:
+    """Swap two files in one step. False, with nothing done, where that cannot be done.
+
+    The caller then keeps the target under a second name, checks that it is still the target, and
+    renames over it. That misses only a file that is renamed there between the last two steps.
+    """
+    return _renameat2(source_dir, source, target_dir, target, _RENAME_EXCHANGE)
+
+
+def rename_new(source_dir: int, source: str, target_dir: int, target: str) -> None:
+    """Rename a file, but raise `FileExistsError` rather than replace anything.
+
+    The fallback makes the new name before it drops the old, so a crash can leave both. On a
+    filesystem without hard links, it can only look first.
+    """
+    if _renameat2(source_dir, source, target_dir, target, _RENAME_NOREPLACE):
+        return
+    try:
+        os.link(source, target, src_dir_fd=source_dir, dst_dir_fd=target_dir, follow_symlinks=False)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS):
+            raise
+        if os.access(target, os.F_OK, dir_fd=target_dir, follow_symlinks=False):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.rename(source, target, src_dir_fd=source_dir, dst_dir_fd=target_dir)
+    else:
+        os.unlink(source, dir_fd=source_dir)
+
+
+def read_cached(descriptor: int, size: int) -> bytes:
+    """As much of a file's start as can be had without waiting for the disk, which may be none."""
+    data, count = bytearray(size), 0
+    # A Python that was built for an old C library lacks the flag, and so do some filesystems.
+    if is_linux() and hasattr(os, "RWF_NOWAIT"):
+        with contextlib.suppress(OSError, NotImplementedError):
+            count = os.preadv(descriptor, [data], 0, os.RWF_NOWAIT)
+    return bytes(memoryview(data)[:count])
+
+
+def start_writeback(descriptor: int) -> None:
+    """Have a file's pages written without waiting for them. Only `fsync` makes them safe."""
+    if is_linux() and hasattr(_LIBC, "sync_file_range"):
+        everything = ctypes.c_int64(0), ctypes.c_int64(0)
+        _LIBC.sync_file_range(descriptor, *everything, _SYNC_FILE_RANGE_WRITE)
+
+
+def await_writers(folder: int, name: str, deadline: float) -> None:
+    """Wait until no program has a file open for writing, which a refused lease reveals.
+
+    It returns at once if the file cannot be leased, as when it is another user's. The fallback
+    has no leases, and waits a moment.
+    """
+    if not is_linux():
+        time.sleep(max(0.0, min(_GRACE, deadline - time.monotonic())))
+        return
+    with contextlib.suppress(OSError):
+        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+        try:
+            # A broken lease raises SIGIO by default, which would end this process.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            while True:
+                try:
+                    fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+                    fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+                    return
+                except BlockingIOError:
+                    if time.monotonic() > deadline:
+                        return
+                    time.sleep(0.001)
+        finally:
+            os.close(descriptor)
+
+
+def open_folder(name: str, folder: int | None = None) -> int:
+    """A descriptor to use as `dir_fd`, never a symlink's. The fallback needs the right to read."""
+    how = os.O_PATH if is_linux() else os.O_RDONLY
+    return os.open(name, how | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=folder)

@@ -1,0 +1,65 @@
+"""What can be known of other processes, from /proc. The fallback knows nothing of them.
+
+Only `status`, `comm` and the links in `fd` are read. The other files there wait for a process that
+is in `exec`, which may itself be waiting for a mount that this process serves.
+"""
+
+import contextlib
+import os
+import re
+import stat
+
+from brainfs.system import is_linux
+
+_PIDS = re.compile(rb"^Tgid:\s+(\d+)\n.*?^PPid:\s+(\d+)", re.MULTILINE | re.DOTALL)
+_MASKS = re.compile(rb"^(?:SigPnd|ShdPnd|SigBlk):\s+(\w+)", re.MULTILINE)
+
+
+def _read(pid: int, name: str) -> bytes:
+    if is_linux():
+        with contextlib.suppress(OSError):
+            descriptor = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
+            try:
+                return os.read(descriptor, 16384)
+            finally:
+                os.close(descriptor)
+    return b""
+
+
+def name_of(process: int) -> str:
+    """Its present name, which `exec` changes, or "" if that is not known."""
+    return os.fsdecode(_read(process, "comm")).rstrip("\n")
+
+
+def process_and_parent(thread: int) -> tuple[int, int]:
+    """A thread that is not known counts as a process with the parent 0."""
+    found = _PIDS.search(_read(thread, "status"))
+    return (int(found[1]), int(found[2])) if found else (thread, 0)
+
+
+def pending_signals(thread: int) -> int:
+    """Those that wait for the thread and are not blocked. Signal N is bit N - 1."""
+    masks = [int(mask, 16) for mask in _MASKS.findall(_read(thread, "status"))]
+    return (masks[0] | masks[1]) & ~masks[2] if len(masks) == 3 else 0
+
+
+def outputs_of(process: int) -> list[str]:
+    """The names of the files that it has open for writing, as far as they can be seen."""
+    names = []
+    if is_linux():
+        with contextlib.suppress(OSError), os.scandir(f"/proc/{process}/fd") as links:
+            for link in links:
+                with contextlib.suppress(OSError):
+                    if link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR:
+                        names.append(os.path.basename(os.readlink(link)))
+    return names
+
+
+def current_folder() -> str:
+    """This process's folder, even if it has been deleted. The fallback then believes the shell."""
+    try:
+        return os.getcwd()
+    except FileNotFoundError:
+        if is_linux():
+            return os.readlink("/proc/self/cwd").removesuffix(" (deleted)")
+        return os.environ.get("PWD", "/")
