@@ -1,4 +1,8 @@
-"""The `brainfs` command. Each command imports what it needs, so that the light ones start fast."""
+"""The `brainfs` command, which is the only public interface.
+
+A command checks its arguments, asks a daemon or a store, and prints the answer. A failure is one
+line that names the cause. Each command imports what it needs, so that the light ones start fast.
+"""
 
 import gc
 import sys

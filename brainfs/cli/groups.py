@@ -38,6 +38,8 @@ _PLACES = {name: place for places in _TASKS.values() for name, place in places.i
 
 
 class Commands(UserDict[str, click.Command]):
+    """The commands by name. A command's module is imported only when it is looked up."""
+
     def __missing__(self, name: str) -> click.Command:
         module, function = _PLACES[name].split(".")
         command: click.Command = getattr(importlib.import_module(f"brainfs.cli.{module}"), function)
@@ -54,6 +56,8 @@ class Commands(UserDict[str, click.Command]):
 
 
 class ByTask(click.Group):
+    """A group whose help lists the commands under the tasks that they serve."""
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         shown = {name: command for name, command in self.commands.items() if not command.hidden}
         width = max(map(len, shown))

@@ -13,6 +13,8 @@ from brainfs.stores.paths import check_path
 
 
 class Fetching(Part):
+    """Answers `fetch`, and adds to the status how much of the brain is on this machine."""
+
     def __init__(self, engine: Engine) -> None:
         self._replica = engine.replica
         self._view = engine.view

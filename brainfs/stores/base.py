@@ -109,6 +109,8 @@ class Bytes:
 
 
 class Unchecked(enum.Enum):
+    """The type of `ANY`, which says that a change expects nothing of its path."""
+
     ANY = enum.auto()
 
 
@@ -257,6 +259,8 @@ class Event:
 
 @dataclass(frozen=True)
 class Usage:
+    """The size of a whole brain."""
+
     files: int
     bytes: int
 

@@ -28,7 +28,7 @@ _MOST_REDIRECTS = 5
 _CONCURRENT_HEADS = 32
 
 
-class _Listing(msgspec.Struct):
+class _FolderReply(msgspec.Struct):
     # The protocol's page says `dirs`. httpfs and its examples use `dir`.
     dir: list[object] | None = None
     dirs: list[object] | None = None
@@ -48,6 +48,8 @@ def _segment(name: str) -> str:
 
 
 class HttpfsStore(Store):
+    """Asks the application at each call, and keeps nothing of a file's content."""
+
     traits = Traits(writable=False, live=True)
 
     def __init__(self, url: str) -> None:
@@ -135,7 +137,7 @@ class HttpfsStore(Store):
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
         target = self._target(folder)
-        listing = decode_json(await self._request("GET", target, Reply.body), _Listing)
+        listing = decode_json(await self._request("GET", target, Reply.body), _FolderReply)
         items = [
             item for item in (listing.dir or []) + (listing.dirs or []) if isinstance(item, str)
         ]

@@ -1,4 +1,7 @@
-"""Paths inside a brain: relative, canonical and separated by `/`. The root is the empty string."""
+"""Paths inside a brain, and the names there that are not its user's.
+
+A path is relative, canonical and separated by `/`. The root is the empty string.
+"""
 
 from collections.abc import Iterator
 
@@ -8,14 +11,20 @@ MAX_NAME = 255
 MAX_PATH = 4095
 # The file at the root in which mounts share symlinks, executable bits and empty folders.
 SIDECAR = "_brainfs.jsonl"
-# Brain servers hide these from listings. Files with the first can still be used by name, which is
-# how a large one is uploaded out of sight.
+# Brain servers hide names that start with either of these. Files with the first can still be used
+# by name, which is how a large one is uploaded out of sight.
 UPLOAD_PREFIX = ".brain-tmp-"
-# Where a commit puts the file that it replaces, until the mount has looked at it.
-ASIDE_FOLDER = ".brain-staging-aside"
-# The same, for a server that lists no hidden name. Mounts hide it themselves.
+_STAGING = ".brain-staging"
+# Where a commit puts the file that it replaces, until it has been looked at.
+ASIDE_FOLDER = f"{_STAGING}-aside"
+# The same, for a server that lists no hidden name. brainfs hides it itself.
 OPEN_ASIDE_FOLDER = "_brainfs.aside"
-_RESERVED = (UPLOAD_PREFIX, ".brain-staging", OPEN_ASIDE_FOLDER)
+# Servers cannot delete an empty folder, so one that is in the way of a file is moved here.
+REMOVED_FOLDER = f"{_STAGING}-removed"
+# In a local brain: where a batch is staged, and where its keys go if there is no room outside.
+BATCH_FOLDER = f"{_STAGING}-brainfs"
+KEYS_FOLDER = f"{_STAGING}-keys"
+_RESERVED = (UPLOAD_PREFIX, _STAGING, OPEN_ASIDE_FOLDER)
 _SERVER_INDEXES = frozenset(
     name + suffix
     for name in (".search.db", "search.sqlite")

@@ -30,6 +30,8 @@ class Question(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """One reply, whole."""
+
     status: int
     # Names are in lower case.
     headers: dict[bytes, bytes]
@@ -37,7 +39,8 @@ class Answer(NamedTuple):
 
 
 class PipelineResult(NamedTuple):
-    # The replies to the first so many questions.
+    """The replies to the first so many questions. The others may have reached the server too."""
+
     answers: list[Answer]
     # False if no question can have reached the server.
     sent: bool = False
@@ -90,6 +93,8 @@ def _is_open(stream: trio.abc.Stream) -> bool:
 
 
 class Pipeline:
+    """Writes requests without waiting for their replies, and reads those in order."""
+
     def __init__(
         self, url: httpx.URL, tls: ssl.SSLContext, timeout: float, keep_alive: float
     ) -> None:

@@ -27,6 +27,8 @@ SidecarKind = Literal["link", "executable", "folder", "none"]
 
 
 class SidecarEntry(NamedTuple):
+    """What one path is. Only a link has a target."""
+
     kind: SidecarKind
     target: bytes = b""
 
@@ -42,7 +44,7 @@ class _Line(msgspec.Struct, frozen=True, omit_defaults=True):
     target: str = ""
 
 
-class _Stamped(msgspec.Struct):
+class _LineFormat(msgspec.Struct):
     format: int
 
 
@@ -69,11 +71,13 @@ def _parse(text: bytes) -> tuple[str, _Latest] | None:
 
 def _is_newer(text: bytes) -> bool:
     with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
-        return msgspec.json.decode(text, type=_Stamped).format > FORMAT
+        return msgspec.json.decode(text, type=_LineFormat).format > FORMAT
     return False
 
 
 class Sidecar:
+    """The file's lines in memory. It reads and makes text, and leaves storing it to its caller."""
+
     def __init__(self) -> None:
         # The links and folders, which make the folders above them exist.
         self.present = Census()

@@ -8,7 +8,7 @@ from typing import Any
 from brainfs.system import is_linux
 
 
-class Attributes:
+class FileAttributes:
     """Reads and sets the attributes of one thing on the disk, and never of a symlink's target.
 
     It is made from an open descriptor, or by `attributes_at`.
@@ -32,7 +32,7 @@ class Attributes:
     def utime(self, atime_ns: int, mtime_ns: int) -> None:
         os.utime(self._target, ns=(atime_ns, mtime_ns), **self._how)
 
-    def copy_extended(self, model: "Attributes") -> None:
+    def copy_extended(self, model: "FileAttributes") -> None:
         """Take those extended attributes of `model` that can be set. The fallback takes none."""
         with contextlib.suppress(OSError):
             # A program's privileges do not pass to new content.
@@ -43,13 +43,13 @@ class Attributes:
 
 
 @contextlib.contextmanager
-def attributes_at(folder: int, name: str) -> Iterator[Attributes]:
+def attributes_at(folder: int, name: str) -> Iterator[FileAttributes]:
     """Those of what has this name now. The fallback looks the name up again for each call."""
     if not is_linux():
-        yield Attributes(name, folder)
+        yield FileAttributes(name, folder)
         return
     descriptor = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)
     try:
-        yield Attributes(f"/proc/self/fd/{descriptor}")
+        yield FileAttributes(f"/proc/self/fd/{descriptor}")
     finally:
         os.close(descriptor)

@@ -29,7 +29,7 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.http import JSON_LIMIT, Reply, decode_json, is_loopback
-from brainfs.stores.paths import check_path, is_below
+from brainfs.stores.paths import UPLOAD_PREFIX, check_path, is_below
 from brainfs.stores.pipeline import Question
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ _EVENTS = "text/event-stream"
 _LISTING_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.2)
 
 
-class _Listing(msgspec.Struct):
+class _ListingReply(msgspec.Struct):
     items: list[ListingItem] | None
     next: object = None
 
@@ -97,6 +97,11 @@ def _rename_body(source: str, target: str) -> bytes:
 
 
 class Api:
+    """One brain's routes. A reply is checked, and becomes a value or a `StoreError`.
+
+    What a server does wrong is not made up for here, but in `listing` and `commit`.
+    """
+
     def __init__(self, session: HttpSession, brain: str) -> None:
         if brain in ("", ".", "..") or not brain.isprintable():
             raise Invalid(f"{brain!r} is not a brain id")
@@ -223,7 +228,7 @@ class Api:
 
     async def confirm_brain(self) -> None:
         """A listing is 404 only without the brain."""
-        await self.listing("", glob=".brain-tmp-none")
+        await self.listing("", glob=f"{UPLOAD_PREFIX}none")
 
     async def listing(
         self, folder: str, *, recursive: bool = False, glob: str = ""
@@ -251,7 +256,7 @@ class Api:
 
     async def _page(
         self, folder: str, recursive: bool, more: dict[str, str]
-    ) -> tuple[list[Entry], _Listing, frozenset[str]]:
+    ) -> tuple[list[Entry], _ListingReply, frozenset[str]]:
         if folder:
             check_path(folder)
         query = {"dir": folder, "recursive": str(recursive).lower(), "include_generated": "true"}
@@ -261,7 +266,7 @@ class Api:
             )
         except NotFound:  # A missing folder lists as empty.
             raise self.missing() from None
-        page, tagged = decode_json(body, _Listing), ext.VERSIONS in offer
+        page, tagged = decode_json(body, _ListingReply), ext.VERSIONS in offer
         items = [item for item in page.items or () if _is_listable(item.path, folder, recursive)]
         return [item.entry(tagged=tagged) for item in items], page, offer
 

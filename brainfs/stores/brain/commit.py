@@ -29,11 +29,8 @@ from brainfs.stores.errors import (
     StoreError,
     TooLarge,
 )
-from brainfs.stores.paths import is_reserved, join, split
+from brainfs.stores.paths import REMOVED_FOLDER, is_reserved, join, split
 from brainfs.stores.tasks import gather
-
-# Empty folders cannot be deleted, so those in the way of a file are moved here.
-_ATTIC = ".brain-staging-removed"
 
 
 def _size(op: Op) -> int:
@@ -102,6 +99,11 @@ def as_rename(op: Op) -> Op:
 
 
 class BrainCommitter:
+    """Sends a commit to a server without the extensions, in as many requests as it takes.
+
+    Deletes go last, so a commit that fails half-way has removed nothing that it had yet to replace.
+    """
+
     def __init__(self, api: Api, lister: Lister, uploads: BrainUploads) -> None:
         self._api = api
         self._lister = lister
@@ -205,6 +207,6 @@ class BrainCommitter:
         if (moved and not moved.is_dir) or await self._lister.walk(aside):
             await self._api.rename(aside, path)
             raise occupied
-        await self._api.rename(aside, join(_ATTIC, serial))
+        await self._api.rename(aside, join(REMOVED_FOLDER, serial))
         self._lister.folders.discard(path)
         return True

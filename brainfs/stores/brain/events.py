@@ -29,14 +29,14 @@ _KINDS: dict[str, Literal["created", "deleted", "renamed"]] = {
 }
 
 
-class _Change(msgspec.Struct):
+class _ChangeFrame(msgspec.Struct):
     kind: str
     path: str
     old_path: str | None = None
     reason: str | None = None
 
 
-class _ExtendedChange(_Change):
+class _ExtendedChange(_ChangeFrame):
     author: str | None = None
     item: ListingItem | None = None
 
@@ -64,6 +64,8 @@ class StreamClock:
 
 
 class EventParser:
+    """Turns the stream's bytes into events, wherever its chunks end, and in bounded memory."""
+
     def __init__(
         self,
         emit: Callable[[Event], None],
@@ -109,7 +111,9 @@ class EventParser:
             if self._clock and (timed := _MILLISECONDS.fullmatch(data)):
                 self._emit(Event("heartbeat", age=self._clock.age(int(timed[1]) / 1000)))
         elif name == b"change":
-            change = decode_json(data, _ExtendedChange if ext.REPLAY in self._offer else _Change)
+            change = decode_json(
+                data, _ExtendedChange if ext.REPLAY in self._offer else _ChangeFrame
+            )
             try:
                 for path in (change.path, change.old_path or change.path):
                     check_path(path)

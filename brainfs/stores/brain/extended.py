@@ -63,6 +63,8 @@ def _in_pieces(op: Op) -> list[Op]:
 
 
 class Extended:
+    """Conditional commits, bulk reads and reads of a file's end, where the server has them."""
+
     def __init__(self, api: Api, uploads: BrainUploads) -> None:
         self._api = api
         self._uploads = uploads

@@ -47,6 +47,8 @@ def _is_answer(error: StoreError) -> bool:
 
 
 class Routes:
+    """Sends the operations of a commit that must not go in a batch, several at a time."""
+
     def __init__(
         self, api: Api, uploads: BrainUploads, clear_folder: Callable[[str], Awaitable[bool]]
     ) -> None:

@@ -22,6 +22,8 @@ _REASON = "brainfs: scratch"
 
 
 class BrainScratch(Scratch):
+    """Scratch files on a brain server. It promises only what `tried` has seen the server do."""
+
     def __init__(self, api: Api, prefix: str = _PREFIXES[0]) -> None:
         self.prefix = prefix
         self.set_aside_by = SetAsideBy.NOTHING

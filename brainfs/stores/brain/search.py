@@ -12,6 +12,8 @@ _USUAL_CANDIDATES = 60
 
 
 class Found(msgspec.Struct):
+    """One passage of a note that the server's search returned."""
+
     path: str
     score: float | None = None
     # The note without its frontmatter, or the start of that.

@@ -59,6 +59,12 @@ def _traits(offered: frozenset[str]) -> Traits:
 
 
 class BrainStore(Store):
+    """A brain on any server of the protocol.
+
+    It uses the extensions while the server offers them, and otherwise keeps to what is safe on
+    every known server. So its `traits` can change with any reply.
+    """
+
     def __init__(self, session: HttpSession, brain: str, client_id: str) -> None:
         self.api = Api(session, brain)
         self.location = session.http.base

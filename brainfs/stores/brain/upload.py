@@ -34,6 +34,8 @@ class BrainUpload:
 
 
 class BrainUploads:
+    """Uploads files out of sight, and learns from each request how much the link can carry."""
+
     def __init__(self, api: Api, client_id: str) -> None:
         self._api = api
         self._client_id = client_id

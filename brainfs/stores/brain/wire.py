@@ -21,6 +21,8 @@ def tag_in(etag: str) -> str:
 
 
 class ListingItem(msgspec.Struct, gc=False):
+    """A file or a folder as a server describes it."""
+
     path: str
     size: Annotated[int, msgspec.Meta(ge=0, le=2**62)] = 0
     mtime: datetime = datetime(1970, 1, 1, tzinfo=UTC)

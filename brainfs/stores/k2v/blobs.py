@@ -22,6 +22,8 @@ def new_id() -> str:
 
 
 class Blobs:
+    """Writes and reads contents. A blob never changes, so a chunk may be cached or sent twice."""
+
     def __init__(self, client: K2vClient, partition: str) -> None:
         self._client = client
         self._partition = partition

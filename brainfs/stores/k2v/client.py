@@ -43,6 +43,8 @@ _ENABLE_K2V = "give the address of [k2v_api] in garage.toml, and add that sectio
 
 @dataclass(frozen=True)
 class Credentials:
+    """The key that requests are signed with. Its secret stays out of `repr`."""
+
     key_id: str
     secret: str = field(repr=False)
     region: str = "garage"
@@ -83,6 +85,8 @@ class Insert(msgspec.Struct):
 
 
 class RangeQuery(msgspec.Struct, rename="camel", omit_defaults=True):
+    """The items of one partition that a batch request reads or deletes."""
+
     partition_key: str
     prefix: str | None = None
     start: str | None = None
@@ -92,6 +96,8 @@ class RangeQuery(msgspec.Struct, rename="camel", omit_defaults=True):
 
 
 class Partition(msgspec.Struct):
+    """A partition's size, as Garage's index has it."""
+
     pk: str
     entries: int
     bytes: int
@@ -108,6 +114,8 @@ class _Index(msgspec.Struct, rename="camel"):
 
 
 class Poll(msgspec.Struct, rename="camel"):
+    """What has changed in a partition, and the marker to poll from next."""
+
     items: list[Item]
     seen_marker: str
 
@@ -129,6 +137,8 @@ class _Answer(NamedTuple):
 
 
 class K2vClient:
+    """The K2V requests for one bucket. When a node fails or is silent, it tries the next."""
+
     def __init__(self, urls: Sequence[str], bucket: str, credentials: Credentials) -> None:
         if bucket in (".", ".."):
             raise Invalid(f"{bucket!r} is not a bucket's name")

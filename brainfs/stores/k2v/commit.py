@@ -75,6 +75,8 @@ def _folders_above(ops: Sequence[Op]) -> set[str]:
 
 
 class K2vCommitter:
+    """Applies commits. Each file is always whole, but a batch can land in part."""
+
     def __init__(
         self,
         client: K2vClient,

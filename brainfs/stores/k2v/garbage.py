@@ -21,6 +21,8 @@ _BATCH = 256
 
 @dataclass
 class Collected:
+    """What a run of `gc` removed, and what still waits for its grace period."""
+
     chunks: int = 0
     size: int = 0
     # Unused chunks whose grace period has not ended.

@@ -22,6 +22,8 @@ _KEY_BYTES = 400
 
 
 class Partitions(NamedTuple):
+    """The keys of one brain's four partitions."""
+
     meta: str
     tree: str
     blob: str
@@ -45,6 +47,8 @@ class Ref(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class Appended(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One append to a file. Its writer and serial let a join take it exactly once."""
+
     writer: str
     serial: int
     ref: Ref

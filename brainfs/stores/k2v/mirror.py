@@ -34,6 +34,8 @@ def _state(item: Item | None) -> set[bytes | None]:
 
 
 class Mirror:
+    """Answers listings while `follow` runs. A key that it doubts must be read from Garage."""
+
     def __init__(self, client: K2vClient, partition: str, items: Table) -> None:
         self._client = client
         self._partition = partition

@@ -19,6 +19,8 @@ def _prefix(path: str) -> str:
 
 
 class Removals:
+    """Records and looks up the versions that were taken away from each path."""
+
     def __init__(self, client: K2vClient, partition: str) -> None:
         self._client = client
         self._partition = partition

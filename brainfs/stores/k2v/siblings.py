@@ -20,6 +20,8 @@ _WRITERS = 64
 
 @dataclass
 class Resolution:
+    """The version that keeps a path, those that become conflict copies, and merged content."""
+
     winner: K2vVersion
     # The losers, under their conflict names.
     copies: list[K2vVersion] = field(default_factory=list)

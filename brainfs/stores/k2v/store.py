@@ -60,6 +60,8 @@ _PAGE = 5_000
 
 
 class K2vStore(Store):
+    """A brain on Garage. Concurrent writes are all kept, but a commit is not atomic."""
+
     # The feed is not complete: a poll can be seconds late with a write, and has no heartbeat.
     # Release 0.1.0 cannot list a brain that has a longer path.
     traits = Traits(
@@ -255,6 +257,8 @@ class K2vStore(Store):
 
 
 class K2vCatalog(Catalog):
+    """The brains in one bucket."""
+
     def __init__(self, urls: Sequence[str], bucket: str, credentials: Credentials) -> None:
         self.client = K2vClient(urls, bucket, credentials)
 

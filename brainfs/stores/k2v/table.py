@@ -29,6 +29,8 @@ def _faults() -> Iterator[None]:
 
 
 class Table:
+    """A temporary SQLite table. Past 4 MB it spills into a file without a name in `TMPDIR`."""
+
     def __init__(self) -> None:
         self._db = sqlite3.connect("")
         self._db.executescript(_SCHEMA)

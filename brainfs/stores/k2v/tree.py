@@ -58,6 +58,8 @@ def listed_as(path: str, inside: str | None) -> str:
 
 
 class K2vTree:
+    """The version at each path. Its callers never see more than one for a path."""
+
     def __init__(
         self, client: K2vClient, partition: str, blobs: Blobs, removals: Removals, mirrors: Mirrors
     ) -> None:

@@ -32,6 +32,8 @@ class K2vUpload:
 
 
 class K2vUploads:
+    """Remembers how far each upload has come, so that a repeat goes on from there."""
+
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
         self._by_path: dict[str, K2vUpload] = {}

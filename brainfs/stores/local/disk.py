@@ -11,18 +11,18 @@ from brainfs.stores.disk import Disk, DiskStat, Meta
 from brainfs.stores.local.folder import BrainFolder, is_document
 from brainfs.stores.local.versions import entry_of
 from brainfs.stores.paths import join, split
-from brainfs.system.attributes import Attributes, attributes_at
+from brainfs.system.attributes import FileAttributes, attributes_at
 from brainfs.system.clock import file_clock
 
 
 @contextlib.contextmanager
-def _attributes(folder: BrainFolder, path: str) -> Iterator[Attributes]:
+def _attributes(folder: BrainFolder, path: str) -> Iterator[FileAttributes]:
     parent, name = split(path)
     with folder.enter(parent) as here, attributes_at(here, name or ".") as attributes:
         yield attributes
 
 
-def _set_owner(target: Attributes, uid: int | None, gid: int | None) -> None:
+def _set_owner(target: FileAttributes, uid: int | None, gid: int | None) -> None:
     """Only root can give a file away, but the group may still be one of ours."""
     info = target.stat()
     for ids in ((-1, gid), (uid, -1)):
@@ -31,7 +31,7 @@ def _set_owner(target: Attributes, uid: int | None, gid: int | None) -> None:
                 target.chown(ids[0] or 0, ids[1] or 0)
 
 
-def set_times(target: Attributes, meta: Meta) -> None:
+def set_times(target: FileAttributes, meta: Meta) -> None:
     info = target.stat()
     old = info.st_atime_ns, info.st_mtime_ns
     new = (
@@ -42,7 +42,7 @@ def set_times(target: Attributes, meta: Meta) -> None:
         target.utime(*new)
 
 
-def inherit(folder: BrainFolder, path: str, target: Attributes) -> int | None:
+def inherit(folder: BrainFolder, path: str, target: FileAttributes) -> int | None:
     """Give `target` the owner and extended attributes of `path`, and return that one's mode."""
     try:
         with _attributes(folder, path) as model:
@@ -58,7 +58,7 @@ def inherit(folder: BrainFolder, path: str, target: Attributes) -> int | None:
 
 def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | None) -> None:
     """Give a new file the attributes of the file `model`, and then those in `meta`."""
-    target = Attributes(descriptor)
+    target = FileAttributes(descriptor)
     mode = inherit(folder, model, target) if model else None
     if meta is None:  # A client of `serve` must not get to fill a set-id program.
         meta = Meta(None if mode is None else mode & 0o777)
@@ -68,6 +68,8 @@ def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | 
 
 
 class LocalDisk(Disk):
+    """Reaches each path one name at a time, so that no symlink leads out of the brain."""
+
     def __init__(self, root: str) -> None:
         self._root = root
 

@@ -39,7 +39,7 @@ from brainfs.stores.local.listing import Listing
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.transaction import Transaction, TransactionResult
 from brainfs.stores.local.watcher import Watcher
-from brainfs.stores.paths import check_brain_id, check_path, is_off_limits
+from brainfs.stores.paths import KEYS_FOLDER, check_brain_id, check_path, is_off_limits
 from brainfs.system.clock import file_clock
 
 T = TypeVar("T")
@@ -60,6 +60,12 @@ def _disk_errors() -> Iterator[None]:
 
 
 class LocalStore(Store):
+    """A brain as plain files, which other programs may change at any time.
+
+    A commit is conditional and all-or-nothing, also across a crash. Any number of brainfs
+    processes can share the brain, since each locks its folder.
+    """
+
     traits = Traits(
         atomic_batches=True,
         read_batch=256,
@@ -79,7 +85,7 @@ class LocalStore(Store):
         # Outside the brain if possible, where git and other servers do not meet them.
         self._receipts = LocalReceipts(
             root / ".brainfs-keys" / brain / "keys.sqlite",
-            self._path / ".brain-staging-keys" / "keys.sqlite",
+            self._path / KEYS_FOLDER / "keys.sqlite",
         )
         self._watchers: dict[Watcher, Callable[[Event], None]] = {}
         # Keeps this store's own commits apart from comparisons, so that each is announced once.
@@ -304,6 +310,8 @@ def _event(op: Op, outcome: TransactionResult, reason: str, author: str) -> Even
 
 
 class LocalCatalog(Catalog):
+    """The brains in `root`/brains."""
+
     def __init__(self, root: Path) -> None:
         self._root = root
 

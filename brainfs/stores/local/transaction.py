@@ -38,15 +38,17 @@ from brainfs.stores.local import undo
 from brainfs.stores.local.disk import dress
 from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
-from brainfs.stores.local.undo import STAGING, UndoList, UndoStep, mark
+from brainfs.stores.local.undo import UndoList, UndoStep, mark
 from brainfs.stores.local.versions import settle
 from brainfs.stores.local.writing import Stager, backdate, fill
-from brainfs.stores.paths import ancestors, split
+from brainfs.stores.paths import BATCH_FOLDER, ancestors, split
 from brainfs.system import files
 
 
 @dataclass
 class TransactionResult:
+    """What a batch that has committed found and made."""
+
     # The paths that had a file before.
     existed: set[str]
     # The versions that the batch made, unless another program has changed them already.
@@ -77,9 +79,9 @@ class Transaction:
     def run(self) -> TransactionResult:
         self._look()
         self._check()
-        os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
+        os.mkdir(BATCH_FOLDER, 0o700, dir_fd=self._folder.descriptor)
         try:
-            with self._folder.enter(STAGING) as staging:
+            with self._folder.enter(BATCH_FOLDER) as staging:
                 self._apply(staging)
                 # Dropping a link moves a file's ctime, so this comes before the tags are taken.
                 for name in set(os.listdir(staging)) - {undo.DONE}:

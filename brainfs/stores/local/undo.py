@@ -17,10 +17,9 @@ from brainfs.stores.local.appends import StagedAppend
 from brainfs.stores.local.folder import ABSENT, BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.merge import conflict_path
-from brainfs.stores.paths import ancestors, split
+from brainfs.stores.paths import BATCH_FOLDER, ancestors, split
 from brainfs.system import files
 
-STAGING = ".brain-staging-brainfs"
 UNDO = "undo.json"
 # The undo list of a batch that has committed, kept until its key has been recorded.
 DONE = "done.json"
@@ -48,6 +47,8 @@ class UndoStep(msgspec.Struct, omit_defaults=True):
 
 
 class UndoList(msgspec.Struct):
+    """What `undo.json` holds: a step for each path, and the batch's idempotency key."""
+
     format: int
     steps: list[UndoStep]
     key: str = ""
@@ -59,14 +60,14 @@ def mark(info: os.stat_result) -> tuple[int, int, int]:
 
 
 def is_interrupted(folder: BrainFolder) -> bool:
-    return os.access(STAGING, os.F_OK, dir_fd=folder.descriptor, follow_symlinks=False)
+    return os.access(BATCH_FOLDER, os.F_OK, dir_fd=folder.descriptor, follow_symlinks=False)
 
 
 def recover(folder: BrainFolder, receipts: LocalReceipts) -> None:
     """Undo a batch that did not commit, or finish it if it is too late, and clear up."""
     if not is_interrupted(folder):
         return
-    with folder.enter(STAGING) as staging:
+    with folder.enter(BATCH_FOLDER) as staging:
         names = os.listdir(staging)
         if UNDO in names:
             undo = _load(staging, UNDO)
@@ -84,7 +85,7 @@ def recover(folder: BrainFolder, receipts: LocalReceipts) -> None:
             os.unlink(UNDO, dir_fd=staging)
         elif DONE in names:
             receipts.record(_load(staging, DONE).key, {})
-    shutil.rmtree(STAGING, dir_fd=folder.descriptor)
+    shutil.rmtree(BATCH_FOLDER, dir_fd=folder.descriptor)
 
 
 def _settle_appends(
@@ -124,14 +125,14 @@ def _take_back(folder: BrainFolder, staging: int, index: int, step: UndoStep) ->
                 file.truncate(step.grew[0])
         return
     old, ours = f"old-{index}", f"ours-{index}"
-    staged = folder.lstat(f"{STAGING}/new-{index}")
+    staged = folder.lstat(f"{BATCH_FOLDER}/new-{index}")
     if staged and staged.st_ino == step.inode:
         # It was never put in place, unless `rename_new` was stopped with both names made.
         if step.saw or not (now and now.st_ino == step.inode):
             return
     elif staged:  # An exchange left here what the path really had.
         os.rename(f"new-{index}", old, src_dir_fd=staging, dst_dir_fd=staging)
-    before = folder.lstat(f"{STAGING}/{old}")
+    before = folder.lstat(f"{BATCH_FOLDER}/{old}")
     if now and not (now.st_ino == step.inode and _starts_as_written(folder, step.path, step)):
         # Another program's write stands. What it did not knowingly replace stays beside it.
         unseen = before and (step.inode is None or (step.saw and mark(before) != step.saw))
@@ -146,7 +147,7 @@ def _take_back(folder: BrainFolder, staging: int, index: int, step: UndoStep) ->
             os.rename(name, ours, src_dir_fd=target, dst_dir_fd=staging)
     if before and (now or folder.lstat(step.path) is None or clear_hollow(folder, step.path)):
         _put_back(folder, staging, old, step.path, before, replace=now is not None)
-    if now and step.wrote and folder.file(f"{STAGING}/{ours}"):
+    if now and step.wrote and folder.file(f"{BATCH_FOLDER}/{ours}"):
         _carry_appends(folder, staging, ours, step.path, step.wrote[0])
 
 

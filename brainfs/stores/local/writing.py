@@ -9,7 +9,7 @@ from brainfs.stores.base import MIB, Payload
 from brainfs.stores.disk import Meta
 from brainfs.stores.local.disk import set_times
 from brainfs.system import files
-from brainfs.system.attributes import Attributes
+from brainfs.system.attributes import FileAttributes
 
 _MOST_OPEN = 32
 
@@ -43,7 +43,7 @@ class Stager(contextlib.ExitStack):
         if finish:  # A write would clear set-id bits, so this follows it.
             finish(descriptor)
         if meta and meta.mtime_ns is not None and meta.mtime_ns < os.fstat(descriptor).st_mtime_ns:
-            set_times(Attributes(descriptor), meta)
+            set_times(FileAttributes(descriptor), meta)
         else:
             backdate(descriptor)
         files.start_writeback(descriptor)
