@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import SIDECAR, is_reserved, is_server_index
+from brainfs.text.frontmatter import read_frontmatter
 
 LARGEST = 8 * MIB
-_FRONTMATTER = re.compile(r"\s{0,8}---[ \t]*\n(.{0,16384}?\n)??(?:---|\.\.\.)[ \t]*(?:\n|$)", re.S)
-_FIELD = re.compile(r"^([A-Za-z_][\w-]*):(.*(?:\n[ \t-].*)*)", re.M)
 _HEADING = re.compile(r"^#{1,6}[ \t]+(.+)", re.M)
 _TITLE_LENGTH = 300
 
@@ -20,6 +19,8 @@ def is_searched(path: str) -> bool:
 
 
 class Note(NamedTuple):
+    """What a note says about itself."""
+
     title: str
     summary: str
     tags: list[str]
@@ -28,19 +29,10 @@ class Note(NamedTuple):
 
 
 def describe(text: str) -> Note:
-    """Frontmatter that is not closed, or has no field, is a part of the body."""
-    found = _FRONTMATTER.match(text)
-    pairs = _FIELD.findall(found[1] or "") if found else []
-    fields = {name.lower(): value for name, value in pairs}
-    start = found.end() if found and fields else 0
-    title = _scalar(fields.get("name") or fields.get("title", ""))
+    front = read_frontmatter(text)
+    start, title = front.body_start, front.value("name") or front.value("title")
     if not title and (heading := _HEADING.search(text, start, start + 4096)):
         title = heading[1].strip()
-    tags = (tag.strip(" \t[]\"'#") for tag in re.split(r",|\n[ \t]*-?", fields.get("tags", "")))
-    summary = _scalar(fields.get("description") or fields.get("summary", ""))
-    return Note(title[:_TITLE_LENGTH], summary, [tag for tag in tags if tag], start)
-
-
-def _scalar(value: str) -> str:
-    text = " ".join(re.sub(r"^\s*[>|][+-]?\s*\n", "", value).split())
-    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
+    tags = [name for tag in front.values("tags") if (name := tag.strip("[]\"'").lstrip("#"))]
+    summary = front.value("description") or front.value("summary")
+    return Note(title[:_TITLE_LENGTH], summary, tags, start)
