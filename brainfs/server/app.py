@@ -10,7 +10,7 @@ import msgspec
 import trio
 
 from brainfs.search.stored import Indexes
-from brainfs.server import reads, writes
+from brainfs.server import memories, reads, search, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Call, ServedBrain, Shared
 from brainfs.server.events import Hub, Wishes
@@ -19,7 +19,6 @@ from brainfs.server.limits import SMALL, Allowance, Limits
 from brainfs.server.listing import listing
 from brainfs.server.messages import Request, Response, Stream, json_response
 from brainfs.server.problems import Refusal, problem_for
-from brainfs.server.search import search
 from brainfs.stores.base import Catalog, Traits
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
@@ -34,7 +33,11 @@ _CHECK_PERIOD = 1.0
 
 
 class _NewBrain(msgspec.Struct, rename="camel"):
-    brain_id: str
+    """The protocol gives an id. The MCP servers give a name, and perhaps a slug."""
+
+    brain_id: str | None = None
+    slug: str | None = None
+    name: str = ""
 
 
 class _Route(NamedTuple):
@@ -83,13 +86,19 @@ async def _events(call: Call) -> Response:
 _ROUTES: dict[bytes, dict[str, _Route]] = {
     b"": {"GET": _Route(_describe_brain), "DELETE": _Route(_delete_brain, writes=True)},
     b"/events": {"GET": _Route(_events)},
-    b"/search": {"POST": _Route(search, is_bulky=True)},
+    b"/search": {
+        "GET": _Route(search.search_memories, is_bulky=True),
+        "POST": _Route(search.search, is_bulky=True),
+    },
+    b"/recall": {"POST": _Route(search.recall, is_bulky=True)},
     b"/documents": {
         "GET": _Route(listing, is_bulky=True),
         "HEAD": _Route(reads.exists),
+        "POST": _Route(memories.remember, writes=True),
         "PUT": _Route(writes.put, writes=True),
         "DELETE": _Route(writes.delete, writes=True),
     },
+    b"/documents/ingest/file": {"POST": _Route(memories.ingest_file, writes=True)},
     b"/documents/read": {"GET": _Route(reads.read)},
     b"/documents/stat": {"GET": _Route(reads.stat)},
     b"/documents/read-many": {"POST": _Route(reads.read_many, needs=ext.READ_MANY, is_bulky=True)},
@@ -165,7 +174,7 @@ class Service:
     async def _for_brain(self, request: Request, name: bytes, rest: bytes) -> Response:
         self._guard.admit(request.headers, writes=False)
         if not name or rest not in _ROUTES:
-            raise Refusal(404, "there is no such route")
+            raise memories.refusal_for(rest)
         route = _by_method(_ROUTES[rest], request.method)
         if route.writes:
             self._guard.admit(request.headers, writes=True)
@@ -205,16 +214,17 @@ class Service:
 
     async def _list_brains(self, request: Request) -> Response:
         names = await self._catalog.brains()
-        return json_response({"items": [{"brainId": name} for name in names]})
+        return json_response({"items": [memories.brain_record(name) for name in names]})
 
     async def _create_brain(self, request: Request) -> Response:
-        name = (await read_json(request, self._shared.memory, _NewBrain)).brain_id
+        asked = await read_json(request, self._shared.memory, _NewBrain)
+        name = asked.brain_id or asked.slug or memories.slug(asked.name)
         store = self._catalog.open(name)
         try:
             await store.check()
         except BrainMissing:
             await store.create()
-            return json_response({"brainId": name}, 201)
+            return json_response(memories.brain_record(name, asked.name), 201)
         raise Conflict(f"the brain {name!r} already exists")
 
     async def aclose(self) -> None:

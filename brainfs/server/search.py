@@ -1,7 +1,8 @@
-"""The search route, in the shape that the Jeffs Brain servers give it."""
+"""The search routes: that of the Jeffs Brain servers, and the two that the MCP servers call."""
 
 import time
 from collections.abc import Sequence
+from typing import Literal
 
 import msgspec
 import trio
@@ -11,8 +12,10 @@ from brainfs.search.index import Hit
 from brainfs.search.query import parse
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
+from brainfs.server.conditions import file_at
 from brainfs.server.messages import Response, json_response
 from brainfs.stores.errors import Invalid
+from brainfs.stores.tasks import gather
 
 _BODY_LIMIT = 256 * 1024
 _USUAL_HITS = 10
@@ -21,6 +24,7 @@ _MOST_HITS = 1000
 _MOST_TEXT = 4 * 1024 * 1024
 _SCOPES = {
     "": "",
+    "all": "",
     "global": "memory/global/",
     "global_memory": "memory/global/",
     "project": "memory/project/",
@@ -63,33 +67,82 @@ class _Search(msgspec.Struct, rename="camel"):
     filters: _Filters | None = None
 
 
-async def search(call: Call) -> Response:
-    asked = await read_json(call.request, call.shared.memory, _Search, _BODY_LIMIT)
+class _MemorySearch(msgspec.Struct):
+    query: str = ""
+    top_k: int | None = None
+    scope: Literal["all", "global", "project", "agent"] | None = None
+    sort: Literal["relevance", "recency", "relevance_then_recency"] | None = None
+    session_id: str | None = None
+
+
+async def _find(call: Call, asked: _Search) -> list[Hit]:
     if not asked.query.strip():
         raise Invalid("the query is empty")
-    began = time.monotonic()
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
     admits = (asked.filters or _Filters()).admits
-    hits = await call.shared.indexes.search(call.store, parse(asked.query), limit, admits)
-    chunks = await trio.to_thread.run_sync(_chunks, hits)
-    return json_response({"chunks": chunks, "tookMs": round((time.monotonic() - began) * 1000)})
+    return await call.shared.indexes.search(call.store, parse(asked.query), limit, admits)
 
 
-def _chunks(hits: Sequence[Hit]) -> list[dict[str, object]]:
-    chunks: list[dict[str, object]] = []
+def _milliseconds_since(began: float) -> int:
+    return round((time.monotonic() - began) * 1000)
+
+
+async def search(call: Call) -> Response:
+    asked = await read_json(call.request, call.shared.memory, _Search, _BODY_LIMIT)
+    began = time.monotonic()
+    hits = await _find(call, asked)
+    chunks = await trio.to_thread.run_sync(_described, hits, ("chunkId", "documentId"), "text")
+    return json_response({"chunks": chunks, "tookMs": _milliseconds_since(began)})
+
+
+async def search_memories(call: Call) -> Response:
+    given = call.request.query
+    try:
+        asked = msgspec.convert(given | {"query": given.get("q", "")}, _MemorySearch, strict=False)
+    except msgspec.ValidationError as error:
+        raise Invalid(f"the query string is not valid: {error}") from None
+    return await _memories(call, asked)
+
+
+async def recall(call: Call) -> Response:
+    asked = await read_json(call.request, call.shared.memory, _MemorySearch, _BODY_LIMIT)
+    return await _memories(call, asked)
+
+
+async def _memories(call: Call, asked: _MemorySearch) -> Response:
+    began = time.monotonic()
+    hits = await _find(call, _Search(asked.query, asked.top_k, _Filters(scope=asked.scope)))
+    if asked.sort in ("recency", "relevance_then_recency"):
+        entries = await gather(lambda hit: file_at(call.store, hit.path), hits)
+        times = {entry.path: entry.mtime_ns for entry in entries if entry}
+        hits.sort(key=lambda hit: -times.get(hit.path, 0))
+        if asked.sort != "recency":
+            hits.sort(key=lambda hit: -hit.score)
+    found = await trio.to_thread.run_sync(_described, hits, ("id", "document_id"), "content")
+    return json_response(
+        {
+            "query": asked.query,
+            "brain_id": call.brain.name,
+            "chunks" if asked.session_id else "hits": found,
+            "took_ms": _milliseconds_since(began),
+        }
+    )
+
+
+def _described(hits: Sequence[Hit], ids: Sequence[str], body: str) -> list[dict[str, object]]:
+    """The two kinds of client have other names for a note's ids and its body."""
+    described: list[dict[str, object]] = []
     for hit in hits:
         text = hit.readings()[0]
         note = notes.describe(text)
-        chunks.append(
+        described.append(
             {
-                "chunkId": hit.path,
-                "documentId": hit.path,
-                "path": hit.path,
+                **dict.fromkeys((*ids, "path"), hit.path),
                 "score": hit.score,
-                "text": text[note.body_start :].strip()[: _MOST_TEXT // len(hits)],
+                body: text[note.body_start :].strip()[: _MOST_TEXT // len(hits)],
                 "title": note.title,
                 "summary": note.summary,
                 "metadata": {"tags": note.tags},
             }
         )
-    return chunks
+    return described

@@ -96,7 +96,7 @@ def _key(call: Call) -> str:
     return key
 
 
-async def _apply(
+async def apply(
     call: Call,
     plan: Callable[[], Awaitable[Sequence[BatchOp]]],
     reason: str = "",
@@ -146,7 +146,7 @@ async def _single(call: Call, kind: Literal["write", "append", "delete"]) -> Res
     async def plan() -> list[BatchOp]:
         return [BatchOp(kind, call.path, data, expect=await _expected(call, call.path))]
 
-    return _done(call, (await _apply(call, plan)).get(call.path))
+    return _done(call, (await apply(call, plan)).get(call.path))
 
 
 async def put(call: Call) -> Response:
@@ -190,7 +190,7 @@ async def rename(call: Call) -> Response:
         moves = [BatchOp("rename", path, to=target + path[len(source) :]) for path in files]
         return moves + await _moves_of_facts(store, source, target)
 
-    return _done(call, (await _apply(call, plan)).get(target))
+    return _done(call, (await apply(call, plan)).get(target))
 
 
 async def batch(call: Call) -> Response:
@@ -209,7 +209,7 @@ async def batch(call: Call) -> Response:
     async def plan() -> list[BatchOp]:
         return steps
 
-    result = await _apply(call, plan, body.reason or "", body.author or "", is_batch=True)
+    result = await apply(call, plan, body.reason or "", body.author or "", is_batch=True)
     reply: dict[str, object] = {"committed": len(steps)}
     if tagged:
         reply["items"] = [describe(result[path], tagged=True) for path in sorted(result)]

@@ -58,7 +58,7 @@ def test_bad_requests(own_server):
         ({"query": '") OR ('}, 200),
     ):
         assert brain.http.post("/search", json=body).status_code == status
-    assert brain.http.get("/search").status_code == 405
+    assert brain.http.put("/search").status_code == 405
     assert own_server.brain("none").http.post("/search", json={"query": "a"}).status_code == 404
 
 
