@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Queued:
+    """One piece of unsent work. `age` is in seconds, and `refusal` is the store's reason."""
+
     path: str
     action: str
     age: float
@@ -13,6 +15,8 @@ class Queued:
 
 @dataclass(frozen=True)
 class Report:
+    """Whether the store is there, and what is unsent or needs a person's attention."""
+
     connected: bool
     problem: str | None = None
     last_error: str | None = None

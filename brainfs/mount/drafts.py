@@ -28,6 +28,8 @@ _BULK = MIB
 
 
 class Drafts:
+    """Holds what a program writes until the file is whole, and then hands it to the engine."""
+
     def __init__(self, engine: Engine, shown: Shown, reads: Reads) -> None:
         self._view = engine.view
         self._overlay = engine.overlay

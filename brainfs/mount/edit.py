@@ -12,6 +12,8 @@ from brainfs.mount.interface import UNSEEN, Program
 
 
 class State(enum.Enum):
+    """How far an edit has got. It decides whether the draft may be journalled or sent."""
+
     # Nothing has been written that is not queued.
     IDLE = enum.auto()
     # The file has been cut to nothing. A `close` does not publish that, since a shell closes a
@@ -28,6 +30,8 @@ class State(enum.Enum):
 
 
 class EditAction(enum.Enum):
+    """What takes an edit from one `State` to the next."""
+
     WRITE = enum.auto()
     EMPTY = enum.auto()
     RUN_OUT_OF_SPACE = enum.auto()

@@ -33,6 +33,8 @@ def _is_backup(name: str, original: str) -> bool:
 
 
 class Files:
+    """Answers `open`, `read`, `write` and `release`, and records who has seen which version."""
+
     def __init__(self, engine: Engine, open_files: OpenFiles, reads: Reads, drafts: Drafts) -> None:
         self._view = engine.view
         self._overlay = engine.overlay

@@ -22,6 +22,8 @@ from brainfs.system import clock
 
 
 class Standing(enum.Enum):
+    """How an open file relates to what its path holds now."""
+
     # It is the file that its path shows.
     CURRENT = enum.auto()
     # Its path has the same lines in another order, since two machines appended at once. It goes
@@ -75,6 +77,8 @@ class OpenFile:
 
 
 class OpenFiles:
+    """Keeps each open file on one version, so that no program reads a mixture of two."""
+
     def __init__(self, view: View, nodes: Nodes) -> None:
         self._files: dict[Node, OpenFile] = {}
         self._view = view

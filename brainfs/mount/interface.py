@@ -67,6 +67,8 @@ class Update(NewAttributes):
 
 @dataclass(eq=False)
 class Handle:
+    """One `open` of a file by one program."""
+
     node: Node
     program: Program = UNSEEN
     reads: bool = True

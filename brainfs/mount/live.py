@@ -21,6 +21,8 @@ _MOST_NAMES = 100_000
 
 
 class LiveFilesystem(Filesystem):
+    """Keeps nothing but open files, since a live store's content is computed when asked for."""
+
     def __init__(self, store: Store, pool: BlobPool, settings: Settings) -> None:
         super().__init__(settings)
         self._store = store

@@ -31,6 +31,8 @@ class _Claim:
 
 
 class Node:
+    """One file, folder or link as the kernel knows it. It outlives its name while in use."""
+
     __slots__ = (
         "claim",
         "ino",

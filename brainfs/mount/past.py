@@ -42,10 +42,14 @@ class PastNode(Node):
 
 
 class PastHandle(Handle):
+    """An open file of the past."""
+
     content: ContentRef
 
 
 class Past(Filesystem):
+    """Shows history's versions as folders named for a time."""
+
     def __init__(self, settings: Settings, nodes: Nodes, keeper: HistoryKeeper) -> None:
         """`nodes` gives out the inode numbers of the whole mount."""
         super().__init__(settings)

@@ -11,6 +11,8 @@ from brainfs.mount.nodes import Nodes
 
 
 class Shown(FrontEnd):
+    """The mount's `FrontEnd`: it turns the engine's paths into the kernel's nodes."""
+
     def __init__(self, view: View, nodes: Nodes, open_files: OpenFiles) -> None:
         self.nodes = nodes
         self.open_files = open_files

@@ -14,6 +14,8 @@ from brainfs.system import clock
 
 
 class Owner(NamedTuple):
+    """The user and group that make a file."""
+
     uid: int
     gid: int
 
@@ -34,6 +36,8 @@ class NewAttributes:
 
 
 class Attributes:
+    """Gives new files their mode, owner and times, and journals changes to those."""
+
     def __init__(self, view: View) -> None:
         self._settings = view.settings
         self._view = view

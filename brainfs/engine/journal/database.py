@@ -56,6 +56,8 @@ class StateError(Exception):
 
 @dataclass
 class Saved:
+    """What a journal held when it was opened."""
+
     changes: dict[str, Change] = field(default_factory=dict)
     attrs: dict[str, Attr] = field(default_factory=dict)
     flight: list[Step] = field(default_factory=list)
@@ -69,6 +71,8 @@ def damaged_journals(folder: Path) -> list[Path]:
 
 
 class Journal:
+    """Keeps what is unsent on the disk. Each `write` is stored whole or not at all."""
+
     def __init__(self, folder: Path) -> None:
         """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
         self.folder = folder

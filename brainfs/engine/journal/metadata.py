@@ -17,6 +17,8 @@ from brainfs.stores.sidecar import EXECUTABLE, NONE, Sidecar
 
 
 class Symlink(NamedTuple):
+    """Where a link leads, and whether it can be trusted."""
+
     target: bytes
     # This mount made it, so it may lead anywhere.
     is_own: bool
@@ -27,6 +29,8 @@ def with_execute(mode: int) -> int:
 
 
 class Metadata:
+    """Says whether a path is a link or a folder, and what mode it has. It never waits."""
+
     def __init__(self, settings: Settings, overlay: Overlay, disk: Disk | None) -> None:
         self.sidecar = Sidecar()
         self.disk = disk

@@ -25,6 +25,12 @@ NO_ATTR = Attr()
 
 
 class Overlay:
+    """What this machine has changed, as one net effect for each path.
+
+    `apply` is the way to change it. That writes the journal first, so after a failure nothing has
+    changed, and after a crash nothing is lost.
+    """
+
     def __init__(
         self,
         journal: Journal,
@@ -47,7 +53,7 @@ class Overlay:
         # Paths that are being committed. Their changes stay even if they become no-ops.
         self.busy = {path for step in self.flight for path in step.paths}
         # For a path on the store, the path whose change is built on its content...
-        self.followers: dict[str, str] = {}
+        self.built_on: dict[str, str] = {}
         # ...and the path that it was renamed to.
         self.successors: dict[str, str] = {}
         self.changed = Census()
@@ -177,14 +183,14 @@ class Overlay:
     ) -> None:
         for path in changes:
             if old := self.changes.pop(path, None):
-                for index, key in ((self.followers, old.origin), (self.successors, old.came_from)):
+                for index, key in ((self.built_on, old.origin), (self.successors, old.came_from)):
                     if key is not None and index.get(key) == path:
                         del index[key]
         for path, change in changes.items():
             if change and not self._is_spent(change):
                 self.changes[path] = change
                 if change.origin is not None:
-                    self.followers[change.origin] = path
+                    self.built_on[change.origin] = path
                 if change.came_from is not None:
                     self.successors[change.came_from] = path
         for path, attr in attrs.items():

@@ -30,6 +30,8 @@ class Trouble:
 
 
 class Pending:
+    """The timetable of unsent changes. It is only in memory: after a restart, all are due."""
+
     def __init__(self) -> None:
         self.due: dict[str, float] = {}
         # Journalled by a `close` that may not be the file's last, so perhaps half-written.

@@ -32,6 +32,8 @@ class _Removal(NamedTuple):
 
 
 class Rebased(NamedTuple):
+    """A save, restated as a change of what its path holds now."""
+
     content: Content
     base: Base | None
     # The new content, as a conflict copy, if it could not be merged.

@@ -15,6 +15,8 @@ _NAMES = {name for names in _INSIDE.values() for name in names}
 
 
 class Repositories:
+    """Shows the empty folders that a git repository needs, though no store holds them."""
+
     def __init__(self, tree: Tree, overlay: Overlay) -> None:
         self._tree = tree
         self._overlay = overlay

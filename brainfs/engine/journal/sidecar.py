@@ -30,6 +30,8 @@ _SETTLED = 24 * 3600.0
 
 
 class SidecarFile(Follower):
+    """Reads and appends to `_brainfs.jsonl`, and keeps it true as agents move files."""
+
     def __init__(
         self, view: View, pending: Pending, freshness: Freshness, replica: Replica, updates: Updates
     ) -> None:

@@ -37,6 +37,8 @@ def _stays_inside(path: str, target: bytes) -> bool:
 
 
 class SymlinkGuard:
+    """Lets a link from elsewhere be followed only if it stays inside the brain."""
+
     def __init__(
         self, view: View, overlay: Overlay, look: Callable[[str], Awaitable[None]]
     ) -> None:

@@ -102,7 +102,7 @@ class Updates(Follower):
                 self._publish("deleted", path, is_dir=True)
 
     def on_doubt(self, path: str) -> None:
-        for shown in {path, self._overlay.followers.get(path, path)}:
+        for shown in {path, self._overlay.built_on.get(path, path)}:
             self.front_end.outdated(shown)
 
     def on_surprises(self, surprises: Iterable[str]) -> None:

@@ -40,6 +40,8 @@ class Move(NamedTuple):
 
 
 class Moved(NamedTuple):
+    """What a rename has done, for a front end that has its own record of the files."""
+
     # The new paths of the files.
     files: list[str]
     # How it turned out, if it counted as a save of the target.
@@ -47,6 +49,11 @@ class Moved(NamedTuple):
 
 
 class Writer:
+    """Makes the changes that a front end asks for. None of its calls waits.
+
+    It does not ask the store, so the caller looks at a path before it changes it.
+    """
+
     def __init__(self, view: View, pending: Pending, updates: Updates, longest_path: int) -> None:
         self.attributes = Attributes(view)
         self.rebaser = Rebaser(view)

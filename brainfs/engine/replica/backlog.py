@@ -30,6 +30,8 @@ class _Rest(NamedTuple):
 
 
 class Backlog:
+    """A queue of paths to fetch, in which a file that keeps changing holds no other up."""
+
     def __init__(self) -> None:
         self._due: list[tuple[int, str]] = []
         self._resting: list[tuple[float, tuple[int, str]]] = []

@@ -54,6 +54,8 @@ class _File:
 
 
 class Blob:
+    """Bytes that never change, with their checksum. They stay while this is referred to."""
+
     __slots__ = ("crc", "file", "size")
 
     def __init__(self, file: _File | None, size: int, crc: int) -> None:
@@ -170,6 +172,8 @@ def _checksum(source: Payload, start: int, crc: int) -> int:
 
 
 class BlobPool:
+    """Makes blobs in one folder, and removes the files that no blob uses any more."""
+
     def __init__(self, folder: Path) -> None:
         folder.mkdir(mode=0o700, exist_ok=True)
         self.folder = str(folder)

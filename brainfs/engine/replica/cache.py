@@ -30,6 +30,8 @@ def weight(size: int) -> int:
 
 
 class Cached:
+    """The bytes of one version of a file, and how long they may be believed."""
+
     __slots__ = ("__weakref__", "blob", "entry", "opened", "read_at", "trusted_until", "unverified")
 
     def __init__(

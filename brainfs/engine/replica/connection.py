@@ -38,6 +38,12 @@ _ROUND_TRIP_LASTS = 10.0
 
 
 class Connection:
+    """Every request to the store goes through here, so that all agree on whether it is away.
+
+    Nobody waits for long on a store that has gone silent. While it is away it is probed, and
+    `restored` fires when it answers again.
+    """
+
     def __init__(self, store: Store) -> None:
         self.store = store
         # Why the store cannot be used, or None.

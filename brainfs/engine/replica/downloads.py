@@ -37,6 +37,8 @@ _ACCEPTED_AT_ONCE = 32
 
 
 class Read(NamedTuple):
+    """Bytes that have just come from the store."""
+
     blob: Blob
     # The version that was read, if the store names it.
     entry: Entry | None

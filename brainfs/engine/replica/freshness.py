@@ -45,6 +45,8 @@ class _Doubt(NamedTuple):
 
 
 class Freshness:
+    """Says until when a name or a folder may be shown without asking the store."""
+
     def __init__(self, tree: Tree, ttl: float) -> None:
         self.ttl = ttl
         # Listings with a stamp below this prove nothing.

@@ -25,6 +25,8 @@ _MOST_REQUESTS = 32
 
 
 class Scopes:
+    """Chooses listings. A wider one only ever saves requests, and never changes an answer."""
+
     def __init__(self, tree: Tree, connection: Connection) -> None:
         self._tree = tree
         self._connection = connection

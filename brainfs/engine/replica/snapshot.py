@@ -35,6 +35,8 @@ def forget_snapshot(folder: Path) -> None:
 
 
 class Snapshot:
+    """Saves the tree and the cache's index, so that a start without the store has them."""
+
     def __init__(self, folder: Path, pool: BlobPool, tree: Tree, cache: Cache) -> None:
         """Load what was saved into `tree` and `cache`, which are empty.
 

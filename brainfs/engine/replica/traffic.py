@@ -17,6 +17,8 @@ _RENAME_TIME = 2.0
 
 
 class Traffic:
+    """Tells others' events from the echoes of own commits, and notices files that moved."""
+
     def __init__(self) -> None:
         self._foreign: LRUCache[str, int] = LRUCache(_MOST_PATHS)
         self._echoes: LRUCache[str, deque[float]] = LRUCache(_MOST_PATHS)

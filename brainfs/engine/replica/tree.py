@@ -9,6 +9,8 @@ from brainfs.stores.paths import ancestors, join, split
 
 
 class Folder:
+    """The names directly in one folder of the store, and how many files lie below it."""
+
     __slots__ = ("count", "files", "folders", "in_doubt", "is_new", "listed", "sorted_names")
 
     def __init__(self, *, listed: bool = False, is_new: bool = False) -> None:
@@ -49,6 +51,8 @@ class Difference(NamedTuple):
 
 
 class Tree:
+    """The store's entries by folder. Taking in a listing returns what differs from before."""
+
     def __init__(self) -> None:
         self.folders: dict[str, Folder] = {"": Folder()}
         # Folders that differ from the snapshot on disk.

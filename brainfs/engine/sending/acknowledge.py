@@ -188,7 +188,7 @@ class Acknowledgement:
                 self._rebase(
                     path, Base(provisional(path, base.entry.size + sent.size, self._now_ns))
                 )
-        if follower := self._current(self._overlay.followers.get(path, "")):
+        if follower := self._current(self._overlay.built_on.get(path, "")):
             rest = Content(path, self._rest(follower.data or EMPTY, sent.size))
             if sent.size < (step.change.data or EMPTY).size:
                 self._changes[follower.path] = replace(follower, content=rest)
@@ -213,7 +213,7 @@ class Acknowledgement:
             self._files[source.path] = None, None
             self._rebase(source.path, None)
         # Whatever was built on the source, or renamed from it, now hangs on the new path.
-        for index in (self._overlay.successors, self._overlay.followers):
+        for index in (self._overlay.successors, self._overlay.built_on):
             if change := self._current(index.get(source.path, "")):
                 content = change.content
                 if content and content.origin == source.path:

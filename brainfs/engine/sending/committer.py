@@ -23,6 +23,11 @@ from brainfs.stores.tasks import gather, together
 
 
 class Committer:
+    """The loop that takes due changes through `Planner` and `Flight`.
+
+    A change that the store refuses is singled out and stays queued, and holds no other up.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -201,7 +206,5 @@ class Committer:
             raise Conflict("the server no longer has conditional writes")
         moves = await must_be_written(steps, scratch) if scratch else []
         origins = (step.change.origin or "" for step in moves)
-        await gather(
-            self._planner.make_whole, [self._overlay.followers.get(o, "") for o in origins]
-        )
+        await gather(self._planner.make_whole, [self._overlay.built_on.get(o, "") for o in origins])
         return [replace(step, assumed=assume) for step in steps if step not in moves], scratch

@@ -83,6 +83,12 @@ def _echoes(step: Step) -> list[str]:
 
 
 class Flight:
+    """Commits a batch exactly once, whatever happens to the request or to this process.
+
+    The steps are in the journal before the request goes out. Until their outcome is known, nothing
+    else is sent, and their paths show what they held before.
+    """
+
     def __init__(
         self,
         context: Context,

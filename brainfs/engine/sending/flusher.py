@@ -13,6 +13,8 @@ from brainfs.stores.paths import SIDECAR, is_below
 
 
 class Flusher:
+    """Sends what is queued now, and returns when the store has it."""
+
     def __init__(
         self,
         view: View,

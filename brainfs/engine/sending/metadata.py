@@ -27,6 +27,8 @@ def meta_of(attr: Attr) -> Meta:
 
 
 class MetadataSender:
+    """Writes links, modes and empty folders to the sidecar, or to a local brain's disk."""
+
     def __init__(
         self, view: View, file: SidecarFile, replica: Replica, connection: Connection
     ) -> None:

@@ -20,6 +20,8 @@ from brainfs.stores.errors import Invalid, printable
 
 
 class Outbox:
+    """Lists unsent work for `status`, and retries, exports or discards it when asked to."""
+
     def __init__(self, context: Context, updates: Updates, waiter: Waiter) -> None:
         self._view = context.view
         self._overlay = context.overlay

@@ -19,6 +19,8 @@ _GRACE = 0.15
 
 
 class Overwrites:
+    """Watches the few commits that nothing could guard, so that no loss goes unreported."""
+
     def __init__(self, context: Context) -> None:
         # For each path of such a commit, how many events from others had come by its check.
         self.watched: dict[str, int] = {}

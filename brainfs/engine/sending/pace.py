@@ -35,6 +35,8 @@ class _Limit:
 
 
 class Pace:
+    """Keeps commits to about two seconds each, on a fast link and on a slow one."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._changes = _Limit(64, 1)

@@ -28,6 +28,12 @@ _SMALL = MIB
 
 
 class Planner:
+    """Turns changes into the steps of a commit, so that no unseen version is overwritten.
+
+    If the store still has the version that a change started from, the change goes as it is.
+    Otherwise the two are merged, and if that fails ours goes to a conflict copy.
+    """
+
     def __init__(self, context: Context) -> None:
         self._view = context.view
         self._overlay = context.overlay
@@ -44,7 +50,7 @@ class Planner:
         batch = {change.path: change for change in changes}
         dependents = set()
         for change in changes:
-            follower = self._overlay.followers.get(change.path, change.path)
+            follower = self._overlay.built_on.get(change.path, change.path)
             if follower != change.path and (change.content or follower not in batch):
                 dependents.add(follower)
             if change.action == "rename" and change.origin not in batch:
@@ -61,7 +67,7 @@ class Planner:
         head = self._view.moved_bytes(change)
         if head is None and (found := await self._replica.download(origin)):
             head = found.blob
-        path = overlay.followers.get(origin, "")
+        path = overlay.built_on.get(origin, "")
         if (change := overlay.changes.get(path)) is None:
             return
         base = change.base
@@ -173,7 +179,7 @@ class Planner:
             source = check.entries[change.origin or ""]
             if source and obstacle is None and (unchanged or entry is None):
                 return Step(change, "rename", path, entry, None, prior, source)
-            await self.make_whole(self._overlay.followers.get(change.origin or "", ""))
+            await self.make_whole(self._overlay.built_on.get(change.origin or "", ""))
             return None
         if obstacle is not None:
             return self._beside(change, obstacle)

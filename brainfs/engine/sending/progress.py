@@ -24,6 +24,8 @@ class Setback(NamedTuple):
 
 
 class Progress:
+    """Runs each lane of sending again after a failure, and keeps the reason for waiters."""
+
     def __init__(self, connection: Connection) -> None:
         # Fires whenever any lane has got somewhere, or has failed.
         self.made = Signal()

@@ -31,6 +31,8 @@ def _scratch_names(steps: Sequence[Step]) -> set[str]:
 
 
 class Outcome(NamedTuple):
+    """What became of a batch."""
+
     landed: Sequence[Step]
     # The versions that were made, where the store has named them.
     exact: Mapping[str, Entry]
@@ -47,6 +49,8 @@ class Outcome(NamedTuple):
 
 
 class Reconciler:
+    """Looks at the store after a commit without a clear answer, so that no step lands twice."""
+
     def __init__(
         self, connection: Connection, replica: Replica, asides: SetAsideFiles, commit: Commit
     ) -> None:

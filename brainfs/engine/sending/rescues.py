@@ -28,6 +28,8 @@ _MOST_REWRITES = 4
 
 
 class Rescuer:
+    """Merges a write that a commit has displaced back into its file, or into a conflict copy."""
+
     def __init__(self, context: Context, asides: SetAsideFiles) -> None:
         self._view = context.view
         self._overlay = context.overlay

@@ -15,6 +15,8 @@ _EARLY = 0.04
 
 
 class Schedule:
+    """Picks the next batch: what is due, with the changes that it depends on, within `Pace`."""
+
     def __init__(self, context: Context, uploads: Uploads) -> None:
         self._overlay = context.overlay
         self._pending = context.pending

@@ -52,6 +52,8 @@ def _stem(scratch: Scratch, path: str) -> str:
 
 
 class SetAsideFiles:
+    """Stands in for conditional writes: no replaced file is removed before it is compared."""
+
     def __init__(self, context: Context) -> None:
         self._overlay = context.overlay
         self._asides = context.overlay.followups.of(SetAsideFile)

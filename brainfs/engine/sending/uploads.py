@@ -29,6 +29,8 @@ def _name(blob: Blob) -> str:
 
 
 class Uploads:
+    """Uploads one large content at a time, and removes uploads that no commit will use."""
+
     def __init__(self, context: Context) -> None:
         self._overlay = context.overlay
         self._pending = context.pending

@@ -56,6 +56,8 @@ class _Patience:
 
 
 class Waiter:
+    """Waits for changes to reach the store. If they cannot, it makes them safe on this disk."""
+
     def __init__(self, context: Context, asides: SetAsideFiles, overwrites: Overwrites) -> None:
         self._overlay = context.overlay
         self._journal = context.journal

@@ -55,6 +55,8 @@ def _group_of(thread: int) -> int:
 
 
 class Callers:
+    """Turns a request's thread into a `Program`, and ends its wait if it is told to stop."""
+
     def __init__(self, on_end: Callable[[int], None]) -> None:
         """`on_end` is told the key of each process and group that has ended."""
         self._on_end = on_end

@@ -42,6 +42,8 @@ class _Notice:
 
 
 class Echo(Kernel):
+    """Tells the kernel of changes from elsewhere: it drops caches, and raises inotify events."""
+
     def __init__(self, fs: Filesystem, inodes: Inodes, mountpoint: str) -> None:
         # The helper's pid, or one that no request has.
         self.pid = -1

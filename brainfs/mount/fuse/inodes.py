@@ -34,6 +34,8 @@ class _Held:
 
 
 class Inodes:
+    """Counts the kernel's references to each node, and makes the replies that describe one."""
+
     def __init__(self, root: Node) -> None:
         self._root = root
         self._held: dict[int, _Held] = {}

@@ -27,6 +27,8 @@ _LONGEST_CATCH_UP = 2.0
 
 
 class Intake:
+    """Hands requests to pyfuse3's workers, and lets other tasks run every two milliseconds."""
+
     def __init__(self) -> None:
         self._lock = trio.Lock()
         self._queue = select.poll()

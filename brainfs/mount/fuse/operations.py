@@ -71,6 +71,8 @@ class _OpenFolder:
 
 
 class Operations(pyfuse3.Operations):
+    """One method for each kind of request. Each error becomes an errno."""
+
     supports_dot_lookup = False
 
     def __init__(self, fs: Filesystem, mountpoint: str) -> None:

@@ -22,6 +22,8 @@ class MountError(Exception):
 
 
 class Session:
+    """Mounts a `Filesystem`, and unmounts it however the daemon ends, short of SIGKILL."""
+
     def __init__(self, fs: Filesystem, mountpoint: str, name: str, options: Iterable[str]) -> None:
         """Mount. Requests queue up until `serve`."""
         operations = Operations(fs, mountpoint)
