@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
     from brainfs.daemon.run import MountPlan
 
 
+def _debug(context: click.Context, option: click.Parameter, is_given: bool) -> None:
+    if is_given:
+        logging.getLogger("brainfs").setLevel(logging.DEBUG)
+
+
 def _mount_options(command: F) -> F:
     for option in (
         click.option("-o", "extra", multiple=True, metavar="OPTION,…", help="Mount options."),
@@ -38,6 +44,13 @@ def _mount_options(command: F) -> F:
             help="Keep the journal, the cache and the log here.",
         ),
         click.option("-f", "--foreground", is_flag=True, help="Run until unmounted."),
+        click.option(
+            "--debug",
+            is_flag=True,
+            expose_value=False,
+            callback=_debug,
+            help="Log each operation and request.",
+        ),
     ):
         command = option(command)
     return command

@@ -102,7 +102,7 @@ def _start_log(folder: Path, foreground: bool) -> None:
     logging.raiseExceptions = False  # A full disk loses log lines, and nothing else.
     file = _PrivateLog(folder / LOG_NAME, takes_stderr=not foreground)
     logger = logging.getLogger("brainfs")
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logger.level or logging.INFO)  # `--debug` has set it already.
     for handler in (file, logging.StreamHandler(sys.stderr)) if foreground else (file,):
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
         logger.addHandler(handler)

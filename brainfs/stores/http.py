@@ -2,6 +2,8 @@
 
 import email.utils
 import ipaddress
+import itertools
+import logging
 import os
 import ssl
 import time
@@ -21,6 +23,7 @@ from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, print
 from brainfs.stores.pipeline import Answer, Pipeline, PipelineResult, Question
 from brainfs.stores.proxies import Proxy, proxy_setting
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 TIMEOUT = 30.0
@@ -184,7 +187,13 @@ class Http:
             return PipelineResult([])
         extra = sum(len(question.body or b"") for question in questions) / (8 * _SLOWEST)
         async with self._slots:
-            return await self._pipeline.ask(questions, {**_USUAL_HEADERS, **headers}, limit, extra)
+            began = trio.current_time()
+            result = await self._pipeline.ask(questions, _USUAL_HEADERS | {**headers}, limit, extra)
+        if log.isEnabledFor(logging.DEBUG):
+            for question, answer in itertools.zip_longest(questions, result.answers):
+                method = "GET" if question.body is None else "POST"
+                _trace(method, question.target, answer.status if answer else None, began)
+        return result
 
     def as_reply(self, answer: Answer) -> Reply:
         headers, stream = list(answer.headers.items()), httpx.ByteStream(answer.body)
@@ -223,7 +232,7 @@ class Http:
             await self._slots.acquire()
             transport = self._idle.pop() if self._idle else self._new_transport()
             try:
-                response = await transport.handle_async_request(request)
+                response = await _traced(transport, request, target)
                 try:
                     if self.proxy and response.status_code == 407:
                         raise httpx.ProxyError("407 Proxy Authentication Required")
@@ -264,6 +273,24 @@ class Http:
         await self._pipeline.aclose()
         while self._idle:
             await self._idle.pop().aclose()
+
+
+def _trace(method: str, target: str, status: int | None, began: float) -> None:
+    """For `--debug`. A target holds names, but tokens and contents go in headers and bodies."""
+    milliseconds = 1000 * (trio.current_time() - began)
+    log.debug("%s %s: %s in %.1f ms", method, target, status or "no answer", milliseconds)
+
+
+async def _traced(
+    transport: httpx.AsyncHTTPTransport, request: httpx.Request, target: str
+) -> httpx.Response:
+    began, status = trio.current_time(), None
+    try:
+        response = await transport.handle_async_request(request)
+        status = response.status_code
+        return response
+    finally:
+        _trace(request.method, target, status, began)
 
 
 async def _paced(body: bytes, scope: trio.CancelScope, timeout: float) -> AsyncGenerator[bytes]:

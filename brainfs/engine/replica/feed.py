@@ -73,6 +73,7 @@ class Feed:
         if event.kind == "heartbeat":
             self._freshness.renew(event.age)
             return
+        log.debug("event: %s %r", event.kind, event.path)
         self._connection.heard()
         if event.kind in ("ready", "resumed"):
             self._connection.following = True

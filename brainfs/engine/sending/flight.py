@@ -1,6 +1,7 @@
 """One batch from its commit to its acknowledgement. It is journalled, so a restart resumes here."""
 
 import getpass
+import logging
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -34,6 +35,8 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.scratch import Scratch
+
+log = logging.getLogger(__name__)
 
 
 class TooSlow(TimedOut):
@@ -190,6 +193,8 @@ class Flight:
         return await self._request(steps)
 
     async def _commit(self, steps: list[Step], round_trip: float) -> None:
+        for step in steps:
+            log.debug("sending the %s of %r", step.action, step.target)
         self._overlay.apply({}, flight=steps)
         self._pin(steps)
         self._answered, self._faulted, self._outcome = False, False, None

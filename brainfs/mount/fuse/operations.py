@@ -3,12 +3,14 @@
 import contextlib
 import errno
 import functools
+import inspect
 import itertools
+import logging
 import os
 import stat
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import pyfuse3
 from pyfuse3 import (
@@ -27,6 +29,7 @@ from brainfs.mount.fuse.callers import Callers, named, outputs
 from brainfs.mount.fuse.echo import Echo
 from brainfs.mount.fuse.errors import to_errno
 from brainfs.mount.fuse.inodes import Inodes
+from brainfs.mount.fuse.trace import Trace
 from brainfs.mount.interface import Filesystem, Handle, Program, Update, fail
 from brainfs.mount.nodes import Node
 from brainfs.stores.paths import MAX_NAME, join, split
@@ -40,13 +43,26 @@ _FILLED_SIZE = 32 * 1024
 _NO_HANDLE = FileHandleT(0)
 
 
-def _answers(handler: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
+def _answers(
+    handler: Callable[Concatenate["Operations", P], Awaitable[T]],
+) -> Callable[Concatenate["Operations", P], Coroutine[Any, Any, T]]:
+    operation, parameters = handler.__name__, list(inspect.signature(handler).parameters)[1:]
+
     @functools.wraps(handler)
-    async def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+    async def guarded(self: "Operations", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        trace = None
+        if self.is_traced:
+            trace = Trace(operation, zip(parameters, args, strict=False), self.path_of)
         try:
-            return await handler(*args, **kwargs)
+            reply = await handler(self, *args, **kwargs)
         except Exception as error:
-            raise pyfuse3.FUSEError(to_errno(error, handler.__name__)) from None
+            code = to_errno(error, operation)
+            if trace:
+                trace.end(errno.errorcode.get(code, str(code)))
+            raise pyfuse3.FUSEError(code) from None
+        if trace:
+            trace.end("done")
+        return reply
 
     return guarded
 
@@ -77,6 +93,7 @@ class Operations(pyfuse3.Operations):
 
     def __init__(self, fs: Filesystem, mountpoint: str) -> None:
         super().__init__()
+        self.is_traced = logging.getLogger(__name__).isEnabledFor(logging.DEBUG)
         self._fs = fs
         self._inodes = Inodes(fs.nodes.root)
         self._node = self._inodes.node
@@ -87,6 +104,14 @@ class Operations(pyfuse3.Operations):
         self._files: dict[int, Handle] = {}
         self._threads: dict[int, int] = {}
         self._folders: dict[int, _OpenFolder] = {}
+
+    def path_of(self, parameter: str, number: int) -> str | None:
+        if parameter == "fh":
+            opened = self._files.get(number) or self._folders.get(number)
+            return opened.node.path if opened else None
+        with contextlib.suppress(OSError):
+            return self._node(number).path
+        return None
 
     def _program(self, ctx: RequestContext, *, writes: bool = True) -> Program:
         program = self.callers.identify(ctx.pid, ctx.uid)
