@@ -39,6 +39,8 @@ INTERFACE = {
 
 # Inside the engine, from the top down. The modules of one row may import each other.
 ENGINE = [
+    {"resolving", "restoring"},
+    {"rewriting"},
     {"brain", "with_history"},
     {"parts"},
     {"sending"},

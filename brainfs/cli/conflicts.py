@@ -1,5 +1,7 @@
 """`brainfs conflicts` and `brainfs resolve`."""
 
+import base64
+import contextlib
 import json
 import os
 import re
@@ -12,22 +14,20 @@ from pathlib import Path
 
 import click
 
-from brainfs.cli.history import PATH, Message, ask, byline
+from brainfs.cli.history import PATH, Message, ask, byline, replies
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
-from brainfs.cli.restore import put
 from brainfs.cli.shared import say
 from brainfs.daemon.failure import Failure, explain
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
-from brainfs.text.diff import differences
-from brainfs.text.patch import File, PatchLine, lines_of, patch
+from brainfs.text.patch import File, PatchLine, patch
 
 _MARKER = re.compile(rb"^(<{7} current|>{7} copy)\b", re.MULTILINE)
 
 
 def _read(place: Inside, path: str) -> bytes | None:
-    """None if there is no such file. This program's next edit starts from what it reads."""
+    """None if there is no such file."""
     try:
         with open(os.open(place.absolute(path), os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
             return file.read()
@@ -107,78 +107,33 @@ def resolve(file: str, take: str | None, edit: bool) -> None:
     if edit == (take is not None):
         raise click.UsageError("give either --take or --edit")
     place = inside(file)
-    found = [
-        c for c in ask(place, "conflicts")["conflicts"] if place.path in (c["path"], c["copy"])
-    ]
-    found = [conflict for conflict in found if conflict["copy"] == place.path] or found
-    if not found:
-        raise Failure(f"{place.shown(place.path)} has no conflict; 'brainfs conflicts' lists them")
-    note, copies = found[0]["path"], [conflict["copy"] for conflict in found if conflict["copy"]]
-    name = place.shown(note)
-    if take in ("copy", "both") and not copies:
-        raise Failure(f"{name} has no copy; keep it with --take current, or delete it")
-    if take == "copy" and len(copies) > 1:
-        raise Failure(f"{name} has {len(copies)} copies; name the one to take")
-    if take != "current":
-        _combine(place, note, copies, take)
-    elif not os.path.lexists(place.absolute(note)) and found[0]["copy"] != place.path:
-        raise Failure(f"{name} is gone, so the copy is all there is; take it, or name the copy")
-    for copy in copies:
-        os.unlink(place.absolute(copy))
-    if len(copies) < len(found):
-        place._replace(path=note).ask("dismiss")
+    reply = _resolve_in_an_editor(place) if edit else ask(place, "resolve", take=take)
     done = {"current": "kept", "copy": "took the copy of", "both": "joined both sides of"}
-    removed = "".join(f", and removed {place.shown(copy)}" for copy in copies)
-    say(f"{done.get(take or '', 'merged')} {name}{removed}")
+    removed = "".join(f", and removed {place.shown(copy)}" for copy in reply["copies"])
+    say(f"{done.get(take or '', 'merged')} {place.shown(reply['note'])}{removed}")
 
 
-def _combine(place: Inside, note: str, copies: list[str], take: str | None) -> None:
-    current = _read(place, note)
-    sides = [data for copy in copies if (data := _read(place, copy)) is not None]
-    if len(sides) < len(copies):
-        raise Failure("the copy has just been removed")
-    if take != "copy" and any(b"\0" in data for data in (current or b"", *sides)):
-        raise Failure(f"{place.shown(note)} is not text; use --take current or --take copy")
-    merged = sides[0] if take == "copy" else current or b""
-    for data in sides if take != "copy" else ():
-        merged = joined(merged, data, marked=take is None)
-    if take is None:
-        merged = _edited(os.path.basename(note), merged)
-    if merged != current:
-        like = os.lstat(place.absolute(copies[0])) if copies else None
-        put(place, note, merged, like and (like.st_mode, like.st_uid, like.st_gid), {})
-
-
-def joined(current: bytes, copy: bytes, *, marked: bool) -> bytes:
-    """Common lines once. Where the sides differ, the current lines and then the copy's."""
-    texts = (text if text.endswith(b"\n") or not text else text + b"\n" for text in (current, copy))
-    ours, theirs = map(lines_of, texts)
-    lines: list[str] = []
-    position = 0
-    for start, end, first, last in differences(ours, theirs):
-        one, two = ours[start:end], theirs[first:last]
-        lines += ours[position:start]
-        lines += (
-            ["<<<<<<< current\n", *one, "=======\n", *two, ">>>>>>> copy\n"]
-            if marked
-            else one + two
-        )
-        position = end
-    return "".join(lines + ours[position:]).encode(errors="surrogateescape")
-
-
-def _edited(name: str, text: bytes) -> bytes:
+def _resolve_in_an_editor(place: Inside) -> Message:
     """The markers never reach the brain, where an agent would read them."""
-    editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
-    file = Path(tempfile.mkdtemp(prefix="brainfs-resolve-"), name)
-    file.write_bytes(text)
-    code = subprocess.run(f"{editor} {shlex.quote(str(file))}", shell=True).returncode
-    edited = file.read_bytes() if file.exists() else text
-    problem = f"the editor exited with code {code}" if code else None
-    problem = problem or ("conflict markers remain" if _MARKER.search(edited) else None)
-    if problem and edited != text:
-        raise Failure(f"{problem}, so nothing was changed; your text is in {file}")
+    with contextlib.closing(replies(place, "edit_conflict")) as messages:
+        begun = next(messages)
+        text = base64.b64decode(begun["text"])
+        file = Path(tempfile.mkdtemp(prefix="brainfs-resolve-"), os.path.basename(begun["note"]))
+        file.write_bytes(text)
+        editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
+        code = subprocess.run(f"{editor} {shlex.quote(str(file))}", shell=True).returncode
+        edited = file.read_bytes() if file.exists() else text
+        try:
+            if code:
+                raise Failure(f"the editor exited with code {code}, so nothing was changed")
+            if _MARKER.search(edited):
+                raise Failure("conflict markers remain, so nothing was changed")
+            encoded = base64.b64encode(edited).decode()
+            reply = ask(place, "resolve_as_edited", edit=begun["edit"], text=encoded)
+        except Failure as failure:
+            if edited != text:
+                raise Failure(f"{failure}; your text is in {file}") from None
+            shutil.rmtree(file.parent)
+            raise
     shutil.rmtree(file.parent)
-    if problem:
-        raise Failure(f"{problem}, so nothing was changed")
-    return edited
+    return reply

@@ -1,8 +1,9 @@
 """The commands that show a brain's past, and the one that erases it."""
 
 import base64
+import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import click
@@ -32,24 +33,29 @@ def _moment(_context: object, _option: object, text: str | None) -> int | None:
 WHEN: dict[str, Any] = {"metavar": "WHEN", "callback": _moment}
 
 
+def replies(place: Inside, command: str, **arguments: Any) -> Generator[Message, None, None]:
+    """The daemon's messages about a path. The caller knows which is the last, and stops there."""
+    with Client(place.mountpoint) as client:
+        try:
+            yield client.ask(command, wait=None, path=place.path, **arguments)
+            while True:
+                yield client.receive(None)
+        except Failure as failure:
+            is_old = "does not have the command" in str(failure)
+            advice = "; its daemon is older than this brainfs, so mount it again" if is_old else ""
+            raise Failure(f"{place.shown(place.path)}: {failure}{advice}") from None
+
+
 def ask(place: Inside, command: str, **arguments: Any) -> Message:
-    try:
-        return place.ask(command, **arguments)
-    except Failure as failure:
-        raise Failure(f"{place.shown(place.path)}: {failure}") from None
+    return next(replies(place, command, **arguments))
 
 
 def content(place: Inside, kept: Sequence[int]) -> bytes | None:
     """The bytes of a content that the daemon has named, unless history lacks them."""
     if kept[0] < 0:
         return None
-    pieces = []
-    with Client(place.mountpoint) as client:
-        message = client.ask("content", wait=None, content=kept)
-        while "data" in message:
-            pieces.append(base64.b64decode(message["data"]))
-            message = client.receive(None)
-    return b"".join(pieces)
+    pieces = itertools.takewhile(bool, replies(place, "content", content=kept))
+    return b"".join(base64.b64decode(piece["data"]) for piece in pieces)
 
 
 def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
@@ -61,15 +67,11 @@ def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLin
 
 
 def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[Message]:
-    with Client(place.mountpoint) as client:
-        try:
-            message = client.ask(command, wait=None, path=place.path, **arguments)
-            while "versions" in message:
-                yield message
-                message = client.receive(None)
-        except Failure as failure:
-            raise Failure(f"{place.shown(place.path)}: {failure}") from None
-    _mention_problem(message)
+    for message in replies(place, command, **arguments):
+        if "versions" not in message:
+            _mention_problem(message)
+            return
+        yield message
 
 
 def _mention_problem(reply: Message) -> None:

@@ -1,57 +1,155 @@
-"""Which conflicts are unresolved, and who wrote each side."""
+"""The daemon's side of `conflicts` and `resolve`."""
 
+import base64
 import calendar
 import contextlib
+import secrets
 import time
 from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
+import msgspec
 import trio
 
-from brainfs.daemon.parts import Command, ControlRequest, Message
+from brainfs.daemon.failure import Failure
+from brainfs.daemon.parts import Command, Message
+from brainfs.daemon.typed import Send, typed
 from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.engine.parts import Engine
+from brainfs.engine.resolving import ConflictSides
+from brainfs.engine.rewriting import Rewriter
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import conflict_mark, is_conflict_copy, note_of
 from brainfs.stores.paths import is_within, join, split
 
 # A copy's name of this many bytes may have been cut to fit.
 _LONG_NAME = 246
+# An edited text comes back in one control request.
+_LARGEST_EDIT = 2 * MIB
+
+
+class _ConflictsRequest(msgspec.Struct):
+    path: str
+
+
+class _ResolveRequest(msgspec.Struct):
+    # The note, which stands for all its copies, or one copy.
+    path: str
+    take: Literal["current", "copy", "both"]
+
+
+class _EditedRequest(msgspec.Struct):
+    edit: str
+    text: bytes
+
+
+class _Unresolved(NamedTuple):
+    note: str
+    copies: list[str]
+    # An edit here brought the note back, which is a conflict without a copy.
+    is_revived: bool
 
 
 class Conflicts:
+    """Lists the unresolved conflicts, with who wrote each side, and settles them."""
+
     def __init__(self, engine: Engine, keeper: HistoryKeeper | None) -> None:
         self._engine = engine
         self._keeper = keeper
+        # The conflicts that somebody has open in an editor.
+        self._edits: dict[str, tuple[_Unresolved, ConflictSides]] = {}
 
     def commands(self) -> Mapping[str, Command]:
-        return {"conflicts": self._list, "dismiss": self._dismiss}
+        return {
+            "conflicts": typed(_ConflictsRequest, self._list),
+            "resolve": typed(_ResolveRequest, self._resolve),
+            "edit_conflict": typed(_ConflictsRequest, self._edit),
+            "resolve_as_edited": typed(_EditedRequest, self._resolve_as_edited),
+        }
 
-    async def _list(self, request: ControlRequest) -> Message:
-        """Those of which the note or the copy is at or below the path."""
-        top, engine = request.arguments["path"], self._engine
+    async def _find(self, top: str) -> list[tuple[str, str | None]]:
+        """Each note with its copy, if either is at or below `top`."""
+        engine = self._engine
         folder = top if engine.view.kind(top) == "dir" else split(top)[0]
         with contextlib.suppress(StoreError), trio.move_on_after(10):
             await engine.replica.look_below(folder)
         if self._keeper:
             await self._keeper.catch_up(folder)
         unsent = (item.path for item in engine.outbox.queue() if is_conflict_copy(item.path))
-        conflicts = []
-        for path in sorted({*engine.report().conflicts, *filter(engine.view.kind, unsent)}):
-            copy = path if is_conflict_copy(path) else None
-            note = self._note_of(path)
-            if any(is_within(side, top) for side in (note, path)):
-                conflicts.append(
-                    {
-                        "kind": "copy" if copy else "revived",
-                        "path": note,
-                        "copy": copy,
-                        "current_by": await self._writer(note),
-                        "copy_by": await self._writer(copy) if copy else None,
-                    }
-                )
+        paths = sorted({*engine.report().conflicts, *filter(engine.view.kind, unsent)})
+        return [
+            (note, path if is_conflict_copy(path) else None)
+            for path in paths
+            if is_within(note := self._note_of(path), top) or is_within(path, top)
+        ]
+
+    async def _list(self, asked: _ConflictsRequest, send: Send) -> Message:
+        conflicts = [
+            {
+                "kind": "copy" if copy else "revived",
+                "path": note,
+                "copy": copy,
+                "current_by": await self._writer(note),
+                "copy_by": await self._writer(copy) if copy else None,
+            }
+            for note, copy in await self._find(asked.path)
+        ]
         return {"conflicts": conflicts}
+
+    async def _unresolved(self, path: str) -> _Unresolved:
+        found = [pair for pair in await self._find(path) if path in pair]
+        found = [(note, copy) for note, copy in found if copy == path] or found
+        if not found:
+            raise Failure("it has no conflict; 'brainfs conflicts' lists them")
+        copies = [copy for _, copy in found if copy]
+        return _Unresolved(found[0][0], copies, len(copies) < len(found))
+
+    async def _resolve(self, asked: _ResolveRequest, send: Send) -> Message:
+        note, copies, _ = conflict = await self._unresolved(asked.path)
+        if asked.take == "current":
+            if not self._engine.view.kind(note) and asked.path not in copies:
+                raise Failure("it is gone, so the copy is all there is; take it, or name the copy")
+            for copy in copies:
+                await Rewriter(self._engine).remove(copy)
+        elif not copies:
+            raise Failure("it has no copy; keep it with --take current, or delete it")
+        elif asked.take == "copy" and len(copies) > 1:
+            raise Failure(f"it has {len(copies)} copies; name the one to take")
+        else:
+            sides = await ConflictSides.read(self._engine, note, copies)
+            await sides.settle(sides.text(asked.take))
+        return self._settled(conflict)
+
+    async def _edit(self, asked: _ConflictsRequest, send: Send) -> Message:
+        """Send the text to edit, and hold on to what it was made from until the client hangs up."""
+        conflict = await self._unresolved(asked.path)
+        sides = await ConflictSides.read(self._engine, conflict.note, conflict.copies)
+        if len(text := sides.text("marked")) > _LARGEST_EDIT:
+            raise Failure("it is too large for --edit; use --take both, and then edit the note")
+        self._edits[edit := secrets.token_hex(8)] = conflict, sides
+        try:
+            await send(
+                {"edit": edit, "note": conflict.note, "text": base64.b64encode(text).decode()}
+            )
+            await trio.sleep_forever()
+        finally:
+            del self._edits[edit]
+        return {}
+
+    async def _resolve_as_edited(self, asked: _EditedRequest, send: Send) -> Message:
+        if asked.edit not in self._edits:
+            raise Failure("the daemon was restarted during the edit")
+        conflict, sides = self._edits[asked.edit]
+        await sides.settle(asked.text)
+        return self._settled(conflict)
+
+    def _settled(self, conflict: _Unresolved) -> Message:
+        if conflict.is_revived:
+            self._engine.outbox.dismiss(conflict.note)
+        return {"note": conflict.note, "copies": conflict.copies}
 
     def _note_of(self, copy: str) -> str:
         note, view = note_of(copy), self._engine.view
@@ -82,7 +180,3 @@ class Conflicts:
                 side["origin"] = "here" if version.here else "elsewhere"
                 side["time"] = when.iso(version.time)
         return side
-
-    async def _dismiss(self, request: ControlRequest) -> Message:
-        self._engine.outbox.dismiss(request.arguments["path"])
-        return {}

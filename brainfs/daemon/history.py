@@ -3,32 +3,32 @@
 import base64
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+import msgspec
 import trio
 
 from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
-from brainfs.daemon.parts import Command, ControlRequest, Message, Part
+from brainfs.daemon.parts import Command, Message, Part
+from brainfs.daemon.typed import Send, typed
 from brainfs.engine.history import database, when
+from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.plans import Plan, Plans
 from brainfs.engine.history.questions import Pair, Questions, pairs_of
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import (
     Action,
     ContentRef,
     HistoryError,
-    Kind,
-    NonFile,
     PastVersion,
 )
 from brainfs.engine.parts import Engine
+from brainfs.engine.restoring import RestoreRequest, restore
 from brainfs.engine.with_history import keeping_history
 from brainfs.mount.interface import Filesystem
 from brainfs.mount.with_past import with_past
@@ -39,17 +39,31 @@ from brainfs.stores.tasks import together
 T = TypeVar("T")
 
 _PAGE = 500
-_COMMANDS = ("log", "follow", "diff", "restore", "content", "disown")
+
+
+class _LogRequest(msgspec.Struct):
+    path: str
+    since: int | None = None
+    patch: bool = False
+
+
+class _DiffRequest(msgspec.Struct):
+    path: str
+    since: int | None = None
+    version: int | None = None
+
+
+class _ContentRequest(msgspec.Struct):
+    content: ContentRef
 
 
 @contextlib.contextmanager
 def history(engine: Engine, folder: Path) -> Iterator[Part]:
     with contextlib.ExitStack() as stack:
-        part: _Past
+        keeper = None
         if engine.settings.history and engine.settings.history_size:
-            part = _History(engine, folder, stack.enter_context(keeping_history(engine, folder)))
-        else:
-            part = _NoHistory(engine, folder, None)
+            keeper = stack.enter_context(keeping_history(engine, folder))
+        part = _History(engine, folder, keeper)
         stack.enter_context(engine.followers.joined_by(part.alerts))
         yield part
 
@@ -60,14 +74,34 @@ def leave_history_behind(folder: Path) -> None:
         database.set_aside(folder, "of-another-brain")
 
 
-class _Past(Part):
-    """What a mount does about the past, whether it keeps a history or not."""
+class _History(Part):
+    """What a daemon does about the past. Without a keeper, only alerts and conflicts are left."""
 
     def __init__(self, engine: Engine, folder: Path, keeper: HistoryKeeper | None) -> None:
         self.alerts = Alerts(engine, keeper)
         self._engine = engine
         self._folder = folder
-        self._forget = functools.partial(forget, engine, folder, keeper)
+        self._kept = keeper
+
+    @property
+    def _keeper(self) -> HistoryKeeper:
+        if self._kept is None:
+            raise Failure("this mount keeps no history; mount it without -o history=0")
+        return self._kept
+
+    @property
+    def _archive(self) -> Archive:
+        return self._keeper.archive
+
+    def commands(self) -> Mapping[str, Command]:
+        return {
+            "log": typed(_LogRequest, self._log),
+            "follow": typed(_LogRequest, self._follow),
+            "diff": typed(_DiffRequest, self._diff),
+            "content": typed(_ContentRequest, self._content),
+            "bring_back": typed(RestoreRequest, self._restore),
+            **Conflicts(self._engine, self._kept).commands(),
+        }
 
     def mounted_at(self, mountpoint: str) -> None:
         self.alerts.mountpoint = mountpoint
@@ -76,91 +110,64 @@ class _Past(Part):
         await self.alerts.refresh()
 
     def status(self) -> Message:
-        return {"history": None, "alerts": self.alerts.described()}
+        history = self._kept and {
+            "bytes": self._archive.size(),
+            "problem": self._archive.problem,
+            "set_aside": [str(path) for path in database.set_aside_before(self._folder)],
+        }
+        return {"history": history, "alerts": self.alerts.described()}
+
+    def extend(self, fs: Filesystem) -> Filesystem:
+        return with_past(fs, self._kept) if self._kept else fs
 
     async def run(self) -> None:
-        await self.alerts.run()
+        await together(self.alerts.run, *([self._kept.run] if self._kept else []))
+
+    async def finish(self) -> None:
+        if self._kept:
+            await self._kept.finish()
 
     async def forget(self, path: str) -> Message:
         self.alerts.forget(path)
-        return await self._forget(path)
+        return await forget(self._engine, self._folder, self._kept, path)
 
-
-class _NoHistory(_Past):
-    def commands(self) -> Mapping[str, Command]:
-        async def refuse(request: ControlRequest) -> Message:
-            raise Failure("this mount keeps no history; mount it without -o history=0")
-
-        return {**dict.fromkeys(_COMMANDS, refuse), **Conflicts(self._engine, None).commands()}
-
-
-class _History(_Past):
-    def __init__(self, engine: Engine, folder: Path, keeper: HistoryKeeper) -> None:
-        super().__init__(engine, folder, keeper)
-        self._keeper = keeper
-        self._archive = keeper.archive
-
-    def commands(self) -> Mapping[str, Command]:
-        answers = (self._log, self._follow, self._diff, self._restore, self._content, self._disown)
-        own = dict(zip(_COMMANDS, map(_explained, answers), strict=True))
-        return {**own, **Conflicts(self._engine, self._keeper).commands()}
-
-    def status(self) -> Message:
-        aside = [str(path) for path in database.set_aside_before(self._folder)]
-        archive = self._archive
-        return super().status() | {
-            "history": {"bytes": archive.size(), "problem": archive.problem, "set_aside": aside}
-        }
-
-    def extend(self, fs: Filesystem) -> Filesystem:
-        return with_past(fs, self._keeper)
-
-    async def run(self) -> None:
-        await together(self._keeper.run, self.alerts.run)
-
-    async def finish(self) -> None:
-        await self._keeper.finish()
-
-    async def _ask(self, path: str, question: Callable[[Plans], T]) -> T:
+    async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
         kind = self._engine.view.kind(path)
-        return await self._archive.ask(lambda reader: question(Plans(reader, path, kind)))
+        return await self._archive.ask(lambda reader: question(Questions(reader, path, kind)))
 
-    async def _send_versions(self, request: ControlRequest, ids: Sequence[int]) -> None:
+    async def _send_versions(self, asked: _LogRequest, send: Send, ids: Sequence[int]) -> None:
         def page(start: int, reader: Reader) -> list[Message]:
             versions = reader.versions(ids[start : start + _PAGE])
-            if not request.arguments.get("patch"):
+            if not asked.patch:
                 return [_described(reader, v) for v in versions]
             return [_described(reader, v) | {"pairs": pairs_of(reader, v)} for v in versions]
 
         for start in range(0, len(ids), _PAGE):
-            await request.send(
-                {"versions": await self._archive.ask(functools.partial(page, start))}
-            )
+            await send({"versions": await self._archive.ask(functools.partial(page, start))})
 
-    async def _send_wipes(self, request: ControlRequest, sent: set[str]) -> None:
+    async def _send_wipes(self, send: Send, sent: set[str]) -> None:
         await self.alerts.refresh()
         wipes = [alert for alert in self.alerts.described() if alert["kind"] == "wipe"]
         if wipes := [alert for alert in wipes if alert["time"] not in sent]:
             sent.update(alert["time"] for alert in wipes)
-            await request.send({"versions": [], "alerts": wipes})
+            await send({"versions": [], "alerts": wipes})
 
-    async def _log(self, request: ControlRequest) -> Message:
-        path, since = request.arguments["path"], request.arguments.get("since")
-        await self._keeper.catch_up(path)
-        ids = await self._ask(path, lambda questions: questions.log(since))
-        await self._send_wipes(request, set())
-        await self._send_versions(request, ids)
+    async def _log(self, asked: _LogRequest, send: Send) -> Message:
+        await self._keeper.catch_up(asked.path)
+        ids = await self._ask(asked.path, lambda questions: questions.log(asked.since))
+        await self._send_wipes(send, set())
+        await self._send_versions(asked, send, ids)
         return {"problem": self._archive.problem}
 
-    async def _follow(self, request: ControlRequest) -> Message:
+    async def _follow(self, asked: _LogRequest, send: Send) -> Message:
         """Send changes as they are recorded, after those since a time if one is given."""
-        path, since = request.arguments["path"], request.arguments.get("since")
+        path, since = asked.path, asked.since
         await self._keeper.catch_up(path)
         last, ids = await self._archive.ask(
             lambda reader: (reader.last_id(), [] if since is None else reader.changes(path, since))
         )
-        await request.send({"versions": []})
-        await self._send_versions(request, ids[::-1])
+        await send({"versions": []})
+        await self._send_versions(asked, send, ids[::-1])
         sent: set[str] = set()
         with self._keeper.listened_to():
             while not self._archive.problem:
@@ -168,100 +175,40 @@ class _History(_Past):
                     functools.partial(Reader.after, number=last, most=_PAGE)
                 )
                 last = new[-1].id if new else last
-                await self._send_versions(request, [v.id for v in new if _is_change_of(v, path)])
+                await self._send_versions(
+                    asked, send, [v.id for v in new if _is_change_of(v, path)]
+                )
                 if not new:
-                    await self._send_wipes(request, sent)
+                    await self._send_wipes(send, sent)
                     await self._keeper.written.wait(trio.current_time() + 0.5)
         raise HistoryError(self._archive.problem)
 
-    async def _diff(self, request: ControlRequest) -> Message:
-        path, since, number = map(request.arguments.get, ("path", "since", "version"))
-        assert isinstance(path, str)
-        await self._keeper.catch_up(path)
+    async def _diff(self, asked: _DiffRequest, send: Send) -> Message:
+        await self._keeper.catch_up(asked.path)
         horizon = await self._archive.ask(Reader.horizon)
 
         def compare(questions: Questions) -> list[Pair]:
-            if number is not None:
-                return questions.since_version(number)
-            return (
-                questions.last_change() if since is None else questions.since(max(since, horizon))
-            )
+            if asked.version is not None:
+                return questions.since_version(asked.version)
+            if asked.since is None:
+                return questions.last_change()
+            return questions.since(max(asked.since, horizon))
 
-        pairs = await self._ask(path, compare)
+        pairs = await self._ask(asked.path, compare)
         if unseen := [pair.new.path for pair in pairs if pair.new and pair.new.content.is_missing]:
             await self._keeper.bring(unseen)
-            pairs = await self._ask(path, compare)
+            pairs = await self._ask(asked.path, compare)
         return {"pairs": pairs, "horizon": horizon, "problem": self._archive.problem}
 
-    async def _restore(self, request: ControlRequest) -> Message:
-        """Say what to write. The command writes it through the mount, as any program would."""
-        path, moment, number = map(request.arguments.get, ("path", "at", "version"))
-        assert isinstance(path, str)
-        await self._keeper.catch_up(path)
-        if self._archive.problem:
-            raise Failure(f"{self._archive.problem}, so a restore could not be undone")
-
-        def choose(questions: Plans) -> Plan:
-            if (wipe := request.arguments.get("wipe")) is not None:
-                return questions.before_wipe(wipe)
-            if number is not None:
-                return questions.back_to_version(number)
-            return questions.undo() if moment is None else questions.back_to(moment)
-
-        plan = await self._ask(path, choose)
-        unseen = [file.path for file in plan.files if file.present.is_missing]
-        if unseen := unseen + [v.path for v in plan.newer if v.content.is_missing]:
-            await self._keeper.bring(unseen)
-            plan = await self._ask(path, choose)
-        files = [
-            {
-                "path": file.path,
-                "content": file.version.content,
-                "mode": file.mode,
-                "moment": file.version.time,
-                "version": str(file.version.id),
-                "undoable": not file.present.is_missing,
-            }
-            for file in plan.files
-        ]
-        newer = [{"path": v.path, "undoable": v.content.is_kept} for v in plan.newer]
-        read_only = self._engine.settings.read_only
-        return {
-            "files": files,
-            "folders": plan.folders,
-            "nonfiles": list(map(_nonfile, plan.nonfiles)),
-            "newer_nonfiles": [one.path for one in plan.newer_nonfiles],
-            "modes": plan.modes,
-            "newer": newer,
-            "read_only": read_only,
-        }
-
-    async def _content(self, request: ControlRequest) -> Message:
-        content = ContentRef(*request.arguments["content"])
-        for offset in range(0, content.size, MIB):
-            data = await self._archive.read(content, offset, MIB)
-            await request.send({"data": base64.b64encode(data).decode()})
+    async def _restore(self, asked: RestoreRequest, send: Send) -> Message:
+        await restore(self._engine, self._keeper, asked, lambda result: send(result._asdict()))
         return {}
 
-    async def _disown(self, request: ControlRequest) -> Message:
-        """`restore` has made a link again that came from elsewhere."""
-        self._engine.writer.attributes.disown_link(request.arguments["path"])
+    async def _content(self, asked: _ContentRequest, send: Send) -> Message:
+        for offset in range(0, asked.content.size, MIB):
+            data = await self._archive.read(asked.content, offset, MIB)
+            await send({"data": base64.b64encode(data).decode()})
         return {}
-
-
-def _nonfile(one: NonFile) -> Message:
-    target = os.fsdecode(one.target) or None
-    return {"path": one.path, "target": target, "foreign": one.kind is Kind.FOREIGN_LINK}
-
-
-def _explained(command: Command) -> Command:
-    async def answer(request: ControlRequest) -> Message:
-        try:
-            return await command(request)
-        except HistoryError as error:
-            raise Failure(str(error)) from None
-
-    return answer
 
 
 def _is_change_of(version: PastVersion, top: str) -> bool:

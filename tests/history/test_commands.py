@@ -7,6 +7,7 @@ import stat
 import subprocess
 
 import pytest
+from inotify_simple import INotify, flags
 
 from tests.support.history import json_lines, log, moment, past, run, seen, story
 from tests.support.mounts import clean_env, needs_root, sh, tree
@@ -113,6 +114,22 @@ def test_restore_follows_a_rename_and_leaves_what_is_in_the_way(mount):
     assert tree(mount.path) == {"b": b"1\n", "clash/x": b"x\n"}
     result = run(mount, "restore", ".", "--at", then, code=1)
     assert b"clash was left as it is" in result.stderr and b"restored a " in result.stdout
+
+
+def test_programs_see_a_restore_at_once_and_their_writing_is_left_alone(mount):
+    then = step(mount, "echo old >n; echo 1 >gone; echo 1 >busy")
+    step(mount, "echo new >n; rm gone; echo 1 >newer; echo 2 >busy")
+    with INotify() as watcher, (mount / "busy").open("wb", buffering=0) as busy:
+        assert (mount / "n").read_bytes() == b"new\n" and (mount / "newer").exists()
+        watcher.add_watch(mount.path, flags.CREATE | flags.DELETE | flags.CLOSE_WRITE)
+        said = run(mount, "restore", ".", "--at", then, "--delete", code=1).stderr
+        assert (mount / "n").read_bytes() == b"old\n" and not (mount / "newer").exists()
+        assert b"busy was left as it is: a program is writing to it" in said
+        heard = set()
+        wait_for(lambda: heard.update(e.name for e in watcher.read(50)) or len(heard) == 3)
+        assert heard == {"n", "gone", "newer"}
+        busy.write(b"3\n")
+    assert (mount / "busy").read_bytes() == b"3\n"
 
 
 def test_restore_works_in_a_script_that_had_read_the_old_version(served, mount_of):

@@ -1,0 +1,78 @@
+"""Settles a conflict: the note gets the chosen text, and its copies go."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from brainfs.engine.brain import Brain
+from brainfs.engine.history.records import Mode
+from brainfs.engine.journal.version import Version
+from brainfs.engine.parts import Engine
+from brainfs.engine.rewriting import Rewriter, bytes_of
+from brainfs.stores.errors import Conflict, Invalid
+from brainfs.text.diff import differences
+from brainfs.text.patch import lines_of
+
+# "marked" is both, with git's markers around each difference.
+Take = Literal["current", "copy", "both", "marked"]
+
+
+def joined(current: bytes, copy: bytes, *, marked: bool) -> bytes:
+    """Common lines once. Where the sides differ, the current lines and then the copy's."""
+    texts = (text if text.endswith(b"\n") or not text else text + b"\n" for text in (current, copy))
+    ours, theirs = map(lines_of, texts)
+    lines: list[str] = []
+    position = 0
+    for start, end, first, last in differences(ours, theirs):
+        one, two = ours[start:end], theirs[first:last]
+        lines += ours[position:start]
+        lines += (
+            ["<<<<<<< current\n", *one, "=======\n", *two, ">>>>>>> copy\n"]
+            if marked
+            else one + two
+        )
+        position = end
+    return "".join(lines + ours[position:]).encode(errors="surrogateescape")
+
+
+class ConflictSides:
+    """A note and its conflict copies, as they were when they were read.
+
+    What reaches the note between `read` and `settle` is merged. A copy that changes stays.
+    """
+
+    def __init__(
+        self, engine: Engine, path: str, note: Version | None, copies: Mapping[str, Version]
+    ) -> None:
+        self._engine = engine
+        self._path = path
+        self._note = note
+        self._copies = copies
+
+    @classmethod
+    async def read(cls, engine: Engine, path: str, copies: Sequence[str]) -> "ConflictSides":
+        brain = Brain(engine)
+        found = {copy: version for copy in copies if (version := await brain.read(copy))}
+        if len(found) < len(copies):
+            raise Conflict("the copy has just been removed")
+        return cls(engine, path, await brain.read(path), found)
+
+    def text(self, take: Take) -> bytes:
+        text = bytes_of(self._note) if self._note else b""
+        copies = list(map(bytes_of, self._copies.values()))
+        if take in ("current", "copy"):
+            return text if take == "current" else copies[0]
+        if any(b"\0" in side for side in (text, *copies)):
+            raise Invalid("it is not text; use --take current or --take copy")
+        for copy in copies:
+            text = joined(text, copy, marked=take == "marked")
+        return text
+
+    async def settle(self, text: bytes) -> None:
+        """A note that is gone comes back with the mode of its copy."""
+        rewriter = Rewriter(self._engine)
+        if self._note is None or text != bytes_of(self._note):
+            like = next(map(self._engine.view.stat, self._copies), None)
+            mode = like and Mode(like.mode, like.uid, like.gid)
+            await rewriter.write(self._path, text, mode, self._note)
+        for copy, version in self._copies.items():
+            await rewriter.remove(copy, version)
