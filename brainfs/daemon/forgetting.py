@@ -18,7 +18,6 @@ from brainfs.engine.history.contents import digest_of
 from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
 from brainfs.engine.history.erasing import Forgotten
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.names import is_scratch
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.parts import Engine
@@ -28,6 +27,7 @@ from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.system.sqlite import open_database
+from brainfs.text.editors import is_scratch
 
 _SENDING_WAIT = 5.0
 _ADVICE = {

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, field
 
 from brainfs.stores.base import MIB
+from brainfs.text.editors import SWAP_AND_LOCK_FILES
 
 EDITORS = (
     *("vi", "vim", "vim.*", "view", "gvim", "vimdiff", "nvim", "emacs*", "nano", "pico", "micro"),
@@ -22,8 +23,8 @@ class Settings:
 
     cache_ttl: float = 1.0
     cache_size: int = 512 * MIB
-    # Names that stay on this machine: editors' swap and lock files.
-    local_only: tuple[str, ...] = (".*.sw?", ".#*")
+    # Names that stay on this machine.
+    local_only: tuple[str, ...] = SWAP_AND_LOCK_FILES
     # Programs whose `fsync` succeeds while the store is away.
     editors: tuple[str, ...] = EDITORS
     # For how many seconds, and in how many bytes, earlier versions are kept.

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 
 import trio
 from cachetools import TTLCache
@@ -22,14 +21,9 @@ from brainfs.mount.reads import Reads
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.paths import split
 from brainfs.system import clock
+from brainfs.text.editors import is_backup, may_be_backup_of
 
 _ATTEMPTS = 8
-_SWAP = re.compile(r"\.sw.\Z")
-
-
-def _is_backup(name: str, original: str) -> bool:
-    """Editors name a backup after its file, and vim changes the last letter if that is taken."""
-    return _SWAP.search(name) is None and original[:-1] in name
 
 
 class Files:
@@ -156,7 +150,7 @@ class Files:
         if not handle.only_appends:
             file.content = self._view.body(file.path)
         self._reads.record_created(program, shown.node)
-        for reader in list(self._read_before) if file.path.endswith("~") else ():
+        for reader in list(self._read_before) if is_backup(file.path) else ():
             if reader.program.process == program.process:
                 self.record_output(reader, split(file.path)[1])
         return handle
@@ -164,7 +158,7 @@ class Files:
     def record_output(self, handle: Handle, name: str) -> None:
         """An editor that copies a file to a backup does not take in what it reads there."""
         file = self._open[handle.node]
-        if _is_backup(name, split(file.path)[1]) and (known := self._read_before.pop(handle, None)):
+        if may_be_backup_of(name, file.path) and (known := self._read_before.pop(handle, None)):
             self._reads.record_read(handle.program, file.path, known)
             self._view.record_read(file.path, False)
 

@@ -14,6 +14,7 @@ from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Reads
 from brainfs.mount.shown import Shown
 from brainfs.stores.paths import is_within
+from brainfs.text.editors import is_backup
 
 
 class Namespace:
@@ -79,11 +80,11 @@ class Namespace:
                 if handle.program.process == program.process:
                     self._open_files.record_overtaken(handle)
         old_body, node = self._view.body(target), self._nodes.get(source)
-        is_backup = target.endswith("~") and not source.endswith("~")
+        makes_backup = is_backup(target) and not is_backup(source)
         move = Move(
             start=self.start_of(target, program, node),
             by=program.process,
-            is_backup=is_backup and self._settings.is_editor(program.name),
+            is_backup=makes_backup and self._settings.is_editor(program.name),
             inode=self._inode_after,
         )
         files, saved = self._writer.rename(source, target, move)

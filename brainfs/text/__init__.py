@@ -1,1 +1,1 @@
-"""Pure functions of a file's bytes: decoding, differences, patches and merges."""
+"""Pure functions of a file's bytes and name: decoding, differences, patches and merges."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from brainfs.engine.signal import Signal
-from brainfs.stores.paths import split
+from brainfs.text.editors import is_fleeting
 
 # From a file's last close to its batch. It lets a save's steps collapse into their net effect.
 DELAY = 0.07
@@ -15,8 +15,8 @@ _LINGER = 2.0
 
 
 def delay_for(path: str) -> float:
-    """Editors normally remove a backup at once, and vim the file that it probes a folder with."""
-    return _LINGER if path.endswith("~") or split(path)[1] == "4913" else DELAY
+    """How long a closed file waits. One that an editor is about to remove need never be sent."""
+    return _LINGER if is_fleeting(path) else DELAY
 
 
 @dataclass
