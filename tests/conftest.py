@@ -3,7 +3,7 @@ import os
 import subprocess
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from tests.support import backends
 from tests.support.backends import K2V_KINDS
@@ -27,8 +27,10 @@ pytest_plugins = ["tests.support.selection"]
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", derandomize=True, max_examples=40, **_COMMON)
-settings.register_profile("thorough", max_examples=600, **_COMMON)
+# Shrinking a failure of a state machine takes minutes, so only the thorough profile does it.
+_PHASES = [Phase.explicit, Phase.generate]
+settings.register_profile("quick", derandomize=True, max_examples=40, phases=_PHASES, **_COMMON)
+settings.register_profile("thorough", max_examples=600, phases=list(Phase), **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 _FIXTURES = {"memory-serve": "ts", "brainfs-serve": "own_server", "plain-serve": "plain_server"}

@@ -28,9 +28,9 @@ _BLOCK = 4096
 _LARGEST = 32 * MIB
 _MOST_AUTHORS = 64
 _FEW_FILES = 16
-# A program tells those that started it of this many files, up to this size. Beyond that it is
-# searching or copying, and only brings up to date what they know already.
-_MOST_HANDED_ON, _LARGEST_HANDED_ON = 100, MIB
+# A program tells those that started it of this many files. Beyond that it is searching or copying,
+# and only brings up to date what they know already.
+_MOST_HANDED_ON = 100
 
 
 def _weight(version: Version) -> int:
@@ -70,6 +70,8 @@ class Reads:
     def __init__(self, view: View, limit: int = _LIMIT) -> None:
         self._view = view
         self._limit = limit
+        # A terminal outlives its commands, so what it is told of must stay small beside the cache.
+        self._largest_handed_on = min(max(view.settings.cache_size // 512, MIB // 16), MIB)
         self._weight = 0
         self._order = itertools.count(1)
         self._memories: dict[int, _Memory] = {}
@@ -84,7 +86,7 @@ class Reads:
         keys = self._knowing(program.family, path)
         if seen:
             seen.is_written = True
-            if _weight(seen) <= _LARGEST_HANDED_ON:
+            if _weight(seen) <= self._largest_handed_on:
                 keys = list({*keys, program.process, *self._told(program, path, seen)})
         self._record(keys, path, seen)
 
@@ -170,7 +172,7 @@ class Reads:
         """Those that started `program`, and their groups, as far as they learn of `seen`."""
         memory, knowing = self._memory(program.process), self._knowing(program.starters, path)
         memory.handed_on += 1
-        if memory.handed_on > _MOST_HANDED_ON or _weight(seen) > _LARGEST_HANDED_ON:
+        if memory.handed_on > _MOST_HANDED_ON or _weight(seen) > self._largest_handed_on:
             return knowing
         return [key for key in program.starters if key > 0 or key in knowing]
 

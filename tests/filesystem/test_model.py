@@ -203,6 +203,17 @@ def test_a_delete_follows_an_append_that_was_queued_before_the_cache_was_lost(mo
     assert state.server.get("e/a") is None
 
 
+def test_a_file_that_an_append_makes_has_nothing_of_an_earlier_one_of_its_name(monkeypatch):
+    flaky.run_threads_in_place(monkeypatch)
+    state = Machine("conditional")
+    state.write(path="a", how=os.O_TRUNC)
+    state.rename(source="a", goal="b")
+    state.write(path="a", how=os.O_APPEND)
+    state.write(path="a", how=0)
+    state.teardown()
+    assert state.server.get("a") == b"line 2\n"
+
+
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("guard", flaky.GUARDS)
 def test_random_operations_match_the_model(guard, monkeypatch, caplog):

@@ -24,12 +24,12 @@ async def mount(tmp_path, nursery, monkeypatch):
     server.set("other.md", b"other\n")
     mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
-    with keeping_history(mount.fs, tmp_path) as mount.keeper:
+    with keeping_history(mount.fs.engine, tmp_path) as mount.keeper:
         yield mount
 
 
 def had(mount, path, data):
-    return mount.fs.past(path, mount.fs.engine.pool.store(data))
+    return mount.fs.engine.writer.rebaser.past(path, mount.fs.engine.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -64,7 +64,7 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(moun
     await mount.keeper.catch_up("old.md")
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
-    mount.fs.known.cache.make_room()
+    mount.fs.engine.known.cache.make_room()
     observations, _ = recorder.take_changes(math.inf)
     assert [observation.data for observation in observations] == [None]
     theirs, ours = map(mount.fs.pool.store, (b"theirs\n", b"ours\n"))

@@ -23,7 +23,7 @@ async def mount(tmp_path, nursery, monkeypatch):
     server.set("n.md", b"theirs\n")
     mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
-    with history(mount.fs, tmp_path) as mount.part:
+    with history(mount.fs.engine, tmp_path) as mount.part:
         mount.part.mounted_at("/my brain")
         yield mount
 

@@ -23,7 +23,7 @@ def test_it_logs_what_was_done_and_nothing_secret(tmp_path, mount_of):
         r"open '/theirs.md' flags=0o\d+ pid=\d+: done",
         r"write '/n.md' offset=0 size=9: done",
         r"lookup '/' 'no' pid=\d+: ENOENT",
-        r"POST /v1/brains/\w+/documents/batch-ops: 200",
+        r"POST /v1/brains/\w+/documents/conditional/batch-ops: 200",
     ):
         assert re.search(rf"DEBUG {line} in [\d.]+ ms\n", log), line
     assert "sending the write of 'n.md'" in log
