@@ -67,7 +67,7 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(moun
     mount.fs.engine.known.cache.make_room()
     observations, _ = recorder.take_changes(math.inf)
     assert [observation.data for observation in observations] == [None]
-    theirs, ours = map(mount.fs.pool.store, (b"theirs\n", b"ours\n"))
+    theirs, ours = map(mount.fs.engine.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
     await mount.keeper.archive.write(observations, [])
     await mount.keeper.write_changes()
