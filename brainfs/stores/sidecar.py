@@ -1,7 +1,7 @@
 """The symlinks, executables and empty folders that mounts share, and the file that holds them.
 
 Each line of the file says what one path is. The latest line for a path counts, in whatever order
-the lines stand, so mounts can append at the same time. `docs/reference/links.md` gives the format.
+the lines stand, so mounts can append at the same time. `docs/internals/formats.md` has the format.
 """
 
 import contextlib

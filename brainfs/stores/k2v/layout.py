@@ -1,4 +1,4 @@
-"""Keys and values, format 1. What is stored must stay readable: see `docs/reference/k2v.md`."""
+"""Keys and values, format 1. What is stored must stay readable: `docs/internals/formats.md`."""
 
 import hashlib
 from typing import Annotated, NamedTuple
