@@ -25,7 +25,7 @@ from brainfs.daemon import mounts
 from brainfs.daemon.background import Ready, detach
 
 if TYPE_CHECKING:
-    from brainfs.daemon.run import MountPlan
+    from brainfs.daemon.run import Launch
 
 
 def _debug(context: click.Context, option: click.Parameter, is_given: bool) -> None:
@@ -58,13 +58,13 @@ def _mount_options(command: F) -> F:
 
 def _plan(
     name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
-) -> "MountPlan":
-    from brainfs.daemon.run import MountPlan
+) -> "Launch":
+    from brainfs.daemon.run import Launch
     from brainfs.engine.settings import Settings
 
     if not mountpoint:
         raise click.UsageError("the mount point is empty")
-    return MountPlan(
+    return Launch(
         mounts.resolve(mountpoint),
         name,
         Settings(**given.settings),
@@ -74,10 +74,11 @@ def _plan(
         adopt="adopt" in given.flags,
         foreground=foreground,
         lasting_options=tuple(given.lasting),
+        create="create" in given.flags,
     )
 
 
-def _launch(main: Callable[[Ready], None], plan: "MountPlan", *, quiet: bool = False) -> None:
+def _launch(main: Callable[[Ready], None], plan: "Launch", *, quiet: bool = False) -> None:
     def announce(line: str, warnings: list[str]) -> None:
         for warning in warnings:
             warn(warning)
@@ -97,19 +98,19 @@ def _launch(main: Callable[[Ready], None], plan: "MountPlan", *, quiet: bool = F
 
 def _mount_brain(
     name: str,
-    plan: "MountPlan",
+    plan: "Launch",
     given: options.Options,
     token_file: Path | None = None,
     *,
     quiet: bool = False,
 ) -> None:
-    from brainfs.daemon.run import mount_brain
+    from brainfs.daemon.mounting import mount_brain
 
     if home := given.paths.get("home"):
         os.environ["JB_HOME"] = str(home)
     token_file = token_file or given.paths.get("token_file")
     place, brain = locate(name, tuple(given.urls), token_file, given.region)
-    main = functools.partial(mount_brain, place, brain, plan, "create" in given.flags)
+    main = functools.partial(mount_brain, place, brain, plan)
     _launch(main, plan, quiet=quiet)
 
 

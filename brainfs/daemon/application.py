@@ -15,7 +15,8 @@ import trio
 from brainfs.daemon import state
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.run import MountPlan, mount_store, run_daemon
+from brainfs.daemon.mounting import mount_store, run_mount
+from brainfs.daemon.run import Launch, Reached
 from brainfs.daemon.stranded import Record
 from brainfs.stores.errors import Unavailable, printable
 from brainfs.stores.httpfs import HttpfsStore
@@ -119,25 +120,25 @@ async def _started(command: Sequence[str], foreground: bool) -> AsyncIterator[Ap
         watchdog.kill()
 
 
-def mount_httpfs(url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready) -> None:
-    run_daemon(functools.partial(_mount_httpfs, url, command, plan), plan, ready)
+def mount_httpfs(url: str | None, command: Sequence[str], plan: Launch, ready: Ready) -> None:
+    run_mount(functools.partial(_mount_httpfs, url, command, plan), plan, ready)
 
 
 async def _mount_httpfs(
-    url: str | None, command: Sequence[str], plan: MountPlan, ready: Ready
+    url: str | None, command: Sequence[str], plan: Launch, ready: Ready
 ) -> None:
     folder = plan.state_folder(_RECORD.identity)
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
     if url is not None:
         store = HttpfsStore(url)
         await store.check()
-        await mount_store(store, plan, folder, ready, _RECORD)
+        await mount_store(Reached(store, folder, _RECORD), plan, ready)
         return
     async with _started(command, plan.foreground) as application:
         store = await application.wait_until_it_answers()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_fail_with, application)
-            await mount_store(store, plan, folder, ready, _RECORD)
+            await mount_store(Reached(store, folder, _RECORD), plan, ready)
             nursery.cancel_scope.cancel()
 
 

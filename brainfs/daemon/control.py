@@ -1,15 +1,10 @@
-"""The daemon's end of the control socket."""
+"""The daemon's end of the control socket: each request goes to the part that has its command."""
 
 import contextlib
-import dataclasses
 import json
 import logging
-import math
 import os
 import socket
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
@@ -17,40 +12,32 @@ import trio
 
 from brainfs.daemon.client import socket_paths
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import Command, ControlRequest, Message, Parts
+from brainfs.daemon.parts import ControlRequest, Message, Parts
 from brainfs.daemon.state import LOG_NAME
 from brainfs.engine.journal.database import damaged_journals
-from brainfs.mount.filesystem import CachedFilesystem
-from brainfs.mount.interface import Filesystem
+from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
 from brainfs.system.sockets import is_private, peer_uid
 
 log = logging.getLogger(__name__)
 
 _LONGEST_REQUEST = 4 * 1024 * 1024
-# Keeps the daemon's own helper off the mount while it is being unmounted.
-HoldStill = Callable[[], AbstractAsyncContextManager[None]]
-# Waits until the daemon has heard of all that programs have done on the mount so far.
-CatchUp = Callable[[], Awaitable[None]]
 
 
 class Control:
-    def __init__(
-        self,
-        fs: Filesystem,
-        mountpoint: str,
-        state: Path,
-        fixed: Message,
-        parts: Parts | None = None,
-    ) -> None:
+    """Answers its own user and root, and nobody else."""
+
+    def __init__(self, parts: Parts, mountpoint: str, state: Path, fixed: Message) -> None:
         """Start listening. `fixed` are the parts of the status that never change."""
-        self._fs = fs
-        self._parts = parts or Parts()
-        self._parts.mounted_at(mountpoint)
+        self._parts = parts
+        parts.mounted_at(mountpoint)
         self._state = state
         self._fixed = {"mountpoint": mountpoint, "pid": os.getpid(), **fixed}
-        self._farewells: list[trio.SocketStream] = []
-        self._path = _private_path(mountpoint)
+        self._has_ended = trio.Event()
+        # How many clients are waiting for the daemon's last word.
+        self._leaving = 0
+        self._left = Signal()
+        self._path = private_path(mountpoint)
         self._path.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         listener.bind(str(self._path))
@@ -59,126 +46,83 @@ class Control:
         listener.listen()
         self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
 
-    async def serve(self, hold_still: HoldStill, catch_up: CatchUp) -> None:
-        await trio.serve_listeners(partial(self._converse, hold_still, catch_up), [self._listener])
+    async def serve(self) -> None:
+        await trio.serve_listeners(self._converse, [self._listener])
 
     def withdraw(self) -> None:
-        """Remove the socket, unless a newer mount of the same folder has replaced it."""
+        """Remove the socket, unless a newer daemon of the same folder has replaced it."""
         with contextlib.suppress(OSError):
             if self._path.stat().st_ino == self._inode:
                 self._path.unlink()
 
     async def say_farewell(self) -> None:
-        """Tell those who unmounted what is left."""
-        for stream in list(self._farewells):
-            with contextlib.suppress(trio.BrokenResourceError, trio.ClosedResourceError):
-                await _send(stream, self.status())
+        """Tell those who ended the daemon what is left."""
+        self._has_ended.set()
+        while self._leaving:
+            await self._left.wait()
 
     def status(self) -> Message:
-        report = self._fs.report()
-        queue = [dataclasses.asdict(item) for item in report.queue]
         return {
             **self._fixed,
-            "connected": report.connected,
-            "problem": report.problem,
-            "events": report.events,
-            "pending": len(queue),
-            "oldest_pending_seconds": max((item.age for item in report.queue), default=None),
-            "queue": queue,
-            "refused": [{"path": q.path, "reason": q.refusal} for q in report.queue if q.refusal],
-            "conflicts": report.conflicts,
-            "possible_overwrites": [
-                {"path": path, "time": datetime.fromtimestamp(when, UTC).isoformat("T", "seconds")}
-                for path, when in report.overwrites.items()
-            ],
             "alerts": [],
-            "last_error": report.last_error,
+            **self._parts.status(),
             "damaged_journals": [str(path) for path in damaged_journals(self._state)],
             "state_dir": str(self._state),
             "log": str(self._state / LOG_NAME),
-            **self._parts.status(),
         }
 
-    async def _converse(
-        self, hold_still: HoldStill, catch_up: CatchUp, stream: trio.SocketStream
-    ) -> None:
+    async def _status(self, request: ControlRequest) -> Message:
+        with trio.move_on_after(1.5):
+            await self._parts.refresh()
+        return self.status()
+
+    async def _leave(self, request: ControlRequest) -> Message:
+        """The client is about to unmount or detach. It hangs up if that fails."""
+        self._leaving += 1
+        try:
+            await request.send({})
+            await self._has_ended.wait()
+            await request.send(self.status())
+        finally:
+            self._leaving -= 1
+            self._left.fire()
+        return {}
+
+    async def _converse(self, stream: trio.SocketStream) -> None:
+        """Run one command until it is done or the client hangs up."""
+
+        async def watch() -> None:
+            with contextlib.suppress(trio.BrokenResourceError):
+                await stream.receive_some()
+            nursery.cancel_scope.cancel()
+
         try:
             if peer_uid(stream, self._path) not in (0, os.getuid()):
                 return
-            request = await _receive(stream)
-            await catch_up()
-            if request["command"] == "leave":
-                async with hold_still():
-                    await self._leave(stream)
-                return
-            if command := self._parts.commands.get(request["command"]):
-                await _answer(command, request, stream)
-                return
-            try:
-                reply = await self._execute(request)
-            except (StoreError, OSError, Failure) as error:
-                reply = {"error": explain(error, "restore it on the server")}
-            await _send(stream, reply)
-        except (trio.BrokenResourceError, ValueError, KeyError, TypeError):
-            return
-        except Exception:
+            request = ControlRequest(await _receive(stream), partial(_send, stream))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(watch)
+                with contextlib.suppress(trio.BrokenResourceError):
+                    await request.send(await self._answer(request))
+                nursery.cancel_scope.cancel()
+        except* (trio.BrokenResourceError, ValueError, KeyError, TypeError):
+            log.debug("a control request was malformed", exc_info=True)
+        except* Exception:
             log.exception("a control request failed")
 
-    async def _leave(self, stream: trio.SocketStream) -> None:
-        """The client is about to unmount. It hangs up if that fails."""
-        await _send(stream, {})
-        self._farewells.append(stream)
+    async def _answer(self, request: ControlRequest) -> Message:
+        name = request.arguments["command"]
+        commands = {"status": self._status, "leave": self._leave, **self._parts.commands}
+        if name not in commands:
+            return {"error": f"this mount does not have the command {name!r}"}
         try:
-            await stream.receive_some()
-        finally:
-            self._farewells.remove(stream)
-
-    async def _execute(self, request: Message) -> Message:
-        command, fs = request["command"], self._fs
-        if command == "status":
-            if isinstance(fs, CachedFilesystem):
-                await fs.engine.waiter.let_checks_finish(0.5)
-            with trio.move_on_after(1):
-                await self._parts.refresh()
-            return self.status()
-        if command not in ("sync", "retry", "export", "discard"):
-            raise Failure(f"this mount does not have the command {command!r}")
-        if not isinstance(fs, CachedFilesystem):
-            return {"paths": []}
-        if command == "sync":
-            timeout = request.get("timeout")
-            with trio.move_on_after(math.inf if timeout is None else timeout):
-                await fs.sync()
-                return {}
-            raise Failure(f"it did not finish within {timeout:g} s")
-        paths = request["paths"]
-        if command == "retry":
-            return {"paths": await fs.engine.outbox.retry(paths)}
-        if command == "export":
-            return {"paths": await fs.engine.outbox.export(paths, Path(request["folder"]))}
-        return {"paths": fs.engine.outbox.discard(paths)}
+            async with self._parts.answering(name):
+                return await commands[name](request)
+        except (StoreError, OSError, Failure) as error:
+            return {"error": explain(error, "restore it on the server")}
 
 
-async def _answer(command: Command, request: Message, stream: trio.SocketStream) -> None:
-    """Run a part's command until it is done or the client hangs up."""
-
-    async def watch() -> None:
-        with contextlib.suppress(trio.BrokenResourceError):
-            await stream.receive_some()
-        nursery.cancel_scope.cancel()
-
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch)
-        with contextlib.suppress(trio.BrokenResourceError):
-            try:
-                reply = await command(ControlRequest(request, partial(_send, stream)))
-            except (StoreError, OSError, Failure) as error:
-                reply = {"error": explain(error, "restore it on the server")}
-            await _send(stream, reply)
-        nursery.cancel_scope.cancel()
-
-
-def _private_path(mountpoint: str) -> Path:
+def private_path(mountpoint: str) -> Path:
     paths = socket_paths(mountpoint, os.getuid())
     for path in paths:
         with contextlib.suppress(OSError):

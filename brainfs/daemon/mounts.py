@@ -14,6 +14,7 @@ from brainfs.system.mounts import table as table
 
 FSTYPE = "fuse.brainfs"
 _DEVICE = "/dev/fuse"
+OR_ATTACH = "or use 'brainfs attach', which needs no FUSE"
 
 
 def resolve(mountpoint: str) -> str:
@@ -97,7 +98,7 @@ def unmount(path: str, *, lazy: bool = False) -> None:
 def claim(path: str, *, nonempty: bool) -> None:
     """Check that `path` is free to mount on, clearing what a dead daemon left there."""
     if problem := fuse_problem():
-        raise Failure(problem)
+        raise Failure(f"{problem}; {OR_ATTACH}")
     while (mount := find(path)) and mount.fstype != "autofs":
         if mount.fstype != FSTYPE:
             raise Failure(f"{path} is busy: {mount.fstype} is mounted there; pick another folder")

@@ -1,13 +1,15 @@
-"""Optional parts of a mount's daemon, each with its own commands and background work."""
+"""The parts of a daemon, each with its own commands and background work."""
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
-from brainfs.mount.interface import Filesystem
 from brainfs.stores.tasks import keep_running
+
+if TYPE_CHECKING:
+    from brainfs.mount.interface import Filesystem
 
 Message = dict[str, Any]
 
@@ -24,12 +26,18 @@ Command = Callable[[ControlRequest], Awaitable[Message]]
 
 
 class Part:
+    """One job of a daemon, the same behind a mount and an attached folder. This one has none."""
+
     def commands(self) -> Mapping[str, Command]:
         """The control commands that this part answers, by name."""
         return {}
 
     def mounted_at(self, mountpoint: str) -> None:
         """This is where the mount is, for commands that a part tells the user to run."""
+
+    def answering(self, command: str) -> contextlib.AbstractAsyncContextManager[None]:
+        """Surrounds each command, which lets a front end catch up with programs first."""
+        return contextlib.nullcontext()
 
     async def refresh(self) -> None:
         """Somebody is about to ask for the status. It is cancelled if it takes long."""
@@ -38,7 +46,7 @@ class Part:
         """Fields to add to `brainfs status --json`."""
         return {}
 
-    def extend(self, fs: Filesystem) -> Filesystem:
+    def extend(self, fs: "Filesystem") -> "Filesystem":
         """What the kernel is to see in place of `fs`."""
         return fs
 
@@ -57,11 +65,25 @@ class Part:
 
 
 class Parts:
+    """All the parts of one daemon, called in the order in which they were added."""
+
     def __init__(self, parts: Sequence[Part] = ()) -> None:
-        self._parts = parts
+        self._parts: list[Part] = []
         self.commands: dict[str, Command] = {"forget": self._forget} if parts else {}
         for part in parts:
-            self.commands.update(part.commands())
+            self.add(part)
+
+    def add(self, part: Part) -> None:
+        """A part that is added while the others are running gets no background work."""
+        self._parts.append(part)
+        self.commands.update(part.commands())
+
+    @contextlib.asynccontextmanager
+    async def answering(self, command: str) -> AsyncIterator[None]:
+        async with contextlib.AsyncExitStack() as stack:
+            for part in self._parts:
+                await stack.enter_async_context(part.answering(command))
+            yield
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Parts"]:
@@ -82,7 +104,7 @@ class Parts:
     def status(self) -> Message:
         return {name: value for part in self._parts for name, value in part.status().items()}
 
-    def extend(self, fs: Filesystem) -> Filesystem:
+    def extend(self, fs: "Filesystem") -> "Filesystem":
         for part in self._parts:
             fs = part.extend(fs)
         return fs

@@ -164,15 +164,15 @@ class Place:
             return _OneFolder(self.root, self.folder) if self.folder else LocalCatalog(self.root)
         return BrainCatalog(self.urls[0], self.token, client_id=client_id)
 
-    def check_mountpoint(self, brain: str, mountpoint: str, state: Path) -> None:
+    def check_mountpoint(self, brain: str, mountpoint: str, state: Path, noun: str) -> None:
         """A daemon must not meet its own mount, or its own files, in a local brain."""
         if (given := self.folder_of(brain)) is None:
             return
         folder = given.resolve()
         if Path(mountpoint).is_relative_to(folder):
-            raise Failure("the mount point is inside the brain; pick another")
+            raise Failure(f"the {noun} is inside the brain; pick another")
         if folder.is_relative_to(mountpoint):
-            raise Failure(f"the brain {given} is inside the mount point; pick another mount point")
+            raise Failure(f"the brain {given} is inside the {noun}; pick another {noun}")
         if self.folder and state.resolve().is_relative_to(folder):
             raise Failure(f"the state folder {state} is inside the brain; pick another --state-dir")
 

@@ -1,8 +1,11 @@
-"""Wires a store, a filesystem and a kernel mount together, and takes them apart again."""
+"""One brain's life on this machine, whichever front end shows it.
+
+`reach` finds the store and takes the state folder, `living` opens the journal, the engine and the
+parts, and `serve` answers the control socket until the end. `mounting` and `attaching` use them.
+"""
 
 import contextlib
 import dataclasses
-import functools
 import gc
 import importlib
 import logging
@@ -11,10 +14,11 @@ import signal
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
-from brainfs.daemon import mounts, state, stranded
+from brainfs.daemon import state, stranded
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
@@ -22,17 +26,14 @@ from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.unsent import unsent_paths
+from brainfs.engine.brain import Brain
+from brainfs.engine.journal.agreed import FolderRows
 from brainfs.engine.journal.database import Journal, Saved, StateError, damaged_journals
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import BlobPool
 from brainfs.engine.replica.snapshot import forget_snapshot
 from brainfs.engine.settings import Settings
-from brainfs.mount.filesystem import CachedFilesystem
-from brainfs.mount.interface import Filesystem
-from brainfs.mount.live import LiveFilesystem
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
-from brainfs.stores.tasks import together
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,10 @@ _LATER_CHECK = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
-class MountPlan:
+class Launch:
+    """What the command line asks of a daemon."""
+
+    # For `attach`, the folder.
     mountpoint: str
     # What the table of mounts shows as the source.
     name: str
@@ -55,6 +59,12 @@ class MountPlan:
     foreground: bool = False
     # The `-o` options that decide what is sent and what is kept.
     lasting_options: tuple[str, ...] = ()
+    create: bool = False
+    is_attached: bool = False
+
+    @property
+    def noun(self) -> str:
+        return "attached folder" if self.is_attached else "mount point"
 
     def state_folder(self, identity: str) -> Path:
         folder = self.state_dir or state.default_folder(self.name, identity, self.mountpoint)
@@ -62,9 +72,29 @@ class MountPlan:
         return folder
 
     def keep_outside(self, path: Path, what: str) -> None:
-        """The daemon would wait on itself for a file below its own mount."""
+        """The daemon would wait on itself for such a file in a mount, or send it from a folder."""
         if path.resolve().is_relative_to(self.mountpoint):
-            raise Failure(f"{what} {path} is inside the mount point; pick another mount point")
+            raise Failure(f"{what} {path} is inside the {self.noun}; pick another {self.noun}")
+
+
+@dataclasses.dataclass
+class Reached:
+    """A store that has been checked, with a state folder that is this daemon's alone."""
+
+    store: Store
+    folder: Path
+    record: stranded.Record
+    # Why the store did not answer, if the daemon goes on without it.
+    away: StoreError | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+
+class Life(NamedTuple):
+    """An open brain."""
+
+    brain: Brain
+    journal: Journal
+    parts: Parts
 
 
 @contextlib.contextmanager
@@ -85,8 +115,8 @@ def _causes(error: Exception) -> list[Exception]:
     return [error]
 
 
-def run_daemon(main: Callable[[Ready], Awaitable[None]], plan: MountPlan, ready: Ready) -> None:
-    """Run a mount. Once it is ready nobody may be listening, so a crash goes to the log."""
+def run_daemon(main: Callable[[Ready], Awaitable[None]], ready: Ready) -> None:
+    """Once it is ready nobody may be listening, so a crash goes to the log."""
     is_up = False
 
     def announce(line: str, warnings: list[str]) -> None:
@@ -95,32 +125,27 @@ def run_daemon(main: Callable[[Ready], Awaitable[None]], plan: MountPlan, ready:
         ready(line, warnings)
 
     with failures():
-        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
         try:
             trio.run(main, announce)
         except Exception as error:
             if not is_up or all(isinstance(cause, Failure) for cause in _causes(error)):
                 raise
             log.exception("the daemon has crashed")
-            raise Failure("the daemon has crashed; mount again to send what was queued") from None
+            raise Failure(
+                "the daemon has crashed; start it again to send what was queued"
+            ) from None
 
 
-def mount_brain(place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready) -> None:
-    run_daemon(functools.partial(_mount_brain, place, brain, plan, create), plan, ready)
-
-
-async def _mount_brain(
-    place: Place, brain: str, plan: MountPlan, create: bool, ready: Ready
-) -> None:
+async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     identity = place.identity(brain)
     folder = plan.state_folder(identity)
-    place.check_mountpoint(brain, plan.mountpoint, folder)
+    place.check_mountpoint(brain, plan.mountpoint, folder, plan.noun)
     if place.token and place.token.file:
         plan.keep_outside(place.token.file, "the token file")
     store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
     async with trio.open_nursery() as nursery, place.explaining(brain):
-        nursery.start_soon(_load, "brainfs.daemon.history", "brainfs.daemon.search")
-        away = await _reach(store, create=create, known=Journal.exists(folder))
+        nursery.start_soon(load, "brainfs.daemon.history", "brainfs.daemon.search")
+        away = await _check(store, create=plan.create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
     for left in stranded.find():
@@ -128,67 +153,40 @@ async def _mount_brain(
             warnings.append(left.line(taken=plan.mountpoint))
     options = [word for option in plan.lasting_options for word in ("-o", option)]
     record = stranded.Record(identity, place.arguments() + options, plan.settings.local_only)
-
-    await mount_store(
-        store, plan, folder, lambda line, more: ready(line, warnings + more), record, away
-    )
-    stranded.leave(folder)
+    return Reached(store, folder, record, away, warnings)
 
 
-async def _load(*modules: str) -> None:
+async def load(*modules: str) -> None:
     """Import while the start waits for the store. Whoever uses a module reports its failure."""
     for name in modules:
         with contextlib.suppress(ImportError):
             await trio.to_thread.run_sync(importlib.import_module, name)
 
 
-async def mount_store(
-    store: Store,
-    plan: MountPlan,
-    folder: Path,
-    ready: Ready,
-    record: stranded.Record,
-    away: StoreError | None = None,
-) -> None:
-    """Serve `store` with the filesystem that its traits call for. `folder` is locked already."""
-    line = f"mounted {plan.name} from {store.location} at {plan.mountpoint}"
+@contextlib.asynccontextmanager
+async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
+    """Nothing waits before the block begins, so that followers that join then miss no change."""
+    store, folder, away = reached.store, reached.folder, reached.away
     read_only = plan.settings.read_only or not store.traits.writable
     settings = dataclasses.replace(plan.settings, read_only=read_only)
-    if store.traits.live:
-        live = LiveFilesystem(store, BlobPool(folder / "open-files"), settings)
-        await _serve(live, Parts(), plan, folder, store, lambda: ready(line, []), store.aclose)
-        return
-    with contextlib.closing(_open_journal(folder, record.identity, plan, away)) as journal:
-        stranded.remember(folder, record)
-        warnings = [
+    with contextlib.closing(_open_journal(folder, reached.record.identity, plan, away)) as journal:
+        stranded.remember(folder, reached.record)
+        reached.warnings += [
             f"a damaged journal was set aside in {path}; changes in it were not sent"
             for path in damaged_journals(folder)
         ]
         async with (
-            CachedFilesystem.running(store, journal, settings) as fs,
-            _parts(fs.engine, folder) as parts,
+            Brain.open(store, journal, settings) as brain,
+            _parts(brain.engine, folder) as parts,
         ):
             if away:
-                fs.engine.connection.lost(away)
-                line += f" (offline: {away}; changes will queue)"
-            else:
-                await together(
-                    fs.engine.replica.warm_up, lambda: _load("brainfs.mount.fuse.session")
-                )
-            await _serve(
-                fs,
-                parts,
-                plan,
-                folder,
-                store,
-                lambda: ready(line, warnings),
-                lambda: _last_send(fs),
-            )
+                brain.engine.connection.lost(away)
+            yield Life(brain, journal, parts)
+    stranded.leave(folder)
 
 
 @contextlib.asynccontextmanager
 async def _parts(engine: Engine, folder: Path) -> AsyncIterator[Parts]:
-    """Nothing may wait before the parts are open, so that their followers miss no change."""
     from brainfs.daemon.history import history
     from brainfs.daemon.search import searching
 
@@ -201,7 +199,7 @@ async def _parts(engine: Engine, folder: Path) -> AsyncIterator[Parts]:
             yield parts
 
 
-async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | None:
+async def _check(store: Store, *, create: bool, known: bool) -> StoreError | None:
     """Check the store. For a brain that was mounted before, its being away is only returned."""
     patience = _LATER_CHECK if known else _FIRST_CHECK
     try:
@@ -220,7 +218,7 @@ async def _reach(store: Store, *, create: bool, known: bool) -> StoreError | Non
         return error
 
 
-def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError | None) -> Journal:
+def _open_journal(folder: Path, identity: str, plan: Launch, away: StoreError | None) -> Journal:
     from brainfs.daemon.history import leave_history_behind
 
     journal = Journal(folder)
@@ -239,7 +237,10 @@ def _open_journal(folder: Path, identity: str, plan: MountPlan, away: StoreError
             None,
             dict.fromkeys(saved.followups),
         )
-        journal.saved = Saved()
+        with journal.along_with(
+            FolderRows(dict.fromkeys(saved.agreed), dict.fromkeys(saved.swaps))
+        ):
+            journal.saved = Saved()
         forget_snapshot(folder)
         leave_history_behind(folder)
     if saved.identity != identity:
@@ -255,67 +256,62 @@ def _what_is_held(saved: Saved, settings: Settings) -> str | None:
     return f"an editor's swap or lock file ({local[0]!r})" if local else None
 
 
-async def _last_send(fs: CachedFilesystem) -> None:
+async def last_send(engine: Engine, sync: Callable[[], Awaitable[None]]) -> None:
+    """Send what can be sent soon, and make the rest safe from a power cut."""
     with contextlib.suppress(StoreError, OSError), trio.move_on_after(state.LAST_SEND):
-        fs.close_files()
-        if fs.engine.connection.problem is None:
-            await fs.sync()
-    if left := len(fs.engine.outbox.queue()):
-        log.info("changes left for the next mount: %d", left)
+        if engine.connection.problem is None:
+            await sync()
+    if left := len(engine.outbox.queue()):
+        log.info("changes left for the next start: %d", left)
         with contextlib.suppress(OSError):
-            await fs.engine.waiter.harden()
+            await engine.waiter.harden()
 
 
-async def _serve(
-    fs: Filesystem,
-    parts: Parts,
-    plan: MountPlan,
-    folder: Path,
-    store: Store,
-    ready: Callable[[], None],
-    finish: Callable[[], Awaitable[None]],
+def listen(parts: Parts, plan: Launch, reached: Reached) -> Control:
+    store = reached.store
+    fixed = {
+        "brain": plan.name,
+        "server": store.location,
+        "read_only": plan.settings.read_only or not store.traits.writable,
+        "attached": plan.is_attached,
+    }
+    return Control(parts, plan.mountpoint, reached.folder, fixed)
+
+
+def say_ready(ready: Ready, plan: Launch, reached: Reached) -> None:
+    done = "attached" if plan.is_attached else "mounted"
+    log.info("%s %r at %r", done, plan.name, plan.mountpoint)
+    line = f"{done} {plan.name} from {reached.store.location} at {plan.mountpoint}"
+    if reached.away:
+        line += f" (offline: {reached.away}; changes will queue)"
+    ready(line, reached.warnings)
+    notify_systemd(f"READY=1\nMAINPID={os.getpid()}")
+    gc.freeze()  # What is there now lives as long as the daemon.
+
+
+async def serve(
+    control: Control, work: Callable[[], Awaitable[None]], finish: Callable[[], Awaitable[None]]
 ) -> None:
-    """Mount, and serve until an unmount or a signal. `finish` then runs without the kernel."""
-    try:
-        from brainfs.mount.fuse.session import MountError, Session
-    except ImportError as error:
-        raise Failure(f"FUSE is missing ({error}); install the fuse3 package") from None
-    os.makedirs(plan.mountpoint, exist_ok=True)
+    """Answer commands during `work`, which a signal cancels. `finish` follows it."""
     os.chdir("/")
-    fixed = {"brain": plan.name, "server": store.location, "read_only": fs.settings.read_only}
-    options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        control = Control(fs, plan.mountpoint, folder, fixed, parts)
-        try:
-            session = Session(parts.extend(fs), plan.mountpoint, plan.name, options)
-        except MountError as error:
-            control.withdraw()
-            raise Failure(
-                f"cannot mount on {plan.mountpoint}: {error}; try 'brainfs doctor'"
-            ) from None
-        mounted = trio.CancelScope()
+        working = trio.CancelScope()
 
         async def stop_on_signal() -> None:
             await anext(signals)
-            mounted.cancel()
+            working.cancel()
 
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(control.serve)
+            nursery.start_soon(stop_on_signal)
             try:
-                nursery.start_soon(control.serve, session.echo.paused, session.intake.catch_up)
-                nursery.start_soon(stop_on_signal)
-                log.info("mounted %r at %r", plan.name, plan.mountpoint)
-                ready()
-                notify_systemd(f"READY=1\nMAINPID={os.getpid()}")
-                gc.freeze()  # What is there now lives as long as the mount.
-                with mounted:
-                    await session.serve()
+                with working:
+                    await work()
             finally:
-                session.close()
                 control.withdraw()
             notify_systemd("STOPPING=1")
             await finish()
-            await parts.finish()
-            log.info("unmounted")
+            log.info("stopped")
             with trio.move_on_after(2):
                 await control.say_farewell()
             nursery.cancel_scope.cancel()

@@ -11,14 +11,12 @@ from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
 from brainfs.engine.journal.attributes import Owner
-from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.records import Attr
 from brainfs.engine.journal.symlinks import SymlinkGuard
 from brainfs.engine.journal.version import Version
 from brainfs.engine.replica.blobs import EMPTY, Body
 from brainfs.engine.report import Report
 from brainfs.engine.sending.waiting import Until
-from brainfs.engine.settings import Settings
 from brainfs.mount.drafts import Drafts
 from brainfs.mount.files import Files
 from brainfs.mount.handles import OpenFiles, Standing
@@ -27,7 +25,7 @@ from brainfs.mount.namespace import Namespace
 from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Reads
 from brainfs.mount.shown import Shown
-from brainfs.stores.base import Store, Usage
+from brainfs.stores.base import Usage
 from brainfs.stores.errors import Invalid, NameTooLong
 from brainfs.stores.paths import is_server_index, join
 from brainfs.stores.tasks import keep_running
@@ -57,10 +55,8 @@ class CachedFilesystem(Filesystem):
 
     @classmethod
     @contextlib.asynccontextmanager
-    async def running(
-        cls, store: Store, journal: Journal, settings: Settings
-    ) -> AsyncIterator["CachedFilesystem"]:
-        async with Brain.open(store, journal, settings) as brain, trio.open_nursery() as nursery:
+    async def showing(cls, brain: Brain) -> AsyncIterator["CachedFilesystem"]:
+        async with trio.open_nursery() as nursery:
             fs = cls(brain)
             nursery.start_soon(keep_running, fs._queue_open_files)
             yield fs

@@ -8,6 +8,7 @@ import time
 
 import trio
 
+from brainfs.engine.brain import Brain
 from brainfs.engine.journal.attributes import Owner
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.settings import Settings
@@ -275,7 +276,10 @@ class KernellessMount:
                 contextlib.closing(Journal(self.folder)) as journal,
                 trio.CancelScope() as self._up,
             ):
-                async with CachedFilesystem.running(self.store, journal, Settings()) as self.fs:
+                async with (
+                    Brain.open(self.store, journal, Settings()) as brain,
+                    CachedFilesystem.showing(brain) as self.fs,
+                ):
                     task_status.started()
                     await trio.sleep_forever()
             self._down.set()

@@ -19,7 +19,12 @@ from pathlib import Path
 
 _ROOT = str(Path(__file__).resolve().parents[2])
 _IMPORTED = [
-    *("brainfs.cli.mount", "brainfs.daemon.run", "brainfs.daemon.history", "brainfs.daemon.search"),
+    *(
+        "brainfs.cli.mount",
+        "brainfs.daemon.mounting",
+        "brainfs.daemon.history",
+        "brainfs.daemon.search",
+    ),
     *("brainfs.mount.fuse.session", "brainfs.stores.k2v", "httpcore"),
 ]
 _lock = threading.Lock()
