@@ -12,13 +12,14 @@ import shutil
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 from msgspec.structs import replace
 
+from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change, Step
 from brainfs.engine.replica.blobs import Blob, BlobPool
@@ -37,13 +38,16 @@ FORMAT = 3
 _NAME = "journal.db"
 _TALLY = "journal.count"
 # This is the migration too. Format 2 adds a table and optional fields to format 1. Format 3 adds
-# optional fields and a kind of followup, and has no use for the followups of commits.
+# optional fields, a kind of followup and the tables of an attached folder, and has no use for the
+# followups of commits.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE IF NOT EXISTS changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS agreed (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS swaps (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 DELETE FROM followups WHERE path GLOB 'commit-*';
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -64,6 +68,8 @@ class Saved:
     followups: dict[str, Followup] = field(default_factory=dict)
     # The brain that this state belongs to, once it has been mounted.
     identity: str | None = None
+    agreed: dict[str, PathState] = field(default_factory=dict)
+    swaps: dict[str, Swap] = field(default_factory=dict)
 
 
 def damaged_journals(folder: Path) -> list[Path]:
@@ -76,6 +82,7 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
         self.folder = folder
+        self._along: Mapping[str, Mapping[str, object]] = {}
         self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
         try:
             self.saved = self._open()
@@ -137,6 +144,8 @@ class Journal:
         attrs = msgspec.json.Decoder(Attr)
         followup_of = msgspec.json.Decoder(Followup, dec_hook=self.pool.decode).decode
         followups = [(key, followup_of(row)) for key, row in db.execute("SELECT * FROM followups")]
+        state_of = msgspec.json.Decoder(PathState, dec_hook=self.pool.decode).decode
+        swap_of = msgspec.json.Decoder(Swap, dec_hook=self.pool.decode).decode
         meta = dict(db.execute("SELECT * FROM meta"))
         self._commits = msgspec.json.decode(meta.get("commits", b"0"), type=int)
         return Saved(
@@ -147,6 +156,8 @@ class Journal:
             ),
             dict(sorted(followups, key=lambda pair: pair[1].since)),
             msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
+            {path: state_of(row) for path, row in db.execute("SELECT * FROM agreed")},
+            {name: swap_of(row) for name, row in db.execute("SELECT * FROM swaps")},
         )
 
     def _new_aside(self) -> Path:
@@ -186,7 +197,18 @@ class Journal:
     def claim(self, identity: str) -> None:
         self._write({"meta": {"identity": identity}})
 
+    @contextlib.contextmanager
+    def along_with(self, rows: FolderRows) -> Iterator[None]:
+        """`rows` join the next transaction, or get their own if the block makes none."""
+        self._along = rows._asdict()
+        try:
+            yield
+            self._write({})
+        finally:
+            self._along = {}
+
     def _write(self, tables: Mapping[str, Mapping[str, object]]) -> None:
+        tables, self._along = {**tables, **self._along}, {}
         if not any(tables.values()):
             return
         db = self._db

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.replica.cache import Cached, weight
+from brainfs.engine.replica.cache import SMALL, Cached, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads, Read
 from brainfs.engine.replica.feed import Feed
@@ -16,9 +16,10 @@ from brainfs.engine.replica.fetcher import Fetcher
 from brainfs.engine.replica.freshness import EVERYTHING, Scope
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
-from brainfs.stores.base import Entry
+from brainfs.stores.base import Entry, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_server_index
+from brainfs.stores.tasks import gather
 
 # In seconds: how long the first listing waits for the feed, whose start would void it, and how
 # often all is listed again where the feed can miss a change.
@@ -154,6 +155,29 @@ class Replica:
         """Bring a file here, unless it is gone. It stays while the result is referred to."""
         await self._remote.look(path)
         return await self._downloads.load(path)
+
+    async def load_many(self, paths: Iterable[str]) -> dict[str, Cached | Exception | None]:
+        """Like `load` for files that have been listed, in few requests. A failure is a result."""
+        downloads, most = self._downloads, max(self.connection.store.traits.read_batch, 1)
+        entries = list(filter(None, map(self._tree.file, paths)))
+
+        async def ask(group: list[Entry]) -> None:
+            with contextlib.suppress(StoreError, OSError):  # Reading them alone tells why.
+                if len(group) > 1 and not self.connection.problem:
+                    await downloads.fetch_many(group)
+
+        async def load(entry: Entry) -> Cached | Exception | None:
+            try:
+                if self.connection.problem:
+                    return self._cache.known(entry.path) or self.connection.problem
+                return await downloads.load(entry.path, ahead=True)
+            except (StoreError, OSError) as error:
+                return error
+
+        small = (entry for entry in entries if entry.size <= SMALL and downloads.wants(entry))
+        await gather(ask, in_groups(small, most, SMALL), limit=8)
+        loaded = await gather(load, entries, limit=8)
+        return {entry.path: one for entry, one in zip(entries, loaded, strict=True)}
 
     def record_open(self, path: str) -> None:
         self._opened.set()
