@@ -18,21 +18,24 @@ from brainfs.stores.errors import printable
 _MODES = ("auto", "bm25", "semantic", "hybrid", "hybrid-rerank")
 # What a terminal would act on, or a reader of lines would take for the end of one.
 _CONTROLS = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028\u2029]")
+_NO_OPTION = re.compile(r"-(?!h$)[^-]|-[^=]* ")
 _MANY_FILES = 500
 _FOUND, _NOT_FOUND, _ERROR = 0, 1, 2
 
 
 class _Search(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """A query such as '-draft plan' is no option, since an option has no space in it."""
+        """A word to leave out, such as -draft, is no option. Nor is anything with a space in it."""
         options = args[: args.index("--")] if "--" in args else args
-        kept = [f" {word}" if word.startswith("-") and " " in word else word for word in options]
+        kept = [f" {word}" if _NO_OPTION.match(word) else word for word in options]
         return super().parse_args(ctx, kept + args[len(options) :])
 
 
 @click.command(cls=_Search)
-@click.argument("query")
-@click.argument("path", default=".", shell_complete=click.Path().shell_complete)
+@click.argument(
+    "words", nargs=-1, metavar="WORD... [PATH]", shell_complete=click.Path().shell_complete
+)
+@click.option("--tag", "tags", multiple=True, metavar="NAME", help="Only notes with this tag.")
 @click.option(
     "--limit",
     type=click.IntRange(1, 1_000_000),
@@ -44,36 +47,45 @@ class _Search(click.Command):
 @click.option("--server", is_flag=True, help="Ask the server, to see what an agent would find.")
 @click.option("--mode", type=click.Choice(_MODES), help="The server's mode. Default: auto.")
 def search(
-    query: str, path: str, limit: int, as_json: bool, server: bool, mode: str | None
+    words: tuple[str, ...],
+    tags: tuple[str, ...],
+    limit: int,
+    as_json: bool,
+    server: bool,
+    mode: str | None,
 ) -> None:
     """Find the best notes for a few words.
 
-    It prints path:line:text for each note below PATH, best first. The exit code is 0 if there is a
-    match, 1 if there is none, and 2 for an error.
+    It prints path:line:text for each note below PATH, best first. The last argument is the PATH if
+    it exists or has a slash. The exit code is 0 for a match, 1 for none, and 2 for an error.
 
     \b
-    In QUERY:
+    What you can type:
       deploy friday    notes with either word, in any form; both words rank higher
-      "blue green"     a phrase
-      deplo*           words that start like this
+      '"blue green"'   a phrase, which is never corrected
+      'deplo*'         words that start like this
       -draft           leaves out notes with this word
 
     \b
     Examples:
-      brainfs search 'deploy friday -draft' ~/brain
+      brainfs search deploy friday -draft ~/brain
+      brainfs search rollback --tag ops
       vim -q <(brainfs search deploy)
       brainfs search deploy --server --mode bm25
     """
     if mode and not server:
         raise click.UsageError("--mode needs --server")
-    if not query.strip():
+    path = "."
+    if len(words) > (0 if tags else 1) and ("/" in words[-1] or os.path.lexists(words[-1])):
+        words, path = words[:-1], words[-1]
+    if not (query := " ".join(words).strip()) and (server or not tags):
         raise click.UsageError("the query is empty")
     try:
         place = inside(path)
         with Client(place.mountpoint) as client:
             command = "search-server" if server else "search"
             asked = {"path": place.path, "query": query, "limit": limit, "mode": mode or "auto"}
-            first = client.ask(command, wait=None, **asked)
+            first = client.ask(command, wait=None, tags=tags, **asked)
             code = _show(_after_progress(client, first), place, as_json)
     except BrokenPipeError:
         raise
@@ -133,6 +145,9 @@ def _line(hit: dict[str, Any], colours: bool) -> str:
 def _warnings(summary: dict[str, Any], place: Inside) -> Iterator[str]:
     if not summary["has_words"]:
         yield "the query has no word to look for; grep -rF finds signs"
+    for typed, meant in summary.get("corrections", {}).items():
+        instead = f"did you mean '{meant}'?" if summary["is_guess"] else f"searched for '{meant}'"
+        yield f"no note has '{typed}'; {instead}"
     gaps = (
         [f"{count(summary['unread'], 'file')} could not be read"] if summary.get("unread") else []
     )

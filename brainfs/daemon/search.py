@@ -13,10 +13,10 @@ from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
-from brainfs.search.index import Hit
 from brainfs.search.indexed_folders import not_indexed
 from brainfs.search.lines import best_line, has_any
-from brainfs.search.query import Query, parse
+from brainfs.search.query import Query, Term, parse
+from brainfs.search.ranking import Hit, Results, Search
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
@@ -120,18 +120,23 @@ class _Search(Part):
         except StoreError as error:
             trouble = str(error)
 
-        async def work() -> tuple[Gaps, list[Hit]]:
-            gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
-            return gaps, await indexer.keeper.search(query, limit, lambda p, _: is_within(p, path))
+        def admits(note: str, tags: Sequence[str]) -> bool:
+            return is_within(note, path) and notes.has_tags(tags, request.arguments.get("tags", ()))
 
-        gaps, hits = await indexer.use(work)
-        for hit in hits:
-            await request.send(await trio.to_thread.run_sync(_describe_hit, hit, query))
+        async def work() -> tuple[Gaps, Results]:
+            gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
+            return gaps, await indexer.keeper.search(Search(query, limit, admits))
+
+        gaps, results = await indexer.use(work)
+        for hit in () if results.is_guess else results.hits:
+            await request.send(await trio.to_thread.run_sync(_describe_hit, hit, results.terms))
         folders = self._engine.known.tree.subtree(path)
         is_away = self._engine.connection.problem is not None
         return {
             "done": True,
-            "has_words": bool(query.wanted),
+            "has_words": bool(query.wanted) or not request.arguments["query"],
+            "corrections": results.corrections,
+            "is_guess": results.is_guess,
             "unread": gaps.unread,
             "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
             "problem": gaps.problem or trouble or str(self._engine.connection.problem or ""),
@@ -152,17 +157,18 @@ class _Search(Part):
                 await trio.sleep(0.05)
         prefix = f"{path}/" if path and engine.view.kind(path) == "dir" else path
         found: Sequence[Found] = ()
+        tags = request.arguments.get("tags", [])
         if query.positive:
             # No server leaves notes out correctly, so more are asked for and that is done here.
             wanted = limit * 5 + 50 if query.unwanted else limit
             mode = request.arguments["mode"]
-            found = await search_on_server(store.api, query.positive, wanted, mode, prefix)
+            found = await search_on_server(store.api, query.positive, wanted, mode, prefix, tags)
         shown, gone = 0, []
         for one in (one for one in found if is_within(one.path, path)):
             if shown == limit:
                 break
             data = await self._content(one.path)
-            if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
+            if message := await trio.to_thread.run_sync(_describe_found, one, data, query, tags):
                 gone += [one.path] * (engine.view.kind(one.path) != "file")
                 await request.send(message)
                 shown += 1
@@ -196,8 +202,8 @@ class _Search(Part):
         return body.read(0, body.size) if body else b""
 
 
-def _describe(path: str, score: float, texts: Sequence[str], query: Query) -> Message:
-    line = best_line(texts, query.wanted)
+def _describe(path: str, score: float, texts: Sequence[str], terms: Sequence[Term]) -> Message:
+    line = best_line(texts, terms)
     return {
         "path": path,
         "line": line.number,
@@ -208,13 +214,15 @@ def _describe(path: str, score: float, texts: Sequence[str], query: Query) -> Me
     }
 
 
-def _describe_hit(hit: Hit, query: Query) -> Message:
-    return _describe(hit.path, hit.score, hit.readings(), query)
+def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Message:
+    return _describe(hit.path, hit.score, hit.readings(), terms)
 
 
-def _describe_found(found: Found, data: bytes, query: Query) -> Message:
-    """Nothing if the query rules the note out."""
+def _describe_found(found: Found, data: bytes, query: Query, tags: Sequence[str]) -> Message:
+    """Nothing if the query or the tags rule the note out. Not every server sees to that."""
     texts = readings(data) or [found.text or ""]
     if has_any(f"{found.path}\n{texts[0]}", query.unwanted):
         return {}
-    return _describe(found.path, found.score or 0.0, texts, query)
+    if not notes.has_tags(notes.describe(texts[0]).tags, tags):
+        return {}
+    return _describe(found.path, found.score or 0.0, texts, query.wanted)

@@ -1,38 +1,52 @@
 """The index in SQLite. Every call blocks, and only one thread may use it at a time."""
 
-import contextlib
 import json
+import math
 import os
 import sqlite3
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from brainfs.search.notes import describe
-from brainfs.search.query import Query, Term
-from brainfs.search.words import EXACT, STEMMED, fold
+from brainfs.search.notes import describe, link_name, links
+from brainfs.search.stems import ENGLISH, RULES, language_of, stems
+from brainfs.search.words import compose, fold, name_parts
 from brainfs.system.sqlite import Corrupt, open_database
 from brainfs.text.decoding import readings
 
-# A note is taken out of the word tables by giving its words again. So any change to `_columns`, or
+# A note is taken out of the word tables by giving its words again. So any change to `_Analysis`, or
 # to what it calls, needs a new number here, and an index with another format is built anew.
-_FORMAT = f"1, Unicode {unicodedata.unidata_version}"
-# How much a word counts in the title, the tags, the path and the text.
-_WEIGHTS = "5.0, 4.0, 4.0, 1.0"
+_FORMAT = f"2, Unicode {unicodedata.unidata_version}, {RULES}"
+# `stemmed` has each note's English stems, and `native` those of its language if that is another.
 # `exact` has the words unstemmed, for prefixes: "runni" does not start the stem of "running".
-_TABLES = {"stemmed": STEMMED, "exact": EXACT}
-_SCHEMA = """
+Table = Literal["stemmed", "native", "exact"]
+_TABLES: tuple[Table, ...] = ("stemmed", "native", "exact")
+# `parts` has the parts of names such as `userName`.
+_COLUMNS = "title, tags, path, text, parts"
+# How much a word counts in each column.
+_WEIGHTS = "5.0, 4.0, 4.0, 1.0, 0.7"
+# Text reaches SQLite folded and split, so its tokenizer only has to part it at spaces.
+_TOKENIZER = """tokenize="ascii tokenchars '+#@'\""""
+# A link's row number is that of its note, followed by this many bits.
+_LINK_BITS = 12
+_SCHEMA = f"""
 CREATE TABLE format (name TEXT NOT NULL);
 CREATE TABLE files (
     id INTEGER PRIMARY KEY, path TEXT UNIQUE NOT NULL, version TEXT NOT NULL,
-    checksum INTEGER NOT NULL, tags TEXT NOT NULL
+    checksum INTEGER NOT NULL, tags TEXT NOT NULL, language TEXT, name TEXT, title TEXT
 );
+CREATE INDEX by_language ON files (language);
+CREATE INDEX by_name ON files (name);
+CREATE INDEX by_title ON files (title);
 CREATE TABLE texts (id INTEGER PRIMARY KEY, compressed BLOB NOT NULL);
+CREATE VIRTUAL TABLE links USING fts5(name UNINDEXED, folder UNINDEXED, words, {_TOKENIZER});
+CREATE VIRTUAL TABLE vocabulary USING fts5vocab(exact, 'row');
 """ + "".join(
-    f"CREATE VIRTUAL TABLE {name} USING fts5(title, tags, path, text, content='', tokenize='{by}');"
-    for name, by in _TABLES.items()
+    f"CREATE VIRTUAL TABLE {name} USING fts5({_COLUMNS}, content='', {_TOKENIZER});"
+    for name in _TABLES
 )
 
 
@@ -53,6 +67,8 @@ def checksum(size: int, crc: int) -> int:
 
 
 class Put(NamedTuple):
+    """The file has these bytes now."""
+
     path: str
     version: str
     data: bytes
@@ -70,25 +86,24 @@ class Restamp(NamedTuple):
 
 
 class Remove(NamedTuple):
+    """The file is gone, or is no longer searched."""
+
     path: str
 
 
 Edit = Put | Restamp | Remove
-# Takes a note's path and its tags, in lower case.
-Filter = Callable[[str, Sequence[str]], bool]
 
 
-class Hit(NamedTuple):
+class IndexedFile(NamedTuple):
+    """A file, and the number by which the word tables know it."""
+
+    number: int
     path: str
-    score: float
-    compressed: bytes
-
-    def readings(self) -> list[str]:
-        """Many hits can be long notes, so each is expanded only while it is used."""
-        return _expand(self.compressed)
+    tags: list[str]
 
 
-def _expand(compressed: bytes) -> list[str]:
+def expand(compressed: bytes) -> list[str]:
+    """A note's readings."""
     return zlib.decompress(compressed).decode().split("\0")
 
 
@@ -97,16 +112,50 @@ def erase(file: Path) -> None:
         Path(f"{file}{suffix}").unlink(missing_ok=True)
 
 
-def _columns(path: str, texts: Sequence[str]) -> tuple[str, str, str, str]:
-    note = describe(texts[0])
-    others = dict.fromkeys(
-        word for text in texts[1:] for word in text.split() if not word.isascii()
-    )
-    text = " ".join([texts[0], *others])
-    return fold(note.title), fold(" ".join(note.tags)), fold(os.path.splitext(path)[0]), fold(text)
+class _Analysis:
+    """What the index holds of a note."""
+
+    def __init__(self, path: str, texts: Sequence[str]) -> None:
+        self.note = note = describe(texts[0])
+        self.language = language_of(texts[0])
+        others = dict.fromkeys(
+            word for text in texts[1:] for word in text.split() if not word.isascii()
+        )
+        text, path = " ".join([texts[0], *others]), os.path.splitext(path)[0]
+        parts = (part.word for name in name_parts(compose(f"{path} {text}")) for part in name)
+        columns = [*map(fold, (note.title, " ".join(note.tags), path, text)), " ".join(parts)]
+        self.rows: dict[Table, list[str]] = {"exact": columns}
+        for language in {ENGLISH, self.language}:
+            row = [" ".join(stems(column.split(), language)) for column in columns]
+            self.rows[table_of(language)] = row
+
+
+def table_of(language: str) -> Table:
+    return "stemmed" if language == ENGLISH else "native"
+
+
+class Phrase(NamedTuple):
+    """Words that follow each other, spelt as `table` has them."""
+
+    table: Table
+    words: Sequence[str]
+    # The last word may go on.
+    is_prefix: bool = False
+    # It may be inside a name such as `userName`.
+    in_names: bool = True
+
+    @property
+    def expression(self) -> str:
+        """For FTS5. Folded words hold no quotes."""
+        return f'{"- parts : " * (not self.in_names)}"{" ".join(self.words)}"{"*" * self.is_prefix}'
 
 
 class Index:
+    """The words, tags and links of a brain's notes, with a compressed copy of each note.
+
+    After any edits it gives the answers that an index built from the same notes would give.
+    """
+
     def __init__(self, file: Path | None) -> None:
         """Without `file`, it is kept in a temporary file that has no name."""
         self._db = db = open_database(file)
@@ -115,7 +164,7 @@ class Index:
             if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 db.executescript(f"BEGIN; {_SCHEMA} INSERT INTO format VALUES ('{_FORMAT}'); END;")
             tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
-            is_whole = tables >= {"format", "files", "texts", *_TABLES}
+            is_whole = tables >= {"format", "files", "texts", "links", "vocabulary", *_TABLES}
             if not is_whole or db.execute("SELECT name FROM format").fetchone() != (_FORMAT,):
                 raise OtherFormat("it has another format")
         except sqlite3.Error:
@@ -145,7 +194,7 @@ class Index:
                     change = "UPDATE files SET version = ? WHERE path = ?"
                     db.execute(change, (edit.stamp.version, edit.path))
 
-    def _compressed(self, number: int) -> bytes:
+    def compressed(self, number: int) -> bytes:
         """Nothing for a file without text."""
         row = self._db.execute("SELECT compressed FROM texts WHERE id = ?", (number,)).fetchone()
         try:
@@ -154,60 +203,97 @@ class Index:
             raise Corrupt("a note in it is damaged") from None
 
     def _remove(self, number: int, path: str) -> None:
-        if compressed := self._compressed(number):
-            row = number, *_columns(path, _expand(compressed))
-            for table in _TABLES:
-                names = f"{table}, rowid, title, tags, path, text"
-                self._db.execute(f"INSERT INTO {table} ({names}) VALUES ('delete',?,?,?,?,?)", row)
-        self._db.execute("DELETE FROM texts WHERE id = ?", (number,))
-        self._db.execute("DELETE FROM files WHERE id = ?", (number,))
+        db = self._db
+        if compressed := self.compressed(number):
+            for table, row in _Analysis(path, expand(compressed)).rows.items():
+                change = f"INSERT INTO {table} ({table}, rowid, {_COLUMNS})"
+                db.execute(f"{change} VALUES ('delete', ?, ?, ?, ?, ?, ?)", (number, *row))
+        own = number << _LINK_BITS, number + 1 << _LINK_BITS
+        db.execute("DELETE FROM links WHERE rowid >= ? AND rowid < ?", own)
+        db.execute("DELETE FROM texts WHERE id = ?", (number,))
+        db.execute("DELETE FROM files WHERE id = ?", (number,))
 
     def _add(self, put: Put) -> None:
-        """A binary file is noted too, so that it is not read again."""
-        db, texts = self._db, readings(put.data)
-        tags = json.dumps([tag.lower() for text in texts[:1] for tag in describe(text).tags])
-        file = put.path, *put.stamp, tags
-        number = db.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?)", file).lastrowid
-        if texts:
-            compressed = zlib.compress("\0".join(texts).encode(), 1)
-            db.execute("INSERT INTO texts VALUES (?, ?)", (number, compressed))
-            row = number, *_columns(put.path, texts)
-            for table in _TABLES:
-                names = "rowid, title, tags, path, text"
-                db.execute(f"INSERT INTO {table} ({names}) VALUES (?, ?, ?, ?, ?)", row)
+        db, add = self._db, "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
+        if not (texts := readings(put.data)):
+            # A binary file is noted too, so that it is not read again.
+            db.execute(add, (put.path, *put.stamp, "[]", None, None, None))
+            return
+        analysis = _Analysis(put.path, texts)
+        tags = json.dumps(analysis.note.tags)
+        names = link_name(put.path), link_name(analysis.note.title)
+        number = db.execute(add, (put.path, *put.stamp, tags, analysis.language, *names)).lastrowid
+        assert number
+        compressed = zlib.compress("\0".join(texts).encode(), 1)
+        db.execute("INSERT INTO texts VALUES (?, ?)", (number, compressed))
+        for table, row in analysis.rows.items():
+            change = f"INSERT INTO {table} (rowid, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)"
+            db.execute(change, (number, *row))
+        for row_number, link in enumerate(links(texts[0])[: 1 << _LINK_BITS], number << _LINK_BITS):
+            words = " ".join(stems(fold(link.words).split()))
+            change = "INSERT INTO links (rowid, name, folder, words) VALUES (?, ?, ?, ?)"
+            db.execute(change, (row_number, link.name, link.folder, words))
 
-    def search(self, query: Query, limit: int, admits: Filter) -> list[Hit]:
-        """The best notes first. BM25 is a sum over the terms, so the two tables' scores add up."""
-        scores: dict[int, float] = {}
-        for table, expression in _expressions(query.wanted):
-            ranking = f"SELECT rowid, bm25({table}, {_WEIGHTS}) FROM {table}(?)"
-            for number, score in self._db.execute(ranking, (expression,)):
-                scores[number] = scores.get(number, 0.0) - score
-        for table, expression in _expressions(query.unwanted):
-            for (number,) in self._db.execute(f"SELECT rowid FROM {table}(?)", (expression,)):
-                scores.pop(number, None)
-        best: list[tuple[float, str, int]] = []
-        with contextlib.closing(self._db.cursor()) as cursor:
-            for number in sorted(scores, key=scores.__getitem__, reverse=True):
-                # Notes with equal scores are all looked at, so that their paths decide.
-                if len(best) >= limit and -scores[number] > best[-1][0]:
-                    break
-                cursor.execute("SELECT path, tags FROM files WHERE id = ?", (number,))
-                if (file := cursor.fetchone()) is None:
-                    raise Corrupt("it names a note that it does not have")
-                if admits(file[0], () if file[1] == "[]" else json.loads(file[1])):
-                    best.append((-scores[number], file[0], number))
-        return [Hit(path, -cost, self._compressed(n)) for cost, path, n in sorted(best)[:limit]]
-
-
-def _expressions(terms: Sequence[Term]) -> list[tuple[str, str]]:
-    """What to ask of each table."""
-    return [
-        (table, expression)
-        for table in _TABLES
-        if (
-            expression := " OR ".join(
-                term.expression for term in terms if term.is_prefix == (table == "exact")
-            )
+    def file(self, key: int | str) -> IndexedFile:
+        """By its number or its path."""
+        find = (
+            f"SELECT id, path, tags FROM files WHERE {'id' if isinstance(key, int) else 'path'} = ?"
         )
-    ]
+        if (row := self._db.execute(find, (key,)).fetchone()) is None:
+            raise Corrupt("it names a note that it does not have")
+        return IndexedFile(row[0], row[1], [] if row[2] == "[]" else json.loads(row[2]))
+
+    def tagged(self) -> list[int]:
+        return [number for (number,) in self._db.execute("SELECT id FROM files WHERE tags != '[]'")]
+
+    def languages(self) -> dict[str, int]:
+        """How many notes are in each."""
+        count = "SELECT language, count(*) FROM files WHERE language NOT NULL GROUP BY language"
+        return dict(self._db.execute(count))
+
+    def matching(self, phrase: Phrase) -> set[int]:
+        rows = self._db.execute(f"SELECT rowid FROM {phrase.table}(?)", (phrase.expression,))
+        return {number for (number,) in rows}
+
+    def frequencies(self, phrase: Phrase, but: Collection[int] = ()) -> dict[int, float]:
+        """BM25's term frequency in each note that has `phrase`, leaving out those in `but`.
+
+        It is 1 for one mention in a note of the usual length, and never more than 2.2.
+        """
+        table, every = phrase.table, self.matching(phrase) if but else None
+        ask, given = f"SELECT rowid, bm25({table}, {_WEIGHTS}) FROM {table}(?)", [phrase.expression]
+        if every is not None:
+            if not (others := every.difference(but)):
+                return {}
+            ask += " WHERE +rowid IN (SELECT value FROM json_each(?))"
+            given.append(json.dumps(list(others)))
+        if not (rows := self._db.execute(ask, given).fetchall()):
+            return {}
+        # FTS5 has multiplied by a rarity of its own, which ignores a word that most notes have.
+        notes = self.languages()
+        total = sum(notes.values()) - (notes.get(ENGLISH, 0) if table == "native" else 0)
+        if (found := len(every or rows)) > total:
+            raise Corrupt("it has the words of more notes than it has")
+        rarity = math.log((total - found + 0.5) / (found + 0.5))
+        scale = -1 / (rarity if rarity > 0 else 1e-6)
+        return {number: score * scale for number, score in rows}
+
+    def linked(self, words: Sequence[str]) -> Counter[int]:
+        """For each note, how many others link to it with these English stems."""
+        sources: dict[tuple[str, str], set[int]] = {}
+        ask = f"SELECT rowid >> {_LINK_BITS}, name, folder FROM links(?)"
+        for source, name, folder in self._db.execute(ask, (Phrase("stemmed", words).expression,)):
+            sources.setdefault((name, folder), set()).add(source)
+        counts: Counter[int] = Counter()
+        find = "SELECT id, path FROM files WHERE name = :name OR title = :name"
+        for (name, folder), linking in sources.items():
+            for number, path in self._db.execute(find, {"name": name}):
+                if not folder or f"/{folder}/" in f"/{path.lower()}":
+                    counts[number] += len(linking) - (number in linking)
+        return +counts
+
+    def vocabulary(self, first: str, last: str) -> dict[str, int]:
+        """The words from `first` to `last`, each with the number of notes that have it."""
+        # FTS5 cuts a huge word at any byte, so only short ones are decoded.
+        ask = "SELECT term, doc FROM vocabulary WHERE term BETWEEN ? AND ? AND length(term) < 100"
+        return dict(self._db.execute(ask, (first, last)))

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import trio
 
-from brainfs.search.index import Edit, Filter, Hit, Index, OtherFormat, Remove, Stamp, erase
-from brainfs.search.query import Query
+from brainfs.search.index import Edit, Index, OtherFormat, Remove, Stamp, erase
+from brainfs.search.ranking import Results, Search, rank
 from brainfs.stores.base import MIB, Entry, in_groups
 from brainfs.stores.errors import ServerFault
 from brainfs.system.sqlite import is_corruption, primary_code
@@ -31,6 +31,12 @@ def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
 
 
 class IndexKeeper:
+    """Opens an index when it is first needed, and gives those who use it a turn each.
+
+    A fault of SQLite's never gets past it: a damaged index is built anew, and any other fault
+    becomes a `ServerFault`.
+    """
+
     def __init__(self, file: Path | None) -> None:
         self._file = file
         self._index: Index | None = None
@@ -81,9 +87,9 @@ class IndexKeeper:
             else:
                 self.stamps[edit.path] = edit.stamp
 
-    async def search(self, query: Query, limit: int, admits: Filter) -> list[Hit]:
+    async def search(self, search: Search) -> Results:
         assert self._index
-        return await trio.to_thread.run_sync(self._index.search, query, limit, admits)
+        return await trio.to_thread.run_sync(rank, self._index, search)
 
     async def erase(self) -> None:
         """Remove it from the disk. Words that were taken out of it stay in its file until then."""

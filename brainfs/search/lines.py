@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from brainfs.search.notes import describe
 from brainfs.search.query import Term
-from brainfs.search.words import Word, compose, fold, stem, tokens
+from brainfs.search.stems import ENGLISH, language_of, stems
+from brainfs.search.words import Word, compose, fold, name_parts, tokens
 
 Span = tuple[int, int]
 
@@ -21,6 +22,8 @@ _PIECE = re.compile(r".{1,2000}\S{0,500}")
 
 
 class Line(NamedTuple):
+    """A line to show, which is cut if it is long. Lines count from 1."""
+
     number: int
     text: str
     # Where the matches are in `text`, in order.
@@ -28,43 +31,65 @@ class Line(NamedTuple):
 
 
 class _Matcher:
-    def __init__(self, term: Term) -> None:
-        self.term = term
-        self._stems = term.words if term.is_prefix else tuple(map(stem, term.words))
-        # Stemming changes only the end of a word, so each form of it starts like this.
-        self.heads = [word[: max(len(word) - 2, 1)] for word in self._stems]
+    """Finds a term in the lines of a note, by the rules by which the index finds the note."""
 
-    def _fits(self, place: int, word: str) -> bool:
-        wanted = self._stems[place]
-        if self.term.is_prefix:
-            return word.startswith(wanted) if place == len(self._stems) - 1 else word == wanted
-        return word.startswith(self.heads[place]) and stem(word) == wanted
+    def __init__(self, term: Term, language: str) -> None:
+        self.term = term
+        self._languages = dict.fromkeys((ENGLISH, language))
+        self._spellings = [term.words, *term.other_spellings]
+        # English stemming changes only the end of a word, so each form of it starts like this.
+        self._heads = [
+            stem[: max(len(stem) - 2, 1) if language == ENGLISH else 1]
+            for stem in stems(words[0] for words in self._spellings)
+        ]
+
+    def may_be_in(self, folded: str) -> bool:
+        return any(head in folded for head in self._heads)
+
+    def _places(self, words: list[str]) -> Iterator[tuple[int, int]]:
+        """The first word of each match, and how many it has."""
+        term, size = self.term, len(self.term.words)
+        if term.is_prefix or term.starts_longer_words:
+            *leading, start = term.words
+            for first, last in enumerate(words[size - 1 :]):
+                if last.startswith(start) and words[first : first + size - 1] == leading:
+                    yield first, size
+        for language in () if term.is_prefix else self._languages:
+            forms = stems(words, language)
+            for wanted in (stems(spelling, language) for spelling in self._spellings):
+                for first, form in enumerate(forms):
+                    if form == wanted[0] and forms[first : first + len(wanted)] == wanted:
+                        yield first, len(wanted)
 
     def spans(self, line: Sequence[Word], following: Sequence[str]) -> Iterator[Span]:
         """The matches that start in `line`. A phrase may go on in the `following` words."""
-        words, length = [*(token.word for token in line), *following], len(self._stems)
-        for first in range(min(len(line), len(words) - length + 1)):
-            if self._fits(0, words[first]) and all(
-                self._fits(place, words[first + place]) for place in range(1, length)
-            ):
-                yield line[first].start, line[min(first + length, len(line)) - 1].end
+        for first, size in self._places([*(token.word for token in line), *following]):
+            if first < len(line):
+                yield line[first].start, line[min(first + size, len(line)) - 1].end
 
 
 def _matching(text: str, terms: Sequence[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
     """For each line that matches: how many terms it has, how many as typed, and where in `text`."""
-    matchers = [_Matcher(term) for term in terms]
+    language = language_of(text)
+    matchers = [_Matcher(term, language) for term in terms]
     reach = max((len(term.words) for term in terms), default=1) - 1
     for piece in _PIECE.finditer(text):
         line, folded, start = piece[0], fold(piece[0]), piece.start()
-        if not (likely := [m for m in matchers if m.heads[0] in folded]):
+        if not (likely := [matcher for matcher in matchers if matcher.may_be_in(folded)]):
             continue
         later = (word for p in _PIECE.finditer(text, piece.end()) for word in fold(p[0]).split())
         words, following = list(tokens(line)), list(itertools.islice(later, reach))
-        found = {m: list(itertools.islice(m.spans(words, following), _MOST_SPANS)) for m in likely}
-        if matched := [m.term for m, spans in found.items() if spans]:
-            as_typed = sum(term.typed in line.lower() for term in matched)
+        names = list(name_parts(line))
+        found: dict[Term, list[Span]] = {}
+        for matcher in likely:
+            inner = (matcher.spans(parts, ()) for parts in names if matcher.term.is_loose)
+            every = itertools.chain(matcher.spans(words, following), *inner)
+            if spans := list(itertools.islice(every, _MOST_SPANS)):
+                found[matcher.term] = spans
+        if found:
+            as_typed = sum(term.typed.lower() in line.lower() for term in found)
             spans = sorted(itertools.chain(*found.values()))
-            yield (len(matched), as_typed), [(start + a, start + b) for a, b in spans]
+            yield (len(found), as_typed), [(start + a, start + b) for a, b in spans]
 
 
 def has_any(text: str, terms: Sequence[Term]) -> bool:

@@ -4,9 +4,13 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from brainfs.search.words import fold
+from brainfs.search.words import compose, fold, name_parts
 
 _LONGEST = 4096
+_SHORTEST_START = 5
+_HASH = re.compile(r"(?=.*[a-f])(?=.*\d)[\da-f]{8,}")
+_SHORT_HASHES = range(7, 13)
+_POSSESSIVE = re.compile(r"(?<=\w\w)['\u2019]s\W*$")
 _PIECE = re.compile(r'(?P<minus>-?)(?:["“„](?P<phrase>[^"“”]*)["“”](?P<star>\*?)|(?P<word>\S+))')
 _FILLERS = frozenset(
     """a about an and any are as at be been by can could did do does for from had has have how i
@@ -22,11 +26,22 @@ class Term(NamedTuple):
     # The last word may go on. Such a term is compared without stemming.
     is_prefix: bool
     typed: str
+    # It is wanted and has neither quotes nor a star, so what is only like it matches too.
+    is_loose: bool = False
 
     @property
-    def expression(self) -> str:
-        """For FTS5. Folded words hold no quotes."""
-        return f'"{" ".join(self.words)}"{"*" * self.is_prefix}'
+    def starts_longer_words(self) -> bool:
+        """As "postgres" starts "PostgreSQL", and a short hash the whole one."""
+        return self.is_loose and len(self.words) == 1 and len(self.words[0]) >= _SHORTEST_START
+
+    @property
+    def other_spellings(self) -> list[tuple[str, ...]]:
+        """The parts of a name such as `userName`, and the short forms of a hash."""
+        if not self.is_loose or len(self.words) > 1:
+            return []
+        if _HASH.fullmatch(word := self.words[0]):
+            return [(word[:length],) for length in _SHORT_HASHES if length < len(word)]
+        return [tuple(part.word for part in parts) for parts in name_parts(compose(self.typed))]
 
 
 @dataclass(frozen=True)
@@ -45,13 +60,17 @@ def parse(text: str) -> Query:
         bare = piece["word"] or ""
         typed = bare or piece["phrase"]
         words = tuple(fold(typed).split())
-        term = Term(words, bare.endswith("*") or bool(piece["star"]), typed.rstrip("*").lower())
+        term = Term(words, bare.endswith("*") or bool(piece["star"]), typed.rstrip("*"))
         # `--force` and `->` are things to look for.
         if piece["minus"] and words and (not bare or bare[0].isalnum()):
             unwanted.append(term)
             continue
         positive.append(piece[0])
-        if bare and not term.is_prefix and " ".join(words) in _FILLERS and not _is_acronym(bare):
+        if bare and not term.is_prefix:
+            bare = _POSSESSIVE.sub("", bare)
+            words = tuple(fold(bare).split())
+            term = Term(words, False, bare, is_loose=True)
+        if term.is_loose and " ".join(words) in _FILLERS and not _is_acronym(bare):
             fillers.append(term)
         elif words:
             wanted.append(term)
@@ -64,4 +83,4 @@ def _is_acronym(word: str) -> bool:
 
 
 def _distinct(terms: list[Term]) -> tuple[Term, ...]:
-    return tuple({term.expression: term for term in terms}.values())
+    return tuple({(term.words, term.is_prefix): term for term in terms}.values())

@@ -5,9 +5,9 @@ import contextlib
 import trio
 
 from brainfs.search import notes
-from brainfs.search.index import Filter, Hit, Put, Remove
+from brainfs.search.index import Put, Remove
 from brainfs.search.keeper import IndexKeeper, batches, version_of
-from brainfs.search.query import Query
+from brainfs.search.ranking import Results, Search
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import Forbidden, NotFound
 
@@ -26,17 +26,17 @@ class _StoreIndex:
         # When the last listing that the index has caught up with was asked for.
         self._listed_at = -1.0
 
-    async def search(self, query: Query, limit: int, admits: Filter) -> list[Hit]:
+    async def search(self, search: Search) -> Results:
         asked_at = trio.current_time()
 
         def on_open() -> None:
             self._listed_at = -1.0
 
-        async def work() -> list[Hit]:
+        async def work() -> Results:
             async with self._turns:
                 if self._listed_at <= asked_at:
                     await self._catch_up()
-                return await self.keeper.search(query, limit, admits)
+                return await self.keeper.search(search)
 
         self.searches += 1
         try:
@@ -87,10 +87,10 @@ class Indexes:
         self._indexes: dict[Store, _StoreIndex] = {}
         self._turns = trio.CapacityLimiter(_AT_ONCE)
 
-    async def search(self, store: Store, query: Query, limit: int, admits: Filter) -> list[Hit]:
+    async def search(self, store: Store, search: Search) -> Results:
         index = self._indexes.pop(store, None) or _StoreIndex(store, self._turns)
         for older in list(self._indexes)[: 1 - _MOST_INDEXES]:
             if not self._indexes[older].searches:
                 self._indexes.pop(older).keeper.close()
         self._indexes[store] = index
-        return await index.search(query, limit, admits)
+        return await index.search(search)

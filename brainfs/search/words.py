@@ -1,17 +1,10 @@
 """What counts as the same word, in the index, in a query and in a line."""
 
+import itertools
 import re
-import sqlite3
-import threading
 import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
-
-from cachetools import LRUCache, cached
-
-# Text reaches SQLite folded and split, so its tokenizer only has to part it at ASCII signs.
-EXACT = "ascii"
-STEMMED = "porter ascii"
 
 # Scripts that put no spaces between words: Thai, Lao, Myanmar, Khmer, kana, Han and Hangul. Each
 # of their characters is a token, and a word is the phrase of its characters.
@@ -28,9 +21,18 @@ _PLAIN_LETTERS = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "\u0131": "i", "æ": "ae", "œ": "oe"}
 )
 _ASCII_WORD = re.compile("[A-Za-z0-9]+")
+# The signs of C++, C# and F# are a part of the word. They pass through folding as noncharacters.
+_SIGNED = re.compile(r"(?:\+\+|#)(?:(?<=\b[A-Za-z]\+\+)|(?<=\b[A-Za-z]#))(?![A-Za-z+#])")
+_SIGNS = {"++": "\ufdd0\ufdd1", "#": "\ufdd2"}
+# A capital that starts a part of a name.
+_HUMP = re.compile("[A-Z](?:(?<=[a-z0-9].)|(?<=[A-Z].)(?=[a-z]{2}))")
+# What is longer is data, such as Base64.
+_LONGEST_NAME = 64
 
 
 class Word(NamedTuple):
+    """A folded word, and where it is in its text."""
+
     word: str
     start: int
     end: int
@@ -55,7 +57,7 @@ class _Folding(dict[int, str]):
         return folded
 
 
-_FOLDING = _Folding()
+_FOLDING = _Folding({0xFDD0: "+", 0xFDD1: "+ ", 0xFDD2: "# "})
 _HALF_WIDTH = re.compile("[\uff66-\uff9f]+")
 
 
@@ -67,14 +69,18 @@ def compose(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def _with_signs(text: str) -> str:
+    return _SIGNED.sub(lambda sign: _SIGNS[sign[0]], text) if "#" in text or "++" in text else text
+
+
 def fold(text: str) -> str:
     """The words in lower case and without accents, with spaces between them. Lines stay."""
-    return compose(text).translate(_FOLDING)
+    return _with_signs(compose(text)).translate(_FOLDING)
 
 
 def tokens(line: str) -> Iterator[Word]:
     """The words of `fold`, each with its place in `line`, which is composed."""
-    if line.isascii():
+    if (line := _with_signs(line)).isascii():
         yield from (Word(found[0].lower(), *found.span()) for found in _ASCII_WORD.finditer(line))
         return
     word, start, end = "", 0, 0
@@ -87,24 +93,19 @@ def tokens(line: str) -> Iterator[Word]:
                 word = ""
 
 
-_stemmers = threading.local()
-
-
-@cached(LRUCache(10_000), lock=threading.Lock())
-def stem(word: str) -> str:
-    """The stem that the index keeps for a folded word. SQLite is asked, so that both agree."""
-    if not word.isascii() and not word[-1].isascii():
-        return word
-    if not hasattr(_stemmers, "db"):
-        _stemmers.db = sqlite3.connect(":memory:")
-        _stemmers.db.executescript(
-            f"CREATE VIRTUAL TABLE word USING fts5(text, content='', tokenize='{STEMMED}');"
-            "CREATE VIRTUAL TABLE stems USING fts5vocab(word, 'row');"
-        )
-    db: sqlite3.Connection = _stemmers.db
-    try:
-        db.execute("INSERT INTO word VALUES (?)", (word,))
-        found = db.execute("SELECT CAST(term AS BLOB) FROM stems").fetchone()
-    finally:
-        db.rollback()
-    return str(found[0], errors="replace") if found else word
+def name_parts(text: str) -> Iterator[list[Word]]:
+    """The parts of each name in `text` that has capitals inside it, such as `parseHTTPReply`."""
+    end = 0
+    while hump := _HUMP.search(text, end):
+        start, end = hump.start(), hump.end()
+        while start and text[start - 1].isalnum():
+            start -= 1
+        while text[end : end + 1].isalnum():
+            end += 1
+        if end - start <= _LONGEST_NAME:
+            cuts = [start, *(hump.start() for hump in _HUMP.finditer(text, start, end)), end]
+            yield [
+                Word(word, first, last)
+                for first, last in itertools.pairwise(cuts)
+                for word in fold(text[first:last]).split()
+            ]

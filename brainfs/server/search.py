@@ -8,8 +8,8 @@ import msgspec
 import trio
 
 from brainfs.search import notes
-from brainfs.search.index import Hit
 from brainfs.search.query import parse
+from brainfs.search.ranking import Hit, Results, Search
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
 from brainfs.server.conditions import file_at
@@ -57,7 +57,7 @@ class _Filters(msgspec.Struct, rename="camel"):
             and (not paths or path in paths)
             and path.startswith(_SCOPES.get((self.scope or "").strip().lower(), "/"))
             and (not project or path.lower().startswith(f"memory/project/{project}/"))
-            and all(tag.lower() in tags for tag in self.tags or ())
+            and notes.has_tags(tags, self.tags or ())
         )
 
 
@@ -75,12 +75,16 @@ class _MemorySearch(msgspec.Struct):
     session_id: str | None = None
 
 
-async def _find(call: Call, asked: _Search) -> list[Hit]:
+async def _find(call: Call, asked: _Search) -> Results:
     if not asked.query.strip():
         raise Invalid("the query is empty")
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
     admits = (asked.filters or _Filters()).admits
-    return await call.shared.indexes.search(call.store, parse(asked.query), limit, admits)
+    return await call.shared.indexes.search(call.store, Search(parse(asked.query), limit, admits))
+
+
+def _how(results: Results) -> dict[str, object]:
+    return {"corrections": results.corrections}
 
 
 def _milliseconds_since(began: float) -> int:
@@ -90,9 +94,11 @@ def _milliseconds_since(began: float) -> int:
 async def search(call: Call) -> Response:
     asked = await read_json(call.request, call.shared.memory, _Search, _BODY_LIMIT)
     began = time.monotonic()
-    hits = await _find(call, asked)
-    chunks = await trio.to_thread.run_sync(_described, hits, ("chunkId", "documentId"), "text")
-    return json_response({"chunks": chunks, "tookMs": _milliseconds_since(began)})
+    results = await _find(call, asked)
+    chunks = await trio.to_thread.run_sync(
+        _described, results.hits, ("chunkId", "documentId"), "text"
+    )
+    return json_response({"chunks": chunks, **_how(results), "tookMs": _milliseconds_since(began)})
 
 
 async def search_memories(call: Call) -> Response:
@@ -111,7 +117,8 @@ async def recall(call: Call) -> Response:
 
 async def _memories(call: Call, asked: _MemorySearch) -> Response:
     began = time.monotonic()
-    hits = await _find(call, _Search(asked.query, asked.top_k, _Filters(scope=asked.scope)))
+    results = await _find(call, _Search(asked.query, asked.top_k, _Filters(scope=asked.scope)))
+    hits = results.hits
     if asked.sort in ("recency", "relevance_then_recency"):
         entries = await gather(lambda hit: file_at(call.store, hit.path), hits)
         times = {entry.path: entry.mtime_ns for entry in entries if entry}
@@ -124,6 +131,7 @@ async def _memories(call: Call, asked: _MemorySearch) -> Response:
             "query": asked.query,
             "brain_id": call.brain.name,
             "chunks" if asked.session_id else "hits": found,
+            **_how(results),
             "took_ms": _milliseconds_since(began),
         }
     )

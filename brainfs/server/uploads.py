@@ -45,4 +45,6 @@ def _parse(body: bytes, boundary: bytes | None) -> UploadedFile:
         raise Invalid("the form must have one whole file, in a part that is named 'file'")
     files[0].file_object.seek(0)
     name = (files[0].file_name or b"").decode(errors="replace")
+    # Forms escape these three characters in a file's name, and no others.
+    name = name.replace("%22", '"').replace("%0D", "\r").replace("%0A", "\n")
     return UploadedFile(name, files[0].file_object.read())

@@ -132,10 +132,20 @@ def test_paths_options_and_exit_codes(mount, tmp_path):
         "title": "Otter",
     }
     assert found(mount, 'NEAR(" OR *') == []
+    assert found(mount, "heron", "otter", "-draft") == ["a/x.md:1:# Otter"]
+    assert found(mount, "ab", "otter", "a") == ["a/x.md:1:# Otter"]
+    result = run(mount, "one", "darft")
+    assert (result.returncode, result.stdout) == (0, "ab/y.md:1:one otter, a draft\n")
+    assert result.stderr == "brainfs: warning: no note has 'darft'; searched for 'draft'\n"
+    mount.sh("echo 'otter #ops' > t.md")
+    for arguments in (["otter"], [], ["."]):
+        assert found(mount, "--tag", "ops", *arguments) == ["t.md:1:otter #ops"]
     for arguments, code, message in (
         (["?!"], 1, "no word to look for"),
         ([" "], 2, "the query is empty"),
-        (["otter", "missing"], 2, "no file or folder 'missing'"),
+        (["otter", "./missing"], 2, "no file or folder 'missing'"),
+        (["ottre"], 1, "no note has 'ottre'; did you mean 'otter'?"),
+        (["otter", "--jsn"], 2, "No such option"),
         (["otter", tmp_path], 2, "not a brainfs mount"),
         (["otter", "--server"], 2, "leave out --server"),
         (["otter", "--mode", "bm25"], 2, "needs --server"),
@@ -209,6 +219,7 @@ def test_the_servers_own_search(server, mount_of):
     assert sorted(found(mount, "otter", *bm25)) == [first, second]
     assert found(mount, "otter -draft", *bm25) == [second]
     assert found(mount, "otter", "wiki", *bm25) == [second]
+    assert found(mount, "otter", "--tag", "none", *bm25) == []
     assert found(mount, "zzqqxxjj", *bm25) == []
     assert len(found(mount, "heron", "--limit", 64, *bm25)) == 64
     assert second in found(mount, "otter", "--server", "--limit", 100)

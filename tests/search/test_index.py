@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from brainfs.search import notes, words
 from brainfs.search.index import Index, Put, Remove
 from brainfs.search.lines import best_line
+from brainfs.search.passages import passages
 from brainfs.search.query import parse
+from brainfs.search.ranking import Search, rank
 from brainfs.text.decoding import readings
 
 NOTES = {
@@ -32,10 +34,14 @@ def index_of(files):
     return index
 
 
+def search(index, text, admits=lambda *_: True):
+    return rank(index, Search(parse(text), 100, admits))
+
+
 def found(index, text):
-    query = parse(text)
-    hits = index.search(query, 100, lambda *_: True)
-    return [f"{hit.path}:{best_line(hit.readings(), query.wanted).number}" for hit in hits]
+    results = search(index, text)
+    hits = [] if results.is_guess else results.hits
+    return [f"{hit.path}:{best_line(hit.readings(), results.terms).number}" for hit in hits]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +96,128 @@ def test_title_tags_and_path_count_for_more_than_the_text():
     assert ranked[4:] == ["a.md:6"]
 
 
+NAMES = {
+    "deployed.md": "We deployed it.",
+    "pg.md": "PostgreSQL is at 86d88bb41c2e07aa, not 9f31c0d",
+    "camel.md": "call parseHTTPReply",
+    "snake.md": "set user_name",
+    "cpp.md": "C++17 and count++",
+    "cs.md": "C#",
+    "c.md": "bare C, a+b and a planet",
+    "de.md": "Wir kaufen die Häuser, running",
+    "fr.md": "Les pommes sont mangées",
+    "es.md": "Las reuniones y los libros",
+    "it.md": "Gli alberi sono alti",
+    "pt.md": "Os jogadores não vieram",
+    "nl.md": "Het zijn oude boeken",
+    "ru.md": "красные книги",
+}
+
+
+@pytest.mark.parametrize(
+    ("query", "marked"),
+    [
+        ("deployment", {"deployed.md": "deployed"}),
+        ("postgres", {"pg.md": "PostgreSQL"}),
+        ("postgresql's", {"pg.md": "PostgreSQL"}),
+        ("86d88bb", {"pg.md": "86d88bb41c2e07aa"}),
+        ("9f31c0d77e12", {"pg.md": "9f31c0d"}),
+        ("86d88bc", {}),
+        ("http", {"camel.md": "HTTP"}),
+        ("http_reply", {"camel.md": "HTTPReply"}),
+        ("userName", {"snake.md": "user_name"}),
+        ('"http"', {}),
+        ("call -http", {"camel.md": "call"}),
+        ("plan", {}),
+        ('"plane"', {}),
+        ("c++", {"cpp.md": "C++"}),
+        ("C#", {"cs.md": "C#"}),
+        ("C", {"c.md": "C"}),
+        ("count", {"cpp.md": "count"}),
+        ("Haus", {"de.md": "Häuser"}),
+        ("runs", {"de.md": "running"}),
+        ("manger", {"fr.md": "mangées"}),
+        ("libro", {"es.md": "libros"}),
+        ("albero", {"it.md": "alberi"}),
+        ("jogadoras", {"pt.md": "jogadores"}),
+        ("boek", {"nl.md": "boeken"}),
+        ("красный", {"ru.md": "красные"}),
+    ],
+)
+def test_word_families_and_the_parts_of_names(query, marked):
+    results = search(index_of(NAMES), query)
+    lines = {hit.path: best_line(hit.readings(), results.terms) for hit in results.hits}
+    assert {path: line.text[slice(*line.spans[0])] for path, line in lines.items()} == marked
+    assert not results.corrections
+
+
+@pytest.mark.parametrize(
+    ("query", "corrections", "is_guess"),
+    [
+        ("swtich Fridya?", {"swtich": "switch", "Fridya": "friday"}, True),
+        ("lunch sitch", {"sitch": "switch"}, False),
+        ("witch xswitch", {"witch": "switch", "xswitch": "switch"}, True),
+        ("depolymnet", {"depolymnet": "deployment"}, True),
+        ("rnus", {"rnus": "runs"}, True),
+        ('"swtich" swtich* -swtich', {}, False),
+        ("swtcih olf lunch1", {}, False),
+    ],
+)
+def test_corrections(query, corrections, is_guess):
+    results = search(index_of(NOTES), query)
+    assert (results.corrections, results.is_guess) == (corrections, is_guess)
+    assert bool(results.hits) == bool(corrections)
+
+
+def test_a_word_of_another_folder_is_neither_corrected_nor_suggested():
+    index = index_of({"in/a.md": "heron", "out/b.md": "heros otter"})
+    for query in ("heros", "ottre"):
+        results = search(index, query, lambda path, _: path.startswith("in/"))
+        assert (results.hits, results.corrections) == ([], {})
+
+
+def test_words_count_for_more_in_one_passage_and_when_they_are_rarer():
+    filler = "some other words\n" * 30
+    index = index_of({"apart.md": f"otter\n{filler}heron", "near.md": f"{filler}otter heron"})
+    assert found(index, "otter heron") == ["near.md:31", "apart.md:1"]
+    index = index_of({"a.md": "x y", "b.md": "x z", "c.md": "x y z", "d.md": "w y z x"})
+    assert all(hit.score > 0.1 for hit in search(index, "x").hits)
+
+
+def test_a_link_counts_for_the_note_that_it_names():
+    index = index_of(
+        {
+            "memory/global/run-book.md": "steps",
+            "wiki/run-book.md": "steps",
+            "wiki/t.md": "# Own Title\nsteps",
+            "a.md": "[[global:Run book#top|restarting]] [[own title|heron]] `[[t|otter]]`",
+            "b.md": "[[wiki/run-book.md]]",
+            "c.md": "[[wiki/run-book]]",
+        }
+    )
+    assert sorted(found(index, "restart")) == ["a.md:1", "memory/global/run-book.md:1"]
+    assert sorted(found(index, "heron")) == ["a.md:1", "wiki/t.md:1"]
+    assert found(index, "otter") == found(index, '"restart"') == ["a.md:1"]
+    assert found(index, "book")[0] == "wiki/run-book.md:1"
+    index.apply([Remove("a.md")])
+    assert found(index, "restart") == []
+
+
+def test_tags():
+    text = "---\ntags: A\n---\n#b/c (#d) #1 x#e [f](#g) `#h`\n# i\n```\n#include\n```\n#2fa"
+    tags = notes.describe(text).tags
+    assert tags == ["A", "b/c", "d", "2fa"]
+    assert notes.has_tags(tags, ["a", "#B", "b/c"])
+    assert not any(notes.has_tags(tags, wanted) for wanted in (["c"], ["a", "e"], ["2"]))
+
+
+@given(st.text("ab .\n#"), st.integers(3, 9))
+def test_passages_cover_a_text(text, size):
+    cut = [passage[0] for passage in passages(text, size)]
+    assert "".join("".join(cut).split()) == "".join(text.split())
+    assert all(len(passage) <= 2 * size + 2 for passage in cut)
+
+
 def test_frontmatter():
     note = notes.describe('---\nname: "A: b"\ntags: [x, "y z"]\ndescription: >\n  c\n  d\n---\ne')
     assert note[:3] == ("A: b", "c d", ["x", "y z"])
@@ -128,10 +256,10 @@ def test_a_damaged_byte_does_not_change_the_encoding():
 def test_one_word_in_a_code_page_is_found_and_shown(encoding, word):
     index, query = Index(None), parse(word)
     index.apply([Put("n.md", "", f"# Plan\n\nsee {word} today\n".encode(encoding))])
-    (hit,) = index.search(query, 9, lambda *_: True)
+    (hit,) = search(index, word).hits
     assert best_line(hit.readings(), query.wanted)[:2] == (3, f"see {word} today")
     index.apply([Remove("n.md")])
-    assert index.search(query, 9, lambda *_: True) == []
+    assert search(index, word).hits == []
 
 
 def test_binary_files_have_no_text():
@@ -167,18 +295,21 @@ def test_no_query_is_an_error(anything, signs):
     assert found(index, f"ab {anything.replace('-', '')}") == ["n.md:1"]
 
 
-@given(st.text())
+@given(st.text() | st.text("Cé1+# "))
 def test_a_line_has_the_words_that_the_index_has(text):
     assert [token.word for token in words.tokens(words.compose(text))] == words.fold(text).split()
     assert words.fold(text).count("\n") == text.count("\n")
 
 
-@given(st.lists(st.tuples(st.sampled_from("xyz"), st.none() | st.text("ab é\n#", max_size=9))))
+PIECES = st.sampled_from(["a", "b", "é\n", "#a", "[[x|b]]", "aB", "und", "C++"])
+
+
+@given(st.lists(st.tuples(st.sampled_from("xyz"), st.none() | st.lists(PIECES).map(" ".join))))
 def test_edits_give_the_index_that_a_fresh_build_gives(edits):
     index, files = Index(None), {}
     for path, text in edits:
         index.apply([Remove(path) if text is None else Put(path, "", text.encode())])
         files[path] = text
     fresh = index_of({path: text for path, text in files.items() if text is not None})
-    for query in map(parse, ("a b e", "a*", "x y z")):
-        assert index.search(query, 9, lambda *_: True) == fresh.search(query, 9, lambda *_: True)
+    for query in ("a b e", "a*", "x y z", "c++ und"):
+        assert search(index, query) == search(fresh, query)

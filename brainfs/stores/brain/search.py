@@ -1,5 +1,7 @@
 """A brain server's own search. The route is common, but it is not in the protocol."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from brainfs.stores.brain.api import Api
@@ -12,6 +14,8 @@ _USUAL_CANDIDATES = 60
 
 
 class Found(msgspec.Struct):
+    """A note that a server's search gave. The server's index may be behind the brain."""
+
     """One passage of a note that the server's search returned."""
 
     path: str
@@ -25,14 +29,17 @@ class _Reply(msgspec.Struct):
     chunks: list[Found] | None
 
 
-async def search_on_server(api: Api, query: str, limit: int, mode: str, prefix: str) -> list[Found]:
+async def search_on_server(
+    api: Api, query: str, limit: int, mode: str, prefix: str, tags: Sequence[str]
+) -> list[Found]:
     """The best notes whose paths start with `prefix`, each once."""
+    filters = {"pathPrefix": prefix, "tags": [tag.lstrip("#") for tag in tags]}
     asked = {
         "query": query.encode(errors="replace").decode(),
         "topK": limit,
         "candidateK": max(limit, _USUAL_CANDIDATES),
         "mode": mode,
-        "filters": {"pathPrefix": prefix} if prefix else {},
+        "filters": {name: value for name, value in filters.items() if value},
     }
     try:
         body = await api.call("POST", "/search", Reply.body, body=msgspec.json.encode(asked))

@@ -1,0 +1,190 @@
+"""Puts notes in order for a query.
+
+A note's score by words is its BM25 plus that of its best passage, so words count for more when
+they are close together. The constants were tuned on half of LoCoMo's conversations.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from brainfs.search.index import Index, IndexedFile, Phrase, expand, table_of
+from brainfs.search.passages import passages
+from brainfs.search.query import Query, Term
+from brainfs.search.spelling import correction
+from brainfs.search.stems import ENGLISH, stems
+from brainfs.search.words import fold
+
+# Takes a note's path and its tags.
+Filter = Callable[[str, Sequence[str]], bool]
+
+# What a longer word or another spelling counts, beside the word itself.
+_LIKENESS = 0.5
+# Passages are scored in this many of the best notes, and in this many characters of each.
+_CLOSE_READS = 40
+_READ_LENGTH = 64 * 1024
+_PASSAGE = 150
+_MOST_CORRECTIONS = 8
+
+
+class Search(NamedTuple):
+    """What somebody looks for. A query without words lists the tagged notes that are admitted."""
+
+    query: Query
+    limit: int
+    admits: Filter
+
+
+class Hit(NamedTuple):
+    """A note that was found. Scores compare only within one search."""
+
+    path: str
+    score: float
+    compressed: bytes
+
+    def readings(self) -> list[str]:
+        """Many hits can be long notes, so each is expanded only while it is used."""
+        return expand(self.compressed)
+
+
+class Results(NamedTuple):
+    """The best notes first. Those with equal scores are in the order of their paths."""
+
+    hits: list[Hit]
+    # The wanted terms, as they were corrected.
+    terms: list[Term]
+    # From a word that is in no note to the one that was searched for in its place.
+    corrections: dict[str, str]
+    # No word matches as it was typed, so all the hits rest on the corrections.
+    is_guess: bool = False
+
+
+def _rarity(total: int, having: int) -> float:
+    """BM25's inverse document frequency, in the form that never reaches zero."""
+    return math.log(1 + (max(total - having, 0) + 0.5) / (having + 0.5))
+
+
+class _Ranking:
+    def __init__(self, index: Index, search: Search) -> None:
+        self._index, self._search = index, search
+        notes = index.languages()
+        self._total = sum(notes.values())
+        self._languages = list(dict.fromkeys([ENGLISH, *notes]))
+        self._unwanted = {
+            number
+            for term in search.query.unwanted
+            for phrase in self._phrases(term)
+            for number in index.matching(phrase)
+        }
+        # How often each term is in each note.
+        self._frequencies: dict[Term, dict[int, float]] = {}
+
+    def _phrases(self, term: Term) -> list[Phrase]:
+        """The term in each of its forms."""
+        if term.is_prefix:
+            return [Phrase("exact", term.words, is_prefix=True, in_names=False)]
+        return [
+            Phrase(table_of(language), stems(term.words, language), in_names=term.is_loose)
+            for language in self._languages
+        ]
+
+    def _look_up(self, term: Term) -> dict[int, float]:
+        index, (first, *others) = self._index, self._phrases(term)
+        found = index.frequencies(first)
+        for phrase in others:
+            found |= {n: max(f, found.get(n, 0)) for n, f in index.frequencies(phrase).items()}
+        alike = [Phrase("stemmed", stems(words)) for words in term.other_spellings]
+        alike += [Phrase("exact", term.words, is_prefix=True)] * term.starts_longer_words
+        for phrase in alike:
+            found |= {n: f * _LIKENESS for n, f in index.frequencies(phrase, but=found).items()}
+        if term.is_loose:
+            for number, links in index.linked(first.words).items():
+                found[number] = found.get(number, 0) + links / (links + 1)
+        return found
+
+    def _admitted(self, keys: Iterable[int | str]) -> Iterator[IndexedFile]:
+        for file in map(self._index.file, keys):
+            if file.number not in self._unwanted and self._search.admits(file.path, file.tags):
+                yield file
+
+    def _correct(self) -> dict[str, str]:
+        """Look up the likeliest word for each loose one that is in no note."""
+        corrections = {}
+        unknown = [
+            term
+            for term, found in self._frequencies.items()
+            if not found and term.is_loose and len(term.words) == 1
+        ]
+        for term in unknown[:_MOST_CORRECTIONS]:
+            if word := correction(self._index, term.words[0]):
+                meant = Term((word,), False, word, is_loose=True)
+                if any(self._admitted(found := self._look_up(meant))):
+                    corrections[re.sub(r"^\W+|\W+$", "", term.typed)] = word
+                    del self._frequencies[term]
+                    self._frequencies[meant] = found
+        return corrections
+
+    def _note_scores(self) -> dict[int, float]:
+        scores: dict[int, float] = {}
+        for found in self._frequencies.values():
+            rarity = _rarity(self._total, len(found))
+            for number, frequency in found.items():
+                scores[number] = scores.get(number, 0.0) + rarity * frequency
+        return scores
+
+    def _best(self, scores: Mapping[int, float], count: int) -> list[IndexedFile]:
+        best: list[IndexedFile] = []
+        for file in self._admitted(sorted(scores, key=scores.__getitem__, reverse=True)):
+            # Notes with equal scores are all looked at, so that their paths decide.
+            if len(best) >= count and scores[file.number] < scores[best[-1].number]:
+                break
+            best.append(file)
+        return sorted(best, key=lambda file: (-scores[file.number], file.path))[:count]
+
+    def _terms_by_passage(self, number: int) -> list[list[Term]]:
+        wanted = {
+            term: set(stems(term.words))
+            for term, found in self._frequencies.items()
+            if number in found
+        }
+        text = fold(expand(self._index.compressed(number))[0][:_READ_LENGTH])
+        held = (set(stems(passage[0].split())) for passage in passages(text, _PASSAGE))
+        return [[term for term, needed in wanted.items() if needed <= words] for words in held]
+
+    def _passage_scores(self, numbers: Sequence[int]) -> Iterator[tuple[int, float]]:
+        """A passage scores the rarity of its terms, among the passages of these notes."""
+        notes = {number: self._terms_by_passage(number) for number in numbers}
+        every = [terms for note in notes.values() for terms in note]
+        rarities = {
+            term: _rarity(
+                len(every),
+                max(sum(term in terms for terms in every), sum(n in found for n in numbers)),
+            )
+            for term, found in self._frequencies.items()
+        }
+        for number, note in notes.items():
+            # A term that is in the path, in a link or in another form is like a passage of its own.
+            alone = (rarities[t] * min(f.get(number, 0), 1) for t, f in self._frequencies.items())
+            yield number, max(0.0, *alone, *(sum(rarities[t] for t in terms) for terms in note))
+
+    def results(self) -> Results:
+        query, limit = self._search.query, self._search.limit
+        self._frequencies = {term: self._look_up(term) for term in query.wanted}
+        as_typed = [found for found in self._frequencies.values() if found]
+        corrections = self._correct()
+        is_guess = bool(corrections) and not any(any(self._admitted(found)) for found in as_typed)
+        scores = self._note_scores() if query.positive else dict.fromkeys(self._index.tagged(), 0.0)
+        best = self._best(scores, max(limit, _CLOSE_READS))
+        if query.wanted:
+            for number, score in self._passage_scores([f.number for f in best[:_CLOSE_READS]]):
+                scores[number] += score
+        best.sort(key=lambda file: (-scores[file.number], file.path))
+        hits = [
+            Hit(f.path, scores[f.number], self._index.compressed(f.number)) for f in best[:limit]
+        ]
+        return Results(hits, list(self._frequencies), corrections, is_guess)
+
+
+def rank(index: Index, search: Search) -> Results:
+    return _Ranking(index, search).results()
