@@ -125,11 +125,6 @@ class Engine:
         else:
             await together(lambda: look(path), self.sidecar_file.refresh)
 
-    def is_fresh(self, path: str) -> bool:
-        """Whether `look` would have nothing to wait for."""
-        origin = self.view.to_check(path)
-        return not origin or (self.replica.is_fresh(origin) and self.sidecar_file.is_fresh())
-
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""
         check_path(path, self.connection.store.traits.longest_path)

@@ -121,7 +121,8 @@ class Files:
 
     def _record_open(self, file: OpenFile, handle: Handle, body: Body) -> None:
         """The kernel serves reads from its cache, so opening for reading counts as reading."""
-        node, before = file.node, self._reads.last(handle.program, file.path)
+        known = self._reads.last if handle.writes else self._reads.own
+        node, before = file.node, known(handle.program, file.path)
         handle.keep_cache, node.paged = node.paged == body.key, body.key
         handle.size = body.size
         outdated = before is not None and before.fingerprint != body.fingerprint

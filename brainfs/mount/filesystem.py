@@ -82,32 +82,6 @@ class CachedFilesystem(Filesystem):
     def peek(self, path: str) -> Stat | None:
         return self._open_files.showing(self._shown.stat(path))
 
-    def recall(self, parent: Node, name: str) -> Stat | None:
-        path = join(parent.live_path(), name)
-        if self.view.tree.file(path):
-            return self._fresh_file(path)
-        if self._open_files.at(path) or not self.engine.is_fresh(self._looked_up(parent, name)):
-            return None
-        return self._stat(path, errno.ENOENT)
-
-    def recall_node(self, node: Node) -> Stat | None:
-        path = node.path
-        if path is None:
-            return None
-        if node.is_dir:
-            found = self._shown.stat(path) if self.engine.is_fresh(path) else None
-        else:
-            found = self._fresh_file(path) if self.view.tree.file(path) else None
-        return found if found and found.node is node else None
-
-    def _fresh_file(self, path: str) -> Stat | None:
-        """A stored file, if what is known of it has not expired."""
-        found, now = self.peek(path), trio.current_time()
-        if found is None or found.valid_until <= now or not stat.S_ISREG(found.mode):
-            return None
-        self.engine.replica.look_ahead(path, now)
-        return found if self.engine.sidecar_file.is_fresh() else None
-
     async def lookup(self, parent: Node, name: str) -> Stat:
         path = self._looked_up(parent, name)
         await self.engine.look(path)
@@ -135,8 +109,6 @@ class CachedFilesystem(Filesystem):
         return found
 
     async def getattr(self, node: Node) -> Stat:
-        if found := self.recall_node(node):
-            return found
         file = self._open_files.get(node)
         path = file.path if file and file.standing is Standing.FOLLOWING else node.path
         if path:

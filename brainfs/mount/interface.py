@@ -133,14 +133,6 @@ class Filesystem(ABC):
     @abstractmethod
     def report(self) -> Report: ...
 
-    def recall(self, parent: Node, name: str) -> Stat | None:
-        """A short way to `lookup`'s answer or error, which never waits. None if there is none."""
-        return None
-
-    def recall_node(self, node: Node) -> Stat | None:
-        """The same for `getattr`."""
-        return None
-
     async def usage(self) -> Usage:
         return Usage(0, 0)
 

@@ -114,12 +114,16 @@ class Reads:
         memory = self._memories.get(program.process)
         return memory is not None and memory.is_author
 
+    def own(self, program: Program, path: str) -> Version | None:
+        """What `program` knows of `path` without borrowing."""
+        return self._recall(program.process, path)
+
     def last(self, program: Program, path: str, *, source: Node | None = None) -> Version | None:
         """What `program` knows of `path`. The author of a file `source` comes before it."""
         author = self._authors.get(source) if source else None
         if author and (seen := author.process.files.get(path)):
             return self._written_since(seen, author.program, program, path) or seen
-        if seen := self._recall(program.process, path):
+        if seen := self.own(program, path):
             return seen
         seen = (author and author.group.files.get(path)) or self._recall(-program.group, path)
         if seen and author:

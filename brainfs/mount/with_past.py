@@ -26,11 +26,6 @@ class _WithPast:
         setattr(self, name, found)
         return found
 
-    def recall(self, parent: Node, name: str) -> Stat | None:
-        if type(parent) is PastNode or name == NAME:
-            return None
-        return self._present.recall(parent, name)
-
     def lookup(self, parent: Node, name: str) -> Awaitable[Stat]:
         if type(parent) is PastNode:
             return self._past.lookup(parent, name)

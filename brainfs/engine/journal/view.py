@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import trio
 
 from brainfs.engine.journal.metadata import Metadata, Symlink
-from brainfs.engine.journal.overlay import NO_ATTR, Overlay
+from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
 from brainfs.engine.journal.version import Version
@@ -27,6 +27,12 @@ Kind = Literal["file", "dir", "link", "special"]
 def looks_alike(one: Entry | None, two: Entry | None) -> bool:
     """On a disk, a change of mode alone gives a file a new tag, and leaves it like this."""
     return bool(one and two and (one.size, one.mtime_ns) == (two.size, two.mtime_ns))
+
+
+def _holds_for(attr: Attr, entry: Entry | None) -> bool:
+    """Whether the times in `attr` were set for this version of the file."""
+    is_alike = attr.overrides_store and looks_alike(attr.version, entry)
+    return is_alike or same_version(attr.version, entry)
 
 
 def folder_version(path: str, disk_stat: DiskStat) -> Entry:
@@ -165,42 +171,27 @@ class View:
         return source.base.blob if source and source.base else None
 
     def stat(self, path: str) -> Info | None:
-        overlay = self.overlay
-        if not (path in overlay.changes or path in overlay.attrs or self.metadata.disk):
-            entry = self.tree.file(path)
-            if entry and path != SIDECAR and not overlay.present.count_below(path):
-                return self._untouched_stat(entry)
         kind = self.kind(path)
         if kind is None:
             return None
         return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
 
-    def _untouched_stat(self, entry: Entry) -> Info:
-        """The short way to `_file_stat`, for a file of which only the store says anything."""
-        path, settings = entry.path, self.settings
-        mode = self.metadata.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
-        mtime, until = entry.mtime_ns + self.skews.get(path, 0), self._freshness.expiry(path)
-        uid, gid, ctime = settings.uid, settings.gid, max(mtime, 0)
-        return Info(stat.S_IFREG | mode, entry.size, mtime, mtime, uid, gid, until, ctime)
-
     def _file_stat(self, path: str) -> Info:
-        attr, origin = self.overlay.attr(path), self.origin(path)
-        entry, change = self.tree.file(origin or path), self.overlay.changes.get(path)
-        disk_stat = self.metadata.on_disk(origin or path)
-        if disk_stat and not stat.S_ISREG(disk_stat.mode):
-            disk_stat = None
-        mtime = ctime = (entry.mtime_ns if entry else self._mounted_ns) + self.skews.get(path, 0)
-        atime = disk_stat.atime_ns if disk_stat else mtime
-        ctime = max(disk_stat.ctime_ns if disk_stat else ctime, attr.ctime_ns or 0)
-        if (
-            change
-            or same_version(attr.version, entry)
-            or (attr.overrides_store and looks_alike(attr.version, entry))
-        ):
+        overlay = self.overlay
+        attr, change = overlay.attr(path), overlay.changes.get(path)
+        origin = self.origin(path) if change else path
+        entry, disk_stat = self.tree.file(origin or path), self.metadata.on_disk(origin or path)
+        mtime = (entry.mtime_ns if entry else self._mounted_ns) + self.skews.get(path, 0)
+        if disk_stat and stat.S_ISREG(disk_stat.mode):
+            atime, ctime = disk_stat.atime_ns, disk_stat.ctime_ns
+        else:
+            atime, ctime, disk_stat = mtime, mtime, None
+        ctime = max(ctime, attr.ctime_ns or 0)
+        if change or (attr.version and _holds_for(attr, entry)):
             mtime = mtime if attr.mtime_ns is None else attr.mtime_ns
             atime = (atime if disk_stat else mtime) if attr.atime_ns is None else attr.atime_ns
             ctime = attr.ctime_ns or mtime
-        if draft := self.overlay.drafts.get(path):
+        if draft := overlay.drafts.get(path):
             mtime, ctime = draft.mtime_ns, max(ctime, draft.ctime_ns)
         size = (self._size(change) or 0) if change else entry.size if entry else 0
         mode = stat.S_IFREG | self.metadata.mode(path, attr, disk_stat, is_dir=False)

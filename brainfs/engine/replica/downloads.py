@@ -28,8 +28,7 @@ _ATTEMPTS = 3
 _RACES = 30
 _RENEWED_SIZE = 256 * 1024
 _RENEWALS = 4
-# A program waits this many seconds for a request for many files, and then makes its own. Once that
-# has taken as long again, no more requests for many begin.
+# A program waits this many seconds for a request for many files, and then makes its own.
 _PATIENCE = 0.25
 # Fetching only the new end of a file is worth a try from this size on.
 _LONG = 16 * 1024
@@ -70,8 +69,6 @@ class Downloads:
         self, connection: Connection, known: Known, remote: Remote, nursery: trio.Nursery
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
-        # Downloads that a program has asked for.
-        self._demanded: set[_Download] = set()
         self._connection = connection
         self._remote = remote
         self._tree = known.tree
@@ -88,13 +85,6 @@ class Downloads:
     def wants(self, entry: Entry) -> bool:
         """Whether opening the file would start a download."""
         return not self._cache.is_current(entry) and not self.is_busy(entry.path)
-
-    def keeps_waiting(self) -> bool:
-        """Whether a program waits for a listing, or has waited long for a small file."""
-        if self._remote.waiting:
-            return True
-        oldest = trio.current_time() - _PATIENCE - 2 * self._connection.round_trip
-        return any(d.began < oldest and d.entry.size <= SMALL for d in self._demanded)
 
     def put_own(self, entry: Entry, blob: Blob) -> None:
         """What this mount wrote. Unless the store named the version, it is read back on use."""
@@ -149,8 +139,6 @@ class Downloads:
                 continue
             if download is None:
                 download = self._begin(entry)
-                if not ahead:
-                    self._demanded.add(download)
                 self._nursery.start_soon(self._fetch, download)
             try:
                 await self._connection.wait(download.done, has_fallback=cached is not None)
@@ -180,7 +168,6 @@ class Downloads:
     def _end(self, download: _Download) -> None:
         running = self._downloads[download.entry.path]
         running.remove(download)
-        self._demanded.discard(download)
         if not running:
             del self._downloads[download.entry.path]
         download.done.set()

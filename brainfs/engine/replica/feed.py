@@ -23,8 +23,6 @@ _LONGEST_RETRY = 10.0
 # Past this many changed paths, one listing of everything is cheaper.
 _MOST_PATHS = 5_000
 _FEW_PATHS = 4
-# In seconds. After a large batch, the check for the next one goes first: the store waits for it.
-_GIVE_WAY = 0.1
 
 
 class Feed:
@@ -43,7 +41,6 @@ class Feed:
         # What is still to be listed.
         self._paths: set[str] = set()
         self._everything = False
-        self._not_before = 0.0
         self._has_followed = False
         # For pinned paths, what the latest event says that they hold.
         self._promised: dict[str, Entry | None] = {}
@@ -155,8 +152,6 @@ class Feed:
             if was_promised:
                 self._tell_of_doubt(path)
             self._paths.add(path)
-        if len(paths) > _FEW_PATHS and not self._not_before:
-            self._not_before = trio.current_time() + _GIVE_WAY
         self._work.fire()
 
     def _new_folders(self, paths: Iterable[str]) -> set[Scope]:
@@ -173,9 +168,7 @@ class Feed:
         while True:
             while not self._paths and not self._everything:
                 await self._work.wait()
-            if self._not_before:
-                await trio.sleep_until(self._not_before)
-            began, self._not_before = trio.current_time(), 0.0
+            began = trio.current_time()
             paths, self._paths = self._paths, set()
             everything, self._everything = self._everything or len(paths) > _MOST_PATHS, False
             try:

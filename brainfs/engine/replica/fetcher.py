@@ -31,7 +31,6 @@ _SLOW = 0.5
 # Unasked, nothing is fetched into the last of the disk, which saves need.
 _SPARE_SPACE = 128 * MIB
 _TICK = 0.05
-_YIELD = 0.01
 
 
 @dataclass(eq=False)
@@ -163,8 +162,6 @@ class Fetcher(Follower):
                     await self._connection.restored.wait()
                 elif trio.current_time() < self._resume_at:
                     await trio.sleep_until(self._resume_at)
-                elif self._downloads.keeps_waiting():
-                    await trio.sleep(_YIELD)
                 elif entries := self._take():
                     await nursery.start(self._request, entries)
                 else:

@@ -66,10 +66,6 @@ class Freshness:
         """The feed has told of every change up to `age` seconds ago."""
         self._renewed_until = max(self._renewed_until, trio.current_time() - age + self.ttl)
 
-    def is_renewed(self, now: float) -> bool:
-        """Whether heartbeats are keeping listings from expiring."""
-        return now < self._renewed_until
-
     def is_doubted(self, path: str) -> bool:
         folder, _, name = path.rpartition("/")
         return folder in self._doubts and name in self._doubts[folder]

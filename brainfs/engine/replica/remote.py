@@ -49,7 +49,7 @@ class Remote:
         self.ttl = known.freshness.ttl
         self._tree = known.tree
         self._freshness = known.freshness
-        self._scopes = Scopes(known.tree, connection)
+        self._scopes = Scopes(known.tree)
         self._traffic = known.traffic
         self._followers = known.followers
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
@@ -57,28 +57,13 @@ class Remote:
         self.unpinned = trio.Event()
         # Whether a listing has had to pass over them since they were pinned.
         self.has_skipped_pinned = False
-        # How many requests of programs are waiting for a listing.
-        self.waiting = 0
         self._connection = connection
         self._nursery = nursery
         self._running: list[_Listing] = []
 
-    def look_ahead(self, path: str, now: float) -> None:
-        """In a large folder that a program is going through, list the names after `path`."""
-        freshness = self._freshness
-        later = None if freshness.is_renewed(now) else self._scopes.later(path)
-        if later and freshness.of_name(later) <= now and not self._joinable(Scope(*split(later))):
-            self._list_ahead([self._scopes.for_name(later)])
-
-    def is_fresh(self, path: str) -> bool:
-        """Whether `look` would have nothing to wait for."""
-        self.look_ahead(path, now := trio.current_time())
-        return self._freshness.of_name(path) > now and not self._may_be_empty(path)
-
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
         now, freshness = trio.current_time(), self._freshness
-        self.look_ahead(path, now)
         if freshness.of_name(path) <= now:
             # Offline, what is here will do. So will an absence, unless an event has denied it.
             is_here = self._tree.file(path) is not None or self._tree.count(path) > 0
@@ -179,7 +164,6 @@ class Remote:
             lasts = self.ttl >= 0.5 and self._freshness.newest_doubt(need) == self._freshness.floor
             listing = self._start(self._scopes.widened(scope) if lasts else scope)
         self._list_ahead(ahead)
-        self.waiting += 1
         try:
             await self._connection.wait(listing.done, has_fallback=has_fallback)
             if listing.error:
@@ -188,8 +172,6 @@ class Remote:
             if not has_fallback:
                 raise
             return False
-        finally:
-            self.waiting -= 1
         return True
 
     def _joinable(self, need: Scope) -> _Listing | None:

@@ -139,12 +139,6 @@ class Replica:
     async def look(self, path: str) -> None:
         await self._remote.look(path)
 
-    def is_fresh(self, path: str) -> bool:
-        return self._remote.is_fresh(path)
-
-    def look_ahead(self, path: str, now: float) -> None:
-        self._remote.look_ahead(path, now)
-
     async def look_inside(self, folder: str) -> None:
         await self._remote.look_inside(folder)
 

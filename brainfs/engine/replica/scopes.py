@@ -7,15 +7,13 @@ from collections.abc import Iterable, Iterator
 
 import trio
 
-from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.freshness import Scope
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.paths import ancestors, is_within, join, split
 
-# A server lists about this many files a second, and a listing is good for one second.
-_LISTED_A_SECOND = 10_000
 # In files.
 _SMALL = 200
+_WHOLE = 600
 _SLICE = 1_000
 _AHEAD = 500
 _LARGE = 4_000
@@ -27,9 +25,8 @@ _MOST_REQUESTS = 32
 class Scopes:
     """Chooses listings. A wider one only ever saves requests, and never changes an answer."""
 
-    def __init__(self, tree: Tree, connection: Connection) -> None:
+    def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._connection = connection
         # The folder that was read last, and those above it that were read on the way to it.
         self._trail: list[str] = []
         self._read_at = 0.0
@@ -47,9 +44,8 @@ class Scopes:
         return scope
 
     def whole(self, folder: str) -> Scope:
-        """All below `folder`, if listing that is quicker than a few more round trips."""
-        limit = min(max(3 * self._connection.round_trip * _LISTED_A_SECOND, 2 * _SMALL), _LARGE)
-        return Scope(folder, deep=self._tree.count(folder) <= limit)
+        """All below `folder` if that is little, since a path is looked up name by name."""
+        return Scope(folder, deep=self._tree.count(folder) <= _WHOLE)
 
     def for_reading(self, folder: str) -> list[Scope]:
         """A program is reading `folder`. If it is walking the tree, the later scopes lie ahead."""
@@ -82,17 +78,6 @@ class Scopes:
                 if len(known.names_from(name[:length])) <= _SLICE:
                     return Scope(folder, name[:length])
         return Scope(folder, name)
-
-    def later(self, path: str) -> str | None:
-        """In a large folder that a program has just read, the name half a slice after `path`."""
-        folder, _, name = path.rpartition("/")
-        known = self._tree.folders.get(folder)
-        if known is None or len(known.files) <= _SLICE or folder not in self._trail:
-            return None
-        if known.sorted_names is None:  # It is changing, and sorting it again takes long.
-            return None
-        index = bisect.bisect_left(known.sorted_names, name) + _SLICE // 2
-        return join(folder, known.sorted_names[index]) if index < len(known.files) else None
 
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
         """Listings that between them describe all of `paths`, and what may be in their way."""

@@ -124,7 +124,7 @@ class Operations(pyfuse3.Operations):
         parent, text, fs = self._node(parent_inode), _text(name), self._fs
         if ctx.pid == self.echo.pid:
             return self._inodes.entry(self.echo.lookup(parent, text))
-        found = fs.recall(parent, text) or await self._waiting(ctx.pid, fs.lookup(parent, text))
+        found = await self._waiting(ctx.pid, fs.lookup(parent, text))
         return self._inodes.entry(found)
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
@@ -135,7 +135,7 @@ class Operations(pyfuse3.Operations):
         node, fs = self._node(inode), self._fs
         if ctx.pid == self.echo.pid:
             return self._inodes.attributes(self.echo.getattr(node))
-        found = fs.recall_node(node) or await self._waiting(ctx.pid, fs.getattr(node))
+        found = await self._waiting(ctx.pid, fs.getattr(node))
         return self._inodes.attributes(found)
 
     @_answers

@@ -1,4 +1,4 @@
-"""The short way to a name's attributes gives what the long way does, or nothing."""
+"""While a name is fresh it is answered at once, and otherwise the store is asked."""
 
 import os
 
@@ -26,8 +26,14 @@ async def mount(tmp_path, nursery, monkeypatch):
     return mount
 
 
-def recall(mount, name):
-    return mount.fs.recall(mount.fs.nodes.root, name)
+async def at_once(request):
+    """Its answer, or None if it would have to wait."""
+    with trio.move_on_after(0):
+        return await request
+
+
+async def recall(mount, name):
+    return await at_once(lookup(mount, name))
 
 
 async def lookup(mount, name):
@@ -35,58 +41,61 @@ async def lookup(mount, name):
 
 
 async def test_a_file_is_recalled_until_its_listing_expires(mount, autojump_clock):
-    assert recall(mount, "f") == await lookup(mount, "f")
-    assert recall(mount, "d") == await lookup(mount, "d")
+    assert await recall(mount, "f") == await lookup(mount, "f")
+    assert await recall(mount, "d") == await lookup(mount, "d")
     mount.store.deaf = True
     mount.store.server.set("f", b"longer")
     await trio.sleep(1)
-    assert recall(mount, "f") is None
-    assert (await lookup(mount, "f")).size == recall(mount, "f").size == 6
+    assert await recall(mount, "f") is None
+    assert (await lookup(mount, "f")).size == (await recall(mount, "f")).size == 6
 
 
 async def test_a_name_is_missing_until_its_listing_expires(mount, autojump_clock):
     for name in ("new", "a\\b", SIDECAR):
         with pytest.raises(FileNotFoundError):
-            recall(mount, name)
+            await recall(mount, name)
     with pytest.raises(NameTooLong):
-        recall(mount, "n" * 256)
+        await recall(mount, "n" * 256)
     mount.store.deaf = True
     mount.store.server.set("new", b"text")
     await trio.sleep(1)
-    assert recall(mount, "new") is None
+    assert await recall(mount, "new") is None
     assert (await lookup(mount, "new")).size == 4
 
 
 async def test_a_folder_is_recalled_until_its_listing_expires(mount, autojump_clock):
     found = await lookup(mount, "d")
-    assert mount.fs.recall_node(found.node) == found
+    assert await at_once(mount.fs.getattr(found.node)) == found
     mount.store.deaf = True
     await trio.sleep(1)
-    assert mount.fs.recall_node(found.node) is None
+    assert await at_once(mount.fs.getattr(found.node)) is None
 
 
 async def test_an_event_ends_it_at_once(mount, autojump_clock):
     mount.store.server.set("f", b"longer")
     mount.store.server.set("new", b"text")
-    assert [recall(mount, name) for name in ("f", "new")] == [None, None]
-    assert recall(mount, "g").size == 3
+    assert [await recall(mount, name) for name in ("f", "new")] == [None, None]
+    assert (await recall(mount, "g")).size == 3
 
 
 async def test_it_waits_for_executable_bits_that_have_been_announced(mount, autojump_clock):
     mount.store.server.set(SIDECAR, Sidecar().lines_for({"f": EXECUTABLE}))
-    assert recall(mount, "f") is None
-    assert (await lookup(mount, "f")).mode == recall(mount, "f").mode == 0o100755
-    assert recall(mount, SIDECAR) is None
+    assert await recall(mount, "f") is None
+    assert (await lookup(mount, "f")).mode == (await recall(mount, "f")).mode == 0o100755
+    with pytest.raises(FileNotFoundError):
+        await recall(mount, SIDECAR)
 
 
 async def test_it_shows_what_was_done_here(mount, autojump_clock):
-    before = recall(mount, "f")
+    before = await recall(mount, "f")
     await mount.fs.setattr(before.node, Update(mode=0o600), None)
-    after = recall(mount, "f")
+    after = await recall(mount, "f")
     assert after == before._replace(mode=0o100600, ctime_ns=after.ctime_ns)
     await mount.write("f", os.O_WRONLY | os.O_APPEND, b"er")
     await mount.unlink("g")
-    assert (recall(mount, "f").size, recall(mount, "g")) == (5, None)
+    assert (await recall(mount, "f")).size == 5
+    with pytest.raises(FileNotFoundError):
+        await recall(mount, "g")
 
 
 async def test_a_folder_made_here_is_known_for_as_long_as_its_absence_was(mount, autojump_clock):
@@ -96,8 +105,8 @@ async def test_a_folder_made_here_is_known_for_as_long_as_its_absence_was(mount,
     assert mount.store.server.get("new/deep/f") == b"ours"
     folder = mount.fs.nodes.get("new/deep")
     with pytest.raises(FileNotFoundError):
-        mount.fs.recall(folder, "g")
+        await at_once(mount.fs.lookup(folder, "g"))
     mount.store.server.set("new/deep/g", b"theirs")
     await trio.sleep(1)
-    assert mount.fs.recall(folder, "g") is None
+    assert await at_once(mount.fs.lookup(folder, "g")) is None
     assert await mount.read("new/deep/g") == b"theirs"
