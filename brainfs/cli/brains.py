@@ -71,6 +71,7 @@ def list_brains(
 @region_option
 @token_option("A file with the token that clients must send. Default: $JB_AUTH_TOKEN.")
 @_file_option("--read-token-file", "A file with a second token, which may only read.")
+@_file_option("--tokens", "A file of named tokens, which 'brainfs token' keeps.")
 @_file_option("--cert", "Speak TLS with this certificate chain, in PEM.")
 @_file_option("--key", "The certificate's key, unless --cert holds it.")
 @click.option(
@@ -94,6 +95,7 @@ def serve(
     region: str | None,
     token_file: Path | None,
     read_token_file: Path | None = None,
+    tokens: Path | None = None,
     cert: Path | None = None,
     key: Path | None = None,
     access_log: Path | None = None,
@@ -106,6 +108,7 @@ def serve(
     Examples:
       brainfs serve
       brainfs serve --addr 0.0.0.0:8080 --token-file ~/.brain-token --cert c.pem --key k.pem
+      brainfs serve --tokens ~/.config/brainfs/tokens.json
       brainfs serve --store k2v://brains --url http://node1:3904
     """
     if (store and root) or (urls and not store):
@@ -123,6 +126,7 @@ def serve(
     from brainfs.server.access import AccessFile, AccessLog
     from brainfs.server.limits import Limits
     from brainfs.server.run import Certificate, ServerSettings, run_server
+    from brainfs.server.tokens import TokensFile
     from brainfs.stores.http import is_loopback
     from brainfs.stores.token import Token
 
@@ -132,8 +136,9 @@ def serve(
     if read_token and (token is None or token.value == read_token.value):
         raise Failure("--read-token-file needs another token for writing; give --token-file")
     if not is_loopback(host):
-        if token is None:
-            raise Failure(f"serving on {host} needs a token; add --token-file, or use 127.0.0.1")
+        if token is None and tokens is None:
+            advice = "add --token-file or --tokens, or use 127.0.0.1"
+            raise Failure(f"serving on {host} needs a token; {advice}")
         if not cert:
             warn("the token travels unencrypted beyond this machine; add --cert, or a TLS proxy")
     for given in filter(None, (token, read_token)):
@@ -158,7 +163,8 @@ def serve(
     with failures():
         certificate = Certificate(cert, key) if cert else None
         access = AccessFile(access_log) if access_log else AccessLog()
-        settings = ServerSettings(read_token, certificate, access, not no_extensions, limits)
+        named = TokensFile(tokens) if tokens else None
+        settings = ServerSettings(read_token, named, certificate, access, not no_extensions, limits)
         run_server(place.catalog(), host, int(port), token, ready, settings)
 
 

@@ -31,7 +31,11 @@ _TASKS = {
         "export": "control.export",
         "discard": "control.discard",
     },
-    "Serve and maintain brains": {"serve": "brains.serve", "gc": "brains.gc"},
+    "Serve and maintain brains": {
+        "serve": "brains.serve",
+        "token": "tokens.token",
+        "gc": "brains.gc",
+    },
     "Other mounts": {"httpfs": "mount.httpfs", "mount-helper": "mount.mount_helper"},
 }
 _PLACES = {name: place for places in _TASKS.values() for name, place in places.items()}

@@ -14,6 +14,7 @@ from brainfs.server import memories, reads, search, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Call, ServedBrain, Shared
 from brainfs.server.events import Hub, Wishes
+from brainfs.server.grants import Grant
 from brainfs.server.guard import Guard
 from brainfs.server.limits import SMALL, Allowance, Limits
 from brainfs.server.listing import listing
@@ -55,6 +56,7 @@ async def _describe_brain(call: Call) -> Response:
 
 
 async def _delete_brain(call: Call) -> Response:
+    call.grant.check_path("")
     if not isinstance(call.store, LocalStore):
         raise Refusal(405, "only a brain on the server's disk can be deleted", {"allow": "GET"})
     if call.request.headers.get("x-confirm-delete") != "yes":
@@ -131,7 +133,16 @@ def _by_method(methods: dict[str, T], method: str) -> T:
     raise Refusal(405, "the route does not take this method", {"allow": ", ".join(methods)})
 
 
+def _unquoted(name: bytes) -> str:
+    try:
+        return unquote_to_bytes(name).decode()
+    except UnicodeError:
+        raise Invalid("the brain's id is not valid UTF-8") from None
+
+
 class Service:
+    """Answers every request with a response, which for any failure is a problem in JSON."""
+
     def __init__(
         self,
         catalog: Catalog,
@@ -160,33 +171,37 @@ class Service:
             if path.startswith(_BRAINS + b"/"):
                 name, slash, rest = path[len(_BRAINS) + 1 :].partition(b"/")
                 return await self._for_brain(request, name, slash + rest)
-            writes = request.method not in ("GET", "HEAD")
-            self._guard.admit(request.headers, writes=writes, is_public=path == b"/healthz")
             if path == b"/healthz":
+                self._guard.admit_anybody(request.headers)
                 return _by_method({"GET": json_response({"ok": True})}, request.method)
+            grant = self._guard.admit(request.headers)
             if path == _BRAINS:
                 methods = {"GET": self._list_brains, "POST": self._create_brain}
-                return await _by_method(methods, request.method)(request)
+                return await _by_method(methods, request.method)(request, grant)
             raise Refusal(404, "there is no such route")
         except Exception as error:
             return problem_for(request.method, error)
 
-    async def _for_brain(self, request: Request, name: bytes, rest: bytes) -> Response:
-        self._guard.admit(request.headers, writes=False)
+    async def _for_brain(self, request: Request, quoted: bytes, rest: bytes) -> Response:
+        grant = self._guard.admit(request.headers)
+        grant.check_brain(name := _unquoted(quoted))
         if not name or rest not in _ROUTES:
             raise memories.refusal_for(rest)
         route = _by_method(_ROUTES[rest], request.method)
         if route.writes:
-            self._guard.admit(request.headers, writes=True)
+            grant.check_writes()
         brain = await self._brain(name)
         asked = request.headers.get(ext.HEADER) if self._extensions else None
         offered, announcement = _offer(brain.store.traits)
         uses = offered & ext.parse_names(asked or "")
         if route.needs and route.needs not in uses:
             raise Refusal(404, "there is no such route")
-        allowed = functools.partial(self._guard.still_admits, request.headers)
+
+        def allowed() -> bool:
+            return self._guard.grant_of(request.headers) == grant
+
         try:
-            response = await route.handle(Call(request, brain, uses, self._shared, allowed))
+            response = await route.handle(Call(request, brain, uses, self._shared, grant, allowed))
             if route.is_bulky and isinstance(response.body, bytes) and len(response.body) > SMALL:
                 self._shared.memory.take(len(response.body), request.resources)
             if ext.GZIP in uses:
@@ -195,13 +210,11 @@ class Service:
             response = problem_for(request.method, error)
         if asked is not None:
             response.headers[ext.HEADER] = announcement
+            if grant.writable is not None:
+                response.headers[ext.WRITABLE_HEADER] = ext.list_of_paths(grant.writable)
         return response
 
-    async def _brain(self, quoted: bytes) -> ServedBrain:
-        try:
-            name = unquote_to_bytes(quoted).decode()
-        except UnicodeError:
-            raise Invalid("the brain's id is not valid UTF-8") from None
+    async def _brain(self, name: str) -> ServedBrain:
         brain, now = self._brains.get(name), trio.current_time()
         if brain is None:
             await (store := self._catalog.open(name)).check()
@@ -212,17 +225,20 @@ class Service:
             brain.checked_at = now
         return brain
 
-    async def _list_brains(self, request: Request) -> Response:
-        names = await self._catalog.brains()
+    async def _list_brains(self, request: Request, grant: Grant) -> Response:
+        names = filter(grant.has_brain, await self._catalog.brains())
         return json_response({"items": [memories.brain_record(name) for name in names]})
 
-    async def _create_brain(self, request: Request) -> Response:
+    async def _create_brain(self, request: Request, grant: Grant) -> Response:
+        grant.check_writes()
         asked = await read_json(request, self._shared.memory, _NewBrain)
         name = asked.brain_id or asked.slug or memories.slug(asked.name)
+        grant.check_brain(name)
         store = self._catalog.open(name)
         try:
             await store.check()
         except BrainMissing:
+            grant.check_path("")
             await store.create()
             return json_response(memories.brain_record(name, asked.name), 201)
         raise Conflict(f"the brain {name!r} already exists")

@@ -7,6 +7,7 @@ import trio
 
 from brainfs.search.stored import Indexes
 from brainfs.server.events import Hub
+from brainfs.server.grants import Grant
 from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
 from brainfs.stores.base import Store
@@ -14,6 +15,8 @@ from brainfs.stores.base import Store
 
 @dataclass
 class ServedBrain:
+    """What the requests to one brain share. Writers take turns at `writing`."""
+
     name: str
     store: Store
     hub: Hub
@@ -36,11 +39,15 @@ class Shared:
 
 @dataclass
 class Call:
+    """One request to one brain, from a sender who may read that brain."""
+
     request: Request
     brain: ServedBrain
     # The extensions that the client has asked for and the server offers.
     uses: frozenset[str]
     shared: Shared
+    grant: Grant
+    # Whether the request's token would still get the same grant.
     is_still_allowed: Callable[[], bool]
 
     @property
@@ -49,4 +56,4 @@ class Call:
 
     @property
     def path(self) -> str:
-        return self.request.query.get("path", "")
+        return self.grant.own(self.request.query.get("path", ""))

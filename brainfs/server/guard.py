@@ -5,38 +5,53 @@ import hmac
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
+from brainfs.server.grants import Grant
 from brainfs.server.problems import Refusal
+from brainfs.server.tokens import TokensFile
 from brainfs.stores.http import is_loopback
 from brainfs.stores.token import Token
 
 
 class Guard:
-    def __init__(self, token: Token | None, read_token: Token | None = None) -> None:
-        self._token = token
-        self._read_token = read_token
+    """Tells from a request's headers what it may do. It follows the tokens' files."""
 
-    def admit(self, headers: Mapping[str, str], *, writes: bool, is_public: bool = False) -> None:
-        """Raises a `Refusal` unless the request may go ahead."""
-        if self._token is None:
+    def __init__(
+        self,
+        token: Token | None,
+        read_token: Token | None = None,
+        named: TokensFile | None = None,
+    ) -> None:
+        self._named = named
+        # Beside named tokens, one without a name must not be able to claim theirs.
+        author = "" if named else None
+        given = (token, Grant(author)), (read_token, Grant(author, writable=()))
+        self._unnamed = [(token, grant) for token, grant in given if token]
+
+    def admit(self, headers: Mapping[str, str]) -> Grant:
+        """Raises a `Refusal` unless the sender is known."""
+        self.admit_anybody(headers)
+        if grant := self.grant_of(headers):
+            return grant
+        raise Refusal(401, "a valid bearer token is required", {"www-authenticate": "Bearer"})
+
+    def admit_anybody(self, headers: Mapping[str, str]) -> None:
+        """For a route that needs no token."""
+        if not (self._unnamed or self._named):
             _refuse_forgery(headers)
-        elif not is_public and not _bears(headers, self._token):
-            if self._read_token is None or not _bears(headers, self._read_token):
-                challenge = {"www-authenticate": "Bearer"}
-                raise Refusal(401, "a valid bearer token is required", challenge)
-            if writes:
-                raise Refusal(403, "this token may only read")
 
-    def still_admits(self, headers: Mapping[str, str]) -> bool:
-        """Whether a reader's token has not been replaced since."""
-        tokens = [token for token in (self._token, self._read_token) if token]
-        return self._token is None or any(_bears(headers, token) for token in tokens)
-
-
-def _bears(headers: Mapping[str, str], token: Token) -> bool:
-    token.refresh()
-    scheme, _, given = headers.get("authorization", "").partition(" ")
-    matches = hmac.compare_digest(given.strip().encode(), token.value.encode())
-    return matches and scheme.lower() == "bearer"
+    def grant_of(self, headers: Mapping[str, str]) -> Grant | None:
+        if not (self._unnamed or self._named):
+            return Grant()
+        scheme, _, secret = headers.get("authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            return None
+        if found := self._named and self._named.find(secret.strip()):
+            return Grant(found.name, found.brains, found.write)
+        for token, grant in self._unnamed:
+            token.refresh()
+            if hmac.compare_digest(secret.strip().encode(), token.value.encode()):
+                return grant
+        return None
 
 
 @functools.lru_cache(8)

@@ -103,7 +103,8 @@ async def exists(call: Call) -> Response:
 
 async def stat(call: Call) -> Response:
     entry = await call.store.stat(call.path)
-    return _versioned(call, entry, json_response(describe(entry, tagged=ext.VERSIONS in call.uses)))
+    item = describe(entry, tagged=ext.VERSIONS in call.uses) | {"path": call.request.query["path"]}
+    return _versioned(call, entry, json_response(item))
 
 
 async def read(call: Call) -> Response:

@@ -17,6 +17,7 @@ from brainfs.server.app import Service
 from brainfs.server.guard import Guard
 from brainfs.server.limits import Limits
 from brainfs.server.listener import HttpListener
+from brainfs.server.tokens import TokensFile
 from brainfs.stores.base import MIB, Catalog
 from brainfs.stores.errors import Invalid
 from brainfs.stores.token import Token
@@ -50,6 +51,7 @@ class Certificate:
 @dataclass(frozen=True)
 class ServerSettings:
     read_token: Token | None = None
+    named_tokens: TokensFile | None = None
     certificate: Certificate | None = None
     access: AccessLog = field(default_factory=AccessLog)
     extensions: bool = True
@@ -98,7 +100,7 @@ async def _serve(
     tls = settings.certificate.context() if settings.certificate else None
     listening = _listen(host, port)
     place = f"{f'[{host}]' if ':' in host else host}:{listening.getsockname()[1]}"
-    guard, limits = Guard(token, settings.read_token), settings.limits
+    guard, limits = Guard(token, settings.read_token, settings.named_tokens), settings.limits
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
             service = Service(catalog, nursery, guard, limits, extensions=settings.extensions)

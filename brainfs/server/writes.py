@@ -1,6 +1,7 @@
 """The routes that change files."""
 
 import contextlib
+import dataclasses
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Generic, Literal, TypeVar
 
@@ -11,6 +12,7 @@ from brainfs.server.batch import BatchOp, net_effects
 from brainfs.server.bodies import read_body, read_json
 from brainfs.server.call import Call
 from brainfs.server.conditions import Condition, expected
+from brainfs.server.grants import Grant
 from brainfs.server.limits import Limits
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
@@ -21,7 +23,7 @@ from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
 from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, split
-from brainfs.stores.sidecar import LARGEST, Sidecar
+from brainfs.stores.sidecar import Sidecar, read_sidecar
 
 # Base64, plus two long paths for each operation.
 _BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
@@ -89,6 +91,12 @@ def _check(steps: Sequence[BatchOp], limits: Limits, *, is_batch: bool) -> None:
             raise TooLarge(f"a batch writes below at most {limits.folders_in_batch} folders")
 
 
+def _as_meant(step: BatchOp, grant: Grant) -> BatchOp:
+    if grant.writable is None:
+        return step
+    return dataclasses.replace(step, path=grant.own(step.path), to=grant.own(step.to))
+
+
 def _key(call: Call) -> str:
     key = call.request.headers.get(ext.KEY_HEADER, "") if ext.KEYS in call.uses else ""
     if len(key) > _LONGEST_KEY:
@@ -104,15 +112,21 @@ async def apply(
     *,
     is_batch: bool = False,
 ) -> dict[str, Entry]:
-    store, key = call.store, _key(call)
-    reason, author = reason[:_LONGEST_REASON], author[:_LONGEST_AUTHOR]
+    """The one way in which a route changes files: within the token's limits, and under its name.
+
+    `plan` runs while no other request writes, and again if another program gets in between.
+    """
+    store, key, grant = call.store, _key(call), call.grant
+    author = author[:_LONGEST_AUTHOR] if grant.author is None else grant.author
+    reason = reason[:_LONGEST_REASON]
     async with call.brain.writing:
         for _ in range(_ATTEMPTS):
             steps: Sequence[BatchOp] = ()
             try:
                 with contextlib.ExitStack() as resources:
-                    steps = await plan()
+                    steps = [_as_meant(step, grant) for step in await plan()]
                     _check(steps, call.shared.limits, is_batch=is_batch)
+                    await grant.check_steps(store, steps)
                     effects = await net_effects(store, steps, resources)
                     return await store.commit(effects, reason=reason, author=author, key=key)
             except (Conflict, NotFound, Refusal) as error:
@@ -161,20 +175,17 @@ async def delete(call: Call) -> Response:
     return await _single(call, "delete")
 
 
-async def _moves_of_facts(store: Store, source: str, target: str) -> list[BatchOp]:
+async def _moves_in_the_sidecar(store: Store, source: str, target: str) -> list[BatchOp]:
     """Mounts hear only of the files of a renamed folder, so the server moves its links."""
     sidecar = Sidecar()
-    with contextlib.suppress(NotFound):
-        entry = await store.stat(SIDECAR)
-        if not entry.is_dir and entry.size <= LARGEST:
-            sidecar.load(await store.read_bytes(SIDECAR))
+    sidecar.load(await read_sidecar(store) or b"")
     moved = sidecar.moved(source, target)
     return [BatchOp("append", SIDECAR, sidecar.lines_for(moved))] if moved else []
 
 
 async def rename(call: Call) -> Response:
     body = await read_json(call.request, call.shared.memory, _Rename)
-    store, source, target = call.store, body.source, body.to
+    store, source, target = call.store, call.grant.own(body.source), call.grant.own(body.to)
 
     async def plan() -> list[BatchOp]:
         check_path(target)
@@ -188,7 +199,7 @@ async def rename(call: Call) -> Response:
             raise Conflict(f"{target!r} is a folder with files, or is inside {source!r}")
         files = (entry.path for entry in await store.walk(source))
         moves = [BatchOp("rename", path, to=target + path[len(source) :]) for path in files]
-        return moves + await _moves_of_facts(store, source, target)
+        return moves + await _moves_in_the_sidecar(store, source, target)
 
     return _done(call, (await apply(call, plan)).get(target))
 

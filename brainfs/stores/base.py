@@ -375,6 +375,10 @@ class Store(ABC):
         """
         raise ReadOnly(f"{self.location} is read-only")
 
+    def may_write(self, path: str) -> bool:
+        """False if the store has said that these credentials are limited to other paths."""
+        return True
+
     async def receipt(self, key: str) -> dict[str, Entry] | None:
         """The result of the commit that landed with `key`, if the store can look it up."""
         return None

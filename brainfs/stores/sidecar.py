@@ -6,15 +6,15 @@ the lines stand, so mounts can append at the same time. `docs/internals/formats.
 
 import contextlib
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Literal, NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, Store
 from brainfs.stores.census import Census
-from brainfs.stores.errors import Invalid
+from brainfs.stores.errors import Invalid, NotFound
 from brainfs.stores.paths import SIDECAR, check_path, is_reserved, is_within
 
 FORMAT = 1
@@ -73,6 +73,32 @@ def _is_newer(text: bytes) -> bool:
     with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
         return msgspec.json.decode(text, type=_LineFormat).format > FORMAT
     return False
+
+
+async def read_sidecar(store: Store) -> bytes | None:
+    """The file as the store has it, which is empty if it is missing. None if it does not count."""
+    try:
+        entry = await store.stat(SIDECAR)
+        return None if entry.is_dir or entry.size > LARGEST else await store.read_bytes(SIDECAR)
+    except NotFound:
+        return b""
+
+
+def stated_paths(old: bytes, new: bytes) -> Iterator[tuple[str, bool]]:
+    """The paths of which the file `new` says more than `old` did, or something else.
+
+    With each comes whether that is only about its being an empty folder. A line that cannot be
+    read might be about any path, and gives the name of the file itself.
+    """
+    sidecar, old_lines, new_lines = Sidecar(), set(old.splitlines()), set(new.splitlines())
+    sidecar.load(old)
+    for line in new_lines - old_lines - {b""}:
+        path, latest = _parse(line) or (SIDECAR, None)
+        yield path, latest is not None and {latest.entry, sidecar.get(path)} <= {NONE, FOLDER}
+    if any(map(_is_newer, old_lines - new_lines)):
+        yield SIDECAR, False
+    for path, before in sidecar.load(new).items():
+        yield path, {before, sidecar.get(path)} <= {NONE, FOLDER}
 
 
 class Sidecar:

@@ -120,8 +120,9 @@ class SidecarFile(Follower):
         """It is left to a mount that has added to the file, once that has been sent."""
         return self._has_written and SIDECAR not in self._overlay.changes
 
-    async def compact(self) -> None:
+    async def compact(self, *, may_rewrite: bool = True) -> None:
         """Rewrite the file without the lines that say nothing any more, or delete it."""
+        self._has_written &= may_rewrite
         if not self.wants_compacting:
             return
         await self.refresh()

@@ -15,7 +15,7 @@ from brainfs.engine.journal.view import View, folder_version, looks_alike
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
 from brainfs.stores.disk import Disk, Meta
-from brainfs.stores.errors import StoreError
+from brainfs.stores.errors import Forbidden, StoreError
 from brainfs.stores.paths import SIDECAR, ancestors, join
 from brainfs.stores.sidecar import EXECUTABLE, FOLDER, NONE, SidecarEntry
 
@@ -48,7 +48,7 @@ class MetadataSender:
                     StoreError, OSError
                 ):  # It is tried again at the next change.
                     self.flush()
-                    await self._file.compact()
+                    await self._file.compact(may_rewrite=self._connection.store.may_write(""))
             await self._overlay.has_work.wait()
 
     def flush(self) -> None:
@@ -66,8 +66,19 @@ class MetadataSender:
             if entry != self._metadata.sidecar.get(path)
         }
         attrs = self._to_disk(disk, ready) if disk else {path: self._done(path) for path in ready}
+        for path in [path for path in entries if not self._connection.store.may_write(path)]:
+            self._withhold(path, entries.pop(path), attrs)
         if attrs or entries:
             self._file.state(entries if self._settings.share else {}, attrs)
+
+    def _withhold(self, path: str, entry: SidecarEntry, attrs: dict[str, Attr | None]) -> None:
+        """The store would refuse this line, and with it those that share its append."""
+        if attr := attrs[path]:
+            attrs[path] = replace(attr, sharing="private")
+        if not {entry, self._metadata.sidecar.get(path)} <= {NONE, FOLDER}:
+            error = Forbidden(f"the token may not change the link or mode of {path!r} for others")
+            log.warning("%s", error)
+            self._connection.record_error(error)
 
     def _done(self, path: str) -> Attr | None:
         attr = self._overlay.attr(path)

@@ -110,6 +110,8 @@ class Api:
         # The extensions of the server that answered last, and whether any has answered.
         self.offered: frozenset[str] = frozenset()
         self.has_answered = False
+        # Where it lets this token write, if it has named a limit.
+        self.writable: tuple[str, ...] | None = None
         # How often a server with versions has given way to one without.
         self.downgrades = 0
         self._root = "/v1/brains/" + quote(brain, safe="!*'()")
@@ -141,6 +143,8 @@ class Api:
             if is_success or ext.HEADER in reply.headers:
                 self.downgrades += ext.VERSIONS in self.offered - offer_in(reply)
                 self.offered, self.has_answered = offer_in(reply), True
+                limit = reply.headers.get(ext.WRITABLE_HEADER)
+                self.writable = None if limit is None else ext.parse_paths(limit)
             observe(reply)
 
         asking = {ext.HEADER: self._asking}

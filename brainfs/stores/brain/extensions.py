@@ -1,7 +1,9 @@
 """The names that both ends use for the extensions of `docs/reference/extensions.md`."""
 
 import functools
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
+from urllib.parse import quote, unquote
 
 from brainfs.stores.base import MIB
 
@@ -10,6 +12,8 @@ HEADER = "brain-extensions"
 MTIME_HEADER = "brain-mtime"
 PREFIX_HEADER = "brain-prefix-sha256"
 KEY_HEADER = "idempotency-key"
+# In a reply to a limited token: the paths at and below which it may write.
+WRITABLE_HEADER = "brain-writable"
 # With this value, it asks for heartbeats that say when they were true.
 HEARTBEAT_HEADER, TIMED = "brain-heartbeat", "timed"
 
@@ -38,6 +42,16 @@ _MICROSECOND = timedelta(microseconds=1)
 def parse_names(text: str) -> frozenset[str]:
     """The known names in a header."""
     return ALL.intersection(name.strip().lower() for name in text.split(","))
+
+
+def list_of_paths(paths: Iterable[str]) -> str:
+    """As a header. A lone dot stands for none, since proxies may drop an empty header."""
+    return ", ".join(map(quote, paths)) or "."
+
+
+@functools.lru_cache(8)
+def parse_paths(text: str) -> tuple[str, ...]:
+    return tuple(unquote(path) for path in map(str.strip, text.split(",")) if path not in ("", "."))
 
 
 def etag(tag: str) -> str:

@@ -35,7 +35,7 @@ from brainfs.stores.brain.session import HttpSession
 from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
-from brainfs.stores.paths import is_reserved
+from brainfs.stores.paths import is_reserved, is_within
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather
 from brainfs.stores.token import Token
@@ -83,6 +83,10 @@ class BrainStore(Store):
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         return _traits(self.api.offered)
+
+    def may_write(self, path: str) -> bool:
+        tops = self.api.writable
+        return tops is None or any(is_within(path, top) for top in tops)
 
     async def _in_pages(
         self, folder: str, *, recursive: bool, glob: str = ""

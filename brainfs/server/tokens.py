@@ -1,0 +1,158 @@
+"""The file of named tokens. It holds a hash of each, so reading it lets nobody in."""
+
+import contextlib
+import fcntl
+import hashlib
+import logging
+import os
+import re
+import secrets
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from brainfs.stores.errors import Invalid
+from brainfs.stores.paths import check_brain_id, check_path
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_NAME = re.compile(r"\w[\w.@+-]{0,63}")
+# Each reply tells a client where it may write, so the paths have to fit into a header.
+_PATHS_BYTES = 2000
+
+
+class NamedToken(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """One token and its limits. A misspelt limit is an error, since it would allow too much."""
+
+    name: str
+    sha256: Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{64}$")]
+    # None stands for all brains, and for all paths. A token with no path may only read.
+    brains: tuple[str, ...] | None = None
+    write: tuple[str, ...] | None = None
+
+    def check(self) -> None:
+        if not _NAME.fullmatch(self.name):
+            raise Invalid(
+                f"{self.name!r} is not a token's name; use up to 64 letters, digits and . _ - + @"
+            )
+        for brain in self.brains or ():
+            check_brain_id(brain)
+        for path in self.write or ():
+            check_path(path)
+        if sum(len(path.encode()) + 1 for path in self.write or ()) > _PATHS_BYTES:
+            raise Invalid(f"the paths of one token have at most {_PATHS_BYTES} bytes together")
+
+
+class _Stamp(msgspec.Struct):
+    format: int
+
+
+class _Content(_Stamp, forbid_unknown_fields=True):
+    tokens: list[NamedToken]
+
+
+def _hash(secret: str) -> str:
+    """A token is 256 random bits, so no salt and no slow hash would add anything."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def read_tokens(file: Path) -> list[NamedToken]:
+    """Raises `Invalid`, with the cause."""
+    try:
+        if not (data := file.read_bytes().decode("utf-8-sig")).strip():
+            return []
+        if (found := msgspec.json.decode(data, type=_Stamp).format) > FORMAT:
+            raise Invalid(f"it has format {found}, from a newer brainfs; upgrade brainfs")
+        tokens = msgspec.json.decode(data, type=_Content).tokens
+        for token in tokens:
+            token.check()
+        if len({t.name for t in tokens} | {t.sha256 for t in tokens}) < 2 * len(tokens):
+            raise Invalid("a name or a hash occurs twice")
+    except OSError as error:
+        raise Invalid(f"cannot read the tokens in {file}: {error.strerror}") from None
+    except UnicodeError:
+        raise Invalid(f"cannot use the tokens in {file}: it is not UTF-8") from None
+    except (msgspec.DecodeError, RecursionError, Invalid) as error:
+        raise Invalid(f"cannot use the tokens in {file}: {error}") from None
+    return tokens
+
+
+@contextlib.contextmanager
+def _editing(file: Path) -> Iterator[list[NamedToken]]:
+    """Editors take turns, and a reader gets the old file or the new one. Its owner stays."""
+    file = file.resolve()
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(file.parent, os.O_RDONLY))
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        old = file.stat() if file.exists() else None
+        yield (tokens := read_tokens(file) if old else [])
+        descriptor, name = tempfile.mkstemp(prefix=f".{file.name}.", dir=file.parent)
+        stack.callback(Path(name).unlink, missing_ok=True)
+        with open(descriptor, "wb") as new:
+            new.write(msgspec.json.format(msgspec.json.encode(_Content(FORMAT, tokens))) + b"\n")
+            new.flush()
+            if old:
+                with contextlib.suppress(PermissionError):
+                    os.fchown(descriptor, old.st_uid, old.st_gid)
+                os.fchmod(descriptor, old.st_mode & 0o777)
+            os.fsync(descriptor)
+        os.replace(name, file)
+        os.fsync(folder)
+
+
+def add_token(
+    file: Path, name: str, brains: Sequence[str] | None, write: Sequence[str] | None
+) -> str:
+    """Returns the token, which is kept nowhere."""
+    secret = f"bfs_{secrets.token_urlsafe(32)}"
+    limits = (None if given is None else tuple(dict.fromkeys(given)) for given in (brains, write))
+    (token := NamedToken(name, _hash(secret), *limits)).check()
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with _editing(file) as tokens:
+        if any(other.name == name for other in tokens):
+            raise Invalid(f"{file} has a token named {name!r}; remove that first")
+        tokens.append(token)
+    return secret
+
+
+def remove_token(file: Path, name: str) -> None:
+    with _editing(file) as tokens:
+        if all(token.name != name for token in tokens):
+            raise Invalid(f"{file} has no token named {name!r}; 'brainfs token list' shows them")
+        tokens[:] = [token for token in tokens if token.name != name]
+
+
+class TokensFile:
+    """Follows the file as it changes. While it is missing or broken, its last tokens hold."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        self._by_hash = {token.sha256: token for token in read_tokens(file)}
+        self._seen: tuple[int, ...] = ()
+        self._problem = ""
+
+    def find(self, secret: str) -> NamedToken | None:
+        self._refresh()
+        return self._by_hash.get(_hash(secret))
+
+    def _refresh(self) -> None:
+        """Read the file again if it has changed, and in any case once a second."""
+        seen: tuple[int, ...] = (int(time.monotonic()),)
+        with contextlib.suppress(OSError):
+            info = self._file.stat()
+            seen += info.st_ino, info.st_size, info.st_ctime_ns
+        if seen == self._seen:
+            return
+        self._seen = seen
+        try:
+            self._by_hash = {token.sha256: token for token in read_tokens(self._file)}
+            self._problem = ""
+        except Invalid as error:
+            if str(error) != self._problem:
+                log.warning("%s; the tokens that it had stay in use", error)
+            self._problem = str(error)
