@@ -4,7 +4,7 @@ set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 
 need rg:ripgrep:ripgrep
-need_venv test,bench
+need_venv test
 need_brain_server
 cd "$checkout"
 exec python -m tests.bench "$@"

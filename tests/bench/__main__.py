@@ -12,17 +12,12 @@ from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.chart import chart
 from tests.bench.notes import make_notes
+from tests.bench.tables import RCLONE, SEARCHES, median_seconds, print_table, with_earlier
 from tests.support.garage import have_garage
 from tests.support.servers import ROOT
 
-PARTS = ["compare", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
-RCLONE = "rclone"
+PARTS = ["compare", "rest", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
 FLOOR = "pyfuse3 from a dict"
-SEARCHES = ["first grep -r", "first rg", "first cat, in random order"]
-# For a first search, rclone gets the reader that suits it best.
-RCLONE_SEARCH = "first rg -j16"
-# rclone's rows for those that it lacks.
-RIVALS = dict.fromkeys(SEARCHES, RCLONE_SEARCH) | {"cp -r at best": "cp -r"}
 READING = work.in_turn(work.first_grep, work.grep_again)
 WRITING = (work.save, work.copy_and_remove)
 
@@ -46,27 +41,10 @@ def measure(entrants, options, repeats=None):
         }
 
 
-def cell(row, result, rival=None):
-    if not isinstance(result, work.Sample):
-        return f"{result:.0f} MB" if result else ""
-    seconds, requests, cpu = result
-    if row == "idle":
-        return f"{100 * cpu / seconds:.2f}% of a core"
-    text = f"{seconds * 1000:.0f} ms" if seconds < 0.2 else f"{seconds:.2f} s"
-    text += f" **{rival.seconds / seconds:.2f}×**" if rival else ""  # noqa: RUF001
-    return text + (f" ({requests:.0f}; {cpu:.2f})" if cpu else "")
-
-
-def table(title, results):
-    """Times, each with its speed beside rclone's, its requests and the mount's CPU seconds."""
-    print(f"\n{title}\n\n| | {' | '.join(results)} |\n" + "| --- " * (len(results) + 1) + "|")
-    for row in dict.fromkeys(row for result in results.values() for row in result):
-        rival = results.get(RCLONE, {}).get(RIVALS.get(row, row))
-        cells = (
-            cell(row, result.get(row), None if name == RCLONE else rival)
-            for name, result in results.items()
-        )
-        print(f"| {row} | {' | '.join(cells)} |", flush=True)
+def table(title, results, options):
+    runs = with_earlier(title, results, options.runs)
+    print_table(title, runs)
+    return runs
 
 
 def stores():
@@ -77,46 +55,48 @@ def stores():
 
 
 def compare(options, notes):
-    rest = (work.grep_again, work.cat_after_pause, *WRITING)
-    ours = [work.first_rg, work.first_cat, work.in_turn(work.first_grep, *rest), work.first_find]
-    theirs = [work.in_turn(work.first_parallel_rg, *rest), work.first_find]
+    later = (work.grep_again, work.cat_after_pause, *WRITING)
+    ours = [work.first_rg, work.first_cat, work.in_turn(work.first_grep, *later), work.first_find]
+    theirs = [work.in_turn(work.first_parallel_rg, *later), work.first_find]
     entrants = {name: (kind, notes, [*ours, work.ideal_copy]) for name, kind in stores().items()}
     entrants |= {
         RCLONE: (systems.Rclone, notes, theirs),
         FLOOR: (systems.Floor, notes, [READING]),
     }
-    results = measure(entrants, options)
     title = f"{len(notes):,} notes at a round trip of {options.rtt:g} ms"
-    table(title, results)
+    runs = table(title, measure(entrants, options), options)
     if options.chart:
-        results[RCLONE] |= dict.fromkeys(SEARCHES, results[RCLONE][RCLONE_SEARCH])
-        options.chart.write_text(chart(title, results, [*SEARCHES, "grep -r again", "cp -r"]))
+        rows = [*SEARCHES, "grep -r again", "cp -r"]
+        options.chart.write_text(chart(title, median_seconds(runs, rows), rows))
+
+
+def rest(options, notes):
     resting = [work.in_turn(work.first_grep, work.idle, work.remote_change)]
-    table("At rest", measure({n: (k, notes, resting) for n, k in stores().items()}, options, 1))
+    entrants = {name: (kind, notes, resting) for name, kind in stores().items()}
+    table("At rest", measure(entrants, options, 1), options)
 
 
 def floor(options, notes):
     entrants = {name: (kind, notes, [work.bare_commits]) for name, kind in stores().items()}
-    table("The stores alone", measure(entrants, options))
+    table("The stores alone", measure(entrants, options), options)
 
 
 def release(options, notes):
-    both = [work.first_find, work.first_find, work.in_turn(work.fetched, *WRITING)]
+    both = [work.first_find, work.in_turn(work.first_grep, work.grep_again, *WRITING)]
     entrants = {}
     for name, kind in stores().items():
         entrants[name] = kind, notes, both
         entrants[f"{name}, {systems.RELEASE}"] = systems.released(kind), notes, both
-    table("Beside the last release", measure(entrants, options))
+    table("Beside the last release", measure(entrants, options), options)
 
 
 def local(options, notes):
-    table("A local brain", measure({"local": (systems.OnDisk, notes, [READING])}, options))
+    table("A local brain", measure({"local": (systems.OnDisk, notes, [READING])}, options), options)
 
 
 def scale(options, notes):
     many = 10 * len(notes)
     trees = {
-        f"{len(notes):,}": notes,
         f"{many:,}": make_notes(many),
         f"{many:,} in one folder": make_notes(many, many),
     }
@@ -124,7 +104,7 @@ def scale(options, notes):
     for name, kind in (dict(list(stores().items())[:2]) | floors).items():
         workloads = [READING] if name in floors else [READING, work.bare_listing]
         entrants = {f"{name}, {size}": (kind, tree, workloads) for size, tree in trees.items()}
-        table("Ten times the notes", measure(entrants, options))
+        table(f"Ten times the notes, {name}", measure(entrants, options), options)
 
 
 def growth(options, notes):
@@ -135,7 +115,7 @@ def growth(options, notes):
 
 def large(options, notes):
     entrant = systems.Brainfs, {}, [work.large_file]
-    table("A large file", measure({"TS server": entrant}, options, 1))
+    table("A large file", measure({"TS server": entrant}, options, 1), options)
 
 
 def httpfs(options, notes):
@@ -151,10 +131,18 @@ def main():
     parser.add_argument("--notes", type=int, default=2000)
     parser.add_argument("--rtt", type=float, default=20, help="in milliseconds")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--runs",
+        type=Path,
+        metavar="FILE",
+        help="add this run to those in FILE, and print the median and the range of them all",
+    )
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
+    if "compare" in options.parts and RCLONE in (options.only or [RCLONE]):
+        print(f"rclone is {systems.rclone_version()}.")
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
-    print("In brackets: HTTP requests; seconds of CPU in the mount's process.")
+    print("In square brackets: HTTP requests; seconds of CPU in the mount's process.")
     for part in options.parts:
         before = systems.cpu_ticks()
         globals()[part](options, make_notes(options.notes))

@@ -13,9 +13,9 @@ _LEFT, _WIDTH, _BAR = 170, 400, 13
 
 
 def chart(title, results, workloads):
-    """`results[system][workload]` starts with the seconds."""
+    """`results[system][workload]` has the seconds."""
     shown = [name for name in _SYSTEMS if name in results]
-    longest = math.ceil(max(results[name][row][0] for name in shown for row in workloads))
+    longest = math.ceil(max(results[name][row] for name in shown for row in workloads))
 
     def x(seconds):
         return _LEFT + _WIDTH * seconds / longest
@@ -34,7 +34,7 @@ def chart(title, results, workloads):
         parts.append(text(_LEFT - 8, 40 + row * group + group / 2 - 2, workload, "end"))
         for index, name in enumerate(shown):
             label, colour = _SYSTEMS[name]
-            seconds, top = results[name][workload][0], 40 + row * group + index * _BAR
+            seconds, top = results[name][workload], 40 + row * group + index * _BAR
             size = f'width="{x(seconds) - _LEFT:.0f}" height="{_BAR - 2}"'
             parts.append(f'<rect x="{_LEFT}" y="{top}" {size} fill="{colour}"/>')
             parts.append(text(x(seconds) + 5, top + 10, f"{seconds:.2f} s, {label}"))

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import Contents
-from brainfs.engine.history.records import Sighting, Source, Tail
+from brainfs.engine.history.records import Observation, Source, Tail
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from tests.bench import systems
@@ -61,7 +61,7 @@ def written_directly(state):
     state.mkdir(mode=0o700, parents=True)
     with contextlib.closing(database.connect(state)) as db:
         writer = HistoryWriter(db, Contents(db, 64 * MIB), "bench")
-        yield lambda sightings: writer.write(sightings, [], {})
+        yield lambda observations: writer.write(observations, [], {})
 
 
 def local_mount(folder):
@@ -79,7 +79,7 @@ def commands(folder, options):
             entries = (Entry(path, len(data), number) for path, data in files.items())
             write(
                 [
-                    Sighting(Source.ELSEWHERE, e.path, when.now(), e, Bytes(files[e.path]))
+                    Observation(Source.ELSEWHERE, e.path, when.now(), e, Bytes(files[e.path]))
                     for e in entries
                 ]
             )
@@ -124,15 +124,15 @@ def appends(folder, options):
         mount.unmount()
     assert brain.get("log") == b"".join(lines)
     with written_directly(folder / "single") as write:
-        sightings, length = [], 0
+        observations, length = [], 0
         for line in lines:
             entry, tail = (
                 Entry("log", length := length + len(line)),
                 Tail(when.now(), Bytes(line), False),
             )
-            sightings.append(Sighting(Source.SENT, "log", tail.time, entry, tails=(tail,)))
-        for start in range(0, len(sightings), 10):
-            write(sightings[start : start + 10])
+            observations.append(Observation(Source.SENT, "log", tail.time, entry, tails=(tail,)))
+        for start in range(0, len(observations), 10):
+            write(observations[start : start + 10])
     rows["Each append as a version of its own"] = folder / "single"
     print(f"\n| {len(lines):,} appends, a log of {size / 1000:.0f} kB | History | ÷ the log |")
     print("| --- " * 3 + "|")

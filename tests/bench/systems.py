@@ -5,7 +5,6 @@ import ctypes
 import itertools
 import os
 import re
-import shutil
 import subprocess
 import sys
 import time
@@ -26,7 +25,9 @@ from tests.support.mounts import Mount, children, force_unmount, tree
 from tests.support.relay import Relay
 from tests.support.servers import ROOT, OwnServer, Server, free_port, is_listening, wait_for
 
-RELEASE = "e570ac8"
+RELEASE = "86d88bb"
+# 1.73 takes over twice as long on a repeated search, which would flatter brainfs.
+LEAST_RCLONE = (1, 75)
 
 
 def own_megabytes(pid):
@@ -250,6 +251,16 @@ def released(kind):
     return Released
 
 
+def rclone_version():
+    """Ends the benchmark unless a recent rclone is on PATH."""
+    said = subprocess.getoutput("rclone --config /dev/null version")
+    found = re.match(r"rclone v(\d+)\.(\d+)\S*", said)
+    if not found or tuple(map(int, found.groups())) < LEAST_RCLONE:
+        least, has = ".".join(map(str, LEAST_RCLONE)), found[0] if found else "none"
+        sys.exit(f"the benchmark needs rclone {least} or later on PATH, and found {has}")
+    return found[0].split()[1]
+
+
 class Rclone(System):
     """At its fastest, which includes trusting a listing for five minutes."""
 
@@ -262,20 +273,16 @@ class Rclone(System):
 
     def serve(self):
         super().serve()
-        self.rclone = shutil.which(
-            "rclone", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        )
-        assert self.rclone, "rclone is missing: run packaging/bench.sh"
         port = free_port()
         common = ["--config", os.devnull, "--addr", f"127.0.0.1:{port}"]
-        self._spawn(self, self.rclone, "serve", "webdav", self.stored, *common)
+        self._spawn(self, "rclone", "serve", "webdav", self.stored, *common)
         wait_for(lambda: is_listening(port))
         self.relay = self.enter_context(Relay(f"http://127.0.0.1:{port}", self.rtt))
 
     def mounted(self):
         return self._mounted_by(
             lambda folder, path: [
-                *(self.rclone, "mount", ":webdav:", path, "--webdav-url", self.relay.url),
+                *("rclone", "mount", ":webdav:", path, "--webdav-url", self.relay.url),
                 *("--config", os.devnull, "--cache-dir", folder / "cache", *self.options),
             ]
         )

@@ -96,7 +96,7 @@ def in_turn(*steps):
 
 
 def fetched(system, samples, path):
-    system.mount.run("fetch")  # The last release has no such command, and nothing to wait for.
+    system.mount.run("fetch")
 
 
 def first_grep(system, samples, path):
