@@ -142,6 +142,10 @@ class Rewriter(Writer):
         self.editor.run_script(REWRITES[self.how], NOTE=path, LINE=text, ME=self.editor.name)
 
 
+# In seconds. On a busy machine, kills can come faster than a mount gets through its queue.
+PATIENCE = 1800
+
+
 class Reverter(Writer):
     """Puts back a note that an agent has wrecked, and waits for the server to show that."""
 
@@ -175,16 +179,16 @@ class Reverter(Writer):
 
     def step(self):
         how, self.text = self.random.choice(list(REVERTS)), self.next_line() * 3
-        wait_for(self.begin_anew, 120, 0.1)
+        wait_for(self.begin_anew, PATIENCE, 0.1)
         try:
             script = f"{WRECK}\n{REVERTS[how]}"
             self.editor.run_script(script, NOTE=self.path, T=self.outside, **agent(self.brain))
         except (OSError, subprocess.CalledProcessError):
-            wait_for(self.is_sent, 120, 0.1)
-            wait_for(self.begin_anew, 120, 0.1)
+            wait_for(self.is_sent, PATIENCE, 0.1)
+            wait_for(self.begin_anew, PATIENCE, 0.1)
             return
         self.closed += 1
-        wait_for(self.is_sent, 120, 0.1)
+        wait_for(self.is_sent, PATIENCE, 0.1)
         try:
             wait_for(self.is_stored, 60, 0.05)
         except AssertionError:

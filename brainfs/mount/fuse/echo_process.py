@@ -10,6 +10,7 @@ import ctypes
 import errno
 import json
 import os
+import signal
 import sys
 import time
 
@@ -49,6 +50,7 @@ def _act(kind: str, name: str, is_dir: bool, folder: int) -> None:
 
 
 def main() -> None:
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # If the daemon is killed, end without a word.
     for line in sys.stdin:
         password, kind, path, is_dir = json.loads(line)
         with contextlib.suppress(OSError):
