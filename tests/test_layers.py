@@ -39,7 +39,7 @@ INTERFACE = {
 
 # Inside the engine, from the top down. The modules of one row may import each other.
 ENGINE = [
-    {"resolving", "restoring"},
+    {"resolving", "restoring", "undoing"},
     {"rewriting"},
     {"brain", "with_history"},
     {"parts"},

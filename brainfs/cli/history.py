@@ -3,6 +3,7 @@
 import base64
 import itertools
 import json
+from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
@@ -33,6 +34,15 @@ def _moment(_context: object, _option: object, text: str | None) -> int | None:
 WHEN: dict[str, Any] = {"metavar": "WHEN", "callback": _moment}
 
 
+def _author(_context: object, _option: object, name: str | None) -> str | None:
+    if name == "":
+        raise click.BadParameter("the name is empty")
+    return name
+
+
+AUTHOR: dict[str, Any] = {"metavar": "AUTHOR", "callback": _author}
+
+
 def replies(place: Inside, command: str, **arguments: Any) -> Generator[Message, None, None]:
     """The daemon's messages about a path. The caller knows which is the last, and stops there."""
     with Client(place.mountpoint) as client:
@@ -58,12 +68,38 @@ def content(place: Inside, kept: Sequence[int]) -> bytes | None:
     return b"".join(base64.b64decode(piece["data"]) for piece in pieces)
 
 
-def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
+def _patch(place: Inside, pair: Sequence[Any]) -> Iterator[PatchLine]:
     def file(path: str, kept: Sequence[int], mode: Sequence[int] | None) -> File:
         return File(place.shown(path), content(place, kept), mode[0] if mode else 0o644)
 
-    for old, new in pairs:
-        yield from patch(file(*old) if old else None, file(*new) if new else None)
+    return patch(*(file(*side) if side else None for side in pair[:2]))
+
+
+def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
+    return (line for pair in pairs for line in _patch(place, pair))
+
+
+def _by(pair: Sequence[Any]) -> str:
+    return printable(f"by {', '.join(pair[2])}", 5000) if pair[2:] and pair[2] else ""
+
+
+def _with_authors(place: Inside, pair: Sequence[Any]) -> list[PatchLine]:
+    """They stand where `patch` and `git apply` pass over them: after a hunk's range, or last."""
+    lines, by = list(_patch(place, pair)), _by(pair)
+    if by and lines and all(line.role != "@" for line in lines):
+        return [*lines, PatchLine(by, "@")]
+    return [PatchLine(f"{t} {by}" if by and role == "@" else t, role) for t, role in lines]
+
+
+def _stat(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
+    total: Counter[str] = Counter()
+    names = [printable(place.shown((pair[1] or pair[0])[0]), 5000) for pair in pairs]
+    width = max(map(len, names), default=0)
+    for name, pair in zip(names, pairs, strict=True):
+        total += (lines := Counter(line.role for line in _patch(place, pair)))
+        yield PatchLine(f"{name:<{width}} | +{lines['+']} -{lines['-']}  {_by(pair)}".rstrip())
+    if pairs:
+        yield PatchLine(f"{count(len(set(names)), 'file')} changed, +{total['+']} -{total['-']}")
 
 
 def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[Message]:
@@ -89,7 +125,7 @@ def _as_json(place: Inside, version: Message) -> Iterator[PatchLine]:
 
 def byline(side: Message) -> str:
     """Who made a version, and why. This program's own reasons only repeat the action."""
-    author, reason = side["author"] if side["origin"] != "here" else None, side["reason"]
+    author, reason = side["author"], side["reason"]
     reason = None if reason and reason.startswith("brainfs: ") else reason
     return printable(": ".join(filter(None, (author, reason))))
 
@@ -114,10 +150,20 @@ def _as_text(place: Inside, version: Message) -> Iterator[PatchLine]:
 @click.command()
 @click.argument("path", default=".", **PATH)
 @click.option("--since", help="Only changes from then on.", **WHEN)
+@click.option("--by", help="Only those of this author.", **AUTHOR)
+@click.option("-n", "most", type=click.IntRange(0), metavar="N", help="Only the last N.")
 @click.option("-p", "--patch", "with_patch", is_flag=True, help="Show each change as a patch.")
 @click.option("--follow", is_flag=True, help="Print changes as they come, until interrupted.")
 @click.option("--json", "as_json", is_flag=True, help="One object on each line.")
-def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: bool) -> None:
+def log(
+    path: str,
+    since: int | None,
+    by: str | None,
+    most: int | None,
+    with_patch: bool,
+    follow: bool,
+    as_json: bool,
+) -> None:
     """List the changes to PATH, newest first.
 
     WHEN is an ISO date or time, 90m, 2h, 3d, today or yesterday.
@@ -125,9 +171,12 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
     \b
     Examples:
       brainfs log ~/brain --since today
-      brainfs log -p plan.md
+      brainfs log -p -n 3 plan.md
+      brainfs log --by scout
       brainfs log --follow --json | jq -r .path
     """
+    if follow and most is not None:
+        raise click.UsageError("give either -n or --follow")
     place = inside(path)
 
     def lines(page: Message) -> Iterator[PatchLine]:
@@ -144,7 +193,9 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
         for version in page["versions"]:
             yield from (_as_json if as_json else _as_text)(place, version)
 
-    pages = _pages(place, "follow" if follow else "log", since=since, patch=with_patch)
+    pages = _pages(
+        place, "follow" if follow else "log", since=since, patch=with_patch, by=by, most=most
+    )
     if follow:
         for page in pages:
             show(lines(page), paged=False)
@@ -156,23 +207,27 @@ def log(path: str, since: int | None, with_patch: bool, follow: bool, as_json: b
 @click.argument("path", default=".", **PATH)
 @click.option("--since", help="From then until now.", **WHEN)
 @click.option("--version", help="From that version until now.", **VERSION)
-def diff(path: str, since: int | None, version: int | None) -> None:
+@click.option("--by", help="Each change of this author, and no others.", **AUTHOR)
+@click.option("--stat", is_flag=True, help="Only count the lines, file by file.")
+def diff(path: str, since: int | None, version: int | None, by: str | None, stat: bool) -> None:
     """Show the last change to PATH, or all since a time, as a patch.
 
     \b
     Examples:
       brainfs diff plan.md
       brainfs diff ~/brain --since yesterday
+      brainfs diff --by scout --since 2h --stat
       brainfs diff --since 2h | patch -p1 -R
     """
     if since is not None and version is not None:
         raise click.UsageError("give either --since or --version")
     place = inside(path)
-    reply = ask(place, "diff", since=since, version=version)
+    reply = ask(place, "diff", since=since, version=version, by=by)
     _mention_problem(reply)
     if since is not None and since < reply["horizon"]:
         warn(f"history begins at {when.local(reply['horizon'])}")
-    show(_patches(place, reply["pairs"]))
+    patches = (line for pair in reply["pairs"] for line in _with_authors(place, pair))
+    show(_stat(place, reply["pairs"]) if stat else patches)
 
 
 @click.command()

@@ -1,5 +1,6 @@
 """`brainfs restore`, which has the daemon bring things back, and says what came of that."""
 
+import base64
 import contextlib
 import itertools
 import sys
@@ -7,10 +8,12 @@ from collections.abc import Iterable
 
 import click
 
-from brainfs.cli.history import PATH, VERSION, WHEN, Message, replies
+from brainfs.cli.history import AUTHOR, PATH, VERSION, WHEN, Message, replies
 from brainfs.cli.inside import Inside, inside
+from brainfs.cli.patch import show
 from brainfs.cli.shared import count, say
 from brainfs.stores.errors import printable
+from brainfs.text.patch import File, patch
 
 _LISTED = 20
 
@@ -20,10 +23,19 @@ _LISTED = 20
 @click.option("--at", help="As it was then.", **WHEN)
 @click.option("--version", help="As it was in that version.", **VERSION)
 @click.option("--wipe", help="Only what that wipe took; 'brainfs status' names it.", **VERSION)
+@click.option("--by", help="Take back only this author's changes.", **AUTHOR)
+@click.option("--since", help="With --by, only those from then on.", **WHEN)
 @click.option("--delete", is_flag=True, help="Also remove the files that did not exist then.")
 @click.option("-n", "--dry-run", is_flag=True, help="Only say what would be done.")
 def restore(
-    path: str, at: int | None, version: int | None, wipe: int | None, delete: bool, dry_run: bool
+    path: str,
+    at: int | None,
+    version: int | None,
+    wipe: int | None,
+    by: str | None,
+    since: int | None,
+    delete: bool,
+    dry_run: bool,
 ) -> None:
     """Bring back a file, a folder or the whole brain.
 
@@ -36,15 +48,18 @@ def restore(
       brainfs restore plan.md
       brainfs restore deleted-folder
       brainfs restore ~/brain --at yesterday --dry-run
+      brainfs restore ~/brain --by scout --since 2h
     """
-    if sum(option is not None for option in (at, version, wipe)) > 1:
-        raise click.UsageError("give either --at, --version or --wipe")
+    if sum(option is not None for option in (at, version, wipe, by)) > 1:
+        raise click.UsageError("give either --at, --version, --wipe or --by")
+    if since is not None and by is None:
+        raise click.UsageError("--since needs --by; to go back to a time, give --at")
     if delete and at is None and version is None:
         raise click.UsageError("--delete needs --at or --version")
     if not path:
         raise click.UsageError("the path is empty")
     place = inside(path)
-    choice = {"at": at, "version": version, "wipe": wipe}
+    choice = {"at": at, "version": version, "wipe": wipe, "by": by, "since": since}
     results = replies(place, "bring_back", delete=delete, dry_run=dry_run, **choice)
     sys.exit(_report(place, itertools.takewhile(bool, results), dry_run=dry_run))
 
@@ -67,7 +82,12 @@ def _report(place: Inside, results: Iterable[Message], *, dry_run: bool) -> int:
             click.echo(f"brainfs: {printable(line, 5000)}", err=True)
         else:
             verb = f"would {outcome.removesuffix('d')}" if dry_run else outcome
+            detail = f"from {place.shown(source)}" if (source := result["moved_from"]) else detail
             _say(f"{verb} {name}{detail and ' '}{detail}")
+            sides = (result[side] for side in ("old", "new"))
+            old, new = (s and File(place.shown(s[0]), base64.b64decode(s[1])) for s in sides)
+            if old or new:
+                show(patch(old, new), paged=False)
     if outcomes <= {"kept"}:
         _say("nothing to restore")
     if newer:

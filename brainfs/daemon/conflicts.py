@@ -175,8 +175,9 @@ class Conflicts:
         with contextlib.suppress(HistoryError):
             archive = self._keeper.archive if self._keeper else None
             version = await archive.ask(lambda reader: reader.last(path)) if archive else None
-            if version and version.action is not Action.FOUND:
+            if version:
                 side |= {"author": version.author, "reason": version.reason}
+            if version and version.action is not Action.FOUND:
                 side["origin"] = "here" if version.here else "elsewhere"
                 side["time"] = when.iso(version.time)
         return side

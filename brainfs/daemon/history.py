@@ -28,7 +28,8 @@ from brainfs.engine.history.records import (
     PastVersion,
 )
 from brainfs.engine.parts import Engine
-from brainfs.engine.restoring import RestoreRequest, restore
+from brainfs.engine.restoring import Restored, RestoreRequest, restore
+from brainfs.engine.undoing import undo_author
 from brainfs.engine.with_history import keeping_history
 from brainfs.mount.interface import Filesystem
 from brainfs.mount.with_past import with_past
@@ -45,12 +46,16 @@ class _LogRequest(msgspec.Struct):
     path: str
     since: int | None = None
     patch: bool = False
+    by: str | None = None
+    # How many changes to give at most.
+    most: int | None = None
 
 
 class _DiffRequest(msgspec.Struct):
     path: str
     since: int | None = None
     version: int | None = None
+    by: str | None = None
 
 
 class _ContentRequest(msgspec.Struct):
@@ -138,6 +143,7 @@ class _History(Part):
     async def _send_versions(self, asked: _LogRequest, send: Send, ids: Sequence[int]) -> None:
         def page(start: int, reader: Reader) -> list[Message]:
             versions = reader.versions(ids[start : start + _PAGE])
+            versions = [v for v in versions if asked.by is None or v.is_by(asked.by)]
             if not asked.patch:
                 return [_described(reader, v) for v in versions]
             return [_described(reader, v) | {"pairs": pairs_of(reader, v)} for v in versions]
@@ -154,7 +160,13 @@ class _History(Part):
 
     async def _log(self, asked: _LogRequest, send: Send) -> Message:
         await self._keeper.catch_up(asked.path)
-        ids = await self._ask(asked.path, lambda questions: questions.log(asked.since))
+
+        def find(questions: Questions) -> list[int]:
+            if asked.by is None:
+                return questions.log(asked.since)
+            return questions.changes_by(asked.by, asked.since)
+
+        ids = (await self._ask(asked.path, find))[: asked.most]
         await self._send_wipes(send, set())
         await self._send_versions(asked, send, ids)
         return {"problem": self._archive.problem}
@@ -188,6 +200,9 @@ class _History(Part):
         horizon = await self._archive.ask(Reader.horizon)
 
         def compare(questions: Questions) -> list[Pair]:
+            if asked.by is not None:
+                since = questions.version(asked.version).time + 1 if asked.version else asked.since
+                return questions.pairs_by(asked.by, since)
             if asked.version is not None:
                 return questions.since_version(asked.version)
             if asked.since is None:
@@ -201,7 +216,8 @@ class _History(Part):
         return {"pairs": pairs, "horizon": horizon, "problem": self._archive.problem}
 
     async def _restore(self, asked: RestoreRequest, send: Send) -> Message:
-        await restore(self._engine, self._keeper, asked, lambda result: send(result._asdict()))
+        run = restore if asked.by is None else undo_author
+        await run(self._engine, self._keeper, asked, lambda one: send(_as_message(one)))
         return {}
 
     async def _content(self, asked: _ContentRequest, send: Send) -> Message:
@@ -209,6 +225,12 @@ class _History(Part):
             data = await self._archive.read(asked.content, offset, MIB)
             await send({"data": base64.b64encode(data).decode()})
         return {}
+
+
+def _as_message(result: Restored) -> Message:
+    """Bytes become base64."""
+    message: Message = msgspec.to_builtins(result._asdict())
+    return message
 
 
 def _is_change_of(version: PastVersion, top: str) -> bool:

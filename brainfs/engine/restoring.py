@@ -16,19 +16,22 @@ from brainfs.engine.history.records import HistoryError, Kind, Mode, NonFile
 from brainfs.engine.parts import Engine
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, ReadOnly, StoreError
-from brainfs.stores.paths import ancestors, is_below
+from brainfs.text.patch import File
 
-_NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"
+NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"
 
 
 class RestoreRequest(msgspec.Struct, frozen=True):
     """What to bring back at or below `path`. With no choice, it is the last change or deletion."""
 
     path: str
-    # At most one of these three is given.
+    # At most one of these four is given.
     at: int | None = None
     version: int | None = None
     wipe: int | None = None
+    by: str | None = None
+    # From when on the changes of that author are taken back.
+    since: int | None = None
     # Also remove what did not exist at that time.
     delete: bool = False
     dry_run: bool = False
@@ -42,6 +45,10 @@ class Restored(NamedTuple):
     outcome: Literal["restored", "removed", "kept", "left"]
     # What it was restored to, or why it was left.
     detail: str = ""
+    moved_from: str | None = None
+    # In a dry run of an author's undo, the two sides of the patch.
+    old: File | None = None
+    new: File | None = None
 
 
 Tell = Callable[[Restored], Awaitable[None]]
@@ -54,18 +61,34 @@ async def restore(
 
     Nothing is overwritten or removed unless history has its bytes, so a restore can be undone.
     """
-    await keeper.catch_up(request.path)
-    if keeper.archive.problem:
-        raise HistoryError(f"{keeper.archive.problem}, so a restore could not be undone")
+    await prepare(engine, keeper, request)
     choose = functools.partial(_choose, request, engine.view.kind(request.path))
     plan = await keeper.archive.ask(choose)
     unseen = [file.path for file in plan.files if file.present.is_missing]
     if unseen := unseen + [version.path for version in plan.newer if version.content.is_missing]:
         await keeper.bring(unseen)
         plan = await keeper.archive.ask(choose)
+    await _Restore(engine, keeper, request, plan, tell).run()
+
+
+async def prepare(engine: Engine, keeper: HistoryKeeper, request: RestoreRequest) -> None:
     if engine.settings.read_only and not request.dry_run:
         raise ReadOnly("the brain is mounted read-only")
-    await _Restore(engine, keeper, request, plan, tell).run()
+    await keeper.catch_up(request.path)
+    if keeper.archive.problem:
+        raise HistoryError(f"{keeper.archive.problem}, so a restore could not be undone")
+
+
+async def attempt(path: str, step: Awaitable[Restored | None], tell: Tell) -> None:
+    """Take a step that gives None if there is nothing to do, and tell how it went."""
+    try:
+        result = await step
+    except (StoreError, HistoryError) as error:
+        result = Restored(path, "left", str(error))
+    except OSError as error:
+        result = Restored(path, "left", error.strerror or str(error))
+    if result:
+        await tell(result)
 
 
 def _choose(request: RestoreRequest, kind: str | None, reader: Reader) -> Plan:
@@ -94,45 +117,28 @@ class _Restore:
         newer |= {one.path: True for one in plan.newer_nonfiles}
         # A newer file may be where a folder was, so those go first.
         for path, is_undoable in newer.items():
-            await self._attempt(path, self._remove(path, is_undoable=is_undoable))
+            await attempt(path, self._remove(path, is_undoable=is_undoable), self._tell)
         for file in plan.files:
-            await self._attempt(file.path, self._write(file))
+            await attempt(file.path, self._write(file), self._tell)
         for nonfile in plan.nonfiles:
-            await self._attempt(nonfile.path, self._make(nonfile))
+            await attempt(nonfile.path, self._make(nonfile), self._tell)
         for path, mode in reversed(plan.modes):
-            await self._attempt(path, self._set_mode(path, mode))
-
-    async def _attempt(self, path: str, step: Awaitable[Restored | None]) -> None:
-        try:
-            result = await step
-        except (StoreError, HistoryError) as error:
-            result = Restored(path, "left", str(error))
-        except OSError as error:
-            result = Restored(path, "left", error.strerror or str(error))
-        if result:
-            await self._tell(result)
+            await attempt(path, self._set_mode(path, mode), self._tell)
 
     async def _remove(self, path: str, *, is_undoable: bool) -> Restored:
         if not self._request.delete:
             return Restored(path, "kept")
         if not is_undoable:
-            raise HistoryError(_NOT_UNDOABLE)
+            raise HistoryError(NOT_UNDOABLE)
         if not self._request.dry_run:
             await self._rewriter.remove(path)
-            await self._remove_emptied_folders(path)
+            await self._rewriter.remove_emptied_folders(path, self._request.path)
         return Restored(path, "removed")
-
-    async def _remove_emptied_folders(self, path: str) -> None:
-        for folder in ancestors(path):
-            is_wanted = folder in self._plan.folders or not is_below(folder, self._request.path)
-            if is_wanted or self._view.kind(folder) != "dir" or self._view.names(folder):
-                break
-            await self._rewriter.remove(folder)
 
     async def _write(self, file: Wanted) -> Restored:
         version = file.version
         if file.present.is_missing:
-            raise HistoryError(_NOT_UNDOABLE)
+            raise HistoryError(NOT_UNDOABLE)
         if version.content.is_missing:
             raise HistoryError(f"history lacks the bytes of version {version.id}")
         if not self._request.dry_run:

@@ -13,7 +13,7 @@ from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.connection import AWAY
 from brainfs.stores.errors import Conflict, ReadOnly
-from brainfs.stores.paths import ancestors, split
+from brainfs.stores.paths import ancestors, is_below, split
 
 
 def bytes_of(version: Version) -> bytes:
@@ -56,6 +56,15 @@ class Rewriter:
         is_dir = self._engine.view.kind(path) == "dir"
         await self._brain.delete(path, base)
         self._announce("deleted", path, is_dir=is_dir)
+
+    async def remove_emptied_folders(self, path: str, top: str) -> None:
+        """Those between `top` and `path`, which has just gone, unless they are among `folders`."""
+        view = self._engine.view
+        for folder in ancestors(path):
+            is_wanted = folder in self._folders or not is_below(folder, top)
+            if is_wanted or view.kind(folder) != "dir" or view.names(folder):
+                break
+            await self.remove(folder)
 
     async def move(self, source: str, target: str) -> None:
         """Give a file a name that is free."""

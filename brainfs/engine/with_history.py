@@ -58,7 +58,9 @@ class _Present:
         change = self._engine.outbox.change_at(path)
         if change is None:
             return None
-        return Unsent(path, change.origin, change.data, change.came_from, change.since)
+        return Unsent(
+            path, change.origin, change.data, change.came_from, change.since, change.program
+        )
 
     def unsent_paths(self) -> list[str]:
         changes = self._engine.outbox.pick([], refused=False)

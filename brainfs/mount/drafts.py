@@ -62,7 +62,8 @@ class Drafts:
         file.edit.after(EditAction.WRITE)
 
     def append(self, path: str, data: bytes, program: Program) -> None:
-        self._writer.append(path, data)
+        with self._writer.by(program.name):
+            self._writer.append(path, data)
         self._reads.record_appended(program, path, data)
 
     def flush(self, file: OpenFile) -> None:
@@ -82,7 +83,8 @@ class Drafts:
         start, change, mtime_ns = edit.start, overlay.changes[path], overlay.drafts[path].mtime_ns
         if (was := edit.override) and was.content is change.content and was.program == edit.program:
             start, change = was.start, was.replaced
-        saved = self._writer.save(path, start, change)
+        with self._writer.by(edit.program.name):
+            saved = self._writer.save(path, start, change)
         file.content, file.shown = Body(saved.written), file.shown._replace(mtime_ns=mtime_ns)
         edit.after(EditAction.JOURNAL)
         can_undo = saved.overrides and path not in overlay.busy

@@ -248,7 +248,8 @@ class CachedFilesystem(Filesystem):
         path = self._vacant(parent, name, errno.EEXIST if flags & os.O_EXCL else errno.ESTALE)
         attr = self._new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
         if flags & os.O_APPEND and path not in self._overlay.changes:
-            self._writer.add(path, attr, EMPTY)
+            with self._writer.by(program.name):
+                self._writer.add(path, attr, EMPTY)
             self._reads.record_written(program, path, None)  # What it knew was another file.
             found = self._stat(path)
             return self._files.create(found, flags, program), found

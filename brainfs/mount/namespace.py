@@ -41,7 +41,8 @@ class Namespace:
 
     def link(self, source: str, target: str, program: Program) -> None:
         """A brain has one name for each file, so the new name gets a copy. Its content is here."""
-        self._writer.copy(source, target, self._nodes.to_keep(target))
+        with self._writer.by(program.name):
+            self._writer.copy(source, target, self._nodes.to_keep(target))
         body, file = self._view.body(target), self._open_files.at(source)
         if isinstance(body, Body):
             self._record_arrival(target, program)
@@ -61,7 +62,8 @@ class Namespace:
             self.rename(path, heir.live_path(), program)
             return
         shown, body = self._shown.stat(path), self._view.body(path)
-        self._writer.delete(path, program.process)
+        with self._writer.by(program.name):
+            self._writer.delete(path, program.process)
         if shown and stat.S_ISREG(shown.mode):
             self._open_files.unlink(path, body)
         self._let_go(path, shown)
@@ -87,7 +89,8 @@ class Namespace:
             is_backup=makes_backup and self._settings.is_editor(program.name),
             inode=self._inode_after,
         )
-        files, saved = self._writer.rename(source, target, move)
+        with self._writer.by(program.name):
+            files, saved = self._writer.rename(source, target, move)
         if not is_dir:
             self._open_files.unlink(target, old_body)
         self._let_go(target, replaced)

@@ -3,7 +3,7 @@
 import enum
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
@@ -374,6 +374,10 @@ class Store(ABC):
         changes nothing. A commit that was refused leaves its key unused.
         """
         raise ReadOnly(f"{self.location} is read-only")
+
+    async def authors(self, states: Mapping[str, Entry | None]) -> dict[str, str]:
+        """Who gave each path this version, or deleted it, where the store keeps that beside it."""
+        return {}
 
     def may_write(self, path: str) -> bool:
         """False if the store has said that these credentials are limited to other paths."""

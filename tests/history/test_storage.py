@@ -52,9 +52,11 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
         pruner.expire(start + expired)
         moments = {moment: files for moment, files in moments.items() if moment >= start + expired}
         assert {moment: tree(moment) for moment in moments} == moments
-        Eraser(db, contents, reader, pruner).forget(forgotten, present_too=False)
+        erased = Eraser(db, contents, reader, pruner).forget(forgotten, present_too=False)
+        gone = dict.fromkeys([forgotten, *erased.deleted_copies])
+        assert model.keys().isdisjoint(erased.deleted_copies)
         for moment, files in moments.items():
-            assert tree(moment) | {forgotten: None} == files | {forgotten: None}
+            assert tree(moment) | gone == files | gone
             assert tree(moment).get(forgotten) in (None, model.get(forgotten))
         assert tree(start + 100) == model
         needed = "SELECT max(size) FROM digests GROUP BY stream ORDER BY stream"

@@ -32,12 +32,17 @@ async def ask(mount, command, **arguments):
     versions = []
 
     async def send(message):
-        versions.extend(message["versions"])
+        versions.extend(message.get("versions", [message]))
 
     reply = await mount.part.commands()[command](
         ControlRequest({"path": "n.md", **arguments}, send)
     )
     return reply | {"versions": versions}
+
+
+async def would_restore(mount, number):
+    (result,) = (await ask(mount, "bring_back", version=number, dry_run=True))["versions"]
+    return result["detail"].startswith(f"to version {number} ")
 
 
 async def save(mount, data, call, trace):
@@ -60,9 +65,9 @@ async def test_a_merged_save_keeps_the_bytes_as_written(mount, autojump_clock, r
     merge, found = (await ask(mount, "log"))["versions"]
     assert (merge["action"], merge["size"], found["written"]) == ("merge", len(result), [])
     (number,) = map(int, merge["written"])
-    (file,) = (await ask(mount, "restore", version=number))["files"]
-    ((old, new),) = (await ask(mount, "diff", version=number))["pairs"]
-    assert (file["content"].size, old.content.size, new.content.size) == (11, 11, len(result))
+    assert await would_restore(mount, number)
+    ((old, new, _),) = (await ask(mount, "diff", version=number))["pairs"]
+    assert (old.content.size, new.content.size) == (11, len(result))
     await mount.write("n.md", REWRITE, b"later\n")
     await mount.fs.sync()
     later = (await ask(mount, "log"))["versions"][0]
@@ -76,7 +81,8 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
     assert (alert["kind"], alert["path"]) == ("replaced", "n.md")
     command, number = alert["command"].rsplit(" ", 1)
     assert command == "brainfs restore '/my brain/n.md' --version"
-    assert (await ask(mount, "restore", version=int(number)))["files"][0]["content"].size == 7
+    assert await would_restore(mount, int(number))
+    assert (await ask(mount, "diff", version=int(number)))["pairs"][0].old.content.size == 7
     await mount.write("n.md", REWRITE, b"other\n")
     assert await alerts(mount) == [alert]
     if ending == "brought back":

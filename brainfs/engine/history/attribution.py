@@ -16,6 +16,8 @@ _MOST = 50_000
 
 
 class Attribution(NamedTuple):
+    """An event, and when it came."""
+
     time: int
     event: Event
     # The name that an earlier event moved it from.
@@ -27,6 +29,8 @@ class Attribution(NamedTuple):
 
 
 class Attributions:
+    """Keeps the latest event of each path for a while, until a listing finds its change."""
+
     def __init__(self) -> None:
         # The latest period in which the store's events were not followed.
         self.gap = 0, 0

@@ -46,6 +46,7 @@ CREATE TABLE digests (
 ) WITHOUT ROWID;
 """
 _FORMAT_2 = f"""
+ALTER TABLE versions ADD COLUMN on_server INTEGER;
 CREATE INDEX deletions ON versions (time) WHERE action = {Action.DELETE:d};
 CREATE TABLE traces (
     id INTEGER PRIMARY KEY, path INTEGER NOT NULL, time INTEGER NOT NULL, action INTEGER NOT NULL,

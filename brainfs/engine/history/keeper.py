@@ -1,4 +1,9 @@
-"""Decides when history is written, so that it keeps out of the way of programs."""
+"""Decides when history is written, so that it keeps out of the way of programs.
+
+Changes are written together, once a second. They do not wait if the queue holds the only copy of
+an earlier version, or if somebody follows the log. Files that are only seen for the first time are
+written in slices, which take a fifth of the time at most.
+"""
 
 import contextlib
 import math
@@ -31,16 +36,14 @@ from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
 
-# All in seconds. The daemon is busy if its main thread worked for this share of the last tick.
-_TICK, _SHORT_TICK, _IDLE_TICK, _BUSY = 0.2, 0.02, 1.0, 0.05
-# While it is busy, changes are put off for this long, and first sights for that long.
-_CHANGES_WAIT, _FOUND_WAIT = 2.0, 15.0
+# All in seconds.
+_PERIOD, _TICK = 1.0, 0.03
 # How long a version waits for its bytes, and a change for being sent, before it is recorded as is.
 _BYTES_WAIT, _SENDING_WAIT = 3.0, 5.0
+_AUTHORS_WAIT = 3.0
 _EXPIRY_PERIOD, _MARK_PERIOD = 3600.0, 600.0
-_GLANCE = 0.002
-# In files: what is written at a time, and what in each tick once a busy daemon can wait no longer.
-_SLICE, _THIN_SLICE = 100, 16
+# How many files are written at a time, and how many times as long the pause after them is.
+_SLICE, _PAUSE = 100, 4
 _READ_BUDGET = 4 * MIB
 
 Batch = tuple[list[Observation], list[Detail]]
@@ -51,7 +54,16 @@ def _ends_with(data: Payload, end: Payload) -> bool:
     return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
 
 
+async def _pause(began: float) -> None:
+    await trio.sleep(min((trio.current_time() - began) * _PAUSE, _PERIOD))
+
+
 class HistoryKeeper:
+    """Moves what the recorder has queued into the archive. No save ever waits for it.
+
+    After `catch_up`, history has all that this machine can know of a path.
+    """
+
     def __init__(
         self,
         archive: Archive,
@@ -78,7 +90,6 @@ class HistoryKeeper:
         # What has left the recorder's queue, and may not be in the database yet.
         self._writing: list[Observation] = []
         self._listeners = 0
-        self._is_busy = True  # Until a tick has shown otherwise.
         self._has_written = False
         # Until when the store's events are known to have been followed.
         self._watched = when.now()
@@ -97,6 +108,7 @@ class HistoryKeeper:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._tidy)
+            nursery.start_soon(self._record_found)
             nursery.start_soon(self.nonfiles.run)
             if self._local:
                 nursery.start_soon(self._read_the_brain)
@@ -107,49 +119,36 @@ class HistoryKeeper:
 
     async def _record(self) -> None:
         recorder = self.recorder
-        changes_since = found_since = math.inf
         while not self.archive.problem:
-            if not (recorder.has_changes or recorder.has_found):
-                await recorder.has_work.wait(trio.current_time() + _IDLE_TICK)
-            if recorder.has_changes or recorder.has_found:
-                await self._tick()
-            now = trio.current_time()
+            if not recorder.has_changes:
+                await recorder.has_work.wait(trio.current_time() + _PERIOD)
+            due = trio.current_time() + _PERIOD
+            while recorder.has_changes and trio.current_time() < due:
+                await trio.sleep(_TICK)
+                if recorder.urgent or self._listeners:
+                    break
             self._watch()
             recorder.record_unsent(time.time() - (0 if self._connection.problem else _SENDING_WAIT))
-            changes_since = min(changes_since, now) if recorder.has_changes else math.inf
-            found_since = min(found_since, now) if recorder.has_found else math.inf
-            is_due = recorder.urgent or self._listeners or now > changes_since + _CHANGES_WAIT
-            if recorder.has_changes and (is_due or not self._is_busy):
+            if recorder.has_changes:
                 await self._write(lambda: recorder.take_changes(trio.current_time() - _BYTES_WAIT))
-                changes_since = math.inf
-            elif self._has_written and not (recorder.has_changes or recorder.has_found):
+            elif self._has_written and not recorder.has_found:
                 self._has_written = False
                 await self.archive.rest()
-            if not self._is_busy:
-                await self._write_found_while_calm()
-            elif now > found_since + _FOUND_WAIT:
-                await self._write(lambda: recorder.take_found(_THIN_SLICE))
 
-    async def _write_found_while_calm(self) -> None:
-        """Write first sights for a tick, or until a program has work for the daemon."""
-        recorder, deadline = self.recorder, trio.current_time() + _TICK
-        while recorder.has_found and not recorder.urgent and trio.current_time() < deadline:
-            await self._write(lambda: recorder.take_found(_SLICE))
-            worked = time.thread_time()
-            await trio.sleep(_GLANCE)
-            if time.thread_time() - worked > _GLANCE / 2:
-                return
+    async def _record_found(self) -> None:
+        """Those that have their bytes go first, which gives the others time to get theirs."""
 
-    async def _tick(self) -> None:
-        """Let a moment pass, and see how much the daemon had to do in it."""
-        began, worked = trio.current_time(), time.thread_time()
-        await trio.sleep(_SHORT_TICK)
-        is_calm = time.thread_time() - worked < _BUSY * _SHORT_TICK and not self._is_busy
-        hurry = self._listeners or (is_calm and self.recorder.has_found and self._has_written)
-        while not (hurry or self.recorder.urgent) and trio.current_time() < began + _TICK:
-            await trio.sleep(2 * _SHORT_TICK)
-        self._is_busy = time.thread_time() - worked > _BUSY * (trio.current_time() - began)
-        self._is_busy |= not self._connection.problem and self.recorder.is_sending
+        def take() -> Batch:
+            batch = self.recorder.take_found(_SLICE, with_bytes=True)
+            return batch if any(batch) else self.recorder.take_found(_SLICE)
+
+        while True:
+            await trio.sleep(_PERIOD)
+            while self.recorder.has_found and not self.archive.problem:
+                began = trio.current_time()
+                with contextlib.suppress(HistoryError):
+                    await self._write(take)
+                await _pause(began)
 
     def _watch(self) -> None:
         start, end = self.recorder.attributions.gap
@@ -173,6 +172,7 @@ class HistoryKeeper:
             self._writing = observations
             try:
                 with trio.CancelScope(shield=True):
+                    await self._ask_for_authors(observations)
                     lacking = await self.archive.write(observations, details, **meta)
             finally:
                 self._writing = []
@@ -181,17 +181,26 @@ class HistoryKeeper:
             self._has_written = True
             self.written.fire()
 
+    async def _ask_for_authors(self, observations: Sequence[Observation]) -> None:
+        """Of the changes from elsewhere for which no event has named one."""
+        latest = {one.path: one for one in observations}
+        states = {p: one.entry for p, one in latest.items() if one.is_foreign and not one.author}
+        if states and not self._connection.problem:
+            with contextlib.suppress(StoreError), trio.move_on_after(_AUTHORS_WAIT):
+                for path, author in (await self._connection.store.authors(states)).items():
+                    latest[path].author = author
+
     async def _recover(self) -> None:
         """Hold on to nothing while history cannot be written, and then catch up with the tree."""
         while self.archive.problem:
             self.recorder.discard()
-            await trio.sleep(_IDLE_TICK)
+            await trio.sleep(_PERIOD)
             with contextlib.suppress(HistoryError, OSError):
                 async with self._turn:
                     self._begin(await self.archive.reopen())
 
     async def _tidy(self) -> None:
-        await trio.sleep(_IDLE_TICK)
+        await trio.sleep(_PERIOD)
         while True:
             with contextlib.suppress(HistoryError):
                 await self.archive.expire()
@@ -211,15 +220,15 @@ class HistoryKeeper:
                 self._unreadable &= (
                     set(self.recorder.without_bytes()) if self._unreadable else set()
                 )
-                await self.recorder.has_work.wait(trio.current_time() + 10 * _IDLE_TICK)
-                await trio.sleep(_SHORT_TICK)
+                await self.recorder.has_work.wait(trio.current_time() + 10 * _PERIOD)
+                await trio.sleep(_TICK)
             for start in range(0, len(wanted), _SLICE):
                 began = trio.current_time()
                 changed = self._wanted(self.recorder.without_bytes(changes_only=True))
                 await self._read(list({*changed, *wanted[start : start + _SLICE]}))
                 with contextlib.suppress(HistoryError):
                     await self._write(lambda: self.recorder.take_found(_SLICE, with_bytes=True))
-                await trio.sleep((trio.current_time() - began) * (8 if self._is_busy else 0.5))
+                await _pause(began)
 
     def _wanted(self, entries: Sequence[Entry]) -> list[Entry]:
         return [e for e in entries if e.size <= self.archive.largest and e not in self._unreadable]
@@ -291,7 +300,7 @@ class HistoryKeeper:
 
         with trio.move_on_after(1):
             while not self._connection.problem and is_sending():
-                await trio.sleep(_SHORT_TICK)
+                await trio.sleep(_TICK)
         with contextlib.suppress(StoreError, OSError), trio.move_on_after(10):
             if top:
                 await replica.look(top)

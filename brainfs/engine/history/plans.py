@@ -150,7 +150,7 @@ class Plans(Questions):
 
     def back_to_version(self, number: int) -> Plan:
         """For a deletion, that is what was deleted."""
-        version = self._version(number)
+        version = self.version(number)
         if not self._is_file:
             return self.back_to(max(version.time, self._reader.horizon()))
         if not version.content.exists:

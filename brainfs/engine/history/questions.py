@@ -1,5 +1,6 @@
 """What `log` and `diff` make of the versions. Every call blocks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from brainfs.engine.history.reader import END, Reader, content_of
@@ -8,6 +9,8 @@ from brainfs.stores.paths import is_below
 
 
 class Side(NamedTuple):
+    """A file as it was at some time."""
+
     path: str
     content: ContentRef
     mode: Mode | None
@@ -18,6 +21,8 @@ class Pair(NamedTuple):
 
     old: Side | None
     new: Side | None
+    # The authors of what lies between the two.
+    by: Sequence[str] = ()
 
 
 class Questions:
@@ -44,10 +49,21 @@ class Questions:
         ids = self._reader.changes(self._path, -1 if since is None else since)
         if ids and self._is_file and since is None:
             (oldest,) = self._reader.versions(ids[-1:])
-            origin = self._reader.moved(oldest) if oldest.action is Action.RENAME else None
+            origin = self._reader.other_half(oldest) if oldest.action is Action.RENAME else None
             firsts = filter(None, (self._reader.first(v.path) for v in (oldest, origin) if v))
             ids += [first.id for first in firsts if first.action is Action.FOUND][:1]
         return ids
+
+    def changes_by(self, author: str, since: int | None) -> list[int]:
+        """The ids of one author's changes, newest first."""
+        ids = self._reader.changes(self._path, -1 if since is None else since)
+        return [v.id for number in ids for v in self._reader.versions([number]) if v.is_by(author)]
+
+    def pairs_by(self, author: str, since: int | None) -> list[Pair]:
+        """Each of those changes, oldest first."""
+        ids = reversed(self.changes_by(author, since))
+        versions = (version for number in ids for version in self._reader.versions([number]))
+        return [pair for version in versions for pair in pairs_of(self._reader, version)]
 
     def last_change(self) -> list[Pair]:
         """For a folder, all that changed at that moment."""
@@ -64,7 +80,7 @@ class Questions:
         return self._until_now(self._then(moment), moment)
 
     def since_version(self, number: int) -> list[Pair]:
-        version = self._version(number)
+        version = self.version(number)
         if not self._is_file:
             return self.since(version.time)
         return self._until_now(
@@ -74,10 +90,20 @@ class Questions:
     def _until_now(self, then: dict[str, PastVersion], moment: int) -> list[Pair]:
         now, reader = self._then(END), self._reader
         return [
-            Pair(_side(reader, then.get(path), moment), _side(reader, now.get(path), END))
+            Pair(
+                _side(reader, then.get(path), moment),
+                _side(reader, now.get(path), END),
+                self._authors(path, moment),
+            )
             for path in sorted({*then, *now})
             if differ(then.get(path), now.get(path))
         ]
+
+    def _authors(self, path: str, moment: int) -> list[str]:
+        """Who has changed a file after a moment, in the order in which they began."""
+        ids = reversed(self._reader.changes(path, moment + 1))
+        authors = (v.author for number in ids for v in self._reader.versions([number]))
+        return list(dict.fromkeys(filter(None, authors)))
 
     def _then(self, moment: int) -> dict[str, PastVersion]:
         """The files of a moment. A lone file may have had another name then."""
@@ -88,7 +114,7 @@ class Questions:
             return {path: version} if version and version.content.exists else {}
         return then
 
-    def _version(self, number: int) -> PastVersion:
+    def version(self, number: int) -> PastVersion:
         found = self._reader.versions([number]) if number < END else []
         if not found:
             raise HistoryError(f"history has no version {number}; 'brainfs log' lists them")
@@ -119,9 +145,10 @@ def pairs_of(reader: Reader, version: PastVersion) -> list[Pair]:
         return Side(path, content, reader.mode(path, version.time)) if content.exists else None
 
     old, new = side(version.path, version.replaced), side(version.path, version.content)
+    by = [version.author] if version.author else []
     if version.action is Action.MOVED and version.other:
-        return [Pair(old, side(version.other, version.replaced))]
-    if version.action is Action.RENAME and (moved := reader.moved(version)):
+        return [Pair(old, side(version.other, version.replaced), by)]
+    if version.action is Action.RENAME and (moved := reader.other_half(version)):
         source = side(moved.path, moved.replaced)
-        return [Pair(source, None), Pair(old, new)] if old else [Pair(source, new)]
-    return [Pair(old, new)]
+        return [Pair(source, None, by), Pair(old, new, by)] if old else [Pair(source, new, by)]
+    return [Pair(old, new, by)]

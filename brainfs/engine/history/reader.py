@@ -72,6 +72,8 @@ def below(folder: str) -> tuple[str, str]:
 
 
 class Reader:
+    """Reads versions, modes and links by path and time. It changes nothing."""
+
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
@@ -163,16 +165,22 @@ class Reader:
         for name, start, end in segments:  # Also visits the segments added here.
             renames = f"p.path = ? AND action = {Action.RENAME:d} AND time > ? AND time <= ?"
             for rename in list(self._select(renames, name, start, end)):
-                moved = self.moved(rename)
+                moved = self.other_half(rename)
                 if moved and len(segments) < _SEGMENTS:
                     segment = Segment(moved.path, self._begun(moved), moved.time - 1)
                     segments += [segment] * (segment not in segments)
         return segments
 
-    def moved(self, rename: PastVersion) -> PastVersion | None:
-        """The other half of a rename."""
-        rest = f"p.path = ? AND action = {Action.MOVED:d} AND o.path = ? ORDER BY abs(time - ?)"
-        return next(self._select(f"{rest} LIMIT 1", rename.other, rename.path, rename.time), None)
+    def other_half(self, half: PastVersion) -> PastVersion | None:
+        """A rename has one version under the old name, and one under the new."""
+        action = Action.MOVED if half.action is Action.RENAME else Action.RENAME
+        rest = "p.path = ? AND action = ? AND o.path = ? ORDER BY abs(time - ?) LIMIT 1"
+        return next(self._select(rest, half.other, action, half.path, half.time), None)
+
+    def following(self, version: PastVersion) -> PastVersion | None:
+        """The next version of the same path."""
+        rest = "p.path = ? AND time > ? ORDER BY time LIMIT 1"
+        return next(self._select(rest, version.path, version.time), None)
 
     def _begun(self, version: PastVersion) -> int:
         """When the name of `version` was last without a file before it."""
@@ -204,7 +212,7 @@ class Reader:
             yield version
             until = version.time - 1
             is_plain = version.action is Action.RENAME and not version.replaced.exists
-            if is_plain and (moved := self.moved(version)):
+            if is_plain and (moved := self.other_half(version)):
                 name, until = moved.path, min(moved.time - 1, until)
 
     def had(self, path: str, digest: bytes) -> bool:

@@ -70,6 +70,11 @@ class _Waiting:
 
 
 class Recorder(Follower):
+    """Turns what the replica learns, and what is sent or unsent, into observations, in order.
+
+    It holds on to the bytes of each version until the keeper has taken it to be written.
+    """
+
     def __init__(self, known: Known, present: Present) -> None:
         self.has_work = Signal()
         # The only copy of an earlier version is in the queue.
@@ -161,7 +166,7 @@ class Recorder(Follower):
                 self._land(change, now)
             source = change.source if change.action == "rename" else None
             if source and source in self._entries and not self._tree.file(source):
-                self._push(Observation(Source.SENT, source, now, None))
+                self._push(Observation(Source.SENT, source, now, None, program=change.program))
 
     def on_unsent(self, paths: Iterable[str]) -> None:
         for path in paths:
@@ -268,15 +273,16 @@ class Recorder(Follower):
                 self._see(path, before, change.prior)
         self.attributions.drop(path)
         if change.action == "delete":
-            self._push(Observation(Source.SENT, path, now, None))
+            self._push(Observation(Source.SENT, path, now, None, program=change.program))
             return
         entry = self._tree.file(path) or Entry(path, data.size if data else 0)
         if overtaken := self._present.unsent(path) is not None:
             self._sent_at[path] = now / when.SECOND
         observation = Observation(Source.SENT, path, now, entry, overtaken=overtaken)
+        observation.program = change.program
         self.record_mode(path, now)
         if change.action == "append" and data:
-            self._land_append(observation, Tail(now, data, overtaken), before)
+            self._land_append(observation, Tail(now, data, overtaken, change.program), before)
             return
         observation.action, observation.other = _HINTS.get(change.action), change.source
         if change.action != "conflict":
@@ -395,11 +401,6 @@ class Recorder(Follower):
         return deletions >= FEWEST_FILES or any(s.action is Action.REPLACED for s in self._queue)
 
     @property
-    def is_sending(self) -> bool:
-        """Whether a change that was made in the last few seconds has still to reach the store."""
-        return any(map(self._present.unsent, self._unsent))
-
-    @property
     def has_found(self) -> bool:
         return bool(self._found)
 
@@ -443,7 +444,7 @@ class Recorder(Follower):
                 self._queue.append(Observation(Source.WITHDRAWN, path, now, None))
 
     def _queue_unsent(self, change: Unsent, now: int) -> None:
-        path, onto, data, source, _ = change
+        path, onto, data, source, _, program = change
         start = self._entries.get(onto) if onto else None
         size = (start.size if start else 0) + (data.size if data else 0)
         entry = Entry(path, size) if onto or data else None
@@ -451,7 +452,9 @@ class Recorder(Follower):
             self._make_way(earlier)
         self._ahead.add(path)
         self.record_mode(path, now)
-        self._enqueue(Observation(Source.UNSENT, path, now, entry, data, onto, other=source))
+        self._enqueue(
+            Observation(Source.UNSENT, path, now, entry, data, onto, other=source, program=program)
+        )
 
     def take_changes(self, before: float, top: str = "") -> tuple[list[Observation], list[Detail]]:
         """Empty the queue. What has waited at or below `top` since `before` waits no longer."""

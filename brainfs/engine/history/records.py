@@ -55,6 +55,8 @@ class Action(enum.IntEnum):
 
 
 class PastVersion(NamedTuple):
+    """One state of one path in history, with the change that led to it."""
+
     id: int
     path: str
     time: int
@@ -66,6 +68,12 @@ class PastVersion(NamedTuple):
     other: str | None
     author: str | None
     reason: str | None
+
+    def is_by(self, name: str) -> bool:
+        """A change made here, by "ann (vim)", is also by "ann" and by "vim"."""
+        author = self.author or ""
+        parts = author.removesuffix(")").split(" (", 1) if self.here else ()
+        return name == author or name in parts
 
 
 class Mode(NamedTuple):
@@ -122,6 +130,7 @@ class Tail(NamedTuple):
     time: int
     data: Payload
     overtaken: bool
+    program: str = ""
 
 
 @dataclass(slots=True, eq=False)
@@ -143,11 +152,19 @@ class Observation:
     # Given where the contents cannot tell.
     action: Action | None = None
     other: str | None = None
+    # Who made it elsewhere, and why. Of a change made here, only the program is given.
     author: str | None = None
     reason: str | None = None
+    program: str = ""
+
+    @property
+    def is_foreign(self) -> bool:
+        return self.source in (Source.FIRST_LISTING, Source.ELSEWHERE)
 
 
 class ModeObservation(NamedTuple):
+    """A mode on its way into history."""
+
     path: str
     time: int
     mode: Mode
@@ -166,6 +183,7 @@ class Unsent(NamedTuple):
     renamed_from: str | None
     # When its oldest part was made, in seconds since 1970.
     since: float
+    program: str = ""
 
 
 class HistoryError(Exception):

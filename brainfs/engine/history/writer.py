@@ -49,7 +49,22 @@ def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
     return [(name, target), (f"{folder}/", target)] if target else [(name, target)]
 
 
+def byline_of(db: sqlite3.Connection, author: str | None, reason: str | None) -> int | None:
+    """The number under which these two are kept."""
+    if not (author or reason):
+        return None
+    # JSON from a server can hold half of a surrogate pair, which SQLite does not take.
+    row = [(t or "")[:_LONGEST_BYLINE].encode(errors="replace").decode() for t in (author, reason)]
+    if found := db.execute(
+        "SELECT id FROM bylines WHERE author = ? AND reason = ?", row
+    ).fetchone():
+        return int(found[0])
+    return db.execute("INSERT INTO bylines VALUES (NULL, ?, ?)", row).lastrowid
+
+
 class HistoryWriter:
+    """Adds a version for each observation that changes a file, and decides its action."""
+
     def __init__(
         self, db: sqlite3.Connection, contents: Contents, user: str, rename_wait: float = 0
     ) -> None:
@@ -135,7 +150,7 @@ class HistoryWriter:
         same = "path = ? AND action = ? AND stream = ? AND size = ? AND version IS NULL"
         db.execute(f"DELETE FROM traces WHERE {same}", (head.id, observation.action, *content))
         # Traces and versions are numbered together.
-        blank = "INSERT INTO versions VALUES (NULL, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL)"
+        blank = "INSERT INTO versions VALUES (NULL, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)"
         number = db.execute(blank).lastrowid
         db.execute("DELETE FROM versions WHERE id = ?", (number,))
         row = number, head.id, observation.time, observation.action, *content
@@ -206,7 +221,7 @@ class HistoryWriter:
                     theirs = self._grown(head, Bytes(gained[:position]))
                     earlier = Observation(Source.ELSEWHERE, entry.path, tail.time, entry)
                     self._seen(head, earlier, theirs)
-                own = Observation(Source.SENT, entry.path, tail.time, entry)
+                own = Observation(Source.SENT, entry.path, tail.time, entry, program=tail.program)
                 self._sent(head, own, self._grown(head, tail.data), tail.overtaken)
                 gained = gained[position + len(ours) :]
         except (OSError, HistoryError):
@@ -218,7 +233,8 @@ class HistoryWriter:
             self._sent(head, observation, stored._replace(grew=True), overtaken=False)
         elif gained is None:
             size = head.stored.size + sum(tail.data.size for tail in observation.tails)
-            own = Observation(Source.SENT, entry.path, observation.tails[-1].time, entry)
+            last = observation.tails[-1]
+            own = Observation(Source.SENT, entry.path, last.time, entry, program=last.program)
             self._sent(head, own, Stored(ContentRef(UNSEEN, size), grew=True), overtaken=False)
             self._seen(head, observation, self._keep(observation, head.stored))
 
@@ -283,10 +299,11 @@ class HistoryWriter:
             action = Action.APPEND if stored.grew and content.size > replaced.size else Action.EDIT
         note = observation.other if action is Action.CONFLICT else None
         other = self._head(note).id if note else None
-        byline = self._byline(self._user if here else observation.author, observation.reason)
+        user = f"{self._user} ({observation.program})" if observation.program else self._user
+        byline = byline_of(self._db, user if here else observation.author, observation.reason)
         head.time, head.newest = max(observation.time, head.time + 1), content
         cursor = self._db.execute(
-            "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
             (head.id, head.time, action, here, *content, *replaced, other, byline),
         )
         number = cursor.lastrowid or 0
@@ -298,18 +315,6 @@ class HistoryWriter:
                 number, observation.path, head.id, head.time, action, here, moved, observation.other
             )
         )
-
-    def _byline(self, author: str | None, reason: str | None) -> int | None:
-        if not (author or reason):
-            return None
-        # JSON from a server can hold half of a surrogate pair, which SQLite does not take.
-        row = [
-            (t or "")[:_LONGEST_BYLINE].encode(errors="replace").decode() for t in (author, reason)
-        ]
-        query = "SELECT id FROM bylines WHERE author = ? AND reason = ?"
-        if found := self._db.execute(query, row).fetchone():
-            return int(found[0])
-        return self._db.execute("INSERT INTO bylines VALUES (NULL, ?, ?)", row).lastrowid
 
     def _take_nonfiles(self, nonfiles: Sequence[NonFile]) -> None:
         """One that goes as its like appears has moved."""

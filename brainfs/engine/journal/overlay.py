@@ -42,6 +42,8 @@ class Overlay:
         self.tell = followers.tell
         self._is_stored = is_stored
         self.changes: dict[str, Change] = {}
+        # Who is making a change at this moment. `Writer.by` sets it.
+        self.program = ""
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}
         self.attrs: dict[str, Attr] = {}
@@ -112,8 +114,8 @@ class Overlay:
         self.sequence += 1
         old = self.changes.get(path)
         if old and not old.is_noop:
-            return replace(old, content=content, base=base, backup_of=None)
-        return Change(path, content, base, since=time.time(), sequence=self.sequence)
+            return replace(old, content=content, base=base, backup_of=None, program=self.program)
+        return Change(path, content, base, None, time.time(), self.sequence, program=self.program)
 
     def with_append(self, path: str, data: bytes, base: Base | None) -> Change:
         """The change that adds `data` to the end of what `path` shows."""

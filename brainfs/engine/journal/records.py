@@ -56,6 +56,8 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     # The path from which an editor has moved the file for a moment, while it writes the new one.
     backup_of: str | None = None
     unconfirmed: Attempt | None = None
+    # The name of the program that made its latest part, where the front end knows it.
+    program: str = ""
 
     @property
     def origin(self) -> str | None:

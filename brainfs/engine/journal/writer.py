@@ -4,8 +4,9 @@ Nothing here waits or asks the store, so a front end can keep its own state in s
 A call that raises has changed nothing. The caller has checked that the change makes sense.
 """
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -19,6 +20,7 @@ from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import Blob, Body, Draft
+from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path, join, split
 from brainfs.stores.sidecar import FOLDER
 from brainfs.system import clock
@@ -64,6 +66,15 @@ class Writer:
         self._updates = updates
         self._longest_path = longest_path
 
+    @contextlib.contextmanager
+    def by(self, program: str) -> Iterator[None]:
+        """The changes made inside are this program's. Nothing may be awaited there."""
+        self._overlay.program = printable(program)
+        try:
+            yield
+        finally:
+            self._overlay.program = ""
+
     # Contents.
 
     def begin(self, path: str, content: Blob, attr: Attr | None = None) -> Draft:
@@ -78,7 +89,8 @@ class Writer:
             attrs[path] = replace(overlay.attr(path), atime_ns=shown.atime_ns)
         draft, change = Draft(self._view.pool, content), overlay.changes.get(path)
         unsent = change.content if change else Content(path) if base else None
-        overlay.apply({path: overlay.revise(path, unsent, base)}, attrs, drafts={path: draft})
+        with self.by(change.program if change else ""):
+            overlay.apply({path: overlay.revise(path, unsent, base)}, attrs, drafts={path: draft})
         return draft
 
     def save(self, path: str, start: Version | None, instead_of: Change | None = None) -> Rebased:

@@ -23,6 +23,7 @@ class Landed(NamedTuple):
     before: Entry | None
     prior: Blob | None
     data: Blob | None
+    program: str = ""
 
 
 class Follower:

@@ -52,7 +52,7 @@ def user_name() -> str:
 
 def _as_landed(step: Step) -> Landed:
     change, before = step.change, step.before
-    details = before, step.prior if before else None, step.data
+    details = before, step.prior if before else None, step.data, change.program
     if step.source:
         return Landed("rename", step.target, step.source.path, *details)
     if step.action in ("append", "delete"):

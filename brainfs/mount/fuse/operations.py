@@ -327,9 +327,7 @@ class Operations(pyfuse3.Operations):
         if ctx.pid == self.echo.pid:
             self.echo.remove(self._node(parent_inode), _text(name))
         else:
-            await self._fs.unlink(
-                self._node(parent_inode), _text(name), self._program(ctx, writes=False)
-            )
+            await self._fs.unlink(self._node(parent_inode), _text(name), self._program(ctx))
 
     @_answers
     async def rmdir(self, parent_inode: InodeT, name: FileNameT, ctx: RequestContext) -> None:

@@ -50,6 +50,7 @@ _SMALL_PART = 128 * 1024
 class _Commit:
     ops: Sequence[Op]
     key: str
+    author: str
     # What its appends are stamped with.
     writer: str
     serial: int
@@ -97,12 +98,12 @@ class K2vCommitter:
         self._host = socket.gethostname()
 
     async def commit(
-        self, ops: Sequence[Op], key: str
+        self, ops: Sequence[Op], key: str, author: str
     ) -> tuple[dict[str, Entry], list[K2vVersion]]:
         """Returns the commit's result, and the versions that this attempt wrote."""
         self._serial = max(self._serial + 1, time.time_ns() // 1000)
         try:
-            return await self._run(_Commit(ops, key, self._writer, self._serial))
+            return await self._run(_Commit(ops, key, author, self._writer, self._serial))
         except BaseException as error:
             # A file's clock must never cover an append that has not landed, but still may.
             if key or not isinstance(error, Conflict | NotFound):
@@ -132,7 +133,9 @@ class K2vCommitter:
                 result[op.path] = version.entry()
         removed = [old for path in removed_paths(commit.ops) if (old := slots[path].version)]
         await self._tree.write((v.path, slots[v.path].token, v) for v in versions)
-        await self._removals.record(removed, time.time(), commit.key and key_digest(commit.key))
+        await self._removals.record(
+            removed, time.time(), commit.key and key_digest(commit.key), commit.author
+        )
         await self._tree.write((v.path, slots[v.path].token, None) for v in removed)
 
         async def read_back() -> None:
@@ -281,7 +284,9 @@ class K2vCommitter:
 
     async def _version(self, commit: _Commit, op: Write | Append | Rename) -> K2vVersion:
         old = commit.slots[op.path].version or K2vVersion(FORMAT, op.path, "", 0, "", ())
-        new = replace(old, id=new_id(), mtime_ns=time.time_ns(), host=self._host)
+        new = replace(
+            old, id=new_id(), mtime_ns=time.time_ns(), host=self._host, author=commit.author
+        )
         if isinstance(op, Append):
             append = Appended(commit.writer, commit.serial, commit.parts[op.path][0])
             return await self._compacted(with_appends(new, [append]), commit.blobs)

@@ -73,6 +73,8 @@ class K2vVersion(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     clock: dict[str, int] = {}
     # The latest appends, for a concurrent version that lacks them.
     recent: tuple[Appended, ...] = ()
+    # Who made this version. It is empty if that is not known, or if it joins those of several.
+    author: str = ""
 
     @property
     def size(self) -> int:
@@ -110,6 +112,8 @@ class Removal(msgspec.Struct, frozen=True, omit_defaults=True):
     parts: tuple[Ref, ...]
     # The digest of the commit's key, if it had one.
     by: str = ""
+    # Who removed it.
+    author: str = ""
 
 
 class CommitAttempt(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import trio
 
@@ -159,7 +160,9 @@ class Mirror:
             if item.values and _state(old) != _state(item):
                 version = decode_version(item.sk, item.values[0])
                 entry = version.entry() if len(item.v) == 1 else None
-                events.append(Event("updated" if old else "created", version.path, entry=entry))
+                author = version.author if entry and version.author else None
+                kind: Literal["updated", "created"] = "updated" if old else "created"
+                events.append(Event(kind, version.path, author=author, entry=entry))
             elif old and not item.values:
                 events.append(Event("deleted", decode_version(old.sk, old.values[0]).path))
         return [event for event in events if not is_reserved(event.path)]

@@ -25,10 +25,14 @@ class Removals:
         self._client = client
         self._partition = partition
 
-    async def record(self, versions: Iterable[K2vVersion], now: float, by: str) -> None:
+    async def record(
+        self, versions: Iterable[K2vVersion], now: float, by: str, author: str
+    ) -> None:
         puts = []
         for version in versions:
-            removal = Removal(now, version.id, version.edition, version.clock, version.parts, by)
+            removal = Removal(
+                now, version.id, version.edition, version.clock, version.parts, by, author
+            )
             key = _prefix(version.path) + version.id
             puts.append(Insert(self._partition, key, None, msgspec.json.encode(removal)))
         await self._client.insert_batch(puts)

@@ -65,7 +65,9 @@ async def resolve(versions: Iterable[K2vVersion], blobs: Blobs) -> Resolution:
             resolution, other, blobs
         )
         if joined:
-            resolution.winner = joined
+            sides = resolution.winner, other
+            is_shared = joined not in sides and sides[0].author != other.author
+            resolution.winner = replace(joined, author="") if is_shared else joined
         else:
             resolution.copies.append(conflict_copy(other))
     return resolution
@@ -105,6 +107,7 @@ async def resolve_after_removals(
         winner,
         id=derived_id(start.id, *(version.id for version in ordered)),
         mtime_ns=max(version.mtime_ns for version in (start, *ordered)),
+        author="",
     )
     return resolution
 

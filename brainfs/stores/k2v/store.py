@@ -1,6 +1,6 @@
 """A brain in a Garage bucket, as a Store."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import msgspec
 import trio
@@ -83,7 +83,7 @@ class K2vStore(Store):
         self._uploads = K2vUploads(blobs)
         self._mirrors = Mirrors(client, partitions.tree)
         self._receipts = K2vReceipts(client, partitions.notes)
-        removals = Removals(client, partitions.notes)
+        self._removals = removals = Removals(client, partitions.notes)
         self._tree = K2vTree(client, partitions.tree, blobs, removals, self._mirrors)
         self._committer = K2vCommitter(
             client, partitions.tree, self._tree, blobs, removals, self._receipts
@@ -220,12 +220,26 @@ class K2vStore(Store):
         async with self._committing:
             if not ops:
                 return (await self.receipt(key) or {}) if key else {}
-            result, versions = await self._committer.commit(ops, key)
+            result, versions = await self._committer.commit(ops, key, author)
         self._parts.update((version.id, version.parts) for version in versions)
         for op in ops:
             if isinstance(op, Write | Append) and isinstance(op.data, K2vUpload):
                 self._uploads.forget(op.data)
         return result
+
+    async def authors(self, states: Mapping[str, Entry | None]) -> dict[str, str]:
+        wanted = {path: entry.tag for path, entry in states.items() if entry}
+        held = (version for path in wanted for version in self._mirrors.versions(tree_key(path)))
+        found = {v.path: v.author for v in held if v.id == wanted[v.path]}
+        for path, (version, _) in (await self._tree.slots(wanted.keys() - found.keys())).items():
+            if version and version.id == wanted[path]:
+                found[path] = version.author
+        for path, removals in (
+            await self._removals.at(list(states.keys() - wanted.keys()))
+        ).items():
+            if removals:
+                found[path] = max(removals, key=lambda removal: removal.time).author
+        return found
 
     async def receipt(self, key: str) -> dict[str, Entry] | None:
         return result_of(await self._receipts.attempts(key))
