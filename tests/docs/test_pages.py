@@ -1,5 +1,7 @@
 """The commands of the tutorial and the how-to pages do what the pages show."""
 
+import re
+
 import pytest
 
 from tests.support.manual import Reader, matches
@@ -41,7 +43,9 @@ def test_recovering_unsent_changes(team):
     assert (ann.home / "rescued/plan.md").read_text() == "rewritten\n"
     ann.type("brainfs unmount ~/team")
     server.start()
-    ann.type(ann.follow(page, "An earlier mount left changes").split("run: ")[1].strip())
+    ann.type("brainfs mount team ~/work --url http://127.0.0.1:8080")
+    status = ann.follow(page, "An earlier mount left changes")
+    ann.type(re.search("to mend it +(.*)", status)[1])
     assert (server.root / "brains/team/plan.md").read_text() == "rewritten\n"
 
 
