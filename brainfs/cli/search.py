@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -23,7 +24,7 @@ _MANY_FILES = 500
 _FOUND, _NOT_FOUND, _ERROR = 0, 1, 2
 
 
-class _Search(click.Command):
+class _SearchCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """A word to leave out, such as -draft, is no option. Nor is anything with a space in it."""
         options = args[: args.index("--")] if "--" in args else args
@@ -31,7 +32,7 @@ class _Search(click.Command):
         return super().parse_args(ctx, kept + args[len(options) :])
 
 
-@click.command(cls=_Search)
+@click.command(cls=_SearchCommand)
 @click.argument(
     "words", nargs=-1, metavar="WORD... [PATH]", shell_complete=click.Path().shell_complete
 )
@@ -45,14 +46,26 @@ class _Search(click.Command):
 )
 @click.option("--json", "as_json", is_flag=True, help="A line of JSON for each note.")
 @click.option("--server", is_flag=True, help="Ask the server, to see what an agent would find.")
-@click.option("--mode", type=click.Choice(_MODES), help="The server's mode. Default: auto.")
+@click.option(
+    "--mode",
+    type=click.Choice(_MODES),
+    default="auto",
+    help="By words (bm25), by meaning (semantic) or by both (hybrid). The first search by meaning"
+    " downloads a model, and from then on the default is hybrid.",
+)
+@click.option(
+    "--model",
+    metavar="NAME",
+    help="The model from now on: a name on Hugging Face, a folder, 'default' or 'none'.",
+)
 def search(
     words: tuple[str, ...],
     tags: tuple[str, ...],
     limit: int,
     as_json: bool,
     server: bool,
-    mode: str | None,
+    mode: str,
+    model: str | None,
 ) -> None:
     """Find the best notes for a few words.
 
@@ -71,20 +84,28 @@ def search(
       brainfs search deploy friday -draft ~/brain
       brainfs search rollback --tag ops
       vim -q <(brainfs search deploy)
+      brainfs search how do we undo a release --mode hybrid
       brainfs search deploy --server --mode bm25
     """
-    if mode and not server:
-        raise click.UsageError("--mode needs --server")
+    if model and server:
+        raise click.UsageError("a server has its own model; leave out --model or --server")
     path = "."
-    if len(words) > (0 if tags else 1) and ("/" in words[-1] or os.path.lexists(words[-1])):
+    if len(words) > (0 if tags or model else 1) and (
+        "/" in words[-1] or os.path.lexists(words[-1])
+    ):
         words, path = words[:-1], words[-1]
-    if not (query := " ".join(words).strip()) and (server or not tags):
+    query = " ".join(words).strip()
+    if not (is_search := bool(query or (tags and not server))) and not model:
         raise click.UsageError("the query is empty")
     try:
         place = inside(path)
+        if model or (mode not in ("auto", "bm25") and not server):
+            _choose_model(place, model)
+        if not is_search:
+            return
         with Client(place.mountpoint) as client:
             command = "search-server" if server else "search"
-            asked = {"path": place.path, "query": query, "limit": limit, "mode": mode or "auto"}
+            asked = {"path": place.path, "query": query, "limit": limit, "mode": mode}
             first = client.ask(command, wait=None, tags=tags, **asked)
             code = _show(_after_progress(client, first), place, as_json)
     except BrokenPipeError:
@@ -93,6 +114,22 @@ def search(
         click.echo(f"brainfs: {printable(explain(error), 2000)}", err=True)
         code = _ERROR
     sys.exit(code)
+
+
+def _choose_model(place: Inside, name: str | None) -> None:
+    """Without a `name`, the brain keeps the model that it has, or else gets the usual one."""
+    if name or not place.ask("search-model")["has_model"]:
+        folder = "" if name == "none" else str(get_model(name or "default"))
+        place.ask("search-model", folder=folder)
+
+
+def get_model(name: str) -> Path:
+    from brainfs.search.meaning.models import ModelError, prepare
+
+    try:
+        return prepare(name, lambda news: click.echo(f"brainfs: {news}", err=True))
+    except ModelError as error:
+        raise Failure(str(error)) from None
 
 
 def _after_progress(client: Client, message: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -148,6 +185,10 @@ def _warnings(summary: dict[str, Any], place: Inside) -> Iterator[str]:
     for typed, meant in summary.get("corrections", {}).items():
         instead = f"did you mean '{meant}'?" if summary["is_guess"] else f"searched for '{meant}'"
         yield f"no note has '{typed}'; {instead}"
+    if left := summary.get("unembedded"):
+        yield f"{count(left, 'file')} not yet embedded can be found only by words"
+    if problem := summary.get("model_problem"):
+        yield f"search by meaning is held up: {problem}"
     gaps = (
         [f"{count(summary['unread'], 'file')} could not be read"] if summary.get("unread") else []
     )

@@ -1,4 +1,4 @@
-"""Keeps a mount's search index equal to what the mount shows."""
+"""Keeps a daemon's search index equal to the brain as this machine has it."""
 
 import contextlib
 import itertools
@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
 
 import trio
 
@@ -23,8 +22,6 @@ from brainfs.stores.base import Entry, Event
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
-
-T = TypeVar("T")
 
 # The format is part of the name, so that any release can ignore what another one wrote.
 INDEX_NAME = "search-1.db"
@@ -46,11 +43,14 @@ class Gaps:
 
 
 class Indexer(Follower):
-    """Each path that the index may be wrong about is in one of the sets here."""
+    """Follows the engine, so that a search needs to index only what has changed.
+
+    Each path that the index may be wrong about is in one of the sets here.
+    """
 
     def __init__(self, engine: Engine, folder: Path) -> None:
         self._engine = engine
-        self.keeper = IndexKeeper(folder / INDEX_NAME)
+        self.keeper = IndexKeeper(folder / INDEX_NAME, self._compare_all)
         self.news = Signal()
         # Paths to compare with the index.
         self._dirty: set[str] = set()
@@ -99,9 +99,6 @@ class Indexer(Follower):
     def is_behind(self) -> bool:
         return bool(self._dirty) or not self._is_open
 
-    async def use(self, work: Callable[[], Awaitable[T]]) -> T:
-        return await self.keeper.use(work, self._compare_all)
-
     async def erase(self) -> None:
         await self.keeper.erase()
         self._is_open = False
@@ -119,7 +116,7 @@ class Indexer(Follower):
                     for batch in batches(missing):
                         await self._read_exact(batch)
 
-        await self.use(work)
+        await self.keeper.use(work)
 
     async def follow_events(self, folder: str) -> None:
         """List and read what events have named, as a program that opened those files would."""
@@ -147,7 +144,7 @@ class Indexer(Follower):
         await gather(look, paths)
 
     async def catch_up(self, folder: str, report: Callable[[int], Awaitable[None]]) -> Gaps:
-        """Make the index right about `folder`, or the file of that name, within `use`.
+        """Make the index right about `folder`, or the file of that name, in the keeper's turn.
 
         `report` is told now and then how many files are left.
         """

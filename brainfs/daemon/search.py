@@ -1,4 +1,4 @@
-"""The part of a mount's daemon that answers `brainfs search`."""
+"""The part of a daemon that answers `brainfs search`."""
 
 import contextlib
 import logging
@@ -8,19 +8,23 @@ from pathlib import Path
 
 import trio
 
+from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
 from brainfs.search.indexed_folders import not_indexed
-from brainfs.search.lines import best_line, has_any
+from brainfs.search.lines import Line, best_line, has_any
+from brainfs.search.meaning.vectors import passages_of
 from brainfs.search.query import Query, Term, parse
-from brainfs.search.ranking import Hit, Results, Search
+from brainfs.search.ranking import Hit, Search
+from brainfs.search.searching import find
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
+from brainfs.stores.tasks import together
 from brainfs.text.decoding import readings
 
 log = logging.getLogger(__name__)
@@ -44,7 +48,7 @@ _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 def searching(engine: Engine, folder: Path) -> Iterator[Part]:
     indexer = Indexer(engine, folder)
     with engine.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
-        yield _Search(engine, indexer)
+        yield _Searching(engine, indexer, Embedding(engine, indexer, folder))
 
 
 async def _is_quiet(seconds: float, share: float) -> bool:
@@ -53,23 +57,31 @@ async def _is_quiet(seconds: float, share: float) -> bool:
     return time.thread_time() - began < seconds * share
 
 
-class _Search(Part):
-    def __init__(self, engine: Engine, indexer: Indexer) -> None:
+class _Searching(Part):
+    def __init__(self, engine: Engine, indexer: Indexer, embedding: Embedding) -> None:
         self._engine = engine
         self._indexer = indexer
+        self._embedding = embedding
 
     def commands(self) -> Mapping[str, Command]:
         return {
             "search": self._search,
             "search-server": self._search_server,
             "survey": self._survey,
+            **self._embedding.commands(),
         }
+
+    def status(self) -> Message:
+        return self._embedding.status()
 
     async def forget(self, path: str) -> Message:
         await self._indexer.erase()
-        return {}
+        return await self._embedding.forget(path)
 
     async def run(self) -> None:
+        await together(self._keep_indexing, self._embedding.run)
+
+    async def _keep_indexing(self) -> None:
         while True:
             while not self._indexer.is_behind:
                 await self._indexer.news.wait()
@@ -120,15 +132,21 @@ class _Search(Part):
         except StoreError as error:
             trouble = str(error)
 
+        gaps, mode = Gaps(), request.arguments["mode"]
+
         def admits(note: str, tags: Sequence[str]) -> bool:
             return is_within(note, path) and notes.has_tags(tags, request.arguments.get("tags", ()))
 
-        async def work() -> tuple[Gaps, Results]:
+        async def catch_up() -> None:
+            nonlocal gaps
             gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
-            return gaps, await indexer.keeper.search(Search(query, limit, admits))
 
-        gaps, results = await indexer.use(work)
-        for hit in () if results.is_guess else results.hits:
+        search = Search(query, limit, admits, takes_guesses=False)
+        outcome = await find(indexer.keeper, self._embedding.vectors, search, mode, catch_up)
+        if outcome.problem and outcome.mode == "bm25" and mode != "auto":
+            raise Failure(outcome.problem)
+        results = outcome.results
+        for hit in results.hits:
             await request.send(await trio.to_thread.run_sync(_describe_hit, hit, results.terms))
         folders = self._engine.known.tree.subtree(path)
         is_away = self._engine.connection.problem is not None
@@ -137,6 +155,8 @@ class _Search(Part):
             "has_words": bool(query.wanted) or not request.arguments["query"],
             "corrections": results.corrections,
             "is_guess": results.is_guess,
+            "unembedded": outcome.unembedded,
+            "model_problem": outcome.problem,
             "unread": gaps.unread,
             "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
             "problem": gaps.problem or trouble or str(self._engine.connection.problem or ""),
@@ -202,8 +222,7 @@ class _Search(Part):
         return body.read(0, body.size) if body else b""
 
 
-def _describe(path: str, score: float, texts: Sequence[str], terms: Sequence[Term]) -> Message:
-    line = best_line(texts, terms)
+def _describe(path: str, score: float, texts: Sequence[str], line: Line) -> Message:
     return {
         "path": path,
         "line": line.number,
@@ -215,7 +234,11 @@ def _describe(path: str, score: float, texts: Sequence[str], terms: Sequence[Ter
 
 
 def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Message:
-    return _describe(hit.path, hit.score, hit.readings(), terms)
+    texts = hit.readings()
+    closest = passages_of(texts[0])[hit.passage :] if hit.passage else []
+    return _describe(
+        hit.path, hit.score, texts, best_line(texts, terms, closest[0].start if closest else 0)
+    )
 
 
 def _describe_found(found: Found, data: bytes, query: Query, tags: Sequence[str]) -> Message:
@@ -225,4 +248,4 @@ def _describe_found(found: Found, data: bytes, query: Query, tags: Sequence[str]
         return {}
     if not notes.has_tags(notes.describe(texts[0]).tags, tags):
         return {}
-    return _describe(found.path, found.score or 0.0, texts, query.wanted)
+    return _describe(found.path, found.score or 0.0, texts, best_line(texts, query.wanted))

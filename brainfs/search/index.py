@@ -61,6 +61,10 @@ class Stamp(NamedTuple):
     version: str
     checksum: int
 
+    @property
+    def size(self) -> int:
+        return self.checksum >> 32
+
 
 def checksum(size: int, crc: int) -> int:
     return size << 32 | crc
@@ -158,6 +162,7 @@ class Index:
 
     def __init__(self, file: Path | None) -> None:
         """Without `file`, it is kept in a temporary file that has no name."""
+        self._languages: dict[str, int] = {}
         self._db = db = open_database(file)
         try:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
@@ -180,7 +185,7 @@ class Index:
 
     def apply(self, edits: Iterable[Edit]) -> None:
         """FTS5 writes a segment whenever a row number goes down, so the removals come first."""
-        edits = list(edits)
+        edits, self._languages = list(edits), {}
         with self._db as db:
             db.execute("BEGIN")
             find = "SELECT id, path FROM files WHERE path = ?"
@@ -243,13 +248,19 @@ class Index:
             raise Corrupt("it names a note that it does not have")
         return IndexedFile(row[0], row[1], [] if row[2] == "[]" else json.loads(row[2]))
 
+    def text(self, path: str) -> str:
+        """Nothing for a binary file."""
+        compressed = self.compressed(self.file(path).number)
+        return expand(compressed)[0] if compressed else ""
+
     def tagged(self) -> list[int]:
         return [number for (number,) in self._db.execute("SELECT id FROM files WHERE tags != '[]'")]
 
     def languages(self) -> dict[str, int]:
         """How many notes are in each."""
         count = "SELECT language, count(*) FROM files WHERE language NOT NULL GROUP BY language"
-        return dict(self._db.execute(count))
+        self._languages = self._languages or dict(self._db.execute(count))
+        return self._languages
 
     def matching(self, phrase: Phrase) -> set[int]:
         rows = self._db.execute(f"SELECT rowid FROM {phrase.table}(?)", (phrase.expression,))

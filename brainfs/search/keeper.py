@@ -37,35 +37,40 @@ class IndexKeeper:
     becomes a `ServerFault`.
     """
 
-    def __init__(self, file: Path | None) -> None:
-        self._file = file
+    def __init__(self, file: Path | None, on_open: Callable[[], None]) -> None:
+        """`on_open` is called whenever the index has been opened, and so may lack anything."""
+        self._file, self._on_open = file, on_open
         self._index: Index | None = None
         self._turn = trio.StrictFIFOLock()
         # What the index holds, by path.
         self.stamps: dict[str, Stamp] = {}
+        # Set at the next change to `stamps`, and then replaced.
+        self.changed = trio.Event()
 
-    async def use(self, work: Callable[[], Awaitable[T]], on_open: Callable[[], None]) -> T:
-        """Run `work`, which alone may call `apply` and `search`.
+    def announce_change(self) -> None:
+        self.changed.set()
+        self.changed = trio.Event()
 
-        `on_open` is called first if the index has just been opened, and so may lack anything.
-        """
+    async def use(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Run `work`, which alone may call `apply`, `read` and `search`."""
         async with self._turn:
             try:
-                return await self._attempt(work, on_open)
+                return await self._attempt(work)
             except sqlite3.Error as error:
                 log.info("building the search index anew: %s", error)
             try:
-                return await self._attempt(work, on_open)
+                return await self._attempt(work)
             except sqlite3.Error as error:
                 raise ServerFault(f"the search index cannot be used: {error}") from None
 
-    async def _attempt(self, work: Callable[[], Awaitable[T]], on_open: Callable[[], None]) -> T:
+    async def _attempt(self, work: Callable[[], Awaitable[T]]) -> T:
         try:
             if self._index is None:
                 with trio.CancelScope(shield=True):
                     self._index = await trio.to_thread.run_sync(Index, self._file)
                     self.stamps = await trio.to_thread.run_sync(self._index.stamps)
-                on_open()
+                self._on_open()
+                self.announce_change()
             return await work()
         except sqlite3.Error as error:
             if is_corruption(error) or isinstance(error, OtherFormat):
@@ -86,9 +91,21 @@ class IndexKeeper:
                 self.stamps.pop(edit.path, None)
             else:
                 self.stamps[edit.path] = edit.stamp
+        if edits:
+            self.announce_change()
+
+    async def read(self, path: str) -> tuple[int, str] | None:
+        """The checksum and the text of a file that the index has."""
+        assert self._index
+        if (stamp := self.stamps.get(path)) is None:
+            return None
+        return stamp.checksum, await trio.to_thread.run_sync(self._index.text, path)
 
     async def search(self, search: Search) -> Results:
         assert self._index
+        if search.closeness:  # The index may have changed while the query was compared.
+            for path in search.closeness.scores.keys() - self.stamps:
+                del search.closeness.scores[path]
         return await trio.to_thread.run_sync(rank, self._index, search)
 
     async def erase(self) -> None:

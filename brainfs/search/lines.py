@@ -96,8 +96,8 @@ def has_any(text: str, terms: Sequence[Term]) -> bool:
     return bool(terms) and any(_matching(compose(text), terms))
 
 
-def best_line(readings: Sequence[str], terms: Sequence[Term]) -> Line:
-    """The first line with the most terms. Without any, the first line of the body."""
+def best_line(readings: Sequence[str], terms: Sequence[Term], otherwise: int = 0) -> Line:
+    """The first line with the most terms. Without any, that at `otherwise`, or the opening."""
     best: tuple[tuple[int, int], str, list[Span]] = (0, 0), "", []
     texts = map(compose, readings)
     matching = ((merit, text, spans) for text in texts for merit, spans in _matching(text, terms))
@@ -107,7 +107,11 @@ def best_line(readings: Sequence[str], terms: Sequence[Term]) -> Line:
         if found[0] == (len(terms), len(terms)):
             break
     _, text, spans = best
-    return _shortened(_line_at(text, spans) if spans else _opening(readings[0]))
+    if spans:
+        return _shortened(_line_at(text, spans))
+    if otherwise:
+        return _shortened(_line_at(readings[0], [(otherwise, otherwise)]))._replace(spans=[])
+    return _shortened(_opening(readings[0]))
 
 
 def _line_at(text: str, spans: Sequence[Span]) -> Line:

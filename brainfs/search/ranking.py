@@ -4,10 +4,11 @@ A note's score by words is its BM25 plus that of its best passage, so words coun
 they are close together. The constants were tuned on half of LoCoMo's conversations.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from brainfs.search.index import Index, IndexedFile, Phrase, expand, table_of
 from brainfs.search.passages import passages
@@ -18,6 +19,7 @@ from brainfs.search.words import fold
 
 # Takes a note's path and its tags.
 Filter = Callable[[str, Sequence[str]], bool]
+Mode = Literal["bm25", "semantic", "hybrid"]
 
 # What a longer word or another spelling counts, beside the word itself.
 _LIKENESS = 0.5
@@ -26,6 +28,22 @@ _CLOSE_READS = 40
 _READ_LENGTH = 64 * 1024
 _PASSAGE = 150
 _MOST_CORRECTIONS = 8
+# What closeness in meaning counts, when the best score by words counts as 1.
+_MEANING = 3.0
+# A note that has none of the words must be at least this close.
+_CLOSE_ENOUGH = 0.15
+# So many of the best notes by words, and as many by meaning, are ranked by both.
+_BLENDED = 100
+
+
+class Closeness(NamedTuple):
+    """By path, how close each embedded note is to a query, and the number of its closest passage.
+
+    A score is about 0 for a note that is unrelated, and 1 for the query itself.
+    """
+
+    scores: dict[str, float]
+    passages: dict[str, int]
 
 
 class Search(NamedTuple):
@@ -34,6 +52,12 @@ class Search(NamedTuple):
     query: Query
     limit: int
     admits: Filter
+    # Whether to search by the corrections when no word matches as it was typed.
+    takes_guesses: bool = True
+    # Without it, the search is by words.
+    closeness: Closeness | None = None
+    # Words count only for the notes that are not embedded yet.
+    by_meaning_alone: bool = False
 
 
 class Hit(NamedTuple):
@@ -42,6 +66,8 @@ class Hit(NamedTuple):
     path: str
     score: float
     compressed: bytes
+    # The number of the passage that is closest in meaning, if that was asked.
+    passage: int | None = None
 
     def readings(self) -> list[str]:
         """Many hits can be long notes, so each is expanded only while it is used."""
@@ -56,7 +82,7 @@ class Results(NamedTuple):
     terms: list[Term]
     # From a word that is in no note to the one that was searched for in its place.
     corrections: dict[str, str]
-    # No word matches as it was typed, so all the hits rest on the corrections.
+    # No word matches as it was typed, so the corrections were not used, and are only suggested.
     is_guess: bool = False
 
 
@@ -95,7 +121,11 @@ class _Ranking:
         for phrase in others:
             found |= {n: max(f, found.get(n, 0)) for n, f in index.frequencies(phrase).items()}
         alike = [Phrase("stemmed", stems(words)) for words in term.other_spellings]
-        alike += [Phrase("exact", term.words, is_prefix=True)] * term.starts_longer_words
+        if term.starts_longer_words:
+            # To ask for a prefix is slow, and most words start only forms of themselves.
+            longer = index.vocabulary(f"{term.words[0]} ", f"{term.words[0]}\U0010ffff")
+            if set(stems(longer)) - set(first.words):
+                alike.append(Phrase("exact", term.words, is_prefix=True))
         for phrase in alike:
             found |= {n: f * _LIKENESS for n, f in index.frequencies(phrase, but=found).items()}
         if term.is_loose:
@@ -168,20 +198,51 @@ class _Ranking:
             alone = (rarities[t] * min(f.get(number, 0), 1) for t, f in self._frequencies.items())
             yield number, max(0.0, *alone, *(sum(rarities[t] for t in terms) for terms in note))
 
+    def _blend(
+        self,
+        words: Mapping[int, float],
+        best: Sequence[IndexedFile],
+        closeness: Mapping[str, float],
+    ) -> list[tuple[float, IndexedFile]]:
+        close = [path for path, score in closeness.items() if score >= _CLOSE_ENOUGH]
+        close.sort(key=closeness.__getitem__, reverse=True)
+        nearest = itertools.islice(self._admitted(close), max(self._search.limit, _BLENDED))
+        files = {file.path: file for file in (*best, *nearest)}
+        most_words = max((words[file.number] for file in best), default=1.0)
+        most_meaning = max(_CLOSE_ENOUGH, 0, *(closeness.get(path, 0) for path in files))
+        scored = []
+        for path, file in files.items():
+            share = words.get(file.number, 0) / most_words
+            # A note that is not embedded yet is taken to be as close as its words suggest.
+            meaning = closeness.get(path, share * most_meaning)
+            if not self._search.by_meaning_alone:
+                scored.append((share + _MEANING * max(meaning, 0), file))
+            elif meaning >= _CLOSE_ENOUGH or path not in closeness:
+                scored.append((meaning, file))
+        return scored
+
     def results(self) -> Results:
-        query, limit = self._search.query, self._search.limit
+        query, limit, closeness = self._search.query, self._search.limit, self._search.closeness
         self._frequencies = {term: self._look_up(term) for term in query.wanted}
-        as_typed = [found for found in self._frequencies.values() if found]
+        as_typed = dict(self._frequencies)
         corrections = self._correct()
-        is_guess = bool(corrections) and not any(any(self._admitted(found)) for found in as_typed)
+        is_strict = bool(corrections) and bool(closeness or not self._search.takes_guesses)
+        if is_guess := is_strict and not any(any(self._admitted(f)) for f in as_typed.values()):
+            self._frequencies = as_typed
         scores = self._note_scores() if query.positive else dict.fromkeys(self._index.tagged(), 0.0)
-        best = self._best(scores, max(limit, _CLOSE_READS))
+        best = self._best(scores, max(limit, _BLENDED if closeness else _CLOSE_READS))
         if query.wanted:
             for number, score in self._passage_scores([f.number for f in best[:_CLOSE_READS]]):
                 scores[number] += score
-        best.sort(key=lambda file: (-scores[file.number], file.path))
+        if closeness:
+            scored = self._blend(scores, best, closeness.scores)
+        else:
+            scored = [(scores[file.number], file) for file in best]
+        scored.sort(key=lambda pair: (-pair[0], pair[1].path))
+        closest = closeness.passages if closeness else {}
         hits = [
-            Hit(f.path, scores[f.number], self._index.compressed(f.number)) for f in best[:limit]
+            Hit(file.path, score, self._index.compressed(file.number), closest.get(file.path))
+            for score, file in scored[:limit]
         ]
         return Results(hits, list(self._frequencies), corrections, is_guess)
 

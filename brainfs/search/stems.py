@@ -29,17 +29,25 @@ _COMMON = {
     "spanish": "el los las una que y es con para por del en pero muy la de un esta",
     "swedish": "och att inte jag det av till ar pa som har ett",
 }
-_WORDS = {language: words.split() for language, words in _COMMON.items()}
-_SAMPLE = 2000
+_WORDS = {language: set(words.split()) for language, words in _COMMON.items()}
+_ANY_COMMON = set[str]().union(*_WORDS.values())
+# A few of those words turn up by chance in code and in data.
+_LEAST_SHARE = 0.03
+_SAMPLE = 1000
 _MOST_CACHED = 30_000
 # A stemmer has state, so only one thread at a time may use it.
 _turn = threading.Lock()
 
 
 def language_of(text: str) -> str:
-    """The language whose common words are most frequent at the start. In a tie, English wins."""
-    counts = Counter(fold(text[:_SAMPLE]).split())
-    return max(_WORDS, key=lambda name: sum(map(counts.__getitem__, counts.keys() & _WORDS[name])))
+    """The language whose common words are most frequent at the start. In doubt, it is English."""
+    words = fold(text[:_SAMPLE]).split()
+    counts = Counter(filter(_ANY_COMMON.__contains__, words))
+    scores = {
+        name: sum(counts[word] for word in own & counts.keys()) for name, own in _WORDS.items()
+    }
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] >= _LEAST_SHARE * len(words) else ENGLISH
 
 
 class _Stems(dict[str, str]):

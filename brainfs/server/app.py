@@ -9,7 +9,7 @@ from urllib.parse import unquote_to_bytes
 import msgspec
 import trio
 
-from brainfs.search.stored import Indexes
+from brainfs.search.stored import Indexes, ServedMeaning
 from brainfs.server import memories, reads, search, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Call, ServedBrain, Shared
@@ -149,6 +149,7 @@ class Service:
         nursery: trio.Nursery,
         guard: Guard,
         limits: Limits,
+        meaning: ServedMeaning,
         *,
         extensions: bool = True,
     ) -> None:
@@ -162,7 +163,7 @@ class Service:
             Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
             Allowance(limits.streams, f"{limits.streams} event streams"),
             trio.CapacityLimiter(_BULK_AT_ONCE),
-            Indexes(),
+            Indexes(nursery, meaning),
         )
 
     async def handle(self, request: Request) -> Response:

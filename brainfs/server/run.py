@@ -12,6 +12,7 @@ from pathlib import Path
 
 import trio
 
+from brainfs.search.stored import ServedMeaning
 from brainfs.server.access import AccessLog
 from brainfs.server.app import Service
 from brainfs.server.guard import Guard
@@ -56,6 +57,7 @@ class ServerSettings:
     access: AccessLog = field(default_factory=AccessLog)
     extensions: bool = True
     limits: Limits = field(default_factory=Limits.for_this_process)
+    meaning: ServedMeaning = field(default_factory=ServedMeaning)
 
 
 def run_server(
@@ -103,7 +105,9 @@ async def _serve(
     guard, limits = Guard(token, settings.read_token, settings.named_tokens), settings.limits
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
-            service = Service(catalog, nursery, guard, limits, extensions=settings.extensions)
+            service = Service(
+                catalog, nursery, guard, limits, settings.meaning, extensions=settings.extensions
+            )
             listener = HttpListener(service.handle, limits, settings.access, tls)
 
             async def obey_signals() -> None:

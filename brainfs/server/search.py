@@ -1,5 +1,6 @@
 """The search routes: that of the Jeffs Brain servers, and the two that the MCP servers call."""
 
+import logging
 import time
 from collections.abc import Sequence
 from typing import Literal
@@ -9,13 +10,16 @@ import trio
 
 from brainfs.search import notes
 from brainfs.search.query import parse
-from brainfs.search.ranking import Hit, Results, Search
+from brainfs.search.ranking import Hit, Search
+from brainfs.search.searching import Outcome
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
 from brainfs.server.conditions import file_at
 from brainfs.server.messages import Response, json_response
 from brainfs.stores.errors import Invalid
 from brainfs.stores.tasks import gather
+
+log = logging.getLogger(__name__)
 
 _BODY_LIMIT = 256 * 1024
 _USUAL_HITS = 10
@@ -61,10 +65,11 @@ class _Filters(msgspec.Struct, rename="camel"):
         )
 
 
-class _Search(msgspec.Struct, rename="camel"):
+class _ChunkSearch(msgspec.Struct, rename="camel"):
     query: str = ""
     top_k: int | None = None
     filters: _Filters | None = None
+    mode: str | None = None
 
 
 class _MemorySearch(msgspec.Struct):
@@ -75,16 +80,20 @@ class _MemorySearch(msgspec.Struct):
     session_id: str | None = None
 
 
-async def _find(call: Call, asked: _Search) -> Results:
+async def _find(call: Call, asked: _ChunkSearch) -> Outcome:
     if not asked.query.strip():
         raise Invalid("the query is empty")
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
     admits = (asked.filters or _Filters()).admits
-    return await call.shared.indexes.search(call.store, Search(parse(asked.query), limit, admits))
+    wanted = Search(parse(asked.query), limit, admits)
+    return await call.shared.indexes.search(call.brain.name, call.store, wanted, asked.mode or "")
 
 
-def _how(results: Results) -> dict[str, object]:
-    return {"corrections": results.corrections}
+def _how(outcome: Outcome) -> dict[str, object]:
+    if outcome.problem:
+        log.warning("a search could not use the model: %s", outcome.problem)
+    used = {} if outcome.results.is_guess else outcome.results.corrections
+    return {"mode": outcome.mode, "corrections": used, "unembedded": outcome.unembedded}
 
 
 def _milliseconds_since(began: float) -> int:
@@ -92,13 +101,13 @@ def _milliseconds_since(began: float) -> int:
 
 
 async def search(call: Call) -> Response:
-    asked = await read_json(call.request, call.shared.memory, _Search, _BODY_LIMIT)
+    asked = await read_json(call.request, call.shared.memory, _ChunkSearch, _BODY_LIMIT)
     began = time.monotonic()
-    results = await _find(call, asked)
+    outcome = await _find(call, asked)
     chunks = await trio.to_thread.run_sync(
-        _described, results.hits, ("chunkId", "documentId"), "text"
+        _described, outcome.results.hits, ("chunkId", "documentId"), "text"
     )
-    return json_response({"chunks": chunks, **_how(results), "tookMs": _milliseconds_since(began)})
+    return json_response({"chunks": chunks, **_how(outcome), "tookMs": _milliseconds_since(began)})
 
 
 async def search_memories(call: Call) -> Response:
@@ -117,8 +126,8 @@ async def recall(call: Call) -> Response:
 
 async def _memories(call: Call, asked: _MemorySearch) -> Response:
     began = time.monotonic()
-    results = await _find(call, _Search(asked.query, asked.top_k, _Filters(scope=asked.scope)))
-    hits = results.hits
+    outcome = await _find(call, _ChunkSearch(asked.query, asked.top_k, _Filters(scope=asked.scope)))
+    hits = outcome.results.hits
     if asked.sort in ("recency", "relevance_then_recency"):
         entries = await gather(lambda hit: file_at(call.store, hit.path), hits)
         times = {entry.path: entry.mtime_ns for entry in entries if entry}
@@ -131,7 +140,7 @@ async def _memories(call: Call, asked: _MemorySearch) -> Response:
             "query": asked.query,
             "brain_id": call.brain.name,
             "chunks" if asked.session_id else "hits": found,
-            **_how(results),
+            **_how(outcome),
             "took_ms": _milliseconds_since(began),
         }
     )

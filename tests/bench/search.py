@@ -1,7 +1,8 @@
-"""Times `brainfs search` beside `grep -r`: python -m tests.bench.search [--notes N]"""
+"""Times `brainfs search` beside `grep -r`: python -m tests.bench.search [--notes N] [--hybrid]"""
 
 import argparse
 import contextlib
+import itertools
 import statistics
 import subprocess
 import sys
@@ -12,17 +13,23 @@ from pathlib import Path
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.bench.systems import peak_megabytes
 from tests.support import backends
+from tests.support.model import OFFLINE_WITH_MODEL, default_model
 from tests.support.mounts import Mount, sh
-from tests.support.servers import BRAINFS, OwnServer, Server
+from tests.support.servers import BRAINFS, OwnServer, Server, wait_for
 
 # Every tenth note has the first word, and every note has the others many times.
 QUERIES = (NEEDLE, "agent memory review")
+WITH_A_TYPO = f"{NEEDLE} reveiw"
+# To embed so many different notes takes hours. A copy gets its own vectors without that work.
+TEXTS_FOR_HYBRID = 30
 
 
 def timed(command, folder, env):
     """From the start of the process to its end."""
     began = time.monotonic()
-    output = subprocess.check_output(["env", "-C", folder, *command], env=env, text=True)
+    output = subprocess.check_output(
+        ["env", "-C", folder, *command], env=env, text=True, stderr=subprocess.DEVNULL
+    )
     return time.monotonic() - began, output.splitlines()
 
 
@@ -35,12 +42,12 @@ def measure(mount, notes, rounds):
     rows["first search, which builds the index"], _ = search(NEEDLE)
     timed(["grep", "-rl", NEEDLE], mount.path, mount.env)
     greps = []
-    searches = {query: [] for query in QUERIES}
+    searches = {query: [] for query in (*QUERIES, WITH_A_TYPO)}
     for _ in range(rounds):
         seconds, paths = timed(["grep", "-rl", NEEDLE], mount.path, mount.env)
         assert sorted(paths) == expected
         greps.append(seconds)
-        for query in QUERIES * 3:
+        for query in [*searches] * 5:
             seconds, lines = search(query)
             assert len(lines) == min(20, len(expected))
             searches[query].append(seconds)
@@ -62,13 +69,39 @@ def measure(mount, notes, rounds):
     }
 
 
+def measure_hybrid(mount, notes, rounds):
+    def search(query, mode):
+        seconds, lines = timed([*BRAINFS, "search", query, "--mode", mode], mount.path, mount.env)
+        assert len(lines) >= min(20, len(notes) // 10)
+        return seconds
+
+    search(NEEDLE, "hybrid")
+    wait_for(lambda: mount.status()["embedding"]["embedded"] == len(notes), 3600, interval=1)
+    times = {(query, mode): [] for query in QUERIES for mode in ("bm25", "hybrid")}
+    for query, mode in [*times] * 5 * rounds:
+        times[query, mode].append(search(query, mode))
+    size = sum(file.stat().st_size for file in mount.state.glob("vectors-*"))
+    return {
+        f"`search '{query}' --mode {mode}`": f"{statistics.median(taken):.3f} s"
+        for (query, mode), taken in times.items()
+    } | {
+        "peak memory of the daemon, with the model": f"{peak_megabytes(mount.pid):.0f} MB",
+        "vectors on disk": f"{size / 1e6:.0f} MB",
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--notes", type=int, default=20_000)
     parser.add_argument("--store", choices=["ts", "serve", "local"], default="ts")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--hybrid", action="store_true", help="beside a search by words")
     arguments = parser.parse_args()
     notes = make_notes(arguments.notes)
+    if arguments.hybrid:
+        default_model()
+        texts = list(notes.values())[:TEXTS_FOR_HYBRID]
+        notes = dict(zip(notes, itertools.cycle(texts)))
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if arguments.store == "local":
@@ -77,9 +110,10 @@ def main():
             kind = Server if arguments.store == "ts" else OwnServer
             backend = backends.on_server(stack.enter_context(kind(folder)))
         write_notes(folder / "brains" / backend.source, notes)
-        mount = Mount(folder / "mount", backend.source, *backend.arguments, env=backend.env)
+        env = backend.env | OFFLINE_WITH_MODEL
+        mount = Mount(folder / "mount", backend.source, *backend.arguments, env=env)
         stack.enter_context(contextlib.closing(mount)).start()
-        rows = measure(mount, notes, arguments.rounds)
+        rows = (measure_hybrid if arguments.hybrid else measure)(mount, notes, arguments.rounds)
         mount.check_log()
     size = sum(map(len, notes.values())) / 1e6
     print(f"| {len(notes):,} notes ({size:.0f} MB) | {arguments.store} |\n| --- | --- |")

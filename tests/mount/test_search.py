@@ -148,7 +148,7 @@ def test_paths_options_and_exit_codes(mount, tmp_path):
         (["otter", "--jsn"], 2, "No such option"),
         (["otter", tmp_path], 2, "not a brainfs mount"),
         (["otter", "--server"], 2, "leave out --server"),
-        (["otter", "--mode", "bm25"], 2, "needs --server"),
+        (["otter", "--model", "x"], 2, "neither a folder nor a model's name"),
     ):
         result = run(mount, *arguments)
         assert (result.returncode, result.stdout) == (code, "")

@@ -34,13 +34,13 @@ def index_of(files):
     return index
 
 
-def search(index, text, admits=lambda *_: True):
-    return rank(index, Search(parse(text), 100, admits))
+def search(index, text, admits=lambda *_: True, **more):
+    return rank(index, Search(parse(text), 100, admits, **more))
 
 
 def found(index, text):
-    results = search(index, text)
-    hits = [] if results.is_guess else results.hits
+    results = search(index, text, takes_guesses=False)
+    hits = results.hits
     return [f"{hit.path}:{best_line(hit.readings(), results.terms).number}" for hit in hits]
 
 
@@ -164,9 +164,11 @@ def test_word_families_and_the_parts_of_names(query, marked):
     ],
 )
 def test_corrections(query, corrections, is_guess):
-    results = search(index_of(NOTES), query)
+    index = index_of(NOTES)
+    results = search(index, query, takes_guesses=False)
     assert (results.corrections, results.is_guess) == (corrections, is_guess)
-    assert bool(results.hits) == bool(corrections)
+    assert bool(results.hits) == (bool(corrections) and not is_guess)
+    assert bool(search(index, query).hits) == bool(corrections)
 
 
 def test_a_word_of_another_folder_is_neither_corrected_nor_suggested():

@@ -24,7 +24,7 @@ class Found(msgspec.Struct):
     text: str | None = None
 
 
-class _Reply(msgspec.Struct):
+class _Chunks(msgspec.Struct):
     # The Go server gives null for no hits.
     chunks: list[Found] | None
 
@@ -47,7 +47,7 @@ async def search_on_server(
         await api.confirm_brain()
         raise Refused(f"{api.session.http.base} has no search; leave out --server") from None
     notes: dict[str, Found] = {}
-    for found in decode_json(body, _Reply).chunks or ():
+    for found in decode_json(body, _Chunks).chunks or ():
         try:
             check_path(found.path)
         except Invalid as error:

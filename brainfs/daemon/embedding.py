@@ -1,0 +1,112 @@
+"""The part of a daemon that embeds the notes, once the user has chosen a model."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import msgspec
+import trio
+
+from brainfs.daemon.failure import Failure
+from brainfs.daemon.indexing import Indexer
+from brainfs.daemon.parts import Command, Message, Part
+from brainfs.daemon.typed import Send, typed
+from brainfs.engine.parts import Engine
+from brainfs.search.index import erase
+from brainfs.search.meaning.embedder import Embedder
+from brainfs.search.meaning.keeper import VectorKeeper
+from brainfs.search.meaning.models import ModelError, check_extra, read_card
+from brainfs.search.meaning.vectors import VECTORS_NAME
+from brainfs.stores.paths import is_within
+
+# It holds the path of the chosen model's folder. The format is part of the name.
+CHOICE_NAME = "search-model-1"
+
+
+class _ModelChoice(msgspec.Struct):
+    # A prepared model, or nothing to stop searching by meaning. None only asks.
+    folder: str | None = None
+
+
+class Embedding(Part):
+    """Without a model it does nothing. The choice of one lasts from one daemon to the next."""
+
+    def __init__(self, engine: Engine, indexer: Indexer, folder: Path) -> None:
+        self._engine, self._indexer = engine, indexer
+        self._choice, self._file = folder / CHOICE_NAME, folder / VECTORS_NAME
+        self._working = trio.CancelScope()
+        # Held while the background work runs, and while the model is changed.
+        self._turn = trio.StrictFIFOLock()
+        self.vectors = self._open()
+
+    def _open(self) -> VectorKeeper | None:
+        try:
+            model = os.fsdecode(self._choice.read_bytes())
+        except OSError:
+            return None
+        index = self._indexer.keeper
+        return VectorKeeper(index, Embedder(Path(model)), self._file, self._is_gone)
+
+    def _is_gone(self, path: str) -> bool:
+        is_sure = not self._indexer.is_behind and self._engine.replica.is_listed()
+        return is_sure and self._engine.view.kind(path) != "file"
+
+    def commands(self) -> Mapping[str, Command]:
+        return {"search-model": typed(_ModelChoice, self._choose)}
+
+    async def _choose(self, asked: _ModelChoice, send: Send) -> Message:
+        chosen = str(self.vectors.embedder.model) if self.vectors else ""
+        if asked.folder is not None and asked.folder != chosen:
+            if asked.folder:
+                try:
+                    check_extra()
+                    read_card(Path(asked.folder))
+                except ModelError as error:
+                    raise Failure(str(error)) from None
+            self._working.cancel()
+            async with self._turn:
+                self._switch(asked.folder)
+        return {"has_model": self.vectors is not None}
+
+    def _switch(self, model: str) -> None:
+        if model:
+            (new := self._choice.with_suffix(".new")).write_bytes(os.fsencode(model))
+            new.replace(self._choice)
+        else:
+            self._choice.unlink(missing_ok=True)
+        erase(self._file)
+        self.vectors = self._open()
+
+    async def run(self) -> None:
+        while True:
+            self._working = working = trio.CancelScope()
+            async with self._turn:
+                with working:
+                    if self.vectors is None:
+                        await trio.sleep_forever()
+                    ending = self.vectors
+                    try:
+                        await ending.run()
+                    finally:
+                        self.vectors = self._open()
+                        await ending.embedder.aclose()
+
+    def status(self) -> Message:
+        if (vectors := self.vectors) is None:
+            return {"embedding": None}
+        try:
+            model, problem = read_card(vectors.embedder.model).name, vectors.problem
+        except ModelError as error:
+            model, problem = "", str(error)
+        files = len(self._indexer.keeper.stamps)
+        progress = {"files": files, "embedded": files - len(vectors.left())}
+        return {"embedding": {"model": model, **progress, "problem": problem}}
+
+    async def forget(self, path: str) -> Message:
+        view = self._engine.view
+        if self.vectors:
+            # A note that the brain no longer has may be this one, under an earlier name.
+            await self.vectors.forget(lambda p: is_within(p, path) or view.kind(p) != "file")
+        else:
+            erase(self._file)
+        return {}
