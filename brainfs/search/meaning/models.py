@@ -5,7 +5,9 @@ import importlib.util
 import json
 import os
 import re
+import shlex
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -43,7 +45,8 @@ class Card(msgspec.Struct):
 
 def check_extra() -> None:
     if not all(map(importlib.util.find_spec, _LIBRARIES)):
-        raise ModelError("search by meaning needs an extra: pip install 'brainfs[semantic]'")
+        install = f"{shlex.quote(sys.executable)} -m pip install 'brainfs[semantic]'"
+        raise ModelError(f"search by meaning needs an extra; run: {install}")
 
 
 def read_card(model: Path) -> Card:
