@@ -109,6 +109,64 @@ def test_a_swap_that_stops_half_way_is_finished(mount, remote, proxy, server, fa
     assert lines == [b"A", b"2", b"3"][edit == "1d" :] + [b"4"] * (2 if fault == "refusal" else 1)
 
 
+LONG = b"".join(b"line %d\n" % number for number in range(1100))
+
+
+def tear(proxy, remote, path, then, fault=HANG_UP):
+    """The server stops at the last page end of the next append, and `then` goes on with it."""
+
+    def stop(request):
+        size = len(remote.get(path) or b"")
+        kept = (size + len(request.body)) // 4096 * 4096 - size
+        remote.append(path, request.body[:kept])
+        then()
+        return fault
+
+    proxy.inject(fills, stop, times=1)
+
+
+@pytest.mark.parametrize("then", ["nothing", "a full disk", "an append", "a rewrite"])
+def test_a_swap_that_the_server_cuts_short_is_completed(via, remote, proxy, server, then):
+    mount = via(**{"f.md": LONG})
+    first = b"top\n" if then == "a rewrite" else b""
+    last = b"" if then in ("nothing", "a full disk") else b"theirs\n"
+
+    def others():
+        remote.put("f.md", first + remote.get("f.md") + last)
+
+    tear(proxy, remote, "f.md", others, problem(500) if then == "a full disk" else HANG_UP)
+    mount.sh("sed -i 1imine f.md; sync f.md")
+    assert remote.get("f.md") == first + b"mine\n" + LONG + last
+    assert list(settled(mount, remote, server)) == ["f.md"]
+
+
+@pytest.mark.parametrize("command", ['cat "$LONG" >>f.md', 'cp "$LONG" f.md'])
+@pytest.mark.parametrize("text", [LONG, b"same\n" * 2000], ids=["lines", "one line repeated"])
+def test_other_appends_that_are_cut_short_are_completed(
+    mount, remote, proxy, server, tmp_path, command, text
+):
+    (tmp_path / "long").write_bytes(text)
+    tear(proxy, remote, "f.md", lambda: remote.append("f.md", b"theirs\n"))
+    mount.sh(command, LONG=tmp_path / "long")
+    start = TEXT if ">>" in command else b""
+    assert settled(mount, remote, server) == {"f.md": start + text + b"theirs\n"}
+
+
+def test_an_edit_at_a_page_end_is_not_taken_for_a_cut(via, remote, proxy, server):
+    mount = via(**{"f.md": LONG})
+    ours = b"mine\n" + LONG
+    edited = ours[:8192] + b"EDIT" + ours[8192:]
+
+    def land_and_edit(request):
+        proxy.forward(request)
+        remote.put("f.md", edited)
+        return HANG_UP
+
+    proxy.inject(fills, land_and_edit, times=1)
+    mount.sh("sed -i 1imine f.md")
+    assert settled(mount, remote, server) == {"f.md": edited}
+
+
 @pytest.mark.parametrize("lines", [40_000, 400_000])
 def test_a_large_note_is_swapped_too(via, remote, proxy, server, lines):
     text = b"".join(b"%07d\n" % number for number in range(lines))

@@ -51,9 +51,10 @@ class Rescue(_Followup, frozen=True, kw_only=True):
     yield    It cannot be merged, and `ours` has a conflict copy now, so `lost` gets its name back.
     unstack  `lost` is what this mount wrote, and what lies in front of it is merged in.
     strip    That could not be merged and has a conflict copy now, so it is removed.
+    complete `lost` was appended at offset `count` or later, and the server stopped part-way.
     """
 
-    how: Literal["merge", "restore", "append", "yield", "unstack", "strip"]
+    how: Literal["merge", "restore", "append", "yield", "unstack", "strip", "complete"]
     lost: Blob
     base: Blob | None = None
     # What this mount wrote over it.
@@ -62,6 +63,11 @@ class Rescue(_Followup, frozen=True, kw_only=True):
     # The key of the `SetAsideFile` that it came from, if one did.
     aside: str = ""
     depth: int = 0
+
+    @property
+    def puts_in_order(self) -> bool:
+        """Whether its file is no version that anybody wrote until it is done."""
+        return self.how in ("unstack", "strip", "complete")
 
 
 class UncheckedAppend(_Followup, frozen=True, kw_only=True):

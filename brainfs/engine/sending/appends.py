@@ -1,10 +1,20 @@
-"""A write that is sent as an append to a vacant path lands on top of whatever got there first."""
+"""Finds what was appended in a file, where it may lie behind somebody's write or be cut short."""
 
-from brainfs.engine.replica.blobs import Blob
+import secrets
+import time
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from brainfs.engine.journal.followups import Followup, Rescue
+from brainfs.engine.journal.records import Step
+from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.stores.base import MIB
 from brainfs.text.merge import is_text
 
 _MOST_SEARCHED = 32 * MIB
+# A server that is killed within a write, or whose disk is full, stops at a multiple of this.
+_PAGE = 4096
+_CONTEXT = 256
 
 
 def offset_of(data: Blob, now: Blob) -> int | None:
@@ -24,3 +34,73 @@ def is_version_of(old: Blob, new: Blob) -> bool:
     one, two = old.whole(), new.whole()
     lines = set(filter(bytes.strip, one.splitlines()))
     return is_text(one, two) and 2 * len(lines.intersection(two.splitlines())) >= len(lines)
+
+
+def has_end_of(data: Blob, now: Blob) -> bool:
+    """Whether the last line of `data` is somewhere in `now`."""
+    return now.size <= _MOST_SEARCHED and _last_line(data.whole()) in now.whole()
+
+
+class Tear(NamedTuple):
+    """Only the first `kept` bytes of an append are in its file, and they end at `position`."""
+
+    kept: int
+    position: int
+
+
+def find_tear(data: Blob, now: Blob, earliest: int) -> Tear | None:
+    """Where an append of `data`, at offset `earliest` or later, was cut short in `now`."""
+    if max(data.size, now.size - earliest) > _MOST_SEARCHED:
+        return None
+    ours, text = data.whole(), now.read(earliest, _MOST_SEARCHED)
+    for kept, end in _page_ends(ours, text, earliest):
+        goes_on = text.startswith(_first_line(ours[kept:]), end)
+        if not goes_on and _last_line(ours) not in text[end:]:
+            return Tear(kept, earliest + end)
+    return None
+
+
+def append_offset(step: Step) -> int:
+    """The earliest place in its file at which the step's bytes can have been appended."""
+    return step.before.size if step.action == "append" and step.before else 0
+
+
+def completions(steps: Iterable[Step]) -> dict[str, Followup]:
+    """The records for appends that were cut short."""
+    return {
+        f"rescue-{secrets.token_hex(8)}": Rescue(
+            path=step.target,
+            sequence=step.change.sequence,
+            since=time.time(),
+            how="complete",
+            lost=step.data or EMPTY,
+            count=append_offset(step),
+            depth=step.depth,
+        )
+        for step in steps
+    }
+
+
+def _page_ends(ours: bytes, text: bytes, offset: int) -> Iterator[tuple[int, int]]:
+    """The last page end up to which `text` has `ours`: where it was written, or after an edit."""
+    first = _first_line(ours)
+    if (start := text.find(first)) >= 0:
+        lengths = range(-(offset + start) % _PAGE, min(len(ours), len(text) - start + 1), _PAGE)
+        for kept in reversed(lengths):
+            if kept >= len(first) and text.startswith(ours[:kept], start):
+                yield kept, start + kept
+                break
+    for kept in reversed(range(_PAGE, len(ours), _PAGE)) if not offset else ():
+        before = ours[kept - _CONTEXT : kept]
+        if (found := text.find(before)) >= 0:
+            if ours.count(before) == 1:
+                yield kept, found + _CONTEXT
+            break
+
+
+def _first_line(text: bytes) -> bytes:
+    return b"".join(text[:_CONTEXT].partition(b"\n")[:2])
+
+
+def _last_line(text: bytes) -> bytes:
+    return text[-_CONTEXT:].rstrip().rpartition(b"\n")[2]

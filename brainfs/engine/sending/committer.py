@@ -84,7 +84,7 @@ class Committer:
         unchecked = {stack.path for stack in self._overlay.followups.of(UncheckedAppend).values()}
         for key, rescue in self._overlay.followups.of(Rescue).items():
             # A file is put in order before anything else is merged into it.
-            is_first = rescue.path not in oldest or rescue.how in ("unstack", "strip")
+            is_first = rescue.path not in oldest or rescue.puts_in_order
             if is_first and rescue.path not in unchecked:
                 oldest[rescue.path] = key, rescue
         troubles, now = self._troubled_rescues, trio.current_time()

@@ -15,6 +15,7 @@ from brainfs.engine.journal.updates import Updates
 from brainfs.engine.replica.blobs import EMPTY
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.sending.acknowledge import Acknowledgement
+from brainfs.engine.sending.appends import completions
 from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.guards import guarded
 from brainfs.engine.sending.metadata import meta_of
@@ -263,7 +264,8 @@ class Flight:
         result.apply(
             landed,
             [step for step in missed if not outcome.answered or step.aside in outcome.asides],
-            checks_of(steps, landed, outcome.asides, answered=outcome.answered),
+            completions(step for step in landed if step.target in outcome.torn)
+            | checks_of(steps, landed, outcome.asides, answered=outcome.answered),
         )
         self._overwrites.record_landed(landed)
         # The journal has let go of these, so an offline mount after a kill needs them there.

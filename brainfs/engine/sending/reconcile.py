@@ -13,7 +13,13 @@ from brainfs.engine.journal.records import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.sending.appends import is_version_of, offset_of
+from brainfs.engine.sending.appends import (
+    append_offset,
+    find_tear,
+    has_end_of,
+    is_version_of,
+    offset_of,
+)
 from brainfs.engine.sending.planner import shows_change
 from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import Entry
@@ -42,6 +48,8 @@ class Outcome(NamedTuple):
     answered: bool = True
     # Where the server stopped after it had made an empty file to set aside.
     emptied: frozenset[str] = frozenset()
+    # Where it stopped within an append, which counts as landed and has to be completed.
+    torn: frozenset[str] = frozenset()
 
     @classmethod
     def success(cls, steps: Sequence[Step], exact: Mapping[str, Entry]) -> "Outcome":
@@ -81,7 +89,20 @@ class Reconciler:
         copied = await gather(lambda step: self._was_copied(step, files), stuck)
         found += [replace(step, action="keep") for step in compress(stuck, copied)]
         emptied = frozenset(path for path in new if path in files and not files[path].size)
-        return Outcome(found, {}, asides, answered, emptied)
+        appends = [s for s in steps if (s.appends or s.action == "append") and s not in found]
+        torn = list(compress(appends, await gather(lambda s: self._is_torn(s, asides), appends)))
+        targets = frozenset(step.target for step in torn)
+        return Outcome(found + torn, {}, asides, answered, emptied, targets)
+
+    async def _is_torn(self, step: Step, asides: set[str]) -> bool:
+        if step.appends and step.before and step.aside not in asides:
+            return False
+        found = await self._replica.download(step.target)
+        if found is None or step.data is None:
+            return False
+        # Another mount may have put the old version back, and ours may begin as that does.
+        is_old = step.appends and step.before and step.prior and found.blob.starts_with(step.prior)
+        return not is_old and find_tear(step.data, found.blob, append_offset(step)) is not None
 
     async def _by_key(self, steps: Sequence[Step], answered: bool) -> Outcome | None:
         """Ask a store that knows commits by their keys, or else send the commit again."""
@@ -169,7 +190,9 @@ def _shows_write(step: Step, is_set_aside: bool, now: Blob) -> bool:
     offset, was_vacant = offset_of(data, now), is_set_aside or step.before is None
     if offset is None:
         # A file of only what others have appended since would lack the removed lines too.
-        return was_vacant and shows_change(prior, data, now) and is_version_of(data, now)
+        is_whole = has_end_of(data, now) and not find_tear(data, now, 0)
+        is_ours = shows_change(prior, data, now) and is_version_of(data, now)
+        return was_vacant and is_ours and is_whole
     if not data.size or step.before is None:
         return was_vacant
     if offset >= step.before.size or (prior and offset_of(data, prior) is None):

@@ -10,7 +10,7 @@ from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.journal.merging import conflict_name, is_binary, merge_blobs
 from brainfs.engine.journal.records import Change, Content, Step
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
-from brainfs.engine.sending.appends import is_version_of, offset_of
+from brainfs.engine.sending.appends import find_tear, is_version_of, offset_of
 from brainfs.engine.sending.check import Check
 from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.set_aside import SetAsideFiles
@@ -75,6 +75,13 @@ class Rescuer:
             if current and current.count(lost.whole()) > rescue.count:
                 return Step(change, "keep", path, entry, current, rescue=key)
             return Step(change, "append", path, entry, lost, current or EMPTY, rescue=key)
+        if rescue.how == "complete":
+            tear = find_tear(lost, current, rescue.count) if current else None
+            if not (current and tear):
+                return Step(change, "keep", path, entry, current, rescue=key)
+            whole = self._pool.join(current.head(tear.position), lost, tear.kept)
+            whole = self._pool.join(whole, current, tear.position)
+            return Step(change, "write", path, entry, whole, current, rescue=key, depth=depth)
         if rescue.how in ("unstack", "strip"):
             offset = offset_of(lost, current) if current else None
             if not (current and offset):

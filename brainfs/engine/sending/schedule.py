@@ -78,8 +78,8 @@ class Schedule:
         unread = (aside for aside in followups.of(SetAsideFile).values() if aside.state == "unread")
         paths = {aside.path for aside in unread if not aside.finished}
         paths.update(stack.path for stack in followups.of(UncheckedAppend).values())
-        mending = ("restore", "unstack", "strip")
-        return paths | {r.path for r in followups.of(Rescue).values() if r.how in mending}
+        rescues = followups.of(Rescue).values()
+        return paths | {r.path for r in rescues if r.puts_in_order or r.how == "restore"}
 
     def _is_plain_delete(self, path: str) -> bool:
         change = self._overlay.changes.get(path)

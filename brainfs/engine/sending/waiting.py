@@ -111,7 +111,8 @@ class Waiter:
         async def follow() -> None:
             try:
                 await self._follow_changes(waiting, answers_for)
-                if until >= Until.CHECKED:
+                rescues = self._overlay.followups.of(Rescue).values()
+                if until >= Until.CHECKED or any(r.how == "complete" for r in rescues):
                     await self._follow_commits(sequence, answers_for, until)
             except Exception as error:
                 failure.append(error)
