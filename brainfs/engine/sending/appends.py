@@ -36,11 +36,6 @@ def is_version_of(old: Blob, new: Blob) -> bool:
     return is_text(one, two) and 2 * len(lines.intersection(two.splitlines())) >= len(lines)
 
 
-def has_end_of(data: Blob, now: Blob) -> bool:
-    """Whether the last line of `data` is somewhere in `now`."""
-    return now.size <= _MOST_SEARCHED and _last_line(data.whole()) in now.whole()
-
-
 class Tear(NamedTuple):
     """Only the first `kept` bytes of an append are in its file, and they end at `position`."""
 
@@ -53,11 +48,9 @@ def find_tear(data: Blob, now: Blob, earliest: int) -> Tear | None:
     if max(data.size, now.size - earliest) > _MOST_SEARCHED:
         return None
     ours, text = data.whole(), now.read(earliest, _MOST_SEARCHED)
-    for kept, end in _page_ends(ours, text, earliest):
-        goes_on = text.startswith(_first_line(ours[kept:]), end)
-        if not goes_on and _last_line(ours) not in text[end:]:
-            return Tear(kept, earliest + end)
-    return None
+    kept, end = max(_page_ends(ours, text, earliest), default=(0, 0))
+    goes_on = text.startswith(_first_line(ours[kept:]), end) or _last_line(ours) in text[end:]
+    return None if goes_on or not kept else Tear(kept, earliest + end)
 
 
 def append_offset(step: Step) -> int:
@@ -82,7 +75,10 @@ def completions(steps: Iterable[Step]) -> dict[str, Followup]:
 
 
 def _page_ends(ours: bytes, text: bytes, offset: int) -> Iterator[tuple[int, int]]:
-    """The last page end up to which `text` has `ours`: where it was written, or after an edit."""
+    """The last page end up to which `text` has `ours`, as an offset in each of them.
+
+    It looks twice: for bytes that lie where they were written, and for ones that an edit has moved.
+    """
     first = _first_line(ours)
     if (start := text.find(first)) >= 0:
         lengths = range(-(offset + start) % _PAGE, min(len(ours), len(text) - start + 1), _PAGE)
@@ -90,9 +86,9 @@ def _page_ends(ours: bytes, text: bytes, offset: int) -> Iterator[tuple[int, int
             if kept >= len(first) and text.startswith(ours[:kept], start):
                 yield kept, start + kept
                 break
-    for kept in reversed(range(_PAGE, len(ours), _PAGE)) if not offset else ():
+    for kept in reversed(range(-offset % _PAGE, len(ours), _PAGE)):
         before = ours[kept - _CONTEXT : kept]
-        if (found := text.find(before)) >= 0:
+        if kept >= _CONTEXT and (found := text.find(before)) >= 0:
             if ours.count(before) == 1:
                 yield kept, found + _CONTEXT
             break

@@ -16,7 +16,6 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.appends import (
     append_offset,
     find_tear,
-    has_end_of,
     is_version_of,
     offset_of,
 )
@@ -190,9 +189,8 @@ def _shows_write(step: Step, is_set_aside: bool, now: Blob) -> bool:
     offset, was_vacant = offset_of(data, now), is_set_aside or step.before is None
     if offset is None:
         # A file of only what others have appended since would lack the removed lines too.
-        is_whole = has_end_of(data, now) and not find_tear(data, now, 0)
         is_ours = shows_change(prior, data, now) and is_version_of(data, now)
-        return was_vacant and is_ours and is_whole
+        return was_vacant and is_ours and not find_tear(data, now, 0)
     if not data.size or step.before is None:
         return was_vacant
     if offset >= step.before.size or (prior and offset_of(data, prior) is None):
