@@ -19,7 +19,8 @@ from brainfs.stores.errors import printable
 _MODES = ("auto", "bm25", "semantic", "hybrid", "hybrid-rerank")
 # What a terminal would act on, or a reader of lines would take for the end of one.
 _CONTROLS = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028\u2029]")
-_NO_OPTION = re.compile(r"-(?!h$)[^-]|-[^=]* ")
+# One letter after a dash, as in -i, is more likely a habit from grep than a word to leave out.
+_NO_OPTION = re.compile(r"-(?![A-Za-z]$)[^-]|-[^=]* ")
 _MANY_FILES = 500
 _FOUND, _NOT_FOUND, _ERROR = 0, 1, 2
 

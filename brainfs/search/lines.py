@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from brainfs.search.notes import describe
 from brainfs.search.query import Term
-from brainfs.search.stems import ENGLISH, language_of, stems
+from brainfs.search.stems import ENGLISH, language_of, stems, untagged
 from brainfs.search.words import Word, compose, fold, name_parts, tokens
 
 Span = tuple[int, int]
@@ -37,11 +37,10 @@ class _Matcher:
         self.term = term
         self._languages = dict.fromkeys((ENGLISH, language))
         self._spellings = [term.words, *term.other_spellings]
-        # English stemming changes only the end of a word, so each form of it starts like this.
-        self._heads = [
-            stem[: max(len(stem) - 2, 1) if language == ENGLISH else 1]
-            for stem in stems(words[0] for words in self._spellings)
-        ]
+        # Stemming changes only the end of a word, so each form of it starts like this.
+        firsts = [words[0] for words in self._spellings]
+        bare = (untagged(stem) for name in self._languages for stem in stems(firsts, name))
+        self._heads = {stem[: max(len(stem) - 2, 1)] for stem in bare}
 
     def may_be_in(self, folded: str) -> bool:
         return any(head in folded for head in self._heads)

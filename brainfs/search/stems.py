@@ -82,3 +82,8 @@ def stems(words: Iterable[str], language: str = ENGLISH) -> list[str]:
     if language not in _STEMS:
         _STEMS[language] = _Stems(language)
     return list(map(_STEMS[language].__getitem__, words))
+
+
+def untagged(stem: str) -> str:
+    """Without the mark of its language."""
+    return stem.partition("@")[0]

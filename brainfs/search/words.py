@@ -26,7 +26,6 @@ _SIGNED = re.compile(r"(?:\+\+|#)(?:(?<=\b[A-Za-z]\+\+)|(?<=\b[A-Za-z]#))(?![A-Z
 _SIGNS = {"++": "\ufdd0\ufdd1", "#": "\ufdd2"}
 # A capital that starts a part of a name.
 _HUMP = re.compile("[A-Z](?:(?<=[a-z0-9].)|(?<=[A-Z].)(?=[a-z]{2}))")
-# What is longer is data, such as Base64.
 _LONGEST_NAME = 64
 
 
@@ -102,8 +101,9 @@ def name_parts(text: str) -> Iterator[list[Word]]:
             start -= 1
         while text[end : end + 1].isalnum():
             end += 1
-        if end - start <= _LONGEST_NAME:
-            cuts = [start, *(hump.start() for hump in _HUMP.finditer(text, start, end)), end]
+        cuts = [start, *(hump.start() for hump in _HUMP.finditer(text, start, end)), end]
+        # Data such as Base64 has capitals too, but it is long or its parts are tiny.
+        if end - start <= _LONGEST_NAME and (len(cuts) <= 4 or end - start >= 3 * (len(cuts) - 1)):
             yield [
                 Word(word, first, last)
                 for first, last in itertools.pairwise(cuts)

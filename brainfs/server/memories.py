@@ -122,7 +122,8 @@ async def _add(call: Call, paths: Sequence[str], data: bytes, reason: str) -> st
 
 async def remember(call: Call) -> Response:
     asked = await read_json(call.request, call.shared.memory, _NewDocument, _LARGEST)
-    text, metadata, now = asked.content, asked.metadata or {}, _now()
+    text = asked.content.removeprefix("\ufeff").replace("\r\n", "\n")
+    metadata, now = asked.metadata or {}, _now()
     if not text.strip():
         raise Invalid("the content is empty")
     if len(asked.title or "") > _LONGEST_TITLE:

@@ -145,7 +145,7 @@ def test_paths_options_and_exit_codes(mount, tmp_path):
         ([" "], 2, "the query is empty"),
         (["otter", "./missing"], 2, "no file or folder 'missing'"),
         (["ottre"], 1, "no note has 'ottre'; did you mean 'otter'?"),
-        (["otter", "--jsn"], 2, "No such option"),
+        (["otter", "-i"], 2, "No such option"),
         (["otter", tmp_path], 2, "not a brainfs mount"),
         (["otter", "--server"], 2, "leave out --server"),
         (["otter", "--model", "x"], 2, "neither a folder nor a model's name"),

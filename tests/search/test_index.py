@@ -2,6 +2,8 @@
 
 import codecs
 import random
+import subprocess
+import sys
 import unicodedata
 
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 
 from brainfs.search import notes, words
 from brainfs.search.index import Index, Put, Remove
+from brainfs.search.keeper import IndexKeeper
 from brainfs.search.lines import best_line
 from brainfs.search.passages import passages
 from brainfs.search.query import parse
@@ -99,7 +102,7 @@ def test_title_tags_and_path_count_for_more_than_the_text():
 NAMES = {
     "deployed.md": "We deployed it.",
     "pg.md": "PostgreSQL is at 86d88bb41c2e07aa, not 9f31c0d",
-    "camel.md": "call parseHTTPReply",
+    "camel.md": "call parseHTTPReply, getXValue, aGVsbG8gZm9vQmFyZQ",
     "snake.md": "set user_name",
     "cpp.md": "C++17 and count++",
     "cs.md": "C#",
@@ -126,6 +129,8 @@ NAMES = {
         ("http", {"camel.md": "HTTP"}),
         ("http_reply", {"camel.md": "HTTPReply"}),
         ("userName", {"snake.md": "user_name"}),
+        ("value", {"camel.md": "Value"}),
+        ("zm9v", {}),
         ('"http"', {}),
         ("call -http", {"camel.md": "call"}),
         ("plan", {}),
@@ -315,3 +320,20 @@ def test_edits_give_the_index_that_a_fresh_build_gives(edits):
     fresh = index_of({path: text for path, text in files.items() if text is not None})
     for query in ("a b e", "a*", "x y z", "c++ und"):
         assert search(index, query) == search(fresh, query)
+
+
+async def test_an_index_of_the_last_release_is_built_anew(release_86d88bb, tmp_path):
+    code = (
+        "import pathlib, sys; from brainfs.search.index import Index, Put;"
+        "Index(pathlib.Path(sys.argv[1])).apply([Put('n.md', '', b'deployed')])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "i"], env=release_86d88bb, check=True)
+    keeper = IndexKeeper(tmp_path / "i", lambda: None)
+
+    async def work():
+        assert keeper.stamps == {}
+        await keeper.apply([Put("n.md", "", b"deployed")])
+        return await keeper.search(Search(parse("deployment"), 9, lambda *_: True))
+
+    assert [hit.path for hit in (await keeper.use(work)).hits] == ["n.md"]
+    keeper.close()

@@ -104,7 +104,7 @@ def test_the_title_and_the_frontmatter_may_come_from_the_content(brain):
     assert remember(brain, "intro\n# Größe 東京\n")["path"] == "memory/global/grosse-東京.md"
     assert remember(brain, "\nFirst line\nsecond")["title"] == "First line"
     text = "---\nname: Own\ncreated: then\ntags:\n  - a\n# why\n---\nbody"
-    record = remember(brain, text, path="wiki/own.md", metadata={"tags": "b"})
+    record = remember(brain, text.replace("\n", "\r\n"), path="wiki/own.md", metadata={"tags": "b"})
     assert brain.get("wiki/own.md").decode() == (
         f"---\nname: Own\ncreated: then\n# why\nmodified: {record['updated_at']}\n"
         "tags: [a, b]\n---\nbody\n"

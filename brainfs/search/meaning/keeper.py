@@ -15,6 +15,7 @@ from brainfs.search.meaning.models import ModelError
 from brainfs.search.meaning.vectors import Passage, Vectors, passages_of
 from brainfs.search.ranking import Closeness
 from brainfs.stores.errors import StoreError
+from brainfs.stores.tasks import keep_running
 from brainfs.system.sqlite import is_corruption
 
 log = logging.getLogger(__name__)
@@ -85,7 +86,7 @@ class VectorKeeper:
     async def run(self) -> None:
         """When this is cancelled, the file is closed for good."""
         try:
-            await self._keep_up()
+            await keep_running(self._keep_up)
         finally:
             self._has_ended, self.problem = True, "it has stopped"
             with trio.CancelScope(shield=True):

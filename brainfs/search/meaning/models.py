@@ -79,9 +79,9 @@ def prepare(name: str, tell: Callable[[str], None]) -> Path:
     if not all((model / file).exists() for file in (NETWORK, TOKENIZER, _CARD)):
         tell(f"getting the model {printable(name)}, which is needed only once")
         models.mkdir(parents=True, exist_ok=True)
-        model.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=model) as scratch:
+        with tempfile.TemporaryDirectory(dir=models) as scratch:
             _assemble(name, source, Path(scratch))
+            model.mkdir(exist_ok=True)
             for file in (NETWORK, TOKENIZER, _CARD):
                 with open(Path(scratch, file), "rb") as written:
                     os.fsync(written.fileno())
@@ -98,7 +98,7 @@ def _download(name: str, file: str) -> Path | None:
         replies = (getattr(one, "response", None) for one in (error, error.__cause__))
         if file != TOKENIZER and any(getattr(r, "status_code", 0) == 404 for r in replies):
             return None
-        cause = printable(str(error).strip().partition("\n")[0])
+        cause = printable(str(error.__cause__ or error).strip().partition("\n")[0].rstrip("."))
         advice = "check the name and the network, or give --model a folder"
         raise ModelError(f"cannot download the model {name}: {cause}; {advice}") from None
 
