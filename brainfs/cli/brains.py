@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -18,6 +19,9 @@ from brainfs.cli.shared import (
     warn,
 )
 from brainfs.daemon.failure import Failure
+
+if TYPE_CHECKING:
+    from brainfs.server.recording import Retention
 
 
 def _file_option(flag: str, text: str) -> Callable[[F], F]:
@@ -86,6 +90,8 @@ def list_brains(
     metavar="N",
     help="How many to serve at once. Default: 2000.",
 )
+@click.option("--history", metavar="DAYS", help="How long changes are kept. Default: 30.")
+@click.option("--history-size", metavar="SIZE", help="For each brain. Default: 512M.")
 @click.option("--no-extensions", is_flag=True, help="Speak protocol 1.0 alone.")
 def serve(
     addr: str | None,
@@ -100,6 +106,8 @@ def serve(
     key: Path | None = None,
     access_log: Path | None = None,
     max_connections: int | None = None,
+    history: str | None = None,
+    history_size: str | None = None,
     no_extensions: bool = False,
 ) -> None:
     """Offer brains to other machines and to agents, over the brain protocol.
@@ -115,6 +123,8 @@ def serve(
         raise click.UsageError("give either --root DIR, or --store k2v://BUCKET with --url")
     if key and not cert:
         raise click.UsageError("--key needs --cert")
+    if store and (history or history_size):
+        raise click.UsageError("only brains on a disk have a history on the server")
     address = addr or os.environ.get("JB_ADDR") or "127.0.0.1:8080"
     host, colon, port = address.rpartition(":")
     if not (colon and port.isascii() and port.isdigit() and int(port) < 65536):
@@ -125,7 +135,8 @@ def serve(
     from brainfs.daemon.run import failures
     from brainfs.server.access import AccessFile, AccessLog
     from brainfs.server.limits import Limits
-    from brainfs.server.run import Certificate, ServerSettings, run_server
+    from brainfs.server.run import run_server
+    from brainfs.server.settings import Certificate, ServerSettings
     from brainfs.server.tokens import TokensFile
     from brainfs.stores.http import is_loopback
     from brainfs.stores.token import Token
@@ -152,6 +163,8 @@ def serve(
     else:
         place = Place(root=root or jb_home())
 
+    retention = _retention(place.root, history, history_size) if place.root else None
+
     def ready(url: str) -> None:
         from brainfs.daemon.background import notify_systemd
 
@@ -164,8 +177,25 @@ def serve(
         certificate = Certificate(cert, key) if cert else None
         access = AccessFile(access_log) if access_log else AccessLog()
         named = TokensFile(tokens) if tokens else None
-        settings = ServerSettings(read_token, named, certificate, access, not no_extensions, limits)
+        settings = ServerSettings(
+            read_token, named, certificate, access, not no_extensions, limits, retention
+        )
         run_server(place.catalog(), host, int(port), token, ready, settings)
+
+
+def _retention(root: Path, history: str | None, size: str | None) -> "Retention | None":
+    """The two options are those of a mount, and have its defaults."""
+    from brainfs.cli import options
+    from brainfs.engine.settings import Settings
+    from brainfs.server.recording import Retention
+
+    given = {"history": history, "history_size": size}
+    kept = Settings(
+        **options.parse([f"{n}={v}" for n, v in given.items() if v is not None]).settings
+    )
+    if kept.history and kept.history_size:
+        return Retention(root / ".brainfs-history", kept.history, kept.history_size)
+    return None
 
 
 def _why_no_brains(root: Path) -> str:

@@ -233,7 +233,7 @@ def diff(path: str, since: int | None, version: int | None, by: str | None, stat
 @click.command()
 @click.argument("path", **PATH)
 def forget(path: str) -> None:
-    """Erase the past of PATH from this machine, for good.
+    """Erase the past of PATH from this machine and from brainfs serve, for good.
 
     What the file holds now stays, so edit or delete it first. If a copy has to stay, under any
     name, it is listed and the exit code is 1.

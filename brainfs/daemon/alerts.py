@@ -28,6 +28,8 @@ _LOOK_PERIOD = 1.0
 
 
 class Alert(NamedTuple):
+    """A loss that the user may not have noticed."""
+
     kind: str
     time: int
     message: str

@@ -45,20 +45,43 @@ async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top
         for path in () if engine.connection.problem else (top, ""):
             with contextlib.suppress(StoreError, OSError):
                 await engine.flusher.everything(path, Until.TIDY)
+    on_the_server = await _forget_on_the_server(engine, keeper, top)
     try:
         if keeper:
+            await keeper.missed.reset()
             await keeper.catch_up(top)
             await keeper.catch_up()
             is_behind = keeper.archive.problem is not None
-            return await _forget(engine, folder, keeper.archive, top, present_too=is_behind)
-        if not (folder / database.NAME).exists():
-            return await _forget(engine, folder, None, top, present_too=True)
-        # History is off now, but an earlier mount has kept one.
-        with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
-            archive.open()
-            return await _forget(engine, folder, archive, top, present_too=True)
+            reply = await _forget(engine, folder, keeper.archive, top, present_too=is_behind)
+        elif not (folder / database.NAME).exists():
+            reply = await _forget(engine, folder, None, top, present_too=True)
+        else:  # History is off now, but an earlier mount has kept one.
+            with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
+                archive.open()
+                reply = await _forget(engine, folder, archive, top, present_too=True)
     except HistoryError as error:
         raise Failure(f"its past may remain: {error}") from None
+    return reply | {"remains": reply["remains"] + on_the_server}
+
+
+async def _forget_on_the_server(
+    engine: Engine, keeper: HistoryKeeper | None, top: str
+) -> list[str]:
+    """Returns what remains there."""
+    store, problem = engine.connection.store, engine.connection.problem
+    remembers = store.traits.remembers
+    if keeper and problem:
+        with contextlib.suppress(HistoryError):
+            remembers |= bool(await keeper.archive.ask(lambda reader: reader.meta("server")))
+    if not remembers:
+        return []
+    try:
+        if problem:
+            raise problem
+        remains = (await store.forget(top)).remains
+    except StoreError as error:
+        return [f"the server still has its past: {error}"]
+    return [f"the server still has some of it in the past of {name!r}" for name in remains]
 
 
 async def _forget(

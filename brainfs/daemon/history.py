@@ -98,6 +98,12 @@ class _History(Part):
     def _archive(self) -> Archive:
         return self._keeper.archive
 
+    @property
+    def _problem(self) -> str | None:
+        """Why an answer may be incomplete."""
+        missed = self._keeper.missed.problem
+        return self._archive.problem or (missed and f"the server's versions are missing: {missed}")
+
     def commands(self) -> Mapping[str, Command]:
         return {
             "log": typed(_LogRequest, self._log),
@@ -169,7 +175,7 @@ class _History(Part):
         ids = (await self._ask(asked.path, find))[: asked.most]
         await self._send_wipes(send, set())
         await self._send_versions(asked, send, ids)
-        return {"problem": self._archive.problem}
+        return {"problem": self._problem}
 
     async def _follow(self, asked: _LogRequest, send: Send) -> Message:
         """Send changes as they are recorded, after those since a time if one is given."""
@@ -213,7 +219,7 @@ class _History(Part):
         if unseen := [pair.new.path for pair in pairs if pair.new and pair.new.content.is_missing]:
             await self._keeper.bring(unseen)
             pairs = await self._ask(asked.path, compare)
-        return {"pairs": pairs, "horizon": horizon, "problem": self._archive.problem}
+        return {"pairs": pairs, "horizon": horizon, "problem": self._problem}
 
     async def _restore(self, asked: RestoreRequest, send: Send) -> Message:
         run = restore if asked.by is None else undo_author

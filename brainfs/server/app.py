@@ -9,17 +9,19 @@ from urllib.parse import unquote_to_bytes
 import msgspec
 import trio
 
-from brainfs.search.stored import Indexes, ServedMeaning
-from brainfs.server import memories, reads, search, writes
+from brainfs.search.stored import Indexes
+from brainfs.server import memories, past, reads, search, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Call, ServedBrain, Shared
 from brainfs.server.events import Hub, Wishes
 from brainfs.server.grants import Grant
 from brainfs.server.guard import Guard
-from brainfs.server.limits import SMALL, Allowance, Limits
+from brainfs.server.limits import SMALL, Allowance
 from brainfs.server.listing import listing
 from brainfs.server.messages import Request, Response, Stream, json_response
 from brainfs.server.problems import Refusal, problem_for
+from brainfs.server.recording import Recording
+from brainfs.server.settings import ServerSettings
 from brainfs.stores.base import Catalog, Traits
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
@@ -62,6 +64,8 @@ async def _delete_brain(call: Call) -> Response:
     if call.request.headers.get("x-confirm-delete") != "yes":
         raise Refusal(428, "deleting a brain takes the header X-Confirm-Delete: yes")
     await call.store.retire()
+    if call.brain.recording:
+        await call.brain.recording.retire()
     call.brain.checked_at = -math.inf
     return Response(204)
 
@@ -101,6 +105,9 @@ _ROUTES: dict[bytes, dict[str, _Route]] = {
         "DELETE": _Route(writes.delete, writes=True),
     },
     b"/documents/ingest/file": {"POST": _Route(memories.ingest_file, writes=True)},
+    b"/history": {"GET": _Route(past.versions, needs=ext.HISTORY, is_bulky=True)},
+    b"/history/read": {"POST": _Route(past.contents, needs=ext.HISTORY, is_bulky=True)},
+    b"/history/forget": {"POST": _Route(past.forget, writes=True, needs=ext.HISTORY)},
     b"/documents/read": {"GET": _Route(reads.read)},
     b"/documents/stat": {"GET": _Route(reads.stat)},
     b"/documents/read-many": {"POST": _Route(reads.read_many, needs=ext.READ_MANY, is_bulky=True)},
@@ -114,7 +121,7 @@ _ROUTES: dict[bytes, dict[str, _Route]] = {
 
 
 @functools.cache
-def _offer(traits: Traits) -> tuple[frozenset[str], str]:
+def _offer(traits: Traits, is_recorded: bool) -> tuple[frozenset[str], str]:
     """The extensions that a store with these traits allows, also as a header."""
     depends = {
         ext.VERSIONS: traits.conditional,
@@ -122,6 +129,7 @@ def _offer(traits: Traits) -> tuple[frozenset[str], str]:
         ext.KEYS: traits.idempotent,
         ext.ATOMIC: traits.atomic_batches,
         ext.HEARTBEAT: traits.complete_feed,
+        ext.HISTORY: is_recorded,
     }
     names = frozenset(name for name in ext.ALL if depends.get(name, True))
     return names, ", ".join(sorted(names))
@@ -148,22 +156,21 @@ class Service:
         catalog: Catalog,
         nursery: trio.Nursery,
         guard: Guard,
-        limits: Limits,
-        meaning: ServedMeaning,
-        *,
-        extensions: bool = True,
+        settings: ServerSettings,
     ) -> None:
+        limits = settings.limits
         self._catalog = catalog
         self._nursery = nursery
         self._guard = guard
-        self._extensions = extensions
+        self._retention = settings.retention if settings.extensions else None
+        self._extensions = settings.extensions
         self._brains: dict[str, ServedBrain] = {}
         self._shared = Shared(
             limits,
             Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
             Allowance(limits.streams, f"{limits.streams} event streams"),
             trio.CapacityLimiter(_BULK_AT_ONCE),
-            Indexes(nursery, meaning),
+            Indexes(nursery, settings.meaning),
         )
 
     async def handle(self, request: Request) -> Response:
@@ -193,7 +200,7 @@ class Service:
             grant.check_writes()
         brain = await self._brain(name)
         asked = request.headers.get(ext.HEADER) if self._extensions else None
-        offered, announcement = _offer(brain.store.traits)
+        offered, announcement = _offer(brain.store.traits, brain.recording is not None)
         uses = offered & ext.parse_names(asked or "")
         if route.needs and route.needs not in uses:
             raise Refusal(404, "there is no such route")
@@ -219,7 +226,9 @@ class Service:
         brain, now = self._brains.get(name), trio.current_time()
         if brain is None:
             await (store := self._catalog.open(name)).check()
-            fresh = ServedBrain(name, store, Hub(store, self._nursery), trio.Lock(), now)
+            kept, hub = self._retention, Hub(store, self._nursery)
+            recording = Recording(store, name, kept, self._nursery) if kept else None
+            fresh = ServedBrain(name, store, hub, trio.Lock(), now, recording)
             return self._brains.setdefault(name, fresh)
         if now - brain.checked_at > _CHECK_PERIOD:
             await brain.store.check()

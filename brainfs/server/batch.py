@@ -53,8 +53,8 @@ class _Content(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Spooled:
-    """A stretch of a temporary file."""
+class FilePart:
+    """A payload that is a stretch of an open file."""
 
     descriptor: int
     start: int
@@ -112,7 +112,7 @@ async def net_effects(
             read = await store.read(now.origin, spool.write)
             spool.write(data)
             spool.flush()
-            copy = _Spooled(spool.fileno(), start, spool.tell() - start)
+            copy = FilePart(spool.fileno(), start, spool.tell() - start)
             meta = _as_moved(store, read) if read and not data else None
             effects.append(Write(path, copy, expect_at(path), meta=meta))
     return effects

@@ -10,6 +10,7 @@ from brainfs.server.events import Hub
 from brainfs.server.grants import Grant
 from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
+from brainfs.server.recording import Recording
 from brainfs.stores.base import Store
 
 
@@ -23,6 +24,8 @@ class ServedBrain:
     writing: trio.Lock
     # When the store last confirmed that the brain exists.
     checked_at: float
+    # None if its changes are not kept.
+    recording: Recording | None
 
 
 @dataclass

@@ -3,22 +3,16 @@
 import logging
 import signal
 import socket
-import ssl
 import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
 
 import trio
 
-from brainfs.search.stored import ServedMeaning
-from brainfs.server.access import AccessLog
 from brainfs.server.app import Service
 from brainfs.server.guard import Guard
-from brainfs.server.limits import Limits
 from brainfs.server.listener import HttpListener
-from brainfs.server.tokens import TokensFile
+from brainfs.server.settings import ServerSettings
 from brainfs.stores.base import MIB, Catalog
 from brainfs.stores.errors import Invalid
 from brainfs.stores.token import Token
@@ -27,37 +21,6 @@ from brainfs.system.memory import share_one_arena
 log = logging.getLogger(__name__)
 
 _THREADS = 16
-
-
-@dataclass(frozen=True)
-class Certificate:
-    chain: Path
-    key: Path | None
-
-    def context(self) -> ssl.SSLContext:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.set_alpn_protocols(["http/1.1"])
-        try:
-            # The empty password keeps OpenSSL from asking for one on the terminal.
-            context.load_cert_chain(self.chain, self.key, password="")
-        except ssl.SSLError:
-            raise Invalid(
-                "--cert and --key must be PEM files that belong together, with no passphrase"
-            ) from None
-        except OSError as error:
-            raise Invalid(f"cannot read --cert or --key: {error.strerror}") from None
-        return context
-
-
-@dataclass(frozen=True)
-class ServerSettings:
-    read_token: Token | None = None
-    named_tokens: TokensFile | None = None
-    certificate: Certificate | None = None
-    access: AccessLog = field(default_factory=AccessLog)
-    extensions: bool = True
-    limits: Limits = field(default_factory=Limits.for_this_process)
-    meaning: ServedMeaning = field(default_factory=ServedMeaning)
 
 
 def run_server(
@@ -105,9 +68,7 @@ async def _serve(
     guard, limits = Guard(token, settings.read_token, settings.named_tokens), settings.limits
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
-            service = Service(
-                catalog, nursery, guard, limits, settings.meaning, extensions=settings.extensions
-            )
+            service = Service(catalog, nursery, guard, settings)
             listener = HttpListener(service.handle, limits, settings.access, tls)
 
             async def obey_signals() -> None:

@@ -112,7 +112,7 @@ async def apply(
     *,
     is_batch: bool = False,
 ) -> dict[str, Entry]:
-    """The one way in which a route changes files: within the token's limits, and under its name.
+    """The one way in which a route changes files: within the token's limits, and recorded.
 
     `plan` runs while no other request writes, and again if another program gets in between.
     """
@@ -128,7 +128,8 @@ async def apply(
                     _check(steps, call.shared.limits, is_batch=is_batch)
                     await grant.check_steps(store, steps)
                     effects = await net_effects(store, steps, resources)
-                    return await store.commit(effects, reason=reason, author=author, key=key)
+                    commit = (call.brain.recording or store).commit
+                    return await commit(effects, reason=reason, author=author, key=key)
             except (Conflict, NotFound, Refusal) as error:
                 # A repeated request meets what it has done itself.
                 if key and (result := await store.receipt(key)) is not None:

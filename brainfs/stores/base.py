@@ -12,6 +12,7 @@ import trio
 
 from brainfs.stores.disk import Disk, Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly
+from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import MAX_PATH, check_path, is_off_limits
 from brainfs.stores.scratch import Scratch
 
@@ -75,6 +76,8 @@ class Traits:
     complete_feed: bool = False
     # `read_rest` can fetch the new end of a file alone.
     ranges: bool = False
+    # It keeps earlier versions and their authors, for `past`, `read_past` and `forget`.
+    remembers: bool = False
     # In bytes.
     longest_path: int = MAX_PATH
 
@@ -410,6 +413,18 @@ class Store(ABC):
         "resumed".
         """
         await trio.sleep_forever()
+
+    async def past(self, after: int) -> PastPage:
+        """The next versions that a store which `remembers` has, after the one with this number."""
+        raise Invalid(f"{self.location} keeps no history")
+
+    async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
+        """None for each that the store does not have any more."""
+        raise Invalid(f"{self.location} keeps no history")
+
+    async def forget(self, path: str) -> Erasure:
+        """Erase the earlier versions of `path`, and of all below it."""
+        raise Invalid(f"{self.location} keeps no history")
 
     async def usage(self) -> Usage | None:
         """The brain's size, if the store knows it without a listing."""

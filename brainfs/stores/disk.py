@@ -17,6 +17,7 @@ class DiskStat(NamedTuple):
     mtime_ns: int
     ctime_ns: int
     target: bytes | None = None
+    size: int = 0
 
 
 class Meta(NamedTuple):

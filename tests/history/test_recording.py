@@ -140,18 +140,18 @@ def test_a_change_made_while_away_has_the_time_of_its_file(local, mount_of):
     assert run(mount, "diff").stdout.endswith(b"-old\n+new\n")
 
 
-def test_history_catches_up_when_the_cache_is_lost(served, mount_of):
+def test_history_catches_up_when_the_cache_is_lost(forgetful, mount_of):
     for name in ("gone", "same", "changed"):
-        served.brain.put(f"d/{name}", name.encode())
-    mount = mount_of(served)
-    seen(mount, served.brain.files())
+        forgetful.brain.put(f"d/{name}", name.encode())
+    mount = mount_of(forgetful)
+    seen(mount, forgetful.brain.files())
     mount.unmount()
     for file in mount.state.glob("cache-*"):
         file.unlink()
-    served.brain.delete("d/gone")
-    served.brain.put("d/changed", b"other")
-    served.brain.put("d/new", b"new")
-    seen(mount.start(), served.brain.files())
+    forgetful.brain.delete("d/gone")
+    forgetful.brain.put("d/changed", b"other")
+    forgetful.brain.put("d/new", b"new")
+    seen(mount.start(), forgetful.brain.files())
     assert sorted((v["path"], v["action"]) for v in log(mount)) == [
         ("d/changed", "edit"),
         ("d/gone", "delete"),
@@ -189,12 +189,12 @@ def test_follow_streams_changes_on_a_read_only_mount(served, mount_of):
     assert b"read-only" in run(mount, "restore", "d/n", code=1).stderr
 
 
-def test_a_version_whose_bytes_never_came_is_not_invented(served, mount_of):
-    served.brain.put("n", b"never read")
-    mount = mount_of(served, "-o", "noprefetch")
+def test_a_version_whose_bytes_never_came_is_not_invented(forgetful, mount_of):
+    forgetful.brain.put("n", b"never read")
+    mount = mount_of(forgetful, "-o", "noprefetch")
     assert log(mount) == []
     then = moment()
-    served.brain.put("n", b"new")
+    forgetful.brain.put("n", b"new")
     seen(mount, {"n": b"new"})
     assert [(v["action"], v["kept"]) for v in log(mount, "n")] == [("edit", True), ("found", False)]
     assert b"history lacks the bytes" in run(mount, "restore", "n", code=1).stderr

@@ -76,10 +76,10 @@ def test_a_wipe_through_the_mount_is_told_after_a_remount_too(served, mount_of):
     assert tree(mount.path) == NOTES
 
 
-def test_files_that_were_never_listed_count_as_well(served, mount_of):
+def test_files_that_were_never_listed_count_as_well(forgetful, mount_of):
     for path, data in NOTES.items():
-        served.brain.put(path, data)
-    mount = mount_of(served, "-o", "noprefetch")
+        forgetful.brain.put(path, data)
+    mount = mount_of(forgetful, "-o", "noprefetch")
     mount.sh("rm -r d0; sync .")
     assert len(log(mount, "d0")) == 8 and mount.status()["alerts"] == []
 

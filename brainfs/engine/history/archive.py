@@ -26,8 +26,10 @@ from brainfs.engine.history.records import (
     Observation,
 )
 from brainfs.engine.history.renames import UNNAMED_WAIT
+from brainfs.engine.history.weaving import Weaver
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.stores.past import Stretch
 from brainfs.system.sqlite import is_corruption
 
 log = logging.getLogger(__name__)
@@ -46,10 +48,11 @@ class _Open(NamedTuple):
     writer: HistoryWriter
     pruner: Pruner
     eraser: Eraser
+    weaver: Weaver
 
 
 class Archive:
-    """Every failure is a `HistoryError`."""
+    """One history, kept within its age and size. Every failure is a `HistoryError`."""
 
     def __init__(self, folder: Path, seconds: float, limit: int, user: str) -> None:
         self.folder = folder
@@ -63,6 +66,11 @@ class Archive:
         self._user = user
         self._open: _Open | None = None
         self._turn = trio.Lock()
+
+    @property
+    def earliest(self) -> int:
+        """The oldest moment that it may keep."""
+        return when.now() - self._span
 
     def open(self) -> Heads:
         """Blocks. A damaged history is set aside, and a new one begun."""
@@ -91,7 +99,13 @@ class Archive:
         contents, reader = Contents(db, self.largest), Reader(db)
         writer, pruner = HistoryWriter(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
         self._open = _Open(
-            db, contents, reader, writer, pruner, Eraser(db, contents, reader, pruner)
+            db,
+            contents,
+            reader,
+            writer,
+            pruner,
+            Eraser(db, contents, reader, pruner),
+            Weaver(db, contents),
         )
 
     def _check_space(self, needed: int) -> None:
@@ -142,6 +156,31 @@ class Archive:
     async def read(self, content: ContentRef, offset: int, length: int) -> bytes:
         return await self._run(lambda parts: parts.contents.read(content, offset, length))
 
+    async def read_parts(self, wanted: Sequence[Stretch]) -> list[bytes | None]:
+        """None for each whose version is gone or damaged, or has no bytes."""
+
+        def read(parts: _Open, number: int, offset: int, length: int) -> bytes | None:
+            for version in parts.reader.versions([number]):
+                with contextlib.suppress(HistoryError):
+                    if version.content.is_kept and offset + length <= version.content.size:
+                        return parts.contents.read(version.content, offset, length)
+            return None
+
+        return await self._run(lambda parts: [read(parts, *one) for one in wanted])
+
+    async def weave(self, step: Callable[[Weaver], T], *, then_shrink: bool = False) -> T:
+        """Shrinking lets go of contents that no version has, so it must follow their weaving."""
+
+        def work(parts: _Open) -> T:
+            self._check_space(0)
+            with parts.contents.distrusting_failures():
+                result = step(parts.weaver)
+                if then_shrink:
+                    parts.pruner.shrink(self._limit)
+            return result
+
+        return await self._run(work, writing=True)
+
     async def write(
         self, observations: Sequence[Observation], details: Sequence[Detail], **meta: int
     ) -> list[Entry]:
@@ -150,19 +189,16 @@ class Archive:
         def work(parts: _Open) -> list[Entry]:
             sizes = (observation.data.size for observation in observations if observation.data)
             self._check_space(sum(size for size in sizes if size <= self.largest))
-            try:
+            with parts.contents.distrusting_failures():
                 lacking = parts.writer.write(observations, details, meta)
                 parts.pruner.shrink(self._limit)
-            except BaseException:
-                parts.contents.distrust()
-                raise
             return lacking
 
         return await self._run(work, writing=True)
 
     async def expire(self) -> None:
         def work(parts: _Open) -> None:
-            parts.pruner.expire(when.now() - self._span)
+            parts.pruner.expire(self.earliest)
             parts.pruner.shrink(self._limit)
             database.empty_the_log(parts.db)
 
@@ -172,8 +208,17 @@ class Archive:
         """Give back the space of the write-ahead log."""
         await self._run(lambda parts: database.empty_the_log(parts.db))
 
-    async def forget(self, path: str, *, present_too: bool) -> Forgotten:
-        return await self._run(lambda parts: parts.eraser.forget(path, present_too=present_too))
+    async def forget(
+        self,
+        path: str,
+        *,
+        present_too: bool = False,
+        may_erase: Callable[[str], bool] = lambda path: True,
+    ) -> Forgotten:
+        """As `Eraser.forget`."""
+        return await self._run(
+            lambda parts: parts.eraser.forget(path, present_too=present_too, may_erase=may_erase)
+        )
 
     async def record_copies(self, top: str, copies: Iterable[tuple[str, CopyLocation]]) -> None:
         def work(parts: _Open) -> None:

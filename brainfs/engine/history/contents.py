@@ -4,6 +4,7 @@ A stream is a row of chunks. A content is a prefix of a stream, so all the versi
 one. Every call blocks.
 """
 
+import contextlib
 import hashlib
 import sqlite3
 import zlib
@@ -21,6 +22,8 @@ _DIGEST = 16
 
 
 class Stored(NamedTuple):
+    """A content that has just been kept."""
+
     content: ContentRef
     # It is the content that it was compared with, and more.
     grew: bool = False
@@ -38,6 +41,8 @@ def digest_of(parts: Iterable[bytes]) -> bytes:
 
 
 class Contents:
+    """Keeps bytes so that equal contents get equal references. The caller holds the transaction."""
+
     def __init__(self, db: sqlite3.Connection, largest: int) -> None:
         self._db = db
         self._largest = largest
@@ -86,6 +91,11 @@ class Contents:
         self._states[content] = state
         return content
 
+    def find(self, digest: bytes) -> ContentRef | None:
+        query = "SELECT stream, size FROM digests WHERE digest = ?"
+        row = self._db.execute(query, (digest,)).fetchone()
+        return ContentRef(*row) if row else None
+
     def read(self, content: ContentRef, offset: int, length: int) -> bytes:
         end = min(offset + length, content.size)
         first = offset // CHUNK
@@ -108,17 +118,20 @@ class Contents:
             self._put_chunk(stream, whole, kept)
         self._db.execute("UPDATE streams SET size = ? WHERE id = ?", (size, stream))
 
-    def distrust(self) -> None:
-        """A transaction was rolled back, so its streams' numbers will be given out again."""
-        self._states.clear()
+    @contextlib.contextmanager
+    def distrusting_failures(self) -> Iterator[None]:
+        """When a transaction is rolled back, its streams' numbers will be given out again."""
+        try:
+            yield
+        except BaseException:
+            self._states.clear()
+            raise
 
     def _pieces(self, content: ContentRef, start: int = 0) -> Iterator[bytes]:
         return (self.read(content, offset, MIB) for offset in range(start, content.size, MIB))
 
     def _find(self, state: "hashlib._Hash") -> ContentRef | None:
-        query = "SELECT stream, size FROM digests WHERE digest = ?"
-        row = self._db.execute(query, (state.digest()[:_DIGEST],)).fetchone()
-        return ContentRef(*row) if row else None
+        return self.find(state.digest()[:_DIGEST])
 
     def _length(self, stream: int) -> int:
         row = self._db.execute("SELECT size FROM streams WHERE id = ?", (stream,)).fetchone()

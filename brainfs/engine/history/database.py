@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -73,6 +74,7 @@ def connect(folder: Path) -> sqlite3.Connection:
         if not version:  # There is nothing to lose yet, and the mount is waiting.
             db.executescript(f"PRAGMA synchronous = OFF; {_FORMAT_1} {_FORMAT_2}")
             set_meta(db, "horizon", when.now())
+            set_meta(db, "id", 1 + secrets.randbits(52))
             db.execute("COMMIT")
         elif version == 1:
             db.executescript(f"BEGIN; {_FORMAT_2} COMMIT;")

@@ -3,7 +3,7 @@
 import contextlib
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from brainfs.engine.history.contents import Contents
@@ -17,6 +17,8 @@ from brainfs.stores.paths import is_within
 
 
 class Forgotten(NamedTuple):
+    """What `forget` has erased, and what it had to leave."""
+
     versions: int
     # The path, its former names and its conflict copies.
     names: set[str]
@@ -32,6 +34,8 @@ class Forgotten(NamedTuple):
 
 
 class Eraser:
+    """After `forget`, no page of the database has the erased versions, unless it says which."""
+
     def __init__(
         self, db: sqlite3.Connection, contents: Contents, reader: Reader, pruner: Pruner
     ) -> None:
@@ -40,18 +44,24 @@ class Eraser:
         self._reader = reader
         self._pruner = pruner
 
-    def forget(self, path: str, *, present_too: bool) -> Forgotten:
+    def forget(
+        self, path: str, *, present_too: bool, may_erase: Callable[[str], bool] = lambda path: True
+    ) -> Forgotten:
         """Erase the past of `path` and of all below it, and deleted files that were its copies.
 
         Their newest versions stay, unless history is behind, so that those may be past too.
+        What is under another name that may not be erased counts as a copy that stays.
         """
         db = self._db
         with transaction(db):
             before = set(db.execute("SELECT * FROM digests"))
             segments, copies = self._segments(path), self._take_copies(path)
+            spared = {segment for segment in segments if not may_erase(segment.path)}
+            copies |= {(segment.path, CopyLocation.PAST) for segment in spared}
+            segments -= spared
             # A copy that was left, and has been deleted since, may have been moved or copied on.
             deleted = {name for name, place in copies if place is CopyLocation.PRESENT}
-            deleted = {name for name in deleted if self._is_deleted(name)}
+            deleted = {name for name in deleted if self._is_deleted(name) and may_erase(name)}
             count, contents = self._erase(segments, present_too=present_too)
             contents |= self._erase_names(deleted)
             self._erase_nonfiles(path, present_too=present_too)
@@ -59,7 +69,7 @@ class Eraser:
             # Outside the root there is nothing that could hold a copy.
             erased = self._erased(contents, names) if path else Erased()
             found, only_copies = self._find_copies(erased, contents, names)
-            self._erase_names(only_copies)
+            self._erase_names(only_copies := set(filter(may_erase, only_copies)))
             deleted |= only_copies
             copies = {copy for copy in copies | found if copy[0] not in deleted}
             self._unlink(names | deleted)

@@ -16,6 +16,7 @@ import trio
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.contents import digest_of
+from brainfs.engine.history.missed import MissedVersions
 from brainfs.engine.history.nonfiles import NonFiles
 from brainfs.engine.history.reader import END, Heads
 from brainfs.engine.history.recorder import Present, Recorder
@@ -78,6 +79,7 @@ class HistoryKeeper:
         self.archive = archive
         self.recorder = Recorder(known, present)
         self.nonfiles = NonFiles(present, self.recorder, replica, local=local)
+        self.missed = MissedVersions(archive, connection, present.keeps, self._busy)
         self.written = Signal()
         # How many deletions and traces have been written, which tells when to look for alerts.
         self.losses = 0
@@ -91,6 +93,9 @@ class HistoryKeeper:
         self._writing: list[Observation] = []
         self._listeners = 0
         self._has_written = False
+        self._prefetches = known.settings.prefetch
+        # Whether a server that remembers may know more than has been fetched of it.
+        self._may_have_missed = True
         # Until when the store's events are known to have been followed.
         self._watched = when.now()
         # Versions that could not be read, and are not tried again.
@@ -136,7 +141,7 @@ class HistoryKeeper:
                 await self.archive.rest()
 
     async def _record_found(self) -> None:
-        """Those that have their bytes go first, which gives the others time to get theirs."""
+        """And then, what the server remembers. Files that have their bytes go first."""
 
         def take() -> Batch:
             batch = self.recorder.take_found(_SLICE, with_bytes=True)
@@ -149,6 +154,20 @@ class HistoryKeeper:
                 with contextlib.suppress(HistoryError):
                     await self._write(take)
                 await _pause(began)
+            if self._may_have_missed and self._prefetches and self._connection.following:
+                await self._fetch_missed()
+
+    async def _fetch_missed(self) -> None:
+        self._may_have_missed = False
+        if not self.archive.problem and await self.missed.fetch():
+            self.losses += 1
+            self._has_written = True
+            self.written.fire()
+
+    def _busy(self) -> set[str]:
+        """The paths of which a version is still on its way into the archive."""
+        writing = (observation.path for observation in self._writing)
+        return {*writing, *self.recorder.queued_paths(), *self._present.unsent_paths()}
 
     def _watch(self) -> None:
         start, end = self.recorder.attributions.gap
@@ -157,6 +176,7 @@ class HistoryKeeper:
             self.recorder.attributions.gap = start, min(end, self._watched)
         else:
             self.recorder.attributions.gap = self._watched, END
+            self._may_have_missed = True
 
     async def _write(self, take: Callable[[], Batch], *, always: bool = False) -> None:
         async with self._turn:
@@ -178,6 +198,7 @@ class HistoryKeeper:
                 self._writing = []
             self.recorder.record_written(observations, lacking)
             self.losses += sum(s.entry is None or s.source is Source.TRACE for s in observations)
+            self._may_have_missed |= any(one.is_foreign for one in observations)
             self._has_written = True
             self.written.fire()
 
@@ -198,6 +219,7 @@ class HistoryKeeper:
             with contextlib.suppress(HistoryError, OSError):
                 async with self._turn:
                     self._begin(await self.archive.reopen())
+                await self.missed.reset()
 
     async def _tidy(self) -> None:
         await trio.sleep(_PERIOD)
@@ -322,6 +344,7 @@ class HistoryKeeper:
             await self._write(lambda: recorder.take_changes(math.inf, top))
             while await self._write_found(top):
                 pass
+        await self._fetch_missed()
 
     async def write_changes(self) -> None:
         """Write now all that does not wait for its bytes."""

@@ -31,6 +31,8 @@ class Wanted(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """All that differs between now and the state that is wanted."""
+
     files: list[Wanted]
     # Links and empty folders to make.
     nonfiles: list[NonFile]
@@ -44,6 +46,8 @@ class Plan(NamedTuple):
 
 
 class Plans(Questions):
+    """Chooses what to bring back at one path. It only reads."""
+
     def undo(self) -> Plan:
         """A file or a link as it was before its last change, or all that a folder has lost."""
         reader, path = self._reader, self._path

@@ -18,6 +18,8 @@ UNION SELECT stream, size FROM paths UNION SELECT stream, size FROM traces
 
 
 class Pruner:
+    """The oldest changes go first, and each moment after the horizon can still be shown."""
+
     def __init__(self, db: sqlite3.Connection, contents: Contents) -> None:
         self._db = db
         self._contents = contents

@@ -1,7 +1,7 @@
 """Questions to the history. Every call blocks."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from brainfs.engine.history.database import meta
@@ -96,6 +96,15 @@ class Reader:
     def horizon(self) -> int:
         """The earliest moment that history knows."""
         return meta(self._db, "horizon")
+
+    def meta(self, name: str) -> int:
+        return meta(self._db, name)
+
+    def digests(self, contents: Collection[ContentRef]) -> dict[ContentRef, bytes]:
+        """Of those that are kept."""
+        streams = ",".join(str(content.stream) for content in contents)
+        rows = self._db.execute(f"SELECT * FROM digests WHERE stream IN ({streams or 'NULL'})")
+        return {ContentRef(*row[1:]): row[0] for row in rows if row[1:] in contents}
 
     def last_id(self) -> int:
         return int(self._db.execute("SELECT coalesce(max(id), 0) FROM versions").fetchone()[0])

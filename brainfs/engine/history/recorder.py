@@ -390,6 +390,9 @@ class Recorder(Follower):
         found = filter(None, map(self._found.get, names))
         return [*found, *self._queue, *(waiting.observation for waiting in self._waiting.values())]
 
+    def queued_paths(self) -> set[str]:
+        return {*self._found, *(observation.path for observation in self.queued(()))}
+
     @property
     def has_changes(self) -> bool:
         return bool(self._queue or self._waiting or self._details)

@@ -41,6 +41,8 @@ class Half(NamedTuple):
 
 
 class Renames:
+    """Pairs versions that are in the database already, and changes none of their contents."""
+
     def __init__(self, db: sqlite3.Connection, contents: Contents, wait: float) -> None:
         """With a `wait` of 0, the halves of an unnamed rename must come in one batch."""
         self._db = db

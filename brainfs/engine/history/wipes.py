@@ -23,6 +23,8 @@ _MARKED, _TIMES_USUAL = when.SECOND, 10
 
 
 class Wipe(NamedTuple):
+    """A run of deletions that took most of a brain's files."""
+
     # The number of its first deletion. That of any other names it as well.
     id: int
     here: bool

@@ -6,7 +6,7 @@ offers the extension itself, and a conditional batch has a route that other serv
 
 import contextlib
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import msgspec
 import trio
@@ -41,10 +41,31 @@ from brainfs.stores.errors import (
     Unavailable,
 )
 from brainfs.stores.http import Reply, decode_json
+from brainfs.stores.past import Erasure, PastPage, Stretch
+from brainfs.stores.paths import check_path
 
 
 class _Items(msgspec.Struct):
     items: list[ListingItem]
+
+
+class _Contents(msgspec.Struct):
+    items: list[bytes | None]
+
+
+def _in_requests(parts: Sequence[Stretch]) -> Iterator[list[tuple[int, Stretch]]]:
+    """Each piece comes with the index of the part that it belongs to."""
+    group: list[tuple[int, Stretch]] = []
+    size = 0
+    for index, (version, offset, length) in enumerate(parts):
+        for start in range(0, length, ext.PAST_BYTES):
+            piece = Stretch(version, offset + start, min(ext.PAST_BYTES, length - start))
+            if len(group) == ext.PAST_PARTS or size + piece.length > ext.PAST_BYTES:
+                yield group
+                group, size = [], 0
+            group.append((index, piece))
+            size += piece.length
+    yield from filter(None, [group])
 
 
 def _sha256(data: Payload) -> str:
@@ -103,6 +124,30 @@ class Extended:
                     found[item.path] = body[offset : offset + item.size]
                 offset += item.size
         return found
+
+    async def past(self, after: int) -> PastPage:
+        page = decode_json(
+            await self._api.call("GET", f"/history?after={after}", Reply.body), PastPage
+        )
+        for version in page.items:
+            check_path(version.path)
+            check_path(version.other or version.path)
+        return page
+
+    async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
+        contents: list[bytes | None] = [b""] * len(parts)
+        for group in _in_requests(parts):
+            body = await self._post("/history/read", {"parts": [p for _, p in group]}, ext.HISTORY)
+            if len(items := decode_json(body, _Contents).items) != len(group):
+                raise Garbled("the server did not answer for each earlier version")
+            for (index, _), piece in zip(group, items, strict=True):
+                head = contents[index]
+                contents[index] = None if head is None or piece is None else head + piece
+        return contents
+
+    async def forget(self, path: str) -> Erasure:
+        body = await self._post("/history/forget", {"path": path}, ext.HISTORY)
+        return decode_json(body, Erasure)
 
     async def commit(
         self, ops: Sequence[Op], reason: str, author: str, key: str

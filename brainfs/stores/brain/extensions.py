@@ -26,12 +26,14 @@ GZIP = "gzip"
 PAGES = "pages"
 REPLAY = "replay"
 HEARTBEAT = "heartbeat"
-ALL = frozenset((VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT))
+HISTORY = "history"
+ALL = frozenset((VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY))
 
 # In a condition, where a version would stand.
 ABSENT = "absent"
 READ_MANY_FILES = 1024
 READ_MANY_BYTES = 8 * MIB
+PAST_PARTS, PAST_BYTES = 1024, 4 * MIB
 READ_MANY_TYPE = "application/x-brain-files"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

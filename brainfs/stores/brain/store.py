@@ -35,6 +35,7 @@ from brainfs.stores.brain.session import HttpSession
 from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
+from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import is_reserved, is_within
 from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather
@@ -55,6 +56,7 @@ def _traits(offered: frozenset[str]) -> Traits:
         idempotent=conditional and ext.KEYS in offered,
         complete_feed={ext.REPLAY, ext.HEARTBEAT} <= offered,
         ranges=conditional and ext.RANGE in offered,
+        remembers=ext.HISTORY in offered,
     )
 
 
@@ -233,6 +235,15 @@ class BrainStore(Store):
             await self.api.events(relay, heartbeats=heartbeats)
         finally:
             self.api.session.breaks += attached
+
+    async def past(self, after: int) -> PastPage:
+        return await self._extended.past(after)
+
+    async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
+        return await self._extended.read_past(parts)
+
+    async def forget(self, path: str) -> Erasure:
+        return await self._extended.forget(path)
 
     def now_ns(self) -> int:
         return time.time_ns() + int(self.api.session.clock_offset * 1e9)

@@ -98,7 +98,7 @@ class LocalDisk(Disk):
         if not (is_link or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
             return None
         times = info.st_atime_ns, info.st_mtime_ns, info.st_ctime_ns
-        return DiskStat(info.st_mode, info.st_uid, info.st_gid, *times, target)
+        return DiskStat(info.st_mode, info.st_uid, info.st_gid, *times, target, info.st_size)
 
     def names(self, folder: str) -> list[str]:
         try:

@@ -1,0 +1,61 @@
+"""What a server that remembers says of a brain's past. It is also the form on the wire."""
+
+from typing import Annotated, Literal, NamedTuple
+
+import msgspec
+
+_Number = Annotated[int, msgspec.Meta(ge=0, le=2**57)]
+# The first half of a content's SHA-256, in hex. It is empty if the server lacks the bytes.
+_Digest = Annotated[str, msgspec.Meta(pattern=r"\A([0-9a-f]{32})?\Z")]
+# A rename is "moved" under the old name, and "rename" under the new one.
+Happening = Literal["found", "create", "edit", "append", "rename", "moved", "delete"]
+
+
+class Remembered(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """One version of one path. Times are microseconds since 1970."""
+
+    version: _Number
+    path: str
+    time: _Number
+    action: Happening
+    size: _Number = 0
+    digest: _Digest = ""
+    # Of an append: the content that it was added to.
+    onto: _Digest = ""
+    # The other name of a rename.
+    other: str | None = None
+    author: str | None = None
+    reason: str | None = None
+
+    @property
+    def exists(self) -> bool:
+        return self.action not in ("moved", "delete")
+
+
+class PastPage(msgspec.Struct):
+    """Versions, in the order of their numbers."""
+
+    # Names the history. Numbers of one say nothing about another.
+    id: _Number
+    # The earliest moment that it knows.
+    horizon: _Number
+    items: list[Remembered]
+    # The number to go on after, and whether more follows that now.
+    last: _Number
+    more: bool
+
+
+class Stretch(NamedTuple):
+    """A part of a version's content."""
+
+    version: _Number
+    offset: _Number
+    length: _Number
+
+
+class Erasure(msgspec.Struct):
+    """What came of erasing a path's past."""
+
+    versions: int
+    # Other paths whose earlier versions still have some of it.
+    remains: list[str]
