@@ -57,6 +57,10 @@ async def _is_quiet(seconds: float, share: float) -> bool:
     return time.thread_time() - began < seconds * share
 
 
+def _query_of(request: ControlRequest) -> Query:
+    return parse(request.arguments["query"], request.arguments.get("tags", ()))
+
+
 class _Searching(Part):
     def __init__(self, engine: Engine, indexer: Indexer, embedding: Embedding) -> None:
         self._engine = engine
@@ -122,7 +126,7 @@ class _Searching(Part):
 
     async def _search(self, request: ControlRequest) -> Message:
         path, limit = request.arguments["path"], request.arguments["limit"]
-        query, indexer, trouble = parse(request.arguments["query"]), self._indexer, ""
+        query, indexer, trouble = _query_of(request), self._indexer, ""
         try:
             await self._find(path)
             if self._engine.view.kind(path) == "dir":
@@ -134,14 +138,11 @@ class _Searching(Part):
 
         gaps, mode = Gaps(), request.arguments["mode"]
 
-        def admits(note: str, tags: Sequence[str]) -> bool:
-            return is_within(note, path) and notes.has_tags(tags, request.arguments.get("tags", ()))
-
         async def catch_up() -> None:
             nonlocal gaps
             gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
 
-        search = Search(query, limit, admits, takes_guesses=False)
+        search = Search(query, limit, lambda note: is_within(note, path), takes_guesses=False)
         outcome = await find(indexer.keeper, self._embedding.vectors, search, mode, catch_up)
         if outcome.problem and outcome.mode == "bm25" and mode != "auto":
             raise Failure(outcome.problem)
@@ -152,7 +153,7 @@ class _Searching(Part):
         is_away = self._engine.connection.problem is not None
         return {
             "done": True,
-            "has_words": bool(query.wanted) or not request.arguments["query"],
+            "has_words": bool(query.wanted) or query.is_listing,
             "corrections": results.corrections,
             "is_guess": results.is_guess,
             "unembedded": outcome.unembedded,
@@ -165,7 +166,7 @@ class _Searching(Part):
 
     async def _search_server(self, request: ControlRequest) -> Message:
         engine, path, limit = self._engine, request.arguments["path"], request.arguments["limit"]
-        store, query = engine.connection.store, parse(request.arguments["query"])
+        store, query = engine.connection.store, _query_of(request)
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
         await self._find(path)
@@ -177,18 +178,19 @@ class _Searching(Part):
                 await trio.sleep(0.05)
         prefix = f"{path}/" if path and engine.view.kind(path) == "dir" else path
         found: Sequence[Found] = ()
-        tags = request.arguments.get("tags", [])
         if query.positive:
             # No server leaves notes out correctly, so more are asked for and that is done here.
             wanted = limit * 5 + 50 if query.unwanted else limit
             mode = request.arguments["mode"]
-            found = await search_on_server(store.api, query.positive, wanted, mode, prefix, tags)
+            found = await search_on_server(
+                store.api, query.positive, wanted, mode, prefix, query.tags
+            )
         shown, gone = 0, []
         for one in (one for one in found if is_within(one.path, path)):
             if shown == limit:
                 break
             data = await self._content(one.path)
-            if message := await trio.to_thread.run_sync(_describe_found, one, data, query, tags):
+            if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
                 gone += [one.path] * (engine.view.kind(one.path) != "file")
                 await request.send(message)
                 shown += 1
@@ -241,11 +243,11 @@ def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Message:
     )
 
 
-def _describe_found(found: Found, data: bytes, query: Query, tags: Sequence[str]) -> Message:
-    """Nothing if the query or the tags rule the note out. Not every server sees to that."""
+def _describe_found(found: Found, data: bytes, query: Query) -> Message:
+    """Nothing if the query rules the note out. Not every server sees to that."""
     texts = readings(data) or [found.text or ""]
     if has_any(f"{found.path}\n{texts[0]}", query.unwanted):
         return {}
-    if not notes.has_tags(notes.describe(texts[0]).tags, tags):
+    if not notes.has_tags(notes.describe(texts[0]).tags, query.tags):
         return {}
     return _describe(found.path, found.score or 0.0, texts, best_line(texts, query.wanted))

@@ -1,6 +1,7 @@
 """A query: words, "phrases", prefix* and -word. Nothing that a person types is an error."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,15 +47,21 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Query:
-    """A note matches if it has any of `wanted` and none of `unwanted`."""
+    """A note matches if it has any of `wanted`, none of `unwanted`, and all of `tags`."""
 
     wanted: tuple[Term, ...]
     unwanted: tuple[Term, ...]
     # What was typed, without the unwanted terms.
     positive: str
+    tags: tuple[str, ...]
+
+    @property
+    def is_listing(self) -> bool:
+        """It asks for tags and no words, so every note with those tags matches."""
+        return bool(self.tags) and not self.positive
 
 
-def parse(text: str) -> Query:
+def parse(text: str, tags: Iterable[str] = ()) -> Query:
     wanted, fillers, unwanted, positive = [], [], [], []
     for piece in _PIECE.finditer(text[:_LONGEST]):
         bare = piece["word"] or ""
@@ -74,7 +81,7 @@ def parse(text: str) -> Query:
             fillers.append(term)
         elif words:
             wanted.append(term)
-    return Query(_distinct(wanted or fillers), _distinct(unwanted), " ".join(positive))
+    return Query(_distinct(wanted or fillers), _distinct(unwanted), " ".join(positive), tuple(tags))
 
 
 def _is_acronym(word: str) -> bool:

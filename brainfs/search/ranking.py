@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from brainfs.search.index import Index, IndexedFile, Phrase, expand, table_of
+from brainfs.search.notes import has_tags
 from brainfs.search.passages import passages
 from brainfs.search.query import Query, Term
 from brainfs.search.spelling import correction
 from brainfs.search.stems import ENGLISH, stems
 from brainfs.search.words import fold
 
-# Takes a note's path and its tags.
-Filter = Callable[[str, Sequence[str]], bool]
 Mode = Literal["bm25", "semantic", "hybrid"]
 
 # What a longer word or another spelling counts, beside the word itself.
@@ -47,11 +46,12 @@ class Closeness(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What somebody looks for. A query without words lists the tagged notes that are admitted."""
+    """What somebody looks for, and how."""
 
     query: Query
     limit: int
-    admits: Filter
+    # Takes a note's path.
+    admits: Callable[[str], bool]
     # Whether to search by the corrections when no word matches as it was typed.
     takes_guesses: bool = True
     # Without it, the search is by words.
@@ -134,8 +134,13 @@ class _Ranking:
         return found
 
     def _admitted(self, keys: Iterable[int | str]) -> Iterator[IndexedFile]:
+        tags, admits = self._search.query.tags, self._search.admits
         for file in map(self._index.file, keys):
-            if file.number not in self._unwanted and self._search.admits(file.path, file.tags):
+            if (
+                file.number not in self._unwanted
+                and admits(file.path)
+                and has_tags(file.tags, tags)
+            ):
                 yield file
 
     def _correct(self) -> dict[str, str]:
@@ -229,7 +234,9 @@ class _Ranking:
         is_strict = bool(corrections) and bool(closeness or not self._search.takes_guesses)
         if is_guess := is_strict and not any(any(self._admitted(f)) for f in as_typed.values()):
             self._frequencies = as_typed
-        scores = self._note_scores() if query.positive else dict.fromkeys(self._index.tagged(), 0.0)
+        scores = (
+            dict.fromkeys(self._index.tagged(), 0.0) if query.is_listing else self._note_scores()
+        )
         best = self._best(scores, max(limit, _BLENDED if closeness else _CLOSE_READS))
         if query.wanted:
             for number, score in self._passage_scores([f.number for f in best[:_CLOSE_READS]]):

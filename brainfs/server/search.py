@@ -53,7 +53,7 @@ class _Filters(msgspec.Struct, rename="camel"):
     scope: str | None = None
     project: str | None = None
 
-    def admits(self, path: str, tags: Sequence[str]) -> bool:
+    def admits(self, path: str) -> bool:
         paths = self.paths or self.document_paths
         project = (self.project or "").strip().lower()
         return (
@@ -61,7 +61,6 @@ class _Filters(msgspec.Struct, rename="camel"):
             and (not paths or path in paths)
             and path.startswith(_SCOPES.get((self.scope or "").strip().lower(), "/"))
             and (not project or path.lower().startswith(f"memory/project/{project}/"))
-            and notes.has_tags(tags, self.tags or ())
         )
 
 
@@ -84,8 +83,8 @@ async def _find(call: Call, asked: _ChunkSearch) -> Outcome:
     if not asked.query.strip():
         raise Invalid("the query is empty")
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
-    admits = (asked.filters or _Filters()).admits
-    wanted = Search(parse(asked.query), limit, admits)
+    filters = asked.filters or _Filters()
+    wanted = Search(parse(asked.query, filters.tags or ()), limit, filters.admits)
     return await call.shared.indexes.search(call.brain.name, call.store, wanted, asked.mode or "")
 
 

@@ -179,7 +179,7 @@ def test_corrections(query, corrections, is_guess):
 def test_a_word_of_another_folder_is_neither_corrected_nor_suggested():
     index = index_of({"in/a.md": "heron", "out/b.md": "heros otter"})
     for query in ("heros", "ottre"):
-        results = search(index, query, lambda path, _: path.startswith("in/"))
+        results = search(index, query, lambda path: path.startswith("in/"))
         assert (results.hits, results.corrections) == ([], {})
 
 
@@ -208,6 +208,19 @@ def test_a_link_counts_for_the_note_that_it_names():
     assert found(index, "book")[0] == "wiki/run-book.md:1"
     index.apply([Remove("a.md")])
     assert found(index, "restart") == []
+
+
+def test_tags_filter_notes_and_list_them_only_when_they_are_asked_for():
+    index = index_of({"a.md": "otter #ops", "b.md": "heron #ops", "c.md": "otter #home"})
+    for text, tags, paths in (
+        ("otter", ["ops"], ["a.md"]),
+        ("", ["ops"], ["a.md", "b.md"]),
+        ("-otter", ["ops"], ["b.md"]),
+        ("-otter", [], []),
+        ("?!", ["ops"], []),
+    ):
+        hits = rank(index, Search(parse(text, tags), 9, bool)).hits
+        assert [hit.path for hit in hits] == paths
 
 
 def test_tags():

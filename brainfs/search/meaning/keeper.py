@@ -138,9 +138,8 @@ class VectorKeeper:
         checksum, text = note
 
         def look(vectors: Vectors) -> tuple[list[tuple[bytes, Passage]], dict[bytes, bytes]]:
-            return [(one.digest, one) for one in passages_of(text)], vectors.reusable(
-                path, checksum
-            )
+            digested = [(passage.digest, passage) for passage in passages_of(text)]
+            return digested, vectors.reusable(path, checksum)
 
         passages, known = await self._use(look)
         new = list({d: passage.text for d, passage in passages if d not in known}.items())
@@ -163,7 +162,6 @@ class VectorKeeper:
         with trio.move_on_after(_WAIT):
             while (left := self.left()) and sum(left.values()) <= _FEW_BYTES and not self.problem:
                 await self._progressed.wait()
-        await self._use(lambda _: None)
         try:
             async with self._turn:
                 compared = await self.embedder.compare(query, self._file)

@@ -20,7 +20,7 @@ _MOST_EMBEDDED = 1024 * 1024
 _DIGEST = 8
 _SCHEMA = """
 PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-PRAGMA secure_delete = ON;
+PRAGMA wal_autocheckpoint = 128; PRAGMA secure_delete = ON;
 CREATE TABLE IF NOT EXISTS model (name TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS notes (
     path TEXT PRIMARY KEY, checksum INTEGER NOT NULL, digests BLOB NOT NULL, vectors BLOB NOT NULL
