@@ -92,6 +92,11 @@ def list_brains(
 )
 @click.option("--history", metavar="DAYS", help="How long changes are kept. Default: 30.")
 @click.option("--history-size", metavar="SIZE", help="For each brain. Default: 512M.")
+@click.option(
+    "--model",
+    metavar="NAME",
+    help="Search by meaning too, with this model: 'default', a name on Hugging Face or a folder.",
+)
 @click.option("--no-extensions", is_flag=True, help="Speak protocol 1.0 alone.")
 def serve(
     addr: str | None,
@@ -108,6 +113,7 @@ def serve(
     max_connections: int | None = None,
     history: str | None = None,
     history_size: str | None = None,
+    model: str | None = None,
     no_extensions: bool = False,
 ) -> None:
     """Offer brains to other machines and to agents, over the brain protocol.
@@ -131,8 +137,10 @@ def serve(
         raise click.UsageError(f"the address {address!r} does not have the form HOST:PORT")
     host = host.strip("[]") or "0.0.0.0"
 
+    from brainfs.cli.search import get_model
     from brainfs.daemon.places import Place, jb_home, token_warnings
     from brainfs.daemon.run import failures
+    from brainfs.search.stored import ServedMeaning
     from brainfs.server.access import AccessFile, AccessLog
     from brainfs.server.limits import Limits
     from brainfs.server.run import run_server
@@ -177,8 +185,10 @@ def serve(
         certificate = Certificate(cert, key) if cert else None
         access = AccessFile(access_log) if access_log else AccessLog()
         named = TokensFile(tokens) if tokens else None
+        where = f"{store} {sorted(urls)}" if store else os.path.realpath(place.root or "")
+        meaning = ServedMeaning(where, get_model(model) if model and model != "none" else None)
         settings = ServerSettings(
-            read_token, named, certificate, access, not no_extensions, limits, retention
+            read_token, named, certificate, access, not no_extensions, limits, retention, meaning
         )
         run_server(place.catalog(), host, int(port), token, ready, settings)
 

@@ -1,5 +1,6 @@
 """Search by meaning. The mount and the server run the real model."""
 
+import contextlib
 import json
 import os
 import signal
@@ -17,7 +18,8 @@ from brainfs.search.meaning.vectors import VECTORS_NAME, passages_of
 from brainfs.search.ranking import Closeness
 from tests.mount.test_search import found, locally, run
 from tests.search.test_index import index_of, search
-from tests.support.model import OFFLINE_WITH_MODEL, default_model
+from tests.server.test_extensions import asking
+from tests.support.model import OFFLINE_WITH_MODEL, ServerWithModel, default_model
 from tests.support.mounts import children, starting_with
 from tests.support.servers import wait_for
 
@@ -41,6 +43,15 @@ def workers(pid):
     ]
 
 
+def vector_of(path, file):
+    with contextlib.closing(sqlite3.connect(file)) as db:
+        return db.execute("SELECT vectors FROM notes WHERE path = ?", (path,)).fetchone()[0][:32]
+
+
+def on_disk(file):
+    return b"".join(part.read_bytes() for part in file.parent.glob(f"{file.name}*"))
+
+
 @locally
 def test_a_mount_finds_a_note_that_shares_no_word_with_the_question(model, backend, mount_of):
     for path, data in NOTES.items():
@@ -62,13 +73,11 @@ def test_a_mount_finds_a_note_that_shares_no_word_with_the_question(model, backe
     ):
         assert found(mount, *unfound) == []
 
-    with sqlite3.connect(file) as db:
-        (secret,) = db.execute("SELECT vectors FROM notes WHERE path = 'trip.md'").fetchone()
-    db.close()
+    secret = vector_of("trip.md", file)
     mount.sh("echo 'Sam prefers tea over coffee.' > trip.md")
     mount.sync()
     mount._ask("forget", path="trip.md")
-    assert not any(secret[:32] in f.read_bytes() for f in mount.state.glob(f"{VECTORS_NAME}*"))
+    assert secret not in on_disk(file)
 
     (worker,) = workers(mount.pid)
     mount.unmount()
@@ -101,6 +110,30 @@ def test_it_says_what_is_missing_and_the_words_still_work(mount, tmp_path):
     assert run(mount, "otter", "--mode", "semantic").returncode == 2
     mount.env |= starting_with("import sys; sys.modules['onnxruntime'] = None", tmp_path)
     assert "pip install 'brainfs[semantic]'" in run(mount, "otter", "--model", "default").stderr
+
+
+def test_serve_says_which_mode_it_used(model, own_server, tmp_path):
+    def ask(brain, **more):
+        reply = brain.http.post("/search", json={"query": QUESTION, **more}).json()
+        return reply["mode"], [chunk["path"] for chunk in reply["chunks"]]
+
+    with ServerWithModel(tmp_path) as server:
+        brain, plain = server.new_brain(), own_server.new_brain()
+        for path, data in NOTES.items():
+            brain.put(path, data)
+            plain.put(path, data)
+        assert ask(plain, mode="semantic") == ask(brain, mode="bm25") == ("bm25", [])
+        assert ask(brain, mode="semantic") == ("semantic", ["pets.md"])
+        assert ask(brain, filters={"tags": ["work"]}) == ("hybrid", [])
+        brain.rename("pets.md", "dog.md")
+        recalled = brain.http.post("/recall", json={"query": "pet medicine"}).json()
+        assert (recalled["mode"], recalled["hits"][0]["path"]) == ("hybrid", "dog.md")
+        (file,) = tmp_path.rglob(f"*{VECTORS_NAME}")
+        secret, kept = vector_of("dog.md", file), vector_of("ops.md", file)
+        brain.put("dog.md", b"The invoice is paid.")
+        assert ask(brain, query="puppy vaccinations") == ("hybrid", [])
+        asking(brain).http.post("/history/forget", json={"path": "dog.md"}).raise_for_status()
+        assert (secret in on_disk(file), kept in on_disk(file)) == (False, True)
 
 
 def test_a_note_that_is_not_embedded_is_found_by_its_words():
@@ -165,7 +198,7 @@ async def test_a_note_that_is_being_embedded_is_forgotten_too(nursery, tmp_path)
     await brain.index.erase()
     await brain.vectors.forget(lambda _: True)
     await brain.asked_after(Put("b.md", "", b"other"))
-    stored = b"".join(file.read_bytes() for file in tmp_path.iterdir())
+    stored = on_disk(tmp_path / "v.db")
     assert b"vector%08x" % zlib.crc32(b"other") in stored
     assert b"vector%08x" % zlib.crc32(b"secret") not in stored
 
