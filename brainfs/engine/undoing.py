@@ -35,6 +35,8 @@ async def undo_author(
 ) -> None:
     """Like `restore`, for a request that names an author."""
     await prepare(engine, keeper, request)
+    if keeper.missed.problem:
+        raise HistoryError(f"the server did not say who changed what: {keeper.missed.problem}")
     author, since, kind = request.by or "", request.since or -1, engine.view.kind(request.path)
 
     def find(reader: Reader) -> tuple[list[Life], dict[str, Mode]]:

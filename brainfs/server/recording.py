@@ -9,6 +9,7 @@ import fcntl
 import logging
 import os
 import stat
+import tempfile
 import time
 from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
@@ -109,9 +110,11 @@ class Recording:
         async with self._folding, self._adding:
             self._close()
             folder = self._archive.folder
-            name = f"{time.strftime('%Y%m%d-%H%M%S')}-history-{when.now()}"
-            with contextlib.suppress(FileNotFoundError):
-                folder.rename(folder.parent.parent / ".brainfs-deleted" / name)
+            if folder.exists():
+                place = folder.parent.with_name(".brainfs-deleted-history")
+                place.mkdir(mode=0o700, exist_ok=True)
+                moment = time.strftime("%Y%m%d-%H%M%S-")
+                folder.rename(Path(tempfile.mkdtemp(prefix=moment, dir=place), folder.name))
 
     # From the disk to the spool.
 

@@ -1,8 +1,10 @@
 """What a server that remembers says of a brain's past. It is also the form on the wire."""
 
+from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**57)]
 # The first half of a content's SHA-256, in hex. It is empty if the server lacks the bytes.
@@ -30,6 +32,15 @@ class Remembered(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     @property
     def exists(self) -> bool:
         return self.action not in ("moved", "delete")
+
+    def seen_from(self, inner: Callable[[str], str | None]) -> "Remembered":
+        """With the paths of a part of the brain. A rename across its edge is no rename there."""
+        path, other = inner(self.path) or "", self.other and inner(self.other)
+        if self.other and not other:
+            return replace(
+                self, path=path, other=None, action="create" if self.exists else "delete"
+            )
+        return replace(self, path=path, other=other)
 
 
 class PastPage(msgspec.Struct):

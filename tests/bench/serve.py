@@ -1,6 +1,6 @@
-"""`brainfs serve` beside `memory serve`, and under load.
+"""`brainfs serve` with and without its history, beside `memory serve`, and under load.
 
-    python -m tests.bench.serve [--rounds 5] [--seconds 10]
+    python -m tests.bench.serve [--rounds 5] [--seconds 10] [--only recording]
 
 Both servers get the same files and the same requests, in turns, so that other work on the
 machine weighs on both. The client uses bare sockets, or it would be the slowest part.
@@ -10,6 +10,7 @@ import argparse
 import asyncio
 import collections
 import contextlib
+import json
 import os
 import resource
 import statistics
@@ -23,6 +24,7 @@ from brainfs.stores.brain import BrainCatalog
 from tests.bench.notes import make_notes, write_notes
 from tests.support.own_server import TunedServer, head
 from tests.support.servers import Server
+from tests.support.tokens import write_op
 
 ROOT = "/v1/brains/b"
 CAP = 400 * 10**6
@@ -136,15 +138,72 @@ async def crowd(server, seconds, streams=500, writers=50):
     print(f"  slowest /healthz {max(health) * 1000:.0f} ms; {idle:.0%} of a core without writers")
 
 
+def writing(notes):
+    """For each way to write, the paths and contents of its requests, one list for each."""
+    items = list(notes.items())
+    return {
+        "New notes, one PUT each": ("PUT", [[item] for item in items[:300]]),
+        "The same notes edited": ("PUT", [[(p, text + b"!")] for p, text in items[:300]]),
+        "Appends to one log": ("append", [[("log.md", b"line %d\n" % n)] for n in range(300)]),
+        "Batches of 100 new notes": ("batch", [items[n : n + 100] for n in range(300, 2000, 100)]),
+    }
+
+
+def as_request(brain, kind, files):
+    root, ((path, body), *_) = f"/v1/brains/{brain}/documents", files
+    method, target = ("PUT", root) if kind == "PUT" else ("POST", f"{root}/{kind}")
+    if kind == "batch":
+        target = f"{root}/batch-ops"
+        body = json.dumps({"ops": [write_op(*file) for file in files]}).encode()
+    return head(method, f"{target}?path={path}", f"Content-Length: {len(body)}") + body
+
+
+async def write_all(server, brain, kind, requests):
+    """Seconds until the last reply, and until the history has taken it all in."""
+    prepared = [as_request(brain, kind, files) for files in requests]
+    settle = head("GET", f"/v1/brains/{brain}/history?after={10**15}", "Brain-Extensions: history")
+    async with connection(server) as (exchange, _):
+        began = time.perf_counter()
+        for request in prepared:
+            assert (await exchange(request))[0] in (200, 204)
+        answered = time.perf_counter()
+        assert (await exchange(settle))[0] == (404 if server.options else 200)
+        return answered - began, time.perf_counter() - began
+
+
+def recording(folder, notes, rounds):
+    """Two servers take turns, and in each round the other goes first."""
+    runs = collections.defaultdict(lambda: ([], []))
+    with TunedServer(folder / "off", "--history", "0") as off, TunedServer(folder / "on") as on:
+        for number in range(rounds):
+            for server in (off, on):
+                server.new_brain(f"b{number}").put("first", b"")
+            for name, (kind, requests) in writing(notes).items():
+                for side, server in list(enumerate((off, on)))[:: -1 if number % 2 else 1]:
+                    seconds = asyncio.run(write_all(server, f"b{number}", kind, requests))
+                    runs[name][side].append([sum(map(len, requests)) / s for s in seconds])
+    print("| Files a second | `--history 0` | Recording | Cost | Until history has them |")
+    print("| --- " * 5 + "|")
+    for name, sides in runs.items():
+        plain, recorded = (statistics.median(run[0] for run in side) for side in sides)
+        pairs = list(zip(*sides, strict=True))
+        costs = [statistics.median(1 - on[n] / off[0] for off, on in pairs) for n in (0, 1)]
+        print(f"| {name} | {plain:,.0f} | {recorded:,.0f} | {costs[0]:.0%} | {costs[1]:.0%} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=10)
+    parser.add_argument("--only", choices=["recording"])
     arguments = parser.parse_args()
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4096), hard))
     notes = make_notes(2000)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        recording(Path(folder), notes, arguments.rounds)
+        if arguments.only:
+            return
         ours = TunedServer(Path(folder) / "ours", limits=[f"--as={CAP}"])
         servers = {"brainfs serve": ours, "memory serve": Server(Path(folder) / "theirs")}
         for server in servers.values():

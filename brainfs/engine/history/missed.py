@@ -49,6 +49,7 @@ class MissedVersions:
         """Whether there was anything new."""
         async with self._turn:
             if self._connection.problem or not self._connection.store.traits.remembers:
+                self.problem = None
                 return False
             try:
                 is_new = await self._list()

@@ -7,6 +7,7 @@ version of a path is always the one that the recorder knows.
 """
 
 import sqlite3
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -46,6 +47,28 @@ class Lacking(NamedTuple):
 
     version: Remembered
     offset: int
+
+
+def _pinned(
+    ours: Sequence[_Row], our_keys: list[str], theirs: Sequence[Remembered], their_keys: list[str]
+) -> tuple[list[str], list[str]]:
+    """A file may have had one content several times. Ours is the one that is nearest in time."""
+    keys = our_keys.copy(), their_keys.copy()
+    times: defaultdict[str, tuple[dict[int, int], dict[int, int]]] = defaultdict(lambda: ({}, {}))
+    for index, key in enumerate(our_keys):
+        times[key][0][index] = ours[index].time
+    for index, key in enumerate(their_keys):
+        times[key][1][index] = theirs[index].time
+
+    def nearest(moments: dict[int, int], time: int) -> int:
+        return min(moments, key=lambda index: abs(moments[index] - time))
+
+    for here, there in times.values():
+        for index in (index for index in here if there and ours[index].here):
+            other = nearest(there, here[index])
+            if nearest(here, there[other]) == index:
+                keys[0][index] = keys[1][other] = f"ours {index}"
+    return keys
 
 
 class Weaver:
@@ -119,7 +142,7 @@ class Weaver:
         (*our_keys, stored_key), keys = self._keys([*(r.content for r in ours), stored], theirs)
         pairs: list[tuple[_Row | None, Remembered | None]] = []
         done = given = 0
-        for start, end, first, last in differences(our_keys, keys):
+        for start, end, first, last in differences(*_pinned(ours, our_keys, theirs, keys)):
             pairs += zip(ours[done:start], theirs[given:first], strict=True)
             # Without a match to end on, they are safe only if they come back to what is stored.
             comes_back = start == end and keys[-1] == stored_key and not (is_busy or is_ahead)
