@@ -53,6 +53,26 @@ async def test_every_version_counts_and_nothing_else(mount, autojump_clock, is_w
         assert not had(mount, "unsent.md", data)
 
 
+@pytest.mark.parametrize("is_written", [False, True])
+async def test_a_temporary_name_that_is_used_again_puts_nothing_back(
+    mount, autojump_clock, is_written
+):
+    await mount.read("old.md")
+    await mount.write("tmp", REWRITE, b"found\none\n")
+    await mount.fs.sync()
+    await mount.rename("tmp", "old.md")
+    await mount.fs.sync()
+    await mount.write("tmp", REWRITE, await mount.read("old.md") + b"two\n")
+    await mount.fs.sync()
+    mount.store.server.set("old.md", b"theirs\nfound\none\n")
+    await trio.sleep(0.5)
+    if is_written:
+        await mount.keeper.catch_up()
+    await mount.rename("tmp", "old.md")
+    await mount.fs.sync()
+    assert mount.store.server.get("old.md") == b"theirs\nfound\none\ntwo\n"
+
+
 async def test_a_history_that_cannot_be_read_says_no(mount, autojump_clock):
     await mount.keeper.catch_up("old.md")
     assert had(mount, "old.md", b"found\n")

@@ -142,14 +142,14 @@ class Archive:
     async def ask(self, question: Callable[[Reader], T]) -> T:
         return await self._run(lambda parts: question(parts.reader))
 
-    def had(self, names: Iterable[str], data: Payload) -> bool:
+    def had(self, names: Iterable[str], data: Payload, counts: Callable[[str], bool]) -> bool:
         """As `Reader.had`, for any of these names. It does not wait for its turn, or fail."""
         if self._open is None or data.size > self.largest:
             return False
         try:
             with contextlib.closing(database.connect_to_read(self.folder)) as db:
                 digest = digest_of(pieces(data))
-                return any(Reader(db).had(name, digest) for name in names)
+                return any(Reader(db).had(name, digest, counts) for name in names)
         except (sqlite3.Error, OSError, ValueError):
             return False
 

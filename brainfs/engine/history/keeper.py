@@ -283,8 +283,13 @@ class HistoryKeeper:
     def had(self, path: str, data: Blob) -> bool:
         """Whether these very bytes have been a version of the file, under a former name too.
 
-        It neither waits nor raises. If history cannot tell, the answer is no.
+        A former name that has a file again does not count: that may be the temporary file of the
+        very save in hand. It neither waits nor raises. If history cannot tell, the answer is no.
         """
+
+        def counts(name: str) -> bool:
+            return name == path or self._present.mode(name) is None
+
         names = {path, self.recorder.old_name(path) or path}
         for observation in reversed([*self._writing, *self.recorder.queued(())]):
             if (
@@ -293,6 +298,7 @@ class HistoryKeeper:
                 and observation.action is not Action.CONFLICT
             ):
                 names.add(observation.other)
+        names = set(filter(counts, names))
         queued = [s for s in (*self._writing, *self.recorder.queued(names)) if s.path in names]
         wholes = [s.data for s in queued if s.data and s.onto is None]
         # A queued append has only its own bytes, which follow those of an earlier version.
@@ -300,7 +306,7 @@ class HistoryKeeper:
         tails += [s.data for s in queued if s.data and s.onto is not None]
         with contextlib.suppress(OSError):
             while not any(whole.size == data.size and _ends_with(data, whole) for whole in wholes):
-                if self.archive.had(names, data):
+                if self.archive.had(names, data, counts):
                     return True
                 tail = next((t for t in reversed(tails) if _ends_with(data, t)), None)
                 if tail is None:

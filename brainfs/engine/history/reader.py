@@ -1,7 +1,7 @@
 """Questions to the history. Every call blocks."""
 
 import sqlite3
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from brainfs.engine.history.database import meta
@@ -224,8 +224,8 @@ class Reader:
             if is_plain and (moved := self.other_half(version)):
                 name, until = moved.path, min(moved.time - 1, until)
 
-    def had(self, path: str, digest: bytes) -> bool:
-        """Whether the file at `path` has had a content, under its former names too."""
+    def had(self, path: str, digest: bytes, counts: Callable[[str], bool]) -> bool:
+        """Whether the file at `path` has had a content, under any of its names that `counts`."""
         query = "SELECT stream, size FROM digests WHERE digest = ?"
         content = self._db.execute(query, (digest,)).fetchone()
         where = (
@@ -236,6 +236,7 @@ class Reader:
         return bool(content) and any(
             self._db.execute(query, (*segment, *content)).fetchall()
             for segment in self.lineage(path)
+            if counts(segment.path)
         )
 
     def mode(self, path: str, until: int) -> Mode | None:
