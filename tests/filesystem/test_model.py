@@ -214,6 +214,39 @@ def test_a_file_that_an_append_makes_has_nothing_of_an_earlier_one_of_its_name(m
     assert state.server.get("a") == b"line 2\n"
 
 
+def test_a_moved_file_that_was_deleted_is_not_mixed_up_with_the_next_at_its_source(monkeypatch):
+    flaky.run_threads_in_place(monkeypatch)
+    state = Machine("conditional")
+
+    async def delete_during_the_move():
+        while not state.mount.fs.engine.overlay.flight:
+            await trio.sleep(0.001)
+        await state.mount.unlink("b")
+        state.mount.fs.engine.pending.due["b"] = trio.current_time() + 5
+        await trio.sleep(0.1)
+
+    state.write(path="a", how=os.O_TRUNC)
+    state.wait(seconds=0.2)
+    state.rename(source="a", goal="b")
+    state.run(delete_during_the_move)
+    state.write(path="a", how=os.O_TRUNC)
+    state.wait(seconds=0.2)
+    state.write(path="b", how=os.O_TRUNC)
+    state.teardown()
+    assert state.server.get("b") == b"line 2\n"
+
+
+def test_a_file_that_was_written_here_counts_as_read_when_it_is_made_anew(monkeypatch):
+    flaky.run_threads_in_place(monkeypatch)
+    state = Machine("conditional")
+    state.write(path="a", how=os.O_TRUNC)
+    state.wait(seconds=1.5)
+    state.unlink(path="a")
+    state.write(path="a", how=os.O_TRUNC)
+    assert not state.mount.fs.engine.overlay.changes["a"].base.unread
+    state.teardown()
+
+
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("guard", flaky.GUARDS)
 def test_random_operations_match_the_model(guard, monkeypatch, caplog):

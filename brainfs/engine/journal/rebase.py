@@ -84,7 +84,12 @@ class Rebaser:
     def record_removal(self, path: str, by: int) -> None:
         """The writer `by` is about to delete `path`, or to rename it."""
         change = self._overlay.changes.get(path)
-        self._removals[path] = _Removal(by, change.content if change else None)
+        content = change.content if change else None
+        if content and content.origin not in (None, path):
+            # Once the move has been sent, its source may come to hold another file.
+            body = self._view.body_of(path, content)
+            content = Content(None, self._view.flatten(body)) if body else None
+        self._removals[path] = _Removal(by, content)
 
     def record_new_file(self, path: str) -> None:
         self._removals.pop(path, None)

@@ -340,5 +340,7 @@ class View:
             self._read[path] = is_read
 
     def _is_read(self, entry: Entry) -> bool:
-        attr = self.overlay.attr(entry.path)
+        attr, change = self.overlay.attr(entry.path), self.overlay.changes.get(entry.path)
+        if change and change.base and change.base.entry == entry and not change.base.unread:
+            return True
         return self._read.get(entry.path, attr.is_written and same_version(attr.version, entry))
