@@ -91,7 +91,8 @@ async def race(guard, seed, folder):
 def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog):
     run_threads_in_place(monkeypatch)
     monkeypatch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
-    for seed in range(settings().max_examples // 4):
+    # With these seeds, a swap lands on another, and an old scratch file resembles a lost write.
+    for seed in sorted({8, 22, *range(settings().max_examples // 5)}):
         trio._core._run._r.seed(seed)
         print("seed", seed)
         clock = trio.testing.MockClock(autojump_threshold=0)

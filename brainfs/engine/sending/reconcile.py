@@ -178,6 +178,8 @@ class Reconciler:
             if is_last or scratch is None or (step.appends and not step.aside):
                 break
             others = await self._asides.held_by_others(scratch, step.target)
+            if step.appends:  # An old version that only resembles ours is no proof.
+                others = [b for b in others if offset_of(step.data or EMPTY, b) is not None]
             if any(map(shows, others)):
                 return True
         return False

@@ -139,6 +139,8 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
         return None if rescue.how == "restore" else merge_blobs(pool, path, base, lost, current)
     old, theirs, now = base.whole(), lost.whole(), current.whole()
     note = is_note(path) and is_text(old, theirs, now)
+    if note and _is_stacked(theirs, now):
+        theirs, contested = b"".join(dict.fromkeys(theirs.splitlines(True))), True
     if rescue.how == "restore":
         if note and rescue.ours is None and not is_version_of(lost, current):
             return pool.store(with_additions(b"", now, theirs))  # It was appended to nothing.
@@ -153,6 +155,13 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
     if note and (contested or (merged is not None and _doubles(merged, theirs, now))):
         merged = with_additions(old, theirs, now)
     return None if merged is None else pool.store(merged)
+
+
+def _is_stacked(lost: bytes, now: bytes) -> bool:
+    """Whether `lost` is two mounts' swaps, one behind the other: it has most of its lines twice."""
+    lines, usual = Counter(filter(bytes.strip, lost.splitlines())), Counter(now.splitlines())
+    twice = sum(count >= 2 * usual[line] > 0 for line, count in lines.items())
+    return twice > 1 and 2 * twice > len(lines)
 
 
 def _doubles(merged: bytes, one: bytes, two: bytes) -> bool:
