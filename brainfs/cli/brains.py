@@ -198,13 +198,14 @@ def _retention(root: Path, history: str | None, size: str | None) -> "Retention 
     from brainfs.cli import options
     from brainfs.engine.settings import Settings
     from brainfs.server.recording import Retention
+    from brainfs.stores.past import SERVED_HISTORY
 
     given = {"history": history, "history_size": size}
     kept = Settings(
         **options.parse([f"{n}={v}" for n, v in given.items() if v is not None]).settings
     )
     if kept.history and kept.history_size:
-        return Retention(root / ".brainfs-history", kept.history, kept.history_size)
+        return Retention(root / SERVED_HISTORY, kept.history, kept.history_size)
     return None
 
 

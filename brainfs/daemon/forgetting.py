@@ -25,6 +25,7 @@ from brainfs.engine.replica.blobs import Body
 from brainfs.engine.sending.waiting import Until
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
+from brainfs.stores.past import SERVED_HISTORY
 from brainfs.stores.paths import is_within
 from brainfs.system.sqlite import open_database
 from brainfs.text.editors import is_scratch
@@ -61,6 +62,9 @@ async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top
                 reply = await _forget(engine, folder, archive, top, present_too=True)
     except HistoryError as error:
         raise Failure(f"its past may remain: {error}") from None
+    brain = Path(engine.connection.store.location)
+    if engine.metadata.disk and (brain.parent.parent / SERVED_HISTORY / brain.name).is_dir():
+        reply["notes"].append("the server may still have it; forget it on a mount with --url too")
     return reply | {"remains": reply["remains"] + on_the_server}
 
 

@@ -10,7 +10,7 @@ import trio
 
 from brainfs.engine.brain import Brain
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.lives import Life, Lives
+from brainfs.engine.history.lives import FileLife, Lives
 from brainfs.engine.history.questions import Questions
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import ContentRef, HistoryError, Mode
@@ -39,7 +39,7 @@ async def undo_author(
         raise HistoryError(f"the server did not say who changed what: {keeper.missed.problem}")
     author, since, kind = request.by or "", request.since or -1, engine.view.kind(request.path)
 
-    def find(reader: Reader) -> tuple[list[Life], dict[str, Mode]]:
+    def find(reader: Reader) -> tuple[list[FileLife], dict[str, Mode]]:
         lives = Lives(reader, author, since)
         found = lives.of(Questions(reader, request.path, kind).changes_by(author, since))
         return found, lives.folders(found)
@@ -72,7 +72,7 @@ class _Undo:
         # Whether a name is taken by now, where a dry run has only pretended to change that.
         self._taken: dict[str, bool] = {}
 
-    async def take_back(self, life: Life) -> Restored | None:
+    async def take_back(self, life: FileLife) -> Restored | None:
         path, name = life.path, life.name
         if path and not life.is_edited:
             return None if path == name else await self._change(life, None)
@@ -89,7 +89,7 @@ class _Undo:
             raise HistoryError("history lacks the bytes of a version that this needs")
         return await self._archive.read(content, 0, content.size)
 
-    async def _replay(self, life: Life) -> _Texts:
+    async def _replay(self, life: FileLife) -> _Texts:
         present = await self._brain.read(life.path) if life.path else None
         if life.path and life.last.is_missing:
             raise HistoryError(NOT_UNDOABLE)
@@ -104,7 +104,7 @@ class _Undo:
             text = await self._merged(life, before, text, bytes_of(present))
         return _Texts(present, text if text or life.start.exists else None)
 
-    async def _merged(self, life: Life, before: ContentRef, text: bytes, after: bytes) -> bytes:
+    async def _merged(self, life: FileLife, before: ContentRef, text: bytes, after: bytes) -> bytes:
         """`text`, with the change that somebody else made from `before` to `after`."""
         base = await self._read(before)
         merged = await trio.to_thread.run_sync(merge, base, text, after, life.name)
@@ -123,7 +123,7 @@ class _Undo:
         await self._rewriter.remove_emptied_folders(path, self._request.path)
         return Restored(path, "removed")
 
-    async def _change(self, life: Life, texts: _Texts | None) -> Restored:
+    async def _change(self, life: FileLife, texts: _Texts | None) -> Restored:
         """Without `texts`, the file only moves."""
         path, name = life.path, life.name
         if path != name and self._is_taken(name):

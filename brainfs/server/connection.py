@@ -38,6 +38,8 @@ def _date(second: int) -> str:
 
 
 class HttpConnection:
+    """Answers the requests of one client, one at a time and in their order."""
+
     def __init__(
         self,
         stream: trio.abc.Stream,

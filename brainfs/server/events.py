@@ -20,9 +20,9 @@ from brainfs.stores.errors import StoreError
 log = logging.getLogger(__name__)
 
 PING_PERIOD = 25.0
-# The history holds at least this many changes, unless they fill half of its bytes.
+# The buffer holds at least this many changes, unless they fill half of its bytes.
 MOST_QUEUED = 8192
-_HISTORY_BYTES = 16 * MIB
+_BUFFER_BYTES = 16 * MIB
 # How long a store stays watched for a subscriber that may come back.
 _LINGER = 600.0
 _BYTES_AT_ONCE = 32 * 1024
@@ -40,6 +40,8 @@ class _Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Wishes:
+    """What a subscriber has asked of its event stream."""
+
     # Whether frames carry positions, authors and versions.
     replay: bool = False
     last_id: str = ""
@@ -48,7 +50,7 @@ class Wishes:
     timed: bool = False
 
 
-class _History:
+class _EventBuffer:
     """The latest changes of one unbroken watch. A position counts the changes up to it."""
 
     def __init__(self) -> None:
@@ -85,7 +87,7 @@ class _History:
         else:
             self.changes.append(change := _encode(event))
             self._bytes += len(change.plain) + len(change.extended)
-            if len(self.changes) >= 2 * MOST_QUEUED or self._bytes > _HISTORY_BYTES:
+            if len(self.changes) >= 2 * MOST_QUEUED or self._bytes > _BUFFER_BYTES:
                 self.start += (half := len(self.changes) // 2)
                 del self.changes[:half]
                 self._bytes = sum(len(c.plain) + len(c.extended) for c in self.changes)
@@ -115,32 +117,32 @@ class Hub:
         self._store = store
         self._nursery = nursery
         self._subscribers = 0
-        self._history: _History | None = None
+        self._buffer: _EventBuffer | None = None
         self._watch = trio.CancelScope()
 
-    async def _follow(self, history: _History, scope: trio.CancelScope) -> None:
+    async def _follow(self, buffer: _EventBuffer, scope: trio.CancelScope) -> None:
         try:
             with scope:
-                await self._store.watch(history.add, heartbeats=True)
+                await self._store.watch(buffer.add, heartbeats=True)
         except StoreError as error:
             log.info("the store's change feed broke: %s", error)
         except Exception:
             log.exception("the store's change feed failed")
         finally:
-            history.has_ended = True
-            history.wake()
-            if self._history is history:
-                self._history = None
+            buffer.has_ended = True
+            buffer.wake()
+            if self._buffer is buffer:
+                self._buffer = None
 
     async def stream(self, wishes: Wishes, is_allowed: Callable[[], bool], send: Send) -> None:
         """Returns when the subscriber has to start again."""
-        if self._history is None or self._history.has_ended or self._watch.cancel_called:
+        if self._buffer is None or self._buffer.has_ended or self._watch.cancel_called:
             self._watch.cancel()
-            self._history, self._watch = _History(), trio.CancelScope()
-            self._nursery.start_soon(self._follow, self._history, self._watch)
+            self._buffer, self._watch = _EventBuffer(), trio.CancelScope()
+            self._nursery.start_soon(self._follow, self._buffer, self._watch)
         self._subscribers += 1
         self._watch.deadline = math.inf
-        subscriber = _Subscriber(self._history, wishes)
+        subscriber = _Subscriber(self._buffer, wishes)
         try:
             while is_allowed() and (frames := subscriber.due()) is not None:
                 if frames:
@@ -155,8 +157,8 @@ class Hub:
 
 
 class _Subscriber:
-    def __init__(self, history: _History, wishes: Wishes) -> None:
-        self._history = history
+    def __init__(self, buffer: _EventBuffer, wishes: Wishes) -> None:
+        self._buffer = buffer
         self._wishes = wishes
         # None until the opening frame has been sent.
         self._position: int | None = None
@@ -166,11 +168,11 @@ class _Subscriber:
 
     @property
     def is_level(self) -> bool:
-        return self._position == self._history.end
+        return self._position == self._buffer.end
 
     async def wait(self) -> None:
         with trio.move_on_at(self._ping_at):
-            await (self._history.pulse if self._wishes.heartbeats else self._history.news).wait()
+            await (self._buffer.pulse if self._wishes.heartbeats else self._buffer.news).wait()
 
     def _frame(self, name: bytes, data: bytes) -> bytes:
         if not self._wishes.replay:
@@ -178,28 +180,28 @@ class _Subscriber:
         elif self._position is None:
             identity = b""
         else:
-            identity = b"id: %b-%d\n" % (self._history.epoch, self._position)
+            identity = b"id: %b-%d\n" % (self._buffer.epoch, self._position)
         return b"%bevent: %b\ndata: %b\n\n" % (identity, name, data)
 
     def due(self) -> bytes | None:
         """The frames to send now, or None if the stream cannot go on without a gap."""
-        history, now, frames = self._history, trio.current_time(), bytearray()
-        if self._position is None and history.is_ready:
-            resumed = history.position(self._wishes.last_id) if self._wishes.replay else None
-            self._position = history.end if resumed is None else resumed
+        buffer, now, frames = self._buffer, trio.current_time(), bytearray()
+        if self._position is None and buffer.is_ready:
+            resumed = buffer.position(self._wishes.last_id) if self._wishes.replay else None
+            self._position = buffer.end if resumed is None else resumed
             frames += self._frame(b"ready" if resumed is None else b"resumed", b"ok")
-        if history.has_ended or (self._position is not None and self._position < history.start):
+        if buffer.has_ended or (self._position is not None and self._position < buffer.start):
             return None
         while self._position is not None and not self.is_level and len(frames) < _BYTES_AT_ONCE:
-            change = history.changes[self._position - history.start]
+            change = buffer.changes[self._position - buffer.start]
             self._position += 1
             frames += self._frame(
                 b"change", change.extended if self._wishes.replay else change.plain
             )
-        is_fresh = history.beat_at > max(self._beat_at, now - _HEARTBEAT_LIFE)
+        is_fresh = buffer.beat_at > max(self._beat_at, now - _HEARTBEAT_LIFE)
         if self._wishes.heartbeats and self.is_level and is_fresh:
-            self._beat_at = history.beat_at
-            milliseconds = b"%d" % ((history.beat_at - self._began) * 1000)
+            self._beat_at = buffer.beat_at
+            milliseconds = b"%d" % ((buffer.beat_at - self._began) * 1000)
             frames += self._frame(b"heartbeat", milliseconds if self._wishes.timed else b"ok")
         if now >= self._ping_at:
             self._ping_at = now + PING_PERIOD

@@ -17,6 +17,8 @@ SMALL = 32 * 1024
 
 @dataclass(frozen=True)
 class Limits:
+    """The bounds on what clients can make the server hold, or wait for."""
+
     connections: int = 2000
     streams: int = 1500
     bytes_in_flight: int = 48 * MIB

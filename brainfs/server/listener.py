@@ -18,6 +18,8 @@ _EVICTABLE_AFTER = 5.0
 
 
 class HttpListener:
+    """Runs each connection as a task. One past the limit gets a refusal, and no service."""
+
     def __init__(
         self, handler: Handler, limits: Limits, access: AccessLog, tls: ssl.SSLContext | None
     ) -> None:

@@ -16,6 +16,8 @@ Send: TypeAlias = Callable[[bytes], Awaitable[None]]
 
 @dataclass
 class Request:
+    """A request whose head has been read. Its body is read only if a route asks for it."""
+
     method: str
     # The path and the query after it, still percent-encoded.
     target: bytes
@@ -53,6 +55,8 @@ class Stream:
 
 @dataclass
 class Response:
+    """What a route answers. The connection adds the length and the date."""
+
     status: int = 200
     body: bytes | Stream = b""
     headers: dict[str, str] = field(default_factory=dict)

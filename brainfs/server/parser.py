@@ -28,6 +28,8 @@ class Incoming:
 
 
 class Parser:
+    """Takes bytes in any pieces. Bad ones set `failure`, and never raise."""
+
     def __init__(self, head_limit: int) -> None:
         # In order of arrival. Whoever has answered one removes it.
         self.requests: deque[Incoming] = deque()

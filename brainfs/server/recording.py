@@ -21,7 +21,7 @@ from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import HistoryError
-from brainfs.server.spool import Record, Spool
+from brainfs.server.spool import Spool, SpoolRecord
 from brainfs.stores.base import (
     MIB,
     Append,
@@ -130,12 +130,12 @@ class Recording:
         for path in paths:
             if (entry := self._on_disk(path)) != (known := self._known.get(path)):
                 moment = min(max(entry.mtime_ns // 1000, 0), when.now()) if entry else when.now()
-                await self._add(Record(path, moment, entry, is_found=known is None))
+                await self._add(SpoolRecord(path, moment, entry, is_found=known is None))
 
     async def _record(self, op: Op, made: Entry | None, author: str, reason: str) -> None:
         """The disk says whether the operation happened, which one that was repeated has not."""
         now, entry, known = when.now(), self._on_disk(op.path), self._known.get(op.path)
-        record = Record(op.path, now, entry, author=author, reason=reason)
+        record = SpoolRecord(op.path, now, entry, author=author, reason=reason)
         if isinstance(op, Rename):
             moved = self._known.get(op.source)
             if self._on_disk(op.source) or (_is_kept(op.source) and not moved):
@@ -145,7 +145,7 @@ class Recording:
                 record.onto = op.source if moved and moved.size == entry.size else None
                 await self._add(record)
             if moved:
-                await self._add(Record(op.source, now, None, author=author, reason=reason))
+                await self._add(SpoolRecord(op.source, now, None, author=author, reason=reason))
         elif not _is_kept(op.path):
             return
         elif isinstance(op, Write):
@@ -158,7 +158,7 @@ class Recording:
         elif known and not entry:
             await self._add(record)
 
-    async def _add(self, record: Record, data: Payload | None = None) -> None:
+    async def _add(self, record: SpoolRecord, data: Payload | None = None) -> None:
         """Without `data`, and unless the file has only moved, its content is read from the disk."""
         entry, spool = record.entry, self._spool
         if entry and entry.size <= self._archive.largest and (data or not record.onto):

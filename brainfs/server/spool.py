@@ -20,7 +20,7 @@ from brainfs.stores.base import Entry
 _PREFIX = "spool-1-"
 
 
-class Record(msgspec.Struct, omit_defaults=True):
+class SpoolRecord(msgspec.Struct, omit_defaults=True):
     """A version as an `Observation` describes it. Without an entry, it is a deletion."""
 
     path: str
@@ -51,7 +51,7 @@ class Spool:
         return [cls(folder, number) for number in sorted(map(int, filter(str.isdigit, numbers)))]
 
     @contextlib.contextmanager
-    def adding(self, record: Record) -> Iterator[None]:
+    def adding(self, record: SpoolRecord) -> Iterator[None]:
         """Pass the content to `write` inside. Unless that is whole, the record is taken back."""
         start, head = self.size, msgspec.json.encode(record) + b"\n"
         try:
@@ -78,7 +78,7 @@ class Spool:
             size = os.fstat(file.fileno()).st_size
             with contextlib.suppress(msgspec.DecodeError, UnicodeError):
                 for line in itertools.takewhile(lambda line: line.endswith(b"\n"), file):
-                    record = msgspec.json.decode(line, type=Record)
+                    record = msgspec.json.decode(line, type=SpoolRecord)
                     part = FilePart(file.fileno(), file.tell(), record.length or 0)
                     if file.seek(part.size, os.SEEK_CUR) > size:
                         break
@@ -95,7 +95,7 @@ class Spool:
         self._path.unlink(missing_ok=True)
 
 
-def _observation(record: Record, data: FilePart | None) -> Observation:
+def _observation(record: SpoolRecord, data: FilePart | None) -> Observation:
     source = Source.FIRST_LISTING if record.is_found else Source.ELSEWHERE
     observation = Observation(source, record.path, record.time, record.entry, data, record.onto)
     observation.other = record.other

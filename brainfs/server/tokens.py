@@ -52,7 +52,7 @@ class _Stamp(msgspec.Struct):
     format: int
 
 
-class _Content(_Stamp, forbid_unknown_fields=True):
+class _TokenList(_Stamp, forbid_unknown_fields=True):
     tokens: list[NamedToken]
 
 
@@ -68,7 +68,7 @@ def read_tokens(file: Path) -> list[NamedToken]:
             return []
         if (found := msgspec.json.decode(data, type=_Stamp).format) > FORMAT:
             raise Invalid(f"it has format {found}, from a newer brainfs; upgrade brainfs")
-        tokens = msgspec.json.decode(data, type=_Content).tokens
+        tokens = msgspec.json.decode(data, type=_TokenList).tokens
         for token in tokens:
             token.check()
         if len({t.name for t in tokens} | {t.sha256 for t in tokens}) < 2 * len(tokens):
@@ -94,7 +94,7 @@ def _editing(file: Path) -> Iterator[list[NamedToken]]:
         descriptor, name = tempfile.mkstemp(prefix=f".{file.name}.", dir=file.parent)
         stack.callback(Path(name).unlink, missing_ok=True)
         with open(descriptor, "wb") as new:
-            new.write(msgspec.json.format(msgspec.json.encode(_Content(FORMAT, tokens))) + b"\n")
+            new.write(msgspec.json.format(msgspec.json.encode(_TokenList(FORMAT, tokens))) + b"\n")
             new.flush()
             if old:
                 with contextlib.suppress(PermissionError):

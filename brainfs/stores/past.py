@@ -6,6 +6,9 @@ from typing import Annotated, Literal, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+# Beside `brains/`, the folder in which `brainfs serve` keeps the history of each.
+SERVED_HISTORY = ".brainfs-history"
+
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**57)]
 # The first half of a content's SHA-256, in hex. It is empty if the server lacks the bytes.
 _Digest = Annotated[str, msgspec.Meta(pattern=r"\A([0-9a-f]{32})?\Z")]

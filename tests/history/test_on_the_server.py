@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from tests.support.backends import Backend
 from tests.support.history import files_holding, json_lines, log, moment, past, run, seen
 from tests.support.servers import wait_for
 from tests.support.tokens import TokenServer, write_op
@@ -170,6 +171,8 @@ def test_forget_reaches_the_server_as_far_as_the_token_may_write(named, team, mo
     assert told(limited, "keys.md") == [] and not files_holding(limited.state, b"secret of keys")
     assert b"in the past of 'old.md'" in run(limited, "forget", "mine", code=1).stderr
     assert files_holding(folder, b"secret of keys") and files_holding(folder, b"secret of old")
+    direct = mount_of(Backend(laptop, laptop.name, [], None, {"JB_HOME": named.root}))
+    assert b"the server may still have it" in run(direct, "forget", "keys.md").stderr
     mount = mount_of(named.backend(laptop))
     for path in ("keys.md", "old.md"):
         run(mount, "forget", path)

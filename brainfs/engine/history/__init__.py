@@ -1,1 +1,10 @@
-"""Earlier versions of the brain's files, and the log of their changes."""
+"""Earlier versions of the brain's files, and the log of their changes.
+
+It promises that it invents no version, and that no save waits for it or fails because of it.
+
+    recorder, keeper     what is to be recorded, and when that is written
+    missed, weaving      what a server remembers beyond that
+    archive              the database, through writer, reader, pruning and erasing
+    questions, plans     what `log`, `diff` and `restore` make of it
+    lives                the files that one author has changed
+"""

@@ -17,7 +17,7 @@ class Stage(NamedTuple):
     is_undone: bool
 
 
-class Life(NamedTuple):
+class FileLife(NamedTuple):
     """One file through its renames, from just before the author's first change to it."""
 
     start: ContentRef
@@ -52,7 +52,7 @@ class Lives:
         self._since = since
         self._visited: set[int] = set()
 
-    def of(self, changes: list[int]) -> list[Life]:
+    def of(self, changes: list[int]) -> list[FileLife]:
         """`changes` are the author's, newest first."""
         lives = []
         for number in reversed(changes):
@@ -63,7 +63,7 @@ class Lives:
                     lives.append(life)
         return lives
 
-    def folders(self, lives: list[Life]) -> dict[str, Mode]:
+    def folders(self, lives: list[FileLife]) -> dict[str, Mode]:
         """The modes of the folders that these files return to, or that were made by themselves."""
         returning = (life.name for life in lives if life.start.exists)
         names = {folder for name in returning for folder in ancestors(name)}
@@ -80,7 +80,7 @@ class Lives:
         half = self._reader.other_half(version)
         return half if half and half.author == version.author else None
 
-    def _follow(self, first: PastVersion) -> Life | None:
+    def _follow(self, first: PastVersion) -> FileLife | None:
         stages, name, last = [], first.path, first
         for last in self._versions_from(first):
             if self._is_displaced(first, last):
@@ -94,7 +94,9 @@ class Lives:
             return None
         mode = self._reader.mode(last.path, END)
         mode = mode if mode and stat.S_ISREG(mode.bits) else None
-        return Life(first.replaced, stages, last.path if last.content.exists else None, name, mode)
+        return FileLife(
+            first.replaced, stages, last.path if last.content.exists else None, name, mode
+        )
 
     def _versions_from(self, first: PastVersion) -> Iterator[PastVersion]:
         version: PastVersion | None = first
