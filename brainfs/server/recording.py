@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 # In seconds: after what pause the spool is taken in, and the files are closed.
 _PAUSE, _IDLE = 1.0, 30.0
 _EXPIRY_PERIOD = 3600.0
-# Past this size it is taken in without a pause, and past twice that, writers wait for it.
+# Past this weight it is taken in without a pause, and past twice that, writers wait for it.
 _FULL = 32 * MIB
 
 
@@ -77,7 +77,7 @@ class Recording:
         self, ops: Sequence[Op], *, reason: str, author: str, key: str
     ) -> dict[str, Entry]:
         """As `Store.commit`."""
-        if self._spool.size > 2 * _FULL:
+        if self._spool.weight > 2 * _FULL:
             await self._fold()
         async with self._adding:
             paths = list(filter(_is_kept, named_paths(ops)))
@@ -96,12 +96,14 @@ class Recording:
     ) -> AsyncIterator[Archive]:
         """With every commit so far, and with these files as the disk has them now."""
         async with self._adding:
-            if not await self._open():
-                raise HistoryError(self._problem)
-            known = () if below is None else [p for p in self._known if is_within(p, below)]
-            await self._notice({*paths, *known})
+            if await self._open():
+                known = () if below is None else [p for p in self._known if is_within(p, below)]
+                await self._notice({*paths, *known})
         await self._fold()
         async with self._folding:
+            async with self._adding:  # It may have been closed meanwhile.
+                if not await self._open():
+                    raise HistoryError(self._problem)
             yield self._archive
             self._used_at = trio.current_time()
 
@@ -219,7 +221,7 @@ class Recording:
         while self._known is known:
             await trio.sleep(_PAUSE / 4)
             idle = trio.current_time() - self._used_at
-            if self._spool.size > (0 if idle > _PAUSE else _FULL):
+            if self._spool.weight > (0 if idle > _PAUSE else _FULL):
                 await self._fold()
             elif idle > _IDLE or trio.current_time() > expired_at + _EXPIRY_PERIOD:
                 async with self._folding, self._adding:

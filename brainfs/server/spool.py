@@ -41,6 +41,7 @@ class Spool:
     def __init__(self, folder: Path, number: int) -> None:
         self.number = number
         self.size = 0
+        self._records = 0
         self._path = folder / f"{_PREFIX}{number}"
         self._descriptor: int | None = None
 
@@ -49,6 +50,11 @@ class Spool:
         """Those of an earlier run, oldest first."""
         numbers = (path.name.removeprefix(_PREFIX) for path in folder.glob(f"{_PREFIX}*"))
         return [cls(folder, number) for number in sorted(map(int, filter(str.isdigit, numbers)))]
+
+    @property
+    def weight(self) -> int:
+        """Its bytes, and a share for each record, since all of those are read into memory."""
+        return self.size + 2048 * self._records
 
     @contextlib.contextmanager
     def adding(self, record: SpoolRecord) -> Iterator[None]:
@@ -64,6 +70,7 @@ class Spool:
                 os.ftruncate(self._descriptor, start)
             self.size = start
             raise
+        self._records += 1
 
     def write(self, data: bytes) -> None:
         if self._descriptor is None:

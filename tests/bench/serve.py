@@ -159,16 +159,16 @@ def as_request(brain, kind, files):
 
 
 async def write_all(server, brain, kind, requests):
-    """Seconds until the last reply, and until the history has taken it all in."""
+    """Seconds until the last reply and until history has it all, and the server's CPU seconds."""
     prepared = [as_request(brain, kind, files) for files in requests]
     settle = head("GET", f"/v1/brains/{brain}/history?after={10**15}", "Brain-Extensions: history")
     async with connection(server) as (exchange, _):
-        began = time.perf_counter()
+        began, cpu = time.perf_counter(), cpu_seconds(server)
         for request in prepared:
             assert (await exchange(request))[0] in (200, 204)
         answered = time.perf_counter()
         assert (await exchange(settle))[0] == (404 if server.options else 200)
-        return answered - began, time.perf_counter() - began
+        return answered - began, time.perf_counter() - began, cpu_seconds(server) - cpu
 
 
 def recording(folder, notes, rounds):
@@ -182,13 +182,15 @@ def recording(folder, notes, rounds):
                 for side, server in list(enumerate((off, on)))[:: -1 if number % 2 else 1]:
                     seconds = asyncio.run(write_all(server, f"b{number}", kind, requests))
                     runs[name][side].append([sum(map(len, requests)) / s for s in seconds])
-    print("| Files a second | `--history 0` | Recording | Cost | Until history has them |")
-    print("| --- " * 5 + "|")
+    print("| Files a second | `--history 0` | Recording | Cost | Until history has them | CPU |")
+    print("| --- " * 6 + "|")
     for name, sides in runs.items():
         plain, recorded = (statistics.median(run[0] for run in side) for side in sides)
         pairs = list(zip(*sides, strict=True))
         costs = [statistics.median(1 - on[n] / off[0] for off, on in pairs) for n in (0, 1)]
-        print(f"| {name} | {plain:,.0f} | {recorded:,.0f} | {costs[0]:.0%} | {costs[1]:.0%} |")
+        cpu = statistics.median(off[2] / on[2] - 1 for off, on in pairs)
+        rates, shares = f"{plain:,.0f} | {recorded:,.0f}", f"{costs[0]:.0%} | {costs[1]:.0%}"
+        print(f"| {name} | {rates} | {shares} | {cpu:+.0%} |")
 
 
 def main():

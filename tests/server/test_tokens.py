@@ -207,3 +207,22 @@ def test_a_mount_works_within_its_limit_and_loses_nothing_outside(server, owner,
         wait_for(lambda: owner.get("new.md") and owner.get("wiki/n.md") == b"heliotrope\nmore\n")
     finally:
         server.tokens.write_text(server.tokens.read_text().replace('"wiki", "new.md"', '"a/mine"'))
+
+
+def test_links_made_before_the_limit_is_known_hold_up_no_others(server, owner, scout, mount_of):
+    owner.put(SIDECAR, line("a/mine/old") + line("wiki/theirs"))
+    mount = mount_of(server.backend(scout))
+    mount.expected_warnings = ["was refused", "may not change the link"]
+    mount.sh("find . -type l")
+    mount.unmount()
+    server.stop()
+    try:
+        mount.start().sh("ln -s n.md wiki/link; ln -s n.md a/mine/link; rm a/mine/old")
+        wait_for(lambda: mount.status()["pending"])
+    finally:
+        server.start()
+    wait_for(lambda: b"a/mine/link" in owner.get(SIDECAR), 60)
+    mount.sync()
+    assert b"wiki/link" not in owner.get(SIDECAR)
+    links = mount.sh("find . -type l | sort").stdout.split()
+    assert links == ["./a/mine/link", "./wiki/link", "./wiki/theirs"]

@@ -1,10 +1,12 @@
 """Keeps the `Sidecar` in step with their file, which is sent and merged like any other."""
 
 import contextlib
+import copy
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Attr, Content
@@ -47,6 +49,8 @@ class SidecarFile(Follower):
         # What the entries were read from. It keeps the file in the cache.
         self._body: Body | None = None
         self._has_written = False
+        # Whether the store takes a line about a path. A token may be limited to some.
+        self.is_allowed: Callable[[str], bool] = lambda path: True
         # What agents have done to paths with entries: for each, when, and where it has moved to.
         self._disturbed: dict[str, tuple[float, str | None]] = {}
         self._work = Signal()
@@ -97,6 +101,7 @@ class SidecarFile(Follower):
     def state(self, entries: Mapping[str, SidecarEntry], attrs: Mapping[str, Attr | None]) -> None:
         """Queue `entries` to be appended, and set `attrs`, as one entry in the journal."""
         overlay = self._overlay
+        entries = {path: entry for path, entry in entries.items() if self.is_allowed(path)}
         if not entries or self._replica.count(SIDECAR):
             overlay.apply({}, attrs)
             return
@@ -115,14 +120,35 @@ class SidecarFile(Follower):
         self._has_written = True
         self._pending.add(SIDECAR, 0)
 
+    def take_back_refused(self) -> None:
+        """Lines that were queued before the token's limit was known become unshared attributes.
+
+        They are then stated anew, without those that made the store refuse all of them.
+        """
+        overlay, trouble = self._overlay, self._pending.troubles.get(SIDECAR)
+        if not (trouble and trouble.refused) or self.is_allowed("") or SIDECAR in overlay.busy:
+            return
+        stored = self._view.body_of(SIDECAR, Content(SIDECAR))
+        if stored is None and self._replica.file(SIDECAR):
+            return
+        stated = copy.deepcopy(self._sidecar).load(stored.read(0, stored.size) if stored else b"")
+        attrs = {
+            path: replace(overlay.attr(path), sharing="unshared", gone=not self._view.kind(path))
+            for path in stated
+            if overlay.attr(path).sharing or not self._view.kind(path)
+        }
+        overlay.apply({SIDECAR: None}, attrs)
+        self._pending.forget(SIDECAR)
+        self._take_in()
+
     @property
     def wants_compacting(self) -> bool:
         """It is left to a mount that has added to the file, once that has been sent."""
         return self._has_written and SIDECAR not in self._overlay.changes
 
-    async def compact(self, *, may_rewrite: bool = True) -> None:
+    async def compact(self) -> None:
         """Rewrite the file without the lines that say nothing any more, or delete it."""
-        self._has_written &= may_rewrite
+        self._has_written &= self.is_allowed("")
         if not self.wants_compacting:
             return
         await self.refresh()

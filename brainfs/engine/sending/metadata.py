@@ -4,6 +4,7 @@ import contextlib
 import logging
 import stat
 from collections.abc import Iterable, Iterator
+from math import inf
 
 import trio
 from msgspec.structs import replace
@@ -39,21 +40,28 @@ class MetadataSender:
         self._file = file
         self._replica = replica
         self._connection = connection
+        file.is_allowed = connection.store.may_write
 
     async def run(self) -> None:
         while True:
-            if self._overlay.unshared or self._file.wants_compacting:
+            if self._overlay.unshared or self._file.wants_compacting or self._is_queued:
                 await trio.sleep(DELAY)
                 with contextlib.suppress(
                     StoreError, OSError
                 ):  # It is tried again at the next change.
                     self.flush()
-                    await self._file.compact(may_rewrite=self._connection.store.may_write(""))
-            await self._overlay.has_work.wait()
+                    await self._file.compact()
+            await self._overlay.has_work.wait(trio.current_time() + (1 if self._is_queued else inf))
+
+    @property
+    def _is_queued(self) -> bool:
+        """While lines wait to be sent, the store may yet refuse them."""
+        return SIDECAR in self._overlay.changes
 
     def flush(self) -> None:
         """Do all that needs no waiting. It is one entry in the journal."""
         overlay, disk = self._overlay, self._metadata.disk
+        self._file.take_back_refused()
         ready = sorted(path for path in overlay.unshared if self._is_ready(path))
         entries = {path: self._entry(path) for path in ready}
         if disk:  # It says the rest itself, but mounts of `serve` may have left entries as well.
@@ -66,13 +74,13 @@ class MetadataSender:
             if entry != self._metadata.sidecar.get(path)
         }
         attrs = self._to_disk(disk, ready) if disk else {path: self._done(path) for path in ready}
-        for path in [path for path in entries if not self._connection.store.may_write(path)]:
-            self._withhold(path, entries.pop(path), attrs)
+        for path in [path for path in entries if not self._file.is_allowed(path)]:
+            self._withhold(path, entries[path], attrs)
         if attrs or entries:
             self._file.state(entries if self._settings.share else {}, attrs)
 
     def _withhold(self, path: str, entry: SidecarEntry, attrs: dict[str, Attr | None]) -> None:
-        """The store would refuse this line, and with it those that share its append."""
+        """No line will be sent for it, so it goes on showing here by its attributes."""
         if attr := attrs[path]:
             attrs[path] = replace(attr, sharing="private")
         if not {entry, self._metadata.sidecar.get(path)} <= {NONE, FOLDER}:
