@@ -16,7 +16,7 @@ import trio
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.contents import digest_of
-from brainfs.engine.history.missed import MissedVersions
+from brainfs.engine.history.missed import MissedVersions, Rest
 from brainfs.engine.history.nonfiles import NonFiles
 from brainfs.engine.history.reader import END, Heads
 from brainfs.engine.history.recorder import Present, Recorder
@@ -94,7 +94,7 @@ class HistoryKeeper:
         self._listeners = 0
         self._has_written = False
         self._prefetches = known.settings.prefetch
-        # Whether a server that remembers may know more than has been fetched of it.
+        # Whether a fetch from a server that remembers could add to history.
         self._may_have_missed = True
         # Until when the store's events are known to have been followed.
         self._watched = when.now()
@@ -147,6 +147,8 @@ class HistoryKeeper:
             batch = self.recorder.take_found(_SLICE, with_bytes=True)
             return batch if any(batch) else self.recorder.take_found(_SLICE)
 
+        if self._prefetches and not self.archive.problem:
+            await self.missed.fetch(_pause, weaves=False)
         while True:
             await trio.sleep(_PERIOD)
             while self.recorder.has_found and not self.archive.problem:
@@ -155,11 +157,11 @@ class HistoryKeeper:
                     await self._write(take)
                 await _pause(began)
             if self._may_have_missed and self._prefetches and self._connection.following:
-                await self._fetch_missed()
+                await self._fetch_missed(_pause)
 
-    async def _fetch_missed(self) -> None:
+    async def _fetch_missed(self, rest: Rest | None = None) -> None:
         self._may_have_missed = False
-        if not self.archive.problem and await self.missed.fetch():
+        if not self.archive.problem and await self.missed.fetch(rest):
             self.losses += 1
             self._has_written = True
             self.written.fire()
@@ -176,7 +178,7 @@ class HistoryKeeper:
             self.recorder.attributions.gap = start, min(end, self._watched)
         else:
             self.recorder.attributions.gap = self._watched, END
-            self._may_have_missed = True
+            self._may_have_missed = self.missed.is_behind = True
 
     async def _write(self, take: Callable[[], Batch], *, always: bool = False) -> None:
         async with self._turn:
@@ -198,6 +200,7 @@ class HistoryKeeper:
                 self._writing = []
             self.recorder.record_written(observations, lacking)
             self.losses += sum(s.entry is None or s.source is Source.TRACE for s in observations)
+            self.missed.is_behind |= any(one.source is Source.ELSEWHERE for one in observations)
             self._may_have_missed |= any(one.is_foreign for one in observations)
             self._has_written = True
             self.written.fire()
@@ -350,6 +353,7 @@ class HistoryKeeper:
             await self._write(lambda: recorder.take_changes(math.inf, top))
             while await self._write_found(top):
                 pass
+        self.missed.is_behind = True
         await self._fetch_missed()
 
     async def write_changes(self) -> None:

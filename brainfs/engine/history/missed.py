@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from functools import partial
 
 import trio
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 # How many paths are woven in at a time, and about how much content is held at a time.
 _SLICE, _BYTES = 200, 4 * MIB
+# A pause after work that began at the given time.
+Rest = Callable[[float], Awaitable[None]]
 
 
 class MissedVersions:
@@ -36,6 +38,8 @@ class MissedVersions:
         """`keeps` says which paths belong in history, and `busy` which have more on their way."""
         # Why the last fetch failed, if it did.
         self.problem: str | None = None
+        # Whether the server may have versions that it has not been asked for.
+        self.is_behind = True
         self._archive = archive
         self._connection = connection
         self._keeps = keeps
@@ -45,33 +49,44 @@ class MissedVersions:
         self._position: tuple[int, int] | None = None
         self._waiting: dict[str, list[Remembered]] = {}
 
-    async def fetch(self) -> bool:
-        """Whether there was anything new."""
+    async def fetch(self, rest: Rest | None = None, *, weaves: bool = True) -> bool:
+        """Ask the server if `is_behind`, and weave in what can be. Returns whether any was there.
+
+        Between two steps it takes a `rest`, unless another fetch is waiting for this one.
+        """
+
+        async def between(began: float) -> None:
+            if rest and not self._turn.statistics().tasks_waiting:
+                await rest(began)
+
         async with self._turn:
             if self._connection.problem or not self._connection.store.traits.remembers:
                 self.problem = None
                 return False
             try:
-                is_new = await self._list()
-                await self._weave()
+                if self.is_behind or self._position is None:
+                    self.is_behind = False
+                    await self._list(between)
+                if has_work := weaves and bool(self._waiting):
+                    await self._weave(between)
             except (StoreError, HistoryError) as error:
                 if str(error) != self.problem:
                     log.info("the server's history could not be fetched: %s", error)
-                self.problem = str(error)
+                self.problem, self.is_behind = str(error), True
                 return False
             self.problem = None
-            return is_new
+            return has_work
 
     async def reset(self) -> None:
         """Drop what is waiting, and ask again. The archive or the server has lost something."""
         async with self._turn:
             self._position, self._waiting = None, {}
 
-    async def _list(self) -> bool:
+    async def _list(self, between: Rest) -> None:
         store = self._connection.store
-        history, start = self._position or await self._archive.weave(Weaver.position)
-        after, more = start, True
-        while more:
+        history, after = self._position or await self._archive.weave(Weaver.position)
+        while True:
+            began = trio.current_time()
             page = await store.past(after)
             # The server's times are moved onto this machine's clock.
             ahead = round(store.now_ns() // 1000 - when.now(), -5)
@@ -79,7 +94,7 @@ class MissedVersions:
                 horizon = max(page.horizon - ahead, self._archive.earliest)
                 await self._archive.weave(partial(Weaver.begin, history=page.id, horizon=horizon))
                 history, self._waiting, was_first = page.id, {}, after == 0
-                self._position, start, after = (history, 0), 0, 0
+                self._position, after = (history, 0), 0
                 if not was_first:
                     continue
             if page.more and page.last <= after:
@@ -88,13 +103,15 @@ class MissedVersions:
                 if self._keeps(version.path):
                     version = replace(version, time=max(version.time - ahead, 0))
                     self._waiting.setdefault(version.path, []).append(version)
-            after, more = page.last, page.more
-            self._position = history, after
-        return after > start
+            self._position = history, (after := page.last)
+            if not page.more:
+                return
+            await between(began)
 
-    async def _weave(self) -> None:
+    async def _weave(self, between: Rest) -> None:
         paths = iter(list(self._waiting))
         while versions := {path: self._waiting[path] for path in itertools.islice(paths, _SLICE)}:
+            began = trio.current_time()
             await self._bring(versions)
             weave = partial(Weaver.weave, versions=versions, busy=self._busy())
             with trio.CancelScope(shield=True):
@@ -102,6 +119,7 @@ class MissedVersions:
             for path in versions:
                 del self._waiting[path]
             self._waiting |= {path: list(rest) for path, rest in waiting.items()}
+            await between(began)
         assert self._position
         firsts = (versions[0].version - 1 for versions in self._waiting.values())
         number = min(firsts, default=self._position[1])
