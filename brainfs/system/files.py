@@ -77,11 +77,44 @@ def start_writeback(descriptor: int) -> None:
         _LIBC.sync_file_range(descriptor, *everything, _SYNC_FILE_RANGE_WRITE)
 
 
-def await_writers(folder: int, name: str, deadline: float) -> None:
-    """Wait until no program has a file open for writing, which a refused lease reveals.
+def sync_filesystem(descriptor: int) -> bool:
+    """Force all of a filesystem onto its disk. False, with nothing done, in the fallback."""
+    if not (is_linux() and hasattr(_LIBC, "syncfs")):
+        return False
+    if _LIBC.syncfs(descriptor) != 0:
+        raise OSError(number := ctypes.get_errno(), os.strerror(number))
+    return True
 
-    It returns at once if the file cannot be leased, as when it is another user's. The fallback
-    has no leases, and waits a moment.
+
+def try_lock(descriptor: int, *, shared: bool = False) -> bool:
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def has_writers(descriptor: int) -> bool | None:
+    """Whether any program has this file open for writing, which a refused lease reveals.
+
+    None in the fallback, and if the file cannot be leased, as when it is another user's.
+    """
+    if not is_linux():
+        return None
+    try:
+        # A broken lease raises SIGIO by default, which would end this process.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:
+        return True if isinstance(error, BlockingIOError) else None
+    return False
+
+
+def await_writers(folder: int, name: str, deadline: float) -> None:
+    """Wait until no program has a file open for writing.
+
+    It returns at once if that cannot be known of the file. The fallback waits a moment.
     """
     if not is_linux():
         time.sleep(max(0.0, min(_GRACE, deadline - time.monotonic())))
@@ -89,17 +122,8 @@ def await_writers(folder: int, name: str, deadline: float) -> None:
     with contextlib.suppress(OSError):
         descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
         try:
-            # A broken lease raises SIGIO by default, which would end this process.
-            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-            while True:
-                try:
-                    fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-                    fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-                    return
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        return
-                    time.sleep(0.001)
+            while has_writers(descriptor) and time.monotonic() <= deadline:
+                time.sleep(0.001)
         finally:
             os.close(descriptor)
 

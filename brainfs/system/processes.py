@@ -1,7 +1,7 @@
 """What can be known of other processes, from /proc. The fallback knows nothing of them.
 
-Only `status`, `comm` and the links in `fd` are read. The other files there wait for a process that
-is in `exec`, which may itself be waiting for a mount that this process serves.
+For a mount, only `status`, `comm` and the links in `fd` are read. The other files there wait for a
+process that is in `exec`, which may itself be waiting for that mount.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import stat
 from brainfs.system import is_linux
 
 _PIDS = re.compile(rb"^Tgid:\s+(\d+)\n.*?^PPid:\s+(\d+)", re.MULTILINE | re.DOTALL)
+_FLAGS = re.compile(rb"^flags:\s+([0-7]+)", re.MULTILINE)
 _MASKS = re.compile(rb"^(?:SigPnd|ShdPnd|SigBlk):\s+(\w+)", re.MULTILINE)
 
 
@@ -53,6 +54,22 @@ def outputs_of(process: int) -> list[str]:
                     if link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR:
                         names.append(os.path.basename(os.readlink(link)))
     return names
+
+
+def only_append_to(file: str) -> bool | None:
+    """Whether all who have `file` open for writing opened it to append. None if none is seen.
+
+    This reads `fdinfo`, so a process that serves a mount must not call it.
+    """
+    modes = []
+    for process in filter(str.isdigit, os.listdir("/proc")) if is_linux() else ():
+        with contextlib.suppress(OSError), os.scandir(f"/proc/{process}/fd") as links:
+            for link in links:
+                with contextlib.suppress(OSError):
+                    if os.readlink(link) == file:
+                        modes += _FLAGS.findall(_read(int(process), f"fdinfo/{link.name}"))
+    writers = [flags for mode in modes if (flags := int(mode, 8)) & os.O_ACCMODE]
+    return all(flags & os.O_APPEND for flags in writers) if writers else None
 
 
 def current_folder() -> str:

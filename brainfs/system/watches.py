@@ -4,6 +4,7 @@ A hint says only where to look. The fallback gives none, and its caller compares
 intervals. So does a caller on Linux once the watches have run out.
 """
 
+import contextlib
 import errno
 import logging
 from typing import TYPE_CHECKING, NamedTuple
@@ -97,3 +98,69 @@ class Watches:
                 f"raise fs.inotify.{limit}, and start again" if limit else error.strerror,
             )
         self.are_working = False
+
+
+class ReadWatches:
+    """Tells which of some files programs have read. The fallback can watch none.
+
+    A watch follows its file through renames. Once the file has been written to, a reading is of
+    another version, so it does not count until `resume`.
+    """
+
+    def __init__(self) -> None:
+        self._inotify: INotify | None = None
+        self._keys: dict[int, str] = {}
+        self._numbers: dict[str, int] = {}
+        self._written: set[str] = set()
+        if is_linux():
+            import inotify_simple
+
+            self._flags = inotify_simple.flags
+            with contextlib.suppress(OSError):
+                self._inotify = inotify_simple.INotify()
+
+    def close(self) -> None:
+        if self._inotify:
+            self._inotify.close()
+            self._inotify = None
+
+    def add(self, key: str, file: str) -> bool:
+        """Watch `file` under the name `key`, in place of any other. False if it cannot be."""
+        self.remove(key)
+        if self._inotify:
+            with contextlib.suppress(OSError):
+                mask = self._flags.ACCESS | self._flags.MODIFY | self._flags.DONT_FOLLOW
+                self._numbers[key] = number = self._inotify.add_watch(file, mask)
+                self._keys[number] = key
+        return key in self._numbers
+
+    def remove(self, key: str) -> None:
+        self._written.discard(key)
+        number = self._numbers.pop(key, 0)
+        if self._inotify and self._keys.pop(number, None) is not None:
+            with contextlib.suppress(OSError):
+                self._inotify.rm_watch(number)
+
+    def resume(self, key: str) -> None:
+        self._written.discard(key)
+
+    async def wait(self) -> None:
+        if not self._inotify:
+            await trio.sleep_forever()
+        await trio.lowlevel.wait_readable(self._inotify.fileno())
+
+    def take(self) -> set[str]:
+        """The keys of the files that were read since the last call, or that may have been."""
+        read: set[str] = set()
+        for event in self._inotify.read(timeout=0) if self._inotify else ():
+            if event.mask & self._flags.Q_OVERFLOW:
+                read.update(self._numbers)
+            elif (key := self._keys.get(event.wd)) is None:
+                continue
+            elif event.mask & self._flags.IGNORED:
+                self.remove(key)
+            elif event.mask & self._flags.MODIFY:
+                self._written.add(key)
+            elif key not in self._written:
+                read.add(key)
+        return read
