@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
@@ -23,7 +24,8 @@ from brainfs.search.searching import find
 from brainfs.stores.brain.search import Found, search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
-from brainfs.stores.paths import is_within
+from brainfs.stores.paths import is_below, is_within, join
+from brainfs.stores.subtree import Subtree
 from brainfs.stores.tasks import together
 from brainfs.text.decoding import readings
 
@@ -167,6 +169,7 @@ class _Searching(Part):
     async def _search_server(self, request: ControlRequest) -> Message:
         engine, path, limit = self._engine, request.arguments["path"], request.arguments["limit"]
         store, query = engine.connection.store, _query_of(request)
+        store, top = store.whole if isinstance(store, Subtree) else store, engine.settings.subdir
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
         await self._find(path)
@@ -182,9 +185,11 @@ class _Searching(Part):
             # No server leaves notes out correctly, so more are asked for and that is done here.
             wanted = limit * 5 + 50 if query.unwanted else limit
             mode = request.arguments["mode"]
+            prefix, start = join(top, prefix), join(top, "")
             found = await search_on_server(
                 store.api, query.positive, wanted, mode, prefix, query.tags
             )
+            found = [replace(f, path=f.path[len(start) :]) for f in found if is_below(f.path, top)]
         shown, gone = 0, []
         for one in (one for one in found if is_within(one.path, path)):
             if shown == limit:

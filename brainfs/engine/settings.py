@@ -31,6 +31,8 @@ class Settings:
     history: float = 30 * 24 * 3600
     history_size: int = 512 * MIB
     read_only: bool = False
+    # The folder of the brain that the store's paths start at.
+    subdir: str = ""
     # Whether links, executable bits and empty folders are written into the brain.
     share: bool = True
     prefetch: bool = True

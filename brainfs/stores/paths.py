@@ -11,6 +11,9 @@ MAX_NAME = 255
 MAX_PATH = 4095
 # The file at the root in which mounts share symlinks, executable bits and empty folders.
 SIDECAR = "_brainfs.jsonl"
+# In an attached folder: brainfs's own folder, which never travels, and the marker in that.
+OWN_FOLDER = ".brainfs"
+FOLDER_MARKER = f"{OWN_FOLDER}/folder.json"
 # Brain servers hide names that start with either of these. Files with the first can still be used
 # by name, which is how a large one is uploaded out of sight.
 UPLOAD_PREFIX = ".brain-tmp-"

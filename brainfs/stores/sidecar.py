@@ -15,7 +15,7 @@ import msgspec
 from brainfs.stores.base import MIB, Store
 from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid, NotFound
-from brainfs.stores.paths import SIDECAR, check_path, is_reserved, is_within
+from brainfs.stores.paths import SIDECAR, check_path, is_below, is_reserved, is_within, join
 
 FORMAT = 1
 # A larger file is ignored as a whole.
@@ -104,7 +104,10 @@ def stated_paths(old: bytes, new: bytes) -> Iterator[tuple[str, bool]]:
 class Sidecar:
     """The file's lines in memory. It reads and makes text, and leaves storing it to its caller."""
 
-    def __init__(self) -> None:
+    def __init__(self, top: str = "") -> None:
+        """Its paths start at the folder `top`. Lines about other paths are only kept."""
+        self._top = top
+        self._outside: list[bytes] = []
         # The links and folders, which make the folders above them exist.
         self.present = Census()
         # The file has lines of a newer format. They are passed over, and never removed.
@@ -137,6 +140,10 @@ class Sidecar:
                 latest[parsed[0]] = max(parsed[1], latest.get(*parsed))
             else:
                 self.has_newer |= _is_newer(line)
+        if top := self._top:
+            outside = (one for path, one in latest.items() if not is_below(path, top))
+            self._outside = [one.text for one in outside if one.entry != NONE]
+            latest = {p[len(top) + 1 :]: one for p, one in latest.items() if is_below(p, top)}
         before, self._latest = self.all(), latest
         self._lines, self._ends_line = len(lines), text[-1:] in (b"", b"\n")
         paths = before.keys() | latest.keys()
@@ -151,14 +158,15 @@ class Sidecar:
         for path, entry in entries.items():
             latest = self._latest.get(path)
             when = min(max(time.time_ns() // 1000, latest.time + 1 if latest else 0), 2**62)
-            line = _Line(FORMAT, path, entry.kind, when, quote(entry.target, safe=_PLAIN))
+            target = quote(entry.target, safe=_PLAIN)
+            line = _Line(FORMAT, join(self._top, path), entry.kind, when, target)
             lines.append(msgspec.json.encode(line))
         return b"\n".join(lines) + b"\n"
 
     @property
     def is_bloated(self) -> bool:
         """Whether most of the file says nothing any more, or all of it."""
-        live = len(self.all())
+        live = len(self.all()) + len(self._outside)
         return not self.has_newer and self._lines > (2 * live + 32 if live else 0)
 
     def older_than(self, seconds: float) -> Iterable[str]:
@@ -169,4 +177,5 @@ class Sidecar:
 
     def compacted(self, without: Iterable[str] = ()) -> bytes:
         keep = self.all().keys() - without
-        return b"".join(one.text + b"\n" for path, one in self._latest.items() if path in keep)
+        inside = (one.text for path, one in self._latest.items() if path in keep)
+        return b"".join(text + b"\n" for text in (*self._outside, *inside))

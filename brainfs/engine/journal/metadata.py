@@ -32,7 +32,7 @@ class Metadata:
     """Says whether a path is a link or a folder, and what mode it has. It never waits."""
 
     def __init__(self, settings: Settings, overlay: Overlay, disk: Disk | None) -> None:
-        self.sidecar = Sidecar()
+        self.sidecar = Sidecar(settings.subdir)
         self.disk = disk
         self._settings = settings
         self._overlay = overlay

@@ -26,6 +26,7 @@ from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, NotFound, TimedOut
 from brainfs.stores.merge import conflict_path, is_note
+from brainfs.stores.paths import SIDECAR, join
 from brainfs.stores.scratch import Scratch, SetAsideBy
 from brainfs.stores.tasks import gather, together
 
@@ -47,10 +48,6 @@ def _checksum(blob: Blob | None) -> str:
     return f"{blob.size:x}x{blob.crc:x}" if blob else _UNKNOWN
 
 
-def _stem(scratch: Scratch, path: str) -> str:
-    return f"{scratch.prefix}{hashlib.sha256(path.encode()).hexdigest()[:16]}-"
-
-
 class SetAsideFiles:
     """Stands in for conditional writes: no replaced file is removed before it is compared."""
 
@@ -61,6 +58,7 @@ class SetAsideFiles:
         self._replica = context.replica
         self._connection = context.connection
         self._pace = context.pace
+        self._subdir = context.view.settings.subdir
         self._progress = context.progress
         self._tried: Scratch | None = None
         self._run = secrets.token_hex(4)
@@ -68,9 +66,14 @@ class SetAsideFiles:
         self._later: dict[str, tuple[float, float]] = {}
         self._work = Signal()
 
+    def _stem(self, scratch: Scratch, path: str) -> str:
+        """The same for everyone, whichever part of the brain they see."""
+        whole = path if path == SIDECAR else join(self._subdir, path)
+        return f"{scratch.prefix}{hashlib.sha256(whole.encode()).hexdigest()[:16]}-"
+
     def name(self, scratch: Scratch, step: Step) -> str:
         expected = _checksum(step.prior if step.before else EMPTY)
-        return f"{_stem(scratch, step.target)}{expected}-{self._run}{secrets.token_hex(4)}"
+        return f"{self._stem(scratch, step.target)}{expected}-{self._run}{secrets.token_hex(4)}"
 
     def record_trial(self, scratch: Scratch) -> None:
         """The store's trial has left files, which go with the next removal. See that one comes."""
@@ -222,7 +225,7 @@ class SetAsideFiles:
         return not (old and new) or old.mtime_ns == new.mtime_ns
 
     async def _others(self, scratch: Scratch, path: str) -> list[str]:
-        names = await self._connection.call(scratch.starting_with, _stem(scratch, path))
+        names = await self._connection.call(scratch.starting_with, self._stem(scratch, path))
         own = {*self._asides, *(step.aside for step in self._overlay.flight)}
         return [n for n in names if n.removesuffix(_MERGED) not in own and f"-{self._run}" not in n]
 
