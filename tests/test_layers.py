@@ -6,9 +6,10 @@ from tests.support.servers import ROOT
 
 # Every layer may also import `system` and `text`.
 BELOW = {
-    "cli": {"daemon", "server", "search", "engine", "stores"},
-    "daemon": {"mount", "search", "engine", "stores"},
+    "cli": {"daemon", "folder", "server", "search", "engine", "stores"},
+    "daemon": {"mount", "folder", "search", "engine", "stores"},
     "mount": {"engine", "stores"},
+    "folder": {"engine", "stores"},
     "server": {"engine", "search", "stores"},
     "search": {"stores"},
     "engine": {"stores"},

@@ -1,0 +1,20 @@
+"""Keeps a plain folder and a brain in step. It is the engine's second front end, without FUSE.
+
+For each path it compares three states: the disk's, the brain's, and the one on which they last
+agreed. It promises that no word is lost or doubled, wherever it is stopped:
+
+- A change goes to the engine in the same journal entry as the new agreed state.
+- A file is replaced only after that has been journalled, and what was really replaced is kept
+  and looked at.
+
+    decide       the rules, as pure functions. Start reading there
+    ledger       the agreed states
+    disk         reading the folder, without following a link
+    brain_side   reading and changing the brain
+    swaps        changing the folder
+    reads        which new versions no program has read
+    ignore       what stays on its own side
+    reconciler   carries out the rules for some paths
+    agenda       which paths are due, held back or in trouble
+    attachment   the loop around all that, and the face for the daemon
+"""
