@@ -56,6 +56,12 @@ class Follower:
     def on_attrs(self, paths: Iterable[str], *, here: bool) -> None:
         """The link, the folder or the mode at these paths may have changed, here or elsewhere."""
 
+    def prepare_chmod(self, path: str) -> None:
+        """A front end is about to change the mode of `path`."""
+
+    def record_chmod(self, path: str) -> None:
+        """It has done so."""
+
     def on_merged(self, path: str, written: Blob) -> None:
         """A program here wrote `written`, and that save is being merged with others' changes."""
 

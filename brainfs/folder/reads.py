@@ -1,0 +1,91 @@
+"""Which new versions on the disk no program has read, so that no save can have started there."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from cachetools import TTLCache
+from msgspec.structs import replace
+
+from brainfs.engine.journal.agreed import PathState
+from brainfs.engine.replica.blobs import Blob
+from brainfs.folder.disk import FolderDisk, stamp_of
+from brainfs.folder.ledger import Ledger
+from brainfs.system.watches import ReadWatches
+from brainfs.text.merge import MERGE_LIMIT
+
+# Beside the version that was last read, a file keeps this many that were not.
+_MOST_UNREAD = 3
+
+
+class Unread:
+    """A watch on each such file tells. Without one its atime does, until the file is replaced."""
+
+    def __init__(self, disk: FolderDisk, ledger: Ledger) -> None:
+        self.watches = ReadWatches()
+        # The files of which an editor has just begun a backup. Reading for that is not seeing.
+        self.backed_up: TTLCache[str, bool] = TTLCache(256, 1)
+        self._disk = disk
+        self._ledger = ledger
+
+    def resume(self) -> None:
+        """After a crash, what was unread counts as unread still: that keeps the most words."""
+        states: dict[str, PathState] = {}
+        for path, state in self._ledger.agreed.items():
+            with contextlib.suppress(OSError):
+                info = self._disk.lstat(path) if state.earlier else None
+                if info is None or stamp_of(info) != state.stamp:
+                    continue
+                if self._atime_shows_none(state, info):
+                    states[path] = replace(state, is_watched=self.watch(path, path))
+                elif self._disk.abilities.shows_reads:
+                    states[path] = replace(state, earlier=(), is_watched=False)
+                elif state.is_watched:
+                    states[path] = replace(state, is_watched=self.watch(path, path))
+        self._ledger.agree(states)
+
+    def stop(self) -> None:
+        self.catch_up()
+        watched = {p: s for p, s in self._ledger.agreed.items() if s.is_watched}
+        self._ledger.agree({p: replace(s, is_watched=False) for p, s in watched.items()})
+
+    def watch(self, path: str, file: str) -> bool:
+        """`file` is, or is about to become, the file at `path`. False if it cannot be watched."""
+        return self.watches.add(path, os.path.join(self._disk.path, file))
+
+    def catch_up(self, but: str | None = None) -> None:
+        agreed = self._ledger.agreed
+        read = [p for p in self.watches.take() if p != but and p not in self.backed_up]
+        for path in read:
+            self.watches.remove(path)
+        self._ledger.agree(
+            {p: replace(agreed[p], earlier=(), is_watched=False) for p in read if p in agreed}
+        )
+
+    @contextlib.contextmanager
+    def own_reading(self, path: str) -> Iterator[bool]:
+        """Gives whether the agreed version is known to be unread. The block may read the file."""
+        if (state := self._ledger.agreed.get(path)) is None or not state.earlier:
+            yield False
+            return
+        self.catch_up()
+        state, info = self._ledger.agreed[path], self._disk.lstat(path)
+        try:
+            yield state.is_watched or bool(state.earlier and self._atime_shows_none(state, info))
+        finally:
+            self.catch_up(but=path)
+            self.watches.resume(path)
+
+    def _atime_shows_none(self, state: PathState, info: os.stat_result | None) -> bool:
+        """A version arrives with an atime before its mtime, so even `relatime` notes a reading."""
+        if not (info and state.stamp and self._disk.abilities.shows_reads):
+            return False
+        return info.st_ino == state.stamp.inode and info.st_atime_ns < state.stamp.mtime_ns
+
+
+def earlier_after(old: PathState | None, *, is_unread: bool) -> tuple[Blob, ...]:
+    """The `earlier` of the version that replaces `old`."""
+    if not (old and old.blob and old.blob.size <= MERGE_LIMIT):
+        return ()
+    first, *rest = *(old.earlier if is_unread else ()), old.blob
+    return first, *rest[-_MOST_UNREAD:]

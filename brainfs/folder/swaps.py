@@ -1,0 +1,267 @@
+"""Changing the attached folder, so that neither a crash nor another program loses anything.
+
+A new version is written in the folder's own `.brainfs`, forced onto the disk, journalled as a
+`Swap`, and only then exchanged with the old file. The old file stays in `.brainfs` until it is
+known to hold nothing new. After a crash, the files there show how far each swap got.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import secrets
+import stat
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.engine.journal.agreed import DiskStamp, FolderRows, PathState, Swap
+from brainfs.engine.journal.metadata import with_execute
+from brainfs.engine.replica.blobs import Blob
+from brainfs.folder.decide import same
+from brainfs.folder.disk import FolderDisk, stamp_of
+from brainfs.folder.ledger import Ledger
+from brainfs.folder.reads import Unread
+from brainfs.folder.troubles import NotYet, Unsyncable
+from brainfs.stores.base import pieces
+from brainfs.stores.local.folder import if_present
+from brainfs.stores.paths import OWN_FOLDER, ancestors, split
+from brainfs.system import files
+
+# A new version's mtime is at least this old, so that any write to it gives it another.
+_AGE_NS = 50_000_000
+_SECOND = 1_000_000_000
+
+
+def _staged(name: str) -> str:
+    return f"{OWN_FOLDER}/{name}.new"
+
+
+def displaced(name: str) -> str:
+    """Where the file is that the swap `name` took out of the folder."""
+    return f"{OWN_FOLDER}/{name}.old"
+
+
+class Placement(NamedTuple):
+    """A swap that is to be made, with the mode and the mtime for a new file."""
+
+    swap: Swap
+    mode: int = 0
+    mtime_ns: int = 0
+
+
+class Swaps:
+    """Whatever it does is on the disk for good before the ledger says so."""
+
+    def __init__(self, disk: FolderDisk, ledger: Ledger, unread: Unread) -> None:
+        self._disk = disk
+        self._ledger = ledger
+        self._unread = unread
+        run = secrets.token_hex(4)
+        self._names = (f"{run}-{number}" for number in itertools.count())
+
+    async def make(
+        self, placements: Sequence[Placement], unsent: list[Blob]
+    ) -> dict[str, Exception]:
+        """Returns the errors by path. `unsent` is made safe first, as it may have no other copy."""
+        errors: dict[str, Exception] = {}
+        swaps: dict[str, Swap] = {}
+        for placement in placements:
+            name = next(self._names)
+            try:
+                swaps[name] = self._stage(name, placement)
+            except (OSError, Unsyncable) as error:
+                errors[placement.swap.path] = error
+                self._disk.unlink(_staged(name))
+        if not swaps:
+            return errors
+        try:
+            staged = [_staged(name) for name, swap in swaps.items() if swap.new]
+            await trio.to_thread.run_sync(self._disk.harden, [*staged, OWN_FOLDER])
+            self._ledger.store(FolderRows(swaps=swaps))
+        except OSError:
+            for name in swaps:
+                self._disk.unlink(_staged(name))
+            raise
+        await trio.to_thread.run_sync(self._ledger.journal.harden, unsent)
+        outcomes: dict[str, PathState | None] = {}
+        for name, swap in swaps.items():
+            try:
+                outcomes[name] = self._swap(name, swap)
+            except (OSError, NotYet, Unsyncable) as error:
+                errors[swap.path] = error
+        await self._finish(outcomes)
+        await self.recover()
+        return errors
+
+    def _stage(self, name: str, placement: Placement) -> Swap:
+        swap, root = placement.swap, self._disk.root
+        if swap.new is None:
+            return swap
+        if swap.new.blob is None:
+            with root.enter(OWN_FOLDER) as folder:
+                os.symlink(swap.new.digest, os.fsencode(f"{name}.new"), dir_fd=folder)
+            return swap
+        old = self._disk.lstat(swap.path) if swap.old else None
+        with root.enter(OWN_FOLDER) as folder:
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            descriptor = os.open(f"{name}.new", flags, placement.mode | 0o600, dir_fd=folder)
+        with open(descriptor, "wb") as file:
+            file.writelines(pieces(swap.new.blob))
+            file.flush()
+            if old:
+                with contextlib.suppress(OSError):
+                    os.fchown(descriptor, old.st_uid, old.st_gid)
+                with contextlib.suppress(OSError):
+                    os.fchmod(descriptor, old.st_mode & 0o777)
+            mtime = min(placement.mtime_ns, time.time_ns() - _AGE_NS)
+            mtime -= _SECOND if old and old.st_mtime_ns == mtime else 0
+            os.utime(descriptor, ns=(mtime - _SECOND, mtime))
+            return replace(swap, new=replace(swap.new, stamp=stamp_of(os.fstat(descriptor))))
+
+    def _swap(self, name: str, swap: Swap) -> PathState | None:
+        """Returns what is agreed now."""
+        disk, new = self._disk, swap.new
+        above, base = split(swap.path)
+        if swap.old is None:
+            self._check_spelling(swap.path)
+        elif (info := disk.lstat(swap.path)) is None or stat.S_ISDIR(info.st_mode):
+            raise NotYet
+        if new and new.earlier:
+            new = replace(new, is_watched=self._unread.watch(swap.path, _staged(name)))
+        with disk.root.enter(OWN_FOLDER) as own, disk.root.enter(above, make=True) as folder:
+            if swap.old and new and files.exchange(own, f"{name}.new", folder, base):
+                os.rename(f"{name}.new", f"{name}.old", src_dir_fd=own, dst_dir_fd=own)
+            else:
+                if swap.old:
+                    os.rename(base, f"{name}.old", src_dir_fd=folder, dst_dir_fd=own)
+                if new:
+                    files.rename_new(own, f"{name}.new", folder, base)
+            return new and replace(new, stamp=_stamp_if_untouched(folder, base, new.stamp))
+
+    def _check_spelling(self, path: str) -> None:
+        if (spelt := self._disk.spelling(path)) != path:
+            raise Unsyncable(f"this disk cannot tell its name from {spelt!r}; rename one of them")
+
+    async def recover(self) -> None:
+        """Finish or forget each swap that was begun. Nothing may be decided before this."""
+        outcomes: dict[str, PathState | None] = {}
+        dropped = []
+        for name, swap in self._ledger.swaps.items():
+            if swap.is_done:
+                continue
+            try:
+                outcomes[name] = self._outcome(name, swap)
+            except NotYet:
+                dropped.append(name)
+        await self._finish(outcomes)
+        if dropped:
+            self._ledger.store(FolderRows(swaps=dict.fromkeys(dropped)))
+            await trio.to_thread.run_sync(self._ledger.journal.harden)
+        for name in (*outcomes, *dropped):
+            self._disk.unlink(_staged(name))
+
+    def _outcome(self, name: str, swap: Swap) -> PathState | None:
+        """Raises `NotYet` if the swap has not touched the folder."""
+        root, new = self._disk.root, swap.new and replace(swap.new, stamp=None, is_watched=True)
+        staged, is_displaced = root.lstat(_staged(name)), root.lstat(displaced(name)) is not None
+        if new is None and not is_displaced:
+            raise NotYet
+        if new is None or staged is None:
+            return new
+        with root.enter(OWN_FOLDER) as own:
+            if not self._is_as_staged(name, swap, staged):  # It is the other half of an exchange.
+                os.rename(f"{name}.new", f"{name}.old", src_dir_fd=own, dst_dir_fd=own)
+            elif staged.st_nlink == 1:
+                if not is_displaced:
+                    raise NotYet
+                try:
+                    with root.enter(split(swap.path)[0]) as folder:
+                        files.rename_new(own, f"{name}.new", folder, split(swap.path)[1])
+                except OSError:  # Whatever has been made there since has no known start.
+                    return None
+        return new
+
+    def _is_as_staged(self, name: str, swap: Swap, info: os.stat_result) -> bool:
+        assert swap.new
+        if swap.old is None or self._disk.root.lstat(displaced(name)):
+            return True
+        if swap.new.stamp:
+            return (info.st_size, info.st_mtime_ns) == swap.new.stamp[1:3]
+        return stat.S_ISLNK(info.st_mode) and same(self._disk.look(_staged(name), None), swap.new)
+
+    async def _finish(self, outcomes: dict[str, PathState | None]) -> None:
+        if not outcomes:
+            return
+        swaps = {name: self._ledger.swaps[name] for name in outcomes}
+        done = {n: Swap(s.path, s.old, None, True) if s.old else None for n, s in swaps.items()}
+        agreed = {swaps[name].path: state for name, state in outcomes.items()}
+        await self.agree(agreed, done)
+
+    async def agree(
+        self, agreed: dict[str, PathState | None], swaps: dict[str, Swap | None]
+    ) -> None:
+        """Record changes to the folder's names, once a power cut can no longer undo them."""
+        if agreed:
+            folders = {above for path in agreed for above in ancestors(path)}
+            await trio.to_thread.run_sync(self._disk.harden, [*folders, "", OWN_FOLDER])
+            self._ledger.store(FolderRows(agreed, swaps))
+
+    def tidy(self) -> list[str]:
+        """Remove what a crash left staged. Returns the displaced files that no swap explains."""
+        with self._disk.root.enter(OWN_FOLDER) as own:
+            paths = {f"{OWN_FOLDER}/{name}" for name in os.listdir(own)}
+        paths -= {place(name) for name in self._ledger.swaps for place in (_staged, displaced)}
+        for path in paths:
+            if path.endswith(".new"):
+                self._disk.unlink(path)
+        return [path for path in paths if path.endswith(".old")]
+
+    # These need no swap. If one is done and not recorded, the two sides simply turn out equal.
+
+    def move(self, source: str, target: str) -> None:
+        """Rename a file. If the two names are one to this disk, it can be a folder too."""
+        root, is_respelt = self._disk.root, self._disk.spelling(target) == source
+        if not is_respelt:
+            self._check_spelling(target)
+        with root.enter(split(source)[0]) as old, root.enter(split(target)[0], make=True) as new:
+            if is_respelt:
+                os.rename(split(source)[1], split(target)[1], src_dir_fd=old, dst_dir_fd=new)
+            else:
+                files.rename_new(old, split(source)[1], new, split(target)[1])
+        self._disk.forget_listings()
+
+    def make_folder(self, path: str) -> None:
+        self._check_spelling(path)
+        with self._disk.root.enter(path, make=True):
+            pass
+
+    def remove_folder(self, path: str) -> bool:
+        """False if anything is still in it."""
+        try:
+            with if_present():
+                self._disk.root.rmdir(path)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            return False
+        return True
+
+    def set_executable(self, path: str, executable: bool) -> None:
+        descriptor = self._disk.root.open(path, os.O_RDONLY)
+        try:
+            mode = stat.S_IMODE(os.fstat(descriptor).st_mode)
+            os.fchmod(descriptor, with_execute(mode) if executable else mode & ~0o111)
+        finally:
+            os.close(descriptor)
+
+
+def _stamp_if_untouched(folder: int, name: str, staged: DiskStamp | None) -> DiskStamp | None:
+    """A rename changes the ctime. Any other difference is a program's doing."""
+    with if_present():
+        stamp = stamp_of(os.lstat(name, dir_fd=folder))
+        return stamp if staged and stamp[:3] == staged[:3] else None
+    return None
