@@ -1,0 +1,421 @@
+"""An attached folder's life: noticing changes on both sides, and working them off in rounds."""
+
+import contextlib
+import itertools
+import logging
+import math
+import shlex
+import time
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.engine.brain import Brain
+from brainfs.engine.front_end import ChangeKind, FrontEnd
+from brainfs.engine.journal.agreed import PathState
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.sending.troubles import Damaged
+from brainfs.engine.signal import Signal
+from brainfs.folder.decide import Verdict, is_wipe
+from brainfs.folder.displaced import DisplacedFiles
+from brainfs.folder.ignore import IGNORE_FILE, repository_of
+from brainfs.folder.reconciler import Reconciler
+from brainfs.folder.sides import Sides
+from brainfs.folder.troubles import Halted, NotYet, Unsyncable
+from brainfs.stores.base import MIB, Entry, in_groups
+from brainfs.stores.errors import StoreError
+from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
+from brainfs.stores.tasks import keep_running, together
+from brainfs.system.mounts import hears_every_change
+from brainfs.system.watches import Watches
+
+log = logging.getLogger(__name__)
+
+# What the user says about deletions that have halted the folder.
+Answer = Literal["confirm", "undo"]
+
+_BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
+_SYNC_ROUNDS = 3
+# In seconds: how long a program gets to finish what raised a hint, and the pause after a failure.
+_SETTLE, _RETRY = 0.005, 1.0
+# Everything is compared this often where every change raises a hint, and where not. The brain is
+# listed as often as the latter, unless its events are complete. Each waits longer if it would
+# otherwise take over this share of a core.
+_AUDIT_PERIOD, _POLL_PERIOD, _POLL_SHARE = 60.0, 1.0, 0.003
+
+
+class Attachment(FrontEnd):
+    """Keeps the folder at `path` and a brain in step for as long as `run` runs."""
+
+    def __init__(self, brain: Brain, journal: Journal, path: str, *, watch: bool) -> None:
+        self.sides = sides = Sides(brain.engine, journal, path)
+        self.agenda = sides.agenda
+        self.halt: Halted | None = None
+        self._brain = brain
+        self._engine = brain.engine
+        self._displaced = DisplacedFiles(sides)
+        self._watches = Watches(path) if watch else None
+        self._answer: Answer | None = None
+        # The folders to compare as a whole, and when all is next compared.
+        self._to_scan = {""}
+        self._scan_at = math.inf
+        # What is known of the brain may be older than what was agreed, until it has been listed.
+        self._is_listed = self._has_begun = self._are_deletions_checked = False
+        self._strays: list[str] = []
+        self._turn = trio.Lock()
+        self._round_over, self._doubted = Signal(), Signal()
+        brain.send_changes_to(self)
+        brain.engine.holders.append(self._let_go_of_the_past)
+
+    def outdated(self, path: str) -> None:
+        if path:
+            self.agenda.add(path)
+
+    def outdated_all(self) -> None:
+        self._doubted.fire()
+
+    def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
+        self._to_scan.update([path] if is_dir else ())
+        self.outdated(path)
+
+    # For the daemon.
+
+    async def run(self) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                for task in (self._work, self._poll_brain, self._hear_disk, self._hear_reads):
+                    nursery.start_soon(keep_running, task)
+        finally:
+            self.sides.unread.watches.close()
+            if self._watches:
+                self._watches.close()
+
+    async def sync(self, answer: Answer | None = None) -> None:
+        """Return once each side has what the other had. What stays unsynced is in `problems`."""
+        self._answer = answer or self._answer
+        try:
+            try:
+                await self._list_brain()
+            finally:
+                if self._engine.connection.problem:  # The journal can have it all the same.
+                    await self.catch_up(scan=True)
+            for number in range(_SYNC_ROUNDS):
+                await self.catch_up(scan=True)
+                if failure := self.halt or self.agenda.outage():
+                    raise failure
+                is_sent = not (self._engine.outbox.queue() or self._engine.overlay.unshared)
+                try:
+                    await self._brain.flush()
+                except Damaged:  # The next round takes it from the disk again.
+                    if number == _SYNC_ROUNDS - 1:
+                        raise
+                if is_sent and (number or not (self.problems() or self.sides.ledger.swaps)):
+                    return
+            await self.catch_up()
+        finally:
+            self._answer = None if answer else self._answer
+
+    async def catch_up(self, *, scan: bool = False) -> None:
+        """Return once all that is known here to have happened has been dealt with."""
+        if not self._is_listed:
+            return
+        async with self._turn:
+            self._to_scan.update([""] if scan or not self._hears_all() else ())
+            self.agenda.hurry()
+            with self._halting(), self._opened():
+                self._prepare()
+        with self.agenda.owed() as owed:
+            self.agenda.changed.fire()
+            await self._round_over.wait()
+            while owed and not self.halt:
+                await self._round_over.wait()
+
+    def problems(self) -> dict[str, str]:
+        cause = "an earlier attach set this file aside; take what you need, and delete it"
+        return self.agenda.problems() | dict.fromkeys(self._strays, cause)
+
+    async def stop(self) -> None:
+        """Leave no more in the folder's `.brainfs` than has to stay."""
+        async with self._turn:
+            with self._halting(), self._opened():
+                self.sides.unread.stop()
+                if self._has_begun and not self.halt:
+                    await self._displaced.tend([*self._displaced.names().values()], is_last=True)
+
+    async def preview(self) -> list[tuple[str, Verdict | str]]:
+        """Each path's next step, or why it has none. It changes nothing on either side."""
+        sides, steps = self.sides, list[tuple[str, Verdict | str]]()
+        await self._list_brain()
+        with sides.disk.opened():
+            if sides.ledger.agreed:
+                self._check_marker()
+            loaded = await sides.brain.load([IGNORE_FILE])
+            sides.ignored.reload(sides.brain.look(IGNORE_FILE, None))
+            for batch in self._batches(sorted(sides.differences({""}, None))):
+                loaded = await sides.brain.load(batch)
+                steps += filter(None, map(self._next_step, batch))
+            del loaded
+        return steps
+
+    def _next_step(self, path: str) -> tuple[str, Verdict | str] | None:
+        try:
+            case = self.sides.case(path)
+            if case.verdict.changes_brain:
+                self._engine.check_name(path)
+        except (NotYet, StoreError, OSError) as error:
+            return path, getattr(error, "strerror", None) or str(error) or "it is being written"
+        is_folder = all(state is None or state.kind == "folder" for state in case[2:4])
+        return None if is_folder or case.verdict is Verdict.AGREE else (path, case.verdict)
+
+    # Noticing.
+
+    async def _list_brain(self) -> None:
+        await together(self._engine.replica.verify_all, self._engine.sidecar_file.refresh)
+        self._is_listed = True
+        self.agenda.changed.fire()
+
+    async def _poll_brain(self) -> None:
+        """Most servers drop events now and then, and raise none for a change on their own disk."""
+        pause = _POLL_PERIOD
+        while self._watches:
+            await self._doubted.wait(trio.current_time() + pause)
+            began = time.process_time()
+            with contextlib.suppress(StoreError):
+                if self._is_listed:
+                    await self._engine.look_below("")
+                elif not self._engine.connection.problem:
+                    await self._list_brain()
+            pause = min(max(_POLL_PERIOD, (time.process_time() - began) / _POLL_SHARE), 60)
+
+    async def _hear_disk(self) -> None:
+        while self._watches:
+            await self._watches.wait()
+            await trio.sleep(_SETTLE)
+            self._take_hints()
+
+    async def _hear_reads(self) -> None:
+        while self._watches:
+            await self.sides.unread.watches.wait()
+            await trio.sleep(_SETTLE)
+            async with self._turn:
+                self._take_hints()
+                with contextlib.suppress(OSError):
+                    self.sides.unread.catch_up()
+
+    def _take_hints(self) -> None:
+        for folder, name, is_folder in self._watches.take() if self._watches else ():
+            path = join(folder, name) if name else folder
+            if name.endswith("~"):
+                self.sides.unread.backed_up[path[:-1]] = True
+            self.announce("modified", path, is_folder)
+            self.agenda.changed.fire()
+
+    def _hears_all(self) -> bool:
+        watches = self._watches
+        return bool(watches and watches.are_working and hears_every_change(self.sides.disk.path))
+
+    def _scan(self) -> None:
+        tops, began = self._to_scan, time.process_time()
+        if trio.current_time() >= self._scan_at:
+            tops.add("")
+        for path in self.sides.differences(tops, self._watches) if tops else ():
+            self.agenda.notice(path)
+        if "" in tops:
+            self._strays = self.sides.swaps.tidy()
+            # The links and folders of a brain on this machine raise no events.
+            is_told = self._hears_all() and not self._engine.metadata.disk
+            least = _AUDIT_PERIOD if is_told else _POLL_PERIOD
+            self._scan_at = trio.current_time() + max(
+                least, (time.process_time() - began) / _POLL_SHARE
+            )
+        self._to_scan = set()
+
+    # Working.
+
+    async def _work(self) -> None:
+        while True:
+            if self._is_listed:
+                async with self._turn:
+                    try:
+                        with self._halting(), self._opened():
+                            await self._round()
+                    finally:
+                        self.agenda.put_back(_RETRY)
+                self._round_over.fire()
+            if not self._is_listed or self.halt:
+                await self.agenda.changed.wait(trio.current_time() + _RETRY)
+            elif not self._to_scan:
+                await self.agenda.changed.wait(min(self.agenda.next_time(), self._scan_at))
+
+    def _opened(self) -> contextlib.AbstractContextManager[None]:
+        return self.sides.disk.opened(make=bool(self._answer or not self.sides.ledger.agreed))
+
+    @contextlib.contextmanager
+    def _halting(self) -> Iterator[None]:
+        """Whatever stops the block is the reason for a halt."""
+        try:
+            yield
+        except (StoreError, OSError) as error:
+            halt = error if isinstance(error, Halted) else Halted(f"cannot go on: {error}")
+            if str(halt) != str(self.halt):
+                log.info("halted: %s", halt)
+                self._to_scan.add("")
+            self.halt = halt
+
+    def _prepare(self) -> None:
+        sides = self.sides
+        self._take_hints()
+        self._check_marker()
+        if not self._has_begun:
+            sides.disk.probe()
+            sides.unread.resume()
+            self._has_begun = True
+        for path in sides.brain.damaged():
+            with contextlib.suppress(NotYet, Unsyncable, OSError):
+                if (state := sides.disk.look(path, None)) and state.blob:
+                    sides.brain.mend(path, state)
+                    self.agenda.add(path)
+        if sides.ignored.reload(sides.ledger.agreed.get(IGNORE_FILE)):
+            self._to_scan.add("")
+        self._scan()
+        self._displaced.enrol()
+
+    def _check_marker(self) -> None:
+        ledger, disk = self.sides.ledger, self.sides.disk
+        root, marker = ledger.agreed.get(""), disk.marker()
+        if root and root.digest == marker:
+            return
+        if len(ledger.agreed) > 1 and not self._answer:
+            self._has_begun = False
+            raise Halted(
+                f"the folder lacks the {OWN_FOLDER} that it was attached with, so it may be "
+                f"another folder, or its disk is not mounted. {self._advice('the brain')}"
+            )
+        forgotten = dict.fromkeys(ledger.agreed if self._answer == "undo" else ())
+        ledger.agree(forgotten | {"": PathState("folder", disk.mark())})
+        self._to_scan.add("")
+
+    def _advice(self, other_side: str) -> str:
+        return (
+            f"Nothing was deleted from {other_side}; to copy the missing files back, give "
+            f"--undo-deletes to 'brainfs sync {shlex.quote(self.sides.disk.path)}' or to "
+            "'brainfs attach'; to delete them there too, give --confirm-deletes"
+        )
+
+    async def _round(self) -> None:
+        sides, agenda = self.sides, self.agenda
+        self._check_marker()
+        await sides.swaps.recover()
+        self._prepare()
+        paths = agenda.take()
+        if IGNORE_FILE in paths:  # It decides about the others.
+            await Reconciler(sides).reconcile([IGNORE_FILE])
+            paths.remove(IGNORE_FILE)
+            self._to_scan.update(
+                [""] if sides.ignored.reload(sides.ledger.agreed.get(IGNORE_FILE)) else ()
+            )
+        names = self._displaced.names()
+        ready = self._sort_out([path for path in paths if path not in names])
+        if self.halt:
+            self._judge_deletions()
+            self.halt = None
+        await self._respell(ready)
+        for batch in self._batches([path for path in ready if not repository_of(path)]):
+            await Reconciler(sides).reconcile(batch)
+        await self._displaced.tend([names[path] for path in paths if path in names])
+        if agenda.deletions_due() <= trio.current_time():
+            await self._delete()
+        in_repositories = sorted(filter(repository_of, ready), key=_repository)
+        for root, group in itertools.groupby(in_repositories, _repository):
+            self._judge_deletions(only_if_lost=root)
+            await Reconciler(sides, may_delete=True).reconcile_repository(root, list(group))
+        self._displaced.enrol()
+
+    def _sort_out(self, paths: list[str]) -> list[str]:
+        """Drop the ignored paths, and hold those that a side has lost. Returns the others."""
+        sides, ready, forgotten = self.sides, [], []
+        for path in paths:
+            with self.agenda.trying(path):
+                if sides.is_ignored(path):
+                    forgotten.append(path)
+                    self.agenda.done(path)
+                    continue
+                if path in sides.ledger.agreed and not repository_of(path):
+                    is_gone_here = sides.disk.lstat(path) is None
+                    if is_gone_here != (sides.brain.view.kind(path) is None):
+                        self.agenda.hold(path, is_gone_here=is_gone_here)
+                        continue
+                self.agenda.leaving.pop(path, None)
+                ready.append(path)
+        sides.ledger.agree(dict.fromkeys(forgotten))
+        return ready
+
+    def _batches(self, paths: list[str]) -> Iterator[list[str]]:
+        entries = (Entry(path, self._engine.view.size(path)) for path in paths)
+        for group in in_groups(entries, _BATCH_FILES, _BATCH_BYTES):
+            yield [entry.path for entry in group]
+
+    async def _respell(self, paths: list[str]) -> None:
+        """Follow the brain's renames that change only letter case, on a disk that ignores it."""
+        sides, kind = self.sides, self._engine.view.kind
+        wanted = {step for path in paths for step in (path, *ancestors(path))}
+        for new in sorted(wanted) if sides.disk.abilities.folds_names else ():
+            with contextlib.suppress(OSError):
+                old = sides.disk.spelling(new)
+                if old == new or old not in sides.ledger.agreed or kind(old) or not kind(new):
+                    continue
+                sides.swaps.move(old, new)
+                rows: dict[str, PathState | None] = {}
+                for path in [path for path in sides.ledger.agreed if is_within(path, old)]:
+                    state = replace(sides.ledger.agreed[path], entry=None, is_watched=False)
+                    rows |= {path: None, new + path[len(old) :]: state}
+                await sides.swaps.agree(rows, {})
+                for path in rows:
+                    self.agenda.again(path)
+
+    async def _delete(self) -> None:
+        """First the brain is asked once more, and what that turns up gets a round."""
+        gone_there = [path for path, is_here in self.agenda.leaving.items() if not is_here]
+        if gone_there and not self._are_deletions_checked:
+            self._are_deletions_checked = True
+            with contextlib.suppress(StoreError):
+                await self._engine.replica.verify(gone_there)
+            return
+        self._are_deletions_checked = False
+        self._judge_deletions()
+        for batch in self._batches(self.agenda.take_deletions()):
+            await Reconciler(self.sides, may_delete=True).reconcile(batch)
+
+    def _judge_deletions(self, only_if_lost: str | None = None) -> None:
+        """Halt if either side has lost most of its files, unless the user has answered."""
+        sides, leaving = self.sides, self.agenda.leaving
+        if not leaving or (
+            only_if_lost and sides.disk.lstat(only_if_lost) and self._engine.view.kind(only_if_lost)
+        ):
+            return
+        agreed = sides.ledger.agreed
+        if self._answer == "undo":
+            sides.ledger.agree(dict.fromkeys(leaving))
+            for path in list(leaving):
+                self.agenda.again(path)
+        files = {p for p, state in agreed.items() if state.kind == "file" and not repository_of(p)}
+        for is_here, side, other in ((True, "folder", "brain"), (False, "brain", "folder")):
+            lost = sum(path in files and here == is_here for path, here in leaving.items())
+            if is_wipe(lost, len(files)) and not self._answer:
+                raise Halted(
+                    f"the {side} has lost {lost} of its {len(files)} files. "
+                    + self._advice(f"the {other}")
+                )
+
+    def _let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
+        ledger = self.sides.ledger
+        past = {p: state for p, state in ledger.agreed.items() if state.earlier and is_meant(p)}
+        ledger.agree({path: replace(state, earlier=()) for path, state in past.items()})
+        with self._halting(), self._opened():
+            self._displaced.let_go_of_the_past(is_meant)
+
+
+def _repository(path: str) -> str:
+    return repository_of(path) or ""

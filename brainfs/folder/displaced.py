@@ -1,0 +1,117 @@
+"""The files that swaps took out of the folder. Whatever is written to one still reaches the brain.
+
+A program may have saved the file at the last moment, or may keep it open and go on appending.
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import trio
+from msgspec.structs import replace
+
+from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
+from brainfs.folder.decide import same
+from brainfs.folder.disk import stamp_of
+from brainfs.folder.sides import Sides
+from brainfs.folder.swaps import displaced
+from brainfs.folder.troubles import NotYet, Unsyncable
+
+# In seconds. A program that was just opening the file has it open after the grace.
+_GRACE, _LOOK_PERIOD = 1.0, 0.25
+# Where nothing shows who has a file open, the newest few are kept for long.
+_BLIND_STAY, _BLIND_PERIOD, _BLIND_MOST = 24 * 3600.0, 2.0, 256
+
+
+class DisplacedFiles:
+    """Each is on the agenda by its own path until it is removed."""
+
+    def __init__(self, sides: Sides) -> None:
+        self._sides = sides
+        # For each swap, when its file was displaced or last written to, oldest first.
+        self._since: dict[str, float] = {}
+
+    def enrol(self) -> None:
+        for name, swap in self._sides.ledger.swaps.items():
+            if swap.is_done and name not in self._since:
+                self._since[name] = trio.current_time()
+                self._sides.agenda.again(displaced(name))
+
+    def names(self) -> dict[str, str]:
+        return {displaced(name): name for name in self._since}
+
+    async def tend(self, names: list[str], *, is_last: bool = False) -> None:
+        """With `is_last`, a file that no program has open goes without its grace."""
+        sides, now, gone = self._sides, trio.current_time(), []
+        swaps = {name: sides.ledger.swaps[name] for name in names}
+        ripe = {name for name in names if is_last or now - self._since[name] > _GRACE}
+        if ripe:
+            unsent = sides.brain.unsent_blobs(swaps[name] for name in ripe)
+            await trio.to_thread.run_sync(sides.ledger.journal.harden, unsent)
+        written = [swap.path for name, swap in swaps.items() if not self._is_untouched(name, swap)]
+        loaded = await sides.brain.load(written)
+        crowded_out = set(list(self._since)[:-_BLIND_MOST])
+        for name, swap in swaps.items():
+            with sides.agenda.trying(path := displaced(name)):
+                is_open = sides.disk.has_writers(path) if sides.disk.root.file(path) else False
+                is_spent = not self._forward(name, swap) and name in ripe and not is_open
+                if is_open is None and name not in crowded_out:
+                    is_spent &= now - self._since[name] > _BLIND_STAY
+                sides.agenda.done(path)
+                if is_spent:
+                    sides.disk.unlink(path)
+                    gone.append(name)
+                else:
+                    sides.agenda.again(path, _BLIND_PERIOD if is_open is None else _LOOK_PERIOD)
+        del loaded
+        sides.ledger.store(FolderRows(swaps=dict.fromkeys(gone)))
+        for name in gone:
+            del self._since[name]
+
+    def _is_untouched(self, name: str, swap: Swap) -> bool:
+        with contextlib.suppress(OSError):
+            info, stamp = self._sides.disk.root.lstat(displaced(name)), swap.old and swap.old.stamp
+            return info is None or bool(stamp and stamp_of(info)[:3] == stamp[:3])
+        return False
+
+    def _forward(self, name: str, swap: Swap) -> bool:
+        """Hand the brain what the file has gained. False if it has gained nothing."""
+        sides, path, old = self._sides, swap.path, swap.old
+        now = None if self._is_untouched(name, swap) else sides.disk.look(displaced(name), old)
+        if now is None or old is None:
+            return False
+        rows = FolderRows(swaps={name: replace(swap, old=now)})
+        if same(now, old):
+            if now.stamp != old.stamp:
+                old = replace(old, stamp=now.stamp)
+                sides.ledger.store(FolderRows(swaps={name: replace(swap, old=old)}))
+            return False
+        if now.kind == "folder":
+            raise Unsyncable(f"this folder took the place of {path!r} just then; move it back")
+        theirs, mode = sides.brain.look(path, sides.ledger.agreed.get(path)), 0o644
+        if theirs is None:
+            sides.brain.create(path, now, mode, rows)
+        elif not self._merge(path, old, now, theirs, rows):
+            sides.agenda.again(sides.brain.keep_beside(path, now, mode, rows))
+        sides.agenda.add(path)
+        del self._since[name]
+        self._since[name] = trio.current_time()
+        return True
+
+    def _merge(
+        self, path: str, old: PathState, now: PathState, theirs: PathState, rows: FolderRows
+    ) -> bool:
+        if not (now.blob and theirs.blob and old.blob and old.blob.intact()):
+            return False
+        start = self._sides.brain.start_of(path, old, now.blob, is_unread=True)
+        return self._sides.brain.save(path, start, now.blob, theirs.blob, rows)
+
+    def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
+        """Remove the files that hold only such a path's earlier words, unless they are open."""
+        sides = self._sides
+        for name in [name for name in self._since if is_meant(sides.ledger.swaps[name].path)]:
+            path = displaced(name)
+            with contextlib.suppress(NotYet, OSError):
+                is_untouched = self._is_untouched(name, swap := sides.ledger.swaps[name])
+                if is_untouched and not sides.disk.has_writers(path):
+                    sides.disk.unlink(path)
+                    sides.ledger.store(FolderRows(swaps={name: replace(swap, old=None)}))
