@@ -1,4 +1,4 @@
-"""The commands that talk to a running mount."""
+"""The commands that talk to a running daemon."""
 
 import contextlib
 import json
@@ -14,13 +14,12 @@ import click
 
 from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
-from brainfs.cli.shared import MOUNTPOINT, count, say, warn
-from brainfs.daemon import mounts
+from brainfs.cli.shared import MOUNTPOINT, ProgressBar, answer_options, count, say, warn
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client, DeadMount
 from brainfs.daemon.failure import Failure
 
 _LISTED = 20
-_BAR = 24
 # Longer than a daemon takes over its last changes.
 _EXIT_WAIT = 90.0
 
@@ -36,18 +35,13 @@ def _progress(mountpoint: str) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    done = threading.Event()
+    done, bar = threading.Event(), ProgressBar("sending")
 
     def show() -> None:
-        most = 1
         with contextlib.suppress(Failure, OSError):
             while not done.wait(0.1):
-                left = _ask(mountpoint, "status")["pending"]
-                most = max(most, left)
-                bar = ("#" * (_BAR * (most - left) // most)).ljust(_BAR, ".")
-                click.echo(
-                    f"\r\x1b[Ksending [{bar}] {count(left, 'change')} left", nl=False, err=True
-                )
+                state = _ask(mountpoint, "status")
+                bar.show(state["pending"] + state.get("to_compare", 0))
 
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
@@ -56,35 +50,41 @@ def _progress(mountpoint: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join(1)
-        click.echo("\r\x1b[K", nl=False, err=True)
+        bar.clear()
 
 
-def _sync(mountpoint: str, timeout: float | None) -> None:
+def _sync(mountpoint: str, timeout: float | None, answer: str | None = None) -> None:
+    wait = None if timeout is None else timeout + 10
     with _progress(mountpoint):
-        _ask(mountpoint, "sync", timeout=timeout, wait=None if timeout is None else timeout + 10)
+        _ask(mountpoint, "answer" if answer else "sync", timeout=timeout, answer=answer, wait=wait)
 
 
 @click.command()
-@click.argument("mountpoint", **MOUNTPOINT)
+@click.argument("mountpoint", default=".", metavar="[PATH]", **MOUNTPOINT)
 @click.option("--timeout", type=click.FloatRange(0, 1e6), metavar="SECONDS", help="Give up then.")
-def sync(mountpoint: str, timeout: float | None) -> None:
+@answer_options
+def sync(mountpoint: str, timeout: float | None, answer: str | None) -> None:
     """Wait until the server has every change.
+
+    In an attached folder, it also waits until the folder has every change of the brain's.
 
     \b
     Example:
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
     mountpoint = inside(mountpoint).mountpoint
-    _ask(mountpoint, "status")
+    is_attached = _ask(mountpoint, "status").get("attached")
+    if answer and not is_attached:
+        raise Failure(f"--{answer}-deletes is for an attached folder, and {mountpoint} is a mount")
     try:
-        _sync(mountpoint, timeout)
+        _sync(mountpoint, timeout, answer)
     except Failure as failure:
         state = _ask(mountpoint, "status")
         refused = "".join(f"{item['path']!r} was refused: " for item in state["refused"][:1])
         reason = state["refused"][0]["reason"] if refused else failure
-        raise Failure(
-            f"not synced, {count(state['pending'], 'change')} still queued: {refused}{reason}"
-        ) from None
+        queued = f", {count(state['pending'], 'change')} still queued"
+        queued = queued if state["pending"] or not is_attached else ""
+        raise Failure(f"not synced{queued}: {refused}{reason}") from None
 
 
 @click.command()
@@ -98,31 +98,60 @@ def unmount(mountpoint: str) -> None:
     Example:
       brainfs unmount ~/brain
     """
-    mountpoint = mounts.resolve(mountpoint)
+    _stop(mounts.resolve(mountpoint))
+
+
+@click.command()
+@click.argument("folder", **MOUNTPOINT)
+def detach(folder: str) -> None:
+    """Send what is pending, then stop keeping FOLDER in step. Its files stay.
+
+    The next attach merges what has changed in the meantime.
+
+    \b
+    Example:
+      brainfs detach ~/notes
+    """
+    _stop(mounts.resolve(folder))
+
+
+def _stop(mountpoint: str) -> None:
+    is_attached = attached.is_listed(mountpoint) and not _is_mounted(mountpoint)
+    start = "attach" if is_attached else "mount"
     try:
         before = _ask(mountpoint, "status")
     except DeadMount:
-        mounts.unmount(mountpoint, lazy=True)
-        warn(f"the daemon of {mountpoint} had died; the next mount sends what it had queued")
+        if is_attached:
+            attached.unlist(mountpoint)
+        else:
+            mounts.unmount(mountpoint, lazy=True)
+        warn(f"the daemon of {mountpoint} had died; the next {start} sends what it had queued")
         return
     with contextlib.suppress(Failure):
         _sync(mountpoint, None if before["connected"] else 2)
     with Client(mountpoint) as client:
         client.ask("leave")
-        _unmount_when_idle(mountpoint)
+        if not is_attached:
+            _unmount_when_idle(mountpoint)
         try:
             after = client.receive(_EXIT_WAIT)
         except Failure as failure:  # As when a container still has the mount.
             warn(f"{failure}; anything unsent is kept in {before['state_dir']}")
             return
     _wait_for_exit(Path(before["state_dir"]), mountpoint)
+    if after.get("halted") or after.get("problems"):
+        warn(after["halted"] or f"{count(len(after['problems']), 'path')} could not be synced")
     if after["pending"]:
         paths = ", ".join(repr(item["path"]) for item in after["queue"][:5])
         warn(
             f"{count(after['pending'], 'change')} still queued ({paths}"
             f"{', …' if after['pending'] > 5 else ''}), kept in {after['state_dir']}; "
-            "mount the brain here again to send them, or see 'brainfs status'"
+            f"{start} the brain here again to send them, or see 'brainfs status'"
         )
+
+
+def _is_mounted(path: str) -> bool:
+    return (mount := mounts.find(path)) is not None and mount.fstype == mounts.FSTYPE
 
 
 def _wait_for_exit(folder: Path, mountpoint: str) -> None:
@@ -190,11 +219,12 @@ def _add_stranded(states: list[dict[str, Any]]) -> list[str]:
 
 
 def own_mounts() -> list[str]:
+    """This user's mounts and attached folders."""
     return [
         mount.path
         for mount in mounts.table()
         if mount.fstype == mounts.FSTYPE and os.getuid() in (0, mount.owner)
-    ]
+    ] + attached.folders()
 
 
 def _state_or_problem(mountpoint: str) -> dict[str, Any]:
@@ -214,7 +244,11 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
     age = f", the oldest for {state['oldest_pending_seconds']:.0f} s" if state["pending"] else ""
     yield f"  pending     {count(state['pending'], 'change')}{age}"
     alerts = state.get("alerts", ())
-    if "replica" in state:
+    if state.get("halted"):
+        yield f"  halted      {state['halted']}"
+    elif state.get("to_compare"):
+        yield f"  comparing   {count(state['to_compare'], 'path')}"
+    if "replica" in state and not state.get("attached"):
         wiped = any(alert["kind"] == "wipe" for alert in alerts)
         yield f"  here        {describe_replica(state['replica'], wiped=wiped)}"
     for alert in alerts:
@@ -225,6 +259,7 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
     for label, lines in (
         ("queued", [f"{q['action']} {q['path']} ({q['age']:.0f} s)" for q in waiting]),
         ("refused", [f"{item['path']}: {item['reason']}" for item in state["refused"]]),
+        ("not synced", [f"{one['path']}: {one['cause']}" for one in state.get("problems", ())]),
         ("conflict", state["conflicts"]),
         (
             "raced",

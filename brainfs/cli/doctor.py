@@ -13,7 +13,7 @@ import click
 from brainfs.cli.control import own_mounts
 from brainfs.cli.inside import Inside
 from brainfs.cli.shared import K2V, count, locate, place_options, say
-from brainfs.daemon import mounts
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure, explain
 from brainfs.search.indexed_folders import INDEXED_FOLDERS, not_indexed
 from brainfs.stores.errors import StoreError, Unavailable
@@ -26,7 +26,10 @@ _NAMED = 10
 def _fuse() -> Iterator[Finding]:
     try:
         problem = mounts.fuse_problem() or mounts.trial_problem()
-        yield ("FAIL", problem) if problem else ("ok", "FUSE is usable")
+        if problem:  # Whoever has attached a folder may have no use for FUSE.
+            yield "warn" if attached.folders() else "FAIL", f"{problem}; {mounts.OR_ATTACH}"
+        else:
+            yield "ok", "FUSE is usable"
     except OSError as error:
         yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
     if os.getuid() == 0:
@@ -111,8 +114,8 @@ def _mounts(*, with_contents: bool) -> Iterator[Finding]:
             yield "warn", str(failure)
             continue
         troubles = state["refused"] or state["damaged_journals"] or state.get("alerts")
-        if state["connected"] and not troubles:
-            yield "ok", f"{path} is mounted"
+        if state["connected"] and not (troubles or state.get("halted") or state.get("problems")):
+            yield "ok", f"{path} is {'attached' if state.get('attached') else 'mounted'}"
         else:
             yield "warn", f"{path} needs attention; see 'brainfs status'"
         if with_contents:

@@ -8,9 +8,11 @@ import click
 
 # Each command's name, with its module in this package and its function.
 _TASKS = {
-    "Mount a brain": {
+    "Mount or attach a brain": {
         "mount": "mount.mount",
         "unmount": "control.unmount",
+        "attach": "attach.attach",
+        "detach": "control.detach",
         "list": "brains.list_brains",
         "status": "control.status",
         "sync": "control.sync",

@@ -3,7 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
-from brainfs.daemon import mounts
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
 from brainfs.system.processes import current_folder
@@ -32,11 +32,12 @@ class Inside(NamedTuple):
 
 
 def inside(given: str) -> Inside:
-    """Find the mount that holds `given`, which need not exist.
+    """Find the mount or the attached folder that holds `given`, which need not exist.
 
     Links are followed up to the mount. The mount itself is not touched, since it may be hung.
     """
     points = [mount.path for mount in mounts.table() if mount.fstype == mounts.FSTYPE]
+    points += attached.folders()
 
     def holder(path: str) -> str:
         return max((p for p in points if f"{path}/".startswith(f"{p}/")), key=len, default="")
@@ -48,5 +49,8 @@ def inside(given: str) -> Inside:
         if not holder(path):
             path = os.path.realpath(path)
     if not (mountpoint := holder(path)):
-        raise Failure(f"{path} is not a brainfs mount, nor inside one; 'brainfs status' lists them")
+        raise Failure(
+            f"{path} is not a brainfs mount or an attached folder, nor inside one; "
+            "'brainfs status' lists them"
+        )
     return Inside(mountpoint, path[len(mountpoint) + 1 :], start)

@@ -1,138 +1,34 @@
 """The commands that mount."""
 
-import contextlib
-import functools
-import logging
-import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from brainfs.cli import options
+from brainfs.cli.launch import brain_options, daemon_options, gathered, launch, place_of, plan_of
 from brainfs.cli.shared import (
     MOUNTPOINT,
-    F,
-    absolute,
     helper_source,
-    locate,
-    place_options,
-    say,
-    warn,
 )
-from brainfs.daemon import mounts
-from brainfs.daemon.background import Ready, detach
 
 if TYPE_CHECKING:
     from brainfs.daemon.run import Launch
 
 
-def _debug(context: click.Context, option: click.Parameter, is_given: bool) -> None:
-    if is_given:
-        logging.getLogger("brainfs").setLevel(logging.DEBUG)
-
-
-def _mount_options(command: F) -> F:
-    for option in (
-        click.option("-o", "extra", multiple=True, metavar="OPTION,…", help="Mount options."),
-        click.option(
-            "--state-dir",
-            type=click.Path(file_okay=False),
-            metavar="DIR",
-            callback=absolute,
-            help="Keep the journal, the cache and the log here.",
-        ),
-        click.option("-f", "--foreground", is_flag=True, help="Run until unmounted."),
-        click.option(
-            "--debug",
-            is_flag=True,
-            expose_value=False,
-            callback=_debug,
-            help="Log each operation and request.",
-        ),
-    ):
-        command = option(command)
-    return command
-
-
-def _plan(
-    name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
-) -> "Launch":
-    from brainfs.daemon.run import Launch
-    from brainfs.engine.settings import Settings
-
-    if not mountpoint:
-        raise click.UsageError("the mount point is empty")
-    return Launch(
-        mounts.resolve(mountpoint),
-        name,
-        Settings(**given.settings),
-        frozenset(given.kernel),
-        state_dir or given.paths.get("state_dir"),
-        nonempty="nonempty" in given.flags,
-        adopt="adopt" in given.flags,
-        foreground=foreground,
-        lasting_options=tuple(given.lasting),
-        create="create" in given.flags,
-    )
-
-
-def _launch(main: Callable[[Ready], None], plan: "Launch", *, quiet: bool = False) -> None:
-    def announce(line: str, warnings: list[str]) -> None:
-        for warning in warnings:
-            warn(warning)
-        if not quiet:
-            say(line)
-
-    if plan.foreground:
-        main(announce)
-        return
-    said = detach(main)
-    # Under automount, the folder is not ours to look at until mount(8) has returned.
-    if not quiet:
-        with contextlib.suppress(PermissionError):
-            os.stat(plan.mountpoint)
-    announce(*said)
-
-
-def _mount_brain(
-    name: str,
-    plan: "Launch",
-    given: options.Options,
-    token_file: Path | None = None,
-    *,
-    quiet: bool = False,
-) -> None:
+def _mount_brain(name: str, plan: "Launch", given: options.Options, *, quiet: bool = False) -> None:
     from brainfs.daemon.mounting import mount_brain
 
-    if home := given.paths.get("home"):
-        os.environ["JB_HOME"] = str(home)
-    token_file = token_file or given.paths.get("token_file")
-    place, brain = locate(name, tuple(given.urls), token_file, given.region)
-    main = functools.partial(mount_brain, place, brain, plan)
-    _launch(main, plan, quiet=quiet)
+    place, brain = place_of(name, given)
+    launch(lambda ready, _: mount_brain(place, brain, plan, ready), plan, quiet=quiet)
 
 
 @click.command()
 @click.argument("brain")
 @click.argument("mountpoint", **MOUNTPOINT)
-@place_options
-@click.option("--create", is_flag=True, help="Make the brain if it does not exist.")
-@click.option("--read-only", is_flag=True, help="Refuse every write.")
-@_mount_options
-def mount(
-    brain: str,
-    mountpoint: str,
-    urls: tuple[str, ...],
-    token_file: Path | None,
-    region: str | None,
-    create: bool,
-    read_only: bool,
-    foreground: bool,
-    state_dir: Path | None,
-    extra: tuple[str, ...],
-) -> None:
+@brain_options
+@daemon_options
+def mount(brain: str, mountpoint: str, **flags: Any) -> None:
     """Mount BRAIN as the folder MOUNTPOINT.
 
     A BRAIN with a slash in it is the path of a folder on this machine.
@@ -149,7 +45,7 @@ def mount(
       noprefetch          fetch only what is opened
       noshare             keep new links, executable bits and empty folders on this mount
       adopt               the brain in --state-dir has moved to this URL
-      url=, token_file=, region=, state_dir=, home=, create   for fstab
+      url=, token_file=, region=, subdir=, state_dir=, home=, create   for fstab
 
     \b
     Examples:
@@ -158,14 +54,9 @@ def mount(
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
       brainfs mount k2v://brains/team ~/team --url http://node1:3904 --url http://node2:3904
     """
-    given = options.parse(extra)
-    given.urls[:0] = urls
-    given.region = region or given.region
-    if create:
-        given.flags.add("create")
-    if read_only:
-        given.settings["read_only"] = True
-    _mount_brain(brain, _plan(brain, mountpoint, given, state_dir, foreground), given, token_file)
+    given = gathered(flags)
+    plan = plan_of(brain, mountpoint, given, flags["state_dir"], flags["foreground"])
+    _mount_brain(brain, plan, given)
 
 
 @click.command("mount-helper", hidden=True)
@@ -184,7 +75,9 @@ def mount_helper(
     given = options.parse(extra, sloppy=sloppy)
     brain = helper_source(brain, has_server=bool(given.urls))
     if not fake:
-        _mount_brain(brain, _plan(brain, mountpoint, given, None, False), given, quiet=not verbose)
+        _mount_brain(
+            brain, plan_of(brain, mountpoint, given, None, False), given, quiet=not verbose
+        )
 
 
 def from_httpfs_form(arguments: list[str]) -> list[str]:
@@ -203,7 +96,7 @@ def from_httpfs_form(arguments: list[str]) -> list[str]:
 @click.argument("mountpoint", **MOUNTPOINT)
 @click.argument("command", nargs=-1)
 @click.option("--url", metavar="URL", help="An application that is already running.")
-@_mount_options
+@daemon_options
 def httpfs(
     mountpoint: str,
     command: tuple[str, ...],
@@ -226,5 +119,5 @@ def httpfs(
         raise click.UsageError("give either --url URL or -- COMMAND")
     from brainfs.daemon.application import mount_httpfs
 
-    plan = _plan("httpfs", mountpoint, options.parse(extra), state_dir, foreground)
-    _launch(functools.partial(mount_httpfs, url, command, plan), plan)
+    plan = plan_of("httpfs", mountpoint, options.parse(extra), state_dir, foreground)
+    launch(lambda ready, _: mount_httpfs(url, command, plan, ready), plan)

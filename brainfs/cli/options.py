@@ -12,6 +12,8 @@ from typing import Any
 import click
 
 from brainfs.engine.history.when import parse_span
+from brainfs.stores.errors import Invalid
+from brainfs.stores.paths import SIDECAR, check_path, is_reserved
 
 _KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
 # They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.
@@ -50,6 +52,18 @@ def _names(text: str) -> tuple[str, ...]:
     return tuple(filter(None, text.split(":")))
 
 
+def subdir_of(text: str) -> str:
+    """The empty string for the whole brain."""
+    path = "/".join(name for name in text.split("/") if name not in ("", "."))
+    try:
+        check_path(path or "root")
+    except Invalid:
+        raise ValueError from None
+    if is_reserved(path) or path.partition("/")[0] == SIDECAR:
+        raise ValueError
+    return path
+
+
 def _id(text: str, by_name: Callable[[str], int]) -> int:
     if not 0 <= (number := int(text) if text.isdigit() else by_name(text)) < 2**32 - 1:
         raise ValueError
@@ -65,6 +79,7 @@ _SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
     "history": (_days, "a number of days, or a span such as 12h"),
     "history_size": (_size, "a size such as 512M"),
     "local_only": (_names, "globs separated by ':'"),
+    "subdir": (subdir_of, "a folder's path in the brain"),
     "editors": (_names, "programs' names separated by ':'"),
 }
 

@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 K2V = "k2v://"
+_BAR = 24
 # Not a `click.Path`, which would look at the folder and so wait for a hung mount.
 MOUNTPOINT: dict[str, Any] = {
     "shell_complete": click.Path(file_okay=False).shell_complete,
@@ -93,6 +95,34 @@ def locate(
         return Place.of_folder(folder), folder.name
     bucket, brain = split_k2v(name, needs_brain=True) if name.startswith(K2V) else (None, name)
     return Place.choose(urls, token_file, bucket, region).holding(brain), brain
+
+
+class ProgressBar:
+    """Shows how a number of changes shrinks, on a terminal only."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._most = 0
+
+    def show(self, left: int) -> None:
+        if sys.stderr.isatty():
+            self._most = most = max(self._most, left, 1)
+            bar = ("#" * (_BAR * (most - left) // most)).ljust(_BAR, ".")
+            line = f"\r\x1b[K{self._label} [{bar}] {count(left, 'change')} left"
+            click.echo(line, nl=False, err=True)
+
+    def clear(self) -> None:
+        if self._most:
+            self._most = 0
+            click.echo("\r\x1b[K", nl=False, err=True)
+
+
+def answer_options(command: F) -> F:
+    """`answer`, which is what to do if an attached folder halts for too many deletions."""
+    for value, words in (("undo", "copy them back"), ("confirm", "delete them on the other too")):
+        text = f"If one side has lost most of its files, {words}."
+        command = click.option(f"--{value}-deletes", "answer", flag_value=value, help=text)(command)
+    return command
 
 
 def say(line: str) -> None:

@@ -14,9 +14,12 @@ from brainfs.system.descriptors import drop_inherited
 
 # Called once when the mount is up, with its one line and any warnings.
 Ready = Callable[[str, list[str]], None]
+# Called before that with the number of changes that are left, if the start has any to wait for.
+Countdown = Callable[[int], None]
+Main = Callable[[Ready, Countdown], None]
 
 
-def detach(main: Callable[[Ready], None]) -> tuple[str, list[str]]:
+def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
     """Run `main` as a daemon, and return what it says when it is ready. Its failure is ours.
 
     This forks, so it must come before trio and before any thread.
@@ -32,7 +35,8 @@ def detach(main: Callable[[Ready], None]) -> tuple[str, list[str]]:
     os.close(writer)
     os.waitpid(child, 0)
     with os.fdopen(reader) as pipe:
-        said = pipe.readline()
+        while (said := pipe.readline()).strip().isdigit():
+            countdown(int(said))
     if not said:
         raise Failure("the daemon died while it was starting; run it with --foreground to see why")
     worked, line, warnings = json.loads(said)
@@ -41,7 +45,7 @@ def detach(main: Callable[[Ready], None]) -> tuple[str, list[str]]:
     return line, warnings
 
 
-def _daemon(main: Callable[[Ready], None], pipe: int) -> NoReturn:
+def _daemon(main: Main, pipe: int) -> NoReturn:
     pending = True
 
     def say(worked: bool, line: str, warnings: list[str]) -> None:
@@ -51,10 +55,15 @@ def _daemon(main: Callable[[Ready], None], pipe: int) -> NoReturn:
             with contextlib.suppress(OSError), os.fdopen(pipe, "w") as stream:
                 print(json.dumps([worked, line, warnings]), file=stream)
 
+    def count(left: int) -> None:
+        if pending:
+            with contextlib.suppress(OSError):
+                os.write(pipe, b"%d\n" % left)
+
     code = 1
     try:
         drop_inherited()
-        main(lambda line, warnings: say(True, line, warnings))
+        main(lambda line, warnings: say(True, line, warnings), count)
         code = 0
     except Failure as failure:
         say(False, str(failure), [])

@@ -1,45 +1,45 @@
-"""Finding a mount's control socket and talking to it: one JSON line each way."""
+"""Talking to a daemon through its control socket: one JSON line each way."""
 
 import contextlib
-import hashlib
 import json
 import os
 import socket
-from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from brainfs.daemon import mounts
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.sockets import socket_paths
 from brainfs.system.sockets import peer_uid
 
 
-def socket_paths(mountpoint: str, owner: int) -> list[Path]:
-    """Where the socket may be. No variable decides: fstab, systemd and shells differ in them."""
-    name = hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:24] + ".sock"
-    runtime = "/run/brainfs" if owner == 0 else f"/run/user/{owner}/brainfs"
-    return [Path(runtime, name), Path(f"/tmp/brainfs-{owner}", name)]
-
-
 class DeadMount(Failure):
-    """It is mounted, but its daemon has died."""
+    """It is mounted or attached, but its daemon has died."""
 
 
 class Client:
     def __init__(self, mountpoint: str) -> None:
         self.mountpoint = mountpoint
         mount = mounts.find(mountpoint)
-        if mount is None or mount.fstype != mounts.FSTYPE:
-            raise Failure(f"{mountpoint} is not a brainfs mount; 'brainfs status' lists them")
-        if os.getuid() not in (0, mount.owner):
-            raise Failure(f"{mountpoint} was mounted by user {mount.owner}; only they control it")
-        for path in socket_paths(mountpoint, mount.owner):
+        mount = mount if mount and mount.fstype == mounts.FSTYPE else None
+        if mount is None and not attached.is_listed(mountpoint):
+            raise Failure(
+                f"{mountpoint} is not a brainfs mount or an attached folder; "
+                "'brainfs status' lists them"
+            )
+        if os.getuid() not in (0, owner := mount.owner if mount else os.getuid()):
+            raise Failure(f"{mountpoint} was mounted by user {owner}; only they control it")
+        for path in socket_paths(mountpoint, owner):
             self._socket = connection = socket.socket(socket.AF_UNIX)
             connection.settimeout(5)
-            if connection.connect_ex(str(path)) == 0 and peer_uid(connection, path) == mount.owner:
+            if connection.connect_ex(str(path)) == 0 and peer_uid(connection, path) == owner:
                 self._lines = connection.makefile("rb")
                 return
             connection.close()
+        if mount is None and attached.is_running(mountpoint):
+            raise Failure(f"the daemon of {mountpoint} is starting or stopping; try again")
+        if mount is None:
+            raise DeadMount(f"the daemon of {mountpoint} has died; attach it again to go on")
         if mounts.is_stale(mountpoint):
             raise DeadMount(
                 f"the daemon of {mountpoint} has died; mount it again to send what was queued"

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import trio
 
-from brainfs.daemon.client import socket_paths
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import ControlRequest, Message, Parts
+from brainfs.daemon.sockets import private_socket_path
 from brainfs.daemon.state import LOG_NAME
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
-from brainfs.system.sockets import is_private, peer_uid
+from brainfs.system.sockets import peer_uid
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Control:
         # How many clients are waiting for the daemon's last word.
         self._leaving = 0
         self._left = Signal()
-        self._path = private_path(mountpoint)
+        self._path = private_socket_path(mountpoint)
         self._path.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         listener.bind(str(self._path))
@@ -120,16 +120,6 @@ class Control:
                 return await commands[name](request)
         except (StoreError, OSError, Failure) as error:
             return {"error": explain(error, "restore it on the server")}
-
-
-def private_path(mountpoint: str) -> Path:
-    paths = socket_paths(mountpoint, os.getuid())
-    for path in paths:
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(mode=0o700, exist_ok=True)
-            if is_private(path.parent, os.getuid()):
-                return path
-    raise Failure(f"{paths[-1].parent} is not private to you; have it removed")
 
 
 async def _receive(stream: trio.SocketStream) -> Message:

@@ -4,9 +4,10 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from brainfs.daemon import mounts, run
+from brainfs.daemon import attached, mounts, run
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.parts import Part, Parts
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 
 def run_mount(main: Callable[[Ready], Awaitable[None]], plan: Launch, ready: Ready) -> None:
     with run.failures():
+        for folder in filter(attached.is_running, attached.folders()):
+            if Path(plan.mountpoint).is_relative_to(folder):
+                raise Failure(f"the mount point is in the attached folder {folder}; pick another")
         mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
     run.run_daemon(main, ready)
 

@@ -34,6 +34,7 @@ from brainfs.engine.replica.snapshot import forget_snapshot
 from brainfs.engine.settings import Settings
 from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
+from brainfs.stores.subtree import Subtree
 
 log = logging.getLogger(__name__)
 
@@ -61,10 +62,17 @@ class Launch:
     lasting_options: tuple[str, ...] = ()
     create: bool = False
     is_attached: bool = False
+    # It makes one pass in the command's own process, and ends.
+    is_brief: bool = False
 
     @property
     def noun(self) -> str:
         return "attached folder" if self.is_attached else "mount point"
+
+    def identity(self, place: Place, brain: str) -> str:
+        """Each part of a brain has a state of its own."""
+        subdir = self.settings.subdir
+        return place.identity(brain) + (stranded.SUBDIR + subdir if subdir else "")
 
     def state_folder(self, identity: str) -> Path:
         folder = self.state_dir or state.default_folder(self.name, identity, self.mountpoint)
@@ -137,22 +145,29 @@ def run_daemon(main: Callable[[Ready], Awaitable[None]], ready: Ready) -> None:
 
 
 async def reach(place: Place, brain: str, plan: Launch) -> Reached:
-    identity = place.identity(brain)
+    identity = plan.identity(place, brain)
     folder = plan.state_folder(identity)
     place.check_mountpoint(brain, plan.mountpoint, folder, plan.noun)
     if place.token and place.token.file:
         plan.keep_outside(place.token.file, "the token file")
     store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
+    if subdir := plan.settings.subdir:
+        store = Subtree(store, subdir)
     async with trio.open_nursery() as nursery, place.explaining(brain):
         nursery.start_soon(load, "brainfs.daemon.history", "brainfs.daemon.search")
         away = await _check(store, create=plan.create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
-    state.occupy(folder, plan.mountpoint, foreground=plan.foreground)
+    state.occupy(folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief)
     for left in stranded.find():
         if left.concerns(identity, plan.mountpoint):
             warnings.append(left.line(taken=plan.mountpoint))
     options = [word for option in plan.lasting_options for word in ("-o", option)]
-    record = stranded.Record(identity, place.arguments() + options, plan.settings.local_only)
+    record = stranded.Record(
+        identity,
+        place.arguments() + options,
+        plan.settings.local_only,
+        is_attached=plan.is_attached,
+    )
     return Reached(store, folder, record, away, warnings)
 
 

@@ -1,8 +1,7 @@
-"""A mount's state folder: where it is, its lock and its log."""
+"""A daemon's state folder: where it is, its lock and its log."""
 
 import contextlib
 import faulthandler
-import fcntl
 import hashlib
 import logging
 import logging.handlers
@@ -14,8 +13,9 @@ from pathlib import Path
 
 import platformdirs
 
-from brainfs.daemon import mounts
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
+from brainfs.system.files import try_lock
 
 LOG_NAME = "brainfs.log"
 _LOCK = "lock"
@@ -32,10 +32,10 @@ def default_folder(name: str, identity: str, mountpoint: str) -> Path:
     return state_home() / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:40]}-{digest}"
 
 
-def occupy(folder: Path, mountpoint: str, *, foreground: bool) -> None:
+def occupy(folder: Path, mountpoint: str, *, foreground: bool, is_brief: bool = False) -> None:
     """Make `folder` this daemon's alone until the process ends, and start its log there."""
     _lock(folder, mountpoint)
-    _start_log(folder, foreground)
+    _start_log(folder, foreground, is_brief)
 
 
 def _lock(folder: Path, mountpoint: str) -> None:
@@ -46,9 +46,10 @@ def _lock(folder: Path, mountpoint: str) -> None:
     folder.chmod(0o700)
     descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
     deadline = time.monotonic() + LAST_SEND + 5
-    while not _try_lock(descriptor, fcntl.LOCK_EX):
+    while not try_lock(descriptor):
         holder = last_mountpoint(folder)
-        if (is_occupied(folder) and mounts.find(holder)) or time.monotonic() > deadline:
+        is_live = mounts.find(holder) or (holder != mountpoint and attached.is_running(holder))
+        if (is_occupied(folder) and is_live) or time.monotonic() > deadline:
             os.close(descriptor)
             raise Failure(
                 f"the state folder {folder} is in use by the mount at {holder}; "
@@ -59,19 +60,11 @@ def _lock(folder: Path, mountpoint: str) -> None:
         os.pwrite(descriptor, os.fsencode(mountpoint) + b"\0", 0)
 
 
-def _try_lock(descriptor: int, kind: int) -> bool:
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
-
-
 def is_occupied(folder: Path) -> bool:
     """Whether a daemon has `folder`. Unlike a process id, the lock holds in every namespace."""
     try:
         with (folder / _LOCK).open("rb") as lock:
-            return not _try_lock(lock.fileno(), fcntl.LOCK_SH)
+            return not try_lock(lock.fileno(), shared=True)
     except OSError:
         return False
 
@@ -98,9 +91,9 @@ class _PrivateLog(logging.handlers.RotatingFileHandler):
         return stream
 
 
-def _start_log(folder: Path, foreground: bool) -> None:
+def _start_log(folder: Path, foreground: bool, is_brief: bool) -> None:
     logging.raiseExceptions = False  # A full disk loses log lines, and nothing else.
-    file = _PrivateLog(folder / LOG_NAME, takes_stderr=not foreground)
+    file = _PrivateLog(folder / LOG_NAME, takes_stderr=not (foreground or is_brief))
     logger = logging.getLogger("brainfs")
     logger.setLevel(logger.level or logging.INFO)  # `--debug` has set it already.
     for handler in (file, logging.StreamHandler(sys.stderr)) if foreground else (file,):

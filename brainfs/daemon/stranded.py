@@ -21,6 +21,8 @@ _FORMAT = 1
 _RECORD = "mount.json"
 _JOURNAL = "journal.db"
 _NAMED = 3
+# In an identity, what stands between a brain and the part of it.
+SUBDIR = " --subdir "
 
 
 class Record(msgspec.Struct):
@@ -31,6 +33,7 @@ class Record(msgspec.Struct):
     arguments: list[str]
     local_only: tuple[str, ...]
     format: int = _FORMAT
+    is_attached: bool = False
 
 
 def _digest(folder: Path) -> str:
@@ -96,9 +99,10 @@ class Stranded:
             )
         names = ", ".join(map(repr, self.paths[:_NAMED]))
         more = f" and {len(self.paths) - _NAMED} more" if len(self.paths) > _NAMED else ""
+        what = "attached folder" if self.record and self.record.is_attached else "mount"
         options = "" if self.record else " Its options are not known, so add those that it had."
         return (
-            f"The mount of {self.identity} at {self.mountpoint} left unsent changes to "
+            f"The {what} of {self.identity} at {self.mountpoint} left unsent changes to "
             f"{names}{more} in {self.folder}.{options}"
         )
 
@@ -106,15 +110,19 @@ class Stranded:
         """It mounts, sends and unmounts. `taken` is a mount point that is about to be used."""
         if self.identity is None:
             return None
-        source, arguments = self.identity, []
+        (source, _, subdir), arguments = self.identity.partition(SUBDIR), []
         if source.startswith(("http://", "https://")):
             url, _, source = source.rpartition("/brains/")
             arguments = ["--url", url]
         place = self.mountpoint
-        if place == taken or not _is_free(place):
+        is_attached = self.record and self.record.is_attached and place != taken
+        if not is_attached and (place == taken or not _is_free(place)):
             place = str(state.state_home() / f"sending-{_digest(self.folder)}")
         arguments = self.record.arguments if self.record else arguments
+        arguments = [*arguments, f"--subdir={subdir}"] if subdir else arguments
         words = [*arguments, "--state-dir", str(self.folder), "--", source, place]
+        if is_attached:
+            return f"brainfs attach --once {shlex.join(words)}"
         return f"brainfs mount {shlex.join(words)} && brainfs unmount {shlex.quote(place)}"
 
     def line(self, taken: str = "") -> str:

@@ -1,0 +1,132 @@
+"""What the commands that start a daemon share: their options, and the start itself."""
+
+import contextlib
+import logging
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from brainfs.cli import options
+from brainfs.cli.shared import F, ProgressBar, absolute, locate, place_options, say, warn
+from brainfs.daemon import mounts
+from brainfs.daemon.background import Main, detach
+
+if TYPE_CHECKING:
+    from brainfs.daemon.places import Place
+    from brainfs.daemon.run import Launch
+
+
+def _debug(context: click.Context, option: click.Parameter, is_given: bool) -> None:
+    if is_given:
+        logging.getLogger("brainfs").setLevel(logging.DEBUG)
+
+
+def daemon_options(command: F) -> F:
+    for option in (
+        click.option("-o", "extra", multiple=True, metavar="OPTION,…", help="Mount options."),
+        click.option(
+            "--state-dir",
+            type=click.Path(file_okay=False),
+            metavar="DIR",
+            callback=absolute,
+            help="Keep the journal, the cache and the log here.",
+        ),
+        click.option("-f", "--foreground", is_flag=True, help="Do not go into the background."),
+        click.option(
+            "--debug",
+            is_flag=True,
+            expose_value=False,
+            callback=_debug,
+            help="Log each operation and request.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def plan_of(
+    name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
+) -> "Launch":
+    from brainfs.daemon.run import Launch
+    from brainfs.engine.settings import Settings
+
+    if not mountpoint:
+        raise click.UsageError("the mount point is empty")
+    return Launch(
+        mounts.resolve(mountpoint),
+        name,
+        Settings(**given.settings),
+        frozenset(given.kernel),
+        state_dir or given.paths.get("state_dir"),
+        nonempty="nonempty" in given.flags,
+        adopt="adopt" in given.flags,
+        foreground=foreground,
+        lasting_options=tuple(given.lasting),
+        create="create" in given.flags,
+    )
+
+
+def launch(main: Main, plan: "Launch", *, quiet: bool = False) -> None:
+    bar = ProgressBar("syncing")
+
+    def announce(line: str, warnings: list[str]) -> None:
+        bar.clear()
+        for warning in warnings:
+            warn(warning)
+        if line and not quiet:
+            say(line)
+
+    try:
+        if plan.foreground or plan.is_brief:
+            main(announce, bar.show)
+            return
+        said = detach(main, bar.show)
+    finally:
+        bar.clear()
+    # Under automount, the folder is not ours to look at until mount(8) has returned.
+    if not quiet:
+        with contextlib.suppress(PermissionError):
+            os.stat(plan.mountpoint)
+    announce(*said)
+
+
+def _subdir(text: str) -> str:
+    try:
+        return options.subdir_of(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a folder's path in a brain") from None
+
+
+def brain_options(command: F) -> F:
+    """`create`, `subdir` and `read_only`, after the options of the place."""
+    for option in (
+        click.option("--read-only", is_flag=True, help="Never change the brain."),
+        click.option("--subdir", type=_subdir, metavar="PATH", help="Only this folder of BRAIN."),
+        click.option("--create", is_flag=True, help="Make the brain if it does not exist."),
+    ):
+        command = option(command)
+    return place_options(command)
+
+
+def gathered(flags: dict[str, Any]) -> options.Options:
+    """The `-o` options, with those of `brain_options` laid over them."""
+    given = options.parse(flags["extra"])
+    given.urls[:0] = flags["urls"]
+    given.region = flags["region"] or given.region
+    if flags["token_file"]:
+        given.paths["token_file"] = flags["token_file"]
+    if flags["subdir"]:
+        given.settings["subdir"] = flags["subdir"]
+    if flags["create"]:
+        given.flags.add("create")
+    if flags["read_only"]:
+        given.settings["read_only"] = True
+    return given
+
+
+def place_of(name: str, given: options.Options) -> tuple["Place", str]:
+    if home := given.paths.get("home"):
+        os.environ["JB_HOME"] = str(home)
+    return locate(name, tuple(given.urls), given.paths.get("token_file"), given.region)

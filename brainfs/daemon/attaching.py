@@ -1,0 +1,189 @@
+"""Puts an attached folder in front of a brain: for good, for one pass, or for a dry run."""
+
+import contextlib
+import dataclasses
+import os
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import trio
+
+from brainfs.daemon import attached, run
+from brainfs.daemon.background import Countdown, Ready
+from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.parts import Command, Message, Part
+from brainfs.daemon.places import Place
+from brainfs.daemon.run import Launch
+from brainfs.daemon.sending import Sending
+from brainfs.daemon.typed import Send, typed
+from brainfs.engine.parts import Engine
+from brainfs.folder.attachment import Answer, Attachment
+from brainfs.folder.decide import Verdict
+from brainfs.folder.troubles import Halted
+from brainfs.stores.errors import BrainMissing, StoreError
+
+_PROGRESS_PERIOD = 0.1
+# How long a command waits for the folder to catch up, before and after its own work.
+_PATIENCE, _STATUS_PATIENCE = 10.0, 0.7
+_CHANGING_COMMANDS = ("restore", "resolve", "discard", "retry")
+
+
+class Errand(NamedTuple):
+    """What `attach` is to do, beyond its `Launch`."""
+
+    answer: Answer | None = None
+    countdown: Countdown = lambda left: None
+
+
+class _AnswerRequest(msgspec.Struct):
+    answer: Answer
+
+
+class _Folder(Part):
+    def __init__(self, attachment: Attachment) -> None:
+        self.detached = trio.Event()
+        self._attachment = attachment
+
+    def commands(self) -> Mapping[str, Command]:
+        async def answer(asked: _AnswerRequest, send: Send) -> Message:
+            await self.sync(asked.answer)
+            return {}
+
+        return {"answer": typed(_AnswerRequest, answer)}
+
+    @contextlib.asynccontextmanager
+    async def answering(self, command: str) -> AsyncIterator[None]:
+        """A command sees each save that came before it, and its changes are on the disk after."""
+        if command == "leave":
+            self.detached.set()
+        elif command not in ("sync", "answer"):
+            with trio.move_on_after(_STATUS_PATIENCE if command == "status" else _PATIENCE):
+                await self._attachment.catch_up()
+        yield
+        if command in _CHANGING_COMMANDS:
+            await self._attachment.catch_up(scan=True)
+
+    def status(self) -> Message:
+        attachment = self._attachment
+        return {
+            "halted": attachment.halt and str(attachment.halt),
+            "to_compare": len(attachment.agenda),
+            "problems": [{"path": p, "cause": c} for p, c in sorted(attachment.problems().items())],
+        }
+
+    async def sync(self, answer: Answer | None = None) -> None:
+        await self._attachment.sync(answer)
+        if problems := self._attachment.problems():
+            first, more = min(problems), len(problems) - 1
+            others = f" (and {more} more)" if more else ""
+            raise Failure(f"{first!r} cannot be synced{others}: {problems[first]}")
+
+
+def attach_brain(place: Place, brain: str, plan: Launch, errand: Errand, ready: Ready) -> None:
+    async def main(ready: Ready) -> None:
+        reached = await run.reach(place, brain, plan)
+        async with run.living(reached, plan) as life, trio.open_nursery() as nursery:
+            attachment = Attachment(
+                life.brain, life.journal, plan.mountpoint, watch=not plan.is_brief
+            )
+            nursery.start_soon(attachment.run)
+            await _attend(attachment, life, plan, reached, errand, ready)
+            nursery.cancel_scope.cancel()
+
+    with run.failures(), attached.claimed(plan.mountpoint, listed=not plan.is_brief):
+        run.run_daemon(main, ready)
+
+
+async def _attend(
+    attachment: Attachment,
+    life: run.Life,
+    plan: Launch,
+    reached: run.Reached,
+    errand: Errand,
+    ready: Ready,
+) -> None:
+    engine, folder = life.brain.engine, _Folder(attachment)
+    life.parts.add(Sending(engine, folder.sync))
+    life.parts.add(folder)
+    failure: Exception | None = Failure("it was stopped before the first pass was done")
+
+    async def work() -> None:
+        nonlocal failure
+        error = reached.away or await _first_pass(attachment, engine, errand)
+        problems = [
+            f"{p!r} cannot be synced: {c}" for p, c in sorted(attachment.problems().items())
+        ]
+        reached.warnings += problems
+        if plan.is_brief or isinstance(error, Halted):
+            differ = Failure("the folder and the brain still differ")
+            failure = error or (differ if problems or engine.outbox.queue() else None)
+            if plan.is_brief:
+                line = f"{plan.mountpoint} and {plan.name} are in step"
+                ready("" if failure else line, reached.warnings)
+            return
+        reached.warnings += [explain(error)] if error and not reached.away else []
+        failure = None
+        run.say_ready(ready, plan, reached)
+        await folder.detached.wait()
+
+    async def finish() -> None:
+        if not (plan.is_brief or failure):
+            await run.last_send(engine, attachment.sync)
+        await attachment.stop()
+        await engine.waiter.harden()
+        await life.parts.finish()
+
+    await run.serve(run.listen(life.parts, plan, reached), work, finish)
+    if failure:
+        raise Failure(explain(failure))
+
+
+async def _first_pass(attachment: Attachment, engine: Engine, errand: Errand) -> StoreError | None:
+    async def tell() -> None:
+        while True:
+            await trio.sleep(_PROGRESS_PERIOD)
+            errand.countdown(len(attachment.agenda) + len(engine.overlay.changes))
+
+    failure = None
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(tell)
+        try:
+            await attachment.sync(errand.answer)
+        except StoreError as error:
+            failure = error
+        nursery.cancel_scope.cancel()
+    return failure
+
+
+def preview(place: Place, brain: str, plan: Launch) -> list[tuple[str, Verdict | str]]:
+    """What `attach` would do. It makes neither the brain nor the folder, and changes neither."""
+
+    async def main(scratch: Path) -> list[tuple[str, Verdict | str]]:
+        settings = dataclasses.replace(plan.settings, read_only=True)
+        trial = dataclasses.replace(plan, settings=settings, create=False)
+        is_new = plan.create and await _is_missing(place, brain)
+        if is_new or not plan.state_folder(plan.identity(place, brain)).exists():
+            trial = dataclasses.replace(trial, state_dir=scratch / "state", create=is_new)
+        reached = await run.reach(Place(root=scratch) if is_new else place, brain, trial)
+        (scratch / "folder").mkdir()
+        path = plan.mountpoint if os.path.exists(plan.mountpoint) else str(scratch / "folder")
+        async with run.living(reached, trial) as life:
+            return await Attachment(life.brain, life.journal, path, watch=False).preview()
+
+    with (
+        run.failures(),
+        attached.claimed(plan.mountpoint, listed=False),
+        tempfile.TemporaryDirectory(prefix="brainfs-dry-run-") as scratch,
+    ):
+        return trio.run(main, Path(scratch))
+
+
+async def _is_missing(place: Place, brain: str) -> bool:
+    try:
+        await place.catalog().open(brain).check()
+    except BrainMissing:
+        return True
+    return False
