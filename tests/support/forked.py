@@ -21,11 +21,13 @@ _ROOT = str(Path(__file__).resolve().parents[2])
 _IMPORTED = [
     *(
         "brainfs.cli.mount",
+        "brainfs.cli.attach",
+        "brainfs.daemon.attaching",
         "brainfs.daemon.mounting",
         "brainfs.daemon.history",
         "brainfs.daemon.search",
     ),
-    *("brainfs.mount.fuse.session", "brainfs.stores.k2v", "httpcore"),
+    *("brainfs.mount.fuse.session", "brainfs.stores.k2v", "httpcore", "pathspec"),
 ]
 _lock = threading.Lock()
 _parent = None

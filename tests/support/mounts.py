@@ -158,9 +158,11 @@ class Mount:
         self.started = self._launch()
         self.start_seconds = time.monotonic() - began
         assert self.started.returncode == 0, self.started.stderr
-        self.pid = self.status()["pid"]
-        self._birth = _birth(self.pid)
+        self.follow(self.status()["pid"])
         return self
+
+    def follow(self, pid):
+        self.pid, self._birth = pid, _birth(pid)
 
     @contextlib.contextmanager
     def in_a_pid_namespace(self):

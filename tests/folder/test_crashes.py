@@ -1,0 +1,96 @@
+"""The daemon dies before each of its steps in turn, and both sides go on changing."""
+
+import contextlib
+import itertools
+import os
+
+import pytest
+
+from brainfs.engine.journal.database import Journal
+from brainfs.folder.troubles import Halted
+from brainfs.system import files
+from tests.support.folders import Rig
+
+STEPS = [(Journal, "_write"), (files, "exchange"), (os, "rename"), (os, "link"), (os, "unlink")]
+
+
+class Death(BaseException):
+    pass
+
+
+def die_at(number, patch):
+    """Nothing is written from then on, as in a process that has been killed."""
+    calls = itertools.count()
+
+    def mortal(call):
+        def step(*arguments, **options):
+            if next(calls) >= number:
+                raise Death
+            return call(*arguments, **options)
+
+        return step
+
+    for owner, name in STEPS:
+        patch.setattr(owner, name, mortal(getattr(owner, name)))
+
+
+def add(rig, path, line):
+    rig.server.set(path, rig.server.get(path) + line)
+
+
+async def test_nothing_is_lost_or_doubled(
+    rig, autojump_clock, tmp_path, monkeypatch, either_system
+):
+    for number in itertools.count():
+        rig = Rig(tmp_path / str(number))
+        await rig.start_with({"log.md": b"start\n", "note.md": b"a\nb\nc\n", "gone.md": b"gone\n"})
+        rig.put("log.md", b"ours 1\n", "ab")
+        rig.put("note.md", b"A\nb\nc\n")
+        add(rig, "log.md", b"theirs 1\n")
+        rig.server.set("note.md", b"a\nb\nC\n")
+        rig.server.set("gone.md", None)
+        rig.server.set("new.md", b"new 1\n")
+        try:
+            with monkeypatch.context() as patch:
+                die_at(number, patch)
+                await rig.once()
+        except BaseExceptionGroup as group:
+            assert group.split(Death)[1] is None
+        except Death:
+            pass
+        else:
+            break
+        is_there = (rig / "log.md").exists()  # Without an exchange, it is away for a moment.
+        if is_there:
+            rig.put("log.md", b"ours 2\n", "ab")
+        add(rig, "log.md", b"theirs 2\n")
+        add(rig, "new.md", b"new 2\n")
+        assert await rig.once() == {}, number
+        found = rig.agreed()
+        lines = [b"ours 1", *[b"ours 2"] * is_there, b"start", b"theirs 1", b"theirs 2"]
+        assert sorted(found.pop("log.md").splitlines()) == lines, number
+        assert found == {"note.md": b"A\nb\nC\n", "new.md": b"new 1\nnew 2\n"}, number
+    assert number > 15
+
+
+@pytest.mark.parametrize("number", range(8))
+async def test_a_journal_that_cannot_be_written_only_delays(
+    rig, autojump_clock, monkeypatch, number
+):
+    await rig.start_with({"log.md": b"start\n"})
+    rig.put("log.md", b"ours\n", "ab")
+    add(rig, "log.md", b"theirs\n")
+    calls, write = itertools.count(), Journal._write
+
+    def flaky(journal, tables):
+        if (journal._along.get("agreed") or journal._along.get("swaps")) and next(calls) == number:
+            raise OSError(28, "No space left on device")
+        write(journal, tables)
+
+    async with rig.running() as attachment:
+        monkeypatch.setattr(Journal, "_write", flaky)
+        for _ in range(2):
+            with contextlib.suppress(Halted):
+                await attachment.sync()
+        assert not attachment.halt and not attachment.problems()
+    assert rig.agreed() == {"log.md": b"start\ntheirs\nours\n"}
