@@ -1,6 +1,7 @@
 """Two mounts and a direct API writer on a real server, with daemons and server killed at random.
 
     python -m tests.soak --kills 1000 --writes 10000
+    python -m tests.soak --kills 300 --attach
 
 The mounts reach the server over a delayed link. Everyone appends numbered lines to shared logs.
 The mounts add lines to shared notes by rewriting them with sed, `mv` and vim, and the API writer
@@ -10,6 +11,9 @@ reported success: it must then be there exactly once. One that failed may be the
 
 Each mount also has a note that an agent wrecks again and again, and that is put back with `cp`,
 `mv`, vim or git. A revert that reported success must reach the server.
+
+With `--attach`, two attached folders and one mount take the place of the two mounts. Programs go on
+writing in a folder while its daemon is dead.
 """
 
 import argparse
@@ -28,8 +32,11 @@ from pathlib import Path
 
 import httpx
 
+from brainfs.daemon.failure import Failure
+from brainfs.text.editors import is_scratch
+from tests.support.folders import Attached, files_in
 from tests.support.garage import BUCKET, Garage
-from tests.support.mounts import Mount, agent, clean_env, tree
+from tests.support.mounts import ForkedMount, agent, clean_env
 from tests.support.relay import Relay
 from tests.support.servers import SERVERS, OwnServer, wait_for
 
@@ -63,7 +70,7 @@ REVERTS = {
     git reset -q --hard""",
 }
 # What those programs leave behind when their mount dies under them, as on a disk that fails.
-LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[ab]|\d\.m[a-z]~)")
+LEFTOVER = re.compile(r"shared/(sed\w{6}|\d+|\d\.md\.[abc]|\d\.m[a-z]~)")
 CONFLICT = re.compile(r"\.conflict-[\w-]+")
 
 
@@ -195,7 +202,10 @@ class Reverter(Writer):
             self.undone.append((how, self.text))
 
     def is_sent(self):
-        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError, Failure):
+            if isinstance(self.editor.mount, Attached):
+                self.editor.mount.sync()
+                return True
             return self.editor.run_script("sync .")
         return False
 
@@ -206,7 +216,9 @@ class MountWriter(Writer):
     def __init__(self, name, mount, seed, pace):
         super().__init__(name, seed, pace)
         self.mount = mount
-        self.remounting = threading.Lock()
+        self.remounting = (
+            contextlib.nullcontext() if isinstance(mount, Attached) else threading.Lock()
+        )
         self.root = None
         self.notes = {}
         # After a failure: the paths in doubt, and the states that they may be in.
@@ -299,16 +311,27 @@ def _store(kind, folder, delay):
         if kind != "garage":
             server = stack.enter_context(SERVERS[kind](folder))
             brain, relay = server.new_brain(), stack.enter_context(Relay(server.url, delay))
-            yield server, server, brain, lambda at: Mount(at, brain.name, "--url", relay.url)
+            yield server, server, brain, lambda how, at: how(at, brain.name, "--url", relay.url)
             return
         cluster = stack.enter_context(Garage(folder))
         server = stack.enter_context(OwnServer(folder / "serve", cluster=cluster))
         brain, relay = server.new_brain(), stack.enter_context(Relay(cluster.url, delay))
         arguments = f"k2v://{BUCKET}/{brain.name}", "--url", relay.url
-        yield server, cluster.nodes[0], brain, lambda at: Mount(at, *arguments, env=cluster.env)
+        yield server, cluster.nodes[0], brain, lambda how, at: how(at, *arguments, env=cluster.env)
 
 
-def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
+def _has_sent_all(mount):
+    with contextlib.suppress(Failure):  # It is still starting.
+        return not mount.status()["pending"]
+    return False
+
+
+def _lasting(files):
+    """An editor's backup stays on its own side of an attached folder."""
+    return {path: text for path, text in files.items() if not is_scratch(path)}
+
+
+def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach=False):
     """Run it, and return the figures."""
     chance = random.Random(seed)
     began = time.monotonic()
@@ -316,14 +339,21 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
     with contextlib.ExitStack() as stack:
         store = _store(kind, folder / "server", delay)
         server, mortal, brain, mount_at = stack.enter_context(store)
-        for path in SHARED:
+        # Where two folders make one file at once, both are kept. Mounts merge the two.
+        for path in (titled := SHARED + LOGS * attach):
             brain.put(path, b"# %b\n" % path.encode())
-        mounts = [mount_at(folder / name) for name in "ab"]
+        ways = zip(
+            "abc", [Attached, Attached, ForkedMount] if attach else [ForkedMount] * 2, strict=False
+        )
+        mounts = [mount_at(how, folder / name) for name, how in ways]
         for mount in mounts:
             stack.callback(mount.close)
             mount.start()
-        editors = [MountWriter(n, m, seed, 0.02) for n, m in zip("ab", mounts, strict=True)]
-        rewriters = [Rewriter(editor, seed, 0.15) for editor in editors]
+        slow = 3 if attach else 1  # A disk does not hold its writers back, as a dead mount does.
+        editors = [
+            MountWriter(n, m, seed, 0.02 * slow) for n, m in zip("abc", mounts, strict=False)
+        ]
+        rewriters = [Rewriter(editor, seed, 0.15 * slow) for editor in editors]
         reverters = [Reverter(editor, brain, seed, 0.3) for editor in editors]
         noter = ApiWriter("api-notes", brain, seed, 0.3, SHARED, conditional=kind == "serve")
         appender = ApiWriter("api", brain, seed, 0.1, LOGS)
@@ -334,12 +364,12 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         while killed.total() < kills or sum(editor.closed for editor in editors) < writes:
             time.sleep(chance.uniform(0.05, 1.2))
             assert not any(writer.error for writer in writers), [w.error for w in writers]
-            victim = chance.choice([*editors, None])
+            victim = chance.choice([*editors, None, *editors[:2] * 2 * attach])
             killed["daemon" if victim else "server"] += 1
             if victim:
                 with victim.remounting:
                     victim.mount.kill()
-                    victim.mount.start()
+                    getattr(victim.mount, "start_without_waiting", victim.mount.start)()
             else:
                 mortal.stop()
                 time.sleep(chance.uniform(0, 0.5))
@@ -354,13 +384,13 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
             while editor.doubt:
                 editor.step()
             editor.let_go()
-        wait_for(lambda: not any(mount.status()["pending"] for mount in mounts), 120)
+        wait_for(lambda: all(map(_has_sent_all, mounts)), 120)
         for mount in mounts * 3:
             mount.sync()
         time.sleep(1)
         scratch = server.scratch_files(brain)
         stored = brain.files()
-        agree = all(tree(mount.path) == stored for mount in mounts)
+        agree = all(_lasting(files_in(mount.path)) == _lasting(stored) for mount in mounts)
         for mount in mounts:
             mount.check_log()
     lines = collections.Counter(
@@ -374,7 +404,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02):
         and not (kind in ("py", "go") and path.endswith(".tmp"))
     }
     sure = set().union(*(writer.sure for writer in writers))
-    sure.update(b"# %b\n" % path.encode() for path in SHARED)
+    sure.update(b"# %b\n" % path.encode() for path in titled)
     unsure = set().union(*(writer.unsure for writer in writers))
     notes = {path: text for editor in editors for path, text in editor.notes.items() if text}
     notes |= {reverter.path: reverter.text for reverter in reverters}
@@ -419,10 +449,18 @@ def main():
     parser.add_argument("--writes", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--server", choices=[*SERVERS, "garage"], default="ts")
+    parser.add_argument("--attach", action="store_true", help="two attached folders and a mount")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it unmounts.
     folder = Path(tempfile.mkdtemp(prefix="brainfs-soak-"))
-    figures = soak(folder, options.kills, options.writes, options.seed, kind=options.server)
+    figures = soak(
+        folder,
+        options.kills,
+        options.writes,
+        options.seed,
+        kind=options.server,
+        attach=options.attach,
+    )
     for name, value in figures.items():
         print(f"{name}: {value}")
     if not passed(figures):

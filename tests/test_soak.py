@@ -11,3 +11,11 @@ def test_a_short_soak(tmp_path, kind):
     assert passed(figures), figures
     assert figures["rewrites of shared notes"] > 10
     assert figures["reverts"] > 0
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_a_short_soak_with_attached_folders(tmp_path, kind):
+    figures = soak(tmp_path, kills=4, writes=150, kind=kind, attach=True)
+    assert passed(figures), figures
+    assert figures["rewrites of shared notes"] > 0
