@@ -1,0 +1,240 @@
+"""An attached folder beside Syncthing and Unison.
+
+    python -m tests.bench.attach [--notes 2000] [--rtt 20] [--rounds 3]
+
+In each round, each tool starts afresh with the notes at one end of a delayed link and an empty
+folder at the other. Everything stays on the loopback interface.
+"""
+
+import argparse
+import compileall
+import contextlib
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from brainfs.daemon.client import Client
+from tests.bench.notes import make_notes, write_notes
+from tests.support.mounts import clean_env
+from tests.support.relay import Relay
+from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, is_listening, wait_for
+
+FIRST, NEW = "From the command until all notes are here (s)", "500 new notes (s)"
+SAVE, NOTHING = "From a save until the other folder shows it (ms)", "A run with nothing to do (s)"
+IDLE, MEMORY = "Idle (% of a core)", "Peak memory (MB)"
+_SYNCTHING = """<configuration version="51">
+  <folder id="notes" path="{path}" type="sendreceive" rescanIntervalS="3600"
+          fsWatcherEnabled="true" fsWatcherDelayS="0.01">
+    <device id="{me}"/><device id="{peer}"/>
+    <pullerDelayS>0.01</pullerDelayS><disableFsync>true</disableFsync>
+    <caseSensitiveFS>true</caseSensitiveFS><scanProgressIntervalS>-1</scanProgressIntervalS>
+    <copiers>8</copiers><maxConcurrentWrites>16</maxConcurrentWrites>
+    <pullerMaxPendingKiB>262144</pullerMaxPendingKiB>
+  </folder>
+  <device id="{me}"><address>dynamic</address></device>
+  <device id="{peer}" compression="never"><address>{address}</address></device>
+  <gui enabled="false"><address>127.0.0.1:0</address></gui>
+  <options>
+    <listenAddress>tcp://127.0.0.1:{port}</listenAddress>
+    <globalAnnounceEnabled>false</globalAnnounceEnabled>
+    <localAnnounceEnabled>false</localAnnounceEnabled>
+    <announceLANAddresses>false</announceLANAddresses>
+    <relaysEnabled>false</relaysEnabled><natEnabled>false</natEnabled>
+    <stunKeepaliveStartS>0</stunKeepaliveStartS><autoUpgradeIntervalH>0</autoUpgradeIntervalH>
+    <urAccepted>-1</urAccepted><crashReportingEnabled>false</crashReportingEnabled>
+    <startBrowser>false</startBrowser><setLowPriority>false</setLowPriority>
+  </options>
+</configuration>
+"""
+
+
+def timed(*steps):
+    began = time.monotonic()
+    for step in steps:
+        step()
+    return time.monotonic() - began
+
+
+def run(*command, env=None):
+    return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+def arrival(folder, notes):
+    """A wait that costs little: it looks for one missing note at a time."""
+    missing = list(notes)
+
+    def is_whole():
+        while missing and os.path.exists(f"{folder}/{missing[-1]}"):
+            missing.pop()
+        return not missing
+
+    return lambda: wait_for(is_whole, 300, 0.005)
+
+
+def check(folder, notes):
+    assert all((folder / path).read_bytes() == text for path, text in notes.items())
+
+
+def new_notes():
+    return {f"new/{path}": text for path, text in make_notes(500).items()}
+
+
+def both_running(source, target):
+    """The figures of two folders that are kept in step all the time."""
+    notes, delays = new_notes(), []
+    time.sleep(1.5)
+    figures = {NEW: timed(lambda: write_notes(source, notes), arrival(target, notes))}
+    check(target, notes)
+    time.sleep(1.5)
+    for path, text in list(notes.items())[:9]:
+
+        def save(path=path, text=text):
+            (source / path).write_bytes(b"edited\n" + text)
+            wait_for(lambda: os.path.getsize(target / path) != len(text), 30, 0.002)
+
+        delays.append(1000 * timed(save))
+        time.sleep(0.3)
+    return figures | {SAVE: statistics.median(delays)}
+
+
+def cpu_seconds(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def brainfs(top, notes, options, stack, alone=False):
+    server = stack.enter_context(OwnServer(top / "server"))
+    server.stop()
+    write_notes(server.root / "brains" / "b", notes)
+    server.start()
+    run(*BRAINFS, "attach", "b", top / "warm", "--url", server.url, "--once", env=_env(top))
+    relay = stack.enter_context(Relay(server.url, options.rtt / 1000))
+
+    def attach(name, *more):
+        run(*BRAINFS, "attach", "b", top / name, "--url", relay.url, *more, env=_env(top))
+
+    def detach(name):
+        subprocess.run([*BRAINFS, "detach", top / name], capture_output=True)
+
+    for name in ("target", "warm"):
+        stack.callback(detach, name)
+    os.sync()
+    figures = {FIRST: timed(lambda: attach("target"))}
+    check(top / "target", notes)
+    with Client(str(top / "target")) as client:
+        pid = client.ask("status")["pid"]
+    if not alone:
+        attach("warm")
+        figures |= both_running(top / "warm", top / "target")
+    if options.idle:
+        before = None
+        while (now := cpu_seconds(pid)) - (before or 0) > 0.05:  # It indexes the notes first.
+            before = now
+            time.sleep(2)
+        time.sleep(options.idle)
+        figures[IDLE] = 100 * (cpu_seconds(pid) - now) / options.idle
+    peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+    detach("target")
+    nothing = statistics.median(timed(lambda: attach("target", "--once")) for _ in range(3))
+    start = timed(lambda: run(sys.executable, "-c", "import click, httpx, msgspec, trio"))
+    floor = "Starting Python with click, httpx, msgspec and trio (s)"
+    return figures | {NOTHING: nothing, floor: start, MEMORY: int(peak) * 1024 / 1e6}
+
+
+def _env(top):
+    return clean_env(XDG_STATE_HOME=top / "state")
+
+
+def background(stack, *command, **options):
+    process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.STDOUT, **options))
+    stack.callback(process.terminate)
+
+
+def syncthing(top, notes, options, stack):
+    write_notes(top / "source", notes)
+    ports, ids = {"source": free_port(), "target": free_port()}, {}
+    relay = stack.enter_context(Relay(f"http://127.0.0.1:{ports['source']}", options.rtt / 1000))
+    for name in ports:
+        (top / name / ".stfolder").mkdir(parents=True)
+        run("syncthing", "generate", "--no-port-probing", "--home", top / f"{name}-home")
+        ids[name] = run("syncthing", "device-id", "--home", top / f"{name}-home").strip()
+
+    def start(name, peer, address):
+        fields = {"me": ids[name], "peer": ids[peer], "port": ports[name], "address": address}
+        home = top / f"{name}-home"
+        (home / "config.xml").write_text(_SYNCTHING.format(path=top / name, **fields))
+        flags = "--no-browser", "--no-restart", "--no-upgrade", "--no-port-probing"
+        log = stack.enter_context((top / f"{name}.log").open("w"))
+        background(stack, "syncthing", "serve", "--home", home, *flags, stdout=log)
+
+    start("source", "target", "dynamic")
+    wait_for(lambda: "Completed initial scan" in (top / "source.log").read_text(), 120)
+    os.sync()
+    address = f"tcp://127.0.0.1:{relay.port}"
+    first = timed(lambda: start("target", "source", address), arrival(top / "target", notes))
+    check(top / "target", notes)
+    return {FIRST: first} | both_running(top / "source", top / "target")
+
+
+def unison(top, notes, options, stack):
+    write_notes(top / "source", notes)
+    (top / "target").mkdir()
+    port, env = free_port(), {"PATH": os.environ["PATH"], "HOME": str(top)}
+    listening = "-socket", str(port), "-listen", "127.0.0.1"
+    background(stack, "unison", *listening, env=env, stdout=subprocess.DEVNULL)
+    wait_for(lambda: is_listening(port))
+    relay = stack.enter_context(Relay(f"http://127.0.0.1:{port}", options.rtt / 1000))
+    roots = top / "target", f"socket://127.0.0.1:{relay.port}/{top}/source"
+    flags = "-batch", "-silent", "-log=false", "-fastcheck=true", "-maxthreads=500"
+
+    def once():
+        run("unison", *roots, *flags, env=env)
+
+    os.sync()
+    figures = {FIRST: timed(once)}
+    check(top / "target", notes)
+    figures[NEW] = timed(lambda: write_notes(top / "source", new_notes()), once)
+    return figures | {NOTHING: statistics.median(timed(once) for _ in range(3))}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--notes", type=int, default=2000)
+    parser.add_argument("--rtt", type=float, default=20, help="in milliseconds")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--idle", type=float, default=10, help="seconds, in the first round")
+    parser.add_argument("--only", nargs="+", metavar="COLUMN", help="measure only these")
+    options = parser.parse_args()
+    compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
+    tools = {"brainfs": brainfs}
+    for tool in (syncthing, unison):
+        if shutil.which(name := tool.__name__):
+            tools[name] = tool
+        else:
+            print(f"{name} was not measured: it is not on PATH.")
+    tools["ten-times"] = lambda *given: brainfs(*given, alone=True)
+    samples = {name: {} for name in tools if name in (options.only or tools)}
+    for number in range(options.rounds):
+        for name in (name for name in samples if name != "ten-times" or not number):
+            notes = make_notes(options.notes * (10 if name == "ten-times" else 1), reuse=2000)
+            with tempfile.TemporaryDirectory() as top, contextlib.ExitStack() as stack:
+                figures = tools[name](Path(top), notes, options, stack)
+            print(name, [round(value, 2) for value in figures.values()], file=sys.stderr)
+            for row, value in figures.items():
+                samples[name].setdefault(row, []).append(value)
+        options.idle = 0
+    print(f"| Median | {' | '.join(samples)} |\n|{' --- |' * (len(samples) + 1)}")
+    for row in dict.fromkeys(row for rows in samples.values() for row in rows):
+        cells = (rows.get(row) for rows in samples.values())
+        print(
+            f"| {row} | {' | '.join(f'{statistics.median(c):.3g}' if c else '' for c in cells)} |"
+        )
+
+
+if __name__ == "__main__":
+    main()
