@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -106,8 +105,10 @@ class Subtree(Store):
         return await self._with_sidecar(lambda: self.whole.walk(self._paths.top))
 
     async def _with_sidecar(self, listing: Callable[[], Awaitable[list[Entry]]]) -> list[Entry]:
-        calls = [listing, functools.partial(self.whole.children, "", SIDECAR)]
-        entries, others = await gather(lambda call: call(), calls)
+        async def near_sidecar() -> list[Entry]:
+            return await self.whole.children("", SIDECAR)
+
+        entries, others = await gather(lambda call: call(), (listing, near_sidecar))
         return self._paths.inward([*entries, *(one for one in others if one.path == SIDECAR)])
 
     async def read(self, path: str, sink: Sink) -> Entry | None:
