@@ -7,6 +7,7 @@ import os
 import pytest
 
 from tests.support.backends import Backend
+from tests.support.folders import Attached
 from tests.support.history import files_holding, json_lines, log, moment, past, run, seen
 from tests.support.servers import wait_for
 from tests.support.tokens import TokenServer, write_op
@@ -137,6 +138,25 @@ def test_a_new_mount_gets_the_past(named, team, mount_of, options):
     run(mount, "restore", ".", "--by", "scout")
     mount.sync()
     assert laptop.files() == {"a.md": b"1\n", "gone.md": b"gone\n"}
+
+
+def test_an_attached_part_of_the_brain_undoes_an_author_within_its_limit(named, team, mount_of):
+    laptop, scout, ann = team
+    for path in ("part/mine/n.md", "part/other.md", "outside.md"):
+        ann.put(path, b"ann\n")
+        scout.append(path, b"scout\n")
+    limited = named.seen_by("folder", laptop, write=["part/mine"])
+    folder = mount_of(named.backend(limited), "--subdir", "part", kind=Attached)
+    folder.expected_warnings = ["was refused"]
+    assert told(folder, "mine/n.md") == [("create", "ann"), ("append", "scout")]
+    run(folder, "restore", ".", "--by", "scout")
+    assert folder.files() == {"mine/n.md": b"ann\n", "other.md": b"ann\n"}
+    (refused,) = wait_for(lambda: folder.status()["refused"])
+    assert refused["path"] == "other.md" and "only below 'part/mine'" in refused["reason"]
+    wait_for(lambda: ann.get("part/mine/n.md") == b"ann\n")
+    assert ann.get("part/other.md") == ann.get("outside.md") == b"ann\nscout\n"
+    run(folder, "forget", "mine", code=0)
+    assert [v[1] for v in remembered(ann) if v[0] == "part/mine/n.md"] == ["found"]
 
 
 def test_quick_changes_of_several_writers_each_have_their_author(named, team, mount_of):
