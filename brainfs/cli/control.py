@@ -251,6 +251,10 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
     if "replica" in state and not state.get("attached"):
         wiped = any(alert["kind"] == "wipe" for alert in alerts)
         yield f"  here        {describe_replica(state['replica'], wiped=wiped)}"
+    if embedding := state.get("embedding"):
+        done = f"{embedding['embedded']:,} of {count(embedding['files'], 'file')}"
+        remark = embedding["problem"] or f"the model is {embedding['model']}"
+        yield f"  embedded    {done}; {remark}"
     for alert in alerts:
         yield f"  warning     {alert['message']}"
         if alert["command"]:

@@ -19,6 +19,7 @@ from brainfs.search.ranking import Closeness
 from tests.mount.test_search import found, locally, run
 from tests.search.test_index import index_of, search
 from tests.server.test_extensions import asking
+from tests.support.folders import Attached
 from tests.support.model import OFFLINE_WITH_MODEL, ServerWithModel, default_model
 from tests.support.mounts import children, starting_with
 from tests.support.servers import wait_for
@@ -89,6 +90,17 @@ def test_a_mount_finds_a_note_that_shares_no_word_with_the_question(model, backe
     assert found(mount, "favourite drink")[0] == "trip.md:1:Sam prefers tea over coffee."
     assert found(mount, QUESTION, "--model", "none") == []
     assert (mount.status()["embedding"], file.exists(), workers(mount.pid)) == (None, False, [])
+
+
+@locally
+def test_so_does_an_attached_folder(model, backend, mount_of):
+    backend.env.update(OFFLINE_WITH_MODEL)
+    folder = mount_of(backend, kind=Attached)
+    for path, data in NOTES.items():
+        (folder / path).write_bytes(data)
+    assert found(folder, QUESTION, "--mode", "hybrid") == [PETS]
+    status = folder.brainfs("status", folder.path).stdout
+    assert "embedded    3 of 3 files; the model is intfloat/e5-small-v2" in status
 
 
 @locally
