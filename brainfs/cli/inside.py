@@ -10,6 +10,8 @@ from brainfs.system.processes import current_folder
 
 
 class Inside(NamedTuple):
+    """A path in a brain, with the mount or the attached folder that shows it."""
+
     mountpoint: str
     # The brain's root is the empty string.
     path: str

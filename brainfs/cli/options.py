@@ -86,6 +86,8 @@ _SETTINGS: dict[str, tuple[Callable[[str], object], str]] = {
 
 @dataclass
 class Options:
+    """What `-o` said, checked, and sorted by who uses it."""
+
     settings: dict[str, Any] = field(default_factory=dict)
     kernel: set[str] = field(default_factory=set)
     flags: set[str] = field(default_factory=set)

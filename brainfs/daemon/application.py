@@ -32,6 +32,8 @@ _WATCHDOG = 'read -r _; kill -s TERM -- "-$1"; sleep 3; kill -s KILL -- "-$1"'
 
 
 class Application:
+    """A running httpfs application, in a process group of its own, which `stop` ends."""
+
     def __init__(self, process: trio.Process, port: int, foreground: bool) -> None:
         self.process = process
         self.port = port

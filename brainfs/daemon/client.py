@@ -18,6 +18,8 @@ class DeadMount(Failure):
 
 
 class Client:
+    """A connection to a daemon that is known to be the owner's. Each fault is a `Failure`."""
+
     def __init__(self, mountpoint: str) -> None:
         self.mountpoint = mountpoint
         mount = mounts.find(mountpoint)

@@ -15,6 +15,8 @@ Message = dict[str, Any]
 
 
 class ControlRequest(NamedTuple):
+    """A command's arguments, and the way to send progress ahead of its answer."""
+
     arguments: Message
     # Sends a message ahead of the reply. The client reads each with `Client.receive`.
     send: Callable[[Message], Awaitable[None]]

@@ -75,6 +75,8 @@ def record_of(folder: Path) -> Record | None:
 
 @dataclass(frozen=True)
 class Stranded:
+    """A state folder with unsent changes, and what to tell its user about them."""
+
     folder: Path
     mountpoint: str
     # Without an identity the journal cannot be read, and `paths` has the reason.

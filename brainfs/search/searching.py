@@ -9,7 +9,7 @@ from brainfs.search.meaning.models import ModelError
 from brainfs.search.ranking import Mode, Results, Search
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     """What a search found, and how. It is by words if the model fails, so there always is one."""
 
     results: Results
@@ -37,7 +37,7 @@ async def find(
     search: Search,
     mode: str,
     catch_up: Callable[[], Awaitable[None]],
-) -> Outcome:
+) -> SearchResult:
     """`catch_up` makes the index right, and runs in its turn. An unknown `mode` means `auto`."""
     used, unembedded, problem = _mode_for(mode, search) if vectors else "bm25", 0, ""
     if vectors and used != "bm25":
@@ -53,4 +53,4 @@ async def find(
         await catch_up()
         return await index.search(search)
 
-    return Outcome(await index.use(work), used, unembedded, problem)
+    return SearchResult(await index.use(work), used, unembedded, problem)

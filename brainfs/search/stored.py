@@ -16,7 +16,7 @@ from brainfs.search.meaning.embedder import Embedder
 from brainfs.search.meaning.keeper import VectorKeeper
 from brainfs.search.meaning.vectors import VECTORS_NAME
 from brainfs.search.ranking import Search
-from brainfs.search.searching import Outcome, find
+from brainfs.search.searching import SearchResult, find
 from brainfs.stores.base import Entry, Store
 from brainfs.stores.errors import Forbidden, NotFound
 from brainfs.stores.paths import is_within
@@ -71,7 +71,7 @@ class _StoreIndex:
         else:
             self.keeper.close()
 
-    async def search(self, search: Search, mode: str) -> Outcome:
+    async def search(self, search: Search, mode: str) -> SearchResult:
         asked_at = trio.current_time()
 
         async def catch_up() -> None:
@@ -146,7 +146,7 @@ class Indexes:
         self._indexes[brain] = index
         return index
 
-    async def search(self, brain: str, store: Store, search: Search, mode: str) -> Outcome:
+    async def search(self, brain: str, store: Store, search: Search, mode: str) -> SearchResult:
         return await self._index_of(brain, store).search(search, mode)
 
     async def forget(self, brain: str, store: Store, path: str) -> None:

@@ -11,7 +11,7 @@ import trio
 from brainfs.search import notes
 from brainfs.search.query import parse
 from brainfs.search.ranking import Hit, Search
-from brainfs.search.searching import Outcome
+from brainfs.search.searching import SearchResult
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
 from brainfs.server.conditions import file_at
@@ -79,7 +79,7 @@ class _MemorySearch(msgspec.Struct):
     session_id: str | None = None
 
 
-async def _find(call: Call, asked: _ChunkSearch) -> Outcome:
+async def _find(call: Call, asked: _ChunkSearch) -> SearchResult:
     if not asked.query.strip():
         raise Invalid("the query is empty")
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
@@ -88,7 +88,7 @@ async def _find(call: Call, asked: _ChunkSearch) -> Outcome:
     return await call.shared.indexes.search(call.brain.name, call.store, wanted, asked.mode or "")
 
 
-def _how(outcome: Outcome) -> dict[str, object]:
+def _how(outcome: SearchResult) -> dict[str, object]:
     if outcome.problem:
         log.warning("a search could not use the model: %s", outcome.problem)
     used = {} if outcome.results.is_guess else outcome.results.corrections
