@@ -18,7 +18,7 @@ from brainfs.stores.tasks import gather
 T = TypeVar("T")
 
 
-class _Paths:
+class _Translation:
     def __init__(self, top: str) -> None:
         self.top = top
 
@@ -72,7 +72,7 @@ class Subtree(Store):
     def __init__(self, whole: Store, top: str) -> None:
         self.whole = whole
         self.location = f"{whole.location} (only {top})"
-        self._paths = _Paths(top)
+        self._paths = _Translation(top)
         self._is_checked = False
         self.disk = whole.disk and _SubtreeDisk(whole.disk, self._paths)
 
@@ -186,7 +186,7 @@ class Subtree(Store):
 
 
 class _SubtreeDisk(Disk):
-    def __init__(self, whole: Disk, paths: _Paths) -> None:
+    def __init__(self, whole: Disk, paths: _Translation) -> None:
         self._whole = whole
         self._paths = paths
 

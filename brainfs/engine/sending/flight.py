@@ -20,7 +20,7 @@ from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.guards import guarded
 from brainfs.engine.sending.metadata import meta_of
 from brainfs.engine.sending.overwrites import Overwrites
-from brainfs.engine.sending.reconcile import Outcome, Reconciler
+from brainfs.engine.sending.reconcile import Outcome, OutcomeFinder
 from brainfs.engine.sending.set_aside import SetAsideFiles, checks_of
 from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.uploads import Uploads
@@ -112,7 +112,7 @@ class Flight:
         self._asides = asides
         self._overwrites = overwrites
         self._author = user_name()
-        self._reconciler = Reconciler(context.connection, context.replica, asides, self._repeat)
+        self._outcomes = OutcomeFinder(context.connection, context.replica, asides, self._repeat)
         # For each path, the overlay's sequence from when its change was chosen.
         self._sequences: Mapping[str, int] = {}
         # What is known of the batch in flight: whether the store answered, whether that was with a
@@ -240,7 +240,7 @@ class Flight:
         steps = self._overlay.flight
         if self._outcome is None:
             with self._connection.working():
-                self._outcome = await self._reconciler.outcome(
+                self._outcome = await self._outcomes.outcome(
                     steps, answered=self._answered, faulted=self._faulted
                 )
         outcome = self._outcome

@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
         return cls(steps, exact, _scratch_names(steps))
 
 
-class Reconciler:
+class OutcomeFinder:
     """Looks at the store after a commit without a clear answer, so that no step lands twice."""
 
     def __init__(

@@ -10,7 +10,7 @@ import msgspec
 from brainfs.stores.base import MIB, Payload, Sink
 from brainfs.stores.errors import Conflict
 from brainfs.stores.k2v.client import Insert, K2vClient
-from brainfs.stores.k2v.layout import CHUNK, LEDGER_PREFIX, Ledger, Ref
+from brainfs.stores.k2v.layout import CHUNK, LEDGER_PREFIX, LedgerRow, Ref
 from brainfs.stores.tasks import gather
 
 _REQUEST_BYTES = 4 * MIB
@@ -29,7 +29,7 @@ class Blobs:
         self._partition = partition
 
     def _row(self, ref: Ref, *, committed: bool) -> Insert:
-        row = msgspec.json.encode(Ledger(ref.size, time.time(), committed))
+        row = msgspec.json.encode(LedgerRow(ref.size, time.time(), committed))
         return Insert(self._partition, LEDGER_PREFIX + ref.id, None, row)
 
     def plan(self, size: int) -> tuple[Ref, ...]:

@@ -10,7 +10,7 @@ from brainfs.stores.k2v.client import Insert, Item, K2vClient, RangeQuery
 from brainfs.stores.k2v.layout import (
     LEDGER_PREFIX,
     UPLOAD_TIME,
-    Ledger,
+    LedgerRow,
     Partitions,
     Ref,
     decode_version,
@@ -41,10 +41,10 @@ async def _expired_notes(client: K2vClient, partition: str, now: float) -> list[
     ]
 
 
-def _row(item: Item) -> Ledger:
-    rows = [decode_json(value, Ledger) for value in item.values]
+def _row(item: Item) -> LedgerRow:
+    rows = [decode_json(value, LedgerRow) for value in item.values]
     marks = [row.unused_since for row in rows]
-    return Ledger(
+    return LedgerRow(
         rows[0].size,
         max(row.created for row in rows),
         max(rows, key=lambda row: row.created).committed,

@@ -92,7 +92,7 @@ class K2vVersion(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
         return msgspec.json.encode(self, order="deterministic")
 
 
-class Ledger(msgspec.Struct, omit_defaults=True):
+class LedgerRow(msgspec.Struct, omit_defaults=True):
     """A blob's row. K2V cannot list keys without their values, so `gc` finds blobs by these."""
 
     size: Annotated[int, msgspec.Meta(ge=0, le=2**40)]
