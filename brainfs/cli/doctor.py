@@ -17,6 +17,7 @@ from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure, explain
 from brainfs.search.indexed_folders import INDEXED_FOLDERS, not_indexed
 from brainfs.stores.errors import StoreError, Unavailable
+from brainfs.system.processes import current_folder
 
 Finding = tuple[Literal["ok", "warn", "FAIL"], str]
 _LOW_SPACE = 1024**3
@@ -24,10 +25,12 @@ _NAMED = 10
 
 
 def _fuse() -> Iterator[Finding]:
+    """In an attached folder, its lack is no failure."""
     try:
         problem = mounts.fuse_problem() or mounts.trial_problem()
-        if problem:  # Whoever has attached a folder may have no use for FUSE.
-            yield "warn" if attached.folders() else "FAIL", f"{problem}; {mounts.OR_ATTACH}"
+        if problem:
+            is_spared = any(map(Path(current_folder()).is_relative_to, attached.folders()))
+            yield "warn" if is_spared else "FAIL", f"{problem}; {mounts.OR_ATTACH}"
         else:
             yield "ok", "FUSE is usable"
     except OSError as error:

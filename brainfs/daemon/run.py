@@ -154,7 +154,9 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     if subdir := plan.settings.subdir:
         store = Subtree(store, subdir)
     async with trio.open_nursery() as nursery, place.explaining(brain):
-        nursery.start_soon(load, "brainfs.daemon.history", "brainfs.daemon.search")
+        nursery.start_soon(load, "brainfs.daemon.history")
+        if not plan.is_brief:
+            nursery.start_soon(load, "brainfs.daemon.search")
         away = await _check(store, create=plan.create, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief)
@@ -192,7 +194,7 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
         ]
         async with (
             Brain.open(store, journal, settings) as brain,
-            _parts(brain.engine, folder) as parts,
+            _parts(brain.engine, folder, searchable=not plan.is_brief) as parts,
         ):
             if away:
                 brain.engine.connection.lost(away)
@@ -201,15 +203,15 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
 
 
 @contextlib.asynccontextmanager
-async def _parts(engine: Engine, folder: Path) -> AsyncIterator[Parts]:
+async def _parts(engine: Engine, folder: Path, *, searchable: bool) -> AsyncIterator[Parts]:
     from brainfs.daemon.history import history
-    from brainfs.daemon.search import searching
 
+    openers: list[contextlib.AbstractContextManager[Part]] = [history(engine, folder)]
+    if searchable:
+        from brainfs.daemon.search import searching
+
+        openers.insert(0, searching(engine, folder))
     with contextlib.ExitStack() as stack:
-        openers: list[contextlib.AbstractContextManager[Part]] = [
-            searching(engine, folder),
-            history(engine, folder),
-        ]
         async with Parts([Fetching(engine), *map(stack.enter_context, openers)]).running() as parts:
             yield parts
 

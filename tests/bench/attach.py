@@ -81,7 +81,7 @@ def check(folder, notes):
 
 
 def new_notes():
-    return {f"new/{path}": text for path, text in make_notes(500).items()}
+    return {f"new-{path}": text for path, text in make_notes(500).items()}
 
 
 def both_running(source, target):

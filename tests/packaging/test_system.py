@@ -119,7 +119,7 @@ def test_an_ordinary_user_mounts_recovers_and_unmounts(machine):
         until user brainfs status own/mnt 2>&1 | grep -q died; do sleep 0.1; done
         user brainfs mount b own/mnt > /dev/null; user brainfs unmount own/mnt
         cat own/.jeffs-brain/brains/b/f
-        chmod 600 /dev/fuse; user brainfs mount b own/mnt 2>&1 || true
+        chmod 600 /dev/fuse; user brainfs mount b own/mnt 2>&1 | cut -d';' -f1-2 || true
         mount -t tmpfs x /dev; brainfs mount b mnt 2>&1 | cut -d';' -f1; umount /dev
         """
     )
