@@ -133,16 +133,24 @@ class Drafts:
     def close_all(self) -> None:
         """No more requests will come. Queue what was closed or appended."""
         for file in self._open:
-            if file.edit.is_partial:
+            if file.edit.is_partial or self._is_replacing(file):
                 self._abandon(file)
         self.queue_open(below="")
         for path in list(self._pending.held):
             self._pending.add(path, 0)
 
+    def _is_replacing(self, file: OpenFile) -> bool:
+        """Whether its draft began with nothing, where the brain has a file."""
+        if not file.edit.has_draft:
+            return False
+        change = self._overlay.changes[file.path]
+        return change.base is not None and (file.edit.is_partial or change.content is None)
+
     def queue_open(self, *, below: str | None = None) -> None:
         """Queue written files that are still open: those `below` a folder, or else overdue ones.
 
-        One that grew like a copy waits for its own `close` or `fsync`.
+        One that grew like a copy waits for its own `close` or `fsync`. One that is being written
+        anew waits until it is overdue: its first part would take the rest of the file from others.
         """
         overdue = trio.current_time() - HELD_OPEN_PERIOD
         for file in self._open:
@@ -153,7 +161,8 @@ class Drafts:
                 self.queue(file)
                 self._open.tidy(file)
             elif edit.unsent and not (edit.has_draft and not self._view.size(file.path)):
-                due = edit.unsent_since <= overdue if below is None else is_below(file.path, below)
+                is_asked = below is not None and is_below(file.path, below)
+                due = edit.unsent_since <= overdue or (is_asked and not self._is_replacing(file))
                 if due and (edit.only_appends or edit.unsent < _BULK):
                     self.queue(file, 0)
         for path in list(self._pending.held):

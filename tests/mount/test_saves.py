@@ -2,9 +2,12 @@
 
 import json
 import sys
+import time
+from pathlib import Path
 
 import pytest
 
+from brainfs.mount.drafts import HELD_OPEN_PERIOD
 from tests.support.mounts import agent, tree
 from tests.support.servers import wait_for
 
@@ -195,3 +198,24 @@ def test_the_log_marks_a_merged_save_and_has_the_bytes_as_written(run, remote):
     run.mount.sh(f"brainfs restore n.md --version {changes[0]['written'][0]}", **agent(remote))
     run.mount.sync()
     assert remote.files() == {"n.md": b"mine\n2\n3\n4\n5\n"}
+
+
+@pytest.mark.parametrize(
+    "first", [Path.stat, Path.unlink, lambda path: path.rename(f"{path}~")], ids=["", "rm", "mv"]
+)
+def test_anothers_sync_sends_no_half_of_a_save(backend, mount_of, brain, first):
+    brain.put("n.md", SEQ)
+    mount = mount_of(backend)
+    assert (mount / "n.md").read_bytes() == SEQ
+    first(mount / "n.md")
+    with open(mount / "n.md", "wb", buffering=0) as file:
+        file.write(SEQ[:4])
+        began = time.monotonic()
+        with open(mount / "new.md", "wb", buffering=0) as other:
+            other.write(b"a log\n")
+            mount.sync()
+            assert brain.get("new.md") == b"a log\n"
+        assert brain.get("n.md") != SEQ[:4] or time.monotonic() > began + HELD_OPEN_PERIOD
+        file.write(SEQ[4:] + b"6\n")
+    mount.sync()
+    assert brain.get("n.md") == SEQ + b"6\n"
