@@ -28,6 +28,8 @@ _TABLES: tuple[Table, ...] = ("stemmed", "native", "exact")
 _COLUMNS = "title, tags, path, text, parts"
 # How much a word counts in each column.
 _WEIGHTS = "5.0, 4.0, 4.0, 1.0, 0.7"
+# FTS5's rarity for a word that more than half of the notes have.
+_LEAST_RARITY = 1e-6
 # Text reaches SQLite folded and split, so its tokenizer only has to part it at spaces.
 _TOKENIZER = """tokenize="ascii tokenchars '+#@'\""""
 # A link's row number is that of its note, followed by this many bits.
@@ -286,8 +288,18 @@ class Index:
         if (found := len(every or rows)) > total:
             raise Corrupt("it has the words of more notes than it has")
         rarity = math.log((total - found + 0.5) / (found + 0.5))
-        scale = -1 / (rarity if rarity > 0 else 1e-6)
+        scale = -1 / (rarity if rarity > 0 else _LEAST_RARITY)
         return {number: score * scale for number, score in rows}
+
+    def count(self, phrase: Phrase) -> int:
+        ask = f"SELECT count(*) FROM {phrase.table}(?)"
+        return int(self._db.execute(ask, (phrase.expression,)).fetchone()[0])
+
+    def mean_frequencies(self, phrases: Sequence[Phrase]) -> dict[int, float]:
+        """The mean of `frequencies` for English stems that are each in over half of the notes."""
+        ask = f"SELECT rowid, bm25(stemmed, {_WEIGHTS}) * ? FROM stemmed(?)"
+        either = " OR ".join(f"({phrase.expression})" for phrase in phrases)
+        return dict(self._db.execute(ask, (-1 / _LEAST_RARITY / len(phrases), either)))
 
     def linked(self, words: Sequence[str]) -> Counter[int]:
         """For each note, how many others link to it with these English stems."""

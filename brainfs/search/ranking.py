@@ -27,6 +27,8 @@ _CLOSE_READS = 40
 _READ_LENGTH = 64 * 1024
 _PASSAGE = 150
 _MOST_CORRECTIONS = 8
+# To look up a word takes long if it is in more notes than this.
+_MANY_NOTES = 2000
 # What closeness in meaning counts, when the best score by words counts as 1.
 _MEANING = 3.0
 # A note that has none of the words must be at least this close.
@@ -115,9 +117,19 @@ class _Ranking:
             for language in self._languages
         ]
 
-    def _look_up(self, term: Term) -> dict[int, float]:
+    def _common(self, terms: Sequence[Term]) -> dict[Term, dict[int, float]]:
+        """Terms that most notes of a large brain have say little, and share one look-up."""
+        if len(terms) < 2 or self._total <= _MANY_NOTES:
+            return {}
+        most = max(self._total / 2, _MANY_NOTES)
+        phrases = {term: self._phrases(term)[0] for term in terms if not term.is_prefix}
+        common = {t: phrase for t, phrase in phrases.items() if self._index.count(phrase) > most}
+        shared = self._index.mean_frequencies(list(common.values())) if common else {}
+        return {term: shared.copy() for term in common}
+
+    def _look_up(self, term: Term, found: dict[int, float] | None = None) -> dict[int, float]:
         index, (first, *others) = self._index, self._phrases(term)
-        found = index.frequencies(first)
+        found = found or index.frequencies(first)
         for phrase in others:
             found |= {n: max(f, found.get(n, 0)) for n, f in index.frequencies(phrase).items()}
         alike = [Phrase("stemmed", stems(words)) for words in term.other_spellings]
@@ -228,7 +240,8 @@ class _Ranking:
 
     def results(self) -> Results:
         query, limit, closeness = self._search.query, self._search.limit, self._search.closeness
-        self._frequencies = {term: self._look_up(term) for term in query.wanted}
+        common = self._common(query.wanted)
+        self._frequencies = {term: self._look_up(term, common.get(term)) for term in query.wanted}
         as_typed = dict(self._frequencies)
         corrections = self._correct()
         is_strict = bool(corrections) and bool(closeness or not self._search.takes_guesses)

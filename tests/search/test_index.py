@@ -191,6 +191,19 @@ def test_words_count_for_more_in_one_passage_and_when_they_are_rarer():
     assert all(hit.score > 0.1 for hit in search(index, "x").hits)
 
 
+def test_words_that_most_notes_have_share_a_look_up_and_keep_their_order(monkeypatch):
+    texts = ["x y", "x x y y", "x w", "y w", "x y z", "z w", "w w"]
+    index = index_of({f"{number}.md": text for number, text in enumerate(texts)})
+    apart = search(index, '"x" y z').hits
+    monkeypatch.setattr("brainfs.search.ranking._MANY_NOTES", 1)
+    shared = search(index, '"x" y z').hits
+    assert [hit.score for hit in shared] != [hit.score for hit in apart]
+    for hits in (apart, shared):
+        paths = [hit.path[0] for hit in hits]
+        assert (paths[0], paths[-2:]) == ("4", ["2", "3"])
+        assert paths.index("1") < paths.index("0")
+
+
 def test_a_link_counts_for_the_note_that_it_names():
     index = index_of(
         {
