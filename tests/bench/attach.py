@@ -19,7 +19,7 @@ import time
 from pathlib import Path
 
 from brainfs.daemon.client import Client
-from tests.bench.notes import make_notes, write_notes
+from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.support.mounts import clean_env
 from tests.support.relay import Relay
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, is_listening, wait_for
@@ -84,6 +84,13 @@ def new_notes():
     return {f"new-{path}": text for path, text in make_notes(500).items()}
 
 
+def _size(file):
+    try:
+        return os.path.getsize(file)
+    except FileNotFoundError:  # Syncthing removes the old file first.
+        return 0
+
+
 def both_running(source, target):
     """The figures of two folders that are kept in step all the time."""
     notes, delays = new_notes(), []
@@ -95,7 +102,7 @@ def both_running(source, target):
 
         def save(path=path, text=text):
             (source / path).write_bytes(b"edited\n" + text)
-            wait_for(lambda: os.path.getsize(target / path) != len(text), 30, 0.002)
+            wait_for(lambda: _size(target / path) > len(text), 30, 0.002)
 
         delays.append(1000 * timed(save))
         time.sleep(0.3)
@@ -132,10 +139,9 @@ def brainfs(top, notes, options, stack, alone=False):
         attach("warm")
         figures |= both_running(top / "warm", top / "target")
     if options.idle:
-        before = None
-        while (now := cpu_seconds(pid)) - (before or 0) > 0.05:  # It indexes the notes first.
-            before = now
-            time.sleep(2)
+        run(*BRAINFS, "search", NEEDLE, top / "target")  # Idle is when the notes are indexed.
+        time.sleep(3)
+        now = cpu_seconds(pid)
         time.sleep(options.idle)
         figures[IDLE] = 100 * (cpu_seconds(pid) - now) / options.idle
     peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
