@@ -142,10 +142,10 @@ def writing(notes):
     """For each way to write, the paths and contents of its requests, one list for each."""
     items = list(notes.items())
     return {
-        "New notes, one PUT each": ("PUT", [[item] for item in items[:300]]),
-        "The same notes edited": ("PUT", [[(p, text + b"!")] for p, text in items[:300]]),
-        "Appends to one log": ("append", [[("log.md", b"line %d\n" % n)] for n in range(300)]),
-        "Batches of 100 new notes": ("batch", [items[n : n + 100] for n in range(300, 2000, 100)]),
+        "New notes, one PUT each": ("PUT", [[item] for item in items[:100]]),
+        "The same notes edited": ("PUT", [[(p, text + b"!")] for p, text in items[:100]]),
+        "Appends to one log": ("append", [[("log.md", b"line %d\n" % n)] for n in range(100)]),
+        "Batches of 100 new notes": ("batch", [items[n : n + 100] for n in range(100, 1100, 100)]),
     }
 
 
