@@ -68,7 +68,7 @@ class Schedule:
                 size += weight
                 chosen[path] = change
                 source = change.came_from
-                if source is not None and self._can_clear(source):
+                if source is not None and source not in restoring and self._can_clear(source):
                     chosen[source] = overlay.changes[source]
         return list(chosen.values())
 
