@@ -250,19 +250,15 @@ def test_a_file_that_was_written_here_counts_as_read_when_it_is_made_anew(monkey
 def test_a_file_that_a_broken_commit_left_aside_stays_moved(monkeypatch):
     flaky.run_threads_in_place(monkeypatch)
     state = Machine("aside")
-    for path in "ab":
-        state.write(path=path, how=os.O_TRUNC)
+    state.write(path="a", how=os.O_TRUNC)
     state.wait(seconds=1.5)
-    state.write(path="b", how=os.O_TRUNC)
+    state.break_the_next_commit(fault="half, reply lost")
+    state.write(path="a", how=os.O_TRUNC)
+    state.wait(seconds=0.2)
+    state.rename(source="a", goal="b")
     state.restart(lose_cache=False)
-    state.unlink(path="a")
-    state.break_the_next_commit(fault="half, reply lost")
-    state.write(path="c", how=os.O_TRUNC)
-    state.wait(seconds=1.1)
-    state.break_the_next_commit(fault="half, reply lost")
-    state.rename(source="b", goal="a")
     state.teardown()
-    assert (state.server.get("a"), state.server.get("b")) == (b"line 2\n", None)
+    assert (state.server.get("a"), state.server.get("b")) == (None, b"line 1\n")
 
 
 @pytest.mark.timeout(3000)
