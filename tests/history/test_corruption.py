@@ -26,8 +26,8 @@ async def use_journal(folder):
 
 
 async def use_index(folder):
-    with contextlib.closing(IndexKeeper(folder / "index.db")) as keeper:
-        await keeper.use(lambda: keeper.apply([Put("n.md", "1", b"words")]), lambda: None)
+    with contextlib.closing(IndexKeeper(folder / "index.db", lambda: None)) as keeper:
+        await keeper.use(lambda: keeper.apply([Put("n.md", "1", b"words")]))
 
 
 @pytest.fixture(params=["history", "journal", "index"])

@@ -132,12 +132,12 @@ def test_a_blind_save_is_told_in_the_status_and_the_log(served, mount_of, has_hi
         assert served.brain.get("it's.md") == b"theirs\n" and mount.status()["alerts"] == []
 
 
-def test_a_restore_over_unread_words_is_no_cause_for_an_alert(served, mount_of):
-    served.brain.put("n.md", b"good\n")
-    mount = mount_of(served)
+def test_a_restore_over_unread_words_is_no_cause_for_an_alert(forgetful, mount_of):
+    forgetful.brain.put("n.md", b"good\n")
+    mount = mount_of(forgetful)
     seen(mount, {"n.md": b"good\n"})
-    served.brain.put("n.md", b"junk\n")
+    forgetful.brain.put("n.md", b"junk\n")
     wait_for(lambda: len(log(mount)) == 1)
     run(mount, "restore", "n.md")
     mount.sync()
-    assert served.brain.get("n.md") == b"good\n" and mount.status()["alerts"] == []
+    assert forgetful.brain.get("n.md") == b"good\n" and mount.status()["alerts"] == []
