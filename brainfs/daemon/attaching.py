@@ -28,7 +28,7 @@ from brainfs.stores.errors import BrainMissing, StoreError
 _PROGRESS_PERIOD = 0.1
 # How long a command waits for the folder to catch up, before and after its own work.
 _PATIENCE, _STATUS_PATIENCE = 10.0, 0.7
-_CHANGING_COMMANDS = ("restore", "resolve", "discard", "retry")
+_CHANGING_COMMANDS = ("bring_back", "resolve", "discard", "retry")
 
 
 class Errand(NamedTuple):
