@@ -65,7 +65,8 @@ def test_each_recorded_moment_is_the_tree_of_that_moment(backend, mount_of, seed
     for path, data in model.items():
         brain.put(path, data)
     mount = mount_of(backend)
-    moments, known = {seen(mount, model): dict(model)}, set()
+    moments = {seen(mount, model): dict(model)}
+    known = {version["version"] for version in log(mount)}  # `serve` tells of its own past.
     for step in range(40):
         before, origin = dict(model), chance.choice(["here", "elsewhere"])
         if step % 20 == 19:

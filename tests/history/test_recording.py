@@ -31,6 +31,9 @@ def test_what_an_agent_overwrote_and_deleted_comes_back(backend, mount_of, endin
         brain.put(path, data)
     mount = mount_of(backend)
     wait_for(lambda: kept_paths(mount) == set(NOTES), 30)
+    # `serve` tells a new mount how the notes were made.
+    earlier, made = len(log(mount)), story(mount, "plan.md")
+    assert (earlier, made) in ((0, []), (len(NOTES), ["create elsewhere"]))
     if ending == "killed before":
         mount.kill()
     brain.put("plan.md", b"junk")
@@ -40,12 +43,12 @@ def test_what_an_agent_overwrote_and_deleted_comes_back(backend, mount_of, endin
         mount.kill()
     if ending != "running":
         mount.start()
-    wait_for(lambda: len(log(mount)) == 4)
+    wait_for(lambda: len(log(mount)) == earlier + 4)
     assert run(mount, "restore", "plan.md").stdout.startswith(b"restored plan.md to version ")
     assert len(run(mount, "restore", "people").stdout.splitlines()) == 3
     mount.sync()
     assert brain.files() == tree(mount.path) == NOTES
-    assert story(mount, "plan.md") == ["edit elsewhere", "edit here"]
+    assert story(mount, "plan.md") == [*made, "edit elsewhere", "edit here"]
 
 
 @pytest.mark.parametrize("backend", ["memory-serve", "local"], indirect=True)
@@ -111,6 +114,7 @@ def test_a_log_with_two_writers_is_one_growing_stream(backend, mount_of):
     brain.put("log", b"start\n")
     mount = mount_of(backend)
     seen(mount, {"log": b"start\n"})
+    earlier = len(story(mount))
     for number in range(15):
         with (mount / "log").open("ab", buffering=0) as file:
             file.write(b"ours %d\n" % number)
@@ -118,7 +122,7 @@ def test_a_log_with_two_writers_is_one_growing_stream(backend, mount_of):
             os.fsync(file)
     mount.sync()
     seen(mount, {"log": (final := brain.get("log"))})
-    assert set(story(mount)) == {"append here", "append elsewhere"}
+    assert set(story(mount)[earlier:]) == {"append here", "append elsewhere"}
     for version in log(mount):
         if version["kept"]:
             assert final.startswith((past(mount, version["time"]) / "log").read_bytes())
