@@ -4,16 +4,20 @@ Every note is stemmed as English. One that is in another language is stemmed in 
 guess at its language loses no match.
 """
 
+import sys
 import threading
 from collections import Counter
 from collections.abc import Iterable
+from importlib import metadata
 
-import Stemmer
+import snowballstemmer
 
 from brainfs.search.words import fold
 
 ENGLISH = "english"
-RULES = f"Snowball {Stemmer.version()}"
+# `snowballstemmer` hands its work to PyStemmer, the same rules in C, where that is installed.
+_COMPILED = sys.modules.get("Stemmer")
+RULES = f"Snowball {_COMPILED.version() if _COMPILED else metadata.version('snowballstemmer')}"
 # Folded words that are common in each language. Russian and Greek are told by their letters.
 _COMMON = {
     ENGLISH: "the and of to is that it with for was are this be have not you from we on at by",
@@ -55,7 +59,9 @@ class _Stems(dict[str, str]):
 
     def __init__(self, language: str) -> None:
         self._language = language
-        self._stemmers = {name: Stemmer.Stemmer(name, 0) for name in (language, "russian", "greek")}
+        self._stemmers = {
+            name: snowballstemmer.stemmer(name) for name in (language, "russian", "greek")
+        }
 
     def __missing__(self, word: str) -> str:
         language = self._language
