@@ -34,7 +34,9 @@ def open_database(
     if file and not read_only:
         _make(file)
     uri = f"{file.absolute().as_uri()}?mode={'ro' if read_only else 'rw'}" if file else ""
-    db = sqlite3.connect(uri, timeout, isolation_level=None, check_same_thread=False, uri=True)
+    db = sqlite3.connect(
+        uri, timeout=timeout, isolation_level=None, check_same_thread=False, uri=True
+    )
     try:
         if newest is not None and (found := format_of(db)) > newest:
             raise NewerFormat(
