@@ -113,7 +113,7 @@ class Alerts(Follower):
     async def refresh(self) -> None:
         if keeper := self._history:
             with contextlib.suppress(HistoryError):
-                if self._recorded or keeper.recorder.has_losses:
+                if self._recorded or keeper.queue.has_losses:
                     await keeper.write_changes()
                 losses, revision = keeper.losses, keeper.archive.revision
                 if losses != self._losses or (self._recorded and revision != self._revision):
@@ -125,7 +125,7 @@ class Alerts(Follower):
     async def _from_history(self, keeper: HistoryKeeper) -> list[Alert]:
         ask, since = keeper.archive.ask, when.now() - _REPLACED_STAYS
         found = await ask(wipes.unmended)
-        if found and (keeper.recorder.has_found or not keeper.recorder.complete):
+        if found and (keeper.queue.found or not keeper.recorder.complete):
             await keeper.count_all()
             found = await ask(wipes.unmended)
         return [_wiped(wipe.lost, wipe.time, wipe) for wipe in found] + [

@@ -85,7 +85,7 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(moun
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
     mount.fs.engine.known.cache.make_room()
-    observations, _ = recorder.take_changes(math.inf)
+    observations, _ = recorder.queue.take_changes(math.inf)
     assert [observation.data for observation in observations] == [None]
     theirs, ours = map(mount.fs.engine.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])

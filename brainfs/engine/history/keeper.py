@@ -78,6 +78,7 @@ class HistoryKeeper:
         """The replica does not fetch a `local` brain, so history reads that itself."""
         self.archive = archive
         self.recorder = Recorder(known, present)
+        self.queue = self.recorder.queue
         self.nonfiles = NonFiles(present, self.recorder, replica, local=local)
         self.missed = MissedVersions(archive, connection, present.keeps, self._busy)
         self.written = Signal()
@@ -125,18 +126,20 @@ class HistoryKeeper:
     async def _record(self) -> None:
         recorder = self.recorder
         while not self.archive.problem:
-            if not recorder.has_changes:
-                await recorder.has_work.wait(trio.current_time() + _PERIOD)
+            if not self.queue.has_changes:
+                await self.queue.has_work.wait(trio.current_time() + _PERIOD)
             due = trio.current_time() + _PERIOD
-            while recorder.has_changes and trio.current_time() < due:
+            while self.queue.has_changes and trio.current_time() < due:
                 await trio.sleep(_TICK)
-                if recorder.urgent or self._listeners:
+                if self.queue.urgent or self._listeners:
                     break
             self._watch()
             recorder.record_unsent(time.time() - (0 if self._connection.problem else _SENDING_WAIT))
-            if recorder.has_changes:
-                await self._write(lambda: recorder.take_changes(trio.current_time() - _BYTES_WAIT))
-            elif self._has_written and not recorder.has_found:
+            if self.queue.has_changes:
+                await self._write(
+                    lambda: self.queue.take_changes(trio.current_time() - _BYTES_WAIT)
+                )
+            elif self._has_written and not self.queue.found:
                 self._has_written = False
                 await self.archive.rest()
 
@@ -144,14 +147,14 @@ class HistoryKeeper:
         """And then, what the server remembers. Files that have their bytes go first."""
 
         def take() -> Batch:
-            batch = self.recorder.take_found(_SLICE, with_bytes=True)
-            return batch if any(batch) else self.recorder.take_found(_SLICE)
+            batch = self.queue.take_found(_SLICE, with_bytes=True)
+            return batch if any(batch) else self.queue.take_found(_SLICE)
 
         if self._prefetches and not self.archive.problem:
             await self.missed.fetch(_pause, weaves=False)
         while True:
             await trio.sleep(_PERIOD)
-            while self.recorder.has_found and not self.archive.problem:
+            while self.queue.found and not self.archive.problem:
                 began = trio.current_time()
                 with contextlib.suppress(HistoryError):
                     await self._write(take)
@@ -169,7 +172,7 @@ class HistoryKeeper:
     def _busy(self) -> set[str]:
         """The paths of which a version is still on its way into the archive."""
         writing = (observation.path for observation in self._writing)
-        return {*writing, *self.recorder.queued_paths(), *self._present.unsent_paths()}
+        return {*writing, *self.queue.paths(), *self._present.unsent_paths()}
 
     def _watch(self) -> None:
         start, end = self.recorder.attributions.gap
@@ -189,7 +192,7 @@ class HistoryKeeper:
                 return
             self._replica.save()
             meta = {"watched": self._watched}
-            if not self.recorder.has_found and all(f.listed for f in self._tree.folders.values()):
+            if not self.queue.found and all(f.listed for f in self._tree.folders.values()):
                 meta["complete"] = self.recorder.complete = True
             self._writing = observations
             try:
@@ -217,7 +220,7 @@ class HistoryKeeper:
     async def _recover(self) -> None:
         """Hold on to nothing while history cannot be written, and then catch up with the tree."""
         while self.archive.problem:
-            self.recorder.discard()
+            self.queue.discard()
             await trio.sleep(_PERIOD)
             with contextlib.suppress(HistoryError, OSError):
                 async with self._turn:
@@ -245,14 +248,14 @@ class HistoryKeeper:
                 self._unreadable &= (
                     set(self.recorder.without_bytes()) if self._unreadable else set()
                 )
-                await self.recorder.has_work.wait(trio.current_time() + 10 * _PERIOD)
+                await self.queue.has_work.wait(trio.current_time() + 10 * _PERIOD)
                 await trio.sleep(_TICK)
             for start in range(0, len(wanted), _SLICE):
                 began = trio.current_time()
                 changed = self._wanted(self.recorder.without_bytes(changes_only=True))
                 await self._read(list({*changed, *wanted[start : start + _SLICE]}))
                 with contextlib.suppress(HistoryError):
-                    await self._write(lambda: self.recorder.take_found(_SLICE, with_bytes=True))
+                    await self._write(lambda: self.queue.take_found(_SLICE, with_bytes=True))
                 await _pause(began)
 
     def _wanted(self, entries: Sequence[Entry]) -> list[Entry]:
@@ -294,7 +297,7 @@ class HistoryKeeper:
             return name == path or self._present.mode(name) is None
 
         names = {path, self.recorder.old_name(path) or path}
-        for observation in reversed([*self._writing, *self.recorder.queued(())]):
+        for observation in reversed([*self._writing, *self.queue.observations()]):
             if (
                 observation.path in names
                 and observation.other
@@ -302,7 +305,7 @@ class HistoryKeeper:
             ):
                 names.add(observation.other)
         names = set(filter(counts, names))
-        queued = [s for s in (*self._writing, *self.recorder.queued(names)) if s.path in names]
+        queued = [s for s in (*self._writing, *self.queue.observations(names)) if s.path in names]
         wholes = [s.data for s in queued if s.data and s.onto is None]
         # A queued append has only its own bytes, which follow those of an earlier version.
         tails = [tail.data for s in queued for tail in s.tails]
@@ -350,7 +353,7 @@ class HistoryKeeper:
             await self.nonfiles.catch_up(top)
         recorder.record_unsent(math.inf, top)
         with contextlib.suppress(HistoryError):
-            await self._write(lambda: recorder.take_changes(math.inf, top))
+            await self._write(lambda: self.queue.take_changes(math.inf, top))
             while await self._write_found(top):
                 pass
         self.missed.is_behind = True
@@ -358,7 +361,7 @@ class HistoryKeeper:
 
     async def write_changes(self) -> None:
         """Write now all that does not wait for its bytes."""
-        await self._write(lambda: self.recorder.take_changes(-math.inf))
+        await self._write(lambda: self.queue.take_changes(-math.inf))
 
     async def count_all(self) -> None:
         """Have every file in history, with its bytes or without, so that they can be counted."""
@@ -372,7 +375,7 @@ class HistoryKeeper:
         taken: list[Observation] = []
 
         def take() -> Batch:
-            batch = self.recorder.take_found(5 * _SLICE, top)
+            batch = self.queue.take_found(5 * _SLICE, top)
             taken.extend(batch[0])
             return batch
 
@@ -410,6 +413,6 @@ class HistoryKeeper:
         with trio.move_on_after(1):
             await self.nonfiles.catch_up("")
         with contextlib.suppress(HistoryError), trio.move_on_after(5):
-            await self._write(lambda: self.recorder.take_changes(math.inf), always=True)
+            await self._write(lambda: self.queue.take_changes(math.inf), always=True)
             while await self._write_found(""):
                 pass

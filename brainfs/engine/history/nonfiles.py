@@ -137,10 +137,10 @@ class NonFiles(Follower):
             return
         old, new = self._standing.get(path), NonFile(path, moment, kind, target, here)
         if (old.kind, old.target) != (kind, target) if old else kind.makes_path_exist:
-            self._recorder.record_nonfile(new)
+            self._recorder.queue.add_nonfile(new)
         if kind.makes_path_exist:
             self._standing[path] = new
         else:
             self._standing.pop(path, None)
         if kind is Kind.FOLDER and (here or not old):
-            self._recorder.record_mode(path, when.now())
+            self._recorder.queue.add_modes(path, when.now())

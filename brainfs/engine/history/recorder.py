@@ -1,38 +1,31 @@
-"""Follows the replica, and queues what history has to record. Nothing here waits or writes."""
+"""Follows the replica, and works out what history has to record. Nothing here waits or writes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import trio
 
 from brainfs.engine.history import when
 from brainfs.engine.history.attribution import Attributions, attribute
+from brainfs.engine.history.queue import ObservationQueue, WaitingObservation
 from brainfs.engine.history.reader import Heads
 from brainfs.engine.history.records import (
     Action,
-    Detail,
     Kind,
     Mode,
-    ModeObservation,
-    NonFile,
     Observation,
     Source,
     Tail,
     Unsent,
 )
-from brainfs.engine.history.wipes import FEWEST_FILES
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry, Event, Payload
-from brainfs.stores.paths import ancestors, is_within
+from brainfs.stores.paths import is_within
 
-# For how many seconds longer than others a log with several writers waits for its bytes.
-_TAILS_WAIT = 30.0
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
 
 
@@ -61,24 +54,11 @@ class Present(Protocol):
     def unsent_paths(self) -> list[str]: ...
 
 
-@dataclass(slots=True)
-class _Waiting:
-    observation: Observation
-    since: float
-    # The path had no file, so this may be the other half of a deletion.
-    is_new: bool = False
-
-
 class Recorder(Follower):
-    """Turns what the replica learns, and what is sent or unsent, into observations, in order.
-
-    It holds on to the bytes of each version until the keeper has taken it to be written.
-    """
+    """Turns what the replica learns, and what is sent or unsent, into observations in `queue`."""
 
     def __init__(self, known: Known, present: Present) -> None:
-        self.has_work = Signal()
-        # The only copy of an earlier version is in the queue.
-        self.urgent = False
+        self.queue = ObservationQueue(known.cache, present.mode)
         self.complete = False
         # Stored files whose bytes history lacks.
         self.lacking: set[str] = set()
@@ -86,18 +66,8 @@ class Recorder(Follower):
         self._cache = known.cache
         self._present = present
         self.attributions = Attributions()
-        # Each file as history will have it once all below is written.
+        # Each file as history will have it once the queue is written.
         self._entries: dict[str, Entry] = {}
-        # First sights, which can be written at leisure since the cache has their bytes too.
-        self._found: dict[str, Observation] = {}
-        # Changes that wait for their bytes, for a listing, or for the other half of a rename.
-        self._waiting: dict[str, _Waiting] = {}
-        self._queue: list[Observation] = []
-        self._queued_bytes: set[str] = set()
-        # Paths with a version that has stopped waiting for its bytes, and is not written yet.
-        self._queued_bare: set[str] = set()
-        self._details: list[Detail] = []
-        self._noted_folders: set[str] = set()
         # Files in history of which the tree knows nothing, since its snapshot was lost.
         self._unlisted: set[str] = set()
         # Paths whose unsent change is not in history, and those whose change is.
@@ -111,7 +81,7 @@ class Recorder(Follower):
 
     def begin(self, heads: Heads) -> None:
         """Queue all in which the tree differs from history. Its snapshot is never the older."""
-        self.discard()
+        self.queue.discard()
         self._entries, self.lacking = heads.entries, heads.without_bytes
         self.complete, self._ahead = heads.complete, heads.unsent
         self._unsent = {*heads.unsent, *self._present.unsent_paths()}
@@ -122,16 +92,11 @@ class Recorder(Follower):
                 cached = self._cache.known(entry.path)
                 self._see(entry.path, entry, cached.blob if cached else None)
 
-    def discard(self) -> None:
-        """Let go of all that is queued. `begin` finds what it can of it again."""
-        self._found, self._waiting, self._queue, self._details = {}, {}, [], []
-        self._queued_bytes, self._noted_folders, self.urgent = set(), set(), False
-
     # What the replica tells.
 
     def on_event(self, event: Event) -> None:
         for path in filter(None, (event.path, event.old_path)):
-            if waiting := self._waiting.get(path):
+            if waiting := self.queue.waiting.get(path):
                 if waiting.observation.source is Source.ELSEWHERE:
                     attribute(waiting.observation, event)
             elif event.entry and event.entry == self._entries.get(event.path):
@@ -151,11 +116,11 @@ class Recorder(Follower):
 
     def take_bytes(self, entry: Entry, data: Payload) -> None:
         path = entry.path
-        if (found := self._found.get(path)) and found.entry == entry:
+        if (found := self.queue.found.get(path)) and found.entry == entry:
             found.data = data
-        elif (waiting := self._waiting.get(path)) and waiting.observation.entry == entry:
+        elif (waiting := self.queue.waiting.get(path)) and waiting.observation.entry == entry:
             waiting.observation.data = data
-            self._release(path)
+            self.queue.release(path)
         else:
             self._see(path, entry, data)
 
@@ -186,11 +151,11 @@ class Recorder(Follower):
     def _trace(self, action: Action, path: str, data: Blob) -> None:
         if self._present.keeps(path):
             entry = Entry(path, data.size)
-            self._enqueue(Observation(Source.TRACE, path, when.now(), entry, data, action=action))
+            self.queue.add(Observation(Source.TRACE, path, when.now(), entry, data, action=action))
             # The save may come to no change at all, and the writer has to hear of that too.
             self._unsent.add(path)
             self._ahead.add(path)
-            self.has_work.fire()
+            self.queue.has_work.fire()
 
     # From that to observations.
 
@@ -204,7 +169,7 @@ class Recorder(Follower):
         now: int = 0,
     ) -> None:
         """The store has `entry` at `path`, and not by a commit of this mount."""
-        old, waiting = self._entries.get(path), self._waiting.get(path)
+        old, waiting = self._entries.get(path), self.queue.waiting.get(path)
         if not (old or (entry and self._present.keeps(path))) or (old == entry and not data):
             return
         attribution = self.attributions.take(path)
@@ -213,8 +178,10 @@ class Recorder(Follower):
         if entry and not (old or waiting or is_news):
             self._entries[path] = entry
             time = min(entry.mtime_ns // 1000, now)
-            self._found[path] = Observation(Source.FIRST_LISTING, path, max(time, 0), entry, data)
-            self.has_work.fire()
+            self.queue.found[path] = Observation(
+                Source.FIRST_LISTING, path, max(time, 0), entry, data
+            )
+            self.queue.has_work.fire()
             return
         if entry and same_version(old, entry):
             self._relabel(entry, data, now)
@@ -229,31 +196,31 @@ class Recorder(Follower):
             # The version before this one came and went unseen.
             observation.tails, since = waiting.observation.tails, waiting.since
             observation.other = observation.other or waiting.observation.other
-            del self._waiting[path]
+            del self.queue.waiting[path]
         if entry:
-            self.record_mode(path, observation.time)
+            self.queue.add_modes(path, observation.time)
         if data:
             self._push(observation)
         else:
             is_new = bool(entry) and (not old or bool(waiting and waiting.is_new))
-            self._hold(_Waiting(observation, since, is_new))
+            self._hold(WaitingObservation(observation, since, is_new))
 
     def _relabel(self, entry: Entry, data: Payload | None, now: int) -> None:
         """The version that history expects has its final entry now, or its bytes."""
         path = entry.path
-        if earlier := self._found.get(path):
+        if earlier := self.queue.found.get(path):
             earlier.entry, earlier.data = entry, data or earlier.data
-        elif waiting := self._waiting.get(path):
+        elif waiting := self.queue.waiting.get(path):
             waiting.observation.entry, waiting.observation.data = entry, data
             if data or waiting.observation.source is Source.SENT:
-                self._release(path)
+                self.queue.release(path)
         elif data and path in self.lacking:
             self.lacking.remove(path)
-            self._found[path] = Observation(Source.FIRST_LISTING, path, now, entry, data)
+            self.queue.found[path] = Observation(Source.FIRST_LISTING, path, now, entry, data)
         else:
-            self._enqueue(Observation(Source.ELSEWHERE, path, now, entry, data))
-            self.record_mode(path, now)
-        self.has_work.fire()
+            self.queue.add(Observation(Source.ELSEWHERE, path, now, entry, data))
+            self.queue.add_modes(path, now)
+        self.queue.has_work.fire()
         self._entries[path] = entry
 
     def _confirm_absences(self) -> None:
@@ -265,10 +232,12 @@ class Recorder(Follower):
     def _land(self, change: Landed, now: int) -> None:
         path, before, data = change.path, change.before, change.data
         if before and change.prior:
-            waiting = self._waiting.get(path)
+            waiting = self.queue.waiting.get(path)
             is_ours = waiting is not None and waiting.observation.source is Source.SENT
-            is_wanted = path in self.lacking or path in self._found or (waiting and not is_ours)
-            is_wanted = is_wanted or path in self._queued_bare
+            is_wanted = (
+                path in self.lacking or path in self.queue.found or (waiting and not is_ours)
+            )
+            is_wanted = is_wanted or path in self.queue.bare
             if not same_version(self._entries.get(path), before) or is_wanted:
                 self._see(path, before, change.prior)
         self.attributions.drop(path)
@@ -280,7 +249,7 @@ class Recorder(Follower):
             self._sent_at[path] = now / when.SECOND
         observation = Observation(Source.SENT, path, now, entry, overtaken=overtaken)
         observation.program = change.program
-        self.record_mode(path, now)
+        self.queue.add_modes(path, now)
         if change.action == "append" and data:
             self._land_append(observation, Tail(now, data, overtaken, change.program), before)
             return
@@ -292,7 +261,7 @@ class Recorder(Follower):
         elif cached := self._cache.known(path):
             observation.data = cached.blob
         elif change.source in self._entries and change.source:
-            self._make_way(change.source)
+            self.queue.make_way(change.source)
             observation.onto = change.source
         self._push(observation)
 
@@ -308,117 +277,63 @@ class Recorder(Follower):
     def _land_append(self, observation: Observation, tail: Tail, before: Entry | None) -> None:
         """Others may have appended too, so a version that the store did not name has to wait."""
         assert observation.entry
-        waiting = self._waiting.get(observation.path)
+        waiting = self.queue.waiting.get(observation.path)
         if waiting and waiting.observation.entry:
-            del self._waiting[observation.path]
+            del self.queue.waiting[observation.path]
             observation.tails, observation.source = (
                 waiting.observation.tails,
                 waiting.observation.source,
             )
         observation.tails += (tail,)
         if is_provisional(observation.entry) or observation.source is not Source.SENT:
-            self._hold(_Waiting(observation, waiting.since if waiting else trio.current_time()))
+            self._hold(
+                WaitingObservation(observation, waiting.since if waiting else trio.current_time())
+            )
         else:
             self._push(observation)
 
-    def record_mode(self, path: str, time: int) -> None:
-        """Note the modes of `path` and of the folders above it."""
-        for step in (path, *ancestors(path)):
-            if step != path and step in self._noted_folders:
-                break
-            if mode := self._present.mode(step):
-                self._details.append(ModeObservation(step, time, mode))
-            self._noted_folders.update([step] if step != path else ())
-
     def record_chmod(self, path: str, time: int = 0) -> None:
         if path in self._entries or self._tree.count(path):
-            self.record_mode(path, time or when.now())
-            self.has_work.fire()
-
-    def record_nonfile(self, nonfile: NonFile) -> None:
-        self._details.append(nonfile)
-        self.has_work.fire()
+            self.queue.add_modes(path, time or when.now())
+            self.queue.has_work.fire()
 
     def prepare_chmod(self, path: str) -> None:
         """Note the mode that a file has had so far, if that has not been done yet."""
-        if path in self._found or (self._found and self._tree.count(path)):
-            self.record_mode(path, when.now())
-
-    # The queue.
-
-    def _make_way(self, path: str) -> None:
-        """Whatever is known of `path` goes ahead of its next version."""
-        if found := self._found.pop(path, None):
-            self._queue.append(found)
-            self.record_mode(path, found.time)
-            self.urgent |= found.data is not None
-        self._release(path)
-        self.urgent |= path in self._queued_bytes
+        if path in self.queue.found or (self.queue.found and self._tree.count(path)):
+            self.queue.add_modes(path, when.now())
 
     def _expect(self, observation: Observation) -> None:
-        self._make_way(observation.path)
+        self.queue.make_way(observation.path)
         self._unlisted.discard(observation.path)
         self.lacking.discard(observation.path)
         if observation.entry:
             self._entries[observation.path] = observation.entry
         else:
             self._entries.pop(observation.path, None)
-        self.has_work.fire()
+        self.queue.has_work.fire()
 
     def _push(self, observation: Observation) -> None:
         self._expect(observation)
-        self._enqueue(observation)
+        self.queue.add(observation)
 
-    def _hold(self, waiting: _Waiting) -> None:
+    def _hold(self, waiting: WaitingObservation) -> None:
         self._expect(waiting.observation)
-        self._waiting[waiting.observation.path] = waiting
+        self.queue.waiting[waiting.observation.path] = waiting
 
-    def _release(self, path: str) -> None:
-        if waiting := self._waiting.pop(path, None):
-            self._enqueue(waiting.observation)
-            self.has_work.fire()
-
-    def _enqueue(self, observation: Observation) -> None:
-        self._queue.append(observation)
-        if observation.data or observation.tails:
-            self._queued_bytes.add(observation.path)
-        elif observation.entry and observation.source is Source.ELSEWHERE:
-            self._queued_bare.add(observation.path)
-
-    def queued(self, names: Iterable[str]) -> list[Observation]:
-        """What is still to be written of these paths, beside the changes in the queue."""
-        found = filter(None, map(self._found.get, names))
-        return [*found, *self._queue, *(waiting.observation for waiting in self._waiting.values())]
-
-    def queued_paths(self) -> set[str]:
-        return {*self._found, *(observation.path for observation in self.queued(()))}
-
-    @property
-    def has_changes(self) -> bool:
-        return bool(self._queue or self._waiting or self._details)
-
-    @property
-    def has_losses(self) -> bool:
-        """Whether something is queued that may call for an alert."""
-        deletions = sum(observation.entry is None for observation in self.queued(()))
-        return deletions >= FEWEST_FILES or any(s.action is Action.REPLACED for s in self._queue)
-
-    @property
-    def has_found(self) -> bool:
-        return bool(self._found)
+    # What the keeper asks and tells.
 
     def without_bytes(self, top: str = "", *, changes_only: bool = False) -> list[Entry]:
         """The stored files at or below `top` whose bytes history does not have, newest first."""
-        observations = [waiting.observation for waiting in self._waiting.values()]
+        observations = [waiting.observation for waiting in self.queue.waiting.values()]
         entries = [s.entry for s in observations if s.entry and s.source is not Source.SENT]
         if not changes_only:
-            entries += [s.entry for s in self._found.values() if s.entry and not s.data]
+            entries += [s.entry for s in self.queue.found.values() if s.entry and not s.data]
             entries += filter(None, map(self._entries.get, self.lacking))
         return [entry for entry in entries if is_within(entry.path, top)]
 
     def record_written(self, observations: Sequence[Observation], lacking: Sequence[Entry]) -> None:
         self.lacking.difference_update(observation.path for observation in observations)
-        self._queued_bare.difference_update(observation.path for observation in observations)
+        self.queue.bare.difference_update(observation.path for observation in observations)
         had_bytes = {observation.path for observation in observations if observation.data}
         for entry in lacking:
             if self._entries.get(entry.path) == entry:
@@ -435,7 +350,7 @@ class Recorder(Follower):
             change = self._present.unsent(path) if self._present.keeps(path) else None
             if change and max(change.since, self._sent_at.get(path, 0)) > before:
                 continue
-            if change is None and path in self._ahead and path in self._waiting:
+            if change is None and path in self._ahead and path in self.queue.waiting:
                 continue
             self._unsent.remove(path)
             self._sent_at.pop(path, None)
@@ -444,7 +359,7 @@ class Recorder(Follower):
                 self._queue_unsent(change._replace(renamed_from=source or change.renamed_from), now)
             elif path in self._ahead:
                 self._ahead.remove(path)
-                self._queue.append(Observation(Source.WITHDRAWN, path, now, None))
+                self.queue.add(Observation(Source.WITHDRAWN, path, now, None))
 
     def _queue_unsent(self, change: Unsent, now: int) -> None:
         path, onto, data, source, _, program = change
@@ -452,47 +367,9 @@ class Recorder(Follower):
         size = (start.size if start else 0) + (data.size if data else 0)
         entry = Entry(path, size) if onto or data else None
         for earlier in filter(None, (path, onto)):
-            self._make_way(earlier)
+            self.queue.make_way(earlier)
         self._ahead.add(path)
-        self.record_mode(path, now)
-        self._enqueue(
+        self.queue.add_modes(path, now)
+        self.queue.add(
             Observation(Source.UNSENT, path, now, entry, data, onto, other=source, program=program)
         )
-
-    def take_changes(self, before: float, top: str = "") -> tuple[list[Observation], list[Detail]]:
-        """Empty the queue. What has waited at or below `top` since `before` waits no longer."""
-        for path, waiting in list(self._waiting.items()):
-            observation = waiting.observation
-            # Without the bytes, this mount's appends could not be told from those of others.
-            patience = (
-                _TAILS_WAIT if observation.tails and observation.source is not Source.SENT else 0
-            )
-            is_due = waiting.since + patience <= before and is_within(path, top)
-            is_foreign = observation.entry and observation.source is not Source.SENT
-            if is_foreign and (cached := self._cache.known(path)):
-                observation.data = cached.blob
-            if is_due or observation.data:
-                self._release(path)
-        if not any(waiting.is_new for waiting in self._waiting.values()):
-            for path in [path for path, w in self._waiting.items() if not w.observation.entry]:
-                self._release(path)
-        queue, self._queue, self._queued_bytes, self.urgent = self._queue, [], set(), False
-        return queue, self._take_details()
-
-    def take_found(
-        self, most: int, top: str = "", *, with_bytes: bool = False
-    ) -> tuple[list[Observation], list[Detail]]:
-        taken: list[Observation] = []
-        for path, observation in self._found.items():
-            if len(taken) == most:
-                break
-            if is_within(path, top) and (observation.data or not with_bytes):
-                taken.append(observation)
-        for observation in taken:
-            del self._found[observation.path]
-            self.record_mode(observation.path, observation.time)
-        return taken, self._take_details()
-
-    def _take_details(self) -> list[Detail]:
-        details, self._details, self._noted_folders = self._details, [], set()
-        return details
