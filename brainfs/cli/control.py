@@ -16,7 +16,7 @@ from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
 from brainfs.cli.shared import MOUNTPOINT, ProgressBar, answer_options, count, say, warn
 from brainfs.daemon import attached, mounts
-from brainfs.daemon.client import Client, DeadMount
+from brainfs.daemon.client import Client, DeadMount, named_version
 from brainfs.daemon.failure import Failure
 
 _LISTED = 20
@@ -276,6 +276,7 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
         ("history", list(filter(None, [(state.get("history") or {}).get("problem")]))),
         ("last error", [state["last_error"]] if state["last_error"] else []),
         ("state", [state["state_dir"]]),
+        ("version", [named_version(state.get("version"))]),
     ):
         for line in lines[:_LISTED]:
             yield f"  {label:<11} {line}"

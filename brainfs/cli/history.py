@@ -51,9 +51,7 @@ def replies(place: Inside, command: str, **arguments: Any) -> Generator[Message,
             while True:
                 yield client.receive(None)
         except Failure as failure:
-            is_old = "does not have the command" in str(failure)
-            advice = "; its daemon is older than this brainfs, so mount it again" if is_old else ""
-            raise Failure(f"{place.shown(place.path)}: {failure}{advice}") from None
+            raise Failure(f"{place.shown(place.path)}: {failure}") from None
 
 
 def ask(place: Inside, command: str, **arguments: Any) -> Message:

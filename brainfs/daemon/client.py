@@ -1,15 +1,19 @@
 """Talking to a daemon through its control socket: one JSON line each way."""
 
 import contextlib
+import functools
 import json
 import os
 import socket
+import sys
 from types import TracebackType
 from typing import Any, Self
 
+from brainfs import __version__
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.sockets import socket_paths
+from brainfs.stores.errors import printable
 from brainfs.system.sockets import peer_uid
 
 
@@ -17,8 +21,25 @@ class DeadMount(Failure):
     """It is mounted or attached, but its daemon has died."""
 
 
+def named_version(version: str | None) -> str:
+    """A daemon's version in words. The first releases report none."""
+    return version or "older than 0.3.0"
+
+
+@functools.cache
+def _warn_once(mountpoint: str, version: str | None) -> None:
+    line = (
+        f"this brainfs is {__version__}, but the daemon of {mountpoint} is "
+        f"{named_version(version)}; it keeps its version until you mount or attach again"
+    )
+    print(f"brainfs: warning: {printable(line, 5000)}", file=sys.stderr)
+
+
 class Client:
-    """A connection to a daemon that is known to be the owner's. Each fault is a `Failure`."""
+    """A connection to a daemon that is known to be the owner's. Each fault is a `Failure`.
+
+    If the daemon is of another version, a warning on standard error says so.
+    """
 
     def __init__(self, mountpoint: str) -> None:
         self.mountpoint = mountpoint
@@ -73,6 +94,8 @@ class Client:
         if not line.endswith(b"\n"):
             raise Failure(f"the daemon of {self.mountpoint} ended before it answered")
         reply: dict[str, Any] = json.loads(line)
+        if (version := reply.pop("daemon_version", None)) != __version__:
+            _warn_once(self.mountpoint, version)
         if "error" in reply:
             raise Failure(reply["error"])
         return reply

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import trio
 
+from brainfs import __version__
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.parts import ControlRequest, Message, Parts
 from brainfs.daemon.sockets import private_socket_path
@@ -32,7 +33,12 @@ class Control:
         self._parts = parts
         parts.mounted_at(mountpoint)
         self._state = state
-        self._fixed = {"mountpoint": mountpoint, "pid": os.getpid(), **fixed}
+        self._fixed = {
+            "mountpoint": mountpoint,
+            "pid": os.getpid(),
+            "version": __version__,
+            **fixed,
+        }
         self._has_ended = trio.Event()
         # How many clients are waiting for the daemon's last word.
         self._leaving = 0
@@ -134,4 +140,4 @@ async def _receive(stream: trio.SocketStream) -> Message:
 
 
 async def _send(stream: trio.SocketStream, message: Message) -> None:
-    await stream.send_all(json.dumps(message).encode() + b"\n")
+    await stream.send_all(json.dumps({**message, "daemon_version": __version__}).encode() + b"\n")
