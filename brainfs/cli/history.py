@@ -164,7 +164,7 @@ def log(
 ) -> None:
     """List the changes to PATH, newest first.
 
-    WHEN is an ISO date or time, 90m, 2h, 3d, today or yesterday.
+    WHEN is a time such as 2h, '2 hours ago', yesterday, 'last monday', 14:30 or 2026-03-01.
 
     \b
     Examples:

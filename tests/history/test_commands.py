@@ -72,7 +72,7 @@ def test_a_terminal_gets_colour_a_pager_and_no_control_characters(mount):
 def test_bad_input_gets_a_clear_error(mount):
     step(mount, "echo 1 >n; echo 1 >other")
     for arguments, code, complaint in (
-        (["log", "--since", "lately"], 2, "is not an ISO date"),
+        (["log", "--since", "lately"], 2, "is not a time such as"),
         (["log", "typo"], 1, "typo: there is no such file"),
         (["log", "/"], 1, "not a brainfs mount"),
         (["diff", "--since", "1h", "--version", "1"], 2, "either"),

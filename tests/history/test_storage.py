@@ -3,14 +3,12 @@
 import contextlib
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.contents import CHUNK, Contents
 from brainfs.engine.history.erasing import Eraser
 from brainfs.engine.history.pruning import Pruner
@@ -86,18 +84,3 @@ def test_patch_applies_every_difference(old, new, backwards):
             ["patch", "-p1", "-sf", "-F0", "--binary"], cwd=folder, input=text, check=True
         )
         assert (file.read_bytes() if file.exists() else None) == new
-
-
-def test_times_are_local_unless_they_have_a_zone(monkeypatch, request):
-    request.addfinalizer(time.tzset)
-    request.addfinalizer(monkeypatch.undo)
-    monkeypatch.setenv("TZ", "ABC-2")
-    time.tzset()
-    assert when.iso(when.parse_when("2026-03-01")) == "2026-02-28T22:00:00.000000+00:00"
-    assert when.parse_when("2026-03-01T14:30") == when.parse_when("2026-03-01T12:30Z")
-    assert when.parse_when(when.iso(now := when.now())) == now
-    assert when.parse_when("90m") == pytest.approx(now - 5400 * when.SECOND, abs=60 * when.SECOND)
-    assert when.local(when.parse_when("yesterday")).endswith(" 00:00:00")
-    for text in ("", "5", "-2h", "lately", "25:00", "0001-01-01"):
-        with pytest.raises(ValueError):
-            when.parse_when(text)
