@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -49,8 +50,7 @@ def find_tear(data: Blob, now: Blob, earliest: int) -> Tear | None:
         return None
     ours, text = data.whole(), now.read(earliest, _MOST_SEARCHED)
     kept, end = max(_page_ends(ours, text, earliest), default=(0, 0))
-    goes_on = text.startswith(_first_line(ours[kept:]), end) or _last_line(ours) in text[end:]
-    return None if goes_on or not kept else Tear(kept, earliest + end)
+    return Tear(kept, earliest + end) if kept and not _goes_on(ours[kept:], text[end:]) else None
 
 
 def append_offset(step: Step) -> int:
@@ -94,9 +94,22 @@ def _page_ends(ours: bytes, text: bytes, offset: int) -> Iterator[tuple[int, int
             break
 
 
+def _goes_on(rest: bytes, after: bytes) -> bool:
+    """Whether `after` is `rest`, perhaps edited: it begins alike, or has half of its lines.
+
+    Blanks or one line in common prove nothing, since what others append has those too.
+    """
+    words = rest.lstrip()
+    if after.startswith(rest[: len(rest) - len(words)] + _first_line(words)):
+        return True
+    ours = _line_ends(rest)
+    weight, shared = (sum(map(len, ends.elements())) for ends in (ours, ours & _line_ends(after)))
+    return 2 * shared >= weight > 0
+
+
 def _first_line(text: bytes) -> bytes:
     return b"".join(text[:_CONTEXT].partition(b"\n")[:2])
 
 
-def _last_line(text: bytes) -> bytes:
-    return text[-_CONTEXT:].rstrip().rpartition(b"\n")[2]
+def _line_ends(text: bytes) -> Counter[bytes]:
+    return Counter(line.rstrip()[-_CONTEXT:] for line in text.splitlines())
