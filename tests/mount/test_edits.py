@@ -231,6 +231,37 @@ def test_a_kill_between_an_editors_backup_and_its_save_leaves_the_note(via, remo
     assert remote.files() == tree(mount.path) == {"n": SEQ}
 
 
+MINE = b"mine\n" + SEQ
+
+
+@pytest.mark.parametrize(
+    ("script", "note", "copies"),
+    [
+        ("mv n n~; cp $T/mine n", MINE, []),
+        ("cp n n~; cp $T/mine n", MINE, []),
+        # These are not an editor's backups, or not of a note that is there.
+        ("cat n >n~", SEQ, [SEQ]),
+        ("mv n m; cp m n~; rm m", None, [SEQ]),
+    ],
+)
+def test_a_backup_that_a_kill_has_left_gives_way_to_another_machines(
+    via, remote, proxy, tmp_path, script, note, copies
+):
+    (tmp_path / "mine").write_bytes(MINE)
+    mount = via("-o", "editors=mv:cp", n=SEQ)
+    mount.sh("cat n")
+    proxy.stop()
+    mount.sh(script, T=tmp_path)
+    mount.kill()
+    remote.put("n~", b"their backup\n")
+    proxy.start()
+    mount.start().sync()
+    files = remote.files()
+    assert files == tree(mount.path)
+    assert (files.pop("n", None), files.pop("n~")) == (note, b"their backup\n")
+    assert list(files.values()) == copies
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_program_that_waits_for_a_download_can_be_ended(via, proxy, number):
     mount = via("-o", "noprefetch", big=bytes(2_000_000))

@@ -18,6 +18,7 @@ from brainfs.stores.base import MIB, Entry
 from brainfs.stores.merge import is_note
 from brainfs.stores.paths import split
 from brainfs.stores.tasks import gather
+from brainfs.text.editors import is_backup
 from brainfs.text.merge import MERGE_LIMIT, includes
 
 log = logging.getLogger(__name__)
@@ -187,8 +188,20 @@ class Planner:
             return await self._follow(change)
         if entry is None or unchanged:
             return Step(change, "write", path, entry, data, prior)
+        if theirs and self._is_spare_backup(change):
+            log.info("%r was also made elsewhere, and that backup stays", path)
+            return Step(change, "keep", path, entry, theirs)
         step = await self._merged(change, entry, theirs) if theirs else None
         return step or self._beside(change, path)
+
+    def _is_spare_backup(self, change: Change) -> bool:
+        """Whether an editor has made it as the backup of a file that is safe without it."""
+        is_new = is_backup(change.path) and change.base is None
+        if not (change.backup_of or (is_new and self._view.settings.is_editor(change.program))):
+            return False
+        original = change.backup_of or change.path[:-1]
+        unsent = self._overlay.changes.get(original)
+        return bool(unsent.content if unsent else self._replica.file(original))
 
     def _beside(self, change: Change, contested: str) -> Step:
         """Write ours under a conflict name for `contested`: the file itself or a folder above."""
