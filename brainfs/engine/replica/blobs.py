@@ -27,13 +27,15 @@ _MOST_IN_MEMORY = 20 * MIB
 
 
 class _File:
-    __slots__ = ("__weakref__", "held", "name", "pool")
+    __slots__ = ("__weakref__", "held", "name", "pool", "unchecked")
 
     def __init__(self, pool: "BlobPool", name: str) -> None:
         self.pool = pool
         self.name = name
         # The content, for as long as it is not on the disk.
         self.held: bytes | None = None
+        # This many bytes at its start come from an earlier run, and may not have reached the disk.
+        self.unchecked = 0
 
     @property
     def path(self) -> str:
@@ -71,6 +73,16 @@ class Blob:
     def is_on_disk(self) -> bool:
         return self.file is not None and self.file.held is None
 
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether some of it comes from an earlier run, and has not been found `intact` since."""
+        return self.file is not None and self.file.unchecked > 0
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Like not `intact`, but it reads only what `is_unchecked`."""
+        return self.is_unchecked and not self.intact()
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Blob) and self.key == other.key
 
@@ -101,9 +113,12 @@ class Blob:
     def intact(self) -> bool:
         """Whether the disk still has these bytes, which a power cut can change."""
         try:
-            return _checksum(self, 0, 0) == self.crc
+            is_intact = _checksum(self, 0, 0) == self.crc
         except OSError:
             return False
+        if is_intact and self.file and self.size >= self.file.unchecked:
+            self.file.unchecked = 0
+        return is_intact
 
     def same_bytes(self, other: "Blob") -> bool:
         return self.size == other.size and self.crc == other.crc and self.starts_with(other)
@@ -243,6 +258,7 @@ class BlobPool:
         file = self._loaded.get(name)
         if file is None:
             file = self._loaded[name] = _File(self, name)
+        file.unchecked = max(file.unchecked, size)
         return Blob(file, size, crc)
 
     def find_leftovers(self) -> None:
@@ -322,6 +338,7 @@ class Draft:
             if file is not self._file:
                 for offset, piece in _pieces(Blob(self._file, keep, 0)):
                     _write_all(descriptor, offset, piece)
+                file.unchecked = min(self._file.unchecked, keep) if self._file else 0
                 self._file, self._shared, self.size = file, 0, keep
             try:
                 yield descriptor

@@ -34,16 +34,14 @@ class Cached:
 
     __slots__ = ("__weakref__", "blob", "entry", "opened", "read_at", "trusted_until", "unverified")
 
-    def __init__(
-        self, entry: Entry, blob: Blob, trusted_until: float, *, unverified: bool = False
-    ) -> None:
+    def __init__(self, entry: Entry, blob: Blob, trusted_until: float) -> None:
         self.entry = entry
         self.blob = blob
         self.trusted_until = trusted_until
         # When the store first gave these bytes for this entry, if it has.
         self.read_at: float | None = None
         # It comes from an earlier run, and its checksum has not been checked yet.
-        self.unverified = unverified
+        self.unverified = blob.is_unchecked
         # Somebody has asked for these bytes.
         self.opened = False
 

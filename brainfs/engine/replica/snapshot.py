@@ -77,7 +77,7 @@ class Snapshot:
         for entry, blob, settled in contents:
             twin = self._tree.file(entry.path)
             trust = SETTLED if settled else DOUBTED
-            self._cache.put(Cached(twin if twin == entry else entry, blob, trust, unverified=True))
+            self._cache.put(Cached(twin if twin == entry else entry, blob, trust))
             self._cache.unsaved.add(entry.path)
         self._cache.unsaved = {p for p in self._cache.unsaved if not self._cache.lasting(p)}
 

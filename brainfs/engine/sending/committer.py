@@ -22,6 +22,13 @@ from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather, together
 
 
+def _without_spoilt_base(change: Change) -> Change:
+    """Without the bytes, the store's version is known by its entry, and nothing is merged."""
+    if change.base and change.base.blob and change.base.blob.is_spoilt:
+        return replace(change, base=replace(change.base, blob=None))
+    return change
+
+
 class Committer:
     """The loop that takes due changes through `Planner` and `Flight`.
 
@@ -168,6 +175,7 @@ class Committer:
         inline = [c.data for c in changes if c.data and uploads.payload(c.data) is c.data]
         if not all(data.intact() for data in inline):
             raise Damaged
+        changes = [_without_spoilt_base(change) for change in changes]
         if dependents := self._planner.dependents(changes):
             await gather(self._planner.make_whole, dependents)
             return

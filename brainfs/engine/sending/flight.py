@@ -120,6 +120,10 @@ class Flight:
         self._answered = False
         self._faulted = False
         self._outcome: Outcome | None = None
+        context.overlay.flight = [
+            replace(step, prior=None) if step.prior and step.prior.is_spoilt else step
+            for step in context.overlay.flight
+        ]
         for step in context.overlay.flight:
             context.replica.record(step.target, step.before)
             if step.source:

@@ -10,7 +10,7 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.records import Step
-from brainfs.engine.replica.blobs import EMPTY, Blob
+from brainfs.engine.replica.blobs import EMPTY, Blob, Body
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.appends import (
@@ -97,7 +97,7 @@ class OutcomeFinder:
         if step.appends and step.before and step.aside not in asides:
             return False
         found = await self._replica.download(step.target)
-        if found is None or step.data is None:
+        if found is None or step.data is None or step.data.is_spoilt:
             return False
         # Another mount may have put the old version back, and ours may begin as that does.
         is_old = step.appends and step.before and step.prior and found.blob.starts_with(step.prior)
@@ -154,6 +154,9 @@ class OutcomeFinder:
             return True
         if step.action == "delete":
             return entry is None or step.aside in asides
+        if step.data and step.data.is_spoilt:  # Only its checksum is left to know it by.
+            now = await self._replica.download(step.target)
+            return now is not None and Body(now.blob).fingerprint == Body(step.data).fingerprint
         if step.action == "append":
             return await self._has_appended(step, partial(_shows_append, step))
         if step.appends:
