@@ -202,11 +202,15 @@ class Reverter(Writer):
             self.undone.append((how, self.text))
 
     def is_sent(self):
-        with contextlib.suppress(OSError, subprocess.CalledProcessError, Failure):
-            if isinstance(self.editor.mount, Attached):
-                self.editor.mount.sync()
-                return True
-            return self.editor.run_script("sync .")
+        """Whether nothing is left to send, check or rescue for the note.
+
+        `sync` would wait for the other writers' work too, which seldom ends between two kills.
+        """
+        mount = self.editor.mount
+        with contextlib.suppress(OSError, Failure):
+            if isinstance(mount, Attached) and not self.is_stored():
+                mount.sync()  # It may not have noticed the change yet.
+            return all(item["path"] != self.path for item in mount.status()["queue"])
         return False
 
 
