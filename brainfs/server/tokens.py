@@ -1,13 +1,10 @@
 """The file of named tokens. It holds a hash of each, so reading it lets nobody in."""
 
 import contextlib
-import fcntl
 import hashlib
 import logging
-import os
 import re
 import secrets
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,6 +14,7 @@ import msgspec
 
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import check_brain_id, check_path
+from brainfs.system.editing import editing
 
 log = logging.getLogger(__name__)
 
@@ -84,25 +82,9 @@ def read_tokens(file: Path) -> list[NamedToken]:
 
 @contextlib.contextmanager
 def _editing(file: Path) -> Iterator[list[NamedToken]]:
-    """Editors take turns, and a reader gets the old file or the new one. Its owner stays."""
-    file = file.resolve()
-    with contextlib.ExitStack() as stack:
-        stack.callback(os.close, folder := os.open(file.parent, os.O_RDONLY))
-        fcntl.flock(folder, fcntl.LOCK_EX)
-        old = file.stat() if file.exists() else None
-        yield (tokens := read_tokens(file) if old else [])
-        descriptor, name = tempfile.mkstemp(prefix=f".{file.name}.", dir=file.parent)
-        stack.callback(Path(name).unlink, missing_ok=True)
-        with open(descriptor, "wb") as new:
-            new.write(msgspec.json.format(msgspec.json.encode(_TokenList(FORMAT, tokens))) + b"\n")
-            new.flush()
-            if old:
-                with contextlib.suppress(PermissionError):
-                    os.fchown(descriptor, old.st_uid, old.st_gid)
-                os.fchmod(descriptor, old.st_mode & 0o777)
-            os.fsync(descriptor)
-        os.replace(name, file)
-        os.fsync(folder)
+    with editing(file) as save:
+        yield (tokens := read_tokens(file) if file.exists() else [])
+        save(msgspec.json.format(msgspec.json.encode(_TokenList(FORMAT, tokens))) + b"\n")
 
 
 def add_token(
