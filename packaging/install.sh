@@ -25,6 +25,7 @@ done
 files=(
     "644 brainfs@.service $prefix/share/systemd/user/brainfs@.service"
     "644 brainfs-serve.service $prefix/share/systemd/user/brainfs-serve.service"
+    "644 brainfs-up.service $prefix/share/systemd/user/brainfs-up.service"
     "644 brainfs-serve.1 $prefix/share/man/man1/brainfs-serve.1"
     "644 brainfs.1 $prefix/share/man/man1/brainfs.1"
     "644 completions/brainfs.bash $prefix/share/bash-completion/completions/brainfs"

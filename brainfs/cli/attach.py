@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from brainfs.cli.launch import brain_options, daemon_options, gathered, launch, place_of, plan_of
+from brainfs.cli.launch import (
+    brain_options,
+    daemon_options,
+    gathered,
+    launch,
+    place_of,
+    plan_of,
+    remembering,
+)
 from brainfs.cli.shared import MOUNTPOINT, answer_options, say
 
 if TYPE_CHECKING:
@@ -32,7 +40,7 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
 
     \b
     Examples:
-      brainfs attach notes ~/notes --create
+      brainfs attach notes ~/notes --create --remember
       brainfs attach team ~/team --url https://brains.example --dry-run
       brainfs attach team ./memory --subdir memory/project/web --once
     """
@@ -43,6 +51,8 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
         raise click.UsageError(f"-o {unusable[0]} is only for a mount")
     if not folder:
         raise click.UsageError("the folder's name is empty")
+    if flags["remember"] and (once or dry_run):
+        raise click.UsageError("--remember is not for --once or --dry-run")
     given.settings["prefetch"] = False  # The folder asks for what it needs.
     plan = plan_of(brain, folder, given, flags["state_dir"], flags["foreground"])
     plan = dataclasses.replace(plan, is_attached=True, is_brief=once or dry_run)
@@ -55,6 +65,7 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
             place, name, plan, Errand(flags["answer"], countdown), ready
         ),
         plan,
+        then=remembering(plan, given, place, name),
     )
 
 

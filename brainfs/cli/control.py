@@ -98,7 +98,7 @@ def unmount(mountpoint: str) -> None:
     Example:
       brainfs unmount ~/brain
     """
-    _stop(mounts.resolve(mountpoint))
+    stop(mounts.resolve(mountpoint))
 
 
 @click.command()
@@ -112,10 +112,11 @@ def detach(folder: str) -> None:
     Example:
       brainfs detach ~/notes
     """
-    _stop(mounts.resolve(folder))
+    stop(mounts.resolve(folder))
 
 
-def _stop(mountpoint: str) -> None:
+def stop(mountpoint: str) -> None:
+    """Unmount or detach, after sending what can be sent."""
     is_attached = attached.is_listed(mountpoint) and not _is_mounted(mountpoint)
     start = "attach" if is_attached else "mount"
     try:
@@ -174,10 +175,12 @@ def _unmount_when_idle(mountpoint: str) -> None:
 
 
 @click.command()
-@click.argument("mountpoint", required=False, **MOUNTPOINT)
+@click.argument("mountpoint", required=False, metavar="[PATH]", **MOUNTPOINT)
 @click.option("--json", "as_json", is_flag=True, help="An object, or a list for all mounts.")
 def status(mountpoint: str | None, as_json: bool) -> None:
     """Show the connection, pending changes, refusals and conflicts.
+
+    Without a path it shows each mount and folder, also the remembered ones that are not running.
 
     \b
     Examples:
@@ -186,6 +189,7 @@ def status(mountpoint: str | None, as_json: bool) -> None:
     """
     if mountpoint is None:
         states = [_state_or_problem(path) for path in own_mounts()]
+        _add_remembered(states)
     else:
         states = [_ask(inside(mountpoint).mountpoint, "status")]
     others = _add_stranded(states)
@@ -200,6 +204,21 @@ def status(mountpoint: str | None, as_json: bool) -> None:
     if mountpoint is None:
         for line in others:
             (warn if as_json else say)(line)
+
+
+def _add_remembered(states: list[dict[str, Any]]) -> None:
+    """Mark those that `up` starts, and add the ones that are not running."""
+    from brainfs.daemon import remembered
+
+    entries, mistakes = remembered.load()
+    for mistake in mistakes:
+        warn(mistake)
+    paths = {entry.path for entry in entries}
+    stopped = [entry for entry in entries if not entry.is_running()]
+    states[:] = [s for s in states if all(s["mountpoint"] != entry.path for entry in stopped)]
+    states += [_without_a_daemon(entry.path, entry.not_running) for entry in stopped]
+    for state in states:
+        state["remembered"] = state["mountpoint"] in paths
 
 
 def _add_stranded(states: list[dict[str, Any]]) -> list[str]:
@@ -231,7 +250,11 @@ def _state_or_problem(mountpoint: str) -> dict[str, Any]:
     try:
         return _ask(mountpoint, "status", wait=2)
     except Failure as failure:
-        return {"mountpoint": mountpoint, "pid": None, "connected": False, "problem": str(failure)}
+        return _without_a_daemon(mountpoint, str(failure))
+
+
+def _without_a_daemon(mountpoint: str, problem: str) -> dict[str, Any]:
+    return {"mountpoint": mountpoint, "pid": None, "connected": False, "problem": problem}
 
 
 def _describe(state: dict[str, Any]) -> Iterator[str]:
@@ -275,6 +298,7 @@ def _describe(state: dict[str, Any]) -> Iterator[str]:
         ("damaged", [f"a journal was set aside in {path}" for path in state["damaged_journals"]]),
         ("history", list(filter(None, [(state.get("history") or {}).get("problem")]))),
         ("last error", [state["last_error"]] if state["last_error"] else []),
+        ("remembered", ["'brainfs up' starts it"] if state.get("remembered") else []),
         ("state", [state["state_dir"]]),
         ("version", [named_version(state.get("version"))]),
     ):

@@ -18,6 +18,7 @@ _TASKS = {
         "sync": "control.sync",
         "fetch": "fetch.fetch",
     },
+    "Start them again, as at login": {"up": "up.up", "down": "up.down", "drop": "up.drop"},
     "Find notes": {"search": "search.search"},
     "See and undo changes": {
         "log": "history.log",

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -68,7 +69,10 @@ def plan_of(
     )
 
 
-def launch(main: Main, plan: "Launch", *, quiet: bool = False) -> None:
+def launch(
+    main: Main, plan: "Launch", *, quiet: bool = False, then: Callable[[], None] | None = None
+) -> None:
+    """`then` is called once the daemon is ready."""
     bar = ProgressBar("syncing")
 
     def announce(line: str, warnings: list[str]) -> None:
@@ -77,6 +81,8 @@ def launch(main: Main, plan: "Launch", *, quiet: bool = False) -> None:
             warn(warning)
         if line and not quiet:
             say(line)
+        if then:
+            then()
 
     try:
         if plan.foreground or plan.is_brief:
@@ -100,8 +106,9 @@ def _subdir(text: str) -> str:
 
 
 def brain_options(command: F) -> F:
-    """`create`, `subdir` and `read_only`, after the options of the place."""
+    """`create`, `subdir`, `read_only` and `remember`, after the options of the place."""
     for option in (
+        click.option("--remember", is_flag=True, help="Have 'brainfs up' start it again."),
         click.option("--read-only", is_flag=True, help="Never change the brain."),
         click.option("--subdir", type=_subdir, metavar="PATH", help="Only this folder of BRAIN."),
         click.option("--create", is_flag=True, help="Make the brain if it does not exist."),
@@ -121,6 +128,8 @@ def gathered(flags: dict[str, Any]) -> options.Options:
         given.settings["subdir"] = flags["subdir"]
     if flags["create"]:
         given.flags.add("create")
+    if flags["remember"]:
+        given.flags.add("remember")
     if flags["read_only"]:
         given.settings["read_only"] = True
     return given
@@ -130,3 +139,14 @@ def place_of(name: str, given: options.Options) -> tuple["Place", str]:
     if home := given.paths.get("home"):
         os.environ["JB_HOME"] = str(home)
     return locate(name, tuple(given.urls), given.paths.get("token_file"), given.region)
+
+
+def remembering(
+    plan: "Launch", given: options.Options, place: "Place", brain: str
+) -> Callable[[], None] | None:
+    """The `then` for `launch`, if `--remember` was given."""
+    if "remember" not in given.flags:
+        return None
+    from brainfs.cli.remember import prepare
+
+    return prepare(plan, given, place, brain)

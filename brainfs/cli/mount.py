@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from brainfs.cli import options
-from brainfs.cli.launch import brain_options, daemon_options, gathered, launch, place_of, plan_of
+from brainfs.cli.launch import (
+    brain_options,
+    daemon_options,
+    gathered,
+    launch,
+    place_of,
+    plan_of,
+    remembering,
+)
 from brainfs.cli.shared import (
     MOUNTPOINT,
     helper_source,
@@ -20,7 +28,8 @@ def _mount_brain(name: str, plan: "Launch", given: options.Options, *, quiet: bo
     from brainfs.daemon.mounting import mount_brain
 
     place, brain = place_of(name, given)
-    launch(lambda ready, _: mount_brain(place, brain, plan, ready), plan, quiet=quiet)
+    then = remembering(plan, given, place, brain)
+    launch(lambda ready, _: mount_brain(place, brain, plan, ready), plan, quiet=quiet, then=then)
 
 
 @click.command()
@@ -49,7 +58,7 @@ def mount(brain: str, mountpoint: str, **flags: Any) -> None:
 
     \b
     Examples:
-      brainfs mount notes ~/brain --create
+      brainfs mount notes ~/brain --create --remember
       brainfs mount ./notes ~/notes
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
       brainfs mount k2v://brains/team ~/team --url http://node1:3904 --url http://node2:3904

@@ -23,6 +23,10 @@ _IGNORED = {
     *("strictatime", "default_permissions"),
 }
 _LASTING = {"local_only", "noshare", "noprefetch", "cache_size", "history", "history_size"}
+# An entry for `brainfs up` has keys of its own for these, and the last two are for one start only.
+_NOT_REMEMBERED = {
+    *("ro", "rw", "url", "token_file", "region", "subdir", "state_dir", "home", "create", "adopt")
+}
 _UNITS = {"": 1, "K": 1024, "M": 1024**2, "G": 1024**3}
 
 
@@ -96,6 +100,8 @@ class Options:
     region: str | None = None
     # Those that a later mount must repeat to send and keep the same, as they were given.
     lasting: list[str] = field(default_factory=list)
+    # Those that `--remember` saves as they were given.
+    remembered: list[str] = field(default_factory=list)
 
 
 def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
@@ -107,6 +113,8 @@ def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
             continue
         if name in _LASTING:
             options.lasting.append(item)
+        if name not in _NOT_REMEMBERED:
+            options.remembered.append(item)
         if name in ("ro", "rw") and not has_value:
             options.settings["read_only"] = name == "ro"
         elif name in ("noprefetch", "noshare") and not has_value:

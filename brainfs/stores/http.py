@@ -163,7 +163,7 @@ class Http:
         self._idle: list[httpx.AsyncHTTPTransport] = []
         self._slots = trio.Semaphore(connections)
         self._tls = _tls_context(self.url)
-        self.proxy = Proxy(setting, self.url) if (setting := _proxy_for(self.url)) else None
+        self.proxy = Proxy(setting, self.url) if (setting := proxy_for(self.url)) else None
         self._proxy_tls = None
         if self.proxy and self.proxy.url.scheme == "https":
             self._proxy_tls = _tls_context(self.proxy.url)
@@ -310,7 +310,7 @@ def _tls_context(url: httpx.URL) -> ssl.SSLContext:
         raise Invalid(f"SSL_CERT_FILE names no usable PEM file: {error}") from None
 
 
-def _proxy_for(url: httpx.URL) -> str | None:
+def proxy_for(url: httpx.URL) -> str | None:
     return None if is_loopback(url.host) else proxy_setting(url)
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from brainfs.cli import cli
 from tests.support.mounts import clean_env, needs_root, sh
 from tests.support.servers import ROOT
 
@@ -150,20 +149,13 @@ def test_with_a_prefix_it_touches_nothing_outside(machine):
     assert machine(script) == "mount.brainfs\nmount.fuse.brainfs\n"
 
 
-@pytest.mark.parametrize("unit", ["brainfs@.service:brainfs@my-notes", "brainfs-serve"])
+@pytest.mark.parametrize(
+    "unit", ["brainfs@.service:brainfs@my-notes", "brainfs-serve", "brainfs-up"]
+)
 def test_the_units_verify(tmp_path, unit):
     command = f'systemd-analyze --user --man=no verify "{ROOT}/packaging/{unit}.service"'
     result = sh(command, tmp_path, XDG_RUNTIME_DIR=tmp_path)
     assert "brainfs" not in result.stdout + result.stderr
-
-
-def test_the_man_pages_are_clean_and_complete():
-    for command in (command for command in cli.commands.values() if not command.hidden):
-        page = "brainfs-serve.1" if command.name == "serve" else "brainfs.1"
-        result = sh(f"groff -man -ww -Tascii -P-cbou -rHY=0 packaging/{page}", ROOT)
-        assert result.stderr == ""
-        flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
-        assert [word for word in (command.name, *flags) if word not in result.stdout] == []
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ async def test_a_certificate_must_be_trusted(tmp_path, monkeypatch):
 
 async def test_a_proxy_is_not_passed_by(monkeypatch):
     with Files() as server, Files() as proxy:
-        monkeypatch.setattr(http, "_proxy_for", lambda _: proxy.url)
+        monkeypatch.setattr(http, "proxy_for", lambda _: proxy.url)
         assert await store_at(server.url).read_many(ENTRIES) == FILES
         assert (len(server.requests), len(proxy.requests)) == (0, len(FILES))
 
