@@ -1,3 +1,5 @@
+"""`python -m brainfs`."""
+
 from brainfs.cli import main
 
 main()

@@ -42,7 +42,7 @@ class _AnswerRequest(msgspec.Struct):
     answer: Answer
 
 
-class _Folder(Part):
+class _AttachmentPart(Part):
     def __init__(self, attachment: Attachment) -> None:
         self.detached = trio.Event()
         self._attachment = attachment
@@ -105,7 +105,7 @@ async def _attend(
     errand: Errand,
     ready: Ready,
 ) -> None:
-    engine, folder = life.brain.engine, _Folder(attachment)
+    engine, folder = life.brain.engine, _AttachmentPart(attachment)
     life.parts.add(Sending(engine, folder.sync))
     life.parts.add(folder)
     failure: Exception | None = Failure("it was stopped before the first pass was done")

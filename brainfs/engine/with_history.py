@@ -16,7 +16,7 @@ from brainfs.stores.paths import join
 from brainfs.stores.sidecar import EXECUTABLE
 
 
-class _Present:
+class _EnginePresent:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
@@ -74,7 +74,12 @@ def keeping_history(engine: Engine, folder: Path) -> Iterator[HistoryKeeper]:
     local = engine.known.cache.local
     with contextlib.closing(archive):
         keeper = HistoryKeeper(
-            archive, engine.known, engine.replica, engine.connection, _Present(engine), local=local
+            archive,
+            engine.known,
+            engine.replica,
+            engine.connection,
+            _EnginePresent(engine),
+            local=local,
         )
         engine.writer.rebaser.past = keeper.had
         with (

@@ -25,7 +25,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE, _LONGEST_BRIEF_PAUSE = 0.02, 30.0, 1.0
 _PATIENCE = 10.0
 
 
-class _Setback(NamedTuple):
+class _PathSetback(NamedTuple):
     since: float
     # None while the path is only changing, or the store is away.
     cause: str | None
@@ -41,7 +41,7 @@ class Agenda:
         self.leaving: dict[str, bool] = {}
         self._due: dict[str, float] = {}
         self._taken: set[str] = set()
-        self._setbacks: dict[str, _Setback] = {}
+        self._setbacks: dict[str, _PathSetback] = {}
         self._repositories: dict[str, float] = {}
         self._first_deletion = self._last_deletion = 0.0
         self._owed: list[set[str]] = []
@@ -143,7 +143,7 @@ class Agenda:
         now = trio.current_time()
         outage = error if isinstance(error, Unavailable | Unauthorized | BrainMissing) else None
         for path in paths:
-            old = self._setbacks.get(path, _Setback(now, None))
+            old = self._setbacks.get(path, _PathSetback(now, None))
             cause: str | None = (isinstance(error, OSError) and error.strerror) or str(error)
             if isinstance(error, NotYet):
                 cause = "it keeps changing" if now - old.since > _PATIENCE else None
@@ -152,7 +152,7 @@ class Agenda:
             cause = None if outage else cause
             if cause and cause != old.cause:
                 log.info("%r cannot be synced: %s", path, cause)
-            self._setbacks[path] = _Setback(old.since, cause, outage)
+            self._setbacks[path] = _PathSetback(old.since, cause, outage)
             is_brief = outage or isinstance(error, NotYet | BeingWritten)
             longest = _LONGEST_BRIEF_PAUSE if is_brief else _LONGEST_PAUSE
             self.again(path, min(max((now - old.since) / 2, _SHORTEST_PAUSE), longest))

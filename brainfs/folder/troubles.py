@@ -12,6 +12,8 @@ class Unsyncable(StoreError):
 
 
 class BeingWritten(Unsyncable):
+    """Sending the file now could send half of it."""
+
     def __init__(self) -> None:
         super().__init__("a program has it open for writing; it is synced once that closes it")
 

@@ -44,7 +44,7 @@ class Drafts:
     ) -> Draft:
         other = self._open.at(file.path)
         if other and other is not file:
-            self.freeze(other)
+            self.save(other)
         file.content = draft = self._writer.begin(file.path, content)
         if file.standing is not Standing.CURRENT:
             if other and other.content is not None:
@@ -73,9 +73,9 @@ class Drafts:
         if file.edit.has_draft:
             change = self._overlay.changes[file.path]
             if self._view.size(file.path) or (change.content is None and change.base is None):
-                self.freeze(file)
+                self.save(file)
 
-    def freeze(self, file: OpenFile) -> None:
+    def save(self, file: OpenFile) -> None:
         """Put the draft into the journal, where it is held back until it is queued."""
         overlay, path, edit = self._overlay, file.path, file.edit
         if not edit.has_draft:
@@ -106,7 +106,7 @@ class Drafts:
 
     def queue(self, file: OpenFile, delay: float = DELAY) -> None:
         """Have what the file holds now sent."""
-        self.freeze(file)
+        self.save(file)
         file.edit.after(EditAction.FINISH)
         if file.standing is not Standing.UNLINKED and file.path in self._overlay.changes:
             self._pending.add(file.path, delay)

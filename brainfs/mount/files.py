@@ -258,7 +258,7 @@ class Files:
                 opened = self._seen(file, content) if isinstance(content, Body) else None
                 self._empty(file, own, self._earlier_read(file, own) or opened)
             if handle is None:
-                self._drafts.freeze(file)
+                self._drafts.save(file)
         finally:
             if handle is None:
                 self.release(own)

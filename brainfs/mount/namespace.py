@@ -77,7 +77,7 @@ class Namespace:
         is_dir, replaced = self._view.kind(source) == "dir", self._shown.stat(target)
         for file in self._open_files:
             if is_within(file.path, source):
-                self._drafts.freeze(file)
+                self._drafts.save(file)
             for handle in file.handles if file.path == target else ():
                 if handle.program.process == program.process:
                     self._open_files.record_overtaken(handle)

@@ -45,7 +45,7 @@ class BatchOp:
         return [(path, expect) for path, expect in pairs if expect is not ANY]
 
 
-class _Content(NamedTuple):
+class _NetContent(NamedTuple):
     """The stored file at `origin`, if any, followed by `pieces`."""
 
     origin: str | None
@@ -135,16 +135,16 @@ def _as_op(step: BatchOp) -> Op:
 
 
 def _outcome(
-    steps: Sequence[BatchOp], files: dict[str, _Content | None]
-) -> dict[str, _Content | None]:
+    steps: Sequence[BatchOp], files: dict[str, _NetContent | None]
+) -> dict[str, _NetContent | None]:
     """What each path holds after `steps`. `files` has None for those known to be missing."""
     for step in steps:
-        now = files.get(step.path, _Content(step.path))
+        now = files.get(step.path, _NetContent(step.path))
         if step.type == "write":
-            files[step.path] = _Content(None, (step.data,))
+            files[step.path] = _NetContent(None, (step.data,))
         elif step.type == "append":
-            now = now or _Content(None)
-            files[step.path] = _Content(now.origin, (*now.pieces, step.data))
+            now = now or _NetContent(None)
+            files[step.path] = _NetContent(now.origin, (*now.pieces, step.data))
         elif now is None:
             raise NotFound(f"there is no file {step.path!r}")
         else:

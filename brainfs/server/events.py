@@ -33,7 +33,7 @@ _HEARTBEAT_LIFE = 0.5
 _PAUSE_EACH = 0.0004
 
 
-class _Change(NamedTuple):
+class _ChangeFrames(NamedTuple):
     plain: bytes
     extended: bytes
 
@@ -58,7 +58,7 @@ class _EventBuffer:
         self.is_ready = False
         self.has_ended = False
         self.start = 0
-        self.changes: list[_Change] = []
+        self.changes: list[_ChangeFrames] = []
         self.beat_at = -math.inf
         # These are replaced each time that they are set. The second is for heartbeats too.
         self.news, self.pulse = trio.Event(), trio.Event()
@@ -99,7 +99,7 @@ class _EventBuffer:
         self.news, self.pulse = trio.Event(), trio.Event()
 
 
-def _encode(event: Event) -> _Change:
+def _encode(event: Event) -> _ChangeFrames:
     def given(**fields: object) -> dict[str, object]:
         return {name: value for name, value in fields.items() if value}
 
@@ -107,7 +107,7 @@ def _encode(event: Event) -> _Change:
     plain |= given(old_path=event.old_path, reason=event.reason)
     item = event.entry and describe(event.entry, tagged=True)
     extended = plain | given(author=event.author, item=item)
-    return _Change(msgspec.json.encode(plain), msgspec.json.encode(extended))
+    return _ChangeFrames(msgspec.json.encode(plain), msgspec.json.encode(extended))
 
 
 class Hub:

@@ -29,7 +29,7 @@ class _Paths(msgspec.Struct):
     paths: list[str]
 
 
-class _Spool:
+class _ReplyBuffer:
     """Collects a file before its reply begins, so that a failing store gives an error.
 
     Of the first `skip` bytes it keeps only a hash.
@@ -115,7 +115,7 @@ async def read(call: Call) -> Response:
         first = last = ""
     prefix = headers.get(ext.PREFIX_HEADER) if first else None
     # With If-Range alone, the whole file may be needed after all.
-    spool = _Spool(call, int(first) if first and (prefix or "if-range" not in headers) else 0)
+    spool = _ReplyBuffer(call, int(first) if first and (prefix or "if-range" not in headers) else 0)
     entry = await call.store.read(call.path, spool.write)
     size = spool.size
     response = Response(200, b"", {"content-type": BINARY, "x-content-type-options": "nosniff"})

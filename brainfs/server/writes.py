@@ -35,7 +35,7 @@ _LONGEST_KEY = 255
 _ATTEMPTS = 20
 
 
-class _Rename(msgspec.Struct):
+class _RenameBody(msgspec.Struct):
     source: str = msgspec.field(name="from")
     to: str = ""
 
@@ -185,7 +185,7 @@ async def _moves_in_the_sidecar(store: Store, source: str, target: str) -> list[
 
 
 async def rename(call: Call) -> Response:
-    body = await read_json(call.request, call.shared.memory, _Rename)
+    body = await read_json(call.request, call.shared.memory, _RenameBody)
     store, source, target = call.store, call.grant.own(body.source), call.grant.own(body.to)
 
     async def plan() -> list[BatchOp]:

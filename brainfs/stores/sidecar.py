@@ -36,7 +36,7 @@ class SidecarEntry(NamedTuple):
 NONE, EXECUTABLE, FOLDER = SidecarEntry("none"), SidecarEntry("executable"), SidecarEntry("folder")
 
 
-class _Line(msgspec.Struct, frozen=True, omit_defaults=True):
+class _SidecarLine(msgspec.Struct, frozen=True, omit_defaults=True):
     format: int
     path: str
     kind: SidecarKind
@@ -57,7 +57,7 @@ class _Latest(NamedTuple):
 def _parse(text: bytes) -> tuple[str, _Latest] | None:
     """None for a line that is damaged, or that could not have come from a mount."""
     try:
-        line = msgspec.json.decode(text, type=_Line)
+        line = msgspec.json.decode(text, type=_SidecarLine)
         check_path(line.path)
     except (msgspec.DecodeError, UnicodeError, RecursionError, Invalid):
         return None
@@ -159,7 +159,7 @@ class Sidecar:
             latest = self._latest.get(path)
             when = min(max(time.time_ns() // 1000, latest.time + 1 if latest else 0), 2**62)
             target = quote(entry.target, safe=_PLAIN)
-            line = _Line(FORMAT, join(self._top, path), entry.kind, when, target)
+            line = _SidecarLine(FORMAT, join(self._top, path), entry.kind, when, target)
             lines.append(msgspec.json.encode(line))
         return b"\n".join(lines) + b"\n"
 

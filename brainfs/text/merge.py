@@ -14,7 +14,7 @@ _STAMP = re.compile(
 )
 
 
-class _Edit(NamedTuple):
+class _LineEdit(NamedTuple):
     """Lines `start` to `end` of the base become `lines`."""
 
     start: int
@@ -47,7 +47,7 @@ def merge_text(base: bytes, ours: bytes, theirs: bytes, *, is_note: bool = False
 
 def _merge(base: bytes, ours: bytes, theirs: bytes, *, keep_additions: bool) -> bytes | None:
     lines = base.splitlines(keepends=True)
-    edits: list[_Edit] = []
+    edits: list[_LineEdit] = []
     for edit in sorted(_edits(lines, ours) + _edits(lines, theirs)):
         last = edits[-1] if edits else None
         if last is None or (edit.start >= last.end and edit[:2] != last[:2]):
@@ -71,11 +71,11 @@ def _merge(base: bytes, ours: bytes, theirs: bytes, *, keep_additions: bool) -> 
     return b"".join(merged)
 
 
-def _extends(longer: _Edit, shorter: _Edit) -> bool:
+def _extends(longer: _LineEdit, shorter: _LineEdit) -> bool:
     return longer.lines[: len(shorter.lines)] == shorter.lines
 
 
-def _agreed(first: _Edit, second: _Edit) -> _Edit | None:
+def _agreed(first: _LineEdit, second: _LineEdit) -> _LineEdit | None:
     """One edit out of two that replace line for line, and give the same where they overlap."""
     if not all(0 < len(edit.lines) == edit.end - edit.start for edit in (first, second)):
         return None
@@ -86,7 +86,7 @@ def _agreed(first: _Edit, second: _Edit) -> _Edit | None:
     return first._replace(end=max(first.end, second.end), lines=lines)
 
 
-def _joined(first: _Edit, second: _Edit) -> _Edit | None:
+def _joined(first: _LineEdit, second: _LineEdit) -> _LineEdit | None:
     """One edit out of two that overlap, if the second only adds, or one holds the other."""
     if first[:2] == second[:2] and first.lines and second.lines:
         for whole, part in ((first, second), (second, first)):
@@ -171,7 +171,7 @@ def merge_sets(base: bytes, ours: bytes, theirs: bytes) -> bytes:
     return b"".join(sorted((one & two) | (one | two) - old))
 
 
-def _edits(base: list[bytes], text: bytes) -> list[_Edit]:
+def _edits(base: list[bytes], text: bytes) -> list[_LineEdit]:
     lines = text.splitlines(keepends=True)
     ranges = differences(base, lines)
-    return [_Edit(start, end, lines[first:last]) for start, end, first, last in ranges]
+    return [_LineEdit(start, end, lines[first:last]) for start, end, first, last in ranges]

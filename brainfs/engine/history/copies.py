@@ -27,7 +27,7 @@ class CopyLocation(enum.IntEnum):
     BLOB = 2
 
 
-class _Version(NamedTuple):
+class _VersionLines(NamedTuple):
     lines: "array[int]"
     gone: "array[int]"
     weight: int
@@ -45,12 +45,12 @@ class Erased:
         self._present = {line for data in present for line in _lines(data)}
         self._gone: set[int] = set()
         # Each version, by its longest line that is gone.
-        self._versions: defaultdict[int, list[_Version]] = defaultdict(list)
+        self._versions: defaultdict[int, list[_VersionLines]] = defaultdict(list)
         for lines in map(_lines, past):
             gone = array("q", lines.keys() - self._present)
             if sum(lines[line] for line in gone) >= _FEWEST:
                 self._gone.update(line for line in gone if lines[line] >= _FEWEST)
-                version = _Version(array("q", lines), gone, sum(lines.values()))
+                version = _VersionLines(array("q", lines), gone, sum(lines.values()))
                 self._versions[max(gone, key=lines.__getitem__)].append(version)
 
     def __bool__(self) -> bool:

@@ -23,7 +23,7 @@ from brainfs.text.merge import MERGE_LIMIT
 _MOST_REMOVALS = 256
 
 
-class _Removal(NamedTuple):
+class _RecentRemoval(NamedTuple):
     """An editor moves a file to its backup name just before it writes the new one."""
 
     by: int
@@ -79,7 +79,7 @@ class Rebaser:
         self._view = view
         self._overlay = view.overlay
         self._pool = view.pool
-        self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
+        self._removals: LRUCache[str, _RecentRemoval] = LRUCache(_MOST_REMOVALS)
 
     def record_removal(self, path: str, by: int) -> None:
         """The writer `by` is about to delete `path`, or to rename it."""
@@ -89,7 +89,7 @@ class Rebaser:
             # Once the move has been sent, its source may come to hold another file.
             body = self._view.body_of(path, content)
             content = Content(None, self._view.flatten(body)) if body else None
-        self._removals[path] = _Removal(by, content)
+        self._removals[path] = _RecentRemoval(by, content)
 
     def record_new_file(self, path: str) -> None:
         self._removals.pop(path, None)

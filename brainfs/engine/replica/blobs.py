@@ -26,7 +26,7 @@ from brainfs.system import clock
 _MOST_IN_MEMORY = 20 * MIB
 
 
-class _File:
+class _BlobFile:
     __slots__ = ("__weakref__", "held", "name", "pool", "unchecked")
 
     def __init__(self, pool: "BlobPool", name: str) -> None:
@@ -60,7 +60,7 @@ class Blob:
 
     __slots__ = ("crc", "file", "size")
 
-    def __init__(self, file: _File | None, size: int, crc: int) -> None:
+    def __init__(self, file: _BlobFile | None, size: int, crc: int) -> None:
         self.file = file
         self.size = size
         self.crc = crc
@@ -196,10 +196,10 @@ class BlobPool:
         self.in_memory = 0
         self.run_id = secrets.token_hex(6)
         self._serial = itertools.count()
-        self._loaded: weakref.WeakValueDictionary[str, _File] = weakref.WeakValueDictionary()
+        self._loaded: weakref.WeakValueDictionary[str, _BlobFile] = weakref.WeakValueDictionary()
 
-    def new_file(self) -> _File:
-        return _File(self, f"{self.run_id}{next(self._serial):x}")
+    def new_file(self) -> _BlobFile:
+        return _BlobFile(self, f"{self.run_id}{next(self._serial):x}")
 
     def store(self, data: bytes) -> Blob:
         if not data:
@@ -257,7 +257,7 @@ class BlobPool:
             return EMPTY
         file = self._loaded.get(name)
         if file is None:
-            file = self._loaded[name] = _File(self, name)
+            file = self._loaded[name] = _BlobFile(self, name)
         file.unchecked = max(file.unchecked, size)
         return Blob(file, size, crc)
 
@@ -349,7 +349,7 @@ class Draft:
             os.close(descriptor)
         self.mtime_ns = self.ctime_ns = clock.now_ns()
 
-    def _is_at_end(self, file: _File) -> bool:
+    def _is_at_end(self, file: _BlobFile) -> bool:
         """Whether nobody else has extended the file past the shared bytes."""
         return self.size > self._shared or os.stat(file.path).st_size == self.size
 

@@ -120,7 +120,7 @@ class Feed:
         known = self._tree.file(path)
         if entry is None or known is None or entry.mtime_ns <= known.mtime_ns:
             return False
-        if not self._connection.store.traits.complete_feed or self._traffic.awaits_echo(path):
+        if not self._connection.store.traits.complete_feed or self._traffic.awaits_own_event(path):
             return False
         if self._freshness.is_doubted(path):
             return False

@@ -40,7 +40,7 @@ class _Order:
 
 
 @dataclass(eq=False)
-class _Request:
+class _RunningFetch:
     size: int
     is_large: bool
 
@@ -67,7 +67,7 @@ class Fetcher(Follower):
         self._last_opened = ""
         self._orders: set[_Order] = set()
         self._window = _FIRST_WINDOW
-        self._requests: set[_Request] = set()
+        self._requests: set[_RunningFetch] = set()
         self._resume_at = 0.0
         self._work = Signal()
 
@@ -209,7 +209,7 @@ class Fetcher(Follower):
         self, entries: list[Entry], task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
     ) -> None:
         began, first = trio.current_time(), entries[0]
-        request = _Request(sum(weight(entry.size) for entry in entries), first.size > SMALL)
+        request = _RunningFetch(sum(weight(entry.size) for entry in entries), first.size > SMALL)
         self._requests.add(request)
         task_status.started()
         try:

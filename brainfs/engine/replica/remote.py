@@ -26,7 +26,7 @@ _FEW_FOLDERS = 8
 
 
 @dataclass(eq=False)
-class _Listing:
+class _RunningListing:
     scope: Scope
     stamp: int
     began: float
@@ -59,7 +59,7 @@ class Remote:
         self.has_skipped_pinned = False
         self._connection = connection
         self._nursery = nursery
-        self._running: list[_Listing] = []
+        self._running: list[_RunningListing] = []
 
     async def look(self, path: str) -> None:
         """Make the tree right about `path`."""
@@ -174,7 +174,7 @@ class Remote:
             return False
         return True
 
-    def _joinable(self, need: Scope) -> _Listing | None:
+    def _joinable(self, need: Scope) -> _RunningListing | None:
         """A young listing that covers `need`, or one of just that which is slow but moving."""
         if not self._running:
             return None
@@ -187,8 +187,10 @@ class Remote:
                 return listing
         return None
 
-    def _start(self, scope: Scope) -> _Listing:
-        listing = _Listing(scope, self._freshness.stamp(), trio.current_time(), set(self.pinned))
+    def _start(self, scope: Scope) -> _RunningListing:
+        listing = _RunningListing(
+            scope, self._freshness.stamp(), trio.current_time(), set(self.pinned)
+        )
         self._running.append(listing)
         self.has_skipped_pinned = True
         self._nursery.start_soon(self._list, listing)
@@ -202,7 +204,7 @@ class Remote:
                 listing.attempt = trio.CancelScope()
                 listing.stamp, listing.began = self._freshness.stamp(), trio.current_time()
 
-    async def _ask(self, listing: _Listing) -> list[Entry]:
+    async def _ask(self, listing: _RunningListing) -> list[Entry]:
         folder, prefix, deep = listing.scope
         connection = self._connection
 
@@ -219,7 +221,7 @@ class Remote:
                 if not attempt.cancel_called:
                     return entries
 
-    async def _list(self, listing: _Listing) -> None:
+    async def _list(self, listing: _RunningListing) -> None:
         folder, prefix, deep = listing.scope
         try:
             entries = await self._ask(listing)
@@ -242,7 +244,7 @@ class Remote:
             listing.done.set()
 
     def _confirm(
-        self, listing: _Listing, differences: list[Difference], *, found_any: bool
+        self, listing: _RunningListing, differences: list[Difference], *, found_any: bool
     ) -> None:
         freshness = self._freshness
         if listing.is_passed and differences and listing.stamp < freshness.floor:

@@ -11,52 +11,52 @@ from brainfs.engine.replica.tree import Difference
 
 _MOST_PATHS = 20_000
 # The event of an own commit comes within this time, or has been dropped.
-_ECHO_TIME = 2.0
+_OWN_EVENT_TIME = 2.0
 # The two halves of a rename can be found by different listings, in either order.
 _RENAME_TIME = 2.0
 
 
 class Traffic:
-    """Tells others' events from the echoes of own commits, and notices files that moved."""
+    """Tells others' events from those of own commits, and notices files that moved."""
 
     def __init__(self) -> None:
         self._foreign: LRUCache[str, int] = LRUCache(_MOST_PATHS)
-        self._echoes: LRUCache[str, deque[float]] = LRUCache(_MOST_PATHS)
+        self._expected: LRUCache[str, deque[float]] = LRUCache(_MOST_PATHS)
         self._arrived: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._departed: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._last_arrival = -math.inf
 
     def record_event(self, path: str) -> None:
-        echoes = self._echoes.get(path)
-        while echoes and echoes[0] < trio.current_time():
-            echoes.popleft()
-        if echoes:
-            echoes.popleft()
+        expected = self._expected.get(path)
+        while expected and expected[0] < trio.current_time():
+            expected.popleft()
+        if expected:
+            expected.popleft()
         else:
             self._record_foreign(path)
 
     def _record_foreign(self, path: str) -> None:
         self._foreign[path] = self.foreign(path) + 1
 
-    def awaits_echo(self, path: str) -> bool:
+    def awaits_own_event(self, path: str) -> bool:
         """Whether the feed may still be behind a commit of this mount to `path`."""
-        return any(until >= trio.current_time() for until in self._echoes.get(path, ()))
+        return any(until >= trio.current_time() for until in self._expected.get(path, ()))
 
-    def withdraw_echo(self, path: str) -> None:
-        """The commit has not landed, so an event that was taken for its echo was another's."""
-        if echoes := self._echoes.get(path):
-            echoes.pop()
+    def withdraw_own_event(self, path: str) -> None:
+        """The commit has not landed, so an event that was taken for its own was another's."""
+        if expected := self._expected.get(path):
+            expected.pop()
         else:
             self._record_foreign(path)
 
-    def expect_echo(self, path: str) -> None:
+    def expect_own_event(self, path: str) -> None:
         """A commit to `path` is about to be sent."""
-        self._echoes.setdefault(path, deque()).append(math.inf)
+        self._expected.setdefault(path, deque()).append(math.inf)
 
     def commit_ended(self, path: str) -> None:
-        if echoes := self._echoes.get(path):
-            until = trio.current_time() + _ECHO_TIME
-            self._echoes[path] = deque(min(echo, until) for echo in echoes)
+        if expected := self._expected.get(path):
+            until = trio.current_time() + _OWN_EVENT_TIME
+            self._expected[path] = deque(min(due, until) for due in expected)
 
     def foreign(self, path: str) -> int:
         """How many events have named `path` beyond those of own commits."""

@@ -80,7 +80,7 @@ def _leave_traces(follower: Follower, steps: Sequence[Step]) -> None:
             follower.on_replaced_unread(step.target, unread)
 
 
-def _echoes(step: Step) -> list[str]:
+def _event_paths(step: Step) -> list[str]:
     """The paths that events will name for the step. Setting a file aside is an event too."""
     replaces = step.aside and step.action != "delete" and (step.before or not step.apart)
     return [step.target] * (2 if replaces else 1) + ([step.source.path] if step.source else [])
@@ -205,12 +205,12 @@ class Flight:
         self._answered, self._faulted, self._outcome = False, False, None
         inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
         size = sum(data.size for data in inline)
-        echoes = [path for step in steps for path in _echoes(step)]
+        event_paths = [path for step in steps for path in _event_paths(step)]
         try:
             if any(step.action == "append" or step.appends for step in steps):
                 await trio.to_thread.run_sync(self._journal.harden)
-            for path in echoes:
-                self._replica.traffic.expect_echo(path)
+            for path in event_paths:
+                self._replica.traffic.expect_own_event(path)
             began = trio.current_time()
             with self._connection.working():
                 exact = await self._connection.call(self._request, steps)
@@ -236,7 +236,7 @@ class Flight:
                 self._uploads.forget(step.data)
             await self.settle()
         finally:
-            for path in echoes:
+            for path in event_paths:
                 self._replica.traffic.commit_ended(path)
 
     async def settle(self) -> int:
@@ -250,8 +250,8 @@ class Flight:
         outcome = self._outcome
         self._acknowledge(steps, outcome)
         landed = {step.target for step in outcome.landed}
-        for path in (path for s in steps if s.target not in landed for path in _echoes(s)):
-            self._replica.traffic.withdraw_echo(path)
+        for path in (path for s in steps if s.target not in landed for path in _event_paths(s)):
+            self._replica.traffic.withdraw_own_event(path)
         self._outcome = None
         self.release()
         return len(outcome.landed)

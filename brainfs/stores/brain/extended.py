@@ -49,7 +49,7 @@ class _Items(msgspec.Struct):
     items: list[ListingItem]
 
 
-class _Contents(msgspec.Struct):
+class _PastContents(msgspec.Struct):
     items: list[bytes | None]
 
 
@@ -138,7 +138,7 @@ class Extended:
         contents: list[bytes | None] = [b""] * len(parts)
         for group in _in_requests(parts):
             body = await self._post("/history/read", {"parts": [p for _, p in group]}, ext.HISTORY)
-            if len(items := decode_json(body, _Contents).items) != len(group):
+            if len(items := decode_json(body, _PastContents).items) != len(group):
                 raise Garbled("the server did not answer for each earlier version")
             for (index, _), piece in zip(group, items, strict=True):
                 head = contents[index]

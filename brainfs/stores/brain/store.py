@@ -252,12 +252,12 @@ class BrainStore(Store):
         await self.api.session.http.aclose()
 
 
-class _Brain(msgspec.Struct, rename="camel"):
+class _ListedBrain(msgspec.Struct, rename="camel"):
     brain_id: str
 
 
 class _Brains(msgspec.Struct):
-    items: list[_Brain] | None
+    items: list[_ListedBrain] | None
 
 
 class BrainCatalog(Catalog):

@@ -103,12 +103,12 @@ class Partition(msgspec.Struct):
     bytes: int
 
 
-class _Page(msgspec.Struct, rename="camel"):
+class _ItemPage(msgspec.Struct, rename="camel"):
     items: list[Item]
     next_start: str | None = None
 
 
-class _Index(msgspec.Struct, rename="camel"):
+class _PartitionPage(msgspec.Struct, rename="camel"):
     partition_keys: list[Partition]
     next_start: str | None = None
 
@@ -130,7 +130,7 @@ class _Error(msgspec.Struct):
     region: str = ""
 
 
-class _Answer(NamedTuple):
+class _K2vAnswer(NamedTuple):
     status: int
     headers: Headers
     body: bytes
@@ -204,9 +204,9 @@ class K2vClient:
             items += page
         return items
 
-    async def _search(self, queries: Sequence[RangeQuery]) -> list[_Page]:
+    async def _search(self, queries: Sequence[RangeQuery]) -> list[_ItemPage]:
         answers = await self._post_batch({"search": ""}, queries)
-        pages = [page for answer in answers for page in decode_json(answer.body, list[_Page])]
+        pages = [page for answer in answers for page in decode_json(answer.body, list[_ItemPage])]
         if len(pages) != len(queries):
             raise Garbled("Garage did not answer each query of a batch")
         return pages
@@ -215,7 +215,7 @@ class K2vClient:
         """Not atomic. Within one partition, items are applied in order."""
         await self._post_batch({}, puts, self._put)
 
-    async def _put(self, put: Insert) -> _Answer:
+    async def _put(self, put: Insert) -> _K2vAnswer:
         """A batch has a value in Base64. Here it goes as it is, so a chunk takes just 1 MiB."""
         method, value = "DELETE" if put.v is None else "PUT", put.v or b""
         try:
@@ -237,8 +237,8 @@ class K2vClient:
         self,
         query: Mapping[str, str],
         items: Sequence[T],
-        alone: Callable[[T], Awaitable[_Answer]] | None = None,
-    ) -> list[_Answer]:
+        alone: Callable[[T], Awaitable[_K2vAnswer]] | None = None,
+    ) -> list[_K2vAnswer]:
         """Send `items` in order, in as many requests as a gateway's limit on bodies calls for.
 
         `alone` is a leaner way to send an item that is too large even as a batch of one.
@@ -271,7 +271,7 @@ class K2vClient:
         start: str | None = prefix
         while start is not None:
             query = {"prefix": prefix, "start": start, "limit": str(_PAGE)}
-            index = decode_json((await self._call("GET", None, query)).body, _Index)
+            index = decode_json((await self._call("GET", None, query)).body, _PartitionPage)
             partitions += index.partition_keys
             start = _advance(start, index.next_start)
         return partitions
@@ -292,7 +292,7 @@ class K2vClient:
         *,
         token: str | None = None,
         wait: int = 0,
-    ) -> _Answer:
+    ) -> _K2vAnswer:
         target = "".join("/" + quote(part, safe="") for part in (self.bucket, pk) if part)
         target += "?" + urlencode(query, quote_via=quote) if query else ""
         first, sent = self._preferred, False
@@ -315,7 +315,7 @@ class K2vClient:
 
     async def _send(
         self, node: Http, method: str, target: str, body: bytes, token: str | None, wait: int
-    ) -> _Answer:
+    ) -> _K2vAnswer:
         digest = hashlib.sha256(body).hexdigest()
         signed = AWSRequest(method, node.base + target, {"x-amz-content-sha256": digest})
         self._signer.add_auth(signed)
@@ -327,13 +327,13 @@ class K2vClient:
         async with node.request(
             method, target, headers=headers, body=body or None, timeout=node.timeout + wait
         ) as reply:
-            answer = _Answer(reply.status, reply.headers, await reply.body(_REPLY_LIMIT))
+            answer = _K2vAnswer(reply.status, reply.headers, await reply.body(_REPLY_LIMIT))
         self._date = reply.headers.get("date", "")
         if answer.status not in (200, 204, 304) or reply.media_type.endswith(("html", "xml")):
             raise self._failure(node, answer)
         return answer
 
-    def _failure(self, node: Http, answer: _Answer) -> StoreError:
+    def _failure(self, node: Http, answer: _K2vAnswer) -> StoreError:
         status = answer.status
         if status == 429:
             return errors.Busy("Garage asked for a pause", retry_after(answer.headers) or 1.0)
@@ -380,7 +380,7 @@ class K2vClient:
             await node.aclose()
 
 
-def _item(sk: str, answer: _Answer) -> Item:
+def _item(sk: str, answer: _K2vAnswer) -> Item:
     return Item(sk, answer.headers.get(_TOKEN, ""), decode_json(answer.body, list[bytes | None]))
 
 

@@ -29,7 +29,7 @@ class Collected:
     waiting: int = 0
 
 
-class _Record(msgspec.Struct):
+class _DatedRow(msgspec.Struct):
     time: float
 
 
@@ -37,7 +37,7 @@ async def _expired_notes(client: K2vClient, partition: str, now: float) -> list[
     return [
         Insert(partition, item.sk, item.ct, None)
         for item in await client.read_range(partition, "")
-        if all(now - decode_json(value, _Record).time > KEY_LIFETIME for value in item.values)
+        if all(now - decode_json(value, _DatedRow).time > KEY_LIFETIME for value in item.values)
     ]
 
 
