@@ -21,9 +21,21 @@ def local(tmp_path):
     return backends.on_disk(tmp_path / "home")
 
 
+LEAN = "import os\nfor n in ('memfd_create', 'pidfd_open', 'RWF_NOWAIT'): vars(os).pop(n, None)"
+
+
+def test_a_python_without_the_newer_system_calls_serves(tmp_path):
+    server = OwnServer(tmp_path / "serve")
+    server.env |= starting_with(LEAN, tmp_path)
+    with server:
+        brain, files = server.new_brain(), {"small": b"x", "large": bytes(2_000_000)}
+        for path, data in files.items():
+            brain.put(path, data)
+        assert brain.files() == files
+
+
 def test_a_python_without_the_newer_system_calls_mounts(local, mount_of, tmp_path):
-    lean = "import os\nfor name in ('memfd_create', 'pidfd_open'): vars(os).pop(name, None)"
-    local.env |= starting_with(lean, tmp_path)
+    local.env |= starting_with(LEAN, tmp_path)
     mount = mount_of(local)
     mount.sh("echo x > f")
     assert mount.unmount().stderr == ""

@@ -8,6 +8,7 @@ import unicodedata
 import pytest
 
 from brainfs.folder.disk import folded
+from brainfs.stores.local.folder import BrainFolder
 from tests.support.folders import Rig
 from tests.support.mounts import needs_root
 
@@ -42,6 +43,7 @@ async def test_a_rename_that_changes_only_case_is_a_rename(on_exfat, autojump_cl
         {"here.md": b"1\n", "there.md": b"2\n", "d/a.md": b"3\n", "d/b.md": b"4\n"}
     )
     assert rig.attachment.sides.disk.abilities.folds_names
+    written = rig.server.entry("here.md").mtime_ns
     (rig / "here.md").rename(rig / "HERE.md")
     for old, new in (("there.md", "There.md"), ("d/a.md", "D/a.md"), ("d/b.md", "D/b.md")):
         rig.server.move(old, new)
@@ -53,6 +55,7 @@ async def test_a_rename_that_changes_only_case_is_a_rename(on_exfat, autojump_cl
         "D/a.md": b"3\n",
         "D/b.md": b"edited\n",
     }
+    assert rig.server.entry("HERE.md").mtime_ns == written  # A write would have a new time.
 
 
 @needs_root
@@ -79,3 +82,23 @@ async def test_names_that_differ_only_as_nfc_and_nfd_are_both_kept(rig, autojump
     names = [unicodedata.normalize(form, "caf\xe9.md") for form in ("NFC", "NFD")]
     await rig.start_with(files := {name: name.encode() for name in names})
     assert rig.agreed() == files and folded(names[0]) == folded(names[1].upper())
+
+
+async def test_where_nfc_and_nfd_are_one_name_the_second_is_a_problem_and_never_a_delete(
+    rig, autojump_clock, monkeypatch
+):
+    """The disk answers to either form of a name, as that of macOS does."""
+    lstat, forms = BrainFolder.lstat, ("NFC", "NFD")
+
+    def either(folder, path):
+        found = (lstat(folder, unicodedata.normalize(form, path)) for form in forms)
+        return next(filter(None, found), None)
+
+    monkeypatch.setattr(BrainFolder, "lstat", either)
+    first, second = (unicodedata.normalize(form, "caf\xe9.md") for form in forms)
+    await rig.start_with({first: TEXT})
+    rig.server.set(second, b"twin\n")
+    for _ in range(2):
+        problems = await rig.once()
+        assert list(problems) == [second] and "cannot tell its name" in problems[second]
+        assert (rig.files(), rig.stored()) == ({first: TEXT}, {first: TEXT, second: b"twin\n"})
