@@ -8,5 +8,7 @@ overwrites nothing which its writer cannot have seen. It knows no process, inode
     sending/   when and how they go out, and what follows a commit
     history/   earlier versions
 
+`parts` puts these together. The front ends call the parts themselves, since they must not wait.
+
 All its state belongs to one trio thread, and a change to that state never awaits.
 """

@@ -67,7 +67,7 @@ class Drafts:
         self._reads.record_appended(program, path, data)
 
     def flush(self, file: OpenFile) -> None:
-        """A `close`. A file that has only been emptied waits for its last one."""
+        """The kernel's word for each `close`. A file that was only emptied waits for its last."""
         if file.edit.state is State.STARVED:
             raise fail(errno.ENOSPC)
         if file.edit.has_draft:
@@ -117,7 +117,7 @@ class Drafts:
         self.queue(file, 0)
 
     def close(self, file: OpenFile) -> None:
-        """A handle that has written is gone."""
+        """The last descriptor of a handle that has written is closed, so its work is queued."""
         if file.edit.state is State.STARVED:
             log.warning("a rewrite of %r ran out of space; the file stays as it was", file.path)
             self._abandon(file)

@@ -46,11 +46,11 @@ class NamedToken(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown
             raise Invalid(f"the paths of one token have at most {_PATHS_BYTES} bytes together")
 
 
-class _Stamp(msgspec.Struct):
+class _Versioned(msgspec.Struct):
     format: int
 
 
-class _TokenList(_Stamp, forbid_unknown_fields=True):
+class _TokenList(_Versioned, forbid_unknown_fields=True):
     tokens: list[NamedToken]
 
 
@@ -64,7 +64,7 @@ def read_tokens(file: Path) -> list[NamedToken]:
     try:
         if not (data := file.read_bytes().decode("utf-8-sig")).strip():
             return []
-        if (found := msgspec.json.decode(data, type=_Stamp).format) > FORMAT:
+        if (found := msgspec.json.decode(data, type=_Versioned).format) > FORMAT:
             raise Invalid(f"it has format {found}, from a newer brainfs; upgrade brainfs")
         tokens = msgspec.json.decode(data, type=_TokenList).tokens
         for token in tokens:

@@ -1,5 +1,6 @@
 """Whatever the manual points to exists, and the index leads to every page."""
 
+import ast
 import re
 
 import pytest
@@ -11,6 +12,14 @@ PACKAGES = [path.parent.name for path in ROOT.glob("brainfs/*/__init__.py")]
 _FENCED = re.compile(r"^```.*?^```", re.M | re.S)
 _OF_THE_PROJECT = re.compile(r"(?<![\w/.~$-])((?:tests|packaging|docs|\.ci)/[\w@./-]*)(?:::(\w+))?")
 _OF_THE_SOURCE = re.compile(rf"`(?:brainfs/)?((?:{'|'.join(PACKAGES)})/[\w./]*|[\w/]+/\w+\.py)`")
+_OF_A_FILE = re.compile(r"`([\w.]+)` in `([\w/]+\.py)`")
+
+
+def definitions(path):
+    for node in ast.parse(path.read_text()).body:
+        yield (name := getattr(node, "name", None))
+        if isinstance(node, ast.ClassDef):
+            yield from (f"{name}.{member.name}" for member in node.body if hasattr(member, "name"))
 
 
 def anchors(page):
@@ -37,6 +46,9 @@ def broken(page):
     for name in _OF_THE_SOURCE.findall(text):
         if not (name.startswith("tests/") or (ROOT / "brainfs" / name).exists()):
             yield name
+    for name, file in _OF_A_FILE.findall(text):
+        if (path := ROOT / "brainfs" / file).exists() and name not in definitions(path):
+            yield name
     for module in re.findall(r"-m (tests[\w.]*\w)", text):
         path = ROOT / module.replace(".", "/")
         if not (path.with_suffix(".py").exists() or (path / "__main__.py").exists()):
@@ -55,6 +67,12 @@ def test_what_does_not_exist_is_found(tmp_path):
         "tests/conftest.py::gone `vfs/edits.py` python -m tests.gone"
     )
     assert list(broken(page)) == wrong
+
+
+def test_a_function_that_its_file_lacks_is_found(tmp_path):
+    names = "Brain", "Brain.write", "Brain.gone", "write"
+    (page := tmp_path / "p.md").write_text(" ".join(f"`{n}` in `engine/brain.py`" for n in names))
+    assert list(broken(page)) == ["Brain.gone", "write"]
 
 
 def test_the_index_leads_to_every_page():

@@ -83,22 +83,26 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What the protocol cannot carry."""
+    """What this machine knows of a path beyond its content, since the protocol cannot carry it.
 
+    Each field is unset unless somebody here has set it. The store's word then counts.
+    """
+
+    # Who may do what.
     mode: int | None = None
     uid: int | None = None
     gid: int | None = None
+
+    # The times. A file's hold while it has a change pending, or the store has this `version`.
     mtime_ns: int | None = None
     atime_ns: int | None = None
-    # A file's times hold while it has a change pending, or the store has this version.
-    version: Entry | None = None
-    # A folder, which shows even without files unless the store has taken that over.
-    folder: bool = False
-    # In format 1, a symlink was a local change whose content is its target.
-    symlink: bool = False
     ctime_ns: int | None = None
+    version: Entry | None = None
     # A program on this mount has written to the file.
     is_written: bool = False
+
+    # What it is, if not a file. A folder shows without files, unless the store has taken it over.
+    folder: bool = False
     # A symlink's target, and whether the link was made elsewhere.
     target: bytes | None = None
     foreign: bool = False
@@ -107,10 +111,13 @@ class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
     rdev: int = 0
     # It was removed here, and hides what the store still has.
     gone: bool = False
-    # The path that a folder was moved from.
+    # Only in format 1, where a symlink was a local change whose content is its target.
+    symlink: bool = False
+
+    # What a move has left: a folder's old path, and an inode number that is not the path's own.
     like: str | None = None
-    # The inode number, if it is not the one that follows from the path.
     inode: int | None = None
+
     # Whether the store has been told of the link, the folder or the mode. With "private" it never
     # will be, and with "" there was nothing to tell.
     sharing: Literal["", "unshared", "shared", "private"] = ""
@@ -127,8 +134,12 @@ class Attr(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Step(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What is being done about one change. Journalled before it is sent."""
+    """What is being done about one change. Journalled before it is sent.
 
+    Each stage of sending fills in one group of its fields, and leaves the others alone.
+    """
+
+    # From `Planner` or `Rescuer`: what to send.
     change: Change
     # "keep" sends nothing: the store's state stands, and is or replaces ours.
     action: Literal["write", "append", "rename", "delete", "keep"]
@@ -142,8 +153,15 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     prior: Blob | None = None
     # For a rename, the file that moves.
     source: Entry | None = None
-    # What protects it from a write between the check and the commit: the scratch file that takes
-    # what it replaces. It is `exposed` if that leaves a gap. Other stores hold to `before`.
+    # It brings back a file that may have been renamed elsewhere.
+    revives: bool = False
+    # The key of the `Rescue` that it carries out in place of a change, and how many led to it.
+    rescue: str = ""
+    depth: int = 0
+
+    # From `guarded`, for a store without conditional commits: what keeps a write that comes
+    # between the check and the commit.
+    # The scratch file that takes what it replaces. It is `exposed` if that leaves a gap.
     aside: str = ""
     exposed: bool = False
     # It goes by requests of its own, and not in the batch.
@@ -152,15 +170,12 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     appends: bool = False
     # A scratch file that the batch writes last, which shows afterwards that it ran to its end.
     receipt: str = ""
+
+    # From `Committer` and `Flight`, for a store that holds to `before` or knows keys.
     # No check was made, since the store holds to `source` as well.
     assumed: bool = False
     # The batch's idempotency key, if the store takes one.
     key: str = ""
-    # It brings back a file that may have been renamed elsewhere.
-    revives: bool = False
-    # The key of the `Rescue` that it carries out in place of a change, and how many led to it.
-    rescue: str = ""
-    depth: int = 0
 
     @property
     def paths(self) -> set[str]:

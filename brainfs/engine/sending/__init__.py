@@ -4,4 +4,6 @@
 commits it, and `acknowledge` moves it from the overlay to the replica. Where the store has no
 conditional writes, `guards` has the commit set aside what it replaces, `set_aside` looks at that,
 and `rescues` merges back whatever was written after the check.
+
+`flusher` and `waiting` are for those who wait, as `fsync` does. `outbox` is what `status` shows.
 """
