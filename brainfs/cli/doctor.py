@@ -13,11 +13,10 @@ import click
 from brainfs.cli.control import own_mounts
 from brainfs.cli.inside import Inside
 from brainfs.cli.shared import K2V, count, locate, place_options, say
-from brainfs.daemon import attached, mounts
+from brainfs.daemon import attached, mounts, remembered
 from brainfs.daemon.failure import Failure, explain
-from brainfs.search.indexed_folders import INDEXED_FOLDERS, not_indexed
+from brainfs.search.indexed_folders import INDEXED_FOLDERS
 from brainfs.stores.errors import StoreError, Unavailable
-from brainfs.system.processes import current_folder
 
 Finding = tuple[Literal["ok", "warn", "FAIL"], str]
 _LOW_SPACE = 1024**3
@@ -25,23 +24,26 @@ _NAMED = 10
 
 
 def _fuse() -> Iterator[Finding]:
-    """In an attached folder, its lack is no failure."""
+    """Someone who only attaches folders does not need it."""
     try:
         problem = mounts.fuse_problem() or mounts.trial_problem()
-        if problem:
-            is_spared = any(map(Path(current_folder()).is_relative_to, attached.folders()))
-            yield "warn" if is_spared else "FAIL", f"{problem}; {mounts.OR_ATTACH}"
-        else:
-            yield "ok", "FUSE is usable"
     except OSError as error:
         yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
-    if os.getuid() == 0:
         return
-    if (helper := shutil.which("fusermount3")) and not os.stat(helper).st_mode & 0o4000:
-        yield "warn", f"{helper} is not setuid, so it may not mount; reinstall the fuse3 package"
+    kinds = {entry.kind for entry in remembered.load()[0]}
+    if problem and "mount" not in kinds and (kinds or attached.folders()):
+        yield "ok", f"attached folders need no FUSE (for a mount: {problem})"
+        return
+    if problem:
+        yield "FAIL", f"{problem}; {mounts.OR_ATTACH}"
+        helper = shutil.which("fusermount3")
+        if os.getuid() and helper and not os.stat(helper).st_mode & 0o4000:
+            yield "warn", f"{helper} is not setuid, which may be why; reinstall the fuse3 package"
+        return
+    yield "ok", "FUSE is usable"
     config = Path("/etc/fuse.conf")
     lines = config.read_text(errors="replace").splitlines() if os.access(config, os.R_OK) else []
-    if "user_allow_other" not in map(str.strip, lines):
+    if os.getuid() and "user_allow_other" not in map(str.strip, lines):
         yield "ok", f"mounts are private (for -o allow_other, add user_allow_other to {config})"
 
 
@@ -64,8 +66,8 @@ def _contents(where: str, unindexed: Sequence[str], conflicts: Sequence[str]) ->
     if unindexed:
         yield (
             "warn",
-            f"{where} has {count(len(unindexed), 'note')} that the Python and Go servers do not "
-            f"index ({_some(unindexed)}); they look for .md files below {INDEXED_FOLDERS}",
+            f"{where} has {count(len(unindexed), 'note')} that its server's search does not "
+            f"find ({_some(unindexed)}); keep notes below {INDEXED_FOLDERS}",
         )
     if conflicts:
         yield (
@@ -81,6 +83,7 @@ def _store(
     import trio
 
     from brainfs.daemon.places import Place
+    from brainfs.daemon.unindexed import unindexed
     from brainfs.stores.merge import is_conflict_copy
 
     async def ask() -> str:
@@ -91,6 +94,11 @@ def _store(
                     return f"the brain {name!r} is there"
                 return f"brains found: {len(await place.brains())}"
         raise Unavailable("the server did not answer within 10 s")
+
+    async def survey() -> tuple[list[str], list[str]]:
+        store = place.catalog().open(name)
+        paths = sorted(entry.path for entry in await store.walk(""))
+        return await unindexed(store, "", paths), list(filter(is_conflict_copy, paths))
 
     try:
         if brain:
@@ -103,14 +111,17 @@ def _store(
             yield from _folder("local brains", place.root, "set JB_HOME")
         yield "ok", f"{place.folder or place.root or place.urls[0]} answers; {trio.run(ask)}"
         if brain:
-            paths = sorted(entry.path for entry in trio.run(place.catalog().open(name).walk, ""))
-            yield from _contents(name, not_indexed(paths), list(filter(is_conflict_copy, paths)))
+            yield from _contents(name, *trio.run(survey))
     except (Failure, StoreError, OSError) as error:
         yield "FAIL", explain(error)
 
 
 def _mounts(*, with_contents: bool) -> Iterator[Finding]:
-    for path in own_mounts():
+    entries, mistakes = remembered.load()
+    yield from (("FAIL", mistake) for mistake in mistakes)
+    stopped = {entry.path: entry.not_running for entry in entries if not entry.is_running()}
+    yield from (("warn", line) for line in stopped.values())
+    for path in (path for path in own_mounts() if path not in stopped):
         try:
             state = Inside(path, "", "/").ask("status", wait=2)
         except Failure as failure:
@@ -124,7 +135,7 @@ def _mounts(*, with_contents: bool) -> Iterator[Finding]:
         if with_contents:
             # An httpfs mount has no notes, and a daemon of the last release cannot tell.
             with contextlib.suppress(Failure, KeyError):
-                found = Inside(path, "", "/").ask("survey", wait=15)
+                found = Inside(path, "", "/").ask("survey", wait=20)
                 yield from _contents(path, found["unindexed"], found["conflicts"])
 
 
@@ -136,7 +147,7 @@ def doctor(
 ) -> None:
     """Check FUSE, permissions, settings and the server.
 
-    It also names conflicts, and notes that some servers would not index: those of BRAIN, or else
+    It also names conflicts, and notes that the server's search misses: those of BRAIN, or else
     those of each mount. Unsent changes that no mount is sending come with a command to send them.
 
     \b

@@ -135,9 +135,8 @@ def _is_path_of(key: str, value: object) -> bool:
 
 def _path_in(table: Table) -> str | None:
     path = table.values.get("path", "")
-    return (
-        mounts.resolve(os.path.expanduser(path)) if _is_path(path) and _can_encode(path) else None
-    )
+    is_usable = _is_path(path) and _can_encode(path)
+    return mounts.resolve(os.path.expanduser(path)) if is_usable else None
 
 
 def _checked(table: Table) -> Remembered:

@@ -13,9 +13,9 @@ from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, ControlRequest, Message, Part
+from brainfs.daemon.unindexed import unindexed
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
-from brainfs.search.indexed_folders import not_indexed
 from brainfs.search.lines import Line, best_line, has_any
 from brainfs.search.meaning.vectors import passages_of
 from brainfs.search.query import Query, Term, parse
@@ -207,12 +207,10 @@ class _Searching(Part):
         engine = self._engine
         with trio.move_on_after(10), contextlib.suppress(StoreError):
             await self._look_below("")
-        paths = {
-            *(entry.path for entry in engine.known.tree.files_below("")),
-            *engine.view.unsent_paths(),
-        }
+        listed = (entry.path for entry in engine.known.tree.files_below(""))
+        paths = [path for path in listed if engine.view.kind(path) == "file"]
         return {
-            "unindexed": [path for path in not_indexed(paths) if engine.view.kind(path) == "file"],
+            "unindexed": await unindexed(engine.connection.store, engine.settings.subdir, paths),
             "conflicts": engine.report().conflicts,
         }
 

@@ -44,9 +44,8 @@ class TomlText:
         self._take(re.sub(r"\r\n?", "\n", text))
 
     def __bytes__(self) -> bytes:
-        return (
-            "".join(self._lines).replace("\n", self._newline).encode(self._encoding, self._errors)
-        )
+        text = "".join(self._lines).replace("\n", self._newline)
+        return text.encode(self._encoding, self._errors)
 
     def _take(self, text: str) -> None:
         self._lines = [f"{line}\n" for line in text.removesuffix("\n").split("\n") if text]

@@ -8,7 +8,8 @@ from brainfs.search.indexed_folders import not_indexed
 from tests.support import backends
 from tests.support.backends import Backend
 from tests.support.mounts import brainfs, clean_env, complaint, doctor, sh, tree
-from tests.support.servers import ROOT, wait_for
+from tests.support.servers import KINDS, ROOT, wait_for
+from tests.support.web import Response
 
 
 @pytest.fixture
@@ -90,16 +91,35 @@ def test_index_files_are_not_listed_and_still_open(brain, backend, mount_of, tmp
 
 
 @pytest.mark.parametrize("backend", ["local"], indirect=True)
-def test_doctor_names_unindexed_notes_and_conflicts(brain, mount):
+def test_doctor_names_conflicts_and_no_folder_where_there_is_no_server(brain, mount):
     copy = "wiki/a.conflict-host-20260101T000000Z.md"
-    for path in ("hello.md", "memory/project/p.md", "wiki/a.md", copy, "_log.md", "data.json"):
-        brain.put(path, b"x")
-    wait_for((mount / "data.json").exists)
+    for path in ("hello.md", "wiki/a.md", copy):
+        brain.put(path, b"otters")
+    wait_for((mount / copy).exists)
     for arguments, name in ((["local"], "local"), ([], mount.path)):
         said = doctor(*arguments, env=mount.env, seeing=[mount]).stdout
-        assert f"{name} has 2 notes that the Python and Go servers do not index" in said
-        assert "(hello.md, memory/project/p.md)" in said
         assert f"{name} has 1 unresolved conflict ({copy})" in said
+        assert "hello.md" not in said
+
+
+def test_doctor_names_notes_only_if_the_servers_search_misses_them(proxied, proxy, mount_of):
+    for path in ("memory/project/p.md", "memory/global/a.md", "memory/_log.md", "memory/d.json"):
+        proxied.brain.put(path, b"otters")
+    mount = mount_of(proxied, "--subdir", "memory")
+    assert "search" not in doctor(env=mount.env, seeing=[mount]).stdout
+    proxy.inject(
+        lambda asked: asked.path.endswith("/search"), lambda _: Response(200, b'{"chunks": []}')
+    )
+    said = doctor(env=mount.env, seeing=[mount]).stdout
+    assert "1 note that its server's search does not find (memory/project/p.md)" in said
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_doctor_finds_out_which_servers_index_every_folder(kind, request, places):
+    server = request.getfixturevalue({"serve": "own_server"}.get(kind, kind))
+    (brain := server.new_brain()).put("hello.md", b"---\nname: frontmatter\n---\nAbout otters.\n")
+    said = doctor(brain.name, "--url", server.url, env=clean_env(**places)).stdout
+    assert ("(hello.md)" in said) == (kind in ("py", "go")), said
 
 
 def test_the_first_note_of_the_readme_is_where_every_server_indexes_it(tmp_path):

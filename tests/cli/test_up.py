@@ -139,8 +139,7 @@ def test_one_that_fails_stops_no_other_and_the_units_stop_sends_the_rest(ann):
 
 
 def test_the_unit_stays_active_whatever_up_exits_with():
-    (unit := configparser.ConfigParser(interpolation=None)).read(
-        ROOT / "packaging/brainfs-up.service"
-    )
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read(ROOT / "packaging/brainfs-up.service")
     service = unit["Service"]
     assert (service["RemainAfterExit"], service["ExecStart"][0]) == ("yes", "-")

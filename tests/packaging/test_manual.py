@@ -91,8 +91,6 @@ def completed(words, start):
 
 def test_each_command_and_option_is_completed():
     assert completed([], "") == {name.split()[0] for name in COMMANDS}
-    assert {f"token {word}" for word in completed(["token"], "")} == {
-        n for n in COMMANDS if " " in n
-    }
+    assert completed(["token"], "") == set(cli.commands["token"].commands)
     for name, command in COMMANDS.items():
         assert completed(name.split(), "-") == flags_of(command) | {"-h", "--help"}, name
