@@ -1,11 +1,13 @@
 """The commands of the tutorial and the how-to pages do what the pages show."""
 
+import contextlib
 import re
 
 import pytest
 
+from tests.support.folders import files_in
 from tests.support.manual import Reader, matches
-from tests.support.servers import OwnServer
+from tests.support.servers import OwnServer, free_port, wait_for
 
 
 def test_the_tutorial(tmp_path):
@@ -47,6 +49,61 @@ def test_recovering_unsent_changes(team):
     status = ann.follow(page, "An earlier mount left changes")
     ann.type(re.search("to mend it +(.*)", status)[1])
     assert (server.root / "brains/team/plan.md").read_text() == "rewritten\n"
+
+
+def test_a_remembered_mount_and_the_example_of_the_readme(tmp_path):
+    with Reader(tmp_path) as ann:
+        ann.follow("how-to/run-at-boot.md", "Remember a mount or a folder")
+        plan = ann.home / ".jeffs-brain/brains/notes/plan.md"
+        (tmp_path / "new").write_text(before := "# Plan\nShip on Friday.\nAsk Ann first.\n")
+        (tmp_path / "new").replace(plan)
+        ann.type("brainfs diff ~/brain", "…\n+Ask Ann first.\n")
+        (tmp_path / "new").write_text("# Plan\nShip on Monday.\n")
+        (tmp_path / "new").replace(plan)
+        ann.follow("../README.md", "See what the agent changed, and undo it")
+        wait_for(lambda: plan.read_text() == before)
+
+
+def test_the_same_memory_on_two_machines(tmp_path):
+    page, memories = "how-to/two-machines.md", []
+    with OwnServer(tmp_path / "server", "secret") as server, contextlib.ExitStack() as stack:
+        for machine, project, line in (
+            ("first", "-home-ann-web", "- Run the tests with make check.\n"),
+            ("second", "-home-ann-src-web", "- Deploy on Fridays.\n"),
+        ):
+            places = {"https://brains.example": server.url}
+            ann = stack.enter_context(Reader(tmp_path / machine, places=places))
+            ann.type("(umask 077; echo secret > ~/.brain-token)")
+            memories.append(ann.home / ".claude/projects" / project / "memory")
+            memories[-1].mkdir(parents=True)
+            (memories[-1] / "MEMORY.md").write_text(line)
+            both = ann.follow(page, f"On the {machine} machine").encode()
+        wait_for(lambda: [files_in(folder) for folder in memories] == [{"MEMORY.md": both}] * 2)
+
+
+def test_a_job_in_a_container(tmp_path):
+    page = "how-to/containers.md"
+    with OwnServer(tmp_path / "server", "secret") as server:
+        (brain := server.new_brain("team")).put("plan.md", b"# Plan\nShip on Friday.\n")
+        places = {"https://brains.example": server.url}
+        with Reader(tmp_path, places=places, JB_ENDPOINT=server.url, JB_TOKEN="secret") as job:
+            job.follow(page, "Fetch, work and send")
+            assert brain.get("plan.md").endswith(b"Friday.\nThe nightly build passed.\n")
+            server.stop()
+            job.follow(page, "When a pass fails")
+            assert (job.home / "memory/plan.md").read_text().endswith("is tagged.\n")
+
+
+def test_a_brain_for_a_team(tmp_path):
+    port = free_port()
+    places = {
+        "0.0.0.0:8443": f"127.0.0.1:{port}",
+        "brains.example:8443": f"localhost:{port}",
+        "brains.example": "localhost",
+    }
+    with Reader(tmp_path, places=places) as ann:
+        ann.follow("how-to/team.md")
+        assert (ann.home / "server/brains/team/plan.md").read_text() == "Ship on Friday.\n"
 
 
 @pytest.mark.parametrize(

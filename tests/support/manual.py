@@ -16,7 +16,7 @@ import sys
 import time
 from pathlib import Path
 
-from brainfs.daemon import mounts
+from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
 from tests.support.mounts import clean_env, force_unmount
@@ -62,15 +62,17 @@ def matches(shown, printed):
 
 
 class Reader:
-    """A shell in a new home. On leaving, its jobs end and its mounts are gone."""
+    """A shell in a new home. On leaving, its jobs and its daemons end."""
 
-    def __init__(self, folder, port=None, **variables):
+    def __init__(self, folder, port=None, places=None, **variables):
+        """`places` has what the page's names stand for, if it names another server."""
         self.home = Path(folder) / "ann"
-        self.home.mkdir()
-        self._address = f"127.0.0.1:{port or free_port()}"
+        self.home.mkdir(parents=True)
+        address = f"127.0.0.1:{port or free_port()}"
+        self._places = {"/home/ann": str(self.home), **(places or {"127.0.0.1:8080": address})}
         self._output = Path(folder) / "terminal"
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        ours = {"HOME": self.home, "PATH": path, "JB_ADDR": self._address, "no_proxy": "*"}
+        ours = {"HOME": self.home, "PATH": path, "JB_ADDR": address, "no_proxy": "*"}
         self._shell = subprocess.Popen(
             ["bash", "-c", _PROMPT, self._output],
             env=clean_env(**ours | variables),
@@ -85,24 +87,28 @@ class Reader:
         return self
 
     def __exit__(self, *_):
-        for mount in mounts.table():
-            if Path(mount.path).is_relative_to(self.home):
-                with contextlib.suppress(Failure, OSError), Client(mount.path) as client:
+        for path in [mount.path for mount in mounts.table()] + attached.folders():
+            if Path(path).is_relative_to(self.home):
+                with contextlib.suppress(Failure, OSError), Client(path) as client:
                     os.kill(client.ask("status")["pid"], signal.SIGKILL)
-                force_unmount(mount.path)
+                force_unmount(path)
+                attached.unlist(path)
         try:
             self._shell.communicate(timeout=30)
         finally:
             self._shell.kill()
 
     def _printed(self):
-        text = self._output.read_text().replace(str(self.home), "/home/ann")
-        return text.replace(self._address, "127.0.0.1:8080")
+        text = self._output.read_text()
+        for shown, real in self._places.items():
+            text = text.replace(real, shown)
+        return text
 
     def _enter(self, command):
         self._output.write_text("")
-        command = command.replace("127.0.0.1:8080", self._address)
-        self._shell.stdin.write(command.replace("/home/ann", str(self.home)) + "\0")
+        for shown, real in self._places.items():
+            command = command.replace(shown, real)
+        self._shell.stdin.write(command + "\0")
         self._shell.stdin.flush()
         return int(self._shell.stdout.readline())
 
