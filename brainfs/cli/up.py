@@ -12,7 +12,7 @@ from brainfs.cli.control import own_mounts, stop
 from brainfs.cli.shared import MOUNTPOINT, say
 from brainfs.daemon import mounts, remembered
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.remembered import Remembered
+from brainfs.daemon.remembered import RememberedEntry
 from brainfs.daemon.sockets import private_socket_path
 from brainfs.stores.errors import printable
 
@@ -21,7 +21,7 @@ def _complain(line: str) -> None:
     click.echo(f"brainfs: {printable(line, 5000)}", err=True)
 
 
-def _start(entry: Remembered) -> tuple[str, str]:
+def _start(entry: RememberedEntry) -> tuple[str, str]:
     """Returns what there is to say, and the warnings. Two starts of one entry take turns."""
     try:
         options.parse(entry.options)

@@ -18,7 +18,7 @@ from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
 from brainfs.system.editing import editing
-from brainfs.text.toml import Mistake, Table, TomlText
+from brainfs.text.toml import Mistake, TomlTable, TomlText
 
 FORMAT = 1
 KINDS = ("mount", "attach")
@@ -83,13 +83,13 @@ def file() -> Path:
     return platformdirs.user_config_path("brainfs") / "mounts.toml"
 
 
-class Remembered(NamedTuple):
+class RememberedEntry(NamedTuple):
     """One checked entry of the file."""
 
     # The command that starts it, which is also the name of its table.
     kind: str
     path: str
-    table: Table
+    table: TomlTable
 
     def where(self, key: str = "") -> str:
         return f"{file()}, line {self.table.key_lines.get(key, self.table.lines).start}"
@@ -133,13 +133,13 @@ def _is_path_of(key: str, value: object) -> bool:
     return isinstance(value, str) and (key in _PATHS or (key == "brain" and _is_folder(value)))
 
 
-def _path_in(table: Table) -> str | None:
+def _path_in(table: TomlTable) -> str | None:
     path = table.values.get("path", "")
     is_usable = _is_path(path) and _can_encode(path)
     return mounts.resolve(os.path.expanduser(path)) if is_usable else None
 
 
-def _checked(table: Table) -> Remembered:
+def _checked(table: TomlTable) -> RememberedEntry:
     """No message repeats a value, since that may be a secret."""
     kind = next((kind for kind in KINDS if table.header == {kind: [{}]}), None)
     if kind is None:
@@ -156,7 +156,7 @@ def _checked(table: Table) -> Remembered:
     for key in ("brain", "path"):
         if key not in table.values:
             raise Mistake(table.lines.start, f"this entry has no {key}")
-    return Remembered(kind, _path_in(table) or "", table)
+    return RememberedEntry(kind, _path_in(table) or "", table)
 
 
 def _instead_of(key: str) -> str:
@@ -181,7 +181,7 @@ def _read() -> TomlText:
     return text
 
 
-def _check_top(top: Table) -> None:
+def _check_top(top: TomlTable) -> None:
     found = top.values.get("format", FORMAT)
     if type(found) is not int or found < 1:
         raise Mistake(top.key_lines["format"].start, f"format must be {FORMAT}, without quotes")
@@ -194,7 +194,7 @@ def _check_top(top: Table) -> None:
             raise Mistake(lines.start, cause)
 
 
-def load() -> tuple[list[Remembered], list[str]]:
+def load() -> tuple[list[RememberedEntry], list[str]]:
     """The entries that can be used, and a message for each mistake."""
     try:
         tables = _read().tables[1:]
@@ -202,7 +202,7 @@ def load() -> tuple[list[Remembered], list[str]]:
         return [], [str(failure)]
     except OSError as error:
         return [], [f"cannot read {file()}: {error.strerror}"]
-    entries: dict[str, Remembered] = {}
+    entries: dict[str, RememberedEntry] = {}
     mistakes = []
     for table in tables:
         try:
@@ -215,7 +215,7 @@ def load() -> tuple[list[Remembered], list[str]]:
     return list(entries.values()), mistakes
 
 
-def _tables_at(text: TomlText, path: str) -> Iterator[Table]:
+def _tables_at(text: TomlText, path: str) -> Iterator[TomlTable]:
     return (table for table in text.tables[1:] if _path_in(table) == path)
 
 

@@ -21,7 +21,7 @@ class Mistake(Exception):
 
 
 @dataclass
-class Table:
+class TomlTable:
     """The keys under one header. Those above the first header are a table with an empty one."""
 
     # What the header alone parses as: `{"mount": [{}]}` for `[[mount]]`.
@@ -55,10 +55,10 @@ class TomlText:
             if place := re.fullmatch(r"(.*) \(at line (\d+), (column \d+)\)", str(error)):
                 cause = f"this is not TOML: {place[1]}, in {place[3]}"
                 raise Mistake(int(place[2]), cause) from None
-        self.tables = [Table({}, range(1, 1))]
+        self.tables = [TomlTable({}, range(1, 1))]
         for lines, parsed in self._statements():
             if self._text(lines).lstrip().startswith("["):
-                self.tables.append(Table(parsed, lines))
+                self.tables.append(TomlTable(parsed, lines))
             else:
                 table = self.tables[-1]
                 table.lines = range(table.lines.start, lines.stop)
@@ -86,7 +86,7 @@ class TomlText:
         before, after = self._lines[: lines.start - 1], self._lines[lines.stop - 1 :]
         self._take("".join([*before, text, *after]))
 
-    def update(self, table: Table, values: Mapping[str, object]) -> None:
+    def update(self, table: TomlTable, values: Mapping[str, object]) -> None:
         """Give `table` these keys and no others."""
         import tomlkit
 
@@ -103,7 +103,7 @@ class TomlText:
         self._take("".join([*self._lines, f"{gap}[[{name}]]\n"]))
         self.update(self.tables[-1], values)
 
-    def remove(self, table: Table) -> None:
+    def remove(self, table: TomlTable) -> None:
         """Lines that are only a comment stay."""
         start, stop = table.lines.start, table.lines.stop
         gone = {start}.union(*table.key_lines.values())
