@@ -207,9 +207,11 @@ class Reverter(Writer):
         `sync` would wait for the other writers' work too, which seldom ends between two kills.
         """
         mount = self.editor.mount
-        with contextlib.suppress(OSError, Failure):
-            if isinstance(mount, Attached) and not self.is_stored():
-                mount.sync()  # It may not have noticed the change yet.
+        with contextlib.suppress(OSError, Failure, httpx.HTTPError):
+            if isinstance(mount, Attached):  # Its queue lacks what it has not noticed yet.
+                file = mount / self.path
+                if (file.read_bytes() if file.exists() else None) != self.brain.get(self.path):
+                    return False
             return all(item["path"] != self.path for item in mount.status()["queue"])
         return False
 
