@@ -103,7 +103,7 @@ def test_a_brain_for_a_team(tmp_path):
     }
     with Reader(tmp_path, places=places) as ann:
         ann.follow("how-to/team.md")
-        assert (ann.home / "server/brains/team/plan.md").read_text() == "Ship on Friday.\n"
+        assert (ann.home / "server/brains/team/plan.md").read_text() == "Ship on Monday.\n"
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
-"""Times as people type them."""
+"""Times as people type them, and the time that a change gets."""
 
 import time
 
 import pytest
 
 from brainfs.engine.history import when
+from brainfs.engine.history.attribution import Attributions
+from brainfs.stores.base import Entry
 
 
 @pytest.fixture(autouse=True)
@@ -52,3 +54,9 @@ def test_what_is_unclear_is_refused():
 def test_a_moment_is_written_exactly_and_in_utc():
     assert when.iso(when.parse_when("2026-03-01")) == "2026-02-28T22:00:00.000000+00:00"
     assert when.parse_when(when.iso(1_798_117_200_123_456)) == 1_798_117_200_123_456
+
+
+async def test_a_file_from_a_backup_does_not_come_before_the_version_that_it_replaced():
+    (attributions := Attributions()).gap = 100, 900
+    old, earlier, later = (Entry("a.md", 1, mtime_ns=time * 1000) for time in (500, 200, 700))
+    assert [attributions.time_of(old, new, None, 1000) for new in (earlier, later)] == [1000, 700]

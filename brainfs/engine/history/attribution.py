@@ -55,10 +55,17 @@ class Attributions:
         above = filter(None, map(self._by_path.get, ancestors(path)))
         return next((n for n in above if n.event.kind in ("renamed", "deleted")), None)
 
-    def time_of(self, entry: Entry | None, attribution: Attribution | None, now: int) -> int:
-        """An mtime can be set to anything, so it counts only if it lies in the gap."""
+    def time_of(
+        self, old: Entry | None, entry: Entry | None, attribution: Attribution | None, now: int
+    ) -> int:
+        """An mtime can be set to anything, so it counts only if it lies in the gap.
+
+        One that has gone back, as when a backup is unpacked, is not the time of that change.
+        """
         if attribution:
             return attribution.time
+        if old and entry and entry.mtime_ns < old.mtime_ns:
+            return now
         if entry and self.gap[0] < entry.mtime_ns // 1000 < min(self.gap[1], now):
             return entry.mtime_ns // 1000
         return now

@@ -186,7 +186,7 @@ class Recorder(Follower):
         if entry and same_version(old, entry):
             self._relabel(entry, data, now)
             return
-        time = self.attributions.time_of(entry, attribution, now)
+        time = self.attributions.time_of(old, entry, attribution, now)
         observation = Observation(Source.ELSEWHERE, path, time, entry, data)
         if attribution:
             attribute(observation, attribution.event)
