@@ -63,7 +63,7 @@ class Node:
         return self.path
 
 
-class Kernel:
+class KernelNotifier:
     """Is told of changes that did not come through the kernel. This one stands for no mount."""
 
     def outdated(self, node: Node) -> None:
@@ -77,7 +77,7 @@ class Nodes:
     """The node at each path that the kernel has been shown. No two live ones share a number."""
 
     def __init__(self) -> None:
-        self.kernel = Kernel()
+        self.kernel = KernelNotifier()
         # The number that the journal has for a path, and all those that it has.
         self.kept: Callable[[str], int | None] = lambda path: None
         self.reserved: Container[int] = ()

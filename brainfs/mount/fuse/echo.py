@@ -23,7 +23,7 @@ from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.signal import Signal
 from brainfs.mount.fuse.inodes import Inodes
 from brainfs.mount.interface import Filesystem, Stat, fail
-from brainfs.mount.nodes import Kernel, Node
+from brainfs.mount.nodes import KernelNotifier, Node
 from brainfs.stores.paths import ancestors, join, split
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class _Notice:
     made: bool = False
 
 
-class Echo(Kernel):
+class Echo(KernelNotifier):
     """Tells the kernel of changes from elsewhere: it drops caches, and raises inotify events."""
 
     def __init__(self, fs: Filesystem, inodes: Inodes, mountpoint: str) -> None:
