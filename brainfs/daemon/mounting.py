@@ -91,8 +91,7 @@ async def _serve(
     try:
         from brainfs.mount.fuse.session import MountError, Session
     except ImportError as error:
-        advice = f"install the fuse3 package; {mounts.OR_ATTACH}"
-        raise Failure(f"FUSE is missing ({error}); {advice}") from None
+        raise Failure(f"{mounts.library_problem(error)}; {mounts.OR_ATTACH}") from None
     os.makedirs(plan.mountpoint, exist_ok=True)
     options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     control = run.listen(parts, plan, reached)

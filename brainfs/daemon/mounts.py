@@ -58,12 +58,19 @@ def fuse_problem() -> str | None:
     return None
 
 
+def library_problem(error: ImportError) -> str:
+    """Why the kernel's side of a mount could not be imported, and how to mend that."""
+    if isinstance(error, ModuleNotFoundError):
+        return "FUSE is missing: there is no pyfuse3; install brainfs with pipx to get one"
+    return f"FUSE is missing: libfuse3 cannot be loaded ({error}); install the fuse3 package"
+
+
 def trial_problem() -> str | None:
     """Why a real mount fails, if it does. Raises `OSError` if there is no folder to try one on."""
     try:
         from brainfs.mount.fuse.session import MountError, try_mounting
     except ImportError as error:
-        return f"libfuse3 cannot be loaded ({error}); install the fuse3 package"
+        return library_problem(error)
     folder = tempfile.mkdtemp(prefix="brainfs-trial-")
     try:
         try_mounting(folder)

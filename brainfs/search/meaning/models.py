@@ -45,8 +45,10 @@ class Card(msgspec.Struct):
 
 def check_extra() -> None:
     if not all(map(importlib.util.find_spec, _LIBRARIES)):
-        install = f"{shlex.quote(sys.executable)} -m pip install 'brainfs[semantic]'"
-        raise ModelError(f"search by meaning needs an extra; run: {install}")
+        advice = f"run: {shlex.quote(sys.executable)} -m pip install 'brainfs[semantic]'"
+        if not importlib.util.find_spec("pip"):  # As in the Debian package, and with uv.
+            advice = "install brainfs[semantic] with pipx or uv, as docs/how-to/install.md shows"
+        raise ModelError(f"search by meaning needs an extra; {advice}")
 
 
 def read_card(model: Path) -> Card:
