@@ -31,7 +31,8 @@ def _fuse() -> Iterator[Finding]:
         yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
         return
     kinds = {entry.kind for entry in remembered.load()[0]}
-    if problem and "mount" not in kinds and (kinds or attached.folders()):
+    kinds |= {"attach" if attached.is_listed(path) else "mount" for path in own_mounts()}
+    if problem and kinds == {"attach"}:
         yield "ok", f"attached folders need no FUSE (for a mount: {problem})"
         return
     if problem:

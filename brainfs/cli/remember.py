@@ -75,7 +75,7 @@ def _token_file(place: Place) -> str | None:
             "put it in a file that only you can read, and give that as --token-file"
         )
     file = place.token.file
-    if not file.is_file() or any(map(file.is_relative_to, ("/dev/fd", "/dev/stdin", "/proc"))):
+    if not file.is_file() or any(map(file.is_relative_to, ("/dev/fd", "/dev/stdin"))):
         raise Failure(f"--remember needs a --token-file that is there next time, unlike {file}")
     return str(file)
 

@@ -9,7 +9,7 @@ import pytest
 
 from brainfs.daemon import mounts
 from tests.support import backends
-from tests.support.mounts import Mount, clean_env, complaint, needs_root, starting_with
+from tests.support.mounts import Mount, clean_env, complaint, doctor, needs_root, starting_with
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port
 
 # It takes away the right to mount, from root and from fusermount3, and leaves /dev/fuse.
@@ -64,19 +64,25 @@ def test_a_mount_that_fails_says_one_line(tmp_path, mode):
 
 
 def test_doctor_tries_to_mount(tmp_path):
-    env = clean_env(JB_HOME=tmp_path, XDG_STATE_HOME=tmp_path, TMPDIR=tmp_path)
+    env = clean_env(JB_HOME=tmp_path, XDG_STATE_HOME=tmp_path, TMPDIR=tmp_path, HOME=tmp_path)
 
     def run(*command):
         return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
 
     assert "ok    FUSE is usable" in run(*BRAINFS, "doctor").stdout
-    confined = run(*SANDBOX, *BRAINFS, "doctor")
+    confined = doctor(env=env, within=SANDBOX)
     assert (confined.returncode, "FUSE is usable" in confined.stdout) == (1, False)
     assert "FAIL  FUSE may not mount here" in confined.stdout
     assert os.listdir(tmp_path) == []
     refused = run(*SANDBOX, *BRAINFS, "mount", "b", tmp_path / "mnt", "--create")
     assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
     assert "not permitted" in refused.stderr
+    (file := tmp_path / ".config/brainfs/mounts.toml").parent.mkdir(parents=True)
+    file.write_text('[[attach]]\nbrain = "b"\npath = "~/notes"\n')
+    spared = doctor(env=env, within=SANDBOX)
+    assert (spared.returncode, "ok    attached folders need no FUSE" in spared.stdout) == (0, True)
+    (warning,) = (line for line in spared.stdout.splitlines() if "remembered" in line)
+    assert warning.startswith("warn") and warning.endswith("'brainfs up' starts it")
 
 
 @needs_root

@@ -46,14 +46,14 @@ def brainfs(*arguments, env=None, timeout=120):
     )
 
 
-def doctor(*arguments, env, seeing=()):
+def doctor(*arguments, env, seeing=(), within=()):
     """`brainfs doctor`, blind to the mounts of the tests that run beside this one."""
     script = (
         "import brainfs.cli, brainfs.cli.doctor, sys;"
         f"sys.modules['brainfs.cli.doctor'].own_mounts = lambda: {[str(m.path) for m in seeing]!r};"
         "brainfs.cli.main()"
     )
-    command = [sys.executable, "-c", script, "doctor", *arguments]
+    command = [*within, sys.executable, "-c", script, "doctor", *arguments]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
 
 
