@@ -70,6 +70,19 @@ def test_a_watcher_hears_a_folder_go_and_a_link_come(via, remote, tmp_path):
         wait_for(lambda: "DELETE link" in heard())
 
 
+def test_a_script_is_not_opened_for_writing_since_it_could_not_be_run_then(via, remote, tmp_path):
+    mount = via(script=b"#!/bin/sh\n", note=b"1")
+    wait_for(lambda: mount.status()["events"])
+    mount.sh("chmod +x script; sync .")
+    with watching(tmp_path, mount.path) as heard:
+        remote.put("script", b"#!/bin/sh\necho new\n")
+        wait_for(lambda: "MODIFY script" in heard())
+        remote.put("note", b"22")
+        wait_for(lambda: "CLOSE_WRITE,CLOSE note" in heard())
+        assert "CLOSE_WRITE,CLOSE script" not in heard()
+    assert mount.sh("./script").stdout == "new\n"
+
+
 def test_a_watch_on_one_file_hears_it_change_and_go(via, remote, tmp_path):
     mount = via(f=b"1")
     wait_for(lambda: mount.status()["events"])

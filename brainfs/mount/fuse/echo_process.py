@@ -44,9 +44,11 @@ def _act(kind: str, name: str, is_dir: bool, folder: int) -> None:
     else:
         if kind == "created":
             os.mknod(name, dir_fd=folder)
-        os.lstat(name, dir_fd=folder)  # Makes the kernel drop outdated pages, mapped ones too.
+        # This also makes the kernel drop outdated pages, mapped ones too.
+        mode = os.lstat(name, dir_fd=folder).st_mode
         _libc.utimensat(folder, os.fsencode(name), _MTIME_ONLY, _AT_SYMLINK_NOFOLLOW)
-        os.close(os.open(name, os.O_WRONLY | os.O_NOFOLLOW, dir_fd=folder))
+        if not mode & 0o111:  # A program cannot be started while it is open for writing.
+            os.close(os.open(name, os.O_WRONLY | os.O_NOFOLLOW, dir_fd=folder))
 
 
 def main() -> None:
