@@ -49,7 +49,7 @@ ENGINE = [
     {"journal"},
     {"history"},
     {"replica"},
-    {"front_end", "report", "settings", "signal", "__init__"},
+    {"front_end", "idle", "report", "settings", "signal", "__init__"},
 ]
 
 

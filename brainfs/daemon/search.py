@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.parts import Command, ControlRequest, Message, Part
 from brainfs.daemon.unindexed import unindexed
+from brainfs.engine.idle import Lulls
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
 from brainfs.search.lines import Line, best_line, has_any
@@ -31,12 +31,8 @@ from brainfs.text.decoding import readings
 
 log = logging.getLogger(__name__)
 
-# Indexing starts when the mount has been quiet for this long, and stops as soon as it is not.
-_QUIET_PERIOD = 2.0
-_GLANCE = 0.01
-# The mount is quiet while its thread works for less than this share of the time.
-_QUIET_SHARE = 0.03
-_GLANCE_SHARE = 0.1
+# Indexing starts when the daemon has been idle for this many seconds, and stops when it is not.
+_CALM = 2.0
 # With less room than this, the index leaves the disk to the journal until somebody searches.
 _LOW_SPACE = 256 * 1024 * 1024
 _AFTER_FAULT = 60.0
@@ -51,12 +47,6 @@ def searching(engine: Engine, folder: Path) -> Iterator[Part]:
     indexer = Indexer(engine, folder)
     with engine.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
         yield _Searching(engine, indexer, Embedding(engine, indexer, folder))
-
-
-async def _is_quiet(seconds: float, share: float) -> bool:
-    began = time.thread_time()
-    await trio.sleep(seconds)
-    return time.thread_time() - began < seconds * share
 
 
 def _query_of(request: ControlRequest) -> Query:
@@ -91,22 +81,22 @@ class _Searching(Part):
         while True:
             while not self._indexer.is_behind:
                 await self._indexer.news.wait()
-            while not await _is_quiet(_QUIET_PERIOD, _QUIET_SHARE):
-                continue
             try:
-                await self._work_while_quiet()
+                await self._index_in_lulls()
             except (StoreError, OSError) as error:
                 log.info("the search index is left for later: %s", error)
                 await trio.sleep(_AFTER_FAULT)
 
-    async def _work_while_quiet(self) -> None:
+    async def _index_in_lulls(self) -> None:
         engine = self._engine
         # Nothing fetches the notes of a local brain, since it needs no copy.
         is_local = engine.connection.store.traits.local and engine.settings.prefetch
-        while self._indexer.is_behind and engine.pool.free_bytes() > _LOW_SPACE:
-            await self._indexer.step(reads_store=is_local)
-            if not await _is_quiet(_GLANCE, _GLANCE_SHARE):
+        lulls = Lulls(_CALM)
+        while self._indexer.is_behind:
+            await lulls.wait()
+            if engine.pool.free_bytes() <= _LOW_SPACE:
                 return
+            await self._indexer.step(reads_store=is_local)
 
     async def _find(self, path: str) -> None:
         engine = self._engine

@@ -1,8 +1,8 @@
 """Decides when history is written, so that it keeps out of the way of programs.
 
-Changes are written together, once a second. They do not wait if the queue holds the only copy of
-an earlier version, or if somebody follows the log. Files that are only seen for the first time are
-written in slices, which take a fifth of the time at most.
+Changes are written together after a second, or after two while the daemon is busy. They do not wait
+if the queue holds the only copy of an earlier version, or if somebody follows the log. Files that
+are only seen for the first time are written in slices: one a second, and more while it is idle.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from brainfs.engine.history.records import (
     Observation,
     Source,
 )
+from brainfs.engine.idle import Lulls, is_idle
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
@@ -43,8 +44,8 @@ _PERIOD, _TICK = 1.0, 0.03
 _BYTES_WAIT, _SENDING_WAIT = 3.0, 5.0
 _AUTHORS_WAIT = 3.0
 _EXPIRY_PERIOD, _MARK_PERIOD = 3600.0, 600.0
-# How many files are written at a time, and how many times as long the pause after them is.
-_SLICE, _PAUSE = 100, 4
+# How many files are written at a time, and for how many seconds the daemon must be idle before.
+_SLICE, _CALM = 100, 0.2
 _READ_BUDGET = 4 * MIB
 
 Batch = tuple[list[Observation], list[Detail]]
@@ -55,8 +56,9 @@ def _ends_with(data: Payload, end: Payload) -> bool:
     return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
 
 
-async def _pause(began: float) -> None:
-    await trio.sleep(min((trio.current_time() - began) * _PAUSE, _PERIOD))
+def _pauses() -> Rest:
+    """The pause to take before each slice of a piece of work."""
+    return Lulls(_CALM, _PERIOD).wait
 
 
 class HistoryKeeper:
@@ -128,11 +130,7 @@ class HistoryKeeper:
         while not self.archive.problem:
             if not self.queue.has_changes:
                 await self.queue.has_work.wait(trio.current_time() + _PERIOD)
-            due = trio.current_time() + _PERIOD
-            while self.queue.has_changes and trio.current_time() < due:
-                await trio.sleep(_TICK)
-                if self.queue.urgent or self._listeners:
-                    break
+            await self._let_changes_gather()
             self._watch()
             recorder.record_unsent(time.time() - (0 if self._connection.problem else _SENDING_WAIT))
             if self.queue.has_changes:
@@ -143,6 +141,19 @@ class HistoryKeeper:
                 self._has_written = False
                 await self.archive.rest()
 
+    async def _let_changes_gather(self) -> None:
+        due = trio.current_time() + _PERIOD
+        while self.queue.has_changes and trio.current_time() < due + _PERIOD:
+            was_idle = await is_idle(_TICK)
+            if self.queue.urgent or self._listeners:
+                return
+            if was_idle and trio.current_time() >= due and not self._is_sending():
+                return
+
+    def _is_sending(self, top: str = "") -> bool:
+        paths = () if self._connection.problem else self._present.unsent_paths()
+        return any(is_within(path, top) for path in paths)
+
     async def _record_found(self) -> None:
         """And then, what the server remembers. Files that have their bytes go first."""
 
@@ -151,16 +162,16 @@ class HistoryKeeper:
             return batch if any(batch) else self.queue.take_found(_SLICE)
 
         if self._prefetches and not self.archive.problem:
-            await self.missed.fetch(_pause, weaves=False)
+            await self.missed.fetch(_pauses(), weaves=False)
         while True:
             await trio.sleep(_PERIOD)
+            pause = _pauses()
             while self.queue.found and not self.archive.problem:
-                began = trio.current_time()
+                await pause()
                 with contextlib.suppress(HistoryError):
                     await self._write(take)
-                await _pause(began)
             if self._may_have_missed and self._prefetches and self._connection.following:
-                await self._fetch_missed(_pause)
+                await self._fetch_missed(_pauses())
 
     async def _fetch_missed(self, rest: Rest | None = None) -> None:
         self._may_have_missed = False
@@ -249,14 +260,15 @@ class HistoryKeeper:
                     set(self.recorder.without_bytes()) if self._unreadable else set()
                 )
                 await self.queue.has_work.wait(trio.current_time() + 10 * _PERIOD)
-                await trio.sleep(_TICK)
+            await trio.sleep(_TICK)
+            pause = _pauses()
             for start in range(0, len(wanted), _SLICE):
-                began = trio.current_time()
+                if start:
+                    await pause()
                 changed = self._wanted(self.recorder.without_bytes(changes_only=True))
                 await self._read(list({*changed, *wanted[start : start + _SLICE]}))
                 with contextlib.suppress(HistoryError):
                     await self._write(lambda: self.queue.take_found(_SLICE, with_bytes=True))
-                await _pause(began)
 
     def _wanted(self, entries: Sequence[Entry]) -> list[Entry]:
         return [e for e in entries if e.size <= self.archive.largest and e not in self._unreadable]
@@ -328,12 +340,8 @@ class HistoryKeeper:
         """Record all that can be known now of `top` and what is below it, unsent changes too."""
         replica, recorder = self._replica, self.recorder
 
-        def is_sending() -> bool:
-            paths = self._present.unsent_paths()
-            return any(is_within(path, top) for path in paths)
-
         with trio.move_on_after(1):
-            while not self._connection.problem and is_sending():
+            while self._is_sending(top):
                 await trio.sleep(_TICK)
         with contextlib.suppress(StoreError, OSError), trio.move_on_after(10):
             if top:

@@ -21,8 +21,8 @@ log = logging.getLogger(__name__)
 
 # How many paths are woven in at a time, and about how much content is held at a time.
 _SLICE, _BYTES = 200, 4 * MIB
-# A pause after work that began at the given time.
-Rest = Callable[[float], Awaitable[None]]
+# A pause between two steps of work.
+Rest = Callable[[], Awaitable[None]]
 
 
 class MissedVersions:
@@ -55,9 +55,9 @@ class MissedVersions:
         Between two steps it takes a `rest`, unless another fetch is waiting for this one.
         """
 
-        async def between(began: float) -> None:
+        async def between() -> None:
             if rest and not self._turn.statistics().tasks_waiting:
-                await rest(began)
+                await rest()
 
         async with self._turn:
             if self._connection.problem or not self._connection.store.traits.remembers:
@@ -86,7 +86,6 @@ class MissedVersions:
         store = self._connection.store
         history, after = self._position or await self._archive.weave(Weaver.position)
         while True:
-            began = trio.current_time()
             page = await store.past(after)
             # The server's times are moved onto this machine's clock.
             ahead = round(store.now_ns() // 1000 - when.now(), -5)
@@ -106,12 +105,11 @@ class MissedVersions:
             self._position = history, (after := page.last)
             if not page.more:
                 return
-            await between(began)
+            await between()
 
     async def _weave(self, between: Rest) -> None:
         paths = iter(list(self._waiting))
         while versions := {path: self._waiting[path] for path in itertools.islice(paths, _SLICE)}:
-            began = trio.current_time()
             await self._bring(versions)
             weave = partial(Weaver.weave, versions=versions, busy=self._busy())
             with trio.CancelScope(shield=True):
@@ -119,7 +117,7 @@ class MissedVersions:
             for path in versions:
                 del self._waiting[path]
             self._waiting |= {path: list(rest) for path, rest in waiting.items()}
-            await between(began)
+            await between()
         assert self._position
         firsts = (versions[0].version - 1 for versions in self._waiting.values())
         number = min(firsts, default=self._position[1])

@@ -1,0 +1,35 @@
+import math
+
+import pytest
+import trio
+
+from brainfs.engine.idle import Lulls
+
+
+@pytest.fixture
+def busy_until(monkeypatch):
+    """The thread works all the time until the moment that this is given."""
+    end = [0.0]
+    monkeypatch.setattr("time.thread_time", lambda: min(trio.current_time(), end[0]))
+    return lambda moment: end.__setitem__(0, moment)
+
+
+async def steps(lulls, count):
+    times = []
+    for _ in range(count):
+        await lulls.wait()
+        times.append(round(trio.current_time(), 2))
+    return times
+
+
+async def test_steps_follow_each_other_once_a_lull_has_begun(autojump_clock, busy_until):
+    lulls = Lulls(calm=1)
+    busy_until(3)
+    assert await steps(lulls, 3) == [4, 4.01, 4.02]
+    busy_until(6.03)
+    assert await steps(lulls, 2) == [7.03, 7.04]
+
+
+async def test_a_daemon_that_is_never_idle_still_gets_its_steps_done(autojump_clock, busy_until):
+    busy_until(math.inf)
+    assert await steps(Lulls(calm=0.2, longest=1), 3) == [1, 2, 3]
