@@ -13,6 +13,7 @@ from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
+from brainfs.engine.replica.blobs import EMPTY, Body
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.replica import Replica
@@ -124,6 +125,13 @@ class Engine:
             await look(path)
         else:
             await together(lambda: look(path), self.sidecar_file.refresh)
+
+    def at_hand(self, path: str) -> Body | None:
+        """The content of a file with no unsent change, if the store need not be asked about it."""
+        if self.view.is_unsent(path) or not self.sidecar_file.is_fresh():
+            return None
+        cached = self.replica.at_hand(path)
+        return Body(cached.blob, EMPTY, cached.entry, cached) if cached else None
 
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""

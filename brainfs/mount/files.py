@@ -72,8 +72,8 @@ class Files:
                 await self._load(file, handle)
             if file.standing in (Standing.FOLLOWING, Standing.SUPERSEDED):
                 self._send_back(file, program)
-            elif (program.process, file.path) in self._sent_back:
-                self._sent_back.pop((program.process, file.path), None)
+            else:
+                self._admit(file, program)
             if handle.writes and handle.reads and not truncates:
                 self._check_database(file)
             if truncates:
@@ -85,6 +85,18 @@ class Files:
             self._open.detach(handle)
             raise
         return handle
+
+    def open_to_read(self, shown: Stat, program: Program, body: Body) -> Handle:
+        """Like `open`, for a file that nobody has open and whose path holds `body`."""
+        file = self._open.attach(shown, handle := Handle(shown.node, program))
+        file.content = body
+        self._admit(file, program)
+        self._record_open(file, handle, body)
+        return handle
+
+    def _admit(self, file: OpenFile, program: Program) -> None:
+        if (program.process, file.path) in self._sent_back:
+            self._sent_back.pop((program.process, file.path), None)
 
     def _check_database(self, file: OpenFile) -> None:
         if is_written_elsewhere(file.path, file.content, self._overlay, self._replica):
@@ -131,7 +143,7 @@ class Files:
             handle.keep_cache &= not handle.reads
             return
         # If another program filled the kernel's cache, a read by one that is behind would not show.
-        handle.direct = any(other.reads for other in file.behind)
+        handle.direct = bool(file.behind) and any(other.reads for other in file.behind)
         if before and outdated and not before.is_borrowed:
             handle.rereads, self._read_before[handle] = True, before
         self._record_read(file, handle, body)

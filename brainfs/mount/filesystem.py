@@ -145,6 +145,18 @@ class CachedFilesystem(Filesystem):
             self._drop_privileges(self.peek(node.path or "") if shown.mode & 0o6000 else None)
         return handle
 
+    def open_at_once(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle | None:
+        """This is what a search does for each file: it reads one that is here and is not open."""
+        path = node.path
+        if flags & (os.O_ACCMODE | os.O_TRUNC) or not path or self._open_files.get(node):
+            return None
+        body = self.engine.at_hand(path)
+        if body is None or (shown := self._shown.stat(path)) is None or shown.node is not node:
+            return None
+        if self.settings.prefetch:
+            self.engine.replica.record_open(path)
+        return self._files.open_to_read(shown, program, body)
+
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:
         return self._files.read(handle, offset, length)
 

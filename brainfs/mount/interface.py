@@ -124,6 +124,10 @@ class Filesystem(ABC):
     @abstractmethod
     async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle: ...
 
+    def open_at_once(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle | None:
+        """What `open` would give, if that takes no waiting. With None, `open` has to be called."""
+        return None
+
     @abstractmethod
     async def read(self, handle: Handle, offset: int, length: int) -> bytes: ...
 

@@ -110,3 +110,21 @@ async def test_a_folder_made_here_is_known_for_as_long_as_its_absence_was(mount,
     await trio.sleep(1)
     assert await at_once(mount.fs.lookup(folder, "g")) is None
     assert await mount.read("new/deep/g") == b"theirs"
+
+
+@pytest.mark.parametrize("hindrance", ["expired", "announced", "unsent", "open", "to write"])
+async def test_only_a_plain_reading_is_opened_at_once(mount, autojump_clock, hindrance):
+    fs, node, flags = mount.fs, (await lookup(mount, "f")).node, os.O_RDONLY
+    handle = fs.open_at_once(node, flags)
+    assert await fs.read(handle, 0, 9) == b"old"
+    if hindrance != "open":
+        fs.release(handle)
+    if hindrance == "expired":
+        await trio.sleep(1)
+    elif hindrance == "announced":
+        mount.store.server.set("f", b"new")
+    elif hindrance == "unsent":
+        await mount.write("f", os.O_WRONLY | os.O_APPEND, b"er")
+    elif hindrance == "to write":
+        flags = os.O_RDWR
+    assert fs.open_at_once(node, flags) is None

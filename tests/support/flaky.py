@@ -313,7 +313,8 @@ class KernellessMount:
                     if not flags:
                         raise
                     return (await self.fs.create(folder, name, 0o644, flags, OWNER, program))[0]
-                return await self.fs.open(node, flags, program)
+                at_once = self.fs.open_at_once(node, flags, program)
+                return at_once or await self.fs.open(node, flags, program)
             except OSError as error:
                 if error.errno != errno.ESTALE or attempt == 2:
                     raise

@@ -115,6 +115,11 @@ class Downloads:
         self._cache.mark_used(cached.entry.path)
         return cached
 
+    def at_hand(self, path: str) -> Cached | None:
+        """What `load` would give, if that is here and believed."""
+        cached = self._cache.known(path)
+        return self._use(cached) if cached and cached.trusted else None
+
     async def load(self, path: str, *, ahead: bool = False) -> Cached | None:
         """The file's content, fetched if need be. None if it is gone.
 

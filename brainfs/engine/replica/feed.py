@@ -45,7 +45,8 @@ class Feed:
         # For pinned paths, what the latest event says that they hold.
         self._promised: dict[str, Entry | None] = {}
         self._work = Signal()
-        self.attached = Signal()
+        # Set once the first attempt to follow has succeeded or failed.
+        self.is_tried = trio.Event()
 
     async def listen(self) -> None:
         """Follow the store's events, and reconnect with back-off."""
@@ -55,6 +56,7 @@ class Feed:
             try:
                 await self._connection.store.watch(self._on_event, heartbeats=True)
             except Busy as busy:
+                self.is_tried.set()
                 await trio.sleep(busy.retry_after)
             except StoreError as error:
                 if self._connection.following:
@@ -62,6 +64,7 @@ class Feed:
                     self._connection.suspect()
             finally:
                 self._connection.following = False
+                self.is_tried.set()
             lasted = trio.current_time() - began > _LONGEST_RETRY
             pause = 0.1 if lasted else min(pause * 2, _LONGEST_RETRY)
             await self._connection.restored.wait(trio.current_time() + pause)
@@ -74,7 +77,7 @@ class Feed:
         self._connection.heard()
         if event.kind in ("ready", "resumed"):
             self._connection.following = True
-            self.attached.fire()
+            self.is_tried.set()
             if event.kind == "ready":
                 self._promised.clear()
                 self._doubt_all()

@@ -80,6 +80,10 @@ class Remote:
         if self._may_be_empty(path):
             await self._verify_folder(path)
 
+    def is_fresh(self, path: str) -> bool:
+        """Whether `look` would ask the store nothing."""
+        return self._freshness.of_name(path) > trio.current_time() and not self._may_be_empty(path)
+
     async def look_inside(self, path: str) -> None:
         """Make the tree right about the names in the folder `path`."""
         scope, *ahead = self._scopes.for_reading(path)

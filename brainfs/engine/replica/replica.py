@@ -77,8 +77,7 @@ class Replica:
         connection, pause = self.connection, 1.0
         with trio.move_on_after(_WARM_UP):
             await self._warm.wait()
-        if not connection.following:
-            await self._feed.attached.wait(trio.current_time() + _FEED_WAIT)
+        await self.await_feed()
         while True:
             try:
                 if not (
@@ -136,6 +135,11 @@ class Replica:
                 await self._remote.list_now(Scope(""))
         self._warm.set()
 
+    async def await_feed(self) -> None:
+        """Give the feed time to start, since that voids every listing that began before."""
+        with trio.move_on_after(_FEED_WAIT):
+            await self._feed.is_tried.wait()
+
     async def look(self, path: str) -> None:
         await self._remote.look(path)
 
@@ -149,6 +153,10 @@ class Replica:
         """Bring a file here, unless it is gone. It stays while the result is referred to."""
         await self._remote.look(path)
         return await self._downloads.load(path)
+
+    def at_hand(self, path: str) -> Cached | None:
+        """What `load` would give, if it would ask the store nothing."""
+        return self._downloads.at_hand(path) if self._remote.is_fresh(path) else None
 
     async def load_many(self, paths: Iterable[str]) -> dict[str, Cached | Exception | None]:
         """Like `load` for files that have been listed, in few requests. A failure is a result."""

@@ -212,8 +212,10 @@ class Operations(pyfuse3.Operations):
         if ctx.pid == self.echo.pid:
             return FileInfo(fh=_NO_HANDLE)
         program = self._program(ctx, writes=flags & os.O_ACCMODE != os.O_RDONLY)
-        opening = self._fs.open(self._node(inode), flags, program)
-        handle = await self._waiting(ctx.pid, opening)
+        node, fs = self._node(inode), self._fs
+        handle = fs.open_at_once(node, flags, program) or await self._waiting(
+            ctx.pid, fs.open(node, flags, program)
+        )
         if (
             handle.rereads
             and not handle.writes
