@@ -51,3 +51,5 @@ def main() -> None:
         shown = "\n  ".join(printable(line, 2000) for line in text.split("\n  "))
         click.echo(f"brainfs: {shown}", err=True)
         sys.exit(1)
+    finally:
+        gc.freeze()  # Python would go through all of its objects before it ends.

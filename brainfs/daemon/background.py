@@ -1,7 +1,6 @@
 """Starting in the background, and saying when the mount is ready."""
 
 import contextlib
-import gc
 import json
 import os
 import socket
@@ -24,7 +23,6 @@ def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
 
     This forks, so it must come before trio and before any thread.
     """
-    gc.freeze()  # This process is about to end, and would first go through all of its objects.
     reader, writer = os.pipe()
     if (child := os.fork()) == 0:
         os.close(reader)

@@ -21,10 +21,9 @@ from brainfs.engine.signal import Signal
 from brainfs.folder.decide import Verdict, is_wipe
 from brainfs.folder.displaced import DisplacedFiles
 from brainfs.folder.ignore import IGNORE_FILE, repository_of
-from brainfs.folder.reconciler import Reconciler
+from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
 from brainfs.folder.sides import Sides
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
-from brainfs.stores.base import MIB, Entry, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
 from brainfs.stores.tasks import keep_running, together
@@ -36,7 +35,6 @@ log = logging.getLogger(__name__)
 # What the user says about deletions that have halted the folder.
 Answer = Literal["confirm", "undo"]
 
-_BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
 _SYNC_ROUNDS = 3
 # In seconds: how long a program gets to finish what raised a hint, and the pause after a failure.
 _SETTLE, _RETRY = 0.005, 1.0
@@ -63,6 +61,7 @@ class Attachment(FrontEnd):
         self._scan_at = math.inf
         # What is known of the brain may be older than what was agreed, until it has been listed.
         self._is_listed = self._has_begun = self._are_deletions_checked = False
+        self._listings = 0
         self._strays: list[str] = []
         self._turn = trio.Lock()
         self._round_over, self._doubted = Signal(), Signal()
@@ -153,7 +152,7 @@ class Attachment(FrontEnd):
                 self._check_marker()
             loaded = await sides.brain.load([IGNORE_FILE])
             sides.ignored.reload(sides.brain.look(IGNORE_FILE, None))
-            for batch in self._batches(sorted(sides.differences({""}, None))):
+            for batch in batches(sides, sorted(sides.differences({""}, None))):
                 loaded = await sides.brain.load(batch)
                 steps += filter(None, map(self._next_step, batch))
             del loaded
@@ -172,7 +171,12 @@ class Attachment(FrontEnd):
     # Noticing.
 
     async def _list_brain(self) -> None:
-        await together(self._engine.replica.verify_all, self._engine.sidecar_file.refresh)
+        self._listings += 1
+        try:
+            await self._engine.replica.await_feed()
+            await together(self._engine.replica.verify_all, self._engine.sidecar_file.refresh)
+        finally:
+            self._listings -= 1
         self._is_listed = True
         self.agenda.changed.fire()
 
@@ -185,7 +189,7 @@ class Attachment(FrontEnd):
             with contextlib.suppress(StoreError):
                 if self._is_listed:
                     await self._engine.look_below("")
-                elif not self._engine.connection.problem:
+                elif not (self._engine.connection.problem or self._listings):
                     await self._list_brain()
             pause = min(max(_POLL_PERIOD, (time.process_time() - began) / _POLL_SHARE), 60)
 
@@ -322,8 +326,7 @@ class Attachment(FrontEnd):
             self._judge_deletions()
             self.halt = None
         await self._respell(ready)
-        for batch in self._batches([path for path in ready if not repository_of(path)]):
-            await Reconciler(sides).reconcile(batch)
+        await reconcile_in_batches(sides, [path for path in ready if not repository_of(path)])
         await self._displaced.tend([names[path] for path in paths if path in names])
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
@@ -351,11 +354,6 @@ class Attachment(FrontEnd):
                 ready.append(path)
         sides.ledger.agree(dict.fromkeys(forgotten))
         return ready
-
-    def _batches(self, paths: list[str]) -> Iterator[list[str]]:
-        entries = (Entry(path, self._engine.view.size(path)) for path in paths)
-        for group in in_groups(entries, _BATCH_FILES, _BATCH_BYTES):
-            yield [entry.path for entry in group]
 
     async def _respell(self, paths: list[str]) -> None:
         """Follow the brain's renames that change only letter case, on a disk that ignores it."""
@@ -385,8 +383,7 @@ class Attachment(FrontEnd):
             return
         self._are_deletions_checked = False
         self._judge_deletions()
-        for batch in self._batches(self.agenda.take_deletions()):
-            await Reconciler(self.sides, may_delete=True).reconcile(batch)
+        await reconcile_in_batches(self.sides, self.agenda.take_deletions(), may_delete=True)
 
     def _judge_deletions(self, only_if_lost: str | None = None) -> None:
         """Halt if either side has lost most of its files, unless the user has answered."""

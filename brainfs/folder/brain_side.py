@@ -55,9 +55,6 @@ class BrainSide:
             return False
         return agreed.entry == self.view.tree.file(path)
 
-    def is_executable(self, path: str) -> bool:
-        return bool(self.mode(path) & stat.S_IXUSR)
-
     def mode(self, path: str) -> int:
         info = self.view.stat(path)
         return info.mode & 0o777 if info else 0
@@ -85,7 +82,7 @@ class BrainSide:
             return PathState("link", link.target)
         if kind != "file":
             return FOLDER if kind == "dir" else None
-        executable = self.is_executable(path)
+        executable = self.view.is_executable(path)
         if agreed and self.has_content_of(path, agreed):
             return PathState("file", agreed.digest, executable, agreed.blob, entry=agreed.entry)
         body = self.view.body(path)

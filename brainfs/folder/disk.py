@@ -176,11 +176,13 @@ class FolderDisk:
             try:
                 with if_present(), self.root.enter(folder) as here, os.scandir(here) as items:
                     for item in items:
-                        with if_present():
-                            info, path = item.stat(follow_symlinks=False), join(folder, item.name)
-                            yield path, info
-                            if stat.S_ISDIR(info.st_mode):
-                                stack.append(path)
+                        try:
+                            info = item.stat(follow_symlinks=False)
+                        except FileNotFoundError:
+                            continue
+                        yield (path := join(folder, item.name)), info
+                        if stat.S_ISDIR(info.st_mode):
+                            stack.append(path)
             except OSError as error:
                 yield folder, error
 

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 
+import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
@@ -13,13 +14,43 @@ from brainfs.folder.reads import earlier_after
 from brainfs.folder.sides import Case, Sides
 from brainfs.folder.swaps import Placement
 from brainfs.folder.troubles import NotYet, Unsyncable
+from brainfs.stores.base import MIB, Entry, in_groups
 from brainfs.stores.paths import is_below, is_within, split
+from brainfs.stores.tasks import together
 from brainfs.text.merge import MERGE_LIMIT, with_additions
 
 log = logging.getLogger(__name__)
 
 # A SQLite file is made of pages, which are never smaller than this.
 _PAGE = 512
+_BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
+
+
+def batches(sides: Sides, paths: Sequence[str]) -> list[list[str]]:
+    entries = (Entry(path, sides.brain.view.size(path)) for path in paths)
+    return [[e.path for e in group] for group in in_groups(entries, _BATCH_FILES, _BATCH_BYTES)]
+
+
+async def reconcile_in_batches(
+    sides: Sides, paths: Sequence[str], *, may_delete: bool = False
+) -> None:
+    """The next batches are downloaded while one is written to the disk."""
+    first, *later = batches(sides, paths) or [[]]
+    # What has been loaded stays in the cache for as long as it is referred to.
+    loaded, to_write = trio.open_memory_channel[tuple[list[str], object]](1)
+
+    async def load() -> None:
+        with loaded:
+            for batch in later:
+                await loaded.send((batch, await sides.brain.load(batch)))
+
+    async def write() -> None:
+        await Reconciler(sides, may_delete=may_delete).reconcile(first)
+        async for batch, _ in to_write:
+            await Reconciler(sides, may_delete=may_delete).reconcile(batch)
+
+    if first:
+        await together(write, load)
 
 
 class Reconciler:

@@ -92,8 +92,10 @@ class Sides:
                         found.add(path)
                 elif state.kind == "folder":
                     in_brain.update([path] if brain.view.kind(path) == "dir" else ())
-                elif brain.has_content_of(path, state):
-                    in_brain.update([path] if brain.is_executable(path) == state.executable else ())
+                elif brain.has_content_of(path, state) and (
+                    brain.view.is_executable(path) == state.executable
+                ):
+                    in_brain.add(path)
         found.update(filter(is_below_tops, agreed.keys() - (on_disk & in_brain)))
         return found - {""}
 

@@ -261,7 +261,8 @@ class Swaps:
 
 def _stamp_if_untouched(folder: int, name: str, staged: DiskStamp | None) -> DiskStamp | None:
     """A rename changes the ctime. Any other difference is a program's doing."""
-    with if_present():
+    try:
         stamp = stamp_of(os.lstat(name, dir_fd=folder))
-        return stamp if staged and stamp[:3] == staged[:3] else None
-    return None
+    except FileNotFoundError:
+        return None
+    return stamp if staged and stamp[:3] == staged[:3] else None

@@ -6,6 +6,7 @@ import stat
 import pytest
 import trio
 
+from brainfs.engine.replica.blobs import BlobPool
 from brainfs.folder.disk import FolderDisk
 from brainfs.stores.base import MAX_FILE_SIZE, Append, Rename
 from brainfs.stores.paths import SIDECAR
@@ -296,3 +297,20 @@ async def test_a_pass_with_nothing_to_do_reads_no_content(rig, autojump_clock, m
         monkeypatch.delattr(owner, name)
     monkeypatch.setattr("brainfs.engine.replica.blobs.Blob.read", None)
     assert await rig.once() == {}
+
+
+async def test_a_first_pass_lists_once_and_reads_each_file_once(rig, autojump_clock, monkeypatch):
+    """It takes several batches, and the cache has no room for those that are loaded ahead."""
+    monkeypatch.setattr("brainfs.folder.reconciler._BATCH_FILES", 3)
+    rig.settings["cache_size"] = 4096
+    files = {f"{number:02}.md": b"%d\n" % number for number in range(20)}
+    for path, data in files.items():
+        rig.server.set(path, data)
+    walks, reads = [], []
+    walk, store = flaky.FlakyStore.walk, BlobPool.store
+    monkeypatch.setattr(flaky.FlakyStore, "walk", lambda *a: walks.append(a[1]) or walk(*a))
+    monkeypatch.setattr(BlobPool, "store", lambda *a: reads.append(a[1]) or store(*a))
+    async with rig.running(watch=True) as attachment:
+        await attachment.sync()
+        assert (walks, sorted(reads)) == ([""], sorted(files.values()))
+    assert rig.files() == files

@@ -199,6 +199,13 @@ class View:
         uid, gid = self._owner(attr, disk_stat)
         return Info(mode, size, mtime, atime, uid, gid, self._valid_until(origin), ctime)
 
+    def is_executable(self, path: str) -> bool:
+        """Whether the file at `path` is, which is cheaper to learn than all of its `stat`."""
+        disk_stat = self.metadata.on_disk(self.origin(path) or path)
+        disk_stat = disk_stat if disk_stat and stat.S_ISREG(disk_stat.mode) else None
+        mode = self.metadata.mode(path, self.overlay.attr(path), disk_stat, is_dir=False)
+        return bool(mode & stat.S_IXUSR)
+
     def other_stat(self, path: str, kind: Kind) -> Info:
         """Describe a folder, a link or a special file."""
         attr, disk_stat, origin = (
