@@ -207,6 +207,10 @@ class Recording:
                     await self._take_in(spool)
                     folded, heads = spool.number, await self._archive.reopen()
                 spool.remove()
+            # Clients ask for what follows a number, so a history that is back from a backup must
+            # not give one out again. The clock's milliseconds are ahead of all that it has lost.
+            with contextlib.suppress(HistoryError):  # On a full disk it can still be read.
+                await self._archive.skip_numbers(when.now() // 1000)
             await self._archive.expire()
         except (OSError, HistoryError) as error:
             self._close()

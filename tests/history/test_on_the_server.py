@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+import shutil
 
 import pytest
 
@@ -203,3 +204,25 @@ def test_forget_reaches_the_server_as_far_as_the_token_may_write(named, team, mo
         assert b"the server still has" in run(mount, "forget", "keys.md", code=1).stderr
     finally:
         named.start()
+
+
+def test_a_server_that_is_back_from_a_backup_tells_of_what_follows(named, team, mount_of, tmp_path):
+    laptop, scout, ann = team
+    folders = [named.root / place / ann.name for place in ("brains", ".brainfs-history")]
+    scout.put("n.md", b"1\n")
+    mount = mount_of(named.backend(laptop))
+    assert told(mount, "n.md") == [("create", "scout")]
+    for number, folder in enumerate(folders):
+        shutil.copytree(folder, tmp_path / str(number))
+    for text in (b"2\n", b"3\n"):
+        scout.put("n.md", text)
+    wait_for(lambda: len(told(mount, "n.md")) == 3)
+    mount.unmount()
+    named.stop()
+    for number, folder in enumerate(folders):
+        shutil.rmtree(folder)
+        shutil.copytree(tmp_path / str(number), folder)
+    named.start()
+    ann.put("n.md", b"4\n")
+    scout.put("n.md", b"5\n")
+    assert told(mount.start(), "n.md")[3:] == [("edit", "ann"), ("edit", "scout")]

@@ -196,6 +196,9 @@ class Archive:
 
         return await self._run(work, writing=True)
 
+    async def skip_numbers(self, last: int) -> None:
+        await self._run(lambda parts: database.skip_numbers(parts.db, last), writing=True)
+
     async def expire(self) -> None:
         def work(parts: _Open) -> None:
             parts.pruner.expire(self.earliest)

@@ -110,6 +110,14 @@ def set_meta(db: sqlite3.Connection, name: str, value: int) -> None:
     db.execute("REPLACE INTO meta VALUES (?, ?)", (name, value))
 
 
+def skip_numbers(db: sqlite3.Connection, last: int) -> None:
+    """Give no new version a number up to `last`."""
+    with transaction(db):
+        raised = "UPDATE sqlite_sequence SET seq = max(seq, ?) WHERE name = 'versions'"
+        if not db.execute(raised, (last,)).rowcount:
+            db.execute("INSERT INTO sqlite_sequence VALUES ('versions', ?)", (last,))
+
+
 def used_bytes(db: sqlite3.Connection) -> int:
     pages, free, size = (
         int(db.execute(f"PRAGMA {name}").fetchone()[0])
