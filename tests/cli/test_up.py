@@ -13,6 +13,7 @@ import pytest
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.state import is_occupied
 from tests.support import forked
 from tests.support.mounts import children, clean_env, force_unmount
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, wait_for
@@ -131,7 +132,7 @@ def test_one_that_fails_stops_no_other_and_the_units_stop_sends_the_rest(ann):
         pid = ann.status("mnt")["pid"]
         for process in (pid, *children(pid)):
             os.kill(process, signal.SIGTERM)
-        wait_for(Path("diary/open.md").exists)
+        wait_for(lambda: not is_occupied(Path(state)))
         with contextlib.suppress(OSError):
             file.close()
     assert Path("diary/open.md").read_text() == "last words\n"
