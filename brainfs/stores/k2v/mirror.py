@@ -86,14 +86,12 @@ class Mirror:
     ) -> tuple[list[Item], str | None]:
         """Like a range read, with `fresh` in place of what the mirror holds for its keys."""
         self._used_at = trio.current_time()
-        held = {item.sk: item for item in self.items.range(prefix, start, limit + 1 + len(fresh))}
-        keys = sorted({*held, *(key for key in fresh if key >= start)})
-        live = (
-            item
-            for key in itertools.takewhile(lambda key: key.startswith(prefix), keys)
-            if (item := fresh[key] if key in fresh else held[key]) and item.values
-        )
-        items = list(itertools.islice(live, limit + 1))
+        items = self.items.range(prefix, start, limit + 1 + len(fresh))
+        if fresh:
+            items = [item for item in items if item.sk not in fresh]
+            read = (item for item in fresh.values() if item and item.values)
+            items += (item for item in read if item.sk >= start and item.sk.startswith(prefix))
+            items.sort(key=lambda item: item.sk)
         return items[:limit], items[limit].sk if len(items) > limit else None
 
     async def follow(self, emit: Callable[[Event], None]) -> None:

@@ -57,6 +57,8 @@ from brainfs.stores.paths import (
 _LARGEST_OVERLAP = 5 * MIB
 # A listing is decoded this many files at a time.
 _PAGE = 5_000
+# Of a shorter file, nobody asks for only the new end.
+_LONG = 16 * 1024
 
 
 class K2vStore(Store):
@@ -122,7 +124,9 @@ class K2vStore(Store):
         versions, end = await self._tree.page(base if deep else base + prefix, inside, after, limit)
         if not (versions or folder or prefix or after):
             await self.check()
-        self._parts.update((version.id, version.parts) for version in versions)
+        # The mirror has the others' for as long as they are current.
+        least = _LONG if self._mirrors.current() else 0
+        self._parts.update((v.id, v.parts) for v in versions if v.size >= least)
         is_hidden = is_off_limits if prefix.startswith(UPLOAD_PREFIX) else is_reserved
         found = {}
         for version in versions:
@@ -207,10 +211,14 @@ class K2vStore(Store):
 
     def _parts_of(self, entry: Entry) -> tuple[Ref, ...] | None:
         """The blobs of a listed version, if they are known without asking."""
-        if entry.tag not in self._parts:
-            held = self._mirrors.versions(tree_key(entry.path))
-            self._parts.update((version.id, version.parts) for version in held)
-        return self._parts.get(entry.tag)
+        if entry.tag in self._parts:
+            return self._parts[entry.tag]
+        for version in self._mirrors.versions(tree_key(entry.path)):
+            if version.id == entry.tag:
+                if version.size >= _LONG:
+                    self._parts[version.id] = version.parts
+                return version.parts
+        return None
 
     async def commit(
         self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""

@@ -38,6 +38,8 @@ def _versions(item: Item) -> list[K2vVersion]:
 
 
 def _earliest(versions: Sequence[K2vVersion]) -> K2vVersion | None:
+    if len(versions) == 1:
+        return versions[0]
     return min(versions, key=K2vVersion.seniority, default=None)
 
 
