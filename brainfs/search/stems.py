@@ -8,16 +8,12 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Iterable
-from importlib import metadata
 
 import snowballstemmer
 
 from brainfs.search.words import fold
 
 ENGLISH = "english"
-# `snowballstemmer` hands its work to PyStemmer, the same rules in C, where that is installed.
-_COMPILED = sys.modules.get("Stemmer")
-RULES = f"Snowball {_COMPILED.version() if _COMPILED else metadata.version('snowballstemmer')}"
 # Folded words that are common in each language. Russian and Greek are told by their letters.
 _COMMON = {
     ENGLISH: "the and of to is that it with for was are this be have not you from we on at by",
@@ -41,6 +37,18 @@ _SAMPLE = 1000
 _MOST_CACHED = 30_000
 # A stemmer has state, so only one thread at a time may use it.
 _turn = threading.Lock()
+
+
+def _version() -> str:
+    """`snowballstemmer` hands its work to PyStemmer, the same rules in C, if that is installed."""
+    if compiled := sys.modules.get("Stemmer"):
+        return str(compiled.version())
+    from importlib import metadata  # It is slow to load.
+
+    return metadata.version("snowballstemmer")
+
+
+RULES = f"Snowball {_version()}"
 
 
 def language_of(text: str) -> str:

@@ -139,7 +139,9 @@ def brainfs(top, notes, options, stack, alone=False):
         attach("warm")
         figures |= both_running(top / "warm", top / "target")
     if options.idle:
-        run(*BRAINFS, "search", NEEDLE, top / "target")  # Idle is when the notes are indexed.
+        # Idle is when the notes are in the index and in history.
+        run(*BRAINFS, "search", NEEDLE, top / "target")
+        run(*BRAINFS, "log", "-n", "1", top / "target")
         time.sleep(3)
         now = cpu_seconds(pid)
         time.sleep(options.idle)
@@ -234,12 +236,14 @@ def main():
             for row, value in figures.items():
                 samples[name].setdefault(row, []).append(value)
         options.idle = 0
-    print(f"| Median | {' | '.join(samples)} |\n|{' --- |' * (len(samples) + 1)}")
+    print(f"| Median (range) | {' | '.join(samples)} |\n|{' --- |' * (len(samples) + 1)}")
     for row in dict.fromkeys(row for rows in samples.values() for row in rows):
-        cells = (rows.get(row) for rows in samples.values())
-        print(
-            f"| {row} | {' | '.join(f'{statistics.median(c):.3g}' if c else '' for c in cells)} |"
-        )
+        print(f"| {row} | {' | '.join(cell(rows.get(row, [])) for rows in samples.values())} |")
+
+
+def cell(values):
+    spread = f" ({min(values):.3g} to {max(values):.3g})" if len(values) > 1 else ""
+    return f"{statistics.median(values):.3g}{spread}" if values else ""
 
 
 if __name__ == "__main__":

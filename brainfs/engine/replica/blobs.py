@@ -229,6 +229,8 @@ class BlobPool:
         """`head`, then `tail` without its first `skip` bytes."""
         if not head.size and not skip:
             return tail
+        if tail.size <= skip:
+            return head
         draft = Draft(self, head)
         for _, piece in _pieces(tail, skip):
             draft.append(piece)
