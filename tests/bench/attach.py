@@ -1,6 +1,6 @@
 """An attached folder beside Syncthing and Unison.
 
-    python -m tests.bench.attach [--notes 2000] [--rtt 20] [--rounds 3]
+    python -m tests.bench.attach [--notes 2000] [--rtt 20] [--rounds 3] [--python PYTHON]
 
 In each round, each tool starts afresh with the notes at one end of a delayed link and an empty
 folder at the other. Everything stays on the loopback interface.
@@ -119,14 +119,14 @@ def brainfs(top, notes, options, stack, alone=False):
     server.stop()
     write_notes(server.root / "brains" / "b", notes)
     server.start()
-    run(*BRAINFS, "attach", "b", top / "warm", "--url", server.url, "--once", env=_env(top))
+    run(*options.brainfs, "attach", "b", top / "warm", "--url", server.url, "--once", env=_env(top))
     relay = stack.enter_context(Relay(server.url, options.rtt / 1000))
 
     def attach(name, *more):
-        run(*BRAINFS, "attach", "b", top / name, "--url", relay.url, *more, env=_env(top))
+        run(*options.brainfs, "attach", "b", top / name, "--url", relay.url, *more, env=_env(top))
 
     def detach(name):
-        subprocess.run([*BRAINFS, "detach", top / name], capture_output=True)
+        subprocess.run([*options.brainfs, "detach", top / name], capture_output=True)
 
     for name in ("target", "warm"):
         stack.callback(detach, name)
@@ -140,8 +140,8 @@ def brainfs(top, notes, options, stack, alone=False):
         figures |= both_running(top / "warm", top / "target")
     if options.idle:
         # Idle is when the notes are in the index and in history.
-        run(*BRAINFS, "search", NEEDLE, top / "target")
-        run(*BRAINFS, "log", "-n", "1", top / "target")
+        run(*options.brainfs, "search", NEEDLE, top / "target")
+        run(*options.brainfs, "log", "-n", "1", top / "target")
         time.sleep(3)
         now = cpu_seconds(pid)
         time.sleep(options.idle)
@@ -149,7 +149,7 @@ def brainfs(top, notes, options, stack, alone=False):
     peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
     detach("target")
     nothing = statistics.median(timed(lambda: attach("target", "--once")) for _ in range(3))
-    start = timed(lambda: run(sys.executable, "-c", "import click, httpx, msgspec, trio"))
+    start = timed(lambda: run(options.brainfs[0], "-c", "import click, httpx, msgspec, trio"))
     floor = "Starting Python with click, httpx, msgspec and trio (s)"
     return figures | {NOTHING: nothing, floor: start, MEMORY: int(peak) * 1024 / 1e6}
 
@@ -217,7 +217,9 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--idle", type=float, default=10, help="seconds, in the first round")
     parser.add_argument("--only", nargs="+", metavar="COLUMN", help="measure only these")
+    parser.add_argument("--python", help="that of an installed brainfs, in place of the checkout")
     options = parser.parse_args()
+    options.brainfs = [options.python, "-I", "-m", "brainfs"] if options.python else BRAINFS
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
     tools = {"brainfs": brainfs}
     for tool in (syncthing, unison):
