@@ -55,3 +55,25 @@ async def test_a_copy_into_new_folders_finds_what_is_in_its_way(
     assert server.get(theirs) == b"theirs"
     assert {path.encode() for path in ours} <= set(texts)
     await mount.stop()
+
+
+@pytest.mark.parametrize("made_anew", [False, True])
+async def test_a_delete_that_got_no_further_than_its_copy_is_sent_again(
+    tmp_path, monkeypatch, nursery, autojump_clock, made_anew
+):
+    """One that did get further must spare a file that somebody has made there since."""
+    run_threads_in_place(monkeypatch)
+    server = Server("aside")
+    server.set("n", b"old\n")
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    await mount.start()
+    await mount.read("n")
+    mount.store.faults.append("reply lost" if made_anew else "half, reply lost")
+    await mount.unlink("n")
+    while not any(map(is_reserved, server.files)):
+        await trio.sleep(0.001)
+    if made_anew:
+        server.set("n", b"old\n")
+    await trio.sleep(10)
+    assert {path: server.get(path) for path in server.files} == ({"n": b"old\n"} if made_anew else {})
+    await mount.stop()

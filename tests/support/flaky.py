@@ -184,6 +184,8 @@ class FlakyStore(Store, Scratch):
             op, _ = ops[(len(ops) - 1) // 2]
             if not isinstance(op, Delete):
                 self._set_aside(op)
+            elif op.aside and op.batched and op.path in self.server.files:  # It copies first.
+                self.server.set(op.aside, self.server.get(op.path))
             if isinstance(op, Rename) and op.aside and op.batched:
                 self.server.set(op.path, self.server.get(op.source))
 

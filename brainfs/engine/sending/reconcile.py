@@ -153,7 +153,8 @@ class OutcomeFinder:
         if step.receipt in asides:
             return True
         if step.action == "delete":
-            return entry is None or step.aside in asides
+            # A batch sets a file aside by copying it and then deleting it, and can stop between.
+            return entry is None or (step.aside in asides and (step.apart or entry != step.before))
         if step.data and step.data.is_spoilt:  # Only its checksum is left to know it by.
             now = await self._replica.download(step.target)
             return now is not None and Body(now.blob).fingerprint == Body(step.data).fingerprint
