@@ -66,6 +66,8 @@ class Reconciler:
         # New agreed states: those that need nothing more, and those that follow a changed name.
         self._agreed: dict[str, PathState | None] = {}
         self._renamed: dict[str, PathState | None] = {}
+        # The swaps of the files that have been moved on the disk.
+        self._moves: list[str] = []
         # The files that one side has lost, by that side and by content or inode.
         self._lost: dict[tuple[bool, bytes | int], list[str]] = {}
         # The paths that need another step.
@@ -155,7 +157,7 @@ class Reconciler:
     async def _finish(self) -> None:
         sides = self._sides
         sides.ledger.agree(self._agreed)
-        await sides.swaps.agree(self._renamed, {})
+        await sides.swaps.agree(self._renamed, dict.fromkeys(self._moves))
         swaps = [placement.swap for placement in self._placements]
         errors = await sides.swaps.make(self._placements, sides.brain.unsent_blobs(swaps))
         for path in (swap.path for swap in swaps):
@@ -253,8 +255,9 @@ class Reconciler:
             sides.swaps.make_folder(path)
             self._renamed[path] = brain
         elif source := self._source_of(case, brain):
-            sides.swaps.move(source, path)
-            self._renamed |= self._moved(source, path)
+            rows = self._moved(source, path)
+            self._moves.append(sides.swaps.follow_move(source, path, rows[path]))
+            self._renamed |= rows
             self._agenda.done(source)
         else:
             if brain.kind == "link":

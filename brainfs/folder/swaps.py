@@ -166,6 +166,8 @@ class Swaps:
 
     def _outcome(self, name: str, swap: Swap) -> PathState | None:
         """Raises `NotYet` if the swap has not touched the folder."""
+        if swap.source:
+            return self._outcome_of_move(swap)
         root, new = self._disk.root, swap.new and replace(swap.new, stamp=None, is_watched=True)
         staged, is_displaced = root.lstat(_staged(name)), root.lstat(displaced(name)) is not None
         if new is None and not is_displaced:
@@ -185,6 +187,14 @@ class Swaps:
                     return None
         return new
 
+    def _outcome_of_move(self, swap: Swap) -> PathState | None:
+        source, target = map(self._disk.lstat, (swap.source, swap.path))
+        if target is None or (source and not os.path.samestat(source, target)):
+            raise NotYet
+        if source:  # The move was a link, and then an unlink.
+            self._disk.unlink(swap.source)
+        return swap.new
+
     def _is_as_staged(self, name: str, swap: Swap, info: os.stat_result) -> bool:
         assert swap.new
         if swap.old is None or self._disk.root.lstat(displaced(name)):
@@ -199,7 +209,8 @@ class Swaps:
         swaps = {name: self._ledger.swaps[name] for name in outcomes}
         done = {n: Swap(s.path, s.old, None, True) if s.old else None for n, s in swaps.items()}
         agreed = {swaps[name].path: state for name, state in outcomes.items()}
-        await self.agree(agreed, done)
+        sources = dict.fromkeys(swap.source for swap in swaps.values() if swap.source)
+        await self.agree(sources | agreed, done)
 
     async def agree(
         self, agreed: dict[str, PathState | None], swaps: dict[str, Swap | None]
@@ -219,6 +230,17 @@ class Swaps:
             if path.endswith(".new"):
                 self._disk.unlink(path)
         return [path for path in paths if path.endswith(".old")]
+
+    def follow_move(self, source: str, target: str, state: PathState | None) -> str:
+        """Rename a file to a free name. Returns the swap, which goes once the move is agreed."""
+        name = next(self._names)
+        self._ledger.store(FolderRows(swaps={name: Swap(target, None, state, source=source)}))
+        try:
+            self.move(source, target)
+        except (OSError, Unsyncable):
+            self._ledger.store(FolderRows(swaps={name: None}))
+            raise
+        return name
 
     # These need no swap. If one is done and not recorded, the two sides simply turn out equal.
 

@@ -34,6 +34,21 @@ def die_at(number, patch):
         patch.setattr(owner, name, mortal(getattr(owner, name)))
 
 
+async def dies_at(number, rig, monkeypatch):
+    """Makes one pass. False if it has fewer steps."""
+    try:
+        with monkeypatch.context() as patch:
+            die_at(number, patch)
+            await rig.once()
+    except BaseExceptionGroup as group:
+        assert group.split(Death)[1] is None
+    except Death:
+        pass
+    else:
+        return False
+    return True
+
+
 def add(rig, path, line):
     rig.server.set(path, rig.server.get(path) + line)
 
@@ -50,15 +65,7 @@ async def test_nothing_is_lost_or_doubled(
         rig.server.set("note.md", b"a\nb\nC\n")
         rig.server.set("gone.md", None)
         rig.server.set("new.md", b"new 1\n")
-        try:
-            with monkeypatch.context() as patch:
-                die_at(number, patch)
-                await rig.once()
-        except BaseExceptionGroup as group:
-            assert group.split(Death)[1] is None
-        except Death:
-            pass
-        else:
+        if not await dies_at(number, rig, monkeypatch):
             break
         is_there = (rig / "log.md").exists()  # Without an exchange, it is away for a moment.
         if is_there:
@@ -94,3 +101,18 @@ async def test_a_journal_that_cannot_be_written_only_delays(
                 await attachment.sync()
         assert not attachment.halt and not attachment.problems()
     assert rig.agreed() == {"log.md": b"start\ntheirs\nours\n"}
+
+
+async def test_a_move_that_was_followed_is_no_conflict_for_a_later_edit(
+    rig, autojump_clock, tmp_path, monkeypatch, either_system
+):
+    for number in itertools.count():
+        rig = Rig(tmp_path / str(number))
+        await rig.start_with({"old.md": b"first\n", "other.md": b"stays\n"})
+        rig.server.move("old.md", "new.md")
+        if not await dies_at(number, rig, monkeypatch):
+            break
+        rig.server.set("new.md", b"second\n")
+        assert await rig.once() == {}, number
+        assert rig.agreed() == {"new.md": b"second\n", "other.md": b"stays\n"}, number
+    assert number > 3

@@ -46,6 +46,8 @@ class Swap(msgspec.Struct, frozen=True, omit_defaults=True):
     old: PathState | None
     new: PathState | None
     is_done: bool = False
+    # For a move inside the folder, the path that `new` comes from. Nothing is staged then.
+    source: str = ""
 
 
 class FolderRows(NamedTuple):
