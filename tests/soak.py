@@ -44,7 +44,9 @@ LOGS = [f"logs/{number}.md" for number in range(3)]
 SHARED = [f"shared/{number}.md" for number in range(2)]
 NOTES = 25
 REWRITES = {
-    "sed": 'sed -i "1a $LINE" "$NOTE"',
+    # To an empty file sed adds nothing, and reports success. A note is empty for a while if the
+    # Go server dies just as it begins to write it anew.
+    "sed": 'first=$(sed -i -e "1a $LINE" -e "1w /dev/stdout" "$NOTE") && [ -n "$first" ]',
     "mv": '{ cat "$NOTE" && echo "$LINE"; } >"$NOTE.$ME" && mv "$NOTE.$ME" "$NOTE"',
     # If the file has changed since vim read it, vim asks whether to write, and is told to.
     # It also gives up once dead runs have left a backup under each name that it tries.
@@ -414,10 +416,12 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
     unsure = set().union(*(writer.unsure for writer in writers))
     notes = {path: text for editor in editors for path, text in editor.notes.items() if text}
     notes |= {reverter.path: reverter.text for reverter in reverters}
+    wrong = [path for path, text in notes.items() if stored.get(path) != text]
     undone = [revert for reverter in reverters for revert in reverter.undone]
     for name, odd in (
         ("reverts that did nothing", undone),
         ("lost", sure - lines.keys()),
+        ("not as last written", wrong),
         ("doubled", [line for line, count in lines.items() if count > 1]),
         (
             "unexplained",
@@ -436,7 +440,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
         "writes through the API": appender.closed + noter.closed,
         "reverts": sum(reverter.closed for reverter in reverters),
         "reverts that did nothing": len(undone),
-        "lost": len(sure - lines.keys()) + sum(stored.get(p) != t for p, t in notes.items()),
+        "lost": len(sure - lines.keys()) + len(wrong),
         "doubled": sum(count > 1 for count in lines.values()),
         "unexplained": len(lines.keys() - sure - unsure) + len(stored.keys() - notes.keys()),
         "scratch files": len(scratch),

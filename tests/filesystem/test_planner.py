@@ -75,5 +75,7 @@ async def test_a_delete_that_got_no_further_than_its_copy_is_sent_again(
     if made_anew:
         server.set("n", b"old\n")
     await trio.sleep(10)
-    assert {path: server.get(path) for path in server.files} == ({"n": b"old\n"} if made_anew else {})
+    assert {path: server.get(path) for path in server.files} == (
+        {"n": b"old\n"} if made_anew else {}
+    )
     await mount.stop()
