@@ -92,3 +92,19 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(moun
     await mount.keeper.archive.write(observations, [])
     await mount.keeper.write_changes()
     assert had(mount, "old.md", b"theirs\n")
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_of_a_local_brain_only_the_latest_readings_wait_to_be_written(
+    mount, autojump_clock, monkeypatch, local
+):
+    """The keeper can read the others again, which from a server it does not."""
+    monkeypatch.setattr("brainfs.engine.history.recorder._MOST_LATELY_READ", 1)
+    engine = mount.fs.engine
+    engine.known.cache.local = local
+    await engine.replica.verify_all()
+    for path in ("old.md", "other.md"):
+        await engine.replica.load(path)
+    assert had(mount, "other.md", b"other\n")
+    wanted = [entry.path for entry in mount.keeper.recorder.without_bytes()]
+    assert wanted == ["old.md"] * local

@@ -144,7 +144,7 @@ class ObservationQueue:
         for path, observation in self.found.items():
             if len(taken) == most:
                 break
-            if is_within(path, top) and (observation.data or not with_bytes):
+            if (observation.data or not with_bytes) and is_within(path, top):
                 taken.append(observation)
         for observation in taken:
             del self.found[observation.path]

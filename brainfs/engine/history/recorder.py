@@ -1,5 +1,6 @@
 """Follows the replica, and works out what history has to record. Nothing here waits or writes."""
 
+from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
@@ -26,6 +27,7 @@ from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry, Event, Payload
 from brainfs.stores.paths import is_within
 
+_MOST_LATELY_READ = 500
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
 
 
@@ -70,6 +72,8 @@ class Recorder(Follower):
         self._entries: dict[str, Entry] = {}
         # Files in history of which the tree knows nothing, since its snapshot was lost.
         self._unlisted: set[str] = set()
+        # For a local brain, the first sights that hold bytes because a program has read them.
+        self._lately_read: deque[str] = deque()
         # Paths whose unsent change is not in history, and those whose change is.
         self._unsent: set[str] = set()
         self._ahead: set[str] = set()
@@ -113,6 +117,16 @@ class Recorder(Follower):
     def on_content(self, entry: Entry, blob: Blob) -> None:
         if entry == self._tree.file(entry.path):
             self.take_bytes(entry, blob)
+            if self._cache.local and entry.path in self.queue.found:
+                self._let_go_of_the_oldest(entry.path)
+
+    def _let_go_of_the_oldest(self, path: str) -> None:
+        """A search would otherwise have a copy made of each file. The keeper reads them again."""
+        self._lately_read.append(path)
+        if len(self._lately_read) > _MOST_LATELY_READ:
+            oldest = self.queue.found.get(self._lately_read.popleft())
+            if oldest:
+                oldest.data = None
 
     def take_bytes(self, entry: Entry, data: Payload) -> None:
         path = entry.path
