@@ -325,9 +325,12 @@ class Attachment(FrontEnd):
         if self.halt:
             self._judge_deletions()
             self.halt = None
+        await self._displaced.tend([names[path] for path in paths if path in names])
+        held_up = self._displaced.held_up().intersection(ready)
+        agenda.set_back(held_up, NotYet())
+        ready = [path for path in ready if path not in held_up]
         await self._respell(ready)
         await reconcile_in_batches(sides, [path for path in ready if not repository_of(path)])
-        await self._displaced.tend([names[path] for path in paths if path in names])
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
         in_repositories = sorted(filter(repository_of, ready), key=_repository)

@@ -66,9 +66,16 @@ def is_wipe(lost: int, files: int) -> bool:
 
 
 def newest_seen(versions: Sequence[bytes], saved: bytes) -> int:
-    """The number of the last of a file's versions whose changes `saved` shows, or else 0."""
+    """The number of the last of a file's versions whose changes `saved` shows, or else 0.
+
+    A version with no line of its own may be a merge of any that came before, so `saved` must show
+    how it differs from each of them.
+    """
     for number in range(len(versions) - 1, 0, -1):
-        if includes(versions[number - 1], versions[number], saved):
+        *before, version = versions[: number + 1]
+        has_own_lines = set(version.splitlines()).difference(*map(bytes.splitlines, before))
+        rivals = before[-1:] if has_own_lines else [one for one in before if one != version]
+        if all(includes(rival, version, saved) for rival in rivals):
             return number
     return 0
 

@@ -1,10 +1,11 @@
 """The files that swaps took out of the folder. Whatever is written to one still reaches the brain.
 
-A program may have saved the file at the last moment, or may keep it open and go on appending.
+A program may have saved the file at the last moment, or may keep it open and go on appending. The
+next save may go on from one made at the last moment, so that one is dealt with first.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import trio
 from msgspec.structs import replace
@@ -14,7 +15,7 @@ from brainfs.folder.decide import same
 from brainfs.folder.disk import stamp_of
 from brainfs.folder.sides import Sides
 from brainfs.folder.swaps import displaced
-from brainfs.folder.troubles import NotYet, Unsyncable
+from brainfs.folder.troubles import BeingWritten, NotYet, Unsyncable
 
 # In seconds. A program that was just opening the file has it open after the grace.
 _GRACE, _LOOK_PERIOD = 1.0, 0.25
@@ -29,15 +30,22 @@ class DisplacedFiles:
         self._sides = sides
         # For each swap, when its file was displaced or last written to, oldest first.
         self._since: dict[str, float] = {}
+        # The swaps whose files have not been looked at yet.
+        self._fresh: set[str] = set()
 
     def enrol(self) -> None:
         for name, swap in self._sides.ledger.swaps.items():
             if swap.is_done and name not in self._since:
                 self._since[name] = trio.current_time()
+                self._fresh.add(name)
                 self._sides.agenda.again(displaced(name))
 
     def names(self) -> dict[str, str]:
         return {displaced(name): name for name in self._since}
+
+    def held_up(self) -> set[str]:
+        """The paths that must wait, since what was displaced from them has not been looked at."""
+        return {self._sides.ledger.swaps[name].path for name in self._fresh}
 
     async def tend(self, names: list[str], *, is_last: bool = False) -> None:
         """With `is_last`, a file that no program has open goes without its grace."""
@@ -51,7 +59,7 @@ class DisplacedFiles:
         loaded = await sides.brain.load(written)
         crowded_out = set(list(self._since)[:-_BLIND_MOST])
         for name, swap in swaps.items():
-            with sides.agenda.trying(path := displaced(name)):
+            with sides.agenda.trying(path := displaced(name)), self._looking_at(name):
                 is_open = sides.disk.has_writers(path) if sides.disk.root.file(path) else False
                 is_spent = not self._forward(name, swap) and name in ripe and not is_open
                 if is_open is None and name not in crowded_out:
@@ -67,6 +75,17 @@ class DisplacedFiles:
         for name in gone:
             del self._since[name]
 
+    @contextlib.contextmanager
+    def _looking_at(self, name: str) -> Iterator[None]:
+        """A file that can never be synced holds up nothing."""
+        try:
+            yield
+        except (Unsyncable, OSError) as error:
+            if not isinstance(error, BeingWritten):
+                self._fresh.discard(name)
+            raise
+        self._fresh.discard(name)
+
     def _is_untouched(self, name: str, swap: Swap) -> bool:
         with contextlib.suppress(OSError):
             info, stamp = self._sides.disk.root.lstat(displaced(name)), swap.old and swap.old.stamp
@@ -79,7 +98,6 @@ class DisplacedFiles:
         now = None if self._is_untouched(name, swap) else sides.disk.look(displaced(name), old)
         if now is None or old is None:
             return False
-        rows = FolderRows(swaps={name: replace(swap, old=now)})
         if same(now, old):
             if now.stamp != old.stamp:
                 old = replace(old, stamp=now.stamp)
@@ -87,7 +105,11 @@ class DisplacedFiles:
             return False
         if now.kind == "folder":
             raise Unsyncable(f"this folder took the place of {path!r} just then; move it back")
-        theirs, mode = sides.brain.look(path, sides.ledger.agreed.get(path)), 0o644
+        agreed, rows = sides.ledger.agreed.get(path), FolderRows({}, {name: replace(swap, old=now)})
+        if name in self._fresh and agreed and agreed.earlier and now.blob:
+            agreed = replace(agreed, earlier=(*agreed.earlier, now.blob))
+            rows = rows._replace(agreed={path: agreed})
+        theirs, mode = sides.brain.look(path, agreed), 0o644
         if theirs is None:
             sides.brain.create(path, now, mode, rows)
         elif not self._merge(path, old, now, theirs, rows):

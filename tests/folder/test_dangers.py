@@ -1,6 +1,7 @@
 """The ways in which users of other sync tools have lost data, each with the right outcome."""
 
 import errno
+import itertools
 import os
 import shutil
 import sqlite3
@@ -136,6 +137,31 @@ async def test_a_file_edited_while_its_new_version_arrives(
     monkeypatch.setattr(swaps.Swaps, "_swap", edit_first)
     assert await rig.once() == {}
     assert rig.agreed() == {"a.md": (theirs or TEXT) + b"four\n", "other.md": b""}
+
+
+@pytest.mark.parametrize("swaps_between", [1, 2])
+@pytest.mark.parametrize("how", ["put", "replace"])
+@pytest.mark.parametrize("second", [TEXT + b"four\nfive\n", b"zero\n" + TEXT + b"four\n"])
+async def test_a_save_that_goes_on_from_a_displaced_one_doubles_nothing(
+    rig, autojump_clock, monkeypatch, second, how, swaps_between
+):
+    await rig.start_with({"a.md": TEXT})
+    rig.server.set("a.md", TEXT.replace(b"two", b"TWO"))
+    swap, count = swaps.Swaps._swap, itertools.count(1)
+
+    def between_two_saves(*arguments):
+        if (number := next(count)) == 1:
+            getattr(rig, how)("a.md", TEXT + b"four\n")
+        state = swap(*arguments)
+        if number == swaps_between:
+            getattr(rig, how)("a.md", second)
+        return state
+
+    monkeypatch.setattr(swaps.Swaps, "_swap", between_two_saves)
+    async with rig.running() as attachment:
+        await attachment.sync()
+        await attachment.sync()
+    assert rig.agreed() == {"a.md": second.replace(b"two", b"TWO")}
 
 
 async def test_a_download_that_a_full_disk_cuts_short_is_not_sent_back(

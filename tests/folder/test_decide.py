@@ -2,6 +2,7 @@
 
 import itertools
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
@@ -100,3 +101,9 @@ def test_a_save_is_traced_to_the_version_that_it_was_made_from(count, data):
     lines = versions[start].splitlines(True)
     lines.insert(data.draw(st.integers(0, len(lines))), b"mine\n")
     assert newest_seen(versions, b"".join(lines)) == start
+
+
+@pytest.mark.parametrize("start", range(4))
+def test_a_save_of_one_side_is_not_traced_to_the_merge_of_both(start):
+    versions = [b"a\n", b"a\nours\n", b"theirs\na\n", b"theirs\na\nours\n"]
+    assert newest_seen(versions, versions[start] + b"mine\n") == start
