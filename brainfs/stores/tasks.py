@@ -1,6 +1,7 @@
 """Running store calls side by side."""
 
 import logging
+from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
@@ -17,21 +18,29 @@ async def gather(call: Callable[[T], Awaitable[R]], items: Iterable[T], limit: i
     todo = list(items)
     if len(todo) == 1:
         return [await call(todo[0])]
-    queue = iter(enumerate(todo))
+    queue = deque(enumerate(todo))
     results: dict[int, R] = {}
     errors: list[Exception] = []
 
     async def work() -> None:
         try:
-            for index, item in queue:
+            while queue:
+                index, item = queue.popleft()
                 results[index] = await call(item)
         except Exception as error:
             errors.append(error)
             nursery.cancel_scope.cancel()
 
-    async with trio.open_nursery() as nursery:
-        for _ in range(min(limit, len(todo))):
+    async def join_in() -> None:
+        """It runs once the first call waits. Often none does, and then no more tasks are made."""
+        for _ in range(min(limit - 1, len(queue)) - 1):
             nursery.start_soon(work)
+        await work()
+
+    async with trio.open_nursery() as nursery:
+        if min(limit, len(todo)) > 1:
+            nursery.start_soon(join_in)
+        await work()
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(todo))]

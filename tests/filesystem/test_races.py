@@ -1,5 +1,6 @@
 """Three mounts and an agent add lines to one note at once, over uneven links that fail."""
 
+import contextlib
 import itertools
 import os
 import random
@@ -50,7 +51,8 @@ async def race(guard, seed, folder):
             if old is None:  # The server has stopped between setting it aside and writing it.
                 continue
             if chance.random() < 0.15:  # The mount dies in the middle of vim's save.
-                await mount.rename(NOTE, NOTE + "~", program._replace(name="vim"))
+                with contextlib.suppress(FileNotFoundError):  # As above, but since the reading.
+                    await mount.rename(NOTE, NOTE + "~", program._replace(name="vim"))
                 await trio.sleep(chance.choice([0, 0.02, 0.05, 0.1]))
                 await mount.stop()
                 await trio.sleep(chance.choice([0, 0.1, 2]))
