@@ -51,7 +51,8 @@ class Engine:
         self.metadata = metadata = Metadata(settings, overlay, store.disk)
         self.pending = pending = Pending()
         self.view = view = View(overlay, metadata, known)
-        self.updates = followers.last = updates = Updates(view, known.cache, connection)
+        self.updates = updates = Updates(view, known.cache, connection)
+        followers.end_with(updates)
         self.replica = replica = Replica(connection, known, nursery)
         self.writer = Writer(view, pending, updates, store.traits.longest_path)
         self.sidecar_file = sidecar_file = SidecarFile(

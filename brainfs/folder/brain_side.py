@@ -181,17 +181,17 @@ class BrainSide:
             self._writer.abandon(path)
             raise
         if not merged.same_bytes(ours):
-            engine.followers.tell(lambda follower: follower.on_merged(path, ours))
+            engine.followers.on_merged(path, ours)
         engine.pending.add(path, _DELAY)
         return True
 
     def set_executable(self, path: str, executable: bool, rows: FolderRows) -> None:
         self._check(path)
         mode = with_execute(self.mode(path)) if executable else self.mode(path) & ~0o111
-        self.engine.followers.tell(lambda follower: follower.prepare_chmod(path))
+        self.engine.followers.prepare_chmod(path)
         with self._ledger.along_with(rows):
             self._writer.attributes.set(path, NewAttributes(mode=mode))
-        self.engine.followers.tell(lambda follower: follower.record_chmod(path))
+        self.engine.followers.record_chmod(path)
 
     def delete(self, path: str, rows: FolderRows) -> None:
         self._check(path)

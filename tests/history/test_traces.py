@@ -49,7 +49,7 @@ async def save(mount, data, call, trace):
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, data)
     blob = mount.fs.engine.pool.store(trace)
-    mount.fs.engine.followers.tell(lambda follower: getattr(follower, call)("n.md", blob))
+    getattr(mount.fs.engine.followers, call)("n.md", blob)
     await mount.fs.sync()
 
 

@@ -39,7 +39,7 @@ class Overlay:
         is_stored: Callable[[str], object],
     ) -> None:
         self._journal = journal
-        self.tell = followers.tell
+        self.followers = followers
         self._is_stored = is_stored
         self.changes: dict[str, Change] = {}
         # Who is making a change at this moment. `Writer.by` sets it.
@@ -166,11 +166,12 @@ class Overlay:
                 self.drafts[path] = draft
         self._remember(changes, attrs)
         for path in drafts or ():
-            self._count(path)
+            if path not in changes:
+                self._count(path)
         if paths := {*changes, *(drafts or ())}:
-            self.tell(lambda follower: follower.on_unsent(paths))
+            self.followers.on_unsent(paths)
         if attrs:
-            self.tell(lambda follower: follower.on_attrs(attrs, here=True))
+            self.followers.on_attrs(attrs, here=True)
 
     def sweep(self, paths: Iterable[str]) -> None:
         """Drop the changes among `paths` that have come to nothing."""

@@ -96,7 +96,7 @@ class SidecarFile(Follower):
 
     def _publish(self, before: dict[str, SidecarEntry]) -> None:
         self._updates.on_sidecar(before)
-        self._replica.followers.tell(lambda follower: follower.on_attrs(before, here=False))
+        self._replica.followers.on_attrs(before, here=False)
 
     def state(self, entries: Mapping[str, SidecarEntry], attrs: Mapping[str, Attr | None]) -> None:
         """Queue `entries` to be appended, and set `attrs`, as one entry in the journal."""

@@ -130,7 +130,7 @@ class Writer:
         self.rebaser.record_new_file(path)
         self._view.record_read(path, True)
         if saved.is_merged:
-            self._overlay.tell(lambda follower: follower.on_merged(path, saved.written))
+            self._overlay.followers.on_merged(path, saved.written)
         for copy in saved.copies:
             log.info("%r was also changed by another program here; one side is %r", path, copy)
             self._pending.add(copy)

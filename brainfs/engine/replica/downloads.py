@@ -250,7 +250,7 @@ class Downloads:
                     # It grows faster than it can be listed and read: take it as it was read.
                     entry = provisional(path, blob.size, entry.mtime_ns)
                     self._remote.set(path, entry)
-                    self._followers.tell(lambda follower: follower.on_silent_change(path))
+                    self._followers.on_silent_change(path)
                     download.doubted = True
                 download.entry = entry
             if blob and download.entry != (entry := tree.file(path)):
@@ -328,6 +328,6 @@ class Downloads:
         cached = Cached(entry, old.blob if old and unchanged else blob, until)
         cached.read_at = None if is_certain(entry) else first_read
         download.result = self._cache.put(cached)
-        self._followers.tell(lambda follower: follower.on_content(entry, cached.blob))
+        self._followers.on_content(entry, cached.blob)
         if old and not unchanged:
-            self._followers.tell(lambda follower: follower.on_silent_change(entry.path))
+            self._followers.on_silent_change(entry.path)

@@ -88,7 +88,7 @@ class Feed:
                     self._remote.start_over()
                 self._has_followed = True
             return
-        self._followers.tell(lambda follower: follower.on_event(event))
+        self._followers.on_event(event)
         paths = [path for path in (event.path, event.old_path) if path]
         if any(self._tree.count(path) for path in paths):
             self._doubt_all()
@@ -131,11 +131,11 @@ class Feed:
         return True
 
     def _tell_of_doubt(self, path: str) -> None:
-        self._followers.tell(lambda follower: follower.on_doubt(path))
+        self._followers.on_doubt(path)
 
     def _doubt_all(self) -> None:
         self._freshness.doubt_all()
-        self._followers.tell(lambda follower: follower.on_doubt_all())
+        self._followers.on_doubt_all()
         self._work.fire()
 
     def recheck(self, paths: Collection[str]) -> None:

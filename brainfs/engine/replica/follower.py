@@ -1,6 +1,7 @@
 """For parts that keep something of their own in step with the brain, such as an index of it."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
@@ -69,28 +70,46 @@ class Follower:
         """A save here has replaced these bytes from elsewhere, which no program here had read."""
 
 
-class Followers:
+_CALLS = [name for name in vars(Follower) if not name.startswith("_")]
+
+
+class Followers(Follower):
     """The one way in which the engine's lower parts tell those above them of changes.
 
-    A follower's fault is logged, and never stops a save.
+    Each call goes to the followers that have joined. A follower's fault is logged, and never stops
+    a save.
     """
 
     def __init__(self) -> None:
         self._joined: list[Follower] = []
-        # It is told after the others, so it may drop what they still need, such as old contents.
-        self.last = Follower()
+        self._last = Follower()
+
+    def end_with(self, follower: Follower) -> None:
+        """It is told after the others, so it may drop what they still need, such as old bytes."""
+        self._last = follower
+        self._connect()
 
     @contextlib.contextmanager
     def joined_by(self, follower: Follower) -> Iterator[None]:
         self._joined.append(follower)
+        self._connect()
         try:
             yield
         finally:
             self._joined.remove(follower)
+            self._connect()
 
-    def tell(self, call: Callable[[Follower], None]) -> None:
-        for follower in (*self._joined, self.last):
-            try:
-                call(follower)
-            except Exception:
-                log.exception("%s failed", type(follower).__name__)
+    def _connect(self) -> None:
+        """Most followers care for few of the calls, so each call goes only to those that do."""
+        for name in _CALLS:
+            methods = (getattr(follower, name) for follower in (*self._joined, self._last))
+            own = [method for method in methods if method.__func__ is not vars(Follower)[name]]
+            setattr(self, name, functools.partial(_call_each, own))
+
+
+def _call_each(methods: list[Callable[..., None]], *arguments: object, **options: object) -> None:
+    for method in methods:
+        try:
+            method(*arguments, **options)
+        except Exception:
+            log.exception("%s failed", method.__qualname__)

@@ -264,7 +264,7 @@ class Remote:
     def _announce(self, differences: list[Difference]) -> None:
         if differences:
             self._traffic.record_differences(differences)
-            self._followers.tell(lambda follower: follower.on_differences(differences))
+            self._followers.on_differences(differences)
 
     def learn(self, entry: Entry) -> None:
         """An event or a read has named a later version of a known file."""

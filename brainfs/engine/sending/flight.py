@@ -1,5 +1,6 @@
 """One batch from its commit to its acknowledgement. It is journalled, so a restart resumes here."""
 
+import contextlib
 import getpass
 import logging
 import os
@@ -274,9 +275,10 @@ class Flight:
         self._overwrites.record_landed(landed)
         # The journal has let go of these, so an offline mount after a kill needs them there.
         self._replica.save()
-        self._replica.followers.tell(lambda follower: _leave_traces(follower, landed))
+        with contextlib.suppress(OSError):  # A lost trace must not fail what has landed.
+            _leave_traces(self._replica.followers, landed)
         made = [_as_landed(step) for step in landed if step.action != "keep"]
-        self._replica.followers.tell(lambda follower: follower.on_landed(made))
+        self._replica.followers.on_landed(made)
         self._asides.wake()
         for step in landed:
             if step.action == "append":
