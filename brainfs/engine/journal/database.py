@@ -23,6 +23,7 @@ from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change, Step
 from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.stores.base import MIB
 from brainfs.system.sqlite import (
     Corrupt,
     NewerFormat,
@@ -37,6 +38,10 @@ log = logging.getLogger(__name__)
 FORMAT = 3
 _NAME = "journal.db"
 _TALLY = "journal.count"
+# Each `close` writes a few pages to the log, and each checkpoint keeps a program waiting for the
+# disk. So the pages of a new journal are small, and the log grows to this many bytes.
+_LOG_SIZE = 8 * MIB
+_SETTINGS = "PRAGMA page_size = 2048; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL"
 # This is the migration too. Format 2 adds a table and optional fields to format 1. Format 3 adds
 # optional fields, a kind of followup and the tables of an attached folder, and has no use for the
 # followups of commits.
@@ -135,7 +140,9 @@ class Journal:
             self._db = db = open_database(path, FORMAT)
         except NewerFormat as error:
             raise StateError(error) from None
-        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+        db.executescript(_SETTINGS)
+        page_size = db.execute("PRAGMA page_size").fetchone()[0]
+        db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_SIZE // page_size}")
         if format_of(db) < FORMAT:
             db.executescript(_SCHEMA)
         if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
