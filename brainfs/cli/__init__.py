@@ -14,6 +14,10 @@ from brainfs.cli.groups import ByTask, Commands
 from brainfs.daemon.failure import Failure, explain
 from brainfs.stores.errors import StoreError, printable
 
+# httpx loads its own command line and HTTP/2 wherever their libraries are installed, which slows
+# each start. It does without a module that is marked as missing.
+_UNUSED = ("httpx._main", "h2")
+
 
 @click.group(
     cls=ByTask,
@@ -38,6 +42,8 @@ def cli() -> None:
 def main() -> None:
     # Modules, and later a mount's tree, are many long-lived objects that are not worth scanning.
     gc.set_threshold(50_000, 20, 20)
+    for name in _UNUSED:
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
     arguments = sys.argv[1:]
     if arguments[:1] == ["httpfs"]:
         from brainfs.cli.mount import from_httpfs_form

@@ -5,7 +5,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import msgspec
 import trio
@@ -31,10 +31,11 @@ from brainfs.engine.parts import Engine
 from brainfs.engine.restoring import Restored, RestoreRequest, restore
 from brainfs.engine.undoing import undo_author
 from brainfs.engine.with_history import keeping_history
-from brainfs.mount.interface import Filesystem
-from brainfs.mount.with_past import with_past
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
+
+if TYPE_CHECKING:
+    from brainfs.mount.interface import Filesystem
 from brainfs.stores.tasks import together
 
 T = TypeVar("T")
@@ -128,7 +129,9 @@ class _History(Part):
         }
         return {"history": history, "alerts": self.alerts.described()}
 
-    def extend(self, fs: Filesystem) -> Filesystem:
+    def extend(self, fs: "Filesystem") -> "Filesystem":
+        from brainfs.mount.with_past import with_past
+
         return with_past(fs, self._kept) if self._kept else fs
 
     async def run(self) -> None:

@@ -5,7 +5,6 @@ in docs/reference/history.md. In doubt a deletion is counted in: a file too many
 """
 
 import itertools
-import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -64,7 +63,7 @@ def _as_wipe(reader: Reader, run: Sequence[PastVersion]) -> Wipe | None:
     if len(run) < FEWEST_FILES:
         return None
     pauses = [later.time - earlier.time for earlier, later in itertools.pairwise(run)]
-    marked = max(_MARKED, _TIMES_USUAL * statistics.median_low(pauses))
+    marked = max(_MARKED, _TIMES_USUAL * sorted(pauses)[(len(pauses) - 1) // 2])
     # A few deletions that stand apart at its start were made for their own reasons.
     few = min(max(len(run) // 10, FEWEST_FILES - 1), len(run) - FEWEST_FILES)
     run = run[max((n for n, pause in enumerate(pauses[:few], 1) if pause > marked), default=0) :]

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import functools
-import inspect
 import itertools
 import logging
 import os
@@ -46,7 +45,7 @@ _NO_HANDLE = FileHandleT(0)
 def _answers(
     handler: Callable[Concatenate["Operations", P], Awaitable[T]],
 ) -> Callable[Concatenate["Operations", P], Coroutine[Any, Any, T]]:
-    operation, parameters = handler.__name__, list(inspect.signature(handler).parameters)[1:]
+    operation, parameters = handler.__name__, handler.__code__.co_varnames[1:]
 
     @functools.wraps(handler)
     async def guarded(self: "Operations", /, *args: P.args, **kwargs: P.kwargs) -> T:
