@@ -5,6 +5,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from brainfs.system import is_linux
 from tests.support import backends
 from tests.support.backends import K2V_KINDS
 from tests.support.garage import Garage, have_garage
@@ -133,10 +134,20 @@ def backend(request, tmp_path):
     return backends.on_server(request.getfixturevalue(_FIXTURES.get(request.param, request.param)))
 
 
+@pytest.fixture
+def use_fallbacks(monkeypatch):
+    def switch(is_on=True):
+        monkeypatch.setenv("BRAINFS_PORTABLE", "1" if is_on else "")
+        is_linux.cache_clear()
+
+    yield switch
+    is_linux.cache_clear()
+
+
 @pytest.fixture(params=["linux", "portable"])
-def either_system(request, monkeypatch):
+def either_system(request, use_fallbacks):
     """Runs a test with Linux's own calls, and again with their fallbacks, in its children too."""
-    monkeypatch.setenv("BRAINFS_PORTABLE", "1" if request.param == "portable" else "")
+    use_fallbacks(request.param == "portable")
     return request.param
 
 

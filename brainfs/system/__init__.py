@@ -5,10 +5,12 @@ says what the fallback gives up. So all of brainfs but the mount runs without Li
 package asks which system it is on.
 """
 
+import functools
 import os
 import sys
 
 
+@functools.cache
 def is_linux() -> bool:
     """Whether to use Linux's own calls. `BRAINFS_PORTABLE=1` forces the fallbacks.
 

@@ -14,6 +14,7 @@ from brainfs.system import is_linux
 _PIDS = re.compile(rb"^Tgid:\s+(\d+)\n.*?^PPid:\s+(\d+)", re.MULTILINE | re.DOTALL)
 _FLAGS = re.compile(rb"^flags:\s+([0-7]+)", re.MULTILINE)
 _MASKS = re.compile(rb"^(?:SigPnd|ShdPnd|SigBlk):\s+(\w+)", re.MULTILINE)
+_name_files: dict[int, int] = {}
 
 
 def _read(pid: int, name: str) -> bytes:
@@ -29,7 +30,25 @@ def _read(pid: int, name: str) -> bytes:
 
 def name_of(process: int) -> str:
     """Its present name, which `exec` changes, or "" if that is not known."""
-    return os.fsdecode(_read(process, "comm")).rstrip("\n")
+    for _ in range(2) if is_linux() else ():
+        try:
+            return os.fsdecode(os.pread(_name_file(process), 64, 0)).rstrip("\n")
+        except OSError:  # It has ended, and its number may be another's by now.
+            _close_name_file()
+    return ""
+
+
+def _name_file(process: int) -> int:
+    """The last one stays open, since a program that makes many files is asked about for each."""
+    if process not in _name_files:
+        _close_name_file()
+        _name_files[process] = os.open(f"/proc/{process}/comm", os.O_RDONLY)
+    return _name_files[process]
+
+
+def _close_name_file() -> None:
+    while _name_files:
+        os.close(_name_files.popitem()[1])
 
 
 def process_and_parent(thread: int) -> tuple[int, int]:

@@ -99,9 +99,9 @@ async def test_a_log_that_stays_open_while_the_other_side_changes_it(rig, autoju
 
 
 async def test_an_open_log_is_followed_where_nothing_shows_that_it_is_open(
-    rig, autojump_clock, monkeypatch
+    rig, autojump_clock, use_fallbacks
 ):
-    monkeypatch.setenv("BRAINFS_PORTABLE", "1")
+    use_fallbacks()
     await rig.start_with({"log.md": TEXT})
     with (rig / "log.md").open("ab", buffering=0) as log:
         rig.server.set("log.md", THEIRS)

@@ -83,6 +83,7 @@ def _child(code, arguments, env, cwd, folder):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
+    importlib.import_module("brainfs.system").is_linux.cache_clear()
     sys.argv = ["-c", *arguments]
     try:
         exec(code, {"__name__": "__main__"})

@@ -144,11 +144,11 @@ def test_a_deleted_current_folder_still_has_its_name(either_system, tmp_path, mo
     assert processes.current_folder() == str(gone)
 
 
-def test_the_fallbacks_claim_nothing_of_processes_or_mounts(monkeypatch, tmp_path):
+def test_the_fallbacks_claim_nothing_of_processes_or_mounts(use_fallbacks, tmp_path):
     me = os.getpid()
     assert processes.process_and_parent(me) == (me, os.getppid())
     assert processes.name_of(me) and mounts.table() and mounts.hears_every_change("/dev")
-    monkeypatch.setenv("BRAINFS_PORTABLE", "1")
+    use_fallbacks()
     assert processes.process_and_parent(me) == (me, 0)
     assert (processes.name_of(me), processes.outputs_of(me), mounts.table()) == ("", [], [])
     assert not mounts.hears_every_change("/dev")
