@@ -1,8 +1,9 @@
 """Joins a brain's history to its engine."""
 
 import contextlib
+import functools
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from brainfs.engine.history.archive import Archive
@@ -19,8 +20,10 @@ from brainfs.stores.sidecar import EXECUTABLE
 class _EnginePresent:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        # Each change asks about its path and its folder several times.
+        self.keeps: Callable[[str], bool] = functools.lru_cache(1024)(self._keeps)
 
-    def keeps(self, path: str) -> bool:
+    def _keeps(self, path: str) -> bool:
         return not is_left_out(path) and not self._engine.settings.has_local_name(path)
 
     def mode(self, path: str) -> Mode | None:
@@ -29,12 +32,17 @@ class _EnginePresent:
             return Mode(found.mode, found.uid, found.gid)
         return None
 
+    def is_unsent_file(self, path: str) -> bool:
+        attr = self._engine.overlay.attr(path)
+        return self._engine.view.is_unsent(path) and not (attr.folder or attr.target)
+
     def nonfile(self, path: str) -> tuple[Kind, bytes]:
         engine = self._engine
         kind = engine.view.kind(path)
         if kind == "link" and (link := engine.view.link(path)):
             return Kind.OWN_LINK if link.is_own else Kind.FOREIGN_LINK, link.target
-        if kind == "dir" and not engine.replica.count(path) and not engine.view.names(path):
+        is_filled = engine.replica.count(path) or engine.overlay.present.count_below(path)
+        if kind == "dir" and not is_filled and not engine.view.names(path):
             return Kind.FOLDER, b""
         return Kind.SUPERSEDED if kind else Kind.DELETED, b""
 
@@ -61,6 +69,11 @@ class _EnginePresent:
         return Unsent(
             path, change.origin, change.data, change.came_from, change.since, change.program
         )
+
+    def renamed_from(self, path: str) -> str | None:
+        change = self._engine.overlay.changes.get(path)
+        source = change.came_from if change else None
+        return source if source and self._engine.outbox.change_at(path) else None
 
     def unsent_paths(self) -> list[str]:
         changes = self._engine.outbox.pick([], refused=False)

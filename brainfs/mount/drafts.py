@@ -100,7 +100,8 @@ class Drafts:
 
     def record_written(self, program: Program, path: str, seen: Version | None) -> None:
         self._reads.record_written(program, path, seen)
-        if seen and seen.body and is_binary(seen.body.head):
+        body = seen.body if seen and self._reads.is_known_elsewhere(program, path) else None
+        if body and is_binary(body.head):
             # Nothing could be merged, so among programs here the last writer wins, as on a disk.
             self._reads.forget_elsewhere(program, path)
 

@@ -11,7 +11,7 @@ from brainfs.engine.journal.version import Version
 from brainfs.mount.interface import UNSEEN, Program
 
 
-class State(enum.Enum):
+class State(enum.IntEnum):
     """How far an edit has got. It decides whether the draft may be journalled or sent."""
 
     # Nothing has been written that is not queued.
@@ -29,7 +29,7 @@ class State(enum.Enum):
     JOURNALLED = enum.auto()
 
 
-class EditAction(enum.Enum):
+class EditAction(enum.IntEnum):
     """What takes an edit from one `State` to the next."""
 
     WRITE = enum.auto()

@@ -308,20 +308,20 @@ class CachedFilesystem(Filesystem):
 
     async def unlink(self, parent: Node, name: str, program: Program = UNSEEN) -> None:
         self._check_writable()
-        path = self._child(parent, name)
-        if self._stat(path, errno.ENOENT).node.is_dir:
+        shown = self._stat(self._child(parent, name), errno.ENOENT)
+        if shown.node.is_dir:
             raise fail(errno.EISDIR)
-        self._names.remove(path, program)
+        self._names.remove(shown, program)
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
         await self.engine.look_below(self._child(parent, name))
         path = self._child(parent, name)
-        if not self._stat(path, errno.ENOENT).node.is_dir:
+        if not (shown := self._stat(path, errno.ENOENT)).node.is_dir:
             raise fail(errno.ENOTDIR)
         if self.view.names(path):
             raise fail(errno.ENOTEMPTY)
-        self._names.remove(path, UNSEEN)
+        self._names.remove(shown, UNSEEN)
 
     async def rename(
         self,

@@ -56,15 +56,16 @@ class Namespace:
         body = self._view.body(copy.path) if copy and copy.path else None
         return copy if isinstance(body, Body) and body.fingerprint == fingerprint else None
 
-    def remove(self, path: str, program: Program) -> None:
+    def remove(self, shown: Stat, program: Program) -> None:
+        path = shown.node.live_path()
         if heir := self._heir(path):
             self._shown.nodes.kernel.outdated(heir)
             self.rename(path, heir.live_path(), program)
             return
-        shown, body = self._shown.stat(path), self._view.body(path)
+        body = self._view.body(path)
         with self._writer.by(program.name):
             self._writer.delete(path, program.process)
-        if shown and stat.S_ISREG(shown.mode):
+        if stat.S_ISREG(shown.mode):
             self._open_files.unlink(path, body)
         self._let_go(path, shown)
 

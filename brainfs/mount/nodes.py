@@ -5,6 +5,7 @@ another one, which the journal keeps.
 """
 
 import errno
+import functools
 import hashlib
 import os
 import secrets
@@ -17,6 +18,7 @@ from brainfs.stores.paths import is_below
 _ROOT = 1
 
 
+@functools.lru_cache(1)  # A new file asks three times.
 def _home(path: str) -> int:
     digest = hashlib.blake2b(path.encode(errors="surrogateescape"), digest_size=8).digest()
     return max(int.from_bytes(digest) >> 1, _ROOT + 1) if path else _ROOT

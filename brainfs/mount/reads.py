@@ -7,6 +7,7 @@ pass text to each other.
 
 import dataclasses
 import itertools
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -40,7 +41,7 @@ def _weight(version: Version) -> int:
 class _Memory:
     """What one process or one process group knows, oldest first."""
 
-    __slots__ = ("files", "handed_on", "is_author", "weight", "written")
+    __slots__ = ("__weakref__", "files", "handed_on", "is_author", "weight", "written")
 
     def __init__(self) -> None:
         self.files: OrderedDict[str, Version] = OrderedDict()
@@ -76,6 +77,8 @@ class Reads:
         self._order = itertools.count(1)
         self._memories: dict[int, _Memory] = {}
         self._authors: LRUCache[Node, _Author] = LRUCache(_MOST_AUTHORS)
+        # What those of the authors knew that have ended.
+        self._ended: weakref.WeakSet[_Memory] = weakref.WeakSet()
 
     def record_read(self, program: Program, path: str, seen: Version) -> None:
         starters = self._told(program, path, seen)
@@ -139,12 +142,16 @@ class Reads:
         written = memory.written.get(path) if memory else None
         return written if written and written.order > seen.order else None
 
+    def is_known_elsewhere(self, program: Program, path: str) -> bool:
+        """Whether `forget_elsewhere` would find anything to forget."""
+        others = self._memories.keys() - set(program.family)
+        return bool(self._knowing(others, path)) or any(path in one.files for one in self._ended)
+
     def forget_elsewhere(self, program: Program, path: str) -> None:
         """Only `program` and those that started it go on knowing the file."""
         self._record(self._memories.keys() - set(program.family), path, None)
-        for author in self._authors.values():
-            if author.program.process not in self._memories:
-                author.process.files.pop(path, None)
+        for memory in self._ended:
+            memory.files.pop(path, None)
 
     def forget_bytes(self, is_past: Callable[[str, Version], bool]) -> None:
         """Keep only the checksums of these versions, so that an edit of one is a conflict."""
@@ -161,6 +168,8 @@ class Reads:
     def forget_program(self, key: int) -> None:
         if memory := self._memories.pop(key, None):
             self._weight -= memory.weight
+            if memory.is_author:
+                self._ended.add(memory)
             while len(memory.files) > _FEW_FILES:
                 memory.drop_oldest()
 

@@ -1,9 +1,8 @@
 """A set of paths that knows its folders."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-from brainfs.stores.paths import is_below, split
+from brainfs.stores.paths import is_below
 
 
 class Census:
@@ -11,8 +10,9 @@ class Census:
 
     def __init__(self) -> None:
         self._paths: set[str] = set()
-        self._names: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._totals: Counter[str] = Counter()
+        # For each folder: how many paths are at or below each name in it, and how many in all.
+        self._names: dict[str, dict[str, int]] = {}
+        self._totals: dict[str, int] = {}
 
     def mark(self, path: str, member: bool) -> None:
         if member == (path in self._paths):
@@ -20,10 +20,10 @@ class Census:
         (self._paths.add if member else self._paths.remove)(path)
         step = 1 if member else -1
         while path:
-            path, name = split(path)
-            names = self._names[path]
-            names[name] += step
-            self._totals[path] += step
+            path, _, name = path.rpartition("/")
+            names = self._names.setdefault(path, {})
+            names[name] = names.get(name, 0) + step
+            self._totals[path] = self._totals.get(path, 0) + step
             if not names[name]:
                 del names[name]
             if not names:

@@ -82,5 +82,6 @@ class Busy(Unavailable):
 
 def printable(text: str, limit: int = 300) -> str:
     """Make text from a user or a server safe for one line of a log or a terminal."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])
+    if not (shown := text[:limit]).isprintable():
+        shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in shown)
     return shown + ("…" if len(text) > limit else "")

@@ -8,11 +8,11 @@ SWAP_AND_LOCK_FILES = (".*.sw?", ".#*")
 _PROBE = "4913"
 _SWAP = re.compile(r"\.sw.\Z")
 _SCRATCH = re.compile(
-    r"""\..*\.(sw[a-px]|kate-swp) | \.\#.* | \#.*\# | \.goutputstream-\w+
-    | sed(?![a-z]{6})[A-Za-z0-9]{6} | \.~lock\..*\#""",
+    rf"""\..*\.(sw[a-px]|kate-swp) | \.\#.* | \#.*\# | \.goutputstream-\w+
+    | sed(?![a-z]{{6}})[A-Za-z0-9]{{6}} | \.~lock\..*\# | {_PROBE}""",
     re.VERBOSE | re.DOTALL,
 )
-_SCRATCH_ENDINGS = ("___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
+_SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
 
 
 def _name(path: str) -> str:
@@ -35,8 +35,4 @@ def is_fleeting(path: str) -> bool:
 
 def is_scratch(path: str) -> bool:
     """Whether it is any swap, lock, backup or temporary file, of an editor or of `sed -i`."""
-    return (
-        is_fleeting(path)
-        or path.endswith(_SCRATCH_ENDINGS)
-        or _SCRATCH.fullmatch(_name(path)) is not None
-    )
+    return path.endswith(_SCRATCH_ENDINGS) or _SCRATCH.fullmatch(_name(path)) is not None

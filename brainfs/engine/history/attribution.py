@@ -35,9 +35,10 @@ class Attributions:
         # The latest period in which the store's events were not followed.
         self.gap = 0, 0
         self._by_path: TTLCache[str, Attribution] = TTLCache(_MOST, _LIFE, trio.current_time)
+        self._has_heard = False
 
     def add(self, path: str, event: Event) -> None:
-        old_path = None
+        self._has_heard, old_path = True, None
         if (earlier := self._by_path.get(path)) and event.kind != "deleted":
             was_moved_here = earlier.event.path == path
             old_path = (earlier.event.old_path if was_moved_here else None) or earlier.old_path
@@ -48,7 +49,7 @@ class Attributions:
 
     def take(self, path: str) -> Attribution | None:
         """The event that named `path`, or that renamed or deleted a folder above it."""
-        if not self._by_path:
+        if not self._has_heard:  # As during a first listing, which asks about each file.
             return None
         if attribution := self._by_path.pop(path, None):
             return attribution

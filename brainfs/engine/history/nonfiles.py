@@ -59,7 +59,8 @@ class NonFiles(Follower):
                     self._recorder.record_chmod(path)
                 else:
                     self._demoted.setdefault(path, when.now())
-            self._doubt(path, here=here)
+            if path in self._standing or not self._present.is_unsent_file(path):
+                self._doubt(path, here=here)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         for path, old, new, is_news in differences:

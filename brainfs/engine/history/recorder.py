@@ -39,6 +39,9 @@ class Present(Protocol):
 
     def mode(self, path: str) -> Mode | None: ...
 
+    def is_unsent_file(self, path: str) -> bool:
+        """Whether a file is being written or deleted there, and nothing else takes its place."""
+
     def nonfile(self, path: str) -> tuple[Kind, bytes]:
         """What `path` is, and a link's target."""
 
@@ -52,6 +55,9 @@ class Present(Protocol):
         """The files that mounts share as executable."""
 
     def unsent(self, path: str) -> Unsent | None: ...
+
+    def renamed_from(self, path: str) -> str | None:
+        """That of `unsent`, which is quicker to learn by itself."""
 
     def unsent_paths(self) -> list[str]: ...
 
@@ -150,8 +156,7 @@ class Recorder(Follower):
     def on_unsent(self, paths: Iterable[str]) -> None:
         for path in paths:
             self._unsent.add(path)
-            change = self._present.unsent(path)
-            source = change.renamed_from if change else None
+            source = self._present.renamed_from(path)
             if source and self._present.keeps(source) and self._present.keeps(path):
                 self._old_names.pop(self._new_names.get(source, ""), None)
                 self._old_names[path], self._new_names[source] = source, path

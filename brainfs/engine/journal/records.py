@@ -71,15 +71,15 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     def action(self) -> Literal["write", "append", "rename", "delete"]:
         if self.content is None:
             return "delete"
-        if self.origin is None:
+        if self.content.origin is None:
             return "write"
-        return "append" if self.origin == self.path else "rename"
+        return "append" if self.content.origin == self.path else "rename"
 
     @property
     def is_noop(self) -> bool:
         if self.content is None:
             return self.base is None
-        return self.origin == self.path and self.data is None
+        return self.content.origin == self.path and self.content.data is None
 
 
 class Attr(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -62,7 +62,9 @@ class Repositories:
     def implied_by(self, head: str) -> list[str]:
         """The folders that would vanish with this file, while `rm -r` has yet to visit them."""
         root, name = split(head)
+        if name not in ("HEAD", "config"):
+            return []
         paths = (
             join(join(root, top) if top else root, n) for top, ns in _INSIDE.items() for n in ns
         )
-        return [path for path in paths if self.needs(path)] if name in ("HEAD", "config") else []
+        return [path for path in paths if self.needs(path)]

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import trio
 
 from brainfs.engine.journal.metadata import Metadata, Symlink
-from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
 from brainfs.engine.journal.version import Version
@@ -155,12 +155,14 @@ class View:
         """None if the change leaves no file."""
         if draft := self.overlay.drafts.get(change.path):
             return draft.size
-        head = None
-        if change.origin is not None:
-            head = self.tree.file(change.origin) or self.moved_bytes(change)
-        if head is None and change.data is None:
+        if (content := change.content) is None:
             return None
-        return (head.size if head else 0) + (change.data or EMPTY).size
+        head = None
+        if content.origin is not None:
+            head = self.tree.file(content.origin) or self.moved_bytes(change)
+        if head is None and content.data is None:
+            return None
+        return (head.size if head else 0) + (content.data or EMPTY).size
 
     def moved_bytes(self, change: Change) -> Blob | None:
         """The bytes that a moved file had when it was moved, if they were here."""
@@ -171,21 +173,31 @@ class View:
         return source.base.blob if source and source.base else None
 
     def stat(self, path: str) -> Info | None:
+        overlay = self.overlay
+        if not (path in overlay.changes or path in overlay.attrs or self.metadata.disk):
+            entry = self.tree.file(path)
+            if entry and path != SIDECAR and not overlay.present.count_below(path):
+                return self._stored_stat(entry)
         kind = self.kind(path)
         if kind is None:
             return None
         return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
 
+    def _stored_stat(self, entry: Entry) -> Info:
+        """`_file_stat` of a file that nobody has touched here, as most in a listing are."""
+        path, settings = entry.path, self.settings
+        mode = self.metadata.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
+        mtime, until = entry.mtime_ns + self.skews.get(path, 0), self._freshness.expiry(path)
+        size, uid, gid = entry.size, settings.uid, settings.gid
+        return Info(stat.S_IFREG | mode, size, mtime, mtime, uid, gid, until, max(mtime, 0))
+
     def _file_stat(self, path: str) -> Info:
         overlay = self.overlay
         attr, change = overlay.attr(path), overlay.changes.get(path)
         origin = self.origin(path) if change else path
-        entry, disk_stat = self.tree.file(origin or path), self.metadata.on_disk(origin or path)
+        entry, disk_stat = self.tree.file(origin or path), self._file_on_disk(origin or path)
         mtime = (entry.mtime_ns if entry else self._mounted_ns) + self.skews.get(path, 0)
-        if disk_stat and stat.S_ISREG(disk_stat.mode):
-            atime, ctime = disk_stat.atime_ns, disk_stat.ctime_ns
-        else:
-            atime, ctime, disk_stat = mtime, mtime, None
+        atime, ctime = (disk_stat.atime_ns, disk_stat.ctime_ns) if disk_stat else (mtime, mtime)
         ctime = max(ctime, attr.ctime_ns or 0)
         if change or (attr.version and _holds_for(attr, entry)):
             mtime = mtime if attr.mtime_ns is None else attr.mtime_ns
@@ -199,10 +211,13 @@ class View:
         uid, gid = self._owner(attr, disk_stat)
         return Info(mode, size, mtime, atime, uid, gid, self._valid_until(origin), ctime)
 
+    def _file_on_disk(self, path: str) -> DiskStat | None:
+        found = self.metadata.on_disk(path)
+        return found if found and stat.S_ISREG(found.mode) else None
+
     def is_executable(self, path: str) -> bool:
         """Whether the file at `path` is, which is cheaper to learn than all of its `stat`."""
-        disk_stat = self.metadata.on_disk(self.origin(path) or path)
-        disk_stat = disk_stat if disk_stat and stat.S_ISREG(disk_stat.mode) else None
+        disk_stat = self._file_on_disk(self.origin(path) or path)
         mode = self.metadata.mode(path, self.overlay.attr(path), disk_stat, is_dir=False)
         return bool(mode & stat.S_IXUSR)
 

@@ -84,7 +84,7 @@ class Blob:
         return self.is_unchecked and not self.intact()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Blob) and self.key == other.key
+        return self is other or (isinstance(other, Blob) and self.key == other.key)
 
     def __hash__(self) -> int:
         return hash(self.key)

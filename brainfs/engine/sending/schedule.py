@@ -42,12 +42,13 @@ class Schedule:
         overlay = self._overlay
         chosen: dict[str, Change] = {}
         size, restoring = 0, self._being_restored()
+        most_changes, most_bytes, piece = self._pace.changes, self._pace.bytes, self._pace.piece
         for path in paths:
             change = overlay.changes.get(path)
             if change is None or change.is_noop or overlay.stays_local(change):
                 self._pending.forget(path)
                 continue
-            if len(chosen) >= self._pace.changes:
+            if len(chosen) >= most_changes:
                 break
             if path in chosen or path in self._pending.held:
                 continue
@@ -60,10 +61,10 @@ class Schedule:
                 # These cannot wait for the files they were renamed to, which the journal keeps.
                 chosen.update((p, overlay.changes[p]) for p in blockers)
             else:
-                weight = min(change.data.size if change.data else 0, self._pace.piece + 1)
-                if weight > self._pace.piece and change.action == "write":
+                weight = min(change.data.size if change.data else 0, piece + 1)
+                if weight > piece and change.action == "write":
                     change, weight = self._uploads.claim(change), 0
-                if change is None or (size and size + weight > self._pace.bytes):
+                if change is None or (size and size + weight > most_bytes):
                     continue
                 size += weight
                 chosen[path] = change
