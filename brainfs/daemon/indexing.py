@@ -18,8 +18,9 @@ from brainfs.engine.signal import Signal
 from brainfs.search import notes
 from brainfs.search.index import Edit, Put, Remove, Restamp, Stamp, checksum
 from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, IndexKeeper, batches, version_of
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
 

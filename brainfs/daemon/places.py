@@ -14,10 +14,10 @@ import trio
 from brainfs.daemon import home
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.state import state_home
-from brainfs.stores.base import Catalog
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import BrainMissing, NotFound, StoreError
 from brainfs.stores.http import is_loopback, parse_url
+from brainfs.stores.interface import Catalog
 from brainfs.stores.local import LocalCatalog, LocalStore
 from brainfs.stores.token import Token
 

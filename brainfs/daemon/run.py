@@ -32,8 +32,8 @@ from brainfs.engine.journal.database import Journal, Saved, StateError, damaged_
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.snapshot import forget_snapshot
 from brainfs.engine.settings import Settings
-from brainfs.stores.base import Store
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
+from brainfs.stores.interface import Store
 from brainfs.stores.subtree import Subtree
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import trio
 
 from brainfs.search.indexed_folders import not_indexed
-from brainfs.stores.base import Store
 from brainfs.stores.brain.search import search_on_server
 from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import join
 from brainfs.stores.subtree import Subtree
 from brainfs.text.frontmatter import read_frontmatter

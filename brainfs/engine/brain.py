@@ -13,8 +13,9 @@ from brainfs.engine.parts import Engine
 from brainfs.engine.replica.blobs import EMPTY, Body
 from brainfs.engine.sending.waiting import Until
 from brainfs.engine.settings import Settings
-from brainfs.stores.base import MAX_FILE_SIZE, Store
+from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, TooLarge
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import ancestors, is_below
 
 _ATTEMPTS = 8

@@ -22,8 +22,8 @@ from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.metadata import MetadataSender
 from brainfs.engine.sending.sender import Sender
 from brainfs.engine.settings import Settings
-from brainfs.stores.base import Store, Usage
 from brainfs.stores.errors import Invalid, StoreError
+from brainfs.stores.interface import Store, Usage
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import SIDECAR, check_path, is_reserved
 from brainfs.stores.tasks import keep_running, together

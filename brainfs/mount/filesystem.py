@@ -25,8 +25,8 @@ from brainfs.mount.namespace import Namespace
 from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Reads
 from brainfs.mount.shown import Shown
-from brainfs.stores.base import Usage
 from brainfs.stores.errors import Invalid, NameTooLong
+from brainfs.stores.interface import Usage
 from brainfs.stores.paths import is_server_index, join
 from brainfs.stores.tasks import keep_running
 

@@ -10,7 +10,7 @@ from brainfs.engine.journal.attributes import NewAttributes, Owner
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
 from brainfs.mount.nodes import Node, Nodes
-from brainfs.stores.base import Usage
+from brainfs.stores.interface import Usage
 
 
 def fail(code: int) -> OSError:

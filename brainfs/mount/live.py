@@ -13,8 +13,9 @@ from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
 from brainfs.mount.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
 from brainfs.mount.nodes import Node
-from brainfs.stores.base import Entry, Store
+from brainfs.stores.base import Entry
 from brainfs.stores.errors import NotFound, StoreError, Unavailable
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import join, split
 
 _MOST_NAMES = 100_000

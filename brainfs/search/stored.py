@@ -17,8 +17,9 @@ from brainfs.search.meaning.keeper import VectorKeeper
 from brainfs.search.meaning.vectors import VECTORS_NAME
 from brainfs.search.ranking import Search
 from brainfs.search.searching import SearchResult, find
-from brainfs.stores.base import Entry, Store
+from brainfs.stores.base import Entry
 from brainfs.stores.errors import Forbidden, NotFound
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import is_within
 
 _MOST_INDEXES = 16

@@ -22,9 +22,9 @@ from brainfs.server.messages import Request, Response, Stream, json_response
 from brainfs.server.problems import Refusal, problem_for
 from brainfs.server.recording import Recording
 from brainfs.server.settings import ServerSettings
-from brainfs.stores.base import Catalog, Traits
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
+from brainfs.stores.interface import Catalog, Traits
 from brainfs.stores.local import LocalStore
 
 T = TypeVar("T")

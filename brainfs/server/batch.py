@@ -8,22 +8,11 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from brainfs.server.conditions import file_at
-from brainfs.stores.base import (
-    ANY,
-    Append,
-    Bytes,
-    Delete,
-    Entry,
-    Expected,
-    Mismatch,
-    Op,
-    Rename,
-    Store,
-    Write,
-    holds,
-)
+from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import NotFound
+from brainfs.stores.interface import Store
+from brainfs.stores.ops import ANY, Append, Delete, Expected, Mismatch, Op, Rename, Write, holds
 from brainfs.stores.tasks import gather
 
 

@@ -11,7 +11,7 @@ from brainfs.server.grants import Grant
 from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
 from brainfs.server.recording import Recording
-from brainfs.stores.base import Store
+from brainfs.stores.interface import Store
 
 
 @dataclass

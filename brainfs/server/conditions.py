@@ -7,9 +7,11 @@ from typing import TypeAlias
 import msgspec
 
 from brainfs.server.problems import Refusal
-from brainfs.stores.base import ANY, Entry, Expected, Store
+from brainfs.stores.base import Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import Invalid, NotFound
+from brainfs.stores.interface import Store
+from brainfs.stores.ops import ANY, Expected
 
 
 class Untagged(msgspec.Struct):

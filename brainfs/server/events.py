@@ -14,8 +14,9 @@ import trio
 
 from brainfs.server.messages import Send
 from brainfs.server.wire import describe, timestamp
-from brainfs.stores.base import MIB, Event, Store
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
+from brainfs.stores.interface import Event, Store
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from brainfs.server.batch import BatchOp
 from brainfs.server.problems import Refusal
-from brainfs.stores.base import Store
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import SIDECAR, UPLOAD_PREFIX, is_below, is_within
 from brainfs.stores.sidecar import LARGEST, read_sidecar, stated_paths
 

@@ -12,10 +12,11 @@ import trio
 from brainfs.server.call import Call
 from brainfs.server.messages import Response, json_response
 from brainfs.server.wire import describe
-from brainfs.stores.base import Entry, Page
+from brainfs.stores.base import Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import LISTING_CAP
 from brainfs.stores.errors import Invalid, printable
+from brainfs.stores.interface import Page
 from brainfs.stores.paths import split
 
 log = logging.getLogger(__name__)

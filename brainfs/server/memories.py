@@ -23,8 +23,9 @@ from brainfs.server.call import Call
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
 from brainfs.server.uploads import UploadedFile, read_file
-from brainfs.stores.base import MIB, Store
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import Conflict, Invalid, NotFound
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import check_path
 from brainfs.text.decoding import readings
 from brainfs.text.frontmatter import read_frontmatter, with_fields

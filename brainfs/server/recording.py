@@ -22,19 +22,10 @@ from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import HistoryError
 from brainfs.server.spool import Spool, SpoolRecord
-from brainfs.stores.base import (
-    MIB,
-    Append,
-    Entry,
-    Op,
-    Payload,
-    Rename,
-    Store,
-    Write,
-    named_paths,
-    pieces,
-)
+from brainfs.stores.base import MIB, Entry, Payload, pieces
 from brainfs.stores.errors import StoreError, printable
+from brainfs.stores.interface import Store
+from brainfs.stores.ops import Append, Op, Rename, Write, named_paths
 from brainfs.stores.paths import is_reserved, is_within
 
 log = logging.getLogger(__name__)

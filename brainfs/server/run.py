@@ -13,8 +13,9 @@ from brainfs.server.app import Service
 from brainfs.server.guard import Guard
 from brainfs.server.listener import HttpListener
 from brainfs.server.settings import ServerSettings
-from brainfs.stores.base import MIB, Catalog
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import Invalid
+from brainfs.stores.interface import Catalog
 from brainfs.stores.token import Token
 from brainfs.system.memory import share_one_arena
 

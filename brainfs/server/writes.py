@@ -17,11 +17,13 @@ from brainfs.server.limits import Limits
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
 from brainfs.server.wire import describe, version_headers
-from brainfs.stores.base import ANY, MIB, Entry, Expected, Mismatch, Store
+from brainfs.stores.base import MIB, Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
+from brainfs.stores.interface import Store
+from brainfs.stores.ops import ANY, Expected, Mismatch
 from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, split
 from brainfs.stores.sidecar import Sidecar, read_sidecar
 

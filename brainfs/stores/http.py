@@ -18,8 +18,9 @@ import socksio
 import trio
 
 from brainfs import __version__
-from brainfs.stores.base import MIB, Sink
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
+from brainfs.stores.interface import Sink
 from brainfs.stores.pipeline import Answer, Pipeline, PipelineResult, Question
 from brainfs.stores.proxies import Proxy, proxy_setting
 

@@ -13,9 +13,10 @@ import httpx
 import msgspec
 from cachetools import LRUCache
 
-from brainfs.stores.base import MAX_FILE_SIZE, Entry, Sink, Store, Traits
+from brainfs.stores.base import MAX_FILE_SIZE, Entry
 from brainfs.stores.errors import Invalid, NotFound, StoreError, printable
 from brainfs.stores.http import Http, Reply, decode_json, http_date, parse_url
+from brainfs.stores.interface import Sink, Store, Traits
 from brainfs.stores.paths import MAX_NAME, join, split
 from brainfs.stores.tasks import gather
 

@@ -12,9 +12,10 @@ from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
 
-from brainfs.stores.base import MIB, Store
+from brainfs.stores.base import MIB
 from brainfs.stores.census import Census
 from brainfs.stores.errors import Invalid, NotFound
+from brainfs.stores.interface import Store
 from brainfs.stores.paths import SIDECAR, check_path, is_below, is_reserved, is_within, join
 
 FORMAT = 1

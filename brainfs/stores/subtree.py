@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from brainfs.stores.base import Entry, Event, Op, Payload, Sink, Store, Traits
+from brainfs.stores.base import Entry, Payload
 from brainfs.stores.disk import Disk, DiskStat, Meta
 from brainfs.stores.errors import Invalid, NotFound
+from brainfs.stores.interface import Event, Sink, Store, Traits
+from brainfs.stores.ops import Op
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import SIDECAR, is_below, is_reserved, is_within, join
 from brainfs.stores.scratch import Scratch

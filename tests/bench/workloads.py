@@ -17,7 +17,8 @@ import httpx
 import trio
 
 from brainfs.engine.journal.pending import DELAY
-from brainfs.stores.base import ANY, Bytes, Delete, Write
+from brainfs.stores.base import Bytes
+from brainfs.stores.ops import ANY, Delete, Write
 from brainfs.stores.paths import UPLOAD_PREFIX
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.bench.systems import Floor

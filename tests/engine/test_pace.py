@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from brainfs.engine.sending.pace import Pace
-from brainfs.stores.base import Traits
+from brainfs.stores.interface import Traits
 
 
 @pytest.fixture

@@ -8,7 +8,8 @@ import trio
 
 from brainfs.engine.replica.blobs import BlobPool
 from brainfs.folder.disk import FolderDisk
-from brainfs.stores.base import MAX_FILE_SIZE, Append, Rename
+from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.stores.ops import Append, Rename
 from brainfs.stores.paths import SIDECAR
 from brainfs.stores.sidecar import Sidecar, SidecarEntry
 from tests.support import flaky

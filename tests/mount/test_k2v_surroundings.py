@@ -5,9 +5,10 @@ import secrets
 
 import pytest
 
-from brainfs.stores.base import MIB, Append, Bytes, Delete, Write
+from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.errors import TooLarge
 from brainfs.stores.k2v.client import Insert, RangeQuery
+from brainfs.stores.ops import Append, Delete, Write
 from tests.support import backends
 from tests.support.mounts import complaint, starting_with
 from tests.support.proxy import Proxy

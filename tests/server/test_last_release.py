@@ -7,10 +7,11 @@ import sys
 
 import pytest
 
-from brainfs.stores.base import Append, Bytes, Delete, Rename, Write
+from brainfs.stores.base import Bytes
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import ExtensionsGone
 from brainfs.stores.local import LocalStore
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from tests.stores.test_local import AFTER, BEFORE, VICTIM, filled
 from tests.support import backends
 from tests.support.mounts import clean_env, tree

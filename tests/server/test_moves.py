@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from brainfs.stores.base import Rename
 from brainfs.stores.local import LocalStore
+from brainfs.stores.ops import Rename
 from tests.server.test_serve import batch
 from tests.support.servers import OwnServer
 

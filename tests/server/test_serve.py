@@ -16,8 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.server import events
-from brainfs.stores.base import MIB, Bytes, Write
+from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.local import LocalStore
+from brainfs.stores.ops import Write
 from tests.support.mounts import brainfs, clean_env, tree
 from tests.support.servers import MEMORY, OwnServer, Server
 

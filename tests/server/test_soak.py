@@ -6,9 +6,10 @@ import subprocess
 
 import trio
 
-from brainfs.stores.base import Append, Bytes, Write
+from brainfs.stores.base import Bytes
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import Conflict, Unavailable
+from brainfs.stores.ops import Append, Write
 from tests.support.own_server import TunedServer
 
 

@@ -9,10 +9,12 @@ import pytest
 import trio
 import trustme
 
-from brainfs.stores.base import MIB, Append, Bytes, Delete, Event, Rename, Write
+from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.brain import BrainCatalog, api
 from brainfs.stores.brain.events import EventParser
 from brainfs.stores.errors import Busy, Conflict, Invalid, NotFound, Unavailable
+from brainfs.stores.interface import Event
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from brainfs.stores.scratch import SetAsideBy
 from brainfs.stores.token import Token
 from tests.support.proxy import Proxy

@@ -7,9 +7,10 @@ from functools import partial
 import pytest
 import trio
 
-from brainfs.stores.base import MIB, Append, Bytes, Mismatch, Write
+from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.brain import BrainCatalog, api
 from brainfs.stores.errors import ExtensionsGone, Garbled, StoreError, Unavailable
+from brainfs.stores.ops import Append, Mismatch, Write
 from tests.support.own_server import TunedServer
 from tests.support.proxy import Proxy
 from tests.support.servers import Server

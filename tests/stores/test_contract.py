@@ -6,8 +6,10 @@ from functools import partial
 import pytest
 import trio
 
-from brainfs.stores.base import MIB, Append, Bytes, Delete, Entry, Event, Rename, Write
+from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid, NotFound, StoreError
+from brainfs.stores.interface import Event
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from brainfs.stores.paths import is_server_index
 
 pytestmark = pytest.mark.each_backend

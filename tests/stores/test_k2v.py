@@ -10,12 +10,13 @@ import trio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brainfs.stores.base import MIB, Append, Bytes, Delete, Rename, Write
+from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.errors import Conflict, Invalid, Unavailable
 from brainfs.stores.k2v import client as client_module
 from brainfs.stores.k2v.client import Insert, RangeQuery
 from brainfs.stores.k2v.layout import Partitions
 from brainfs.stores.merge import is_conflict_copy
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from tests.support.backends import k2v_catalog
 from tests.support.proxy import Proxy
 from tests.support.servers import free_port

@@ -10,10 +10,11 @@ from types import SimpleNamespace
 import pytest
 import trio
 
-from brainfs.stores.base import Append, Bytes, Delete, Write
+from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict, Invalid, NotFound, StoreError
 from brainfs.stores.local import LocalStore
 from brainfs.stores.local.versions import entry_of
+from brainfs.stores.ops import Append, Delete, Write
 from brainfs.system import files
 from tests.support import forked
 from tests.support.mounts import clean_env, tree
@@ -23,7 +24,7 @@ AFTER = {"keep/edit": b"new", "log": b"12", "to": b"m", "new/f": b"n", "gone": b
 # Dies without any clean-up before its Nth change to the disk.
 VICTIM = """
 import os, pathlib, sys, trio
-from brainfs.stores.base import *
+
 from brainfs.stores.local import LocalStore
 
 left = int(sys.argv[2])

@@ -5,9 +5,10 @@ import sqlite3
 
 import pytest
 
-from brainfs.stores.base import Append, Bytes
+from brainfs.stores.base import Bytes
 from brainfs.stores.errors import ServerFault
 from brainfs.stores.local import LocalStore
+from brainfs.stores.ops import Append
 from tests.stores.test_local import commit
 
 

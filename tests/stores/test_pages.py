@@ -6,9 +6,10 @@ import random
 import pytest
 import trio
 
-from brainfs.stores.base import Bytes, Write
+from brainfs.stores.base import Bytes
 from brainfs.stores.local import LocalStore, listing
 from brainfs.stores.local import store as local_store
+from brainfs.stores.ops import Write
 from brainfs.stores.paths import ancestors, join, split
 from tests.stores.test_local import commit
 from tests.support import backends

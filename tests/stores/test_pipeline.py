@@ -7,9 +7,10 @@ import pytest
 import trustme
 
 from brainfs.stores import http
-from brainfs.stores.base import ANY, MIB, Delete, Entry
+from brainfs.stores.base import MIB, Entry
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import Busy, Forbidden, Garbled, ServerFault, TimedOut, Unavailable
+from brainfs.stores.ops import ANY, Delete
 from brainfs.stores.token import Token
 from tests.support.web import HANG_UP, Response, WebServer, problem
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import trio
 
-from brainfs.stores.base import Append, Bytes, Delete, Rename, Write
+from brainfs.stores.base import Bytes
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import NotFound
 from brainfs.stores.k2v import Credentials, K2vCatalog
 from brainfs.stores.local import LocalCatalog
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from tests.support.garage import BUCKET, have_garage
 from tests.support.servers import is_hidden
 

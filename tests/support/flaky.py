@@ -14,21 +14,10 @@ from brainfs.engine.journal.database import Journal
 from brainfs.engine.settings import Settings
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import UNSEEN
-from brainfs.stores.base import (
-    Append,
-    Delete,
-    Entry,
-    Event,
-    Mismatch,
-    Rename,
-    Store,
-    Traits,
-    Write,
-    checked,
-    expectations,
-    holds,
-)
+from brainfs.stores.base import Entry
 from brainfs.stores.errors import NotFound, ServerFault, Unavailable
+from brainfs.stores.interface import Event, Store, Traits
+from brainfs.stores.ops import Append, Delete, Mismatch, Rename, Write, checked, expectations, holds
 from brainfs.stores.paths import is_below, is_reserved, join, split
 from brainfs.stores.scratch import Scratch, SetAsideBy
 

@@ -7,7 +7,8 @@ from cachetools import TTLCache
 
 from brainfs.engine.history import when
 from brainfs.engine.history.records import Observation
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import ancestors, is_within
 
 # For how many seconds an event explains a change.

@@ -24,7 +24,8 @@ from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
-from brainfs.stores.base import Entry, Event, Payload
+from brainfs.stores.base import Entry, Payload
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import is_within
 
 _MOST_LATELY_READ = 500

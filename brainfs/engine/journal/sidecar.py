@@ -18,8 +18,9 @@ from brainfs.engine.replica.freshness import Freshness
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.signal import Signal
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import SIDECAR, is_below
 from brainfs.stores.sidecar import EXECUTABLE, FOLDER, LARGEST, NONE, SidecarEntry
 

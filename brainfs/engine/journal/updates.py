@@ -16,7 +16,8 @@ from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.follower import Follower
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional, same_version
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import SIDECAR, ancestors, is_below, is_within, split
 from brainfs.stores.sidecar import SidecarEntry
 

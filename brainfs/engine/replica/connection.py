@@ -10,7 +10,6 @@ from typing import TypeVar
 import trio
 
 from brainfs.engine.signal import Signal
-from brainfs.stores.base import Store
 from brainfs.stores.errors import (
     BrainMissing,
     Busy,
@@ -22,6 +21,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
+from brainfs.stores.interface import Store
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

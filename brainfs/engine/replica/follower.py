@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.tree import Difference
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
+from brainfs.stores.interface import Event
 
 log = logging.getLogger(__name__)
 

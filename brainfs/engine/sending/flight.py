@@ -25,7 +25,7 @@ from brainfs.engine.sending.reconcile import Outcome, OutcomeFinder
 from brainfs.engine.sending.set_aside import SetAsideFiles, checks_of
 from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.uploads import Uploads
-from brainfs.stores.base import ANY, Append, Delete, Entry, Mismatch, Op, Rename, Write
+from brainfs.stores.base import Entry
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import (
     Garbled,
@@ -36,6 +36,7 @@ from brainfs.stores.errors import (
     Unavailable,
     printable,
 )
+from brainfs.stores.ops import ANY, Append, Delete, Mismatch, Op, Rename, Write
 from brainfs.stores.scratch import Scratch
 
 log = logging.getLogger(__name__)

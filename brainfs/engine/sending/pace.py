@@ -1,6 +1,7 @@
 """How much goes into one commit. It follows how long commits take."""
 
-from brainfs.stores.base import MIB, Store
+from brainfs.stores.base import MIB
+from brainfs.stores.interface import Store
 
 # A commit should take about this long, since an `fsync` may have to wait for it.
 _TARGET = 2.0

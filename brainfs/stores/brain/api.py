@@ -12,7 +12,7 @@ import msgspec
 import trio
 
 from brainfs.stores import progress
-from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry, Event, Op, Sink
+from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser, StreamClock
 from brainfs.stores.brain.session import BINARY, JSON, HttpSession
@@ -29,6 +29,8 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.http import JSON_LIMIT, Reply, decode_json, is_loopback
+from brainfs.stores.interface import Event, Sink
+from brainfs.stores.ops import Op
 from brainfs.stores.paths import UPLOAD_PREFIX, check_path, is_below
 from brainfs.stores.pipeline import Question
 

@@ -6,18 +6,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 import trio
 
-from brainfs.stores.base import (
-    ANY,
-    Append,
-    Bytes,
-    Delete,
-    Entry,
-    Op,
-    Rename,
-    Write,
-    checked,
-    named_paths,
-)
+from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
 from brainfs.stores.brain.routes import Routes
@@ -29,6 +18,7 @@ from brainfs.stores.errors import (
     StoreError,
     TooLarge,
 )
+from brainfs.stores.ops import ANY, Append, Delete, Op, Rename, Write, checked, named_paths
 from brainfs.stores.paths import REMOVED_FOLDER, is_reserved, join, split
 from brainfs.stores.tasks import gather
 

@@ -7,11 +7,11 @@ from typing import Literal
 import msgspec
 import trio
 
-from brainfs.stores.base import Event
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.wire import ListingItem
 from brainfs.stores.errors import Garbled, Invalid, Unavailable
 from brainfs.stores.http import decode_json
+from brainfs.stores.interface import Event
 from brainfs.stores.paths import check_path
 
 # Servers ping every 25 s. Two missed pings mean that the stream is dead.

@@ -11,19 +11,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 import trio
 
-from brainfs.stores.base import (
-    MAX_FILE_SIZE,
-    Append,
-    Bytes,
-    Entry,
-    Op,
-    Payload,
-    Sink,
-    Write,
-    checked,
-    in_groups,
-    pieces,
-)
+from brainfs.stores.base import MAX_FILE_SIZE, Bytes, Entry, Payload, in_groups, pieces
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
 from brainfs.stores.brain.commit import as_rename, pack
@@ -41,6 +29,8 @@ from brainfs.stores.errors import (
     Unavailable,
 )
 from brainfs.stores.http import Reply, decode_json
+from brainfs.stores.interface import Sink
+from brainfs.stores.ops import Append, Op, Write, checked
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import check_path
 

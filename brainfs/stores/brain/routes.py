@@ -9,10 +9,10 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import replace
 
-from brainfs.stores.base import Append, Delete, Op, Rename, Write
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.upload import BrainUpload, BrainUploads
 from brainfs.stores.errors import Garbled, NotFound, ServerFault, StoreError, TooLarge, Unavailable
+from brainfs.stores.ops import Append, Delete, Op, Rename, Write
 from brainfs.stores.pipeline import Question
 from brainfs.stores.tasks import gather
 

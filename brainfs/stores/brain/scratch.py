@@ -6,9 +6,10 @@ import secrets
 from collections.abc import Sequence
 from functools import partial
 
-from brainfs.stores.base import Append, Bytes, Delete, Entry, Op, Rename, Write
+from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.brain.api import BATCH_OPS, Api
 from brainfs.stores.errors import Conflict, NotFound, Refused
+from brainfs.stores.ops import Append, Delete, Op, Rename, Write
 from brainfs.stores.paths import ASIDE_FOLDER, OPEN_ASIDE_FOLDER, UPLOAD_PREFIX, split
 from brainfs.stores.scratch import Scratch, SetAsideBy
 from brainfs.stores.tasks import gather, together

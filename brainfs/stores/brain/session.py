@@ -8,9 +8,10 @@ import msgspec
 import trio
 
 from brainfs.stores import errors
-from brainfs.stores.base import MIB, Mismatch
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
 from brainfs.stores.http import Http, Reply, http_date, retry_after
+from brainfs.stores.ops import Mismatch
 from brainfs.stores.pipeline import Answer, Question
 from brainfs.stores.token import Token
 

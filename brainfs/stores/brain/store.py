@@ -12,19 +12,7 @@ from dataclasses import replace
 import msgspec
 import trio
 
-from brainfs.stores.base import (
-    MIB,
-    Append,
-    Catalog,
-    Entry,
-    Event,
-    Op,
-    Payload,
-    Sink,
-    Store,
-    Traits,
-    expectations,
-)
+from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.commit import BrainCommitter
@@ -35,6 +23,8 @@ from brainfs.stores.brain.session import HttpSession
 from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
+from brainfs.stores.interface import Catalog, Event, Sink, Store, Traits
+from brainfs.stores.ops import Append, Op, expectations
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import is_reserved, is_within
 from brainfs.stores.scratch import Scratch

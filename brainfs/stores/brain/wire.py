@@ -7,8 +7,9 @@ from typing import Annotated
 
 import msgspec
 
-from brainfs.stores.base import ANY, Append, Delete, Entry, Expected, Op, Rename, Write
+from brainfs.stores.base import Entry
 from brainfs.stores.brain import extensions as ext
+from brainfs.stores.ops import ANY, Append, Delete, Expected, Op, Rename, Write
 
 # A gateway that compresses a reply marks its ETag as weak. It still names the same version.
 _ETAG = re.compile(r'(?:W/)?"([!#-~]{1,200})"')

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 
-from brainfs.stores.base import MIB, Payload, Sink
+from brainfs.stores.base import MIB, Payload
 from brainfs.stores.errors import Conflict
+from brainfs.stores.interface import Sink
 from brainfs.stores.k2v.client import Insert, K2vClient
 from brainfs.stores.k2v.layout import CHUNK, LEDGER_PREFIX, LedgerRow, Ref
 from brainfs.stores.tasks import gather

@@ -13,21 +13,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from brainfs.stores.base import (
-    Append,
-    Bytes,
-    Delete,
-    Entry,
-    Mismatch,
-    Op,
-    Payload,
-    Rename,
-    Write,
-    expectations,
-    holds,
-    named_paths,
-    removed_paths,
-)
+from brainfs.stores.base import Bytes, Entry, Payload
 from brainfs.stores.errors import Conflict, NotFound, StoreError, TooLarge
 from brainfs.stores.k2v.blobs import Blobs, new_id
 from brainfs.stores.k2v.client import Insert, Item, K2vClient, RangeQuery
@@ -37,6 +23,18 @@ from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import LINEAGE, derived_id, with_appends
 from brainfs.stores.k2v.tree import K2vTree, Slot
 from brainfs.stores.k2v.uploads import K2vUpload
+from brainfs.stores.ops import (
+    Append,
+    Delete,
+    Mismatch,
+    Op,
+    Rename,
+    Write,
+    expectations,
+    holds,
+    named_paths,
+    removed_paths,
+)
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import together
 from brainfs.text.merge import MERGE_LIMIT

@@ -8,8 +8,8 @@ from typing import Literal
 
 import trio
 
-from brainfs.stores.base import Event
 from brainfs.stores.errors import Forbidden
+from brainfs.stores.interface import Event
 from brainfs.stores.k2v.client import Item, K2vClient
 from brainfs.stores.k2v.layout import K2vVersion, decode_version
 from brainfs.stores.k2v.table import Table

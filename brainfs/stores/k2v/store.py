@@ -6,23 +6,9 @@ import msgspec
 import trio
 from cachetools import LRUCache
 
-from brainfs.stores.base import (
-    MIB,
-    Append,
-    Catalog,
-    Entry,
-    Event,
-    Op,
-    Page,
-    Payload,
-    Sink,
-    Store,
-    Traits,
-    Usage,
-    Write,
-    checked,
-)
+from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import BrainMissing, NotFound
+from brainfs.stores.interface import Catalog, Event, Page, Sink, Store, Traits, Usage
 from brainfs.stores.k2v import garbage
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Credentials, K2vClient
@@ -43,6 +29,7 @@ from brainfs.stores.k2v.removals import Removals
 from brainfs.stores.k2v.siblings import shared_parts
 from brainfs.stores.k2v.tree import K2vTree, listed_as
 from brainfs.stores.k2v.uploads import K2vUpload, K2vUploads
+from brainfs.stores.ops import Append, Op, Write, checked
 from brainfs.stores.paths import (
     UPLOAD_PREFIX,
     check_brain_id,

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.stores.base import Entry, Page
+from brainfs.stores.base import Entry
+from brainfs.stores.interface import Page
 from brainfs.stores.local.folder import BrainFolder, if_present, is_document, names_in
 from brainfs.stores.local.reading import described
 from brainfs.stores.local.versions import is_settled, tag_of

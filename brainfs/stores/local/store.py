@@ -15,23 +15,9 @@ from typing import TypeVar
 import trio
 
 from brainfs.stores import progress
-from brainfs.stores.base import (
-    MIB,
-    Catalog,
-    Delete,
-    Entry,
-    Event,
-    Op,
-    Page,
-    Payload,
-    Rename,
-    Sink,
-    Store,
-    Traits,
-    checked,
-    removed_paths,
-)
+from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
+from brainfs.stores.interface import Catalog, Event, Page, Sink, Store, Traits
 from brainfs.stores.local import reading, undo
 from brainfs.stores.local.disk import LocalDisk
 from brainfs.stores.local.folder import BrainFolder
@@ -39,6 +25,7 @@ from brainfs.stores.local.listing import Listing
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.transaction import Transaction, TransactionResult
 from brainfs.stores.local.watcher import Watcher
+from brainfs.stores.ops import Delete, Op, Rename, checked, removed_paths
 from brainfs.stores.paths import KEYS_FOLDER, check_brain_id, check_path, is_off_limits
 from brainfs.system.clock import file_clock
 

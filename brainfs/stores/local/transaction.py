@@ -17,21 +17,7 @@ from functools import partial
 
 import msgspec
 
-from brainfs.stores.base import (
-    ANY,
-    Append,
-    Bytes,
-    Delete,
-    Entry,
-    Mismatch,
-    Op,
-    Rename,
-    Write,
-    expectations,
-    holds,
-    named_paths,
-    removed_paths,
-)
+from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import undo
@@ -41,6 +27,19 @@ from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.undo import UndoList, UndoStep, mark
 from brainfs.stores.local.versions import settle
 from brainfs.stores.local.writing import Stager, backdate, fill
+from brainfs.stores.ops import (
+    ANY,
+    Append,
+    Delete,
+    Mismatch,
+    Op,
+    Rename,
+    Write,
+    expectations,
+    holds,
+    named_paths,
+    removed_paths,
+)
 from brainfs.stores.paths import BATCH_FOLDER, ancestors, split
 from brainfs.system import files
 

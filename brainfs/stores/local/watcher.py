@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import trio
 
-from brainfs.stores.base import Entry, Event
+from brainfs.stores.base import Entry
+from brainfs.stores.interface import Event
 from brainfs.stores.local.folder import BrainFolder, if_present, is_document, names_in
 from brainfs.stores.local.reading import described
 from brainfs.stores.paths import ancestors, join, split
