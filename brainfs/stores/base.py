@@ -1,7 +1,6 @@
 """What a store holds: entries, which describe files, and payloads, which are contents."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import msgspec
@@ -56,8 +55,7 @@ def pieces(data: Payload, start: int = 0, end: int | None = None) -> Iterator[by
         yield data.read(offset, min(MIB, end - offset))
 
 
-@dataclass(frozen=True)
-class Bytes:
+class Bytes(msgspec.Struct, frozen=True):
     """A payload held in memory."""
 
     data: bytes

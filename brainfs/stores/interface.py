@@ -3,9 +3,9 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+import msgspec
 import trio
 
 from brainfs.stores.base import (
@@ -22,9 +22,11 @@ from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import MAX_PATH
 from brainfs.stores.scratch import Scratch
 
+# From this size on, it is worth asking for only the new end of a file that has grown.
+LONG_FILE = 16 * 1024
 
-@dataclass(frozen=True)
-class Traits:
+
+class Traits(msgspec.Struct, frozen=True):
     """What a store can do. Any request may change it, since a server can be replaced."""
 
     writable: bool = True
@@ -54,8 +56,7 @@ class Traits:
     longest_path: int = MAX_PATH
 
 
-@dataclass(frozen=True)
-class Event:
+class Event(msgspec.Struct, frozen=True):
     """Something changed at `path`. After "ready", anything may have changed unannounced.
 
     "resumed" takes the place of "ready" when all that was missed follows it. "heartbeat" says
@@ -73,8 +74,7 @@ class Event:
     age: float = 0.0
 
 
-@dataclass(frozen=True)
-class Usage:
+class Usage(msgspec.Struct, frozen=True):
     """The size of a whole brain."""
 
     files: int

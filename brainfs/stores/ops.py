@@ -2,8 +2,9 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
+
+import msgspec
 
 from brainfs.stores.base import (
     Entry,
@@ -45,8 +46,7 @@ def holds(expect: Expected, present: Entry | None) -> bool:
     return (expect.size, expect.mtime_ns // 1000) == (present.size, present.mtime_ns // 1000)
 
 
-@dataclass(frozen=True)
-class Write:
+class Write(msgspec.Struct, frozen=True):
     """Replace or create a file. Readers never see a part of it.
 
     With `aside`, a path from `Store.scratch`, whatever is replaced moves there in the same step.
@@ -65,8 +65,7 @@ class Write:
     batched: bool = True
 
 
-@dataclass(frozen=True)
-class Append:
+class Append(msgspec.Struct, frozen=True):
     """Add to the end of whatever is there, creating the file if need be.
 
     `onto` is no condition. If it is given, the commit's result names the new version only when
@@ -84,8 +83,7 @@ class Append:
     batched: bool = False
 
 
-@dataclass(frozen=True)
-class Delete:
+class Delete(msgspec.Struct, frozen=True):
     """Remove a file. A missing one may raise `NotFound`."""
 
     path: str
@@ -94,8 +92,7 @@ class Delete:
     batched: bool = False
 
 
-@dataclass(frozen=True)
-class Rename:
+class Rename(msgspec.Struct, frozen=True):
     """Move the file `source` to `path`. `expect` is about `path`, which is replaced.
 
     Only with `expect_source` does the caller know which bytes the new version has.

@@ -1,7 +1,6 @@
 """One folder of a brain as a store of its own, which is what `--subdir` gives."""
 
 import contextlib
-import dataclasses
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -61,7 +60,7 @@ class _Translation:
                 fields[name] = self.outward(value)
             elif isinstance(value, Meta):
                 fields[name] = self.meta(value)
-        return dataclasses.replace(op, **fields)
+        return replace(op, **fields)
 
 
 class Subtree(Store):
@@ -81,7 +80,7 @@ class Subtree(Store):
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         traits, taken = self.whole.traits, len(self._paths.top.encode()) + 1
-        return dataclasses.replace(traits, longest_path=traits.longest_path - taken)
+        return replace(traits, longest_path=traits.longest_path - taken)
 
     async def check(self) -> None:
         await self.whole.check()
@@ -174,7 +173,7 @@ class Subtree(Store):
             elif new:
                 kind = "created" if event.old_path and not old else event.kind
                 entry = paths.one_inward(event.entry)
-                emit(dataclasses.replace(event, kind=kind, path=new, old_path=old, entry=entry))
+                emit(replace(event, kind=kind, path=new, old_path=old, entry=entry))
             elif old:
                 emit(Event("deleted", old, reason=event.reason, author=event.author))
 

@@ -17,6 +17,7 @@ from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.versions import is_certain, is_exact, is_provisional, provisional
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Conflict, Garbled, NotFound, StoreError
+from brainfs.stores.interface import LONG_FILE
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +31,6 @@ _RENEWED_SIZE = 256 * 1024
 _RENEWALS = 4
 # A program waits this many seconds for a request for many files, and then makes its own.
 _PATIENCE = 0.25
-# Fetching only the new end of a file is worth a try from this size on.
-_LONG = 16 * 1024
 _ACCEPTED_AT_ONCE = 32
 
 
@@ -195,7 +194,7 @@ class Downloads:
         """Like `read`, but of a file that has grown it fetches only the new end."""
         store = self._connection.store
         head = self._cache.shorter(entry) if store.traits.ranges else None
-        if head and head.blob.size >= _LONG:
+        if head and head.blob.size >= LONG_FILE:
             rest = Draft(self._pool)
 
             def sink(piece: bytes) -> None:

@@ -7,7 +7,8 @@ to the other. A write's second request is an append, which keeps even what arriv
 
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.upload import BrainUpload, BrainUploads

@@ -7,10 +7,10 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import msgspec
 import trio
+from msgspec.structs import replace
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.brain import extensions as ext

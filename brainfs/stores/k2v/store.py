@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import BrainMissing, NotFound
-from brainfs.stores.interface import Catalog, Event, Page, Sink, Store, Traits, Usage
+from brainfs.stores.interface import LONG_FILE, Catalog, Event, Page, Sink, Store, Traits, Usage
 from brainfs.stores.k2v import garbage
 from brainfs.stores.k2v.blobs import Blobs
 from brainfs.stores.k2v.client import Credentials, K2vClient
@@ -44,8 +44,6 @@ from brainfs.stores.paths import (
 _LARGEST_OVERLAP = 5 * MIB
 # A listing is decoded this many files at a time.
 _PAGE = 5_000
-# Of a shorter file, nobody asks for only the new end.
-_LONG = 16 * 1024
 
 
 class K2vStore(Store):
@@ -112,7 +110,7 @@ class K2vStore(Store):
         if not (versions or folder or prefix or after):
             await self.check()
         # The mirror has the others' for as long as they are current.
-        least = _LONG if self._mirrors.current() else 0
+        least = LONG_FILE if self._mirrors.current() else 0
         self._parts.update((v.id, v.parts) for v in versions if v.size >= least)
         is_hidden = is_off_limits if prefix.startswith(UPLOAD_PREFIX) else is_reserved
         found = {}
@@ -202,7 +200,7 @@ class K2vStore(Store):
             return self._parts[entry.tag]
         for version in self._mirrors.versions(tree_key(entry.path)):
             if version.id == entry.tag:
-                if version.size >= _LONG:
+                if version.size >= LONG_FILE:
                     self._parts[version.id] = version.parts
                 return version.parts
         return None

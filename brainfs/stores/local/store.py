@@ -8,11 +8,11 @@ import secrets
 import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.stores import progress
 from brainfs.stores.base import MIB, Entry, Payload
