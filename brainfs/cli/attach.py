@@ -10,6 +10,7 @@ from brainfs.cli.launch import (
     brain_options,
     daemon_options,
     gathered,
+    importing,
     launch,
     place_of,
     plan_of,
@@ -44,7 +45,8 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
       brainfs attach team ~/team --url https://brains.example --dry-run
       brainfs attach team ./memory --subdir memory/project/web --once
     """
-    from brainfs.daemon.attaching import Errand, attach_brain, preview
+    with importing():
+        from brainfs.daemon.attaching import Errand, attach_brain, preview
 
     given = gathered(flags)
     if unusable := sorted(given.kernel | given.settings.keys() & {"uid", "gid", "umask"}):

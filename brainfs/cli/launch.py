@@ -1,9 +1,10 @@
 """What the commands that start a daemon share: their options, and the start itself."""
 
 import contextlib
+import gc
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,11 +48,23 @@ def daemon_options(command: F) -> F:
     return command
 
 
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """A daemon's modules are many objects and no garbage, so none is looked for among them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def plan_of(
     name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
 ) -> "Launch":
-    from brainfs.daemon.run import Launch
-    from brainfs.engine.settings import Settings
+    with importing():
+        from brainfs.daemon.run import Launch
+        from brainfs.engine.settings import Settings
 
     if not mountpoint:
         raise click.UsageError("the mount point is empty")
