@@ -1,14 +1,15 @@
 """Reading files together with the name of the version that was read. Every call blocks."""
 
 import contextlib
+import errno
 import itertools
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import NotFound
-from brainfs.stores.local.folder import ABSENT, BrainFolder
+from brainfs.stores.local.folder import ABSENT, BrainFolder, if_present
 from brainfs.stores.local.versions import entry_of, is_settled, settle, tag_of
 from brainfs.stores.paths import is_off_limits, split
 from brainfs.system import files
@@ -21,16 +22,36 @@ _QUICK_SIZE = 128 * 1024
 
 
 def open_file(folder: BrainFolder, path: str) -> int:
-    """Looks before it opens, since opening a device or a pipe has effects."""
-    parent, name = split(path)
-    try:
-        with folder.enter(parent) as here:
-            if not is_off_limits(path) and stat.S_ISREG(os.lstat(name, dir_fd=here).st_mode):
-                return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
-    except OSError as error:
-        if error.errno not in ABSENT:
-            raise
+    with if_present(), folder.enter(split(path)[0]) as here:
+        if (descriptor := _open_in(here, path)) is not None:
+            return descriptor
     raise NotFound(f"there is no file {path!r}")
+
+
+def _open_in(here: int, path: str) -> int | None:
+    """Looks before it opens, since opening a device or a pipe has effects."""
+    name = split(path)[1]
+    if is_off_limits(path) or not stat.S_ISREG(os.lstat(name, dir_fd=here).st_mode):
+        return None
+    return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
+
+
+def _each_opened(folder: BrainFolder, paths: Iterable[str]) -> Iterator[tuple[str, int]]:
+    """Those that are files and may be read. Each is open until the next is asked for."""
+    for parent, group in itertools.groupby(paths, lambda path: split(path)[0]):
+        with if_present(), contextlib.suppress(PermissionError), folder.enter(parent) as here:
+            for path in group:
+                try:
+                    descriptor = _open_in(here, path)
+                except OSError as error:
+                    if error.errno not in (*ABSENT, errno.EACCES, errno.EPERM):
+                        raise
+                    continue
+                if descriptor is not None:
+                    try:
+                        yield path, descriptor
+                    finally:
+                        os.close(descriptor)
 
 
 @contextlib.contextmanager
@@ -77,38 +98,22 @@ def whole(path: str, descriptor: int, limit: int) -> tuple[Entry, bytes] | None:
 
 def several(folder: BrainFolder, paths: Sequence[str], budget: int) -> list[tuple[Entry, bytes]]:
     files = []
-    for path in paths:
-        with contextlib.suppress(NotFound, PermissionError), _opened(folder, path) as descriptor:
-            if found := whole(path, descriptor, budget):
-                files.append(found)
-                budget -= found[0].size
+    for path, descriptor in _each_opened(folder, paths):
+        if found := whole(path, descriptor, budget):
+            files.append(found)
+            budget -= found[0].size
     return files
 
 
 def as_listed(folder: BrainFolder, entries: Sequence[Entry]) -> dict[str, bytes]:
     """The files that are still the versions that their tags name."""
-    found = {}
-    for parent, group in itertools.groupby(entries, lambda entry: split(entry.path)[0]):
-        with contextlib.suppress(OSError), folder.enter(parent) as here:
-            for entry in group:
-                if not is_off_limits(entry.path) and (data := _exactly(here, entry)) is not None:
-                    found[entry.path] = data
+    found, listed = {}, {entry.path: entry for entry in entries}
+    with contextlib.suppress(OSError):  # Reading the others alone tells why.
+        for path, descriptor in _each_opened(folder, listed):
+            data = os.read(descriptor, listed[path].size)
+            if len(data) == listed[path].size and is_still(listed[path], descriptor):
+                found[path] = data
     return found
-
-
-def _exactly(here: int, entry: Entry) -> bytes | None:
-    name = split(entry.path)[1]
-    try:
-        if not stat.S_ISREG(os.lstat(name, dir_fd=here).st_mode):
-            return None
-        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=here)
-        try:
-            data = os.read(descriptor, entry.size)
-            return data if len(data) == entry.size and is_still(entry, descriptor) else None
-        finally:
-            os.close(descriptor)
-    except OSError:
-        return None
 
 
 def rest(folder: BrainFolder, path: str, head: Payload) -> tuple[Entry, bytes] | None:
