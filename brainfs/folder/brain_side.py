@@ -91,7 +91,7 @@ class BrainSide:
         if not isinstance(body, Body) or is_landing:
             raise self.engine.connection.problem or NotYet
         # A power cut can spoil the state folder, and that must never reach the disk.
-        if not (body.head.intact() and body.tail.intact()):
+        if body.head.is_spoilt or body.tail.is_spoilt:
             if cached := self.engine.replica.cached(path):
                 cached.unverified = True
             raise Damaged if self.view.is_unsent(path) else NotYet

@@ -26,7 +26,7 @@ from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.ledger import Ledger
 from brainfs.folder.reads import Unread
 from brainfs.folder.troubles import NotYet, Unsyncable
-from brainfs.stores.base import pieces
+from brainfs.stores.base import MIB, pieces
 from brainfs.stores.local.folder import if_present
 from brainfs.stores.paths import OWN_FOLDER, ancestors, split
 from brainfs.system import files
@@ -67,15 +67,18 @@ class Swaps:
         self, placements: Sequence[Placement], unsent: list[Blob]
     ) -> dict[str, Exception]:
         """Returns the errors by path. `unsent` is made safe first, as it may have no other copy."""
+        if not placements:
+            return {}
         errors: dict[str, Exception] = {}
         swaps: dict[str, Swap] = {}
-        for placement in placements:
-            name = next(self._names)
-            try:
-                swaps[name] = self._stage(name, placement)
-            except (OSError, Unsyncable) as error:
-                errors[placement.swap.path] = error
-                self._disk.unlink(_staged(name))
+        with self._disk.root.enter(OWN_FOLDER) as own:
+            for placement in placements:
+                name = next(self._names)
+                try:
+                    swaps[name] = self._stage(own, name, placement)
+                except (OSError, Unsyncable) as error:
+                    errors[placement.swap.path] = error
+                    self._disk.unlink(_staged(name))
         if not swaps:
             return errors
         try:
@@ -88,30 +91,30 @@ class Swaps:
             raise
         await trio.to_thread.run_sync(self._ledger.journal.harden, unsent)
         outcomes: dict[str, PathState | None] = {}
-        for name, swap in swaps.items():
-            try:
-                outcomes[name] = self._swap(name, swap)
-            except (OSError, NotYet, Unsyncable) as error:
-                errors[swap.path] = error
+        with self._disk.root.enter(OWN_FOLDER) as own:
+            for name, swap in swaps.items():
+                try:
+                    outcomes[name] = self._swap(own, name, swap)
+                except (OSError, NotYet, Unsyncable) as error:
+                    errors[swap.path] = error
         await self._finish(outcomes)
         await self.recover()
         return errors
 
-    def _stage(self, name: str, placement: Placement) -> Swap:
-        swap, root = placement.swap, self._disk.root
+    def _stage(self, own: int, name: str, placement: Placement) -> Swap:
+        """`own` is the open `.brainfs`."""
+        swap = placement.swap
         if swap.new is None:
             return swap
         if swap.new.blob is None:
-            with root.enter(OWN_FOLDER) as folder:
-                os.symlink(swap.new.digest, os.fsencode(f"{name}.new"), dir_fd=folder)
+            os.symlink(swap.new.digest, os.fsencode(f"{name}.new"), dir_fd=own)
             return swap
         old = self._disk.lstat(swap.path) if swap.old else None
-        with root.enter(OWN_FOLDER) as folder:
-            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-            descriptor = os.open(f"{name}.new", flags, placement.mode | 0o600, dir_fd=folder)
-        with open(descriptor, "wb") as file:
-            file.writelines(pieces(swap.new.blob))
-            file.flush()
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        descriptor = os.open(f"{name}.new", flags, placement.mode | 0o600, dir_fd=own)
+        try:
+            for number, piece in enumerate(pieces(swap.new.blob)):
+                files.write_all(descriptor, number * MIB, piece)
             if old:
                 with contextlib.suppress(OSError):
                     os.fchown(descriptor, old.st_uid, old.st_gid)
@@ -121,8 +124,10 @@ class Swaps:
             mtime -= _SECOND if old and old.st_mtime_ns == mtime else 0
             os.utime(descriptor, ns=(mtime - _SECOND, mtime))
             return replace(swap, new=replace(swap.new, stamp=stamp_of(os.fstat(descriptor))))
+        finally:
+            os.close(descriptor)
 
-    def _swap(self, name: str, swap: Swap) -> PathState | None:
+    def _swap(self, own: int, name: str, swap: Swap) -> PathState | None:
         """Returns what is agreed now."""
         disk, new = self._disk, swap.new
         above, base = split(swap.path)
@@ -132,7 +137,7 @@ class Swaps:
             raise NotYet
         if new and new.earlier:
             new = replace(new, is_watched=self._unread.watch(swap.path, _staged(name)))
-        with disk.root.enter(OWN_FOLDER) as own, disk.root.enter(above, make=True) as folder:
+        with disk.root.enter(above, make=True) as folder:
             if swap.old and new and files.exchange(own, f"{name}.new", folder, base):
                 os.rename(f"{name}.new", f"{name}.old", src_dir_fd=own, dst_dir_fd=own)
             else:

@@ -70,6 +70,12 @@ def read_cached(descriptor: int, size: int) -> bytes:
     return bytes(memoryview(data)[:count])
 
 
+def write_all(descriptor: int, offset: int, data: bytes) -> None:
+    done = 0
+    while done < len(data):
+        done += os.pwrite(descriptor, data[done:], offset + done)
+
+
 def start_writeback(descriptor: int) -> None:
     """Have a file's pages written without waiting for them. Only `fsync` makes them safe."""
     if is_linux() and hasattr(_LIBC, "sync_file_range"):

@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.engine.replica.blobs import Blob, BlobPool, Body
 from tests.engine.test_brain import content, opened
 from tests.support import flaky
 
@@ -82,3 +82,22 @@ def test_a_copy_of_a_blob_from_an_earlier_run_is_in_doubt_until_it_is_checked(tm
     in_place, copied = pool.extend(loaded, b"1"), pool.extend(loaded, b"2")
     assert in_place.is_unchecked and copied.is_unchecked and not pool.store(OLD).is_unchecked
     assert in_place.intact() and not in_place.is_unchecked and copied.is_unchecked
+
+
+@pytest.mark.parametrize("is_spoilt", [False, True])
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda pool, blob: blob.head(blob.size - 1),
+        lambda pool, blob: pool.concat(pool.store(NEW), blob, 1),
+        lambda pool, blob: pool.join(blob, pool.store(NEW), 0),
+        lambda pool, blob: pool.join(pool.store(NEW), Body(blob), 1),
+    ],
+)
+def test_what_is_made_of_a_spoilt_blob_is_spoilt_too(tmp_path, derive, is_spoilt):
+    key = BlobPool(tmp_path).store(OLD).key
+    if is_spoilt:
+        (tmp_path / key[0]).write_bytes(bytes(len(OLD)))
+    pool = BlobPool(tmp_path)
+    made = derive(pool, pool.decode(Blob, key))
+    assert (made.is_spoilt, made.intact()) == (is_spoilt, not is_spoilt)

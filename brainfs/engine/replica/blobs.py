@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from brainfs.stores.base import MIB, Entry, Payload
-from brainfs.system import clock
+from brainfs.system import clock, files
 
 _MOST_IN_MEMORY = 20 * MIB
 
@@ -138,7 +138,7 @@ class Blob:
         """The first `size` bytes, without a copy."""
         if size >= self.size or not size:
             return self if size else EMPTY
-        return Blob(self.file, size, _checksum(Blob(self.file, size, 0), 0, 0))
+        return _made_of(Blob(self.file, size, _checksum(Blob(self.file, size, 0), 0, 0)), self)
 
     def count(self, needle: bytes, start: int = 0) -> int:
         """How often `needle` occurs from `start` on."""
@@ -152,6 +152,14 @@ class Blob:
 EMPTY = Blob(None, 0, 0)
 
 
+def _made_of(blob: Blob, *sources: Payload) -> Blob:
+    """A new checksum must not vouch for bytes that have failed their own."""
+    if blob.file and any(isinstance(source, Blob) and source.is_spoilt for source in sources):
+        blob.file.unchecked = max(blob.file.unchecked, blob.size)
+        return Blob(blob.file, blob.size, blob.crc ^ 1)
+    return blob
+
+
 def _pieces(source: Payload, start: int = 0) -> Iterator[tuple[int, bytes]]:
     for offset in range(start, source.size, MIB):
         yield offset, source.read(offset, MIB)
@@ -163,16 +171,10 @@ def _agree(one: Payload, two: Payload, size: int) -> bool:
     return all(one.read(*span) == two.read(*span) for span in lengths)
 
 
-def _write_all(descriptor: int, offset: int, data: bytes) -> None:
-    done = 0
-    while done < len(data):
-        done += os.pwrite(descriptor, data[done:], offset + done)
-
-
 def _write_file(path: str, data: bytes) -> None:
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
     try:
-        _write_all(descriptor, 0, data)
+        files.write_all(descriptor, 0, data)
     except OSError:
         os.unlink(path)
         raise
@@ -234,14 +236,15 @@ class BlobPool:
         draft = Draft(self, head)
         for _, piece in _pieces(tail, skip):
             draft.append(piece)
-        return draft.freeze()
+        return _made_of(draft.freeze(), tail)
 
     def join(self, head: Blob, tail: Payload, skip: int) -> Blob:
         """Like `concat`, but into a file of its own, so that it may run in a thread."""
         draft = Draft(self)
         for _, piece in itertools.chain(_pieces(head), _pieces(tail, skip)):
             draft.append(piece)
-        return draft.freeze()
+        parts = (tail.head, tail.tail) if isinstance(tail, Body) else (tail,)
+        return _made_of(draft.freeze(), head, *parts)
 
     @staticmethod
     def encode(value: object) -> object:
@@ -302,7 +305,7 @@ class Draft:
         if not data:
             return
         with self._opened(offset, self.size) as descriptor:
-            _write_all(descriptor, offset, data)
+            files.write_all(descriptor, offset, data)
         self.size = max(self.size, offset + len(data))
         if offset < self._summed:
             self._crc = self._summed = 0
@@ -339,7 +342,7 @@ class Draft:
         try:
             if file is not self._file:
                 for offset, piece in _pieces(Blob(self._file, keep, 0)):
-                    _write_all(descriptor, offset, piece)
+                    files.write_all(descriptor, offset, piece)
                 file.unchecked = min(self._file.unchecked, keep) if self._file else 0
                 self._file, self._shared, self.size = file, 0, keep
             try:
