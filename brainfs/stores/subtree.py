@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from brainfs.stores.base import Entry, Payload
 from brainfs.stores.disk import Disk, DiskStat, Meta
@@ -53,7 +53,7 @@ class _Translation:
 
     def op(self, op: Op) -> Op:
         fields: dict[str, Any] = {}
-        for name, value in vars(op).items():
+        for name, value in asdict(op).items():
             if name in ("path", "source"):
                 fields[name] = self.outer(value)
             elif isinstance(value, Entry):
