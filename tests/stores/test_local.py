@@ -24,8 +24,12 @@ AFTER = {"keep/edit": b"new", "log": b"12", "to": b"m", "new/f": b"n", "gone": b
 # Dies without any clean-up before its Nth change to the disk.
 VICTIM = """
 import os, pathlib, sys, trio
-
+from brainfs.stores.base import Bytes
 from brainfs.stores.local import LocalStore
+try:
+    from brainfs.stores.ops import Append, Delete, Rename, Write
+except ImportError:  # It runs under the last release too.
+    from brainfs.stores.base import Append, Delete, Rename, Write
 
 left = int(sys.argv[2])
 def hook(event, arguments):
