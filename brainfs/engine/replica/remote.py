@@ -1,6 +1,7 @@
 """Keeps the known tree current by listing, and falls back on it when the store is away."""
 
 import logging
+import os
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -145,7 +146,7 @@ class Remote:
             names.setdefault(folder, []).append(name)
 
         async def listing(folder: str) -> list[Entry]:
-            prefix = names[folder][0] if len(names[folder]) == 1 else ""
+            prefix = os.path.commonprefix(names[folder])  # noqa: RUF071
             entries = await self._connection.call(self._connection.store.children, folder, prefix)
             wanted = set(names[folder])
             return [e for e in entries if not e.is_dir and split(e.path)[1] in wanted]
