@@ -4,6 +4,7 @@ import errno
 import logging
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.journal.merging import is_binary
 from brainfs.engine.journal.pending import DELAY, delay_for
@@ -85,7 +86,7 @@ class Drafts:
             start, change = was.start, was.replaced
         with self._writer.by(edit.program.name):
             saved = self._writer.save(path, start, change)
-        file.content, file.shown = Body(saved.written), file.shown._replace(mtime_ns=mtime_ns)
+        file.content, file.shown = Body(saved.written), replace(file.shown, mtime_ns=mtime_ns)
         edit.after(EditAction.JOURNAL)
         can_undo = saved.overrides and path not in overlay.busy
         edit.override = Override(saved.content, edit.program, start, change) if can_undo else None

@@ -5,6 +5,7 @@ import os
 
 import trio
 from cachetools import TTLCache
+from msgspec.structs import replace
 
 from brainfs.engine.journal.merging import is_binary
 from brainfs.engine.journal.version import Version
@@ -223,7 +224,7 @@ class Files:
         if current and in_step:
             self._open.catch_up(current, appended_here=True)
         if file is not current:
-            file.shown = file.shown._replace(mtime_ns=clock.now_ns())
+            file.shown = replace(file.shown, mtime_ns=clock.now_ns())
             if file.standing is Standing.SUPERSEDED and isinstance(file.content, Body):
                 file.content = Body(file.content.head, self._pool.extend(file.content.tail, data))
         self._after(file, handle, EditAction.JOURNAL)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from stat import S_IFMT, S_IMODE
 
+from msgspec.structs import replace
+
 from brainfs.engine.journal.attributes import NewAttributes
 from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
@@ -60,9 +62,9 @@ class OpenFile:
 
     def set_nameless(self, update: NewAttributes) -> None:
         """The file lives on only in its handles."""
-        shown = self.stat()._replace(ctime_ns=clock.now_ns(), **update.owners_and_times())  # type: ignore[arg-type]
+        shown = replace(self.stat(), ctime_ns=clock.now_ns(), **update.owners_and_times())
         if update.mode is not None:
-            shown = shown._replace(mode=S_IFMT(shown.mode) | S_IMODE(update.mode))
+            shown = replace(shown, mode=S_IFMT(shown.mode) | S_IMODE(update.mode))
         self.shown = shown
         if isinstance(self.content, Draft):
             self.content.mtime_ns = shown.mtime_ns
@@ -73,7 +75,7 @@ class OpenFile:
         mtime = content.mtime_ns if isinstance(content, Draft) else self.shown.mtime_ns
         ctime = max(self.shown.ctime_ns, content.ctime_ns if isinstance(content, Draft) else 0)
         size = self.shown.size if content is None else content.size
-        return self.shown._replace(size=size, mtime_ns=mtime, ctime_ns=ctime, valid_until=0)
+        return replace(self.shown, size=size, mtime_ns=mtime, ctime_ns=ctime, valid_until=0)
 
 
 class OpenFiles:

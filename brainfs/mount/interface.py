@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from brainfs.engine.journal.attributes import NewAttributes, Owner
+from brainfs.engine.journal.view import Info
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
 from brainfs.mount.nodes import Node, Nodes
@@ -40,20 +41,10 @@ def unseen_program(uid: int) -> Program:
 UNSEEN = unseen_program(os.getuid())
 
 
-class Stat(NamedTuple):
-    """A node, followed by the fields of the engine's `Info`."""
+class Stat(Info, frozen=True, kw_only=True):
+    """The engine's `Info`, and the node that the kernel knows the path by."""
 
     node: Node
-    mode: int
-    size: int
-    mtime_ns: int
-    atime_ns: int
-    uid: int
-    gid: int
-    # The trio time until which the kernel may reuse this.
-    valid_until: float
-    ctime_ns: int = 0
-    rdev: int = 0
 
 
 @dataclass

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import trio
 from cachetools import TTLCache
+from msgspec.structs import replace
 
 from brainfs.engine.replica.blobs import BlobPool, Draft
 from brainfs.engine.report import Report
@@ -64,7 +65,6 @@ class LiveFilesystem(Filesystem):
         settings = self.settings
         mode = settings.default_mode(entry.is_dir) if entry.mode is None else entry.mode
         return Stat(
-            node,
             (stat.S_IFDIR if entry.is_dir else stat.S_IFREG)
             | mode & 0o777 & ~(settings.umask or 0),
             entry.size,
@@ -73,6 +73,7 @@ class LiveFilesystem(Filesystem):
             settings.uid,
             settings.gid,
             self._entries.get(path, (None, 0.0))[1],
+            node=node,
         )
 
     async def _stat(self, path: str) -> Stat | None:
@@ -97,7 +98,7 @@ class LiveFilesystem(Filesystem):
             raise fail(errno.ESTALE)
         # Programs such as `cp` copy as many bytes as `fstat` says that an open file has.
         for size in self._open_sizes(node):
-            found = found._replace(size=size, valid_until=0.0)
+            found = replace(found, size=size, valid_until=0.0)
         return found
 
     def _open_sizes(self, node: Node) -> Iterable[int]:

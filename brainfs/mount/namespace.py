@@ -3,6 +3,7 @@
 import stat
 
 from cachetools import LRUCache
+from msgspec.structs import replace
 
 from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.writer import Move
@@ -71,7 +72,7 @@ class Namespace:
 
     def _let_go(self, path: str, shown: Stat | None) -> None:
         if shown and not stat.S_ISREG(shown.mode):
-            shown.node.remains = shown._replace(valid_until=0)
+            shown.node.remains = replace(shown, valid_until=0)
         self._nodes.detach(path)
 
     def rename(self, source: str, target: str, program: Program) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
@@ -83,7 +84,7 @@ class Past(Filesystem):
         size = version.content.size if version else 4096
         until = trio.current_time() + settings.cache_ttl
         ns = time * 1000
-        node.shown = Stat(node, bits, size, ns, ns, mode.uid, mode.gid, until, ctime_ns=ns)
+        node.shown = Stat(bits, size, ns, ns, mode.uid, mode.gid, until, ns, node=node)
         return node
 
     def _show_found(self, shown: str, path: str, found: _Found) -> PastNode:
@@ -116,7 +117,7 @@ class Past(Filesystem):
 
     async def getattr(self, node: Node) -> Stat:
         assert isinstance(node, PastNode)
-        return node.shown._replace(valid_until=trio.current_time() + self.settings.cache_ttl)
+        return replace(node.shown, valid_until=trio.current_time() + self.settings.cache_ttl)
 
     def peek(self, path: str) -> Stat | None:
         node = self._alive.get(path)

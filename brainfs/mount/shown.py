@@ -3,6 +3,8 @@
 import stat
 from typing import Literal
 
+from msgspec.structs import astuple
+
 from brainfs.engine.front_end import ChangeKind, FrontEnd
 from brainfs.engine.journal.view import Info, View
 from brainfs.mount.handles import OpenFiles
@@ -23,7 +25,7 @@ class Shown(FrontEnd):
         if info is None:
             return None
         if stat.S_ISREG(info.mode):
-            return Stat(self.nodes.ensure(path, False), *info)
+            return Stat(*astuple(info), node=self.nodes.ensure(path, False))
         return self._other(path, info)
 
     def folder(self, path: str) -> Stat:
@@ -33,11 +35,11 @@ class Shown(FrontEnd):
     def _other(self, path: str, info: Info) -> Stat:
         if stat.S_ISDIR(info.mode):
             self._view.keep_time(path)
-            return Stat(self.nodes.ensure(path, True), *info)
+            return Stat(*astuple(info), node=self.nodes.ensure(path, True))
         # The kernel holds an inode to its type, and a program may hold a link to its target.
         link = self._view.link(path)
         variant = link.target if link else stat.S_IFMT(info.mode)
-        return Stat(self.nodes.ensure(path, False, variant), *info)
+        return Stat(*astuple(info), node=self.nodes.ensure(path, False, variant))
 
     def shown_as(self, path: str) -> Literal["file", "dir"] | None:
         node = self.nodes.get(path)

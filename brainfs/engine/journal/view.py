@@ -5,8 +5,9 @@ import stat
 import time
 from collections import Counter
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
+import msgspec
 import trio
 
 from brainfs.engine.journal.metadata import Metadata, Symlink
@@ -40,7 +41,7 @@ def folder_version(path: str, disk_stat: DiskStat) -> Entry:
     return Entry(path, mtime_ns=disk_stat.ctime_ns, is_dir=True)
 
 
-class Info(NamedTuple):
+class Info(msgspec.Struct, frozen=True):
     """What `stat` says of a path. `mode` includes the type."""
 
     mode: int

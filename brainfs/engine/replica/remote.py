@@ -1,8 +1,8 @@
 """Keeps the known tree current by listing, and falls back on it when the store is away."""
 
 import logging
-import os
 import math
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.signal import Signal
@@ -171,8 +172,10 @@ class Echo(KernelNotifier):
 
     def _remains(self, node: Node) -> Stat:
         mode = (stat.S_IFDIR if node.is_dir else stat.S_IFREG) | 0o700
-        told = self._inodes.told(node) or Stat(node, mode, 0, 0, 0, os.getuid(), os.getgid(), 0)
-        return told._replace(valid_until=0)
+        told = self._inodes.told(node) or Stat(
+            mode, 0, 0, 0, os.getuid(), os.getgid(), 0, node=node
+        )
+        return replace(told, valid_until=0)
 
     def getattr(self, node: Node) -> Stat:
         found = None if node.path is None else self._fs.peek(node.path)

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 
 import pyfuse3
 import trio
+from msgspec.structs import replace
 
 from brainfs.mount.interface import Handle, Stat, fail
 from brainfs.mount.nodes import Node
@@ -59,7 +60,7 @@ class Inodes:
         if held := self._held.get(node.ino):
             held.least_size = max(held.least_size, end)
             if end > held.told.size:
-                held.told = held.told._replace(size=end)
+                held.told = replace(held.told, size=end)
 
     def is_write_back(self, node: Node, offset: int, length: int) -> bool:
         """An append starts at the size that the kernel has, and a mapped page lies below it."""
