@@ -6,10 +6,8 @@ from typing import Any
 import click
 
 from brainfs.cli.inside import inside
-from brainfs.cli.shared import count, say
+from brainfs.cli.shared import count, draw_bar, say
 from brainfs.daemon.client import Client
-
-_BAR = 24
 
 
 def _amount(size: float) -> str:
@@ -37,8 +35,7 @@ def describe_replica(held: dict[str, Any], *, wiped: bool) -> str:
 def _draw(held: dict[str, Any]) -> None:
     # Each file takes about as long as 4 kB do, beside its own bytes.
     done, total = (held[f"bytes{end}"] + 4096 * held[f"files{end}"] for end in ("_here", ""))
-    bar = ("#" * (_BAR * done // max(total, 1))).ljust(_BAR, ".")
-    click.echo(f"\r\x1b[Kfetching [{bar}] {_share(held)}", nl=False, err=True)
+    draw_bar("fetching", done, total, _share(held))
 
 
 @click.command()

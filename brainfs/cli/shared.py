@@ -97,6 +97,12 @@ def locate(
     return Place.choose(urls, token_file, bucket, region).holding(brain), brain
 
 
+def draw_bar(label: str, done: int, total: int, words: str) -> None:
+    """It takes the place of the terminal's last line."""
+    bar = ("#" * (_BAR * done // max(total, 1))).ljust(_BAR, ".")
+    click.echo(f"\r\x1b[K{label} [{bar}] {words}", nl=False, err=True)
+
+
 class ProgressBar:
     """Shows how a number of changes shrinks, on a terminal only."""
 
@@ -107,9 +113,7 @@ class ProgressBar:
     def show(self, left: int) -> None:
         if sys.stderr.isatty():
             self._most = most = max(self._most, left, 1)
-            bar = ("#" * (_BAR * (most - left) // most)).ljust(_BAR, ".")
-            line = f"\r\x1b[K{self._label} [{bar}] {count(left, 'change')} left"
-            click.echo(line, nl=False, err=True)
+            draw_bar(self._label, most - left, most, f"{count(left, 'change')} left")
 
     def clear(self) -> None:
         if self._most:

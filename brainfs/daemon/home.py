@@ -3,20 +3,11 @@
 import os
 from pathlib import Path
 
-from brainfs.stores.errors import Invalid
-from brainfs.stores.paths import check_brain_id
+from brainfs.stores.paths import is_brain_id
 
 _MCP_INDEX = "search.sqlite"
 # The folders in which `memory serve` keeps its brains and their indexes.
 _SERVERS_OWN = ("brains", "indices")
-
-
-def is_brain_id(name: str) -> bool:
-    try:
-        check_brain_id(name)
-    except Invalid:
-        return False
-    return True
 
 
 def is_mcp_brain(root: Path, name: str) -> bool:

@@ -19,6 +19,7 @@ from brainfs.stores.errors import BrainMissing, NotFound, StoreError
 from brainfs.stores.http import is_loopback, parse_url
 from brainfs.stores.interface import Catalog
 from brainfs.stores.local import LocalCatalog, LocalStore
+from brainfs.stores.paths import is_brain_id
 from brainfs.stores.token import Token
 
 
@@ -65,7 +66,7 @@ class Place:
         folder = Path(os.path.realpath(path))
         if os.path.lexists(folder) and not folder.is_dir():
             raise Failure(f"{folder} is not a folder; a brain with a slash in its name must be one")
-        if folder.parent.name == "brains" and home.is_brain_id(folder.name):
+        if folder.parent.name == "brains" and is_brain_id(folder.name):
             return cls(root=folder.parent.parent)
         return cls(root=state_home(), folder=folder)
 

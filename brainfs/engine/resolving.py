@@ -72,7 +72,7 @@ class ConflictSides:
         rewriter = Rewriter(self._engine)
         if self._note is None or text != bytes_of(self._note):
             like = next(map(self._engine.view.stat, self._copies), None)
-            mode = like and Mode(like.mode, like.uid, like.gid)
+            mode = Mode(like.mode, like.uid, like.gid) if like else None
             await rewriter.write(self._path, text, mode, self._note)
         for copy, version in self._copies.items():
             await rewriter.remove(copy, version)

@@ -159,7 +159,7 @@ class BrainSide:
         """
         self._check(path)
         engine, view = self.engine, self.view
-        if start and _is_append(start, ours) and _ends_line(theirs):
+        if start and _is_append(start, ours) and theirs.ends_line():
             with self._ledger.along_with(rows):
                 self._writer.append(path, ours.read(start.size, ours.size))
             engine.pending.add(path, _DELAY)
@@ -230,12 +230,8 @@ class BrainSide:
         self.engine.pending.renew(path, _DELAY)
 
 
-def _ends_line(blob: Blob) -> bool:
-    return blob.read(max(blob.size - 1, 0), 1) in (b"", b"\n")
-
-
 def _is_append(old: Blob, new: Blob) -> bool:
     """Whether `new` is the text `old` with lines added at its end."""
     if not old.size < new.size <= old.size + MERGE_LIMIT or is_binary(new):
         return False
-    return _ends_line(old) and _ends_line(new) and new.starts_with(old)
+    return old.ends_line() and new.ends_line() and new.starts_with(old)

@@ -1,13 +1,12 @@
 """The agreed states and the swaps, in memory and in the journal."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
 from brainfs.engine.journal.agreed import FolderRows, PathState
 from brainfs.engine.journal.database import Journal
-from brainfs.stores.base import Payload, pieces
+from brainfs.stores.base import Payload, pieces, sha256_of
 
 T = TypeVar("T")
 
@@ -15,10 +14,7 @@ FOLDER = PathState("folder")
 
 
 def digest_of(content: Payload) -> bytes:
-    digest = hashlib.sha256()
-    for piece in pieces(content):
-        digest.update(piece)
-    return digest.digest()[:18]
+    return sha256_of(pieces(content)).digest()[:18]
 
 
 class Ledger:

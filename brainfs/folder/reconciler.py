@@ -14,7 +14,7 @@ from brainfs.folder.reads import earlier_after
 from brainfs.folder.sides import Case, Sides
 from brainfs.folder.swaps import Placement
 from brainfs.folder.troubles import NotYet, Unsyncable
-from brainfs.stores.base import MIB, Entry, in_groups
+from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.paths import is_below, is_within, split
 from brainfs.stores.tasks import together
 from brainfs.text.merge import MERGE_LIMIT, with_additions
@@ -27,8 +27,7 @@ _BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
 
 
 def batches(sides: Sides, paths: Sequence[str]) -> list[list[str]]:
-    entries = (Entry(path, sides.brain.view.size(path)) for path in paths)
-    return [[e.path for e in group] for group in in_groups(entries, _BATCH_FILES, _BATCH_BYTES)]
+    return list(in_groups(paths, _BATCH_FILES, _BATCH_BYTES, sides.brain.view.size))
 
 
 async def reconcile_in_batches(

@@ -1,9 +1,13 @@
 """What a store holds: entries, which describe files, and payloads, which are contents."""
 
-from collections.abc import Iterable, Iterator
-from typing import Protocol
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
+from typing import Protocol, TypeVar
 
 import msgspec
+
+T = TypeVar("T")
 
 MIB = 1024 * 1024
 MAX_FILE_SIZE = 256 * MIB
@@ -26,16 +30,21 @@ class Entry(msgspec.Struct, frozen=True, gc=False, array_like=True):
     mode: int | None = None
 
 
-def in_groups(entries: Iterable[Entry], most_files: int, most_bytes: int) -> Iterator[list[Entry]]:
-    """A file that is larger than `most_bytes` makes a group of its own."""
-    group: list[Entry] = []
+def in_groups(
+    items: Iterable[T],
+    most_items: float,
+    most_bytes: int,
+    size_of: Callable[[T], int] = attrgetter("size"),
+) -> Iterator[list[T]]:
+    """An item that is larger than `most_bytes` makes a group of its own."""
+    group: list[T] = []
     size = 0
-    for entry in entries:
-        if group and (len(group) == most_files or size + entry.size > most_bytes):
+    for item in items:
+        if group and (len(group) == most_items or size + size_of(item) > most_bytes):
             yield group
             group, size = [], 0
-        group.append(entry)
-        size += entry.size
+        group.append(item)
+        size += size_of(item)
     if group:
         yield group
 
@@ -53,6 +62,18 @@ def pieces(data: Payload, start: int = 0, end: int | None = None) -> Iterator[by
     end = data.size if end is None else end
     for offset in range(start, end, MIB):
         yield data.read(offset, min(MIB, end - offset))
+
+
+def sha256_of(parts: Iterable[bytes]) -> "hashlib._Hash":
+    state = hashlib.sha256()
+    for part in parts:
+        state.update(part)
+    return state
+
+
+def ends_with(data: Payload, end: Payload) -> bool:
+    start = data.size - end.size
+    return start >= 0 and all(map(bytes.__eq__, pieces(data, start), pieces(end)))
 
 
 class Bytes(msgspec.Struct, frozen=True):

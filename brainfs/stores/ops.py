@@ -109,6 +109,11 @@ class Rename(msgspec.Struct, frozen=True):
 Op: TypeAlias = Write | Append | Delete | Rename
 
 
+def size_of(op: Op) -> int:
+    """The bytes of content that it carries."""
+    return op.data.size if isinstance(op, Write | Append) else 0
+
+
 def named_paths(ops: Sequence[Op]) -> list[str]:
     """Every path that `ops` change."""
     return [op.path for op in ops] + [op.source for op in ops if isinstance(op, Rename)]

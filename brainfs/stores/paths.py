@@ -59,6 +59,14 @@ def check_brain_id(brain: str) -> None:
     check_path(brain)
 
 
+def is_brain_id(name: str) -> bool:
+    try:
+        check_brain_id(name)
+    except Invalid:
+        return False
+    return True
+
+
 def is_reserved(path: str) -> bool:
     return "brain" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from brainfs.engine.history.records import DROPPED, NO_FILE, ContentRef, HistoryError
-from brainfs.stores.base import MIB, Bytes, Payload, pieces
+from brainfs.stores.base import MIB, Bytes, Payload, pieces, sha256_of
 
 # Part of the format. An append compresses a stream's last chunk again, so chunks are small.
 CHUNK = 32 * 1024
@@ -29,15 +29,8 @@ class Stored(NamedTuple):
     grew: bool = False
 
 
-def _hashed(parts: Iterable[bytes]) -> "hashlib._Hash":
-    state = hashlib.sha256()
-    for part in parts:
-        state.update(part)
-    return state
-
-
 def digest_of(parts: Iterable[bytes]) -> bytes:
-    return _hashed(parts).digest()[:_DIGEST]
+    return sha256_of(parts).digest()[:_DIGEST]
 
 
 class Contents:
@@ -57,14 +50,14 @@ class Contents:
             return Stored(self.extend(previous, data, previous.size), grew=True)
         if data.size <= MIB:
             data = Bytes(data.read(0, data.size))
-        state = _hashed(pieces(data))
+        state = sha256_of(pieces(data))
         return Stored(self._find(state) or self._name(state, self._write(NO_FILE, pieces(data))))
 
     def begins(self, data: Payload, head: ContentRef) -> bool:
         """Whether `data` begins with `head`."""
         if not head.is_kept or data.size < head.size:
             return False
-        state = _hashed(pieces(data, 0, head.size))
+        state = sha256_of(pieces(data, 0, head.size))
         if begins := self._find(state) == head:
             self._states[head] = state
         return begins
@@ -74,7 +67,7 @@ class Contents:
         size = head.size + data.size - start
         if head.is_missing or size > self._largest:
             return ContentRef(head.stream if head.is_missing else DROPPED, size)
-        state = (self._states.get(head) or _hashed(self._pieces(head))).copy()
+        state = (self._states.get(head) or sha256_of(self._pieces(head))).copy()
         for piece in pieces(data, start):
             state.update(piece)
         if not (content := self._find(state)):

@@ -15,7 +15,6 @@ import trio
 
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
-from brainfs.engine.history.contents import digest_of
 from brainfs.engine.history.missed import MissedVersions, Rest
 from brainfs.engine.history.nonfiles import NonFiles
 from brainfs.engine.history.reader import END, Heads
@@ -33,7 +32,7 @@ from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.signal import Signal
-from brainfs.stores.base import MIB, Bytes, Entry, Payload, pieces
+from brainfs.stores.base import MIB, Bytes, Entry, Payload, ends_with
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
@@ -49,11 +48,6 @@ _SLICE, _CALM = 100, 0.2
 _READ_BUDGET = 4 * MIB
 
 Batch = tuple[list[Observation], list[Detail]]
-
-
-def _ends_with(data: Payload, end: Payload) -> bool:
-    start = data.size - end.size
-    return start >= 0 and digest_of(pieces(data, start)) == digest_of(pieces(end))
 
 
 def _pauses() -> Rest:
@@ -323,10 +317,10 @@ class HistoryKeeper:
         tails = [tail.data for s in queued for tail in s.tails]
         tails += [s.data for s in queued if s.data and s.onto is not None]
         with contextlib.suppress(OSError):
-            while not any(whole.size == data.size and _ends_with(data, whole) for whole in wholes):
+            while not any(whole.size == data.size and ends_with(data, whole) for whole in wholes):
                 if self.archive.had(names, data, counts):
                     return True
-                tail = next((t for t in reversed(tails) if _ends_with(data, t)), None)
+                tail = next((t for t in reversed(tails) if ends_with(data, t)), None)
                 if tail is None:
                     return False
                 tails.remove(tail)

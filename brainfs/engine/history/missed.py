@@ -2,7 +2,8 @@
 
 import itertools
 import logging
-from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
+import math
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 
 import trio
@@ -11,9 +12,9 @@ from msgspec.structs import replace
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.records import HistoryError
-from brainfs.engine.history.weaving import ByPath, Lacking, Weaver
+from brainfs.engine.history.weaving import ByPath, Weaver
 from brainfs.engine.replica.connection import Connection
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.past import Remembered, Stretch
 
@@ -127,17 +128,11 @@ class MissedVersions:
         lacking = await self._archive.weave(
             partial(Weaver.lacking, versions=versions, busy=self._busy())
         )
-        for group in _in_groups(lacking, self._archive.largest):
+        # Contents that history would not keep are left out.
+        wanted = (one for one in lacking if one.version.size <= self._archive.largest)
+        for group in in_groups(wanted, math.inf, _BYTES, lambda x: x.version.size - x.offset):
             parts = [Stretch(v.version, offset, v.size - offset) for v, offset in group]
             contents = await self._connection.store.read_past(parts)
             pairs = zip(group, contents, strict=True)
             fetched = [(one, data) for one, data in pairs if data is not None]
             await self._archive.weave(partial(Weaver.keep, fetched=fetched))
-
-
-def _in_groups(lacking: Sequence[Lacking], largest: int) -> Iterator[list[Lacking]]:
-    """Each has a few megabytes to fetch. Contents that history would not keep are left out."""
-    wanted = [one for one in lacking if one.version.size <= largest]
-    totals = itertools.accumulate(version.size - offset for version, offset in wanted)
-    for _, group in itertools.groupby(zip(wanted, totals, strict=True), lambda p: p[1] // _BYTES):
-        yield [one for one, _ in group]

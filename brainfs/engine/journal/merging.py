@@ -42,13 +42,9 @@ def merge_blobs(
         if grown.same_bytes(base):
             return other
         # Too large to compare line by line, but what one side added to the end can still follow.
-        if is_note(path) and grown.starts_with(base) and _ends_line(base) and _ends_line(other):
+        if is_note(path) and grown.starts_with(base) and base.ends_line() and other.ends_line():
             return pool.join(other, grown, base.size)
     return None
-
-
-def _ends_line(blob: Blob) -> bool:
-    return blob.read(max(blob.size - 1, 0), 1) in (b"", b"\n")
 
 
 def conflict_name(

@@ -18,6 +18,7 @@ from brainfs.engine.journal.records import Base, Change, Content
 from brainfs.engine.journal.version import Version, is_tracked
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import EMPTY, Blob, Body
+from brainfs.stores.base import ends_with
 from brainfs.text.merge import MERGE_LIMIT
 
 _MOST_REMOVALS = 256
@@ -184,7 +185,7 @@ class Rebaser:
         """Nothing is unsent but the appended `tail`, of which the program may have seen a part."""
         seen, unseen = self._split(path, start, tail, 0)
         blob = self._view.flatten(start.body) if start.body else None
-        if blob and seen.size and blob.ends_with(seen):
+        if blob and seen.size and ends_with(blob, seen):
             blob = blob.head(blob.size - seen.size)
         stored = self._view.stored(path)
         fingerprint = Body(blob).fingerprint if blob else start.fingerprint

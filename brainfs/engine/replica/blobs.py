@@ -128,11 +128,9 @@ class Blob:
             return False
         return self.file is other.file or _agree(self, other, other.size)
 
-    def ends_with(self, other: "Blob") -> bool:
-        start = self.size - other.size
-        return start >= 0 and all(
-            self.read(start + offset, len(piece)) == piece for offset, piece in _pieces(other)
-        )
+    def ends_line(self) -> bool:
+        """Whether what is appended to it starts a line."""
+        return self.read(max(self.size - 1, 0), 1) in (b"", b"\n")
 
     def head(self, size: int) -> "Blob":
         """The first `size` bytes, without a copy."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from brainfs.engine.journal.followups import Followup, Rescue
 from brainfs.engine.journal.records import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, ends_with
 from brainfs.text.merge import is_text
 
 _MOST_SEARCHED = 32 * MIB
@@ -20,7 +20,7 @@ _CONTEXT = 256
 
 def offset_of(data: Blob, now: Blob) -> int | None:
     """Where `data` last occurs in `now`."""
-    if now.ends_with(data):
+    if ends_with(now, data):
         return now.size - data.size
     if now.size > _MOST_SEARCHED:
         return 0 if now.starts_with(data) else None

@@ -18,13 +18,9 @@ from brainfs.stores.errors import (
     StoreError,
     TooLarge,
 )
-from brainfs.stores.ops import ANY, Append, Delete, Op, Rename, Write, checked, named_paths
+from brainfs.stores.ops import ANY, Append, Delete, Op, Rename, Write, checked, named_paths, size_of
 from brainfs.stores.paths import REMOVED_FOLDER, is_reserved, join, split
 from brainfs.stores.tasks import gather
-
-
-def _size(op: Op) -> int:
-    return op.data.size if isinstance(op, Write | Append) else 0
 
 
 def _has_own_route(op: Op) -> bool:
@@ -72,12 +68,12 @@ def pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
     count = size = 0
     for op in ops:
         width = 1 + len(_setting_aside(op))
-        if batch and (count + width > BATCH_OPS or size + _size(op) > BATCH_BYTES):
+        if batch and (count + width > BATCH_OPS or size + size_of(op) > BATCH_BYTES):
             yield batch
             batch, count, size = [], 0, 0
         batch.append(op)
         count += width
-        size += _size(op)
+        size += size_of(op)
     if batch:
         yield batch
 
@@ -150,7 +146,7 @@ class BrainCommitter:
 
         first = ops[0]
         try:
-            if _size(first) > BATCH_BYTES:
+            if size_of(first) > BATCH_BYTES:
                 raise TooLarge(f"{first.path!r} does not fit in a batch")
             await (self._clearing(first, request) if len(ops) == 1 else request())
         except TooLarge:

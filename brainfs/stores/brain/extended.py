@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 import trio
 
-from brainfs.stores.base import MAX_FILE_SIZE, Bytes, Entry, Payload, in_groups, pieces
+from brainfs.stores.base import MAX_FILE_SIZE, Bytes, Entry, Payload, in_groups, pieces, sha256_of
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
 from brainfs.stores.brain.commit import as_rename, pack
@@ -45,24 +45,13 @@ class _PastContents(msgspec.Struct):
 
 def _in_requests(parts: Sequence[Stretch]) -> Iterator[list[tuple[int, Stretch]]]:
     """Each piece comes with the index of the part that it belongs to."""
-    group: list[tuple[int, Stretch]] = []
-    size = 0
-    for index, (version, offset, length) in enumerate(parts):
-        for start in range(0, length, ext.PAST_BYTES):
-            piece = Stretch(version, offset + start, min(ext.PAST_BYTES, length - start))
-            if len(group) == ext.PAST_PARTS or size + piece.length > ext.PAST_BYTES:
-                yield group
-                group, size = [], 0
-            group.append((index, piece))
-            size += piece.length
-    yield from filter(None, [group])
-
-
-def _sha256(data: Payload) -> str:
-    digest = hashlib.sha256()
-    for piece in pieces(data):
-        digest.update(piece)
-    return digest.hexdigest()
+    most = ext.PAST_BYTES
+    cut = (
+        (index, Stretch(version, offset + start, min(most, length - start)))
+        for index, (version, offset, length) in enumerate(parts)
+        for start in range(0, length, most)
+    )
+    return in_groups(cut, ext.PAST_PARTS, most, lambda pair: pair[1].length)
 
 
 def _in_pieces(op: Op) -> list[Op]:
@@ -91,7 +80,7 @@ class Extended:
                 return None
             return version_in(reply, path, head.size + await reply.pour(sink, 4 * MAX_FILE_SIZE))
 
-        digest = await trio.to_thread.run_sync(_sha256, head)
+        digest = await trio.to_thread.run_sync(lambda: sha256_of(pieces(head)).hexdigest())
         headers = {"range": f"bytes={head.size}-", ext.PREFIX_HEADER: digest}
         route = f"/documents/read{path_query(path)}"
         with contextlib.suppress(Conflict, Refused):  # Reading it whole will tell more.

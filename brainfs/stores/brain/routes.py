@@ -6,14 +6,15 @@ to the other. A write's second request is an append, which keeps even what arriv
 """
 
 import contextlib
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from msgspec.structs import replace
 
+from brainfs.stores.base import in_groups
 from brainfs.stores.brain.api import BATCH_BYTES, Api
 from brainfs.stores.brain.upload import BrainUpload, BrainUploads
 from brainfs.stores.errors import Garbled, NotFound, ServerFault, StoreError, TooLarge, Unavailable
-from brainfs.stores.ops import Append, Delete, Op, Rename, Write
+from brainfs.stores.ops import Append, Delete, Op, Rename, Write, size_of
 from brainfs.stores.pipeline import Question
 from brainfs.stores.tasks import gather
 
@@ -23,23 +24,6 @@ _PIPELINED = 256
 
 def _is_pair(op: Op) -> bool:
     return isinstance(op, Write | Rename) and bool(op.aside)
-
-
-def _size(op: Op) -> int:
-    return op.data.size if isinstance(op, Write | Append) else 0
-
-
-def _parts(ops: Sequence[Op]) -> Iterator[list[Op]]:
-    part: list[Op] = []
-    size = 0
-    for op in ops:
-        if part and (len(part) == _PIPELINED or size + _size(op) > BATCH_BYTES):
-            yield part
-            part, size = [], 0
-        part.append(op)
-        size += _size(op)
-    if part:
-        yield part
 
 
 def _is_answer(error: StoreError) -> bool:
@@ -63,7 +47,7 @@ class Routes:
         ops = [await self._fitted(op) for op in ops]
         payloads = [op.data for op in ops if isinstance(op, Write)]
         if len(ops) > _PARALLEL or any(map(_is_pair, ops)):
-            for part in _parts(ops):
+            for part in in_groups(ops, _PIPELINED, BATCH_BYTES, size_of):
                 is_quick = self._api.session.http.answers_many
                 await (self._send_together if is_quick else self._send_each)(part)
         else:
@@ -101,7 +85,7 @@ class Routes:
             statuses = iter(await self._api.session.post_in_turn([q for qs in asked for q in qs]))
         except Unavailable as error:
             if error.sent:
-                self._uploads.record_failure(max(map(_size, ops)))
+                self._uploads.record_failure(max(map(size_of, ops)))
             raise
         again: list[Op] = []
         faults: list[str] = []

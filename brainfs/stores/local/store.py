@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from brainfs.stores import progress
 from brainfs.stores.base import MIB, Entry, Payload
-from brainfs.stores.errors import BrainMissing, Forbidden, Invalid, NotFound, ServerFault
+from brainfs.stores.errors import BrainMissing, Forbidden, NotFound, ServerFault
 from brainfs.stores.interface import Catalog, Event, Page, Sink, Store, Traits
 from brainfs.stores.local import reading, undo
 from brainfs.stores.local.disk import LocalDisk
@@ -26,7 +26,7 @@ from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.transaction import Transaction, TransactionResult
 from brainfs.stores.local.watcher import Watcher
 from brainfs.stores.ops import Delete, Op, Rename, checked, removed_paths
-from brainfs.stores.paths import KEYS_FOLDER, check_brain_id, check_path, is_off_limits
+from brainfs.stores.paths import KEYS_FOLDER, check_brain_id, check_path, is_brain_id, is_off_limits
 from brainfs.system.clock import file_clock
 
 T = TypeVar("T")
@@ -308,15 +308,7 @@ class LocalCatalog(Catalog):
             names = (
                 [path.name for path in folder.iterdir() if path.is_dir()] if folder.exists() else []
             )
-        return sorted(filter(_is_brain_id, names))
+        return sorted(filter(is_brain_id, names))
 
     def open(self, brain: str) -> LocalStore:
         return LocalStore(self._root, brain)
-
-
-def _is_brain_id(name: str) -> bool:
-    try:
-        check_brain_id(name)
-    except Invalid:
-        return False
-    return True
