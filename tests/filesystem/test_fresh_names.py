@@ -4,6 +4,7 @@ import os
 
 import pytest
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.sending.waiting import Until
 from brainfs.mount.interface import Update
@@ -90,7 +91,7 @@ async def test_it_shows_what_was_done_here(mount, autojump_clock):
     before = await recall(mount, "f")
     await mount.fs.setattr(before.node, Update(mode=0o600), None)
     after = await recall(mount, "f")
-    assert after == before._replace(mode=0o100600, ctime_ns=after.ctime_ns)
+    assert after == replace(before, mode=0o100600, ctime_ns=after.ctime_ns)
     await mount.write("f", os.O_WRONLY | os.O_APPEND, b"er")
     await mount.unlink("g")
     assert (await recall(mount, "f")).size == 5
