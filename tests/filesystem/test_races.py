@@ -11,6 +11,9 @@ import trio
 import trio.testing
 from hypothesis import settings
 
+from brainfs.engine.journal.followups import Rescue
+from brainfs.engine.replica.blobs import BlobPool
+from brainfs.engine.sending.rescues import _rescued
 from brainfs.mount.interface import Program
 from tests.support.flaky import (
     FAULTS,
@@ -93,10 +96,33 @@ async def race(guard, seed, folder):
 def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog):
     run_threads_in_place(monkeypatch)
     monkeypatch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
-    # With these seeds, a swap lands on another, and an old scratch file resembles a lost write.
-    for seed in sorted({8, 22, *range(settings().max_examples // 5)}):
+    # With these seeds, a swap lands on another, an old scratch file resembles a lost write, and
+    # another mount brings back the lines of a rescue that the server has stopped in.
+    for seed in sorted({8, 12, 22, 174, *range(settings().max_examples // 5)}):
         trio._core._run._r.seed(seed)
         print("seed", seed)
         clock = trio.testing.MockClock(autojump_threshold=0)
         trio.run(race, guard, seed, tmp_path / str(seed), clock=clock)
     assert [record for record in caplog.records if record.levelname == "ERROR"] == []
+
+
+@pytest.mark.parametrize("is_contested", [False, True])
+@pytest.mark.parametrize(
+    ("base", "lost", "now", "right"),
+    [
+        # A commit that was planned on two stacked swaps has replaced the one that took them apart.
+        ("a b c x a b c y", "a b c x y", "a b c x a b c y 1 2 3", "a b c x y 1 2 3"),
+        # That one was planned before z came, which it says nothing against.
+        ("a b c d x a b c d z", "a b c d x", "a b c d x z", "a b c d x z"),
+        # A note that always had its lines twice keeps them.
+        ("a b a b", "a b a b x", "y a b a b", "y a b a b x"),
+    ],
+)
+def test_a_rescue_does_not_bring_a_stack_back(tmp_path, base, lost, now, right, is_contested):
+    pool = BlobPool(tmp_path)
+    base, lost, now, right = (
+        pool.store(b"".join(b"%b\n" % word.encode() for word in text.split()))
+        for text in (base, lost, now, right)
+    )
+    rescue = Rescue(path=NOTE, how="merge", lost=lost, base=base, ours=now)
+    assert _rescued(pool, rescue, now, is_contested).whole() == right.whole()

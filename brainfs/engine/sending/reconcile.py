@@ -193,6 +193,8 @@ def _shows_write(step: Step, is_set_aside: bool, now: Blob) -> bool:
     """Whether `now` got the write that was sent as an append. A wrong yes could lose the file."""
     data, prior = step.data or EMPTY, step.prior if step.before else EMPTY
     offset, was_vacant = offset_of(data, now), is_set_aside or step.before is None
+    if offset is None and step.rescue:  # Another mount may have brought the same lines back.
+        return False
     if offset is None:
         # A file of only what others have appended since would lack the removed lines too.
         is_ours = shows_change(prior, data, now) and is_version_of(data, now)

@@ -139,6 +139,9 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
         return None if rescue.how == "restore" else merge_blobs(pool, path, base, lost, current)
     old, theirs, now = base.whole(), lost.whole(), current.whole()
     note = is_note(path) and is_text(old, theirs, now)
+    if note and _is_stacked(old, theirs) and not includes(old, theirs, now):
+        # What was lost had taken a stack apart, and our commit has put the stack back.
+        return pool.store(with_additions(old, theirs, _without_second_copies(now, theirs)))
     if note and _is_stacked(theirs, now):
         theirs, contested = b"".join(dict.fromkeys(theirs.splitlines(True))), True
     if rescue.how == "restore":
@@ -157,11 +160,24 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
     return None if merged is None else pool.store(merged)
 
 
-def _is_stacked(lost: bytes, now: bytes) -> bool:
-    """Whether `lost` is two mounts' swaps, one behind the other: it has most of its lines twice."""
-    lines, usual = Counter(filter(bytes.strip, lost.splitlines())), Counter(now.splitlines())
+def _is_stacked(text: bytes, other: bytes) -> bool:
+    """Whether `text` is two swaps, one behind the other: it has most lines twice as often."""
+    lines, usual = Counter(filter(bytes.strip, text.splitlines())), Counter(other.splitlines())
     twice = sum(count >= 2 * usual[line] > 0 for line, count in lines.items())
     return twice > 1 and 2 * twice > len(lines)
+
+
+def _without_second_copies(text: bytes, other: bytes) -> bytes:
+    """Of a line that `text` has twice as often as `other`, the last copies go. No line vanishes."""
+    lines, spare = text.splitlines(True), Counter(other.splitlines(True))
+    counts, kept = Counter(lines), []
+    spare = Counter({line: count for line, count in spare.items() if counts[line] >= 2 * count})
+    for line in reversed(lines):
+        if spare[line]:
+            spare[line] -= 1
+        else:
+            kept.append(line)
+    return b"".join(reversed(kept))
 
 
 def _doubles(merged: bytes, one: bytes, two: bytes) -> bool:
