@@ -8,6 +8,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -152,3 +153,15 @@ def test_the_fallbacks_claim_nothing_of_processes_or_mounts(use_fallbacks, tmp_p
     assert processes.process_and_parent(me) == (me, 0)
     assert (processes.name_of(me), processes.outputs_of(me), mounts.table()) == ("", [], [])
     assert not mounts.hears_every_change("/dev")
+
+
+def test_a_process_is_named_as_it_is_now():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen(["sh", "-c", "echo; read _; exec cat"], **pipes) as child:
+        child.stdout.readline()
+        assert processes.name_of(child.pid) == "sh"
+        child.stdin.write(b"\nagain\n")
+        child.stdout.readline()
+        assert processes.name_of(child.pid) == "cat"
+    assert processes.name_of(child.pid) == ""
+    assert processes.name_of(os.getpid()) == Path("/proc/self/comm").read_text().strip()
