@@ -179,7 +179,7 @@ class Feed:
                 if everything:
                     await self._remote.list_now(EVERYTHING)
                 else:
-                    await self._remote.verify(paths)
+                    await self._remote.verify(paths, may_join=True)
                     await gather(self._remote.list_now, self._new_folders(paths))
             except StoreError:
                 for path in paths:  # The next program to ask settles these.

@@ -2,9 +2,9 @@
 
 import logging
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 
@@ -34,6 +34,7 @@ class _RunningListing:
     # Paths of which the tree has had newer word than this listing can bring.
     overtaken: set[str]
     done: trio.Event = field(default_factory=trio.Event)
+    entries: list[Entry] = field(default_factory=list)
     error: StoreError | None = None
     # A listing that began later has ended first.
     is_passed: bool = False
@@ -58,6 +59,8 @@ class Remote:
         self.unpinned = trio.Event()
         # Whether a listing has had to pass over them since they were pinned.
         self.has_skipped_pinned = False
+        # The stamp of the moment at which the last batch ended.
+        self._unpinned_at = 0
         self._connection = connection
         self._nursery = nursery
         self._running: list[_RunningListing] = []
@@ -131,33 +134,31 @@ class Remote:
             for _, folder in self._tree.subtree(path):
                 folder.in_doubt = not folder.listed
 
-    async def verify(self, paths: Iterable[str]) -> None:
+    async def verify(self, paths: Iterable[str], *, may_join: bool = False) -> None:
         """List `paths` anew, whatever is cached. There is no fallback."""
-        paths = set(paths)
+        paths, list_now = set(paths), partial(self.list_now, may_join=may_join)
         scopes = self._scopes.for_paths(paths)
         paths.update([p for path in paths for p in ancestors(path) if not self._tree.count(p)])
-        await gather(self.list_now, scopes)
-        await gather(self.list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
+        await gather(list_now, scopes)
+        await gather(list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
 
-    async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
-        """The files among `paths`, past the tree, which holds pinned ones as they were."""
-        names: dict[str, list[str]] = {}
-        for folder, name in map(split, paths):
-            names.setdefault(folder, []).append(name)
+    async def entries_now(
+        self, paths: Iterable[str], *, may_join: bool = False
+    ) -> dict[str, Entry]:
+        """The files among `paths` as the store lists them, pinned ones too."""
+        paths, list_now = set(paths), partial(self.list_now, may_join=may_join)
+        listings = await gather(list_now, self._scopes.for_paths(paths))
+        return {e.path: e for one in listings for e in one if e.path in paths and not e.is_dir}
 
-        async def listing(folder: str) -> list[Entry]:
-            prefix = os.path.commonprefix(names[folder])  # noqa: RUF071
-            entries = await self._connection.call(self._connection.store.children, folder, prefix)
-            wanted = set(names[folder])
-            return [e for e in entries if not e.is_dir and split(e.path)[1] in wanted]
-
-        return {entry.path: entry for entries in await gather(listing, names) for entry in entries}
-
-    async def list_now(self, scope: Scope, *, may_join: bool = False) -> None:
-        listing = (self._joinable(scope) if may_join else None) or self._start(scope)
+    async def list_now(self, scope: Scope, *, may_join: bool = False) -> list[Entry]:
+        """With `may_join`, a running listing will do if it is newer than all commits and events."""
+        listing = self._joinable(scope) if may_join else None
+        if listing is None or listing.stamp < self._unpinned_at:
+            listing = self._start(scope)
         await listing.done.wait()
         if listing.error:
             raise listing.error
+        return listing.entries
 
     async def _refresh(
         self, need: Scope, scope: Scope, ahead: Iterable[Scope] = (), *, has_fallback: bool
@@ -229,7 +230,7 @@ class Remote:
     async def _list(self, listing: _RunningListing) -> None:
         folder, prefix, deep = listing.scope
         try:
-            entries = await self._ask(listing)
+            listing.entries = entries = await self._ask(listing)
             if deep:
                 differences = self._tree.apply_walk(folder, entries, listing.overtaken)
             else:
@@ -286,7 +287,7 @@ class Remote:
             listing.overtaken |= paths
 
     def unpin(self) -> None:
-        self.pinned = set()
+        self.pinned, self._unpinned_at = set(), self._freshness.stamp()
         self.unpinned.set()
 
     def set(self, path: str, entry: Entry | None) -> None:

@@ -220,6 +220,10 @@ class Replica:
     async def entries_now(self, paths: Iterable[str]) -> dict[str, Entry]:
         return await self._remote.entries_now(paths)
 
+    async def entries_after_commit(self, paths: Iterable[str]) -> dict[str, Entry]:
+        """Like `entries_now`, from any listing that was asked for after the last batch ended."""
+        return await self._remote.entries_now(paths, may_join=True)
+
     async def read(self, path: str) -> Read:
         return await self._downloads.read(path)
 

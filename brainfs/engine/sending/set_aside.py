@@ -144,7 +144,7 @@ class SetAsideFiles:
         """A file of just the size that was sent has nothing in front of it."""
         if not (stacks := dict(self._stacks)):
             return
-        files = await self._replica.entries_now({stack.path for stack in stacks.values()})
+        files = await self._replica.entries_after_commit(stack.path for stack in stacks.values())
         verdicts: dict[str, Followup | None] = dict.fromkeys(stacks)
         for key, stack in stacks.items():
             if stack.path in files and files[stack.path].size > stack.sent.size:
