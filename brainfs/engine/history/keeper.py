@@ -1,8 +1,9 @@
 """Decides when history is written, so that it keeps out of the way of programs.
 
-Changes are written together after a second, or after two while the daemon is busy. They do not wait
-if the queue holds the only copy of an earlier version, or if somebody follows the log. Files that
-are only seen for the first time are written in slices: one a second, and more while it is idle.
+Changes are written together after a second, and up to two seconds later while the daemon is busy.
+They do not wait if the queue holds the only copy of an earlier version, or if somebody follows the
+log. Files that are only seen for the first time are written in slices: one a second, and more while
+it is idle.
 """
 
 import contextlib
@@ -38,7 +39,7 @@ from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
 
 # All in seconds.
-_PERIOD, _TICK = 1.0, 0.03
+_PERIOD, _BUSY_WAIT, _TICK = 1.0, 2.0, 0.03
 # How long a version waits for its bytes, and a change for being sent, before it is recorded as is.
 _BYTES_WAIT, _SENDING_WAIT = 3.0, 5.0
 _AUTHORS_WAIT = 3.0
@@ -137,7 +138,7 @@ class HistoryKeeper:
 
     async def _let_changes_gather(self) -> None:
         due = trio.current_time() + _PERIOD
-        while self.queue.has_changes and trio.current_time() < due + _PERIOD:
+        while self.queue.has_changes and trio.current_time() < due + _BUSY_WAIT:
             was_idle = await is_idle(_TICK)
             if self.queue.urgent or self._listeners:
                 return
