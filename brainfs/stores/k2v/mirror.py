@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import trio
@@ -62,14 +62,14 @@ class Mirror:
     def expire(self) -> None:
         self._good_until = 0.0
 
-    def compare(self, keys: Iterable[str], found: Mapping[str, Item], *, is_latest: bool) -> None:
+    def compare(self, keys: Sequence[str], found: Mapping[str, Item], *, is_latest: bool) -> None:
         """Learn what a read of `keys` found. If a write has overtaken it, it ends no doubt."""
+        held = self.items.get(keys)
         for key in keys:
-            read, held = found.get(key), self.items.get(key)
-            if _state(read) != _state(held):
+            if (read := _state(found.get(key))) != _state(held.get(key)):
                 self.doubt(key)
                 if is_latest:
-                    self._awaited[key] = _state(read)
+                    self._awaited[key] = read
             elif is_latest:
                 self._confirm(key)
 
@@ -151,10 +151,10 @@ class Mirror:
         self._good_until = self._heard_at + _POLL_SECONDS + _OVERDUE
         self._failovers = self._client.failovers
 
-    def _changes(self, items: Iterable[Item]) -> list[Event]:
-        events = []
+    def _changes(self, items: Sequence[Item]) -> list[Event]:
+        events, held = [], self.items.get([item.sk for item in items])
         for item in items:
-            old = self.items.get(item.sk)
+            old = held.get(item.sk)
             if item.values and _state(old) != _state(item):
                 version = decode_version(item.sk, item.values[0])
                 entry = version.entry() if len(item.v) == 1 else None
@@ -181,7 +181,7 @@ class Mirrors:
 
     def versions(self, key: str) -> list[K2vVersion]:
         """Some that the key has held, however long ago."""
-        item = self._running[0].items.get(key) if self._running else None
+        item = self._running[0].items.get([key]).get(key) if self._running else None
         return [decode_version(key, value) for value in item.values] if item else []
 
     def compare(self, keys: Sequence[str], found: Mapping[str, Item], writes: int) -> None:

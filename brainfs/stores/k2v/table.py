@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 
@@ -16,6 +16,8 @@ PRAGMA cache_size = -4096;
 PRAGMA journal_mode = OFF;
 CREATE TABLE items (key TEXT PRIMARY KEY, item BLOB NOT NULL) WITHOUT ROWID;
 """
+# In one statement. An old SQLite takes no more than 999 parameters.
+_MOST_KEYS = 500
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Item).decode
 
@@ -35,10 +37,15 @@ class Table:
         self._db = sqlite3.connect("")
         self._db.executescript(_SCHEMA)
 
-    def get(self, key: str) -> Item | None:
+    def get(self, keys: Sequence[str]) -> dict[str, Item]:
+        """The items under those of `keys` that have one."""
+        found: dict[str, Item] = {}
         with _faults():
-            row = self._db.execute("SELECT item FROM items WHERE key = ?", (key,)).fetchone()
-        return _decode(row[0]) if row else None
+            for first in range(0, len(keys), _MOST_KEYS):
+                group = keys[first : first + _MOST_KEYS]
+                query = f"SELECT key, item FROM items WHERE key IN ({','.join('?' * len(group))})"
+                found.update((key, _decode(item)) for key, item in self._db.execute(query, group))
+        return found
 
     def __iter__(self) -> Iterator[str]:
         with _faults():
