@@ -41,10 +41,14 @@ class _EnginePresent:
         kind = engine.view.kind(path)
         if kind == "link" and (link := engine.view.link(path)):
             return Kind.OWN_LINK if link.is_own else Kind.FOREIGN_LINK, link.target
-        is_filled = engine.replica.count(path) or engine.overlay.present.count_below(path)
-        if kind == "dir" and not is_filled and not engine.view.names(path):
+        if kind == "dir" and self._is_empty(path):
             return Kind.FOLDER, b""
         return Kind.SUPERSEDED if kind else Kind.DELETED, b""
+
+    def _is_empty(self, folder: str) -> bool:
+        engine = self._engine
+        is_filled = engine.replica.count(folder) or engine.overlay.present.count_below(folder)
+        return not is_filled and not engine.view.names(folder)
 
     def nonfiles_in(self, folder: str) -> list[str]:
         view, file = self._engine.view, self._engine.known.tree.file
