@@ -156,8 +156,10 @@ class HistoryKeeper:
             batch = self.queue.take_found(_SLICE, with_bytes=True)
             return batch if any(batch) else self.queue.take_found(_SLICE)
 
-        if self._prefetches and not self.archive.problem:
-            await self.missed.fetch(_pauses(), weaves=False)
+        if self._prefetches:
+            await self._replica.may_prefetch.wait()
+            if not self.archive.problem:
+                await self.missed.fetch(_pauses(), weaves=False)
         while True:
             await trio.sleep(_PERIOD)
             pause = _pauses()

@@ -62,6 +62,8 @@ class Replica:
         self._fetcher = Fetcher(connection, known, downloads)
         self._is_surveyed = not self._prefetch
         self._warm, self._opened = trio.Event(), trio.Event()
+        # Set once the first look at the names has had its head start, unless nothing is prefetched.
+        self.may_prefetch = trio.Event()
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         """What has to run for as long as the mount does."""
@@ -89,10 +91,10 @@ class Replica:
                 self._is_surveyed, pause, rest = True, 1.0, _SURVEY_PERIOD
             except StoreError:
                 pause, rest = min(2 * pause, _SURVEY_PERIOD), pause
+            with trio.move_on_after(_HEAD_START):
+                await self._opened.wait()
+            self.may_prefetch.set()
             if not self._cache.local:
-                # A first look at the names goes ahead of the contents.
-                with trio.move_on_after(_HEAD_START):
-                    await self._opened.wait()
                 self._fetcher.keep_everything()
             await (connection.restored.wait() if connection.problem else trio.sleep(rest))
 
