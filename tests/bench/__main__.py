@@ -31,8 +31,9 @@ def measure(entrants, options, repeats=None):
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="brainfs-bench-"))
                 system = stack.enter_context(kind(Path(folder), notes, options.rtt / 1000))
                 samples[name] = work.Samples(system)
-        for _ in range(repeats or options.repeats):
-            for name, own in samples.items():
+        for number in range(repeats or options.repeats):
+            # Every other round goes backwards, so that none always follows the same one.
+            for name, own in list(samples.items())[:: -1 if number % 2 else 1]:
                 print(f"measuring {name}", file=sys.stderr)
                 for workload in entrants[name][2]:
                     workload(own.system, own)
