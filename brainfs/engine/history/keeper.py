@@ -2,8 +2,8 @@
 
 Changes are written together after a second, and up to two seconds later while the daemon is busy.
 They do not wait if the queue holds the only copy of an earlier version, or if somebody follows the
-log. Files that are only seen for the first time are written in slices: one a second, and more while
-it is idle.
+log. Files that are only seen for the first time are written in slices: one after another while it
+is idle, and otherwise one in three seconds.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ Batch = tuple[list[Observation], list[Detail]]
 
 def _pauses() -> Rest:
     """The pause to take before each slice of a piece of work."""
-    return Lulls(_CALM, _PERIOD).wait
+    return Lulls(_CALM, _PERIOD + _BUSY_WAIT).wait
 
 
 class HistoryKeeper:
