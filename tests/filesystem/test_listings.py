@@ -1,4 +1,4 @@
-"""The listings that follow a batch of many new files, which are appended and checked afterwards."""
+"""The listings that follow a batch. Many new files are appended, and a listing checks them."""
 
 import os
 
@@ -34,9 +34,14 @@ class WatchedStore(FlakyStore):
 
 
 @pytest.fixture
-async def mount(tmp_path, nursery, monkeypatch):
+def guard():
+    return "aside"
+
+
+@pytest.fixture
+async def mount(guard, tmp_path, nursery, monkeypatch):
     run_threads_in_place(monkeypatch)
-    server = Server("aside")
+    server = Server(guard)
     server.set("d/old.md", b"old\n")
     mount = KernellessMount(WatchedStore(server, nursery), tmp_path, nursery)
     await mount.start()
@@ -80,3 +85,20 @@ async def test_a_listing_from_before_the_end_of_the_batch_checks_nothing(
     store.commit = commit_beside_a_slow_listing
     await copy_in(mount)
     assert server.get(NOTES[0]) == b"ours\ntheirs\n"
+
+
+@pytest.mark.parametrize("guard", ["conditional"])
+@pytest.mark.parametrize("complete_feed", [False, True])
+async def test_a_delete_needs_no_listing_if_the_feed_misses_nothing(
+    autojump_clock, mount, complete_feed
+):
+    store = mount.store
+    store.traits = replace(store.traits, complete_feed=complete_feed)
+    store.deaf = True  # The reply comes before the event.
+    await mount.unlink("d/old.md")
+    await trio.sleep(0.3)
+    assert store.requests[-1] == ("commit" if complete_feed else "list")
+    assert await mount.read("d/old.md") is None
+    store.deaf = False
+    store.server.set("d/old.md", b"back\n")
+    assert await mount.read("d/old.md") == b"back\n"

@@ -149,7 +149,8 @@ class Feed:
             was_promised = path in self._promised
             if was_promised and self._remote.agrees(path, self._promised.pop(path)):
                 continue
-            if was_promised or entry is None or not is_exact(entry):
+            is_named = is_exact(entry) if entry else connection.store.traits.conditional
+            if was_promised or not is_named:
                 self._freshness.doubt(path)
             elif events_will_tell and not self._freshness.is_doubted(path):
                 continue
