@@ -2,14 +2,16 @@
 
 import base64
 import hashlib
+import itertools
 import os
 import shutil
 
 import pytest
 
-from tests.support.backends import Backend
+from tests.support.backends import Backend, on_server
 from tests.support.folders import Attached
 from tests.support.history import files_holding, json_lines, log, moment, past, run, seen
+from tests.support.proxy import Proxy
 from tests.support.servers import wait_for
 from tests.support.tokens import TokenServer, write_op
 
@@ -41,6 +43,15 @@ def remembered(brain):
 
 def told(mount, path=""):
     return [(v["action"], v["author"]) for v in reversed(log(mount, path))]
+
+
+def test_a_mount_asks_for_the_names_before_it_asks_for_the_history(own_server, mount_of):
+    with Proxy(own_server.url) as proxy:
+        mount = mount_of(on_server(own_server, proxy.url))
+        wait_for(lambda: any(request.path.endswith("/history") for request in proxy.requests))
+        before = itertools.takewhile(lambda one: not one.path.endswith("/history"), proxy.requests)
+        assert any(request.query.get("recursive") == "true" for request in before)
+        mount.unmount()
 
 
 def test_the_server_keeps_each_change_across_a_kill(named, team):
