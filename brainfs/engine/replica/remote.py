@@ -16,7 +16,7 @@ from brainfs.engine.replica.tree import Difference
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Garbled, StoreError
-from brainfs.stores.paths import ancestors, join, split
+from brainfs.stores.paths import join, split
 from brainfs.stores.tasks import gather
 
 log = logging.getLogger(__name__)
@@ -138,7 +138,7 @@ class Remote:
         """List `paths` anew, whatever is cached. There is no fallback."""
         paths, list_now = set(paths), partial(self.list_now, may_join=may_join)
         scopes = self._scopes.for_paths(paths)
-        paths.update([p for path in paths for p in ancestors(path) if not self._tree.count(p)])
+        paths |= self._scopes.bare_above(paths)
         await gather(list_now, scopes)
         await gather(list_now, [Scope(p, deep=True) for p in paths if self._may_be_empty(p)])
 

@@ -79,11 +79,16 @@ class Scopes:
                     return Scope(folder, name[:length])
         return Scope(folder, name)
 
+    def bare_above(self, paths: Iterable[str]) -> set[str]:
+        """The folders above `paths` that are not known to have files, and so could be files."""
+        one_in_each_folder = {split(path)[0]: path for path in paths}.values()
+        above = {folder for path in one_in_each_folder for folder in ancestors(path)}
+        return {folder for folder in above if not self._tree.count(folder)}
+
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
         """Listings that between them describe all of `paths`, and what may be in their way."""
-        paths, count = set(paths), self._tree.count
-        # A folder that is not known to have files could be a file.
-        bare = {folder for path in paths for folder in ancestors(path) if not count(folder)}
+        paths = set(paths)
+        bare = self.bare_above(paths)
         tops = {folder for folder in bare if split(folder)[0] not in bare}
         if not len(tops) <= _FEW_REQUESTS < len(paths):
             return self._for_names(paths | bare)
