@@ -32,9 +32,10 @@ class _EnginePresent:
             return Mode(found.mode, found.uid, found.gid)
         return None
 
-    def is_unsent_file(self, path: str) -> bool:
-        attr = self._engine.overlay.attr(path)
-        return self._engine.view.is_unsent(path) and not (attr.folder or attr.target)
+    def is_only_a_file(self, path: str) -> bool:
+        engine = self._engine
+        attr, is_unsent = engine.overlay.attr(path), engine.view.is_unsent(path)
+        return not (attr.folder or attr.target) and (is_unsent or bool(engine.replica.file(path)))
 
     def nonfile(self, path: str) -> tuple[Kind, bytes]:
         engine = self._engine
@@ -79,9 +80,8 @@ class _EnginePresent:
         source = change.came_from if change else None
         return source if source and self._engine.outbox.change_at(path) else None
 
-    def unsent_paths(self) -> list[str]:
-        changes = self._engine.outbox.pick([], refused=False)
-        return [change.path for change in changes if self.keeps(change.path)]
+    def unsent_paths(self) -> Iterator[str]:
+        return (change.path for change in self._engine.overlay.unsent() if self.keeps(change.path))
 
 
 @contextlib.contextmanager

@@ -144,12 +144,13 @@ class Reads:
 
     def is_known_elsewhere(self, program: Program, path: str) -> bool:
         """Whether `forget_elsewhere` would find anything to forget."""
-        others = self._memories.keys() - set(program.family)
-        return bool(self._knowing(others, path)) or any(path in one.files for one in self._ended)
+        if self._knowing(self._memories.keys() - program.family, path):
+            return True
+        return bool(self._ended) and any(path in memory.files for memory in self._ended)
 
     def forget_elsewhere(self, program: Program, path: str) -> None:
         """Only `program` and those that started it go on knowing the file."""
-        self._record(self._memories.keys() - set(program.family), path, None)
+        self._record(self._memories.keys() - program.family, path, None)
         for memory in self._ended:
             memory.files.pop(path, None)
 

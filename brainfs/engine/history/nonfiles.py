@@ -59,7 +59,7 @@ class NonFiles(Follower):
                     self._recorder.record_chmod(path)
                 else:
                     self._demoted.setdefault(path, when.now())
-            if path in self._standing or not self._present.is_unsent_file(path):
+            if path in self._standing or not self._present.is_only_a_file(path):
                 self._doubt(path, here=here)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:

@@ -40,8 +40,8 @@ class Present(Protocol):
 
     def mode(self, path: str) -> Mode | None: ...
 
-    def is_unsent_file(self, path: str) -> bool:
-        """Whether a file is being written or deleted there, and nothing else takes its place."""
+    def is_only_a_file(self, path: str) -> bool:
+        """Whether a file is stored, written or deleted there, and nothing else takes its place."""
 
     def nonfile(self, path: str) -> tuple[Kind, bytes]:
         """What `path` is, and a link's target."""
@@ -60,7 +60,7 @@ class Present(Protocol):
     def renamed_from(self, path: str) -> str | None:
         """That of `unsent`, which is quicker to learn by itself."""
 
-    def unsent_paths(self) -> list[str]: ...
+    def unsent_paths(self) -> Iterable[str]: ...
 
 
 class Recorder(Follower):
