@@ -9,7 +9,8 @@ from collections import Counter
 import pytest
 import trio
 import trio.testing
-from hypothesis import settings
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.replica.blobs import BlobPool
@@ -106,6 +107,10 @@ def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog
     assert [record for record in caplog.records if record.levelname == "ERROR"] == []
 
 
+def lines_of(pool, words):
+    return pool.hold(b"".join(b"%b\n" % word.encode() for word in words))
+
+
 @pytest.mark.parametrize("is_contested", [False, True])
 @pytest.mark.parametrize(
     ("base", "lost", "now", "right"),
@@ -120,9 +125,51 @@ def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog
 )
 def test_a_rescue_does_not_bring_a_stack_back(tmp_path, base, lost, now, right, is_contested):
     pool = BlobPool(tmp_path)
-    base, lost, now, right = (
-        pool.store(b"".join(b"%b\n" % word.encode() for word in text.split()))
-        for text in (base, lost, now, right)
-    )
+    base, lost, now, right = (lines_of(pool, text.split()) for text in (base, lost, now, right))
     rescue = Rescue(path=NOTE, how="merge", lost=lost, base=base, ours=now)
     assert _rescued(pool, rescue, now, is_contested).whole() == right.whole()
+
+
+VERSIONS = st.lists(st.sampled_from("abcdefgh"), min_size=1, max_size=6, unique=True)
+# Some are two versions, one behind the other.
+TEXTS = VERSIONS | st.builds(lambda one, end: one + one + end, VERSIONS, VERSIONS.map(sorted))
+
+
+@given(TEXTS, TEXTS, TEXTS, st.sampled_from(["merge", "restore"]), st.booleans())
+@example(list("abcabc"), list("abcx"), list("y"), "restore", True)
+def test_a_rescue_loses_no_line(tmp_path_factory, base, lost, now, how, is_contested):
+    """After a commit that only set its file aside, no line counts as removed on purpose."""
+    pool = BlobPool(tmp_path_factory.getbasetemp() / "rescues")
+    rescue = Rescue(path=NOTE, how=how, lost=lines_of(pool, lost), base=lines_of(pool, base))
+    result = _rescued(pool, rescue, lines_of(pool, now), is_contested)
+    wanted = {*lost, *now} - set(base if how == "merge" else ())
+    assert result is None or wanted <= set(result.whole().decode().split())
+
+
+@pytest.fixture
+async def mount(tmp_path, nursery, monkeypatch):
+    run_threads_in_place(monkeypatch)
+    store = FlakyStore(Server("routes"), nursery)
+    store.server.set(NOTE, b"one\n")
+    return KernellessMount(store, tmp_path, nursery)
+
+
+async def test_a_file_that_a_rescue_left_aside_comes_back_before_it_is_merged(
+    autojump_clock, mount
+):
+    store, server, versions = mount.store, mount.store.server, []
+
+    def agent_writes_and_the_rescue_fails():
+        server.set(NOTE, b"one\nagent\n")
+        store.faults.append("half")
+
+    await mount.start()
+    await mount.read(NOTE)
+    store.races.append(agent_writes_and_the_rescue_fails)
+    server.listeners.append(lambda event: versions.append(server.get(NOTE)))
+    await mount.write(NOTE, os.O_WRONLY | os.O_TRUNC, b"ours\none\n")
+    await trio.sleep(60)
+    assert list(filter(None, versions)) == [
+        *(b"one\nagent\n", b"ours\none\n"),
+        *(b"ours\none\n", b"ours\none\nagent\n"),
+    ]

@@ -66,8 +66,8 @@ class Rescue(_Followup, frozen=True, kw_only=True):
 
     @property
     def puts_in_order(self) -> bool:
-        """Whether its file is no version that anybody wrote until it is done."""
-        return self.how in ("unstack", "strip", "complete")
+        """Whether its file is missing, or no version that anybody wrote, until it is done."""
+        return self.how in ("restore", "unstack", "strip", "complete")
 
 
 class UncheckedAppend(_Followup, frozen=True, kw_only=True):
@@ -105,6 +105,12 @@ class Followups:
 
     def of(self, kind: type[F]) -> Mapping[str, F]:
         return self._kinds[kind]
+
+    def unexamined(self) -> set[str]:
+        """The paths where a commit may have left disorder, and nobody has looked yet."""
+        asides = self.of(SetAsideFile).values()
+        paths = {aside.path for aside in asides if aside.state == "unread" and not aside.finished}
+        return paths | {stack.path for stack in self.of(UncheckedAppend).values()}
 
     def update(self, followups: Mapping[str, Followup | None]) -> None:
         for key, followup in followups.items():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Rescue, UncheckedAppend
+from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.journal.records import Change, Step
 from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.flight import Flight, TooSlow
@@ -88,11 +88,11 @@ class Committer:
     def _due_rescues(self) -> tuple[dict[str, Rescue], float]:
         """The oldest of each path, and when the next that has failed may be tried again."""
         oldest: dict[str, tuple[str, Rescue]] = {}
-        unchecked = {stack.path for stack in self._overlay.followups.of(UncheckedAppend).values()}
+        unexamined = self._overlay.followups.unexamined()
         for key, rescue in self._overlay.followups.of(Rescue).items():
-            # A file is put in order before anything else is merged into it.
+            # A file is put in order, latest disorder first, before anything is merged into it.
             is_first = rescue.path not in oldest or rescue.puts_in_order
-            if is_first and rescue.path not in unchecked:
+            if is_first and rescue.path not in unexamined:
                 oldest[rescue.path] = key, rescue
         troubles, now = self._troubled_rescues, trio.current_time()
         times = {key: troubles[key].retry_at for key, _ in oldest.values() if key in troubles}

@@ -141,7 +141,9 @@ def _rescued(pool: BlobPool, rescue: Rescue, current: Blob, contested: bool) -> 
     note = is_note(path) and is_text(old, theirs, now)
     if note and _is_stacked(old, theirs) and not includes(old, theirs, now):
         # What was lost had taken a stack apart, and our commit has put the stack back.
-        return pool.store(with_additions(old, theirs, _without_second_copies(now, theirs)))
+        now = _without_second_copies(now, theirs)
+        if rescue.how != "restore":
+            return pool.store(with_additions(old, theirs, now))
     if note and _is_stacked(theirs, now):
         theirs, contested = b"".join(dict.fromkeys(theirs.splitlines(True))), True
     if rescue.how == "restore":

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import trio
 
-from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend
+from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.journal.records import Change
 from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.uploads import Uploads
@@ -76,11 +76,8 @@ class Schedule:
     def _being_restored(self) -> set[str]:
         """Where a commit may have left disorder, which a later one must not build on."""
         followups = self._overlay.followups
-        unread = (aside for aside in followups.of(SetAsideFile).values() if aside.state == "unread")
-        paths = {aside.path for aside in unread if not aside.finished}
-        paths.update(stack.path for stack in followups.of(UncheckedAppend).values())
         rescues = followups.of(Rescue).values()
-        return paths | {r.path for r in rescues if r.puts_in_order or r.how == "restore"}
+        return followups.unexamined() | {rescue.path for rescue in rescues if rescue.puts_in_order}
 
     def _is_plain_delete(self, path: str) -> bool:
         change = self._overlay.changes.get(path)
