@@ -154,6 +154,20 @@ async def mount(tmp_path, nursery, monkeypatch):
     return KernellessMount(store, tmp_path, nursery)
 
 
+async def test_a_mount_starts_after_a_broken_save_of_a_file_that_was_gone(autojump_clock, mount):
+    server = mount.store.server
+    await mount.start()
+    await mount.rename(NOTE, NOTE + "~", Program(2, 2, "vim"))
+    server.set(NOTE, None)
+    await trio.sleep(0.1)
+    await mount.stop()
+    server.set(NOTE, b"one\ntwo\n")
+    await mount.start()
+    await trio.sleep(10)
+    assert server.documents() == {NOTE: b"one\ntwo\n"}
+    assert await mount.read(NOTE) == b"one\ntwo\n"
+
+
 async def test_a_file_that_a_rescue_left_aside_comes_back_before_it_is_merged(
     autojump_clock, mount
 ):

@@ -238,8 +238,14 @@ class Writer:
     def undo_interrupted_saves(self) -> None:
         """The last run ended after an editor had moved a file away, and before it wrote it anew."""
         for change in list(self._overlay.changes.values()):
-            if change.backup_of and change.content and self._view.kind(change.backup_of) is None:
-                self.rename(change.path, change.backup_of, Move())
+            name = change.backup_of
+            if not (name and change.content) or self._view.kind(name):
+                continue
+            if self._view.kind(change.path):
+                self.rename(change.path, name, Move())
+            else:  # The store lacked the file when last asked. If it returns, it keeps its name.
+                self._overlay.apply(self._move(change.path, name))
+                self._pending.renew(name)
 
     def _touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
