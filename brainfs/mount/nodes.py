@@ -10,18 +10,23 @@ import hashlib
 import os
 import secrets
 import weakref
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection
 
 from brainfs.engine.front_end import ChangeKind
 from brainfs.stores.paths import is_below
 
 _ROOT = 1
+_HASH = hashlib.blake2b(digest_size=8)
 
 
 @functools.lru_cache(1)  # A new file asks three times.
 def _home(path: str) -> int:
-    digest = hashlib.blake2b(path.encode(errors="surrogateescape"), digest_size=8).digest()
-    return max(int.from_bytes(digest) >> 1, _ROOT + 1) if path else _ROOT
+    if not path:
+        return _ROOT
+    digest = _HASH.copy()
+    digest.update(path.encode("utf-8", "surrogateescape"))
+    number = int.from_bytes(digest.digest()) >> 1
+    return number if number > _ROOT else _ROOT + 1
 
 
 def _random() -> int:
@@ -45,7 +50,7 @@ class Node:
         "variant",
     )
 
-    def __init__(self, ino: int, path: str | None, is_dir: bool) -> None:
+    def __init__(self, ino: int, path: str | None, is_dir: bool, variant: object = 0) -> None:
         self.ino = ino
         self.claim: _Claim | None = None
         # None once it is deleted or replaced.
@@ -54,7 +59,7 @@ class Node:
         # Names the content that the kernel may have in its page cache.
         self.paged: object = None
         # What else sets it apart from another node at its path: a link's target, or a type.
-        self.variant: object = 0
+        self.variant = variant
         # For a removed folder or special file that a program may still hold: its last `Stat`.
         self.remains: object = None
 
@@ -82,7 +87,7 @@ class Nodes:
         self.kernel = KernelNotifier()
         # The number that the journal has for a path, and all those that it has.
         self.kept: Callable[[str], int | None] = lambda path: None
-        self.reserved: Container[int] = ()
+        self.reserved: Collection[int] = ()
         self._claims: weakref.WeakValueDictionary[int, _Claim] = weakref.WeakValueDictionary()
         self._by_path: dict[str, Node] = {}
         self.root = self.ensure("", is_dir=True)
@@ -95,17 +100,19 @@ class Nodes:
 
     def ensure(self, path: str, is_dir: bool, variant: object = 0) -> Node:
         node = self._by_path.get(path)
-        if node is None or node.is_dir != is_dir or node.variant != variant:
+        if node and node.is_dir == is_dir and node.variant == variant:
+            return node
+        if node:
             self.detach(path)
-            kept = self.kept(path)
-            number = kept if kept and kept not in self._claims else self._number(path)
-            node = self._by_path[path] = Node(number, path, is_dir)
-            node.variant = variant
+        kept = self.kept(path) if self.reserved else None
+        number = kept if kept and kept not in self._claims else self._number(path)
+        node = self._by_path[path] = Node(number, path, is_dir, variant)
         return node
 
     def _number(self, path: str) -> int:
         home = _home(path)
-        return _random() if home in self._claims or home in self.reserved else home
+        is_taken = home in self.reserved or (self._claims and home in self._claims)
+        return _random() if is_taken else home
 
     def to_keep(self, path: str, number: int | None = None) -> int | None:
         """The number of a file that is made at `path` or moved there, unless it is the home one."""
