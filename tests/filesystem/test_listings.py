@@ -77,7 +77,7 @@ async def test_a_listing_from_before_the_end_of_the_batch_checks_nothing(
     async def commit_beside_a_slow_listing(ops, **options):
         del store.commit
         store.scratch, store.deaf, store.slow = scratch, True, [1]
-        nursery.start_soon(mount.fs.engine.replica.verify_all)
+        nursery.start_soon(mount.fs.engine.replica.verify, NOTES)
         await trio.sleep(0.1)
         server.set(NOTES[0], b"theirs\n")
         return await store.commit(ops, **options)
@@ -102,3 +102,22 @@ async def test_a_delete_needs_no_listing_if_the_feed_misses_nothing(
     store.deaf = False
     store.server.set("d/old.md", b"back\n")
     assert await mount.read("d/old.md") == b"back\n"
+
+
+async def test_a_commit_is_looked_at_with_flat_listings_alone(autojump_clock, mount, nursery):
+    """A deep one misses a `.git` that the server hides, if nothing has shown that it is there."""
+    store, replica = mount.store, mount.fs.engine.replica
+    paths = {f"repo/.git/objects/{number:02}/a" for number in range(12)}
+    for path in paths:
+        store.server.set(path, b"x")
+
+    async def misses_them(folder):
+        await trio.sleep(1)
+        return []
+
+    store.children = FlakyStore(store.server, nursery).children
+    store.walk = misses_them
+    nursery.start_soon(replica.verify_all)
+    await trio.sleep(0.1)
+    assert (await replica.entries_now(paths)).keys() == paths
+    assert (await replica.entries_after_commit(paths)).keys() == paths

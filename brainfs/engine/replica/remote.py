@@ -11,7 +11,7 @@ import trio
 from brainfs.engine.replica.connection import AWAY, Connection
 from brainfs.engine.replica.freshness import EVERYTHING, Scope
 from brainfs.engine.replica.known import Known
-from brainfs.engine.replica.scopes import Scopes
+from brainfs.engine.replica.scopes import Scopes, flat_scopes
 from brainfs.engine.replica.tree import Difference
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
@@ -147,13 +147,13 @@ class Remote:
     ) -> dict[str, Entry]:
         """The files among `paths` as the store lists them, pinned ones too."""
         paths, list_now = set(paths), partial(self.list_now, may_join=may_join)
-        listings = await gather(list_now, self._scopes.for_paths(paths))
+        listings = await gather(list_now, flat_scopes(paths))
         return {e.path: e for one in listings for e in one if e.path in paths and not e.is_dir}
 
     async def list_now(self, scope: Scope, *, may_join: bool = False) -> list[Entry]:
-        """With `may_join`, a running listing will do if it is newer than all commits and events."""
+        """With `may_join`, a running one of its kind will do, if no commit or event is newer."""
         listing = self._joinable(scope) if may_join else None
-        if listing is None or listing.stamp < self._unpinned_at:
+        if not listing or listing.scope.deep != scope.deep or listing.stamp < self._unpinned_at:
             listing = self._start(scope)
         await listing.done.wait()
         if listing.error:

@@ -22,6 +22,22 @@ _FEW_WAITS = 6
 _MOST_REQUESTS = 32
 
 
+def _by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
+    groups: defaultdict[str, list[str]] = defaultdict(list)
+    for folder, name in map(split, paths):
+        groups[folder].append(name)
+    return groups
+
+
+def _around(folder: str, names: list[str]) -> Scope:
+    return Scope(folder, os.path.commonprefix(names))  # noqa: RUF071
+
+
+def flat_scopes(paths: Iterable[str]) -> list[Scope]:
+    """One for each folder of `paths`. A deep listing can miss a `.git` that the server hides."""
+    return [_around(folder, names) for folder, names in _by_folder(paths).items()]
+
+
 class Scopes:
     """Chooses listings. A wider one only ever saves requests, and never changes an answer."""
 
@@ -97,10 +113,7 @@ class Scopes:
         return [*rest, *(Scope(top, deep=True) for top in tops)]
 
     def _for_names(self, paths: Iterable[str]) -> list[Scope]:
-        groups: defaultdict[str, list[str]] = defaultdict(list)
-        for path in paths:
-            folder, name = split(path)
-            groups[folder].append(name)
+        groups = _by_folder(paths)
         if len(groups) > _FEW_REQUESTS:
             first = next(iter(groups))
             for top in (first, *ancestors(first), ""):
@@ -113,5 +126,5 @@ class Scopes:
             if len(names) <= _FEW_REQUESTS and self._tree.count(folder) > _SMALL:
                 scopes += [Scope(folder, name) for name in names]
             else:
-                scopes.append(Scope(folder, os.path.commonprefix(names)))  # noqa: RUF071
+                scopes.append(_around(folder, names))
         return scopes
