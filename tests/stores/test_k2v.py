@@ -14,7 +14,8 @@ from brainfs.stores.base import MIB, Bytes
 from brainfs.stores.errors import Conflict, Invalid, Unavailable
 from brainfs.stores.k2v import client as client_module
 from brainfs.stores.k2v.client import Insert, RangeQuery
-from brainfs.stores.k2v.layout import Partitions
+from brainfs.stores.k2v.layout import K2vVersion, Partitions
+from brainfs.stores.k2v.siblings import _nearest_to_the_fork
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.ops import Append, Delete, Rename, Write
 from tests.support.backends import k2v_catalog
@@ -111,6 +112,42 @@ async def test_concurrent_values_are_merged(cluster, name, store, sides, expecte
     await commit(store, write(b"1\n2\n3\n"))
     await at_once(cluster, name, *sides)
     assert await contents(store) == {"f": expected}
+
+
+async def overtaken(cluster, name, op, meanwhile):
+    """Commit `op`, and await `meanwhile()` between its reading of the tree and its write."""
+    catalog = k2v_catalog(cluster)
+    insert = catalog.client.insert_batch
+
+    async def held(puts):
+        if puts and puts[0].pk == Partitions.of(name).tree:
+            catalog.client.insert_batch = insert
+            await meanwhile()
+        await insert(puts)
+
+    catalog.client.insert_batch = held
+    await commit(catalog.open(name), op)
+
+
+async def test_an_edit_is_merged_with_several_that_overtook_it(cluster, name, store):
+    async def two_edits():
+        await commit(store, write(b"1\n2\n3\n4\nE\n"))
+        await commit(store, write(b"1\n2\nC\n4\nE\n"))
+
+    await commit(store, write(b"1\n2\n3\n4\n5\n"))
+    await overtaken(cluster, name, write(b"A\n2\n3\n4\n5\n"), two_edits)
+    assert await contents(store) == {"f": b"A\n2\nC\n4\nE\n"}
+
+
+def test_a_parent_with_appends_that_the_other_side_lacks_is_no_common_ancestor():
+    def version(*lineage, **clock):
+        return K2vVersion(1, "f", "id", 0, "host", (), lineage=lineage, parent=(), clock=clock)
+
+    near = version("first", "", writer=2)
+    assert _nearest_to_the_fork(near, version("second", "first", "", writer=2)) is near
+    assert _nearest_to_the_fork(near, version("second", "first", "", writer=1)) is None
+    # Files that were made separately have only the empty edition in common.
+    assert _nearest_to_the_fork(version(""), version("other", "")) is None
 
 
 async def test_concurrent_appends_all_survive_once(cluster, name, store):

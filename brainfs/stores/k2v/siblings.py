@@ -182,6 +182,20 @@ def _join_appends(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
     return replace(options[0], id=derived_id(one.id, two.id), mtime_ns=mtime_ns)
 
 
+def _nearest_to_the_fork(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
+    """The one whose parent both come from, if there is one."""
+    if one.lineage[:1] == two.lineage[:1]:
+        if one.parent is None or two.parent is None:
+            return None
+        return min(one, two, key=lambda version: sum(part.size for part in version.parent or ()))
+    for near, far in ((two, one), (one, two)):
+        # An append that only `near` knows may be in its parent, and would seem to be removed.
+        knows_its_appends = all(far.clock.get(w, 0) >= serial for w, serial in near.clock.items())
+        if any(near.lineage[:1]) and near.lineage[0] in far.lineage and knows_its_appends:
+            return near
+    return None
+
+
 async def _join_edits(resolution: Resolution, two: K2vVersion, blobs: Blobs) -> K2vVersion | None:
     one = resolution.winner
     if max(one.size, two.size) > MERGE_LIMIT:
@@ -191,9 +205,8 @@ async def _join_edits(resolution: Resolution, two: K2vVersion, blobs: Blobs) -> 
         merged = [resolution.blobs[ref] for ref in parts[:1] if ref in resolution.blobs]
         return b"".join(merged) + await blobs.load(parts[len(merged) :])
 
-    base = None
-    if one.parent is not None and two.parent is not None and one.lineage[:1] == two.lineage[:1]:
-        base = min(one.parent, two.parent, key=lambda parts: sum(part.size for part in parts))
+    nearest = _nearest_to_the_fork(one, two)
+    base = nearest.parent if nearest else None
     try:
         ours, theirs = await text(one.parts), await text(two.parts)
         merged = ours if ours == theirs else None
@@ -207,7 +220,7 @@ async def _join_edits(resolution: Resolution, two: K2vVersion, blobs: Blobs) -> 
     ref = Ref(edition, len(merged))
     resolution.blobs[ref] = merged
     # It keeps their parent, so that a third edit of that parent can be merged in as well.
-    lineage = (*one.lineage[:1], one.edition, two.edition, *one.lineage[1:], *two.lineage)
+    lineage = (*(nearest or one).lineage[:1], one.edition, two.edition, *one.lineage, *two.lineage)
     return replace(
         one,
         id=edition,
