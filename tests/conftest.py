@@ -96,6 +96,12 @@ def release_86d88bb(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def release_cfe0663(tmp_path_factory):
+    """The same for release cfe0663."""
+    return _code_of("cfe0663", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
 def quirky(tmp_path_factory):
     with QuirkyServer(tmp_path_factory.mktemp("quirky")) as server:
         yield server

@@ -73,7 +73,7 @@ class Alerts(Follower):
     def _counts(self, path: str) -> bool:
         return not (is_left_out(path) or self._engine.settings.has_local_name(path))
 
-    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
+    def on_replaced_unread(self, path: str, replaced: Blob, known: Blob | None) -> None:
         if not self._history and self._counts(path):
             self._unrecorded[path] = _replaced(path, when.now(), None)
             self._log([self._unrecorded[path]])

@@ -10,7 +10,8 @@ import msgspec
 
 from brainfs.engine.journal.database import FORMAT, Saved
 from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
-from brainfs.engine.journal.records import Attr, Change, Step
+from brainfs.engine.journal.records import Attr, Change
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.settings import Settings
 from brainfs.system.sqlite import NewerFormat, open_database

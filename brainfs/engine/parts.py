@@ -61,10 +61,11 @@ class Engine:
         self.metadata_sender = metadata_sender = MetadataSender(
             view, sidecar_file, replica, connection
         )
-        self._sender = sender = Sender(view, journal, pending, replica, updates)
+        self._sender = sender = Sender(
+            view, journal, pending, replica, updates, metadata_sender.prepare
+        )
         self.outbox, self.waiter = sender.outbox, sender.waiter
         self.flusher = Flusher(view, pending, sidecar_file, metadata_sender, sender.waiter)
-        sender.committer.prepare = metadata_sender.prepare
         # Each is told when `let_go_of_the_past` is called.
         self.holders: list[Callable[[Callable[[str], bool]], None]] = []
 

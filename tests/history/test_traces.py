@@ -45,11 +45,11 @@ async def would_restore(mount, number):
     return result["detail"].startswith(f"to version {number} ")
 
 
-async def save(mount, data, call, trace):
+async def save(mount, data, call, trace, *more):
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, data)
     blob = mount.fs.engine.pool.store(trace)
-    getattr(mount.fs.engine.followers, call)("n.md", blob)
+    getattr(mount.fs.engine.followers, call)("n.md", blob, *more)
     await mount.fs.sync()
 
 
@@ -76,7 +76,7 @@ async def test_a_merged_save_keeps_the_bytes_as_written(mount, autojump_clock, r
 
 @pytest.mark.parametrize("ending", ["brought back", "aged", "forgotten"])
 async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatch, ending):
-    await save(mount, b"ours\n", "on_replaced_unread", b"theirs\n")
+    await save(mount, b"ours\n", "on_replaced_unread", b"theirs\n", None)
     (alert,) = await alerts(mount)
     assert (alert["kind"], alert["path"]) == ("replaced", "n.md")
     command, number = alert["command"].rsplit(" ", 1)

@@ -165,7 +165,7 @@ class Recorder(Follower):
     def on_merged(self, path: str, written: Blob) -> None:
         self._trace(Action.WRITTEN, path, written)
 
-    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
+    def on_replaced_unread(self, path: str, replaced: Blob, known: Blob | None) -> None:
         self._trace(Action.REPLACED, path, replaced)
 
     def _trace(self, action: Action, path: str, data: Blob) -> None:

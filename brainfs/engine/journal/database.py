@@ -21,7 +21,8 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.followups import Followup
-from brainfs.engine.journal.records import Attr, Change, Step
+from brainfs.engine.journal.records import Attr, Change
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.stores.base import MIB
 from brainfs.system.sqlite import (

@@ -13,7 +13,8 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.followups import Followup, Followups
-from brainfs.engine.journal.records import Attr, Base, Change, Content, Step
+from brainfs.engine.journal.records import Attr, Base, Change, Content
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import EMPTY, Draft
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.settings import Settings

@@ -67,8 +67,12 @@ class Follower:
     def on_merged(self, path: str, written: Blob) -> None:
         """A program here wrote `written`, and that save is being merged with others' changes."""
 
-    def on_replaced_unread(self, path: str, replaced: Blob) -> None:
-        """A save here has replaced these bytes from elsewhere, which no program here had read."""
+    def on_replaced_unread(self, path: str, replaced: Blob, known: Blob | None) -> None:
+        """A save here has replaced these bytes, and its writer may not have seen all of them.
+
+        `known` is the version that it certainly knew, if there is one, so the words in question
+        are the change from `known` to `replaced`.
+        """
 
 
 _CALLS = [name for name in vars(Follower) if not name.startswith("_")]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from brainfs.engine.journal.followups import Followup, Rescue
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.stores.base import MIB, ends_with
 from brainfs.text.merge import is_text

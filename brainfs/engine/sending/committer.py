@@ -7,7 +7,8 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Rescue
-from brainfs.engine.journal.records import Change, Step
+from brainfs.engine.journal.records import Change
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.flight import Flight, TooSlow
 from brainfs.engine.sending.guards import must_be_written
@@ -43,7 +44,9 @@ class Committer:
         planner: Planner,
         rescuer: Rescuer,
         flight: Flight,
+        prepare: Callable[[Iterable[str]], None],
     ) -> None:
+        """`prepare` is told of the files that are about to be written."""
         self._troubled_rescues = context.pending.rescue_troubles
         self._overlay = context.overlay
         self._pending = context.pending
@@ -55,8 +58,7 @@ class Committer:
         self._planner = planner
         self._rescuer = rescuer
         self._flight = flight
-        # Is told of the files that are about to be written.
-        self.prepare: Callable[[Iterable[str]], None] = lambda paths: None
+        self._prepare = prepare
         self._schedule = Schedule(context, uploads)
         self._changes: list[Change] = []
         self._rescues: dict[str, Rescue] = {}
@@ -179,7 +181,7 @@ class Committer:
         if dependents := self._planner.dependents(changes):
             await gather(self._planner.make_whole, dependents)
             return
-        self.prepare(change.path for change in changes if change.content)
+        self._prepare(change.path for change in changes if change.content)
         # Nothing may run between choosing the changes and this, or they could be out of date.
         self._flight.reserve({c.path: uploads.sequence(c) or overlay.sequence for c in changes})
         for change in changes:

@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.merging import drops_words
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
+from brainfs.engine.journal.traces import leave_traces
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.replica.blobs import EMPTY
-from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.follower import Landed
 from brainfs.engine.sending.acknowledge import Acknowledgement
 from brainfs.engine.sending.appends import completions
 from brainfs.engine.sending.context import Context
@@ -66,20 +66,6 @@ def _as_landed(step: Step) -> Landed:
         return Landed("conflict", step.target, change.path, *details)
     merged = step.rescue or step.data != change.data
     return Landed("merge" if merged else "write", step.target, change.came_from, *details)
-
-
-def _leave_traces(follower: Follower, steps: Sequence[Step]) -> None:
-    """Tell of saves that were merged, and of those that replaced words which nobody had read."""
-    for step in steps:
-        change, base = step.change, step.change.base
-        if step.rescue or step.target != change.path or change.action in ("append", "delete"):
-            continue
-        if change.action == "write" and change.data and step.data != change.data:
-            follower.on_merged(step.target, change.data)
-            continue
-        unread = step.prior if base and base.unread and step.action != "keep" else None
-        if unread and drops_words(unread, step.data or EMPTY):
-            follower.on_replaced_unread(step.target, unread)
 
 
 def _event_paths(step: Step) -> list[str]:
@@ -277,7 +263,10 @@ class Flight:
         # The journal has let go of these, so an offline mount after a kill needs them there.
         self._replica.save()
         with contextlib.suppress(OSError):  # A lost trace must not fail what has landed.
-            _leave_traces(self._replica.followers, landed)
+            for step in landed:
+                if not step.rescue and step.target == step.change.path:
+                    prior = None if step.action == "keep" else step.prior
+                    leave_traces(self._replica.followers, step.change, prior, step.data)
         made = [_as_landed(step) for step in landed if step.action != "keep"]
         self._replica.followers.on_landed(made)
         self._asides.wake()

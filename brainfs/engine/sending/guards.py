@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.sending.planner import FEW
 from brainfs.engine.sending.set_aside import SetAsideFiles
 from brainfs.stores.base import MIB

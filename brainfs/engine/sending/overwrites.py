@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import trio
 
 from brainfs.engine.journal.followups import Followup, Remark
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.sending.context import Context
 from brainfs.engine.signal import Signal
 

@@ -7,8 +7,9 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.merging import conflict_name, merge_blobs
-from brainfs.engine.journal.records import Base, Change, Content, Step
-from brainfs.engine.journal.version import is_tracked
+from brainfs.engine.journal.records import Base, Change, Content
+from brainfs.engine.journal.steps import Step
+from brainfs.engine.journal.traces import wants_replaced_bytes
 from brainfs.engine.journal.view import looks_alike
 from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
@@ -98,11 +99,10 @@ class Planner:
 
     def _lacks_unread(self, change: Change) -> bool:
         """Whether it replaces a text that never came here, which history could not give back."""
-        base, entry = change.base, self._replica.file(change.path)
-        if not (base and base.unread and entry and change.action in ("write", "rename")):
+        entry = self._replica.file(change.path)
+        if not (entry and wants_replaced_bytes(change)):
             return False
-        is_here = base.blob or self._replica.cached(change.path)
-        return not is_here and entry.size <= MERGE_LIMIT and is_tracked(change.path)
+        return not self._replica.cached(change.path) and entry.size <= MERGE_LIMIT
 
     async def plan(self, changes: Sequence[Change], *, assume: bool, guarded: bool) -> list[Step]:
         """One round trip, unless somebody else has changed one of the files.

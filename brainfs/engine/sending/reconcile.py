@@ -9,7 +9,7 @@ from typing import NamedTuple
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob, Body
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Rescue
 from brainfs.engine.journal.merging import conflict_name, is_binary, merge_blobs
-from brainfs.engine.journal.records import Change, Content, Step
+from brainfs.engine.journal.records import Change, Content
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.engine.sending.appends import find_tear, is_version_of, offset_of
 from brainfs.engine.sending.check import Check

@@ -1,6 +1,6 @@
 """Puts the parts of sending together."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.pending import Pending
@@ -23,13 +23,19 @@ class Sender:
     """Runs sending's four lanes: commits, large uploads, and the two checks after a commit."""
 
     def __init__(
-        self, view: View, journal: Journal, pending: Pending, replica: Replica, updates: Updates
+        self,
+        view: View,
+        journal: Journal,
+        pending: Pending,
+        replica: Replica,
+        updates: Updates,
+        prepare: Callable[[Iterable[str]], None],
     ) -> None:
         context = Context(view, journal, pending, replica)
         uploads, asides, overwrites = Uploads(context), SetAsideFiles(context), Overwrites(context)
         flight = Flight(context, updates, uploads, asides, overwrites)
         planner, rescuer = Planner(context), Rescuer(context, asides)
-        self.committer = Committer(context, uploads, overwrites, planner, rescuer, flight)
+        self.committer = Committer(context, uploads, overwrites, planner, rescuer, flight, prepare)
         self.waiter = Waiter(context, asides, overwrites)
         self.outbox = Outbox(context, updates, self.waiter)
         # What has to run for as long as the brain is open for writing.

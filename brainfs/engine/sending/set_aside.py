@@ -18,7 +18,7 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
-from brainfs.engine.journal.records import Step
+from brainfs.engine.journal.steps import Step
 from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.versions import RACY_SIZE
 from brainfs.engine.sending.context import Context
