@@ -278,13 +278,25 @@ def test_text_is_read_however_it_was_saved(encoding, text):
         assert readings(text.replace("\n", ending).encode(encoding))[0] == text
 
 
-def test_a_damaged_byte_does_not_change_the_encoding():
-    assert readings("crème brûlée ".encode() + b"Zo\xeb")[0] == "crème brûlée Zoë"
+def test_a_damaged_byte_hides_no_word():
+    index = Index(None)
+    index.apply([Put("n.md", "", "crème brûlée\n数据库\n".encode() + b"Zo\xeb is here\n")])
+    assert [found(index, word) for word in ("brûlée", "数据库", "Zoë")] == [
+        [f"n.md:{line}"] for line in (1, 2, 3)
+    ]
+
+
+def test_a_log_with_colours_or_a_hole_is_text():
+    assert readings(b"\x1b[31mred\x1b[0m") == ["\x1b[31mred\x1b[0m"]
+    assert readings(b"a line\n" * 100 + b"\0\0end") == ["a line\n" * 100 + "  end"]
 
 
 @pytest.mark.parametrize(
     ("encoding", "word"),
-    [("cp1251", "Пётр"), ("gbk", "北京"), ("cp932", "東京"), ("cp1250", "čaj"), ("cp850", "café")],
+    [
+        *[("cp1251", "Пётр"), ("gbk", "北京"), ("cp932", "東京"), ("cp1250", "čaj")],
+        *[("cp850", "café"), ("cp1252", "naïve"), ("cp1252", "Zoë")],
+    ],
 )
 def test_one_word_in_a_code_page_is_found_and_shown(encoding, word):
     index, query = Index(None), parse(word)
@@ -301,10 +313,11 @@ def test_binary_files_have_no_text():
         b"otter\0\0\0\1\2",
         b"an otter\0and more",
         b"SQLite format 3\0" + bytes(100),
-        codecs.BOM_UTF16_LE + bytes(100),
+        codecs.BOM_UTF8,
         *(b"otter " + chance.randbytes(500) for _ in range(50)),
     ):
         assert readings(data) == []
+    assert words.fold(" ".join(readings(codecs.BOM_UTF16_LE + bytes(100)))).split() == []
 
 
 def test_a_long_line_is_cut_around_its_match():
@@ -346,6 +359,18 @@ def test_edits_give_the_index_that_a_fresh_build_gives(edits):
     fresh = index_of({path: text for path, text in files.items() if text is not None})
     for query in ("a b e", "a*", "x y z", "c++ und"):
         assert search(index, query) == search(fresh, query)
+
+
+def test_an_index_with_other_readings_of_a_note_stays_right(release_cfe0663, tmp_path):
+    code = (
+        "import pathlib, sys; from brainfs.search.index import Index, Put;"
+        "Index(pathlib.Path(sys.argv[1])).apply([Put('n.md', '', b'see Zo\\xeb today')])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "i"], env=release_cfe0663, check=True)
+    index = Index(tmp_path / "i")
+    assert found(index, "Zoë") == ["n.md:1"]
+    index.apply([Put("n.md", "", b"otter")])
+    assert index.vocabulary("", "\U0010ffff") == {"n": 1, "otter": 1}
 
 
 async def test_an_index_of_the_last_release_is_built_anew(release_86d88bb, tmp_path):
