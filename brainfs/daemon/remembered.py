@@ -92,7 +92,7 @@ class RememberedEntry(NamedTuple):
     table: TomlTable
 
     def where(self, key: str = "") -> str:
-        return f"{file()}, line {self.table.key_lines.get(key, self.table.lines).start}"
+        return f"{file()}, line {self.table.line_of(key) if key else self.table.line}"
 
     def _each(self, key: str) -> list[str]:
         values = _listed(self.table.values.get(key, []))
@@ -143,19 +143,19 @@ def _checked(table: TomlTable) -> RememberedEntry:
     """No message repeats a value, since that may be a secret."""
     kind = next((kind for kind in KINDS if table.header == {kind: [{}]}), None)
     if kind is None:
-        raise Mistake(table.lines.start, "each entry starts with [[mount]] or [[attach]]")
+        raise Mistake(table.line, "each entry starts with [[mount]] or [[attach]]")
     for key, value in table.values.items():
-        line = table.key_lines[key].start
         if key not in _KEYS:
-            raise Mistake(line, f"the key {key!r} is unknown; {_instead_of(key)}")
+            raise Mistake(table.line_of(key), f"the key {key!r} is unknown; {_instead_of(key)}")
         is_right, expected = _KEYS[key]
         if not is_right(value):
-            raise Mistake(line, f"{key} must be {expected}")
+            raise Mistake(table.line_of(key), f"{key} must be {expected}")
         if not _can_encode(value):
-            raise Mistake(line, f"{key} is not in UTF-8; the file and the locale must use that")
+            cause = f"{key} is not in UTF-8; the file and the locale must use that"
+            raise Mistake(table.line_of(key), cause)
     for key in ("brain", "path"):
         if key not in table.values:
-            raise Mistake(table.lines.start, f"this entry has no {key}")
+            raise Mistake(table.line, f"this entry has no {key}")
     return RememberedEntry(kind, _path_in(table) or "", table)
 
 
@@ -184,14 +184,14 @@ def _read() -> TomlText:
 def _check_top(top: TomlTable) -> None:
     found = top.values.get("format", FORMAT)
     if type(found) is not int or found < 1:
-        raise Mistake(top.key_lines["format"].start, f"format must be {FORMAT}, without quotes")
+        raise Mistake(top.line_of("format"), f"format must be {FORMAT}, without quotes")
     if found > FORMAT:
         cause = f"it has format {found}, from a newer brainfs; upgrade brainfs"
-        raise Mistake(top.key_lines["format"].start, cause)
-    for key, lines in top.key_lines.items():
+        raise Mistake(top.line_of("format"), cause)
+    for key in top.values:
         if key != "format":
             cause = f"{key!r} is outside any entry; each starts with [[mount]] or [[attach]]"
-            raise Mistake(lines.start, cause)
+            raise Mistake(top.line_of(key), cause)
 
 
 def load() -> tuple[list[RememberedEntry], list[str]]:
@@ -208,8 +208,8 @@ def load() -> tuple[list[RememberedEntry], list[str]]:
         try:
             entry = _checked(table)
             if (first := entries.setdefault(entry.path, entry)) is not entry:
-                cause = f"the entry at line {first.table.lines.start} has this path too"
-                raise Mistake(table.key_lines["path"].start, cause)
+                cause = f"the entry at line {first.table.line} has this path too"
+                raise Mistake(table.line_of("path"), cause)
         except Mistake as mistake:
             mistakes.append(f"{file()}, {mistake}")
     return list(entries.values()), mistakes
@@ -229,10 +229,10 @@ def _with_entry(kind: str, values: Mapping[str, Any]) -> bytes:
     values = {key: _shortened(v) if _is_path_of(key, v) else v for key, v in values.items()}
     if not all(map(_can_encode, values.values())):
         raise Failure("a name that is not in UTF-8 cannot be remembered; rename it")
-    text.update(text.tables[0], {"format": FORMAT})
+    text.tables[0].update({"format": FORMAT})
     while (old := next(_tables_at(text, path), None)) and old.header != {kind: [{}]}:
-        text.remove(old)
-    text.update(old, values) if old else text.append(kind, values)
+        old.remove()
+    old.update(values) if old else text.append(kind, values)
     return bytes(text)
 
 
@@ -253,6 +253,6 @@ def drop(path: str) -> None:
         raise Failure(f"{path} is not remembered in {file()}")
     with editing(file()) as save:
         text = _read()
-        while table := next(_tables_at(text, path), None):
-            text.remove(table)
+        for table in _tables_at(text, path):
+            table.remove()
         save(bytes(text))

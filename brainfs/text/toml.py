@@ -1,16 +1,23 @@
 """A TOML file that people edit, and that a program changes one table at a time.
 
-`tomllib` reads it but gives no line numbers. `tomlkit` keeps a table's comments and layout, but in
-a whole file it regroups `[[tables]]` of different names, and deletes a comment with the table above
-it. So each gets a few lines at a time, and all other lines stay as they are.
+`tomlkit` reads and changes each table, and keeps its layout. It is never given the whole file,
+where it would regroup `[[tables]]` of different names and delete a comment with the table above it.
 """
 
+import contextlib
 import json
 import re
-import tomllib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+_COMMENT = r"[ \t]*(?:#.*)?\n"
+# A header, with the comments and blank lines above it.
+_HEAD = re.compile(rf"^((?:{_COMMENT})*[ \t]*\[.*\n)", re.MULTILINE)
+# The place counts from the start of the table, and an invalid key may be a pasted secret.
+_LEFT_UNSAID = re.compile(r" at line \d+ col \d+$|(?<=Invalid key) .*", re.DOTALL)
 
 
 class Mistake(Exception):
@@ -20,16 +27,32 @@ class Mistake(Exception):
         super().__init__(f"line {line}: {cause}")
 
 
-@dataclass
 class TomlTable:
-    """The keys under one header. Those above the first header are a table with an empty one."""
+    """A header and the keys under it. Those above the first header are a table with none."""
 
-    # What the header alone parses as: `{"mount": [{}]}` for `[[mount]]`.
-    header: dict[str, Any]
-    # The numbers of the lines from the header to the last value, and of those of each key.
-    lines: range
-    key_lines: dict[str, range] = field(default_factory=dict)
-    values: dict[str, Any] = field(default_factory=dict)
+    def __init__(self, head: str, body: str, lines_above: int) -> None:
+        self.head, self.body = head, body
+        # The number of the header's line.
+        self.line = lines_above + head.count("\n")
+        # What the header alone parses as: `{"mount": [{}]}` for `[[mount]]`.
+        self.header = _parse(head, lines_above)
+        self.values = _parse(body, self.line)
+
+    def line_of(self, key: str) -> int:
+        return self.line + 1 + _sound_lines(self.body, without=key)
+
+    def update(self, values: Mapping[str, object]) -> None:
+        """Give it these keys and no others."""
+        body = tomlkit.parse(self.body)
+        for key in self.values.keys() - values.keys():
+            del body[key]
+        body.update({key: new for key, new in values.items() if self.values.get(key) != new})
+        self.body, self.values = body.as_string(), dict(values)
+
+    def remove(self) -> None:
+        """Lines that are only a comment stay."""
+        kept = "".join(re.findall(f"^{_COMMENT}", self.head + self.body, re.MULTILINE)).rstrip()
+        self.head, self.body, self.header, self.values = "", kept and f"{kept}\n", {}, {}
 
 
 class TomlText:
@@ -41,72 +64,41 @@ class TomlText:
         self._errors = "surrogateescape" if self._encoding.startswith("utf-8") else "replace"
         text = data.decode(self._encoding, self._errors)
         self._newline = end[0] if (end := re.search(r"\r\n?|\n", text)) else "\n"
-        self._take(re.sub(r"\r\n?", "\n", text))
+        parts = ["", *_HEAD.split(re.sub(r"\r\n?|(?<=[^\r\n])\Z", "\n", text))]
+        self.tables: list[TomlTable] = []
+        for head, body in zip(parts[::2], parts[1::2], strict=True):
+            self.tables.append(TomlTable(head, body, str(self).count("\n")))
+
+    def __str__(self) -> str:
+        return "".join(table.head + table.body for table in self.tables)
 
     def __bytes__(self) -> bytes:
-        text = "".join(self._lines).replace("\n", self._newline)
-        return text.encode(self._encoding, self._errors)
-
-    def _take(self, text: str) -> None:
-        self._lines = [f"{line}\n" for line in text.removesuffix("\n").split("\n") if text]
-        try:
-            tomllib.loads("".join(self._lines))
-        except tomllib.TOMLDecodeError as error:
-            if place := re.fullmatch(r"(.*) \(at line (\d+), (column \d+)\)", str(error)):
-                cause = f"this is not TOML: {place[1]}, in {place[3]}"
-                raise Mistake(int(place[2]), cause) from None
-        self.tables = [TomlTable({}, range(1, 1))]
-        for lines, parsed in self._statements():
-            if self._text(lines).lstrip().startswith("["):
-                self.tables.append(TomlTable(parsed, lines))
-            else:
-                table = self.tables[-1]
-                table.lines = range(table.lines.start, lines.stop)
-                table.key_lines |= dict.fromkeys(parsed, lines)
-                table.values |= parsed
-
-    def _text(self, lines: range) -> str:
-        return "".join(self._lines[lines.start - 1 : lines.stop - 1])
-
-    def _statements(self) -> Iterator[tuple[range, dict[str, Any]]]:
-        """Each header and each key, which ends with the first line at which it parses."""
-        start = 1
-        for stop in range(2, len(self._lines) + 2):
-            try:
-                parsed = tomllib.loads(self._text(range(start, stop)))
-            except tomllib.TOMLDecodeError:
-                continue
-            if parsed:
-                yield range(start, stop), parsed
-            start = stop
-        if start <= len(self._lines):
-            raise Mistake(start, "this is not TOML: a quote or a bracket is never closed")
-
-    def _replace(self, lines: range, text: str) -> None:
-        before, after = self._lines[: lines.start - 1], self._lines[lines.stop - 1 :]
-        self._take("".join([*before, text, *after]))
-
-    def update(self, table: TomlTable, values: Mapping[str, object]) -> None:
-        """Give `table` these keys and no others."""
-        import tomlkit
-
-        start = table.lines.start + bool(table.header)
-        body = tomlkit.parse(self._text(lines := range(start, table.lines.stop)))
-        for key in table.values.keys() - values.keys():
-            del body[key]
-        body.update({key: new for key, new in values.items() if table.values.get(key) != new})
-        self._replace(lines, body.as_string())
+        return str(self).replace("\n", self._newline).encode(self._encoding, self._errors)
 
     def append(self, name: str, values: Mapping[str, object]) -> None:
         """Add a table `[[name]]` at the end."""
-        gap = "\n" if self._lines and self._lines[-1].strip() else ""
-        self._take("".join([*self._lines, f"{gap}[[{name}]]\n"]))
-        self.update(self.tables[-1], values)
+        gap = "" if str(self).endswith("\n\n") else "\n"
+        body = tomlkit.dumps(values)
+        self.tables.append(TomlTable(f"{gap}[[{name}]]\n", body, str(self).count("\n")))
 
-    def remove(self, table: TomlTable) -> None:
-        """Lines that are only a comment stay."""
-        start, stop = table.lines.start, table.lines.stop
-        gone = {start}.union(*table.key_lines.values())
-        kept = "".join(self._lines[n - 1] for n in table.lines if n not in gone).strip("\n")
-        start -= start > 1 and not kept and not self._lines[start - 2].strip()
-        self._replace(range(start, stop), kept and f"{kept}\n")
+
+def _parse(text: str, lines_above: int) -> dict[str, Any]:
+    try:
+        return tomlkit.parse(text).unwrap()
+    except TOMLKitError as error:
+        cause = _LEFT_UNSAID.sub("", str(error))
+        cause = cause.replace("Unexpected end of file", "a quote or a bracket is never closed")
+        raise Mistake(lines_above + 1 + _sound_lines(text), f"this is not TOML: {cause}") from None
+
+
+def _sound_lines(text: str, without: str | None = None) -> int:
+    """The most lines at the start of `text` that parse, and lack the key `without`.
+
+    `tomlkit` does not say where a key is, and places an error where it gave up.
+    """
+    lines = text.split("\n")
+    for count in range(len(lines), 0, -1):
+        with contextlib.suppress(TOMLKitError):
+            if without not in tomlkit.parse("\n".join(lines[:count])).unwrap():
+                return count
+    return 0

@@ -89,6 +89,18 @@ def test_a_path_has_one_entry_and_a_link_to_the_file_stays(file, tmp_path):
         remembered.drop("/none")
 
 
+def test_each_comment_stays_above_its_entry(file, tmp_path):
+    file.write_text(EDITED)
+    agent = {"brain": "agent", "path": f"{tmp_path}/agent"}
+    remembered.add("attach", agent | {"subdir": "wiki"})
+    assert file.read_text() == EDITED.replace('"~/agent"\n', '"~/agent"\nsubdir = "wiki"\n')
+    remembered.drop(f"{tmp_path}/team")
+    assert file.read_text().startswith(
+        '# My brains, café\nformat = 1\n\n# Work\n  # url = "https://old.example"\n\n'
+        "# The agent's\n[[attach]]\n"
+    )
+
+
 def test_entries_that_are_added_at_once_are_all_kept(file):
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(lambda n: remembered.add("mount", {"brain": "b", "path": f"/{n}"}), range(6)))
@@ -128,12 +140,16 @@ def test_a_mistake_in_an_entry_has_its_line_and_leaves_the_others(file, right, w
         ('"agent"', "agent", "16: this is not TOML"),
         ('"agent"', '"""agent', "16: this is not TOML: a quote or a bracket is never closed"),
         ('path = "~/agent"', 'brain = "twice"', "17: this is not TOML"),
+        ('path = "~/agent"', "token hunter2", "17: this is not TOML: Invalid key"),
+        ("[[attach]]", "[[attach]", "15: this is not TOML"),
+        ("  ]\n", "", "10: this is not TOML"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_left_as_it_is(file, right, wrong, message):
     file.write_text(text := EDITED.replace(right, wrong))
     entries, (mistake,) = remembered.load()
     assert (entries, mistake.startswith(f"{file}, line {message}")) == ([], True), mistake
+    assert "hunter2" not in mistake
     with pytest.raises(Failure, match=message):
         remembered.add("mount", {"brain": "b", "path": "/new"})
     assert file.read_text() == text
