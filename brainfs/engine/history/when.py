@@ -1,8 +1,14 @@
-"""Times as people write them. History counts in microseconds since 1970."""
+"""Times as people write them. History counts in microseconds since 1970.
 
+Date libraries make something of nearly any text, such as `5`, `3M` or `01/02/2026`. A restore must
+not go to a time that was guessed, so only the forms in the manual are read.
+"""
+
+import calendar
 import contextlib
 import re
 import time
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from datetime import time as time_of_day
 
@@ -22,17 +28,8 @@ _UNITS = {
     )
     for name in names.split()
 }
-_NUMBERS = {"a": 1, "an": 1, "last": 1} | {
-    name: number
-    for number, name in enumerate(
-        ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten"), 1
-    )
-}
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
-    *("october", "november", "december"),
-)
+_NUMBERS = {"a": 1, "an": 1, "last": 1, "one": 1, "two": 2, "three": 3, "four": 4, "five": 5}
+_NUMBERS |= {"six": 6, "seven": 7, "eight": 8, "nine": 9, "ten": 10}
 _AMOUNT = re.compile(r"(?:(\d{1,9}(?:\.\d+)?) ?|([a-z]+) )([a-z]+)(?: and | |(?=\d)|$)", re.ASCII)
 _CLOCK = re.compile(
     r"(?:^| )(?:at )?(?:(noon|midnight)|(\d\d?)(?::(\d\d)(?::(\d\d))?| ?(?=[ap]m))(?: ?([ap])m)?)$"
@@ -64,9 +61,9 @@ def parse_span(text: str) -> float:
     raise ValueError(text)
 
 
-def _position(word: str, names: tuple[str, ...]) -> int:
+def _position(word: str, names: Sequence[str]) -> int:
     """Three letters of a name are enough."""
-    return [len(word) >= 3 and name.startswith(word) for name in names].index(True)
+    return [len(word) >= 3 and name.lower().startswith(word) for name in names].index(True)
 
 
 def _day(text: str, today: date) -> date:
@@ -74,11 +71,11 @@ def _day(text: str, today: date) -> date:
     if text in ("", "today", "yesterday"):
         return today - timedelta(days=text == "yesterday")
     if match := re.fullmatch(r"(last )?([a-z]+)", text):
-        back = (today.weekday() - _position(match[2], _WEEKDAYS)) % 7
+        back = (today.weekday() - _position(match[2], calendar.day_name[:])) % 7
         return today - timedelta(days=back or (7 if match[1] else 0))
     day_first = re.sub(r"^([a-z]+) (\d\d?(?:st|nd|rd|th)?)\b", r"\2 \1", text)
     if match := re.fullmatch(r"(\d\d?)(?:st|nd|rd|th)? ([a-z]+)(?: (\d{4}))?", day_first):
-        month, day = _position(match[2], _MONTHS) + 1, int(match[1])
+        month, day = _position(match[2], calendar.month_name[:]), int(match[1])
         year = today.year - ((month, day) > (today.month, today.day))
         return date(int(match[3] or year), month, day)
     return date.fromisoformat(text)
