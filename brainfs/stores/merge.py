@@ -3,7 +3,7 @@
 import re
 import time
 
-from brainfs.stores.paths import SIDECAR, join, split
+from brainfs.stores.paths import MAX_PATH, SIDECAR, join, split
 from brainfs.text.merge import merge_sets, merge_text
 
 # Some servers add ".tmp" to a name while they write it.
@@ -27,7 +27,10 @@ def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | No
 
 
 def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:
-    """`name.conflict-HOST-TIME.ext` beside `path`, in UTC. `serial` tells equal times apart."""
+    """`name.conflict-HOST-TIME.ext` beside `path`, in UTC. `serial` tells equal times apart.
+
+    Where that path would be too long, the copy goes into the nearest folder above that has room.
+    """
     folder, name = split(path)
     stem, dot, extension = name.rpartition(".")
     if not stem or len(extension.encode()) > 32:
@@ -36,7 +39,10 @@ def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(when))
     suffix = f".conflict-{host}-{stamp}{'-' + serial if serial else ''}{dot}{extension}"
     room = _NAME_LIMIT - len(suffix.encode())
-    return join(folder, stem.encode()[:room].decode(errors="ignore") + suffix)
+    name = stem.encode()[:room].decode(errors="ignore") + suffix
+    while len(join(folder, name).encode()) > MAX_PATH:
+        folder = split(folder)[0]
+    return join(folder, name)
 
 
 def is_conflict_copy(path: str) -> bool:
