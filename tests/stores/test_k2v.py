@@ -11,13 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.stores.base import MIB, Bytes
-from brainfs.stores.errors import Conflict, Invalid, Unavailable
+from brainfs.stores.errors import Conflict, Invalid, NameTooLong, Unavailable
 from brainfs.stores.k2v import client as client_module
 from brainfs.stores.k2v.client import Insert, RangeQuery
 from brainfs.stores.k2v.layout import K2vVersion, Partitions
 from brainfs.stores.k2v.siblings import _nearest_to_the_fork
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.ops import Append, Delete, Rename, Write
+from brainfs.stores.paths import MAX_PATH
 from tests.support.backends import k2v_catalog
 from tests.support.proxy import Proxy
 from tests.support.servers import free_port
@@ -42,6 +43,27 @@ async def commit(store, *ops):
 
 async def contents(store):
     return {entry.path: await store.read_bytes(entry.path) for entry in await store.walk("")}
+
+
+@pytest.mark.parametrize("letters", ["abc", "é%", "東"])
+async def test_the_longest_path_works_and_a_longer_one_is_refused(store, letters):
+    folder = "/".join([letters * 84] * 16)
+    one, two = (f"{folder}/".encode().ljust(MAX_PATH, end).decode() for end in (b"1", b"2"))
+    assert store.traits.longest_path == len(one.encode()) == MAX_PATH
+    await commit(store, Write(one, Bytes(b"a")))
+    await commit(store, Append(one, Bytes(b"b")))
+    await commit(store, Rename(two, one))
+    assert await contents(store) == {two: b"ab"}
+    assert [entry.path for entry in await store.children(folder)] == [two]
+    assert (await store.stat(folder)).is_dir
+    assert await store.page(folder, "", deep=True, after=one, limit=1) == (
+        [await store.stat(two)],
+        None,
+    )
+    with pytest.raises(NameTooLong):
+        await commit(store, Write(f"{two}2", Bytes(b"")))
+    await store.commit([Delete(two)], reason="", author="ann", key="last")
+    assert (await contents(store), await store.authors({two: None})) == ({}, {two: "ann"})
 
 
 async def test_the_api_and_its_causality(cluster, name, monkeypatch):
@@ -164,6 +186,15 @@ async def test_overlapping_edits_make_one_copy_whoever_resolves_them(cluster, na
     assert files == await contents(k2v_catalog(cluster).open(name))
     assert sorted(files.values()) == [b"A\n", b"B\n"]
     assert sorted(map(is_conflict_copy, files)) == [False, True]
+
+
+async def test_the_copy_of_a_file_with_the_longest_path_can_be_listed(cluster, name, store):
+    path = "/".join(["d" * 254] * 16) + "/a-long-note1.md"
+    assert len(path) == MAX_PATH
+    await commit(store, write(b"1\n", path))
+    await at_once(cluster, name, write(b"A\n", path), write(b"B\n", path))
+    assert sorted((await contents(store)).values()) == [b"A\n", b"B\n"]
+    assert len(await contents(k2v_catalog(cluster).open(name))) == 2
 
 
 async def test_a_file_and_a_folder_made_at_once_both_survive(cluster, name, store):

@@ -50,15 +50,7 @@ class K2vStore(Store):
     """A brain on Garage. Concurrent writes are all kept, but a commit is not atomic."""
 
     # The feed is not complete: a poll can be seconds late with a write, and has no heartbeat.
-    # Release 0.1.0 cannot list a brain that has a longer path.
-    traits = Traits(
-        longest_path=3072,
-        batch_ops=512,
-        read_batch=256,
-        conditional=True,
-        idempotent=True,
-        ranges=True,
-    )
+    traits = Traits(batch_ops=512, read_batch=256, conditional=True, idempotent=True, ranges=True)
 
     def __init__(self, client: K2vClient, brain: str) -> None:
         check_brain_id(brain)
