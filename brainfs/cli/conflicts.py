@@ -1,7 +1,5 @@
 """`brainfs conflicts` and `brainfs resolve`."""
 
-import base64
-import contextlib
 import json
 import os
 import re
@@ -11,14 +9,26 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import click
+import msgspec
 
-from brainfs.cli.history import PATH, Message, ask, byline, replies
+from brainfs.cli.history import PATH, byline
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import say
+from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.messages.conflicts import (
+    Conflict,
+    EditConflict,
+    ListConflicts,
+    Resolve,
+    ResolveAsEdited,
+    Settled,
+    Writer,
+)
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
 from brainfs.text.patch import File, PatchLine, patch
@@ -35,42 +45,45 @@ def _read(place: Inside, path: str) -> bytes | None:
         return None
 
 
-def _difference(place: Inside, conflict: Message) -> Iterator[PatchLine]:
+def _difference(place: Inside, note: str, copy: str) -> Iterator[PatchLine]:
     """From the note to the copy."""
-    name = place.shown(conflict["path"])
+    name = place.shown(note)
     try:
-        sides = [_read(place, conflict[side]) for side in ("path", "copy")]
+        sides = _read(place, note), _read(place, copy)
     except OSError as error:
         yield PatchLine(f"No difference can be shown: {printable(explain(error))}", "header")
         return
     yield from patch(*(None if data is None else File(name, data) for data in sides))
 
 
-def _writer(side: Message | None) -> str:
+def _writer(side: Writer | None) -> str:
     if side is None:
         return "there is no such file"
-    host = f"on {side['host']}" if side["host"] else None
-    who = ", ".join(filter(None, (side["origin"], host, byline(side))))
-    return f"{when.local(when.parse_when(side['time']))}  {who}".rstrip()
+    host = f"on {side.host}" if side.host else None
+    who = ", ".join(filter(None, (side.origin, host, byline(side.author, side.reason))))
+    return f"{when.local(when.parse_when(side.time))}  {who}".rstrip()
 
 
-def _as_text(place: Inside, conflict: Message) -> Iterator[PatchLine]:
-    yield PatchLine(printable(place.shown(conflict["path"]), 5000), "change")
-    yield PatchLine(f"  current  {_writer(conflict['current_by'])}")
-    if conflict["copy"]:
-        yield PatchLine(f"  copy     {_writer(conflict['copy_by'])}")
-        yield PatchLine(f"           {printable(place.shown(conflict['copy']), 5000)}")
-        yield from _difference(place, conflict)
+def _as_text(place: Inside, conflict: Conflict) -> Iterator[PatchLine]:
+    yield PatchLine(printable(place.shown(conflict.path), 5000), "change")
+    yield PatchLine(f"  current  {_writer(conflict.current_by)}")
+    if conflict.copy:
+        yield PatchLine(f"  copy     {_writer(conflict.copy_by)}")
+        yield PatchLine(f"           {printable(place.shown(conflict.copy), 5000)}")
+        yield from _difference(place, conflict.path, conflict.copy)
     else:
         yield PatchLine("  An edit here brought it back. It may have been renamed elsewhere.")
     yield PatchLine("")
 
 
-def _as_json(place: Inside, conflict: Message) -> Iterator[PatchLine]:
-    lines = _difference(place, conflict) if conflict["copy"] else ()
-    names = {key: place.shown(conflict[key]) for key in ("path", "copy") if conflict[key]}
+def _as_json(place: Inside, conflict: Conflict) -> Iterator[PatchLine]:
+    lines = _difference(place, conflict.path, conflict.copy) if conflict.copy else ()
+    names = {
+        "path": place.shown(conflict.path),
+        "copy": conflict.copy and place.shown(conflict.copy),
+    }
     text = "".join(f"{line.text}\n" for line in lines)
-    yield PatchLine(json.dumps(conflict | names | {"patch": text}))
+    yield PatchLine(json.dumps(msgspec.to_builtins(conflict) | names | {"patch": text}))
 
 
 @click.command()
@@ -84,7 +97,8 @@ def conflicts(path: str, as_json: bool) -> None:
       brainfs conflicts ~/brain
     """
     place, lines = inside(path), _as_json if as_json else _as_text
-    found = ask(place, "conflicts")["conflicts"]
+    with place.daemon() as client:
+        found = client.ask(ListConflicts(place.path))
     show((line for conflict in found for line in lines(place, conflict)), paged=not as_json)
     if not found and not as_json:
         say("no conflicts")
@@ -94,7 +108,7 @@ def conflicts(path: str, as_json: bool) -> None:
 @click.argument("file", **PATH)
 @click.option("--take", type=click.Choice(["current", "copy", "both"]), help="The side to keep.")
 @click.option("--edit", is_flag=True, help="Open $EDITOR on a marked-up merge.")
-def resolve(file: str, take: str | None, edit: bool) -> None:
+def resolve(file: str, take: Literal["current", "copy", "both"] | None, edit: bool) -> None:
     """Settle a conflict, and remove its copy.
 
     FILE is the note, which stands for all its copies, or one copy.
@@ -107,18 +121,22 @@ def resolve(file: str, take: str | None, edit: bool) -> None:
     if edit == (take is not None):
         raise click.UsageError("give either --take or --edit")
     place = inside(file)
-    reply = _resolve_in_an_editor(place) if edit else ask(place, "resolve", take=take)
+    if take:
+        with place.daemon() as client:
+            reply = client.ask(Resolve(place.path, take))
+    else:
+        reply = _resolve_in_an_editor(place)
     done = {"current": "kept", "copy": "took the copy of", "both": "joined both sides of"}
-    removed = "".join(f", and removed {place.shown(copy)}" for copy in reply["copies"])
-    say(f"{done.get(take or '', 'merged')} {place.shown(reply['note'])}{removed}")
+    removed = "".join(f", and removed {place.shown(copy)}" for copy in reply.copies)
+    say(f"{done.get(take or '', 'merged')} {place.shown(reply.note)}{removed}")
 
 
-def _resolve_in_an_editor(place: Inside) -> Message:
+def _resolve_in_an_editor(place: Inside) -> Settled:
     """The markers never reach the brain, where an agent would read them."""
-    with contextlib.closing(replies(place, "edit_conflict")) as messages:
-        begun = next(messages)
-        text = base64.b64decode(begun["text"])
-        file = Path(tempfile.mkdtemp(prefix="brainfs-resolve-"), os.path.basename(begun["note"]))
+    with place.daemon() as client:
+        begun = next(client.stream(EditConflict(place.path)))
+        text = begun.text
+        file = Path(tempfile.mkdtemp(prefix="brainfs-resolve-"), os.path.basename(begun.note))
         file.write_bytes(text)
         editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
         code = subprocess.run(f"{editor} {shlex.quote(str(file))}", shell=True).returncode
@@ -128,8 +146,7 @@ def _resolve_in_an_editor(place: Inside) -> Message:
                 raise Failure(f"the editor exited with code {code}, so nothing was changed")
             if _MARKER.search(edited):
                 raise Failure("conflict markers remain, so nothing was changed")
-            encoded = base64.b64encode(edited).decode()
-            reply = ask(place, "resolve_as_edited", edit=begun["edit"], text=encoded)
+            reply = ask(place.mountpoint, ResolveAsEdited(begun.edit, edited))
         except Failure as failure:
             if edited != text:
                 raise Failure(f"{failure}; your text is in {file}") from None

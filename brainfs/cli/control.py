@@ -8,25 +8,35 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import click
+import msgspec
 
 from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
 from brainfs.cli.shared import MOUNTPOINT, ProgressBar, answer_options, count, say, warn
 from brainfs.daemon import attached, mounts
-from brainfs.daemon.client import Client, DeadMount, named_version
+from brainfs.daemon.client import Client, DeadMount, ask
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.sending import AnswerHalt, Discard, Export, Retry, Sync
+from brainfs.daemon.messages.status import Alert, GetStatus, Leave, Status
 
 _LISTED = 20
 # Longer than a daemon takes over its last changes.
 _EXIT_WAIT = 90.0
+_Answer = Literal["confirm", "undo"]
 
 
-def _ask(mountpoint: str, command: str, **arguments: Any) -> dict[str, Any]:
-    with Client(mountpoint) as client:
-        return client.ask(command, **arguments)
+class _NoStatus(NamedTuple):
+    """A mount or a folder whose daemon does not say how it is."""
+
+    mountpoint: str
+    problem: str
+
+
+def _status(mountpoint: str) -> Status:
+    return ask(mountpoint, GetStatus(), wait=10)
 
 
 @contextlib.contextmanager
@@ -40,8 +50,8 @@ def _progress(mountpoint: str) -> Iterator[None]:
     def show() -> None:
         with contextlib.suppress(Failure, OSError):
             while not done.wait(0.1):
-                state = _ask(mountpoint, "status")
-                bar.show(state["pending"] + state.get("to_compare", 0))
+                state = _status(mountpoint)
+                bar.show(state.pending + state.to_compare)
 
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
@@ -53,17 +63,17 @@ def _progress(mountpoint: str) -> Iterator[None]:
         bar.clear()
 
 
-def _sync(mountpoint: str, timeout: float | None, answer: str | None = None) -> None:
+def _sync(mountpoint: str, timeout: float | None, answer: _Answer | None = None) -> None:
     wait = None if timeout is None else timeout + 10
     with _progress(mountpoint):
-        _ask(mountpoint, "answer" if answer else "sync", timeout=timeout, answer=answer, wait=wait)
+        ask(mountpoint, AnswerHalt(answer) if answer else Sync(timeout), wait=wait)
 
 
 @click.command()
 @click.argument("mountpoint", default=".", metavar="[PATH]", **MOUNTPOINT)
 @click.option("--timeout", type=click.FloatRange(0, 1e6), metavar="SECONDS", help="Give up then.")
 @answer_options
-def sync(mountpoint: str, timeout: float | None, answer: str | None) -> None:
+def sync(mountpoint: str, timeout: float | None, answer: _Answer | None) -> None:
     """Wait until the server has every change.
 
     In an attached folder, it also waits until the folder has every change of the brain's.
@@ -73,17 +83,17 @@ def sync(mountpoint: str, timeout: float | None, answer: str | None) -> None:
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
     mountpoint = inside(mountpoint).mountpoint
-    is_attached = _ask(mountpoint, "status").get("attached")
+    is_attached = _status(mountpoint).attached
     if answer and not is_attached:
         raise Failure(f"--{answer}-deletes is for an attached folder, and {mountpoint} is a mount")
     try:
         _sync(mountpoint, timeout, answer)
     except Failure as failure:
-        state = _ask(mountpoint, "status")
-        refused = "".join(f"{item['path']!r} was refused: " for item in state["refused"][:1])
-        reason = state["refused"][0]["reason"] if refused else failure
-        queued = f", {count(state['pending'], 'change')} still queued"
-        queued = queued if state["pending"] or not is_attached else ""
+        state = _status(mountpoint)
+        refused = "".join(f"{item.path!r} was refused: " for item in state.refused[:1])
+        reason = state.refused[0].reason if refused else failure
+        queued = f", {count(state.pending, 'change')} still queued"
+        queued = queued if state.pending or not is_attached else ""
         raise Failure(f"not synced{queued}: {refused}{reason}") from None
 
 
@@ -120,7 +130,7 @@ def stop(mountpoint: str) -> None:
     is_attached = attached.is_listed(mountpoint) and not _is_mounted(mountpoint)
     start = "attach" if is_attached else "mount"
     try:
-        before = _ask(mountpoint, "status")
+        before = _status(mountpoint)
     except DeadMount:
         if is_attached:
             attached.unlist(mountpoint)
@@ -129,24 +139,25 @@ def stop(mountpoint: str) -> None:
         warn(f"the daemon of {mountpoint} had died; the next {start} sends what it had queued")
         return
     with contextlib.suppress(Failure):
-        _sync(mountpoint, None if before["connected"] else 2)
+        _sync(mountpoint, None if before.connected else 2)
     with Client(mountpoint) as client:
-        client.ask("leave")
+        updates = client.stream(Leave(), wait=_EXIT_WAIT)
+        next(updates)
         if not is_attached:
             _unmount_when_idle(mountpoint)
         try:
-            after = client.receive(_EXIT_WAIT)
+            after = next(updates)
         except Failure as failure:  # As when a container still has the mount.
-            warn(f"{failure}; anything unsent is kept in {before['state_dir']}")
+            warn(f"{failure}; anything unsent is kept in {before.state_dir}")
             return
-    _wait_for_exit(Path(before["state_dir"]), mountpoint)
-    if after.get("halted") or after.get("problems"):
-        warn(after["halted"] or f"{count(len(after['problems']), 'path')} could not be synced")
-    if after["pending"]:
-        paths = ", ".join(repr(item["path"]) for item in after["queue"][:5])
+    _wait_for_exit(Path(before.state_dir), mountpoint)
+    if after.halted or after.problems:
+        warn(after.halted or f"{count(len(after.problems), 'path')} could not be synced")
+    if after.pending:
+        paths = ", ".join(repr(item.path) for item in after.queue[:5])
         warn(
-            f"{count(after['pending'], 'change')} still queued ({paths}"
-            f"{', …' if after['pending'] > 5 else ''}), kept in {after['state_dir']}; "
+            f"{count(after.pending, 'change')} still queued ({paths}"
+            f"{', …' if after.pending > 5 else ''}), kept in {after.state_dir}; "
             f"{start} the brain here again to send them, or see 'brainfs status'"
         )
 
@@ -187,52 +198,50 @@ def status(mountpoint: str | None, as_json: bool) -> None:
       brainfs status
       brainfs status ~/brain --json | jq .pending
     """
+    states: list[Status | _NoStatus]
     if mountpoint is None:
-        states = [_state_or_problem(path) for path in own_mounts()]
-        _add_remembered(states)
+        states, remembered = _all_states()
     else:
-        states = [_ask(inside(mountpoint).mountpoint, "status")]
-    others = _add_stranded(states)
-    if as_json:
-        click.echo(json.dumps(states if mountpoint is None else states[0], indent=2))
+        states, remembered = [_status(inside(mountpoint).mountpoint)], set()
+    others = _add_stranded([state for state in states if isinstance(state, Status)])
+    if as_json and mountpoint is None:
+        marked = [_as_json(s) | {"remembered": s.mountpoint in remembered} for s in states]
+        click.echo(json.dumps(marked, indent=2))
+    elif as_json:
+        click.echo(json.dumps(_as_json(states[0]), indent=2))
     elif not states:
         say("no brains are mounted")
     else:
         for state in states:
-            for line in _describe(state):
+            for line in _describe(state, is_remembered=state.mountpoint in remembered):
                 say(line)
     if mountpoint is None:
         for line in others:
             (warn if as_json else say)(line)
 
 
-def _add_remembered(states: list[dict[str, Any]]) -> None:
-    """Mark those that `up` starts, and add the ones that are not running."""
+def _all_states() -> tuple[list[Status | _NoStatus], set[str]]:
+    """Also of those that `up` would start. The set has the paths that are remembered."""
     from brainfs.daemon import remembered
 
     entries, mistakes = remembered.load()
     for mistake in mistakes:
         warn(mistake)
-    paths = {entry.path for entry in entries}
-    stopped = [entry for entry in entries if not entry.is_running()]
-    states[:] = [s for s in states if all(s["mountpoint"] != entry.path for entry in stopped)]
-    states += [_without_a_daemon(entry.path, entry.not_running) for entry in stopped]
-    for state in states:
-        state["remembered"] = state["mountpoint"] in paths
+    stopped = {entry.path: entry.not_running for entry in entries if not entry.is_running()}
+    states = [_state_or_problem(path) for path in own_mounts() if path not in stopped]
+    return states + [_NoStatus(*one) for one in stopped.items()], {entry.path for entry in entries}
 
 
-def _add_stranded(states: list[dict[str, Any]]) -> list[str]:
+def _add_stranded(states: list[Status]) -> list[str]:
     """Give each mount an alert for the unsent changes that concern it, and describe the others."""
     from brainfs.daemon import stranded
 
     others = found = stranded.find()
-    for state in (state for state in states if found and state["pid"] is not None):
-        record = stranded.record_of(Path(state["state_dir"]))
+    for state in states if found else ():
+        record = stranded.record_of(Path(state.state_dir))
         identity = record.identity if record else None
-        own = [s for s in found if s.concerns(identity, state["mountpoint"])]
-        state.setdefault("alerts", []).extend(
-            {"kind": "stranded", "message": left.message, "command": left.command()} for left in own
-        )
+        own = [s for s in found if s.concerns(identity, state.mountpoint)]
+        state.alerts += [Alert("stranded", left.message, left.command()) for left in own]
         others = [left for left in others if left not in own]
     return [left.line() for left in others]
 
@@ -246,78 +255,82 @@ def own_mounts() -> list[str]:
     ] + attached.folders()
 
 
-def _state_or_problem(mountpoint: str) -> dict[str, Any]:
+def _state_or_problem(mountpoint: str) -> Status | _NoStatus:
     try:
-        return _ask(mountpoint, "status", wait=2)
+        return ask(mountpoint, GetStatus(), wait=2)
     except Failure as failure:
-        return _without_a_daemon(mountpoint, str(failure))
+        return _NoStatus(mountpoint, str(failure))
 
 
-def _without_a_daemon(mountpoint: str, problem: str) -> dict[str, Any]:
-    return {"mountpoint": mountpoint, "pid": None, "connected": False, "problem": problem}
+def _as_json(state: Status | _NoStatus) -> dict[str, Any]:
+    if isinstance(state, _NoStatus):
+        return state._asdict() | {"pid": None, "connected": False}
+    left_out = () if state.attached else ("halted", "to_compare", "problems")
+    return {key: value for key, value in msgspec.to_builtins(state).items() if key not in left_out}
 
 
-def _describe(state: dict[str, Any]) -> Iterator[str]:
-    if state["pid"] is None:
-        yield state["problem"]
+def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str]:
+    if isinstance(state, _NoStatus):
+        yield state.problem
         return
-    yield f"{state['mountpoint']}: {state['brain']} from {state['server']} (pid {state['pid']})"
-    connection = "connected" if state["connected"] else f"offline: {state['problem']}"
-    yield f"  connection  {connection}{', following events' if state['events'] else ''}"
-    age = f", the oldest for {state['oldest_pending_seconds']:.0f} s" if state["pending"] else ""
-    yield f"  pending     {count(state['pending'], 'change')}{age}"
-    alerts = state.get("alerts", ())
-    if state.get("halted"):
-        yield f"  halted      {state['halted']}"
-    elif state.get("to_compare"):
-        yield f"  comparing   {count(state['to_compare'], 'path')}"
-    if "replica" in state and not state.get("attached"):
-        wiped = any(alert["kind"] == "wipe" for alert in alerts)
-        yield f"  here        {describe_replica(state['replica'], wiped=wiped)}"
-    if embedding := state.get("embedding"):
-        done = f"{embedding['embedded']:,} of {count(embedding['files'], 'file')}"
-        remark = embedding["problem"] or f"the model is {embedding['model']}"
+    yield f"{state.mountpoint}: {state.brain} from {state.server} (pid {state.pid})"
+    connection = "connected" if state.connected else f"offline: {state.problem}"
+    yield f"  connection  {connection}{', following events' if state.events else ''}"
+    age = f", the oldest for {state.oldest_pending_seconds:.0f} s" if state.pending else ""
+    yield f"  pending     {count(state.pending, 'change')}{age}"
+    if state.halted:
+        yield f"  halted      {state.halted}"
+    elif state.to_compare:
+        yield f"  comparing   {count(state.to_compare, 'path')}"
+    if state.replica and not state.attached:
+        wiped = any(alert.kind == "wipe" for alert in state.alerts)
+        yield f"  here        {describe_replica(state.replica, wiped=wiped)}"
+    if embedding := state.embedding:
+        done = f"{embedding.embedded:,} of {count(embedding.files, 'file')}"
+        remark = embedding.problem or f"the model is {embedding.model}"
         yield f"  embedded    {done}; {remark}"
-    for alert in alerts:
-        yield f"  warning     {alert['message']}"
-        if alert["command"]:
-            yield f"  to mend it  {alert['command']}"
-    waiting = [item for item in state["queue"] if not item["refusal"]]
+    for alert in state.alerts:
+        yield f"  warning     {alert.message}"
+        if alert.command:
+            yield f"  to mend it  {alert.command}"
+    waiting = [item for item in state.queue if not item.refusal]
     for label, lines in (
-        ("queued", [f"{q['action']} {q['path']} ({q['age']:.0f} s)" for q in waiting]),
-        ("refused", [f"{item['path']}: {item['reason']}" for item in state["refused"]]),
-        ("not synced", [f"{one['path']}: {one['cause']}" for one in state.get("problems", ())]),
-        ("conflict", state["conflicts"]),
+        ("queued", [f"{q.action} {q.path} ({q.age:.0f} s)" for q in waiting]),
+        ("refused", [f"{item.path}: {item.reason}" for item in state.refused]),
+        ("not synced", [f"{one.path}: {one.cause}" for one in state.problems]),
+        ("conflict", state.conflicts),
         (
             "raced",
             [
-                f"{item['path']}: a write made just before {item['time']} may be lost"
-                for item in state.get("possible_overwrites", ())
+                f"{item.path}: a write made just before {item.time} may be lost"
+                for item in state.possible_overwrites
             ],
         ),
-        ("damaged", [f"a journal was set aside in {path}" for path in state["damaged_journals"]]),
-        ("history", list(filter(None, [(state.get("history") or {}).get("problem")]))),
-        ("last error", [state["last_error"]] if state["last_error"] else []),
-        ("remembered", ["'brainfs up' starts it"] if state.get("remembered") else []),
-        ("state", [state["state_dir"]]),
-        ("version", [named_version(state.get("version"))]),
+        ("damaged", [f"a journal was set aside in {path}" for path in state.damaged_journals]),
+        ("history", [state.history.problem] if state.history and state.history.problem else []),
+        ("last error", [state.last_error] if state.last_error else []),
+        ("remembered", ["'brainfs up' starts it"] if is_remembered else []),
+        ("state", [state.state_dir]),
+        ("version", [state.version]),
     ):
         for line in lines[:_LISTED]:
             yield f"  {label:<11} {line}"
         if len(lines) > _LISTED:
             yield f"  {label:<11} and {len(lines) - _LISTED} more; see --json"
-    if state["refused"]:
+    if state.refused:
         yield "  For refused changes, see 'brainfs retry', 'brainfs export' and 'brainfs discard'."
 
 
-def _settle(command: str, done: str, mountpoint: str, paths: tuple[str, ...], **extra: str) -> None:
-    mountpoint = mounts.resolve(mountpoint)
-    relative = [path.removeprefix(mountpoint + "/") for path in paths]
-    reply = _ask(mountpoint, command, paths=relative, wait=None, **extra)
-    for path in reply["paths"]:
+def _relative(mountpoint: str, paths: tuple[str, ...]) -> list[str]:
+    return [path.removeprefix(mounts.resolve(mountpoint) + "/") for path in paths]
+
+
+def _settle(mountpoint: str, request: Retry | Export | Discard, done: str) -> None:
+    paths = ask(mounts.resolve(mountpoint), request)
+    for path in paths:
         say(f"{done} {path}")
-    if not reply["paths"]:
-        say(f"nothing to {command}")
+    if not paths:
+        say(f"nothing to {type(request).__name__.lower()}")
 
 
 @click.command()
@@ -330,7 +343,7 @@ def retry(mountpoint: str, paths: tuple[str, ...]) -> None:
     Example:
       brainfs retry ~/brain wiki/plan.md
     """
-    _settle("retry", "sent", mountpoint, paths)
+    _settle(mountpoint, Retry(_relative(mountpoint, paths)), "sent")
 
 
 @click.command()
@@ -347,7 +360,7 @@ def export(mountpoint: str, folder: str, paths: tuple[str, ...]) -> None:
     target = Path(folder).resolve()
     if target.is_relative_to(mounts.resolve(mountpoint)):
         raise Failure("the folder is inside the mount; pick one outside it")
-    _settle("export", "exported", mountpoint, paths, folder=str(target))
+    _settle(mountpoint, Export(_relative(mountpoint, paths), str(target)), "exported")
 
 
 @click.command()
@@ -360,4 +373,4 @@ def discard(mountpoint: str, paths: tuple[str, ...]) -> None:
     Example:
       brainfs discard ~/brain wiki/plan.md
     """
-    _settle("discard", "discarded", mountpoint, paths)
+    _settle(mountpoint, Discard(_relative(mountpoint, paths)), "discarded")

@@ -11,10 +11,12 @@ from typing import Literal
 import click
 
 from brainfs.cli.control import own_mounts
-from brainfs.cli.inside import Inside
 from brainfs.cli.shared import K2V, count, locate, place_options, say
 from brainfs.daemon import attached, mounts, remembered
+from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.messages.search import Survey
+from brainfs.daemon.messages.status import GetStatus
 from brainfs.search.indexed_folders import INDEXED_FOLDERS
 from brainfs.stores.errors import StoreError, Unavailable
 
@@ -124,20 +126,19 @@ def _mounts(*, with_contents: bool) -> Iterator[Finding]:
     yield from (("warn", line) for line in stopped.values())
     for path in (path for path in own_mounts() if path not in stopped):
         try:
-            state = Inside(path, "", "/").ask("status", wait=2)
+            state = ask(path, GetStatus(), wait=2)
         except Failure as failure:
             yield "warn", str(failure)
             continue
-        troubles = state["refused"] or state["damaged_journals"] or state.get("alerts")
-        if state["connected"] and not (troubles or state.get("halted") or state.get("problems")):
-            yield "ok", f"{path} is {'attached' if state.get('attached') else 'mounted'}"
+        troubles = state.refused or state.damaged_journals or state.alerts
+        if state.connected and not (troubles or state.halted or state.problems):
+            yield "ok", f"{path} is {'attached' if state.attached else 'mounted'}"
         else:
             yield "warn", f"{path} needs attention; see 'brainfs status'"
         if with_contents:
-            # An httpfs mount has no notes, and a daemon of the last release cannot tell.
-            with contextlib.suppress(Failure, KeyError):
-                found = Inside(path, "", "/").ask("survey", wait=20)
-                yield from _contents(path, found["unindexed"], found["conflicts"])
+            with contextlib.suppress(Failure):  # An httpfs mount has no notes.
+                found = ask(path, Survey(), wait=20)
+                yield from _contents(path, found.unindexed, found.conflicts)
 
 
 @click.command()

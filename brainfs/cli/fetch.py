@@ -1,13 +1,13 @@
 """`brainfs fetch`, and the replica's line in `brainfs status`."""
 
 import sys
-from typing import Any
 
 import click
 
 from brainfs.cli.inside import inside
 from brainfs.cli.shared import count, draw_bar, say
 from brainfs.daemon.client import Client
+from brainfs.daemon.messages.status import Fetch, Held, ReplicaStatus
 
 
 def _amount(size: float) -> str:
@@ -18,24 +18,25 @@ def _amount(size: float) -> str:
     return f"{size:,.1f} GB"
 
 
-def _share(held: dict[str, Any]) -> str:
-    files = f"{held['files_here']} of {count(held['files'], 'file')}"
-    return f"{files}, {_amount(held['bytes_here'])} of {_amount(held['bytes'])}"
+def _share(held: Held) -> str:
+    files = f"{held.files_here} of {count(held.files, 'file')}"
+    return f"{files}, {_amount(held.bytes_here)} of {_amount(held.bytes)}"
 
 
-def describe_replica(held: dict[str, Any], *, wiped: bool) -> str:
-    if held["ready_offline"]:
+def describe_replica(held: ReplicaStatus, *, wiped: bool) -> str:
+    if held.ready_offline:
         verdict = "files were deleted; see the warning" if wiped else "ready to go offline"
-        return f"{count(held['files'], 'file')}, {_amount(held['bytes'])}: {verdict}"
-    reason = "see 'brainfs fetch'" if held["fits"] else "the brain is larger than cache_size"
-    so_far = "" if held["listed"] else " listed so far"
+        return f"{count(held.files, 'file')}, {_amount(held.bytes)}: {verdict}"
+    reason = "see 'brainfs fetch'" if held.fits else "the brain is larger than cache_size"
+    so_far = "" if held.listed else " listed so far"
     return f"{_share(held)}{so_far}: not ready to go offline; {reason}"
 
 
-def _draw(held: dict[str, Any]) -> None:
+def _draw(held: Held) -> None:
     # Each file takes about as long as 4 kB do, beside its own bytes.
-    done, total = (held[f"bytes{end}"] + 4096 * held[f"files{end}"] for end in ("_here", ""))
-    draw_bar("fetching", done, total, _share(held))
+    done, total = held.bytes_here + 4096 * held.files_here, held.bytes + 4096 * held.files
+    if sys.stderr.isatty():
+        draw_bar("fetching", done, total, _share(held))
 
 
 @click.command()
@@ -52,12 +53,8 @@ def fetch(path: str) -> None:
     place, on_terminal = inside(path), sys.stderr.isatty()
     try:
         with Client(place.mountpoint) as client:
-            reply = client.ask("fetch", path=place.path, wait=None)
-            while "progress" in reply:
-                if on_terminal:
-                    _draw(reply["progress"])
-                reply = client.receive(None)
+            held = client.ask(Fetch(place.path), on_update=_draw)
     finally:
         if on_terminal:
             click.echo("\r\x1b[K", nl=False, err=True)
-    say(f"on this machine: {count(reply['files'], 'file')}, {_amount(reply['bytes'])}")
+    say(f"on this machine: {count(held.files, 'file')}, {_amount(held.bytes)}")

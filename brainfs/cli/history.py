@@ -1,24 +1,31 @@
 """The commands that show a brain's past, and the one that erases it."""
 
-import base64
-import itertools
 import json
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
+import msgspec
 
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import count, say, warn
-from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.history import (
+    Change,
+    Diff,
+    Difference,
+    Forget,
+    Log,
+    Page,
+    PastFile,
+    ReadContent,
+)
 from brainfs.engine.history import when
 from brainfs.stores.errors import printable
 from brainfs.text.patch import File, PatchLine, patch
 
-Message = dict[str, Any]
 # Not a `click.Path`: the file may be gone, and the mount may be hung.
 PATH: dict[str, Any] = {"shell_complete": click.Path().shell_complete}
 VERSION: dict[str, Any] = {"type": click.IntRange(1), "metavar": "ID"}
@@ -43,45 +50,27 @@ def _author(_context: object, _option: object, name: str | None) -> str | None:
 AUTHOR: dict[str, Any] = {"metavar": "AUTHOR", "callback": _author}
 
 
-def replies(place: Inside, command: str, **arguments: Any) -> Generator[Message, None, None]:
-    """The daemon's messages about a path. The caller knows which is the last, and stops there."""
-    with Client(place.mountpoint) as client:
-        try:
-            yield client.ask(command, wait=None, path=place.path, **arguments)
-            while True:
-                yield client.receive(None)
-        except Failure as failure:
-            raise Failure(f"{place.shown(place.path)}: {failure}") from None
+def _file(place: Inside, past: PastFile) -> File:
+    data = None
+    if past.content:
+        with place.daemon() as client:
+            data = b"".join(client.stream(ReadContent(past.content)))
+    return File(place.shown(past.path), data, past.mode)
 
 
-def ask(place: Inside, command: str, **arguments: Any) -> Message:
-    return next(replies(place, command, **arguments))
+def _patch(place: Inside, pair: Difference) -> Iterator[PatchLine]:
+    return patch(*(_file(place, side) if side else None for side in (pair.old, pair.new)))
 
 
-def content(place: Inside, kept: Sequence[int]) -> bytes | None:
-    """The bytes of a content that the daemon has named, unless history lacks them."""
-    if kept[0] < 0:
-        return None
-    pieces = itertools.takewhile(bool, replies(place, "content", content=kept))
-    return b"".join(base64.b64decode(piece["data"]) for piece in pieces)
-
-
-def _patch(place: Inside, pair: Sequence[Any]) -> Iterator[PatchLine]:
-    def file(path: str, kept: Sequence[int], mode: Sequence[int] | None) -> File:
-        return File(place.shown(path), content(place, kept), mode[0] if mode else 0o644)
-
-    return patch(*(file(*side) if side else None for side in pair[:2]))
-
-
-def _patches(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
+def _patches(place: Inside, pairs: Sequence[Difference]) -> Iterator[PatchLine]:
     return (line for pair in pairs for line in _patch(place, pair))
 
 
-def _by(pair: Sequence[Any]) -> str:
-    return printable(f"by {', '.join(pair[2])}", 5000) if pair[2:] and pair[2] else ""
+def _by(pair: Difference) -> str:
+    return printable(f"by {', '.join(pair.by)}", 5000) if pair.by else ""
 
 
-def _with_authors(place: Inside, pair: Sequence[Any]) -> list[PatchLine]:
+def _with_authors(place: Inside, pair: Difference) -> list[PatchLine]:
     """They stand where `patch` and `git apply` pass over them: after a hunk's range, or last."""
     lines, by = list(_patch(place, pair)), _by(pair)
     if by and lines and all(line.role != "@" for line in lines):
@@ -89,9 +78,10 @@ def _with_authors(place: Inside, pair: Sequence[Any]) -> list[PatchLine]:
     return [PatchLine(f"{t} {by}" if by and role == "@" else t, role) for t, role in lines]
 
 
-def _stat(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
+def _stat(place: Inside, pairs: Sequence[Difference]) -> Iterator[PatchLine]:
     total: Counter[str] = Counter()
-    names = [printable(place.shown((pair[1] or pair[0])[0]), 5000) for pair in pairs]
+    files = filter(None, (pair.new or pair.old for pair in pairs))
+    names = [printable(place.shown(file.path), 5000) for file in files]
     width = max(map(len, names), default=0)
     for name, pair in zip(names, pairs, strict=True):
         total += (lines := Counter(line.role for line in _patch(place, pair)))
@@ -100,48 +90,42 @@ def _stat(place: Inside, pairs: Sequence[Sequence[Any]]) -> Iterator[PatchLine]:
         yield PatchLine(f"{count(len(set(names)), 'file')} changed, +{total['+']} -{total['-']}")
 
 
-def _pages(place: Inside, command: str, **arguments: Any) -> Iterator[Message]:
-    for message in replies(place, command, **arguments):
-        if "versions" not in message:
-            _mention_problem(message)
-            return
-        yield message
+def _pages(place: Inside, request: Log) -> Iterator[Page]:
+    with place.daemon() as client:
+        problem = yield from client.stream(request)
+    if problem:
+        warn(problem)
 
 
-def _mention_problem(reply: Message) -> None:
-    if reply["problem"]:
-        warn(reply["problem"])
+def _as_json(place: Inside, change: Change) -> Iterator[PatchLine]:
+    fields = msgspec.to_builtins(change)
+    del fields["differences"]
+    fields |= {key: place.shown(fields[key]) for key in ("path", "from") if fields[key]}
+    if change.differences is not None:
+        fields["patch"] = "".join(f"{line.text}\n" for line in _patches(place, change.differences))
+    yield PatchLine(json.dumps(fields))
 
 
-def _as_json(place: Inside, version: Message) -> Iterator[PatchLine]:
-    pairs = version.pop("pairs", None)
-    version |= {key: place.shown(version[key]) for key in ("path", "from") if version[key]}
-    if pairs is not None:
-        version["patch"] = "".join(f"{line.text}\n" for line in _patches(place, pairs))
-    yield PatchLine(json.dumps(version))
-
-
-def byline(side: Message) -> str:
+def byline(author: str | None, reason: str | None) -> str:
     """Who made a version, and why. This program's own reasons only repeat the action."""
-    author, reason = side["author"], side["reason"]
     reason = None if reason and reason.startswith("brainfs: ") else reason
     return printable(": ".join(filter(None, (author, reason))))
 
 
-def _as_text(place: Inside, version: Message) -> Iterator[PatchLine]:
-    name = printable(place.shown(version["path"]), 5000)
-    if version["action"] == "rename" and version["from"]:
-        name = f"{printable(place.shown(version['from']), 5000)} -> {name}"
-    origin = "" if version["action"] == "found" else version["origin"]
-    time = when.local(when.parse_when(version["time"]))
-    text = f"{version['version']:<5} {time}  {origin:<9}  {version['action']:<8}  {name}"
-    text += f"  ({said})" if (said := byline(version)) else ""
-    text += "" if version["kept"] else "  [bytes not kept]"
-    if written := version.get("written"):
-        text += f"  [as written: {', '.join(written)}]"
-    yield PatchLine(text, "change" if "pairs" in version else "")
-    if "pairs" in version:
-        yield from _patches(place, version["pairs"])
+def _as_text(place: Inside, change: Change) -> Iterator[PatchLine]:
+    name = printable(place.shown(change.path), 5000)
+    if change.action == "rename" and change.source:
+        name = f"{printable(place.shown(change.source), 5000)} -> {name}"
+    origin = "" if change.action == "found" else change.origin
+    time = when.local(when.parse_when(change.time))
+    text = f"{change.version:<5} {time}  {origin:<9}  {change.action:<8}  {name}"
+    text += f"  ({said})" if (said := byline(change.author, change.reason)) else ""
+    text += "" if change.kept else "  [bytes not kept]"
+    if change.written:
+        text += f"  [as written: {', '.join(change.written)}]"
+    yield PatchLine(text, "" if change.differences is None else "change")
+    if change.differences is not None:
+        yield from _patches(place, change.differences)
         yield PatchLine("")
 
 
@@ -177,23 +161,18 @@ def log(
         raise click.UsageError("give either -n or --follow")
     place = inside(path)
 
-    def lines(page: Message) -> Iterator[PatchLine]:
-        for alert in page.get("alerts", ()):
-            said = [
-                alert["message"],
-                *([f"To undo it: {alert['command']}"] * bool(alert["command"])),
-            ]
-            for text in said:
+    def lines(page: Page) -> Iterator[PatchLine]:
+        for alert in page.alerts:
+            undo = alert.command and f"To undo it: {alert.command}"
+            for text in filter(None, (alert.message, undo)):
                 if as_json:
                     warn(text)
                 else:
                     yield PatchLine(printable(text, 20_000), "change")
-        for version in page["versions"]:
-            yield from (_as_json if as_json else _as_text)(place, version)
+        for change in page.changes:
+            yield from (_as_json if as_json else _as_text)(place, change)
 
-    pages = _pages(
-        place, "follow" if follow else "log", since=since, patch=with_patch, by=by, most=most
-    )
+    pages = _pages(place, Log(place.path, since, with_patch, by, most, follow))
     if follow:
         for page in pages:
             show(lines(page), paged=False)
@@ -220,12 +199,14 @@ def diff(path: str, since: int | None, version: int | None, by: str | None, stat
     if since is not None and version is not None:
         raise click.UsageError("give either --since or --version")
     place = inside(path)
-    reply = ask(place, "diff", since=since, version=version, by=by)
-    _mention_problem(reply)
-    if since is not None and since < reply["horizon"]:
-        warn(f"history begins at {when.local(reply['horizon'])}")
-    patches = (line for pair in reply["pairs"] for line in _with_authors(place, pair))
-    show(_stat(place, reply["pairs"]) if stat else patches)
+    with place.daemon() as client:
+        reply = client.ask(Diff(place.path, since, version, by))
+    if reply.problem:
+        warn(reply.problem)
+    if since is not None and since < reply.horizon:
+        warn(f"history begins at {when.local(reply.horizon)}")
+    patches = (line for pair in reply.differences for line in _with_authors(place, pair))
+    show(_stat(place, reply.differences) if stat else patches)
 
 
 @click.command()
@@ -243,13 +224,14 @@ def forget(path: str) -> None:
     if not path:
         raise click.UsageError("the path is empty")
     place = inside(path)
-    reply = ask(place, "forget")
-    say(f"forgot {count(reply['versions'], 'version')} of {place.shown(place.path)}")
-    for other in reply["shared_with"]:
+    with place.daemon() as client:
+        reply = client.ask(Forget(place.path))
+    say(f"forgot {count(reply.versions, 'version')} of {place.shown(place.path)}")
+    for other in reply.shared_with:
         warn(f"{place.shown(other)} has or had the same content, and keeps it")
-    for note in reply["notes"]:
+    for note in reply.notes:
         warn(note)
-    for remnant in reply["remains"]:
+    for remnant in reply.remains:
         warn(remnant)
-    if reply["remains"]:
+    if reply.remains:
         raise Failure("some of its past remains, as listed above; see to that, and forget it again")

@@ -1,7 +1,9 @@
 """From a path on the command line to a mount and a path in its brain, and back."""
 
+import contextlib
 import os
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
@@ -17,10 +19,14 @@ class Inside(NamedTuple):
     path: str
     current_folder: str
 
-    def ask(self, command: str, *, wait: float | None = None, **arguments: Any) -> dict[str, Any]:
-        """Send a command about this path to the mount's daemon."""
+    @contextlib.contextmanager
+    def daemon(self) -> Iterator[Client]:
+        """A connection for one request, whose failure is told under this path's name."""
         with Client(self.mountpoint) as client:
-            return client.ask(command, wait=wait, path=self.path, **arguments)
+            try:
+                yield client
+            except Failure as failure:
+                raise Failure(f"{self.shown(self.path)}: {failure}") from None
 
     def absolute(self, path: str) -> str:
         return os.path.join(self.mountpoint, path) if path else self.mountpoint

@@ -1,19 +1,18 @@
 """`brainfs restore`, which has the daemon bring things back, and says what came of that."""
 
-import base64
 import contextlib
-import itertools
 import sys
 from collections.abc import Iterable
 
 import click
 
-from brainfs.cli.history import AUTHOR, PATH, VERSION, WHEN, Message, replies
+from brainfs.cli.history import AUTHOR, PATH, VERSION, WHEN
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import count, say
+from brainfs.daemon.messages.history import Outcome, Restore
 from brainfs.stores.errors import printable
-from brainfs.text.patch import File, patch
+from brainfs.text.patch import patch
 
 _LISTED = 20
 
@@ -59,9 +58,9 @@ def restore(
     if not path:
         raise click.UsageError("the path is empty")
     place = inside(path)
-    choice = {"at": at, "version": version, "wipe": wipe, "by": by, "since": since}
-    results = replies(place, "bring_back", delete=delete, dry_run=dry_run, **choice)
-    sys.exit(_report(place, itertools.takewhile(bool, results), dry_run=dry_run))
+    request = Restore(place.path, at, version, wipe, by, since, delete, dry_run)
+    with place.daemon() as client:
+        sys.exit(_report(place, client.stream(request), dry_run=dry_run))
 
 
 def _say(line: str) -> None:
@@ -69,11 +68,11 @@ def _say(line: str) -> None:
         say(line)
 
 
-def _report(place: Inside, results: Iterable[Message], *, dry_run: bool) -> int:
+def _report(place: Inside, results: Iterable[Outcome], *, dry_run: bool) -> int:
     """Returns the exit code."""
     newer, outcomes = [], set()
     for result in results:
-        name, outcome, detail = place.shown(result["path"]), result["outcome"], result["detail"]
+        name, outcome, detail = place.shown(result.path), result.outcome, result.detail
         outcomes.add(outcome)
         if outcome == "kept":
             newer.append(name)
@@ -82,10 +81,11 @@ def _report(place: Inside, results: Iterable[Message], *, dry_run: bool) -> int:
             click.echo(f"brainfs: {printable(line, 5000)}", err=True)
         else:
             verb = f"would {outcome.removesuffix('d')}" if dry_run else outcome
-            detail = f"from {place.shown(source)}" if (source := result["moved_from"]) else detail
+            detail = f"from {place.shown(source)}" if (source := result.moved_from) else detail
             _say(f"{verb} {name}{detail and ' '}{detail}")
-            sides = (result[side] for side in ("old", "new"))
-            old, new = (s and File(place.shown(s[0]), base64.b64decode(s[1])) for s in sides)
+            old, new = (
+                s and s._replace(name=place.shown(s.name)) for s in (result.old, result.new)
+            )
             if old or new:
                 show(patch(old, new), paged=False)
     if outcomes <= {"kept"}:

@@ -6,14 +6,15 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import click
+import msgspec
 
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.shared import count, warn
-from brainfs.daemon.client import Client
+from brainfs.daemon.client import Client, ask
 from brainfs.daemon.failure import Failure, explain
+from brainfs.daemon.messages.search import ChooseModel, FindNotes, Match, Summary
 from brainfs.stores.errors import printable
 
 _MODES = ("auto", "bm25", "semantic", "hybrid", "hybrid-rerank")
@@ -104,11 +105,7 @@ def search(
             _choose_model(place, model)
         if not is_search:
             return
-        with Client(place.mountpoint) as client:
-            command = "search-server" if server else "search"
-            asked = {"path": place.path, "query": query, "limit": limit, "mode": mode}
-            first = client.ask(command, wait=None, tags=tags, **asked)
-            code = _show(_after_progress(client, first), place, as_json)
+        code = _show(FindNotes(place.path, query, list(tags), limit, mode, server), place, as_json)
     except BrokenPipeError:
         raise
     except (Failure, OSError) as error:
@@ -119,9 +116,9 @@ def search(
 
 def _choose_model(place: Inside, name: str | None) -> None:
     """Without a `name`, the brain keeps the model that it has, or else gets the usual one."""
-    if name or not place.ask("search-model")["has_model"]:
+    if name or not ask(place.mountpoint, ChooseModel()):
         folder = "" if name == "none" else str(get_model(name or "default"))
-        place.ask("search-model", folder=folder)
+        ask(place.mountpoint, ChooseModel(folder))
 
 
 def get_model(name: str) -> Path:
@@ -133,74 +130,71 @@ def get_model(name: str) -> Path:
         raise Failure(str(error)) from None
 
 
-def _after_progress(client: Client, message: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The hits and then the summary. A long wait for the index is shown on a terminal."""
-    shows = message.get("left", 0) > _MANY_FILES and sys.stderr.isatty()
-    while "left" in message:
-        if shows:
-            click.echo(
-                f"\r\x1b[Kindexing, {count(message['left'], 'file')} left", nl=False, err=True
-            )
-        message = client.receive(None)
-    if shows:
-        click.echo("\r\x1b[K", nl=False, err=True)
-    while "done" not in message:
-        yield message
-        message = client.receive(None)
-    yield message
-
-
-def _show(messages: Iterator[dict[str, Any]], place: Inside, as_json: bool) -> int:
+def _show(request: FindNotes, place: Inside, as_json: bool) -> int:
+    """Print the matches, and return the exit code. A long wait is shown on a terminal."""
     colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
     colours &= os.environ.get("TERM") != "dumb"
-    code = _NOT_FOUND
-    while "done" not in (message := next(messages)):
-        hit = message | {"path": place.shown(message["path"])}
-        line = json.dumps(hit) if as_json else _line(hit, colours)
-        click.echo(line.encode(errors="surrogateescape"))
-        code = _FOUND
-    for warning in _warnings(message, place):
+    code, shows = _NOT_FOUND, False
+
+    def clear() -> None:
+        nonlocal shows
+        if shows:
+            shows = False
+            click.echo("\r\x1b[K", nl=False, err=True)
+
+    def take(update: Match | int) -> None:
+        nonlocal code, shows
+        if isinstance(update, Match):
+            clear()
+            update.path = place.shown(update.path)
+            line = json.dumps(msgspec.to_builtins(update)) if as_json else _line(update, colours)
+            click.echo(line.encode(errors="surrogateescape"))
+            code = _FOUND
+        elif shows := shows or (update > _MANY_FILES and sys.stderr.isatty()):
+            click.echo(f"\r\x1b[Kindexing, {count(update, 'file')} left", nl=False, err=True)
+
+    with Client(place.mountpoint) as client:
+        summary = client.ask(request, on_update=take)
+    clear()
+    for warning in _warnings(summary, place):
         warn(warning)
-    is_incomplete = message.get("unread") or message.get("unlisted")
-    return _ERROR if code == _NOT_FOUND and is_incomplete else code
+    return _ERROR if code == _NOT_FOUND and (summary.unread or summary.unlisted) else code
 
 
-def _line(hit: dict[str, Any], colours: bool) -> str:
+def _line(hit: Match, colours: bool) -> str:
     """With grep's colours."""
 
     def shown(text: str, colour: str = "") -> str:
         text = _CONTROLS.sub(lambda control: ascii(control[0])[1:-1], text)
         return f"\x1b[{colour}m{text}\x1b[m" if colours and colour else text
 
-    text, pieces, done = hit["text"], [], 0
-    for start, end in hit["matches"]:
+    text, pieces, done = hit.text, [], 0
+    for start, end in hit.matches:
         pieces += [shown(text[done:start]), shown(text[start:end], "1;31")]
         done = end
     pieces.append(shown(text[done:]))
-    return f"{shown(hit['path'], '35')}:{shown(str(hit['line']), '32')}:{''.join(pieces)}"
+    return f"{shown(hit.path, '35')}:{shown(str(hit.line), '32')}:{''.join(pieces)}"
 
 
-def _warnings(summary: dict[str, Any], place: Inside) -> Iterator[str]:
-    if not summary["has_words"]:
+def _warnings(summary: Summary, place: Inside) -> Iterator[str]:
+    if not summary.has_words:
         yield "the query has no word to look for; grep -rF finds signs"
-    for typed, meant in summary.get("corrections", {}).items():
-        instead = f"did you mean '{meant}'?" if summary["is_guess"] else f"searched for '{meant}'"
+    for typed, meant in summary.corrections.items():
+        instead = f"did you mean '{meant}'?" if summary.is_guess else f"searched for '{meant}'"
         yield f"no note has '{typed}'; {instead}"
-    if left := summary.get("unembedded"):
+    if left := summary.unembedded:
         yield f"{count(left, 'file')} not yet embedded can be found only by words"
-    if problem := summary.get("model_problem"):
+    if problem := summary.model_problem:
         yield f"search by meaning is held up: {problem}"
-    gaps = (
-        [f"{count(summary['unread'], 'file')} could not be read"] if summary.get("unread") else []
-    )
-    gaps += ["some folders could not be listed"] if summary.get("unlisted") else []
+    gaps = [f"{count(summary.unread, 'file')} could not be read"] if summary.unread else []
+    gaps += ["some folders could not be listed"] if summary.unlisted else []
     if gaps:
-        cause = f" ({summary['problem']})" if summary["problem"] else ""
+        cause = f" ({summary.problem})" if summary.problem else ""
         yield f"the search is incomplete: {' and '.join(gaps)}{cause}"
-    if large := summary.get("too_large"):
+    if large := summary.too_large:
         more = f" and {len(large) - 1} more" if len(large) > 1 else ""
         yield f"files over 8 MiB are not searched: {place.shown(large[0])}{more}"
-    for path in summary.get("gone", ()):
+    for path in summary.gone:
         yield f"the server's index still has {place.shown(path)}, which is gone"
-    if summary.get("unsent"):
-        yield f"the server has not received {count(summary['unsent'], 'change')} from this mount"
+    if summary.unsent:
+        yield f"the server has not received {count(summary.unsent, 'change')} from this mount"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.daemon.parts import Message
+from brainfs.daemon.messages import status
 from brainfs.engine.history import when, wipes
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
@@ -166,15 +166,8 @@ class Alerts(Follower):
                 advice = f" To undo it: {command}" if (command := self._command(alert)) else ""
                 log.info("%s", printable(alert.message + advice, 20_000))
 
-    def described(self) -> list[Message]:
-        """As `status` gives them."""
+    def described(self) -> list[status.Alert]:
         return [
-            {
-                "kind": alert.kind,
-                "message": alert.message,
-                "command": self._command(alert),
-                "time": when.iso(alert.time),
-            }
-            | ({"path": alert.path} if alert.path else {})
-            for alert in self._current()
+            status.Alert(a.kind, a.message, self._command(a), when.iso(a.time), a.path or None)
+            for a in self._current()
         ]

@@ -4,21 +4,23 @@ import contextlib
 import dataclasses
 import os
 import tempfile
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
 import trio
 
 from brainfs.daemon import attached, run
 from brainfs.daemon.background import Countdown, Ready
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import Command, Message, Part
+from brainfs.daemon.messages.conflicts import Resolve, ResolveAsEdited
+from brainfs.daemon.messages.history import Restore
+from brainfs.daemon.messages.sending import AnswerHalt, Discard, Retry, Sync
+from brainfs.daemon.messages.status import GetStatus, Leave, Problem, Status
+from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch
 from brainfs.daemon.sending import Sending
-from brainfs.daemon.typed import Send, typed
 from brainfs.engine.parts import Engine
 from brainfs.folder.attachment import Answer, Attachment
 from brainfs.folder.decide import Verdict
@@ -28,7 +30,7 @@ from brainfs.stores.errors import BrainMissing, StoreError
 _PROGRESS_PERIOD = 0.1
 # How long a command waits for the folder to catch up, before and after its own work.
 _PATIENCE, _STATUS_PATIENCE = 10.0, 0.7
-_CHANGING_COMMANDS = ("bring_back", "resolve", "discard", "retry")
+_CHANGING_COMMANDS = (Restore, Resolve, ResolveAsEdited, Discard, Retry)
 
 
 class Errand(NamedTuple):
@@ -38,41 +40,36 @@ class Errand(NamedTuple):
     countdown: Countdown = lambda left: None
 
 
-class _AnswerRequest(msgspec.Struct):
-    answer: Answer
-
-
 class _AttachmentPart(Part):
     def __init__(self, attachment: Attachment) -> None:
         self.detached = trio.Event()
         self._attachment = attachment
 
-    def commands(self) -> Mapping[str, Command]:
-        async def answer(asked: _AnswerRequest, send: Send) -> Message:
+    def commands(self) -> Handlers:
+        async def answer(asked: AnswerHalt, send: Send[None]) -> None:
             await self.sync(asked.answer)
-            return {}
 
-        return {"answer": typed(_AnswerRequest, answer)}
+        return {AnswerHalt: answer}
 
     @contextlib.asynccontextmanager
-    async def answering(self, command: str) -> AsyncIterator[None]:
+    async def answering(self, request: object) -> AsyncIterator[None]:
         """A command sees each save that came before it, and its changes are on the disk after."""
-        if command == "leave":
+        if isinstance(request, Leave):
             self.detached.set()
-        elif command not in ("sync", "answer"):
-            with trio.move_on_after(_STATUS_PATIENCE if command == "status" else _PATIENCE):
+        elif not isinstance(request, Sync | AnswerHalt):
+            with trio.move_on_after(
+                _STATUS_PATIENCE if isinstance(request, GetStatus) else _PATIENCE
+            ):
                 await self._attachment.catch_up()
         yield
-        if command in _CHANGING_COMMANDS:
+        if isinstance(request, _CHANGING_COMMANDS):
             await self._attachment.catch_up(scan=True)
 
-    def status(self) -> Message:
+    def describe(self, status: Status) -> None:
         attachment = self._attachment
-        return {
-            "halted": attachment.halt and str(attachment.halt),
-            "to_compare": len(attachment.agenda),
-            "problems": [{"path": p, "cause": c} for p, c in sorted(attachment.problems().items())],
-        }
+        status.halted = str(attachment.halt) if attachment.halt else None
+        status.to_compare = len(attachment.agenda)
+        status.problems = [Problem(*problem) for problem in sorted(attachment.problems().items())]
 
     async def sync(self, answer: Answer | None = None) -> None:
         await self._attachment.sync(answer)

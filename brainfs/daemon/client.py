@@ -1,17 +1,20 @@
-"""Talking to a daemon through its control socket: one JSON line each way."""
+"""Talking to a daemon through its control socket, in the types of `messages`."""
 
 import contextlib
 import functools
-import json
 import os
 import socket
 import sys
+from collections.abc import Callable, Generator
 from types import TracebackType
-from typing import Any, Self
+from typing import Self, cast
+
+import msgspec
 
 from brainfs import __version__
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages import VERSION, Line, Reply, Request, Update, decode, encode
 from brainfs.daemon.sockets import socket_paths
 from brainfs.stores.errors import printable
 from brainfs.system.sockets import peer_uid
@@ -78,12 +81,35 @@ class Client:
         self._lines.close()
         self._socket.close()
 
-    def ask(self, command: str, *, wait: float | None = 10, **arguments: object) -> dict[str, Any]:
-        with contextlib.suppress(ConnectionError):  # The missing answer reports it.
-            self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
-        return self.receive(wait)
+    def ask(
+        self,
+        request: Request[Update, Reply],
+        *,
+        wait: float | None = None,
+        on_update: Callable[[Update], None] = lambda update: None,
+    ) -> Reply:
+        """`wait` is for how many seconds the daemon may be silent."""
+        updates = self.stream(request, wait=wait)
+        try:
+            while True:
+                on_update(next(updates))
+        except StopIteration as end:
+            return cast(Reply, end.value)
 
-    def receive(self, wait: float | None) -> dict[str, Any]:
+    def stream(
+        self, request: Request[Update, Reply], *, wait: float | None = None
+    ) -> Generator[Update, None, Reply]:
+        """Yield the updates as they come, and return the reply."""
+        update, reply = request.answers()
+        with contextlib.suppress(ConnectionError):  # The missing answer reports it.
+            self._socket.sendall(encode(type(request).__name__, request))
+        while (line := self._receive(wait)).command == "update":
+            yield msgspec.convert(line.body, update)
+        if line.error is not None:
+            raise Failure(line.error)
+        return cast(Reply, msgspec.convert(line.body, reply))
+
+    def _receive(self, wait: float | None) -> Line:
         self._socket.settimeout(wait)
         try:
             line = self._lines.readline()
@@ -93,9 +119,11 @@ class Client:
             line = b""
         if not line.endswith(b"\n"):
             raise Failure(f"the daemon of {self.mountpoint} ended before it answered")
-        reply: dict[str, Any] = json.loads(line)
-        if (version := reply.pop("daemon_version", None)) != __version__:
-            _warn_once(self.mountpoint, version)
-        if "error" in reply:
-            raise Failure(reply["error"])
-        return reply
+        if (received := decode(line)).version != VERSION:
+            _warn_once(self.mountpoint, received.version)
+        return received
+
+
+def ask(mountpoint: str, request: Request[Update, Reply], *, wait: float | None = None) -> Reply:
+    with Client(mountpoint) as client:
+        return client.ask(request, wait=wait)

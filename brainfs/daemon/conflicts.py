@@ -1,19 +1,25 @@
 """The daemon's side of `conflicts` and `resolve`."""
 
-import base64
 import calendar
 import contextlib
 import secrets
 import time
-from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-import msgspec
 import trio
 
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.parts import Command, Message
-from brainfs.daemon.typed import Send, typed
+from brainfs.daemon.messages.conflicts import (
+    Conflict,
+    EditConflict,
+    ListConflicts,
+    Marked,
+    Resolve,
+    ResolveAsEdited,
+    Settled,
+    Writer,
+)
+from brainfs.daemon.parts import Handlers, Send
 from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import Action, HistoryError
@@ -29,21 +35,6 @@ from brainfs.stores.paths import is_within, join, split
 _LONG_NAME = 246
 # An edited text comes back in one control request.
 _LARGEST_EDIT = 2 * MIB
-
-
-class _ConflictsRequest(msgspec.Struct):
-    path: str
-
-
-class _ResolveRequest(msgspec.Struct):
-    # The note, which stands for all its copies, or one copy.
-    path: str
-    take: Literal["current", "copy", "both"]
-
-
-class _EditedRequest(msgspec.Struct):
-    edit: str
-    text: bytes
 
 
 class _Unresolved(NamedTuple):
@@ -62,12 +53,12 @@ class Conflicts:
         # The conflicts that somebody has open in an editor.
         self._edits: dict[str, tuple[_Unresolved, ConflictSides]] = {}
 
-    def commands(self) -> Mapping[str, Command]:
+    def commands(self) -> Handlers:
         return {
-            "conflicts": typed(_ConflictsRequest, self._list),
-            "resolve": typed(_ResolveRequest, self._resolve),
-            "edit_conflict": typed(_ConflictsRequest, self._edit),
-            "resolve_as_edited": typed(_EditedRequest, self._resolve_as_edited),
+            ListConflicts: self._list,
+            Resolve: self._resolve,
+            EditConflict: self._edit,
+            ResolveAsEdited: self._resolve_as_edited,
         }
 
     async def _find(self, top: str) -> list[tuple[str, str | None]]:
@@ -86,18 +77,17 @@ class Conflicts:
             if is_within(note := self._note_of(path), top) or is_within(path, top)
         ]
 
-    async def _list(self, asked: _ConflictsRequest, send: Send) -> Message:
-        conflicts = [
-            {
-                "kind": "copy" if copy else "revived",
-                "path": note,
-                "copy": copy,
-                "current_by": await self._writer(note),
-                "copy_by": await self._writer(copy) if copy else None,
-            }
+    async def _list(self, asked: ListConflicts, send: Send[None]) -> list[Conflict]:
+        return [
+            Conflict(
+                kind="copy" if copy else "revived",
+                path=note,
+                copy=copy,
+                current_by=await self._writer(note),
+                copy_by=await self._writer(copy) if copy else None,
+            )
             for note, copy in await self._find(asked.path)
         ]
-        return {"conflicts": conflicts}
 
     async def _unresolved(self, path: str) -> _Unresolved:
         found = [pair for pair in await self._find(path) if path in pair]
@@ -107,7 +97,7 @@ class Conflicts:
         copies = [copy for _, copy in found if copy]
         return _Unresolved(found[0][0], copies, len(copies) < len(found))
 
-    async def _resolve(self, asked: _ResolveRequest, send: Send) -> Message:
+    async def _resolve(self, asked: Resolve, send: Send[None]) -> Settled:
         note, copies, _ = conflict = await self._unresolved(asked.path)
         if asked.take == "current":
             if not self._engine.view.kind(note) and asked.path not in copies:
@@ -123,33 +113,29 @@ class Conflicts:
             await sides.settle(sides.text(asked.take))
         return self._settled(conflict)
 
-    async def _edit(self, asked: _ConflictsRequest, send: Send) -> Message:
-        """Send the text to edit, and hold on to what it was made from until the client hangs up."""
+    async def _edit(self, asked: EditConflict, send: Send[Marked]) -> None:
         conflict = await self._unresolved(asked.path)
         sides = await ConflictSides.read(self._engine, conflict.note, conflict.copies)
         if len(text := sides.text("marked")) > _LARGEST_EDIT:
             raise Failure("it is too large for --edit; use --take both, and then edit the note")
         self._edits[edit := secrets.token_hex(8)] = conflict, sides
         try:
-            await send(
-                {"edit": edit, "note": conflict.note, "text": base64.b64encode(text).decode()}
-            )
+            await send(Marked(edit, conflict.note, text))
             await trio.sleep_forever()
         finally:
             del self._edits[edit]
-        return {}
 
-    async def _resolve_as_edited(self, asked: _EditedRequest, send: Send) -> Message:
+    async def _resolve_as_edited(self, asked: ResolveAsEdited, send: Send[None]) -> Settled:
         if asked.edit not in self._edits:
             raise Failure("the daemon was restarted during the edit")
         conflict, sides = self._edits[asked.edit]
         await sides.settle(asked.text)
         return self._settled(conflict)
 
-    def _settled(self, conflict: _Unresolved) -> Message:
+    def _settled(self, conflict: _Unresolved) -> Settled:
         if conflict.is_revived:
             self._engine.outbox.dismiss(conflict.note)
-        return {"note": conflict.note, "copies": conflict.copies}
+        return Settled(conflict.note, conflict.copies)
 
     def _note_of(self, copy: str) -> str:
         note, view = note_of(copy), self._engine.view
@@ -161,23 +147,22 @@ class Conflicts:
         names = [name for name in names if not is_conflict_copy(name)]
         return join(folder, names[0]) if len(names) == 1 else note
 
-    async def _writer(self, path: str) -> Message | None:
+    async def _writer(self, path: str) -> Writer | None:
         """Who wrote the file at `path`, as far as history, its name and its mtime tell."""
         if self._engine.view.kind(path) != "file" or not (shown := self._engine.view.stat(path)):
             return None
-        side = dict.fromkeys(("origin", "author", "reason", "host"))
-        side |= {"time": when.iso(shown.mtime_ns // 1000)}
+        side = Writer(time=when.iso(shown.mtime_ns // 1000))
         if mark := conflict_mark(path):
-            side["host"] = mark[1]
+            side.host = mark[1]
             with contextlib.suppress(ValueError):
                 seconds = calendar.timegm(time.strptime(mark[2], "%Y%m%dT%H%M%SZ"))
-                side["time"] = when.iso(seconds * when.SECOND)
+                side.time = when.iso(seconds * when.SECOND)
         with contextlib.suppress(HistoryError):
             archive = self._keeper.archive if self._keeper else None
             version = await archive.ask(lambda reader: reader.last(path)) if archive else None
             if version:
-                side |= {"author": version.author, "reason": version.reason}
+                side.author, side.reason = version.author, version.reason
             if version and version.action is not Action.FOUND:
-                side["origin"] = "here" if version.here else "elsewhere"
-                side["time"] = when.iso(version.time)
+                side.origin = "here" if version.here else "elsewhere"
+                side.time = when.iso(version.time)
         return side

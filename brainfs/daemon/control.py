@@ -1,20 +1,20 @@
 """The daemon's end of the control socket: each request goes to the part that has its command."""
 
 import contextlib
-import json
 import logging
 import os
 import socket
-from functools import partial
 from pathlib import Path
 
+import msgspec
 import trio
 
-from brainfs import __version__
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import ControlRequest, Message, Parts
+from brainfs.daemon.messages import decode, encode
+from brainfs.daemon.messages.status import GetStatus, Leave, Status
+from brainfs.daemon.parts import Handlers, Parts, Send
 from brainfs.daemon.sockets import private_socket_path
-from brainfs.daemon.state import LOG_NAME
+from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
@@ -28,22 +28,16 @@ _LONGEST_REQUEST = 4 * 1024 * 1024
 class Control:
     """Answers its own user and root, and nobody else."""
 
-    def __init__(self, parts: Parts, mountpoint: str, state: Path, fixed: Message) -> None:
-        """Start listening. `fixed` are the parts of the status that never change."""
+    def __init__(self, parts: Parts, fixed: Status) -> None:
+        """Start listening. `fixed` has the fields of the status that never change."""
         self._parts = parts
-        parts.mounted_at(mountpoint)
-        self._state = state
-        self._fixed = {
-            "mountpoint": mountpoint,
-            "pid": os.getpid(),
-            "version": __version__,
-            **fixed,
-        }
+        parts.mounted_at(fixed.mountpoint)
+        self._fixed = fixed
         self._has_ended = trio.Event()
         # How many clients are waiting for the daemon's last word.
         self._leaving = 0
         self._left = Signal()
-        self._path = private_socket_path(mountpoint)
+        self._path = private_socket_path(fixed.mountpoint)
         self._path.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         listener.bind(str(self._path))
@@ -67,32 +61,26 @@ class Control:
         while self._leaving:
             await self._left.wait()
 
-    def status(self) -> Message:
-        return {
-            **self._fixed,
-            "alerts": [],
-            **self._parts.status(),
-            "damaged_journals": [str(path) for path in damaged_journals(self._state)],
-            "state_dir": str(self._state),
-            "log": str(self._state / LOG_NAME),
-        }
+    def _status(self) -> Status:
+        damaged = [str(path) for path in damaged_journals(Path(self._fixed.state_dir))]
+        status = msgspec.structs.replace(self._fixed, damaged_journals=damaged)
+        self._parts.describe(status)
+        return status
 
-    async def _status(self, request: ControlRequest) -> Message:
+    async def _get_status(self, asked: GetStatus, send: Send[None]) -> Status:
         with trio.move_on_after(1.5):
             await self._parts.refresh()
-        return self.status()
+        return self._status()
 
-    async def _leave(self, request: ControlRequest) -> Message:
-        """The client is about to unmount or detach. It hangs up if that fails."""
+    async def _leave(self, asked: Leave, send: Send[Status]) -> None:
         self._leaving += 1
         try:
-            await request.send({})
+            await send(self._status())
             await self._has_ended.wait()
-            await request.send(self.status())
+            await send(self._status())
         finally:
             self._leaving -= 1
             self._left.fire()
-        return {}
 
     async def _converse(self, stream: trio.SocketStream) -> None:
         """Run one command until it is done or the client hangs up."""
@@ -102,42 +90,51 @@ class Control:
                 await stream.receive_some()
             nursery.cancel_scope.cancel()
 
+        if peer_uid(stream, self._path) not in (0, os.getuid()):
+            return
+        data = await _receive(stream)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watch)
+            try:
+                last = encode("reply", await self._answer(data, stream))
+            except (StoreError, HistoryError, OSError, Failure) as error:
+                last = encode(error=explain(error, "restore it on the server"))
+            except Exception as error:
+                log.exception("a command failed because of a bug")
+                bug = f"the daemon met a bug in brainfs ({type(error).__name__})"
+                last = encode(error=f"{bug}; its traceback is in {self._fixed.log}")
+            await _send(stream, last)
+            nursery.cancel_scope.cancel()
+
+    async def _answer(self, data: bytes, stream: trio.SocketStream) -> object:
+        handlers: Handlers = {
+            GetStatus: self._get_status,
+            Leave: self._leave,
+            **self._parts.commands,
+        }
         try:
-            if peer_uid(stream, self._path) not in (0, os.getuid()):
-                return
-            request = ControlRequest(await _receive(stream), partial(_send, stream))
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(watch)
-                with contextlib.suppress(trio.BrokenResourceError):
-                    await request.send(await self._answer(request))
-                nursery.cancel_scope.cancel()
-        except* (trio.BrokenResourceError, ValueError, KeyError, TypeError):
-            log.debug("a control request was malformed", exc_info=True)
-        except* Exception:
-            log.exception("a control request failed")
-
-    async def _answer(self, request: ControlRequest) -> Message:
-        name = request.arguments["command"]
-        commands = {"status": self._status, "leave": self._leave, **self._parts.commands}
-        if name not in commands:
-            return {"error": f"this mount does not have the command {name!r}"}
-        try:
-            async with self._parts.answering(name):
-                return await commands[name](request)
-        except (StoreError, OSError, Failure) as error:
-            return {"error": explain(error, "restore it on the server")}
+            line = decode(data)
+            kind = next((kind for kind in handlers if kind.__name__ == line.command), None)
+            if kind is None:
+                raise Failure(f"this mount does not have the command {line.command!r}")
+            request = msgspec.convert(line.body, kind)
+        except (ValueError, RecursionError, msgspec.ValidationError) as error:
+            raise Failure(f"the request is malformed: {error}") from None
+        async with self._parts.answering(request):
+            return await handlers[kind](request, lambda one: _send(stream, encode("update", one)))
 
 
-async def _receive(stream: trio.SocketStream) -> Message:
+async def _receive(stream: trio.SocketStream) -> bytes:
     data = bytearray()
-    with trio.move_on_after(10):
+    with trio.move_on_after(10), contextlib.suppress(trio.BrokenResourceError):
         while not data.endswith(b"\n") and len(data) < _LONGEST_REQUEST:
             if not (piece := await stream.receive_some()):
                 break
             data += piece
-    request: Message = json.loads(data)
-    return request
+    return bytes(data)
 
 
-async def _send(stream: trio.SocketStream, message: Message) -> None:
-    await stream.send_all(json.dumps({**message, "daemon_version": __version__}).encode() + b"\n")
+async def _send(stream: trio.SocketStream, line: bytes) -> None:
+    """A client that has hung up is no fault, and its command is about to be cancelled."""
+    with contextlib.suppress(trio.BrokenResourceError):
+        await stream.send_all(line)

@@ -1,16 +1,15 @@
 """The part of a daemon that embeds the notes, once the user has chosen a model."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 
-import msgspec
 import trio
 
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Indexer
-from brainfs.daemon.parts import Command, Message, Part
-from brainfs.daemon.typed import Send, typed
+from brainfs.daemon.messages.search import ChooseModel
+from brainfs.daemon.messages.status import EmbeddingStatus, Status
+from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.parts import Engine
 from brainfs.search.index import erase
 from brainfs.search.meaning.embedder import Embedder
@@ -21,11 +20,6 @@ from brainfs.stores.paths import is_within
 
 # It holds the path of the chosen model's folder. The format is part of the name.
 CHOICE_NAME = "search-model-1"
-
-
-class _ModelChoice(msgspec.Struct):
-    # A prepared model, or nothing to stop searching by meaning. None only asks.
-    folder: str | None = None
 
 
 class Embedding(Part):
@@ -51,10 +45,10 @@ class Embedding(Part):
         is_sure = not self._indexer.is_behind and self._engine.replica.is_listed()
         return is_sure and self._engine.view.kind(path) != "file"
 
-    def commands(self) -> Mapping[str, Command]:
-        return {"search-model": typed(_ModelChoice, self._choose)}
+    def commands(self) -> Handlers:
+        return {ChooseModel: self._choose}
 
-    async def _choose(self, asked: _ModelChoice, send: Send) -> Message:
+    async def _choose(self, asked: ChooseModel, send: Send[None]) -> bool:
         chosen = str(self.vectors.embedder.model) if self.vectors else ""
         if asked.folder is not None and asked.folder != chosen:
             if asked.folder:
@@ -66,7 +60,7 @@ class Embedding(Part):
             self._working.cancel()
             async with self._turn:
                 self._switch(asked.folder)
-        return {"has_model": self.vectors is not None}
+        return self.vectors is not None
 
     def _switch(self, model: str) -> None:
         if model:
@@ -91,22 +85,20 @@ class Embedding(Part):
                         self.vectors = self._open()
                         await ending.embedder.aclose()
 
-    def status(self) -> Message:
+    def describe(self, status: Status) -> None:
         if (vectors := self.vectors) is None:
-            return {"embedding": None}
+            return
         try:
             model, problem = read_card(vectors.embedder.model).name, vectors.problem
         except ModelError as error:
             model, problem = "", str(error)
         files = len(self._indexer.keeper.stamps)
-        progress = {"files": files, "embedded": files - len(vectors.left())}
-        return {"embedding": {"model": model, **progress, "problem": problem}}
+        status.embedding = EmbeddingStatus(model, files, files - len(vectors.left()), problem)
 
-    async def forget(self, path: str) -> Message:
+    async def forget(self, path: str) -> None:
         view = self._engine.view
         if self.vectors:
             # A note that the brain no longer has may be this one, under an earlier name.
             await self.vectors.forget(lambda p: is_within(p, path) or view.kind(p) != "file")
         else:
             erase(self._file)
-        return {}

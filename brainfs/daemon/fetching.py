@@ -1,12 +1,11 @@
 """The daemon's side of `brainfs fetch`, and what `status` says about the replica."""
 
 import errno
-from collections.abc import Mapping
 
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.parts import Command, ControlRequest, Message, Part
+from brainfs.daemon.messages.status import Fetch, Held, ReplicaStatus, Status
+from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.replica import Holdings
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path
@@ -20,28 +19,25 @@ class Fetching(Part):
         self._view = engine.view
         self._cache_size = engine.settings.cache_size
 
-    def commands(self) -> Mapping[str, Command]:
-        return {"fetch": self._fetch}
+    def commands(self) -> Handlers:
+        return {Fetch: self._fetch}
 
-    def status(self) -> Message:
+    def describe(self, status: Status) -> None:
         held, is_listed = self._replica.holdings(), self._replica.is_listed()
-        verdicts = {
-            "listed": is_listed,
-            "fits": held.needs <= self._cache_size,
-            "ready_offline": is_listed and held.files_here == held.files,
-        }
-        return {"replica": held._asdict() | verdicts}
+        status.replica = ReplicaStatus(
+            *held,
+            listed=is_listed,
+            fits=held.needs <= self._cache_size,
+            ready_offline=is_listed and held.files_here == held.files,
+        )
 
-    async def _fetch(self, request: ControlRequest) -> Message:
-        async def tell(held: Holdings) -> None:
-            await request.send({"progress": held._asdict()})
-
-        if path := request.arguments["path"]:
+    async def _fetch(self, asked: Fetch, send: Send[Held]) -> Held:
+        if path := asked.path:
             check_path(path)
         # A file that was moved here and not sent yet still has its old name on the store.
         origin = self._view.origin(path) or path
         try:
-            errors = await self._replica.fetch(origin, tell)
+            errors = await self._replica.fetch(origin, lambda held: send(Held(*held)))
         except OSError as error:
             if error.errno != errno.EFBIG:
                 raise
@@ -57,4 +53,4 @@ class Fetching(Part):
             first = min(errors)
             others = f" and {len(errors) - 1} more" if len(errors) > 1 else ""
             raise Failure(f"cannot fetch {printable(first)}{others}: {explain(errors[first])}")
-        return self._replica.holdings(origin)._asdict()
+        return Held(*self._replica.holdings(origin))

@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.parts import Message
+from brainfs.daemon.messages.history import Forgot
 from brainfs.daemon.state import LOG_NAME
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
@@ -39,8 +39,7 @@ _ADVICE = {
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
-async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top: str) -> Message:
-    """The reply's `remains` say what could not be erased, and why."""
+async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top: str) -> Forgot:
     # A change holds on to the version that it replaces until it is sent, and so does a backup's.
     with trio.move_on_after(_SENDING_WAIT):
         for path in () if engine.connection.problem else (top, ""):
@@ -64,8 +63,9 @@ async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top
         raise Failure(f"its past may remain: {error}") from None
     brain = Path(engine.connection.store.location)
     if engine.metadata.disk and (brain.parent.parent / SERVED_HISTORY / brain.name).is_dir():
-        reply["notes"].append("the server may still have it; forget it on a mount with --url too")
-    return reply | {"remains": reply["remains"] + on_the_server}
+        reply.notes.append("the server may still have it; forget it on a mount with --url too")
+    reply.remains += on_the_server
+    return reply
 
 
 async def _forget_on_the_server(
@@ -90,7 +90,7 @@ async def _forget_on_the_server(
 
 async def _forget(
     engine: Engine, folder: Path, archive: Archive | None, top: str, *, present_too: bool
-) -> Message:
+) -> Forgot:
     forgotten = Forgotten(0, set(), {}, [], Erased(), [], set())
     if archive:
         forgotten = await archive.forget(top, present_too=present_too)
@@ -135,12 +135,7 @@ async def _forget(
         for name in forgotten.deleted_copies
     ]
     notes += await trio.to_thread.run_sync(_scrub_what_is_set_aside, folder, is_meant, forgotten)
-    return {
-        "versions": forgotten.versions,
-        "shared_with": forgotten.shared_with,
-        "remains": remains,
-        "notes": notes,
-    }
+    return Forgot(forgotten.versions, forgotten.shared_with, remains, notes)
 
 
 def _is_scratch(engine: Engine, path: str) -> bool:

@@ -1,11 +1,10 @@
 """The daemon's side of `log`, `diff`, `restore`, `forget`, `conflicts` and `resolve`."""
 
-import base64
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import msgspec
 import trio
@@ -14,12 +13,25 @@ from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
-from brainfs.daemon.parts import Command, Message, Part
-from brainfs.daemon.typed import Send, typed
+from brainfs.daemon.messages.history import (
+    Change,
+    Compared,
+    Diff,
+    Difference,
+    Forgot,
+    Log,
+    Outcome,
+    Page,
+    PastFile,
+    ReadContent,
+    Restore,
+)
+from brainfs.daemon.messages.status import HistoryStatus, Status
+from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.history import database, when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.questions import Pair, Questions, pairs_of
+from brainfs.engine.history.questions import Pair, Questions, Side, pairs_of
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import (
     Action,
@@ -28,39 +40,19 @@ from brainfs.engine.history.records import (
     PastVersion,
 )
 from brainfs.engine.parts import Engine
-from brainfs.engine.restoring import Restored, RestoreRequest, restore
+from brainfs.engine.restoring import RestoreRequest, restore
 from brainfs.engine.undoing import undo_author
 from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
+from brainfs.stores.tasks import together
 
 if TYPE_CHECKING:
     from brainfs.mount.interface import Filesystem
-from brainfs.stores.tasks import together
 
 T = TypeVar("T")
 
 _PAGE = 500
-
-
-class _LogRequest(msgspec.Struct):
-    path: str
-    since: int | None = None
-    patch: bool = False
-    by: str | None = None
-    # How many changes to give at most.
-    most: int | None = None
-
-
-class _DiffRequest(msgspec.Struct):
-    path: str
-    since: int | None = None
-    version: int | None = None
-    by: str | None = None
-
-
-class _ContentRequest(msgspec.Struct):
-    content: ContentRef
 
 
 @contextlib.contextmanager
@@ -105,13 +97,12 @@ class _History(Part):
         missed = self._keeper.missed.problem
         return self._archive.problem or (missed and f"the server's versions are missing: {missed}")
 
-    def commands(self) -> Mapping[str, Command]:
+    def commands(self) -> Handlers:
         return {
-            "log": typed(_LogRequest, self._log),
-            "follow": typed(_LogRequest, self._follow),
-            "diff": typed(_DiffRequest, self._diff),
-            "content": typed(_ContentRequest, self._content),
-            "bring_back": typed(RestoreRequest, self._restore),
+            Log: self._log,
+            Diff: self._diff,
+            ReadContent: self._content,
+            Restore: self._restore,
             **Conflicts(self._engine, self._kept).commands(),
         }
 
@@ -121,13 +112,11 @@ class _History(Part):
     async def refresh(self) -> None:
         await self.alerts.refresh()
 
-    def status(self) -> Message:
-        history = self._kept and {
-            "bytes": self._archive.size(),
-            "problem": self._archive.problem,
-            "set_aside": [str(path) for path in database.set_aside_before(self._folder)],
-        }
-        return {"history": history, "alerts": self.alerts.described()}
+    def describe(self, status: Status) -> None:
+        status.alerts = self.alerts.described()
+        if self._kept:
+            set_aside = [str(path) for path in database.set_aside_before(self._folder)]
+            status.history = HistoryStatus(self._archive.size(), self._archive.problem, set_aside)
 
     def extend(self, fs: "Filesystem") -> "Filesystem":
         from brainfs.mount.with_past import with_past
@@ -141,7 +130,7 @@ class _History(Part):
         if self._kept:
             await self._kept.finish()
 
-    async def forget(self, path: str) -> Message:
+    async def forget(self, path: str) -> Forgot:
         self.alerts.forget(path)
         return await forget(self._engine, self._folder, self._kept, path)
 
@@ -149,25 +138,25 @@ class _History(Part):
         kind = self._engine.view.kind(path)
         return await self._archive.ask(lambda reader: question(Questions(reader, path, kind)))
 
-    async def _send_versions(self, asked: _LogRequest, send: Send, ids: Sequence[int]) -> None:
-        def page(start: int, reader: Reader) -> list[Message]:
+    async def _send_versions(self, asked: Log, send: Send[Page], ids: Sequence[int]) -> None:
+        def page(start: int, reader: Reader) -> list[Change]:
             versions = reader.versions(ids[start : start + _PAGE])
             versions = [v for v in versions if asked.by is None or v.is_by(asked.by)]
-            if not asked.patch:
-                return [_described(reader, v) for v in versions]
-            return [_described(reader, v) | {"pairs": pairs_of(reader, v)} for v in versions]
+            return [_described(reader, v, with_patch=asked.patch) for v in versions]
 
         for start in range(0, len(ids), _PAGE):
-            await send({"versions": await self._archive.ask(functools.partial(page, start))})
+            await send(Page(await self._archive.ask(functools.partial(page, start))))
 
-    async def _send_wipes(self, send: Send, sent: set[str]) -> None:
+    async def _send_wipes(self, send: Send[Page], sent: set[str | None]) -> None:
         await self.alerts.refresh()
-        wipes = [alert for alert in self.alerts.described() if alert["kind"] == "wipe"]
-        if wipes := [alert for alert in wipes if alert["time"] not in sent]:
-            sent.update(alert["time"] for alert in wipes)
-            await send({"versions": [], "alerts": wipes})
+        wipes = [alert for alert in self.alerts.described() if alert.kind == "wipe"]
+        if wipes := [alert for alert in wipes if alert.time not in sent]:
+            sent.update(alert.time for alert in wipes)
+            await send(Page([], wipes))
 
-    async def _log(self, asked: _LogRequest, send: Send) -> Message:
+    async def _log(self, asked: Log, send: Send[Page]) -> str | None:
+        if asked.follow:
+            await self._follow(asked, send)
         await self._keeper.catch_up(asked.path)
 
         def find(questions: Questions) -> list[int]:
@@ -178,18 +167,18 @@ class _History(Part):
         ids = (await self._ask(asked.path, find))[: asked.most]
         await self._send_wipes(send, set())
         await self._send_versions(asked, send, ids)
-        return {"problem": self._problem}
+        return self._problem
 
-    async def _follow(self, asked: _LogRequest, send: Send) -> Message:
+    async def _follow(self, asked: Log, send: Send[Page]) -> NoReturn:
         """Send changes as they are recorded, after those since a time if one is given."""
         path, since = asked.path, asked.since
         await self._keeper.catch_up(path)
         last, ids = await self._archive.ask(
             lambda reader: (reader.last_id(), [] if since is None else reader.changes(path, since))
         )
-        await send({"versions": []})
+        await send(Page([]))
         await self._send_versions(asked, send, ids[::-1])
-        sent: set[str] = set()
+        sent: set[str | None] = set()
         with self._keeper.listened_to():
             while not self._archive.problem:
                 new = await self._archive.ask(
@@ -204,7 +193,7 @@ class _History(Part):
                     await self._keeper.written.wait(trio.current_time() + 0.5)
         raise HistoryError(self._archive.problem)
 
-    async def _diff(self, asked: _DiffRequest, send: Send) -> Message:
+    async def _diff(self, asked: Diff, send: Send[None]) -> Compared:
         await self._keeper.catch_up(asked.path)
         horizon = await self._archive.ask(Reader.horizon)
 
@@ -222,24 +211,27 @@ class _History(Part):
         if unseen := [pair.new.path for pair in pairs if pair.new and pair.new.content.is_missing]:
             await self._keeper.bring(unseen)
             pairs = await self._ask(asked.path, compare)
-        return {"pairs": pairs, "horizon": horizon, "problem": self._problem}
+        return Compared(_differences(pairs), horizon, self._problem)
 
-    async def _restore(self, asked: RestoreRequest, send: Send) -> Message:
+    async def _restore(self, asked: Restore, send: Send[Outcome]) -> None:
+        request = RestoreRequest(**msgspec.structs.asdict(asked))
         run = restore if asked.by is None else undo_author
-        await run(self._engine, self._keeper, asked, lambda one: send(_as_message(one)))
-        return {}
+        await run(self._engine, self._keeper, request, lambda one: send(Outcome(*one)))
 
-    async def _content(self, asked: _ContentRequest, send: Send) -> Message:
-        for offset in range(0, asked.content.size, MIB):
-            data = await self._archive.read(asked.content, offset, MIB)
-            await send({"data": base64.b64encode(data).decode()})
-        return {}
+    async def _content(self, asked: ReadContent, send: Send[bytes]) -> None:
+        content = ContentRef(*asked.content)
+        for offset in range(0, content.size, MIB):
+            await send(await self._archive.read(content, offset, MIB))
 
 
-def _as_message(result: Restored) -> Message:
-    """Bytes become base64."""
-    message: Message = msgspec.to_builtins(result._asdict())
-    return message
+def _differences(pairs: Sequence[Pair]) -> list[Difference]:
+    def file(side: Side | None) -> PastFile | None:
+        if side is None:
+            return None
+        content = None if side.content.is_missing else side.content
+        return PastFile(side.path, content, side.mode.bits if side.mode else 0o644)
+
+    return [Difference(file(old), file(new), list(by)) for old, new, by in pairs]
 
 
 def _is_change_of(version: PastVersion, top: str) -> bool:
@@ -250,20 +242,21 @@ def _is_change_of(version: PastVersion, top: str) -> bool:
     return inside(version.path) and version.action is not Action.FOUND and not is_other_half
 
 
-def _described(reader: Reader, version: PastVersion) -> Message:
+def _described(reader: Reader, version: PastVersion, *, with_patch: bool) -> Change:
     path, other, action, size = version.path, version.other, version.action, version.content.size
     if action is Action.MOVED and other:
         path, other, action, size = other, path, Action.RENAME, version.replaced.size
-    return {
-        "time": when.iso(version.time),
-        "path": path,
-        "action": action.name.lower(),
-        "version": str(version.id),
-        "size": size,
-        "origin": "here" if version.here else "elsewhere",
-        "author": version.author,
-        "reason": version.reason,
-        "from": other,
-        "written": [str(number) for number in reader.written(version)] if version.here else [],
-        "kept": not version.content.is_missing,
-    }
+    return Change(
+        time=when.iso(version.time),
+        path=path,
+        action=action.name.lower(),
+        version=str(version.id),
+        size=size,
+        origin="here" if version.here else "elsewhere",
+        author=version.author,
+        reason=version.reason,
+        source=other,
+        written=[str(number) for number in reader.written(version)] if version.here else [],
+        kept=not version.content.is_missing,
+        differences=_differences(pairs_of(reader, version)) if with_patch else None,
+    )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from brainfs.daemon import attached, mounts, run
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.status import Leave
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch, Reached
@@ -72,10 +73,11 @@ class _Kernel(Part):
         self._session = session
 
     @contextlib.asynccontextmanager
-    async def answering(self, command: str) -> AsyncIterator[None]:
+    async def answering(self, request: object) -> AsyncIterator[None]:
         """Hear of all that programs have done first. For an unmount, keep our helper off too."""
         await self._session.intake.catch_up()
-        async with self._session.echo.paused() if command == "leave" else contextlib.nullcontext():
+        is_leaving = isinstance(request, Leave)
+        async with self._session.echo.paused() if is_leaving else contextlib.nullcontext():
             yield
 
 

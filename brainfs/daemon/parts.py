@@ -2,51 +2,46 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import trio
 
+from brainfs.daemon.messages import Request
+from brainfs.daemon.messages.history import Forget, Forgot
+from brainfs.daemon.messages.status import Status
 from brainfs.stores.tasks import keep_running
 
 if TYPE_CHECKING:
     from brainfs.mount.interface import Filesystem
 
-Message = dict[str, Any]
-
-
-class ControlRequest(NamedTuple):
-    """A command's arguments, and the way to send progress ahead of its answer."""
-
-    arguments: Message
-    # Sends a message ahead of the reply. The client reads each with `Client.receive`.
-    send: Callable[[Message], Awaitable[None]]
-
-
-# Returns the reply. It is cancelled if the client hangs up, and a `Failure`, a `StoreError` or an
-# `OSError` becomes the client's error message.
-Command = Callable[[ControlRequest], Awaitable[Message]]
+Update = TypeVar("Update")
+# Sends an update ahead of the reply.
+Send = Callable[[Update], Awaitable[None]]
+# For each kind of request, the handler that returns its reply. That is cancelled if the client
+# hangs up. A `Failure`, `StoreError`, `HistoryError` or `OSError` becomes the client's error
+# message, and any other exception is a bug.
+Handlers = Mapping[type[Request[Any, Any]], Callable[[Any, Send[Any]], Awaitable[object]]]
 
 
 class Part:
     """One job of a daemon, the same behind a mount and an attached folder. This one has none."""
 
-    def commands(self) -> Mapping[str, Command]:
-        """The control commands that this part answers, by name."""
+    def commands(self) -> Handlers:
+        """The requests that this part answers."""
         return {}
 
     def mounted_at(self, mountpoint: str) -> None:
         """This is where the mount is, for commands that a part tells the user to run."""
 
-    def answering(self, command: str) -> contextlib.AbstractAsyncContextManager[None]:
+    def answering(self, request: object) -> contextlib.AbstractAsyncContextManager[None]:
         """Surrounds each command, which lets a front end catch up with programs first."""
         return contextlib.nullcontext()
 
     async def refresh(self) -> None:
         """Somebody is about to ask for the status. It is cancelled if it takes long."""
 
-    def status(self) -> Message:
-        """Fields to add to `brainfs status --json`."""
-        return {}
+    def describe(self, status: Status) -> None:
+        """Fill in this part's fields."""
 
     def extend(self, fs: "Filesystem") -> "Filesystem":
         """What the kernel is to see in place of `fs`."""
@@ -58,12 +53,12 @@ class Part:
     async def run(self) -> None:
         """Background work. It is started again after a fault, and cancelled with the mount."""
 
-    async def forget(self, path: str) -> Message:
+    async def forget(self, path: str) -> Forgot | None:
         """Erase from this part's files all that `path`, or a file below it, held in the past.
 
-        The root is the empty path. Returns fields to add to the reply of `brainfs forget`.
+        The root is the empty path. The part that keeps history returns the reply.
         """
-        return {}
+        return None
 
 
 class Parts:
@@ -71,20 +66,20 @@ class Parts:
 
     def __init__(self, parts: Sequence[Part] = ()) -> None:
         self._parts: list[Part] = []
-        self.commands: dict[str, Command] = {"forget": self._forget} if parts else {}
+        self.commands: Handlers = {Forget: self._forget} if parts else {}
         for part in parts:
             self.add(part)
 
     def add(self, part: Part) -> None:
         """A part that is added while the others are running gets no background work."""
         self._parts.append(part)
-        self.commands.update(part.commands())
+        self.commands = {**self.commands, **part.commands()}
 
     @contextlib.asynccontextmanager
-    async def answering(self, command: str) -> AsyncIterator[None]:
+    async def answering(self, request: object) -> AsyncIterator[None]:
         async with contextlib.AsyncExitStack() as stack:
             for part in self._parts:
-                await stack.enter_async_context(part.answering(command))
+                await stack.enter_async_context(part.answering(request))
             yield
 
     @contextlib.asynccontextmanager
@@ -103,8 +98,9 @@ class Parts:
         for part in self._parts:
             await part.refresh()
 
-    def status(self) -> Message:
-        return {name: value for part in self._parts for name, value in part.status().items()}
+    def describe(self, status: Status) -> None:
+        for part in self._parts:
+            part.describe(status)
 
     def extend(self, fs: "Filesystem") -> "Filesystem":
         for part in self._parts:
@@ -115,9 +111,9 @@ class Parts:
         for part in self._parts:
             await part.finish()
 
-    async def _forget(self, request: ControlRequest) -> Message:
-        reply: Message = {}
+    async def _forget(self, asked: Forget, send: Send[None]) -> Forgot | None:
+        reply = None
         with trio.CancelScope(shield=True):
             for part in self._parts:
-                reply |= await part.forget(request.arguments["path"])
+                reply = await part.forget(asked.path) or reply
         return reply

@@ -18,11 +18,13 @@ from typing import NamedTuple
 
 import trio
 
+from brainfs import __version__
 from brainfs.daemon import state, stranded
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.fetching import Fetching
+from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.unsent import unsent_paths
@@ -286,13 +288,18 @@ async def last_send(engine: Engine, sync: Callable[[], Awaitable[None]]) -> None
 
 def listen(parts: Parts, plan: Launch, reached: Reached) -> Control:
     store = reached.store
-    fixed = {
-        "brain": plan.name,
-        "server": store.location,
-        "read_only": plan.settings.read_only or not store.traits.writable,
-        "attached": plan.is_attached,
-    }
-    return Control(parts, plan.mountpoint, reached.folder, fixed)
+    fixed = Status(
+        mountpoint=plan.mountpoint,
+        pid=os.getpid(),
+        version=__version__,
+        brain=plan.name,
+        server=store.location,
+        read_only=plan.settings.read_only or not store.traits.writable,
+        attached=plan.is_attached,
+        state_dir=str(reached.folder),
+        log=str(reached.folder / state.LOG_NAME),
+    )
+    return Control(parts, fixed)
 
 
 def say_ready(ready: Ready, plan: Launch, reached: Reached) -> None:

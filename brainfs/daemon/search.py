@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import trio
@@ -11,7 +11,9 @@ from msgspec.structs import replace
 from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.indexing import Gaps, Indexer
-from brainfs.daemon.parts import Command, ControlRequest, Message, Part
+from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary, Survey
+from brainfs.daemon.messages.status import Status
+from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.unindexed import unindexed
 from brainfs.engine.idle import Lulls
 from brainfs.engine.parts import Engine
@@ -49,30 +51,21 @@ def searching(engine: Engine, folder: Path) -> Iterator[Part]:
         yield _Searching(engine, indexer, Embedding(engine, indexer, folder))
 
 
-def _query_of(request: ControlRequest) -> Query:
-    return parse(request.arguments["query"], request.arguments.get("tags", ()))
-
-
 class _Searching(Part):
     def __init__(self, engine: Engine, indexer: Indexer, embedding: Embedding) -> None:
         self._engine = engine
         self._indexer = indexer
         self._embedding = embedding
 
-    def commands(self) -> Mapping[str, Command]:
-        return {
-            "search": self._search,
-            "search-server": self._search_server,
-            "survey": self._survey,
-            **self._embedding.commands(),
-        }
+    def commands(self) -> Handlers:
+        return {FindNotes: self._search, Survey: self._survey, **self._embedding.commands()}
 
-    def status(self) -> Message:
-        return self._embedding.status()
+    def describe(self, status: Status) -> None:
+        self._embedding.describe(status)
 
-    async def forget(self, path: str) -> Message:
+    async def forget(self, path: str) -> None:
         await self._indexer.erase()
-        return await self._embedding.forget(path)
+        await self._embedding.forget(path)
 
     async def run(self) -> None:
         await together(self._keep_indexing, self._embedding.run)
@@ -116,9 +109,11 @@ class _Searching(Part):
         if not (is_followed and engine.replica.count(folder) > _FEW_FILES and all(expiries)):
             await engine.replica.look_below(folder)
 
-    async def _search(self, request: ControlRequest) -> Message:
-        path, limit = request.arguments["path"], request.arguments["limit"]
-        query, indexer, trouble = _query_of(request), self._indexer, ""
+    async def _search(self, asked: FindNotes, send: Send[Match | int]) -> Summary:
+        path, limit, mode = asked.path, asked.limit, asked.mode
+        query, indexer, trouble = parse(asked.query, asked.tags), self._indexer, ""
+        if asked.on_server:
+            return await self._search_server(asked, query, send)
         try:
             await self._find(path)
             if self._engine.view.kind(path) == "dir":
@@ -128,11 +123,11 @@ class _Searching(Part):
         except StoreError as error:
             trouble = str(error)
 
-        gaps, mode = Gaps(), request.arguments["mode"]
+        gaps = Gaps()
 
         async def catch_up() -> None:
             nonlocal gaps
-            gaps = await indexer.catch_up(path, lambda left: request.send({"left": left}))
+            gaps = await indexer.catch_up(path, send)
 
         search = Search(query, limit, lambda note: is_within(note, path), takes_guesses=False)
         outcome = await find(indexer.keeper, self._embedding.vectors, search, mode, catch_up)
@@ -140,25 +135,24 @@ class _Searching(Part):
             raise Failure(outcome.problem)
         results = outcome.results
         for hit in results.hits:
-            await request.send(await trio.to_thread.run_sync(_describe_hit, hit, results.terms))
+            await send(await trio.to_thread.run_sync(_describe_hit, hit, results.terms))
         folders = self._engine.known.tree.subtree(path)
         is_away = self._engine.connection.problem is not None
-        return {
-            "done": True,
-            "has_words": bool(query.wanted) or query.is_listing,
-            "corrections": results.corrections,
-            "is_guess": results.is_guess,
-            "unembedded": outcome.unembedded,
-            "model_problem": outcome.problem,
-            "unread": gaps.unread,
-            "unlisted": not all(f.listed for _, f in folders) if is_away else bool(trouble),
-            "problem": gaps.problem or trouble or str(self._engine.connection.problem or ""),
-            "too_large": sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
-        }
+        return Summary(
+            has_words=bool(query.wanted) or query.is_listing,
+            corrections=results.corrections,
+            is_guess=results.is_guess,
+            unembedded=outcome.unembedded,
+            model_problem=outcome.problem,
+            unread=gaps.unread,
+            unlisted=not all(f.listed for _, f in folders) if is_away else bool(trouble),
+            problem=gaps.problem or trouble or str(self._engine.connection.problem or ""),
+            too_large=sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
+        )
 
-    async def _search_server(self, request: ControlRequest) -> Message:
-        engine, path, limit = self._engine, request.arguments["path"], request.arguments["limit"]
-        store, query = engine.connection.store, _query_of(request)
+    async def _search_server(self, asked: FindNotes, query: Query, send: Send[Match]) -> Summary:
+        engine, path, limit = self._engine, asked.path, asked.limit
+        store = engine.connection.store
         store, top = store.whole if isinstance(store, Subtree) else store, engine.settings.subdir
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
@@ -174,10 +168,9 @@ class _Searching(Part):
         if query.positive:
             # No server leaves notes out correctly, so more are asked for and that is done here.
             wanted = limit * 5 + 50 if query.unwanted else limit
-            mode = request.arguments["mode"]
             prefix, start = join(top, prefix), join(top, "")
             found = await search_on_server(
-                store.api, query.positive, wanted, mode, prefix, query.tags
+                store.api, query.positive, wanted, asked.mode, prefix, query.tags
             )
             found = [replace(f, path=f.path[len(start) :]) for f in found if is_below(f.path, top)]
         shown, gone = 0, []
@@ -187,22 +180,19 @@ class _Searching(Part):
             data = await self._content(one.path)
             if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
                 gone += [one.path] * (engine.view.kind(one.path) != "file")
-                await request.send(message)
+                await send(message)
                 shown += 1
         unsent = sum(item.action not in ("check", "rescue") for item in engine.outbox.queue())
-        return {"done": True, "has_words": bool(query.positive), "gone": gone, "unsent": unsent}
+        return Summary(has_words=bool(query.positive), gone=gone, unsent=unsent)
 
-    async def _survey(self, request: ControlRequest) -> Message:
-        """What keeps an agent from finding the right notes, for `brainfs doctor`."""
+    async def _survey(self, asked: Survey, send: Send[None]) -> Obstacles:
         engine = self._engine
         with trio.move_on_after(10), contextlib.suppress(StoreError):
             await self._look_below("")
         listed = (entry.path for entry in engine.known.tree.files_below(""))
         paths = [path for path in listed if engine.view.kind(path) == "file"]
-        return {
-            "unindexed": await unindexed(engine.connection.store, engine.settings.subdir, paths),
-            "conflicts": engine.report().conflicts,
-        }
+        missed = await unindexed(engine.connection.store, engine.settings.subdir, paths)
+        return Obstacles(missed, engine.report().conflicts)
 
     async def _content(self, path: str) -> bytes:
         """What the mount shows, since a server's reply has no line numbers and no frontmatter."""
@@ -217,18 +207,11 @@ class _Searching(Part):
         return body.read(0, body.size) if body else b""
 
 
-def _describe(path: str, score: float, texts: Sequence[str], line: Line) -> Message:
-    return {
-        "path": path,
-        "line": line.number,
-        "text": line.text,
-        "matches": line.spans,
-        "title": notes.describe(texts[0]).title,
-        "score": score,
-    }
+def _describe(path: str, score: float, texts: Sequence[str], line: Line) -> Match:
+    return Match(path, line.number, line.text, line.spans, notes.describe(texts[0]).title, score)
 
 
-def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Message:
+def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Match:
     texts = hit.readings()
     closest = passages_of(texts[0])[hit.passage :] if hit.passage else []
     return _describe(
@@ -236,11 +219,11 @@ def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Message:
     )
 
 
-def _describe_found(found: Found, data: bytes, query: Query) -> Message:
+def _describe_found(found: Found, data: bytes, query: Query) -> Match | None:
     """Nothing if the query rules the note out. Not every server sees to that."""
     texts = readings(data) or [found.text or ""]
     if has_any(f"{found.path}\n{texts[0]}", query.unwanted):
-        return {}
+        return None
     if not notes.has_tags(notes.describe(texts[0]).tags, query.tags):
-        return {}
+        return None
     return _describe(found.path, found.score or 0.0, texts, best_line(texts, query.wanted))

@@ -19,6 +19,7 @@ import time
 from pathlib import Path
 
 from brainfs.daemon.client import Client
+from brainfs.daemon.messages.status import GetStatus
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.support.mounts import clean_env
 from tests.support.relay import Relay
@@ -134,7 +135,7 @@ def brainfs(top, notes, options, stack, alone=False):
     figures = {FIRST: timed(lambda: attach("target"))}
     check(top / "target", notes)
     with Client(str(top / "target")) as client:
-        pid = client.ask("status")["pid"]
+        pid = client.ask(GetStatus(), wait=10).pid
     if not alone:
         attach("warm")
         figures |= both_running(top / "warm", top / "target")

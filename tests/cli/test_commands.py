@@ -17,6 +17,7 @@ from brainfs.cli import cli, options
 from brainfs.daemon import mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.status import GetStatus
 from brainfs.daemon.places import Place
 from brainfs.stores.token import Token
 from tests.support import backends
@@ -166,7 +167,7 @@ def test_a_daemon_that_dies_with_a_question_unread_is_named(proxied, mount_of):
         (killer := threading.Timer(0.3, mount.kill)).start()
         for _ in ("while it waits for the answer", "while it asks"):
             with pytest.raises(Failure, match="ended before it answered"):
-                client.ask("status", wait=60)
+                client.ask(GetStatus(), wait=60)
     killer.join()
 
 

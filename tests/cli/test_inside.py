@@ -27,8 +27,6 @@ def test_any_path_inside_a_mount_leads_to_it(mount_of, tmp_path, monkeypatch):
     assert [inside(".").shown(path) for path in ("a/b/n", "a/b", "n")] == ["n", ".", "../../n"]
     with pytest.raises(Failure, match="not a brainfs mount"):
         inside(f"{mount.path}-other")
-    with pytest.raises(Failure, match="does not have the command 'dance'"):
-        inside(".").ask("dance")
     assert brainfs("status", ".").stdout.startswith(f"{mount.path}: ")
     os.rmdir(mount / "a/b")
     assert inside(".").path == "a/b"

@@ -11,10 +11,9 @@ from pathlib import Path
 import pytest
 
 from brainfs.daemon import attached, mounts
-from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.state import is_occupied
-from tests.support import forked
+from tests.support import control, forked
 from tests.support.mounts import children, clean_env, force_unmount
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, wait_for
 
@@ -33,8 +32,7 @@ class User:
         return result
 
     def status(self, name):
-        with Client(str(self.home / name)) as client:
-            return client.ask("status")
+        return control.ask(self.home / name, "status", 10)
 
     def is_running(self, name):
         with contextlib.suppress(Failure):

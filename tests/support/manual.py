@@ -19,6 +19,7 @@ from pathlib import Path
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.status import GetStatus
 from tests.support.mounts import clean_env, force_unmount
 from tests.support.servers import ROOT, free_port, wait_for
 
@@ -90,7 +91,7 @@ class Reader:
         for path in [mount.path for mount in mounts.table()] + attached.folders():
             if Path(path).is_relative_to(self.home):
                 with contextlib.suppress(Failure, OSError), Client(path) as client:
-                    os.kill(client.ask("status")["pid"], signal.SIGKILL)
+                    os.kill(client.ask(GetStatus(), wait=10).pid, signal.SIGKILL)
                 force_unmount(path)
                 attached.unlist(path)
         try:

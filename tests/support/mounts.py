@@ -12,8 +12,7 @@ from pathlib import Path
 import pytest
 
 from brainfs.daemon import mounts
-from brainfs.daemon.client import Client
-from tests.support import forked
+from tests.support import control, forked
 from tests.support.servers import BRAINFS, ROOT, wait_for
 
 needs_root = pytest.mark.skipif(os.getuid() != 0 and not os.environ.get("CI"), reason="needs root")
@@ -182,8 +181,7 @@ class Mount:
         return sh(script, self.path, **options)
 
     def _ask(self, command, wait=150, **arguments):
-        with Client(str(self.path)) as client:
-            return client.ask(command, wait=wait, **arguments)
+        return control.ask(self.path, command, wait, **arguments)
 
     def status(self):
         return self._ask("status")

@@ -1,0 +1,126 @@
+"""The requests about a brain's past. Times are microseconds since 1970, unless they are text."""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+from brainfs.daemon.messages import Request
+from brainfs.daemon.messages.status import Alert
+from brainfs.text.patch import File
+
+
+class PastFile(Struct):
+    """A file as it was at some time."""
+
+    path: str
+    # What `ReadContent` takes. None if history does not have the bytes.
+    content: tuple[int, int] | None
+    mode: int
+
+
+class Difference(Struct):
+    """A file before and after, with the authors of what lies between. None stands for no file."""
+
+    old: PastFile | None
+    new: PastFile | None
+    by: list[str]
+
+
+class Change(Struct):
+    """The fields, but for the last, are the keys of `brainfs log --json`."""
+
+    time: str
+    path: str
+    action: str
+    version: str
+    size: int
+    origin: str
+    author: str | None
+    reason: str | None
+    source: str | None = field(name="from")
+    written: list[str]
+    kept: bool
+    # None unless a patch was asked for.
+    differences: list[Difference] | None
+
+
+class Page(Struct):
+    """A part of a log."""
+
+    changes: list[Change]
+    alerts: list[Alert] = field(default_factory=list)
+
+
+class Log(Request[Page, str | None]):
+    """Lists the changes at or below `path`. The reply says why some may be missing."""
+
+    path: str
+    since: int | None = None
+    patch: bool = False
+    by: str | None = None
+    # How many changes to give at most.
+    most: int | None = None
+    # Give the changes as they are recorded, after those since `since`, and never end.
+    follow: bool = False
+
+
+class Compared(Struct):
+    """`horizon` is when history begins, and `problem` says why the answer may be incomplete."""
+
+    differences: list[Difference]
+    horizon: int
+    problem: str | None
+
+
+class Diff(Request[None, Compared]):
+    """Compares the present with the past. With no choice, it is the last change."""
+
+    path: str
+    since: int | None = None
+    version: int | None = None
+    by: str | None = None
+
+
+class ReadContent(Request[bytes, None]):
+    """Gives the bytes of a `PastFile`, in pieces."""
+
+    content: tuple[int, int]
+
+
+class Outcome(Struct):
+    """What became of one path, as the engine's `Restored` tells it."""
+
+    path: str
+    outcome: Literal["restored", "removed", "kept", "left"]
+    detail: str
+    moved_from: str | None
+    old: File | None
+    new: File | None
+
+
+class Restore(Request[Outcome, None]):
+    """Brings back what is at or below `path`. The fields are those of `RestoreRequest`."""
+
+    path: str
+    at: int | None = None
+    version: int | None = None
+    wipe: int | None = None
+    by: str | None = None
+    since: int | None = None
+    delete: bool = False
+    dry_run: bool = False
+
+
+class Forgot(Struct):
+    """How many versions were erased. `remains` says what could not be, and why."""
+
+    versions: int
+    shared_with: list[str]
+    remains: list[str]
+    notes: list[str]
+
+
+class Forget(Request[None, Forgot]):
+    """Erases the past of `path` from every part of the daemon."""
+
+    path: str
