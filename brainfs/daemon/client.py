@@ -1,53 +1,38 @@
 """Talking to a daemon through its control socket, in the types of `messages`."""
 
 import contextlib
-import functools
 import os
+import shlex
 import socket
-import sys
 from collections.abc import Callable, Generator
 from types import TracebackType
 from typing import Self, cast
 
 import msgspec
 
-from brainfs import __version__
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.messages import VERSION, Line, Reply, Request, Update, decode, encode
+from brainfs.daemon.messages import PROTOCOL, Line, Reply, Request, Update, decode, encode
 from brainfs.daemon.sockets import socket_paths
-from brainfs.stores.errors import printable
-from brainfs.system.sockets import peer_uid
+from brainfs.system.sockets import peer_pid, peer_uid
 
 
 class DeadMount(Failure):
     """It is mounted or attached, but its daemon has died."""
 
 
-def named_version(version: str | None) -> str:
-    """A daemon's version in words. The first releases report none."""
-    return version or "older than 0.3.0"
-
-
-@functools.cache
-def _warn_once(mountpoint: str, version: str | None) -> None:
-    line = (
-        f"this brainfs is {__version__}, but the daemon of {mountpoint} is "
-        f"{named_version(version)}; it keeps its version until you mount or attach again"
-    )
-    print(f"brainfs: warning: {printable(line, 5000)}", file=sys.stderr)
+class OtherVersion(Failure):
+    """The daemon was started by another version of brainfs, and has not done what was asked."""
 
 
 class Client:
-    """A connection to a daemon that is known to be the owner's. Each fault is a `Failure`.
-
-    If the daemon is of another version, a warning on standard error says so.
-    """
+    """A connection to a daemon that is known to be the owner's. Each fault is a `Failure`."""
 
     def __init__(self, mountpoint: str) -> None:
         self.mountpoint = mountpoint
         mount = mounts.find(mountpoint)
         mount = mount if mount and mount.fstype == mounts.FSTYPE else None
+        self._is_mounted = mount is not None
         if mount is None and not attached.is_listed(mountpoint):
             raise Failure(
                 f"{mountpoint} is not a brainfs mount or an attached folder; "
@@ -103,7 +88,7 @@ class Client:
         update, reply = request.answers()
         with contextlib.suppress(ConnectionError):  # The missing answer reports it.
             self._socket.sendall(encode(type(request).__name__, request))
-        while (line := self._receive(wait)).command == "update":
+        while (line := self._receive(wait)).kind == "update":
             yield msgspec.convert(line.body, update)
         if line.error is not None:
             raise Failure(line.error)
@@ -119,9 +104,23 @@ class Client:
             line = b""
         if not line.endswith(b"\n"):
             raise Failure(f"the daemon of {self.mountpoint} ended before it answered")
-        if (received := decode(line)).version != VERSION:
-            _warn_once(self.mountpoint, received.version)
+        if (received := decode(line)).protocol != PROTOCOL:
+            raise self._refusal()
         return received
+
+    def _refusal(self) -> OtherVersion:
+        """Every version sends what it can when it is stopped in these ways, and keeps the rest."""
+        if self._is_mounted:
+            unmount = "fusermount3 -u" if os.getuid() else "umount"
+            how = f"run: {unmount} {shlex.quote(self.mountpoint)}"
+        elif pid := peer_pid(self._socket):
+            how = f"run: kill {pid}"
+        else:
+            how = "send SIGTERM to its 'brainfs attach' process"
+        return OtherVersion(
+            f"the daemon of {self.mountpoint} is of another version of brainfs; stop it and start "
+            f"it again, which keeps its unsent changes. To stop it, {how}"
+        )
 
 
 def ask(mountpoint: str, request: Request[Update, Reply], *, wait: float | None = None) -> Reply:

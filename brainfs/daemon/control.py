@@ -10,7 +10,7 @@ import msgspec
 import trio
 
 from brainfs.daemon.failure import Failure, explain
-from brainfs.daemon.messages import decode, encode
+from brainfs.daemon.messages import PROTOCOL, decode, encode
 from brainfs.daemon.messages.status import GetStatus, Leave, Status
 from brainfs.daemon.parts import Handlers, Parts, Send
 from brainfs.daemon.sockets import private_socket_path
@@ -114,9 +114,11 @@ class Control:
         }
         try:
             line = decode(data)
-            kind = next((kind for kind in handlers if kind.__name__ == line.command), None)
+            if line.protocol != PROTOCOL:
+                raise Failure("the daemon is of another version of brainfs; use that one's command")
+            kind = next((kind for kind in handlers if kind.__name__ == line.kind), None)
             if kind is None:
-                raise Failure(f"this mount does not have the command {line.command!r}")
+                raise Failure(f"this mount does not have the command {line.kind!r}")
             request = msgspec.convert(line.body, kind)
         except (ValueError, RecursionError, msgspec.ValidationError) as error:
             raise Failure(f"the request is malformed: {error}") from None

@@ -33,3 +33,11 @@ def peer_uid(connection: "socket.socket | trio.SocketStream", path: Path) -> int
         return owner if is_private(path.parent, owner) else None
     except OSError:
         return None
+
+
+def peer_pid(connection: socket.socket) -> int | None:
+    """The process that listens there. None without Linux, or outside this namespace of pids."""
+    if not is_linux():
+        return None
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    return struct.unpack("iII", credentials)[0] or None

@@ -111,7 +111,8 @@ def test_the_deb_installs_mounts_upgrades_and_goes(debian):
         ann brainfs sync brain
 
         dpkg --install /tmp/new.deb > /dev/null
-        ann brainfs --version; ann sh -c 'echo seals > brain/two.md'; ann brainfs unmount brain
+        ann brainfs --version; ann sh -c 'echo seals > brain/two.md'
+        ann brainfs unmount brain || ann fusermount3 -u /home/ann/brain
         ann brainfs up
         ann brainfs search 'otters ottres' brain 2> /dev/null
         ann brainfs log brain | grep -c '[.]md'
@@ -136,8 +137,9 @@ def test_the_deb_installs_mounts_upgrades_and_goes(debian):
     """
     assert as_root_of(debian, script) == [
         f"brainfs {__version__}",
-        f"brainfs: warning: this brainfs is {__version__}, but the daemon of /home/ann/brain "
-        "is 0.2.9; it keeps its version until you mount or attach again",
+        "brainfs: the daemon of /home/ann/brain is of another version of brainfs; stop it and "
+        "start it again, which keeps its unsent changes. "
+        "To stop it, run: fusermount3 -u /home/ann/brain",
         "mounted notes from /home/ann/.jeffs-brain/brains/notes at /home/ann/brain",
         *("brain/one.md:1:otters", "2"),
         "1",  # There are as many compiled modules as sources.

@@ -17,7 +17,7 @@ from brainfs.daemon.sockets import private_socket_path
 _REQUESTS = {"status": GetStatus, "sync": Sync, "forget": Forget, "search-model": ChooseModel}
 
 
-def ask(path, command, wait, **arguments):
+def ask(path, command, wait, /, **arguments):
     """The reply as JSON."""
     try:
         return msgspec.to_builtins(

@@ -10,9 +10,10 @@ from typing import Any, Generic, TypeVar, get_args
 import msgspec
 
 from brainfs import __version__
+from brainfs.daemon.failure import Failure
 
 # Both ends must have the same. Raise the number if a message changes within one release.
-VERSION = f"{__version__}/2"
+PROTOCOL = f"{__version__}/2"
 
 Update = TypeVar("Update")
 Reply = TypeVar("Reply")
@@ -27,19 +28,33 @@ class Request(msgspec.Struct, Generic[Update, Reply], forbid_unknown_fields=True
         return get_args(cls.__orig_bases__[0])  # type: ignore[attr-defined]
 
 
-class Line(msgspec.Struct, omit_defaults=True):
+class PathRequest(Request[Update, Reply]):
+    """A request about a file or a folder of the brain, whose root is the empty path."""
+
+    path: str
+
+    def __post_init__(self) -> None:
+        try:
+            self.path.encode()
+        except UnicodeEncodeError:
+            raise Failure("a brain cannot hold that name, since it is not UTF-8") from None
+
+
+class Line(msgspec.Struct):
     """A message in its envelope. Keep this shape, so that any version can refuse any other."""
 
-    version: str = ""
+    protocol: str = ""
     # The name of a request, or else "update" or "reply".
-    command: str = ""
+    kind: str = ""
     body: Any = None
     error: str | None = None
+    # All that a daemon which checks no protocol reads. It answers that, and changes nothing.
+    command: str = "status"
 
 
-def encode(command: str = "", body: object = None, *, error: str | None = None) -> bytes:
+def encode(kind: str = "", body: object = None, *, error: str | None = None) -> bytes:
     # Unlike msgspec's JSON, Python's takes the names of files that are not UTF-8.
-    return json.dumps(msgspec.to_builtins(Line(VERSION, command, body, error))).encode() + b"\n"
+    return json.dumps(msgspec.to_builtins(Line(PROTOCOL, kind, body, error))).encode() + b"\n"
 
 
 def decode(data: bytes) -> Line:

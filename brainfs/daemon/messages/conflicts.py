@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from brainfs.daemon.messages import Request
+from brainfs.daemon.messages import PathRequest, Request
 
 
 class Writer(Struct, kw_only=True):
@@ -27,10 +27,8 @@ class Conflict(Struct):
     copy_by: Writer | None
 
 
-class ListConflicts(Request[None, list[Conflict]]):
+class ListConflicts(PathRequest[None, list[Conflict]]):
     """Asks for those at or below `path`."""
-
-    path: str
 
 
 class Settled(Struct):
@@ -40,10 +38,9 @@ class Settled(Struct):
     copies: list[str]
 
 
-class Resolve(Request[None, Settled]):
+class Resolve(PathRequest[None, Settled]):
     """`path` is the note, which stands for all its copies, or one copy."""
 
-    path: str
     take: Literal["current", "copy", "both"]
 
 
@@ -55,10 +52,8 @@ class Marked(Struct):
     text: bytes
 
 
-class EditConflict(Request[Marked, None]):
+class EditConflict(PathRequest[Marked, None]):
     """Gives one update, and keeps what that was made from until the client hangs up."""
-
-    path: str
 
 
 class ResolveAsEdited(Request[None, Settled]):

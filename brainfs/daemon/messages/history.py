@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from brainfs.daemon.messages import Request
+from brainfs.daemon.messages import PathRequest, Request
 from brainfs.daemon.messages.status import Alert
 from brainfs.text.patch import File
 
@@ -51,10 +51,9 @@ class Page(Struct):
     alerts: list[Alert] = field(default_factory=list)
 
 
-class Log(Request[Page, str | None]):
+class Log(PathRequest[Page, str | None]):
     """Lists the changes at or below `path`. The reply says why some may be missing."""
 
-    path: str
     since: int | None = None
     patch: bool = False
     by: str | None = None
@@ -72,10 +71,9 @@ class Compared(Struct):
     problem: str | None
 
 
-class Diff(Request[None, Compared]):
+class Diff(PathRequest[None, Compared]):
     """Compares the present with the past. With no choice, it is the last change."""
 
-    path: str
     since: int | None = None
     version: int | None = None
     by: str | None = None
@@ -98,10 +96,9 @@ class Outcome(Struct):
     new: File | None
 
 
-class Restore(Request[Outcome, None]):
+class Restore(PathRequest[Outcome, None]):
     """Brings back what is at or below `path`. The fields are those of `RestoreRequest`."""
 
-    path: str
     at: int | None = None
     version: int | None = None
     wipe: int | None = None
@@ -120,7 +117,5 @@ class Forgot(Struct):
     notes: list[str]
 
 
-class Forget(Request[None, Forgot]):
+class Forget(PathRequest[None, Forgot]):
     """Erases the past of `path` from every part of the daemon."""
-
-    path: str

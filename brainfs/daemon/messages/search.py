@@ -2,7 +2,7 @@
 
 from msgspec import Struct, field
 
-from brainfs.daemon.messages import Request
+from brainfs.daemon.messages import PathRequest, Request
 
 
 class Match(Struct):
@@ -35,10 +35,9 @@ class Summary(Struct):
     unsent: int = 0
 
 
-class FindNotes(Request[Match | int, Summary]):
+class FindNotes(PathRequest[Match | int, Summary]):
     """Searches below `path`. An update is a match, or the number of files still to be indexed."""
 
-    path: str
     query: str
     tags: list[str]
     limit: int

@@ -2,7 +2,7 @@
 
 from msgspec import Struct, field
 
-from brainfs.daemon.messages import Request
+from brainfs.daemon.messages import PathRequest, Request
 
 
 class Alert(Struct, omit_defaults=True):
@@ -126,7 +126,5 @@ class Leave(Request[Status, None]):
     """
 
 
-class Fetch(Request[Held, Held]):
+class Fetch(PathRequest[Held, Held]):
     """Waits until all that is below `path` is on this machine."""
-
-    path: str
