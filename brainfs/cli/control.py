@@ -15,7 +15,8 @@ import msgspec
 
 from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
-from brainfs.cli.shared import MOUNTPOINT, ProgressBar, answer_options, count, say, warn
+from brainfs.cli.progress import Progress
+from brainfs.cli.shared import MOUNTPOINT, answer_options, count, say, warn
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client, DeadMount, ask
 from brainfs.daemon.failure import Failure
@@ -45,13 +46,14 @@ def _progress(mountpoint: str) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    done, bar = threading.Event(), ProgressBar("sending")
+    done, bar = threading.Event(), Progress("sending")
 
     def show() -> None:
         with contextlib.suppress(Failure, OSError):
             while not done.wait(0.1):
                 state = _status(mountpoint)
-                bar.show(state.pending + state.to_compare)
+                if not done.is_set():
+                    bar.count_down(state.pending + state.to_compare)
 
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
@@ -60,7 +62,7 @@ def _progress(mountpoint: str) -> Iterator[None]:
     finally:
         done.set()
         thread.join(1)
-        bar.clear()
+        bar.close()
 
 
 def _sync(mountpoint: str, timeout: float | None, answer: _Answer | None = None) -> None:

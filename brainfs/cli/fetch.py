@@ -1,11 +1,10 @@
 """`brainfs fetch`, and the replica's line in `brainfs status`."""
 
-import sys
-
 import click
 
 from brainfs.cli.inside import inside
-from brainfs.cli.shared import count, draw_bar, say
+from brainfs.cli.progress import Progress
+from brainfs.cli.shared import count, say
 from brainfs.daemon.client import Client
 from brainfs.daemon.messages.status import Fetch, Held, ReplicaStatus
 
@@ -32,13 +31,6 @@ def describe_replica(held: ReplicaStatus, *, wiped: bool) -> str:
     return f"{_share(held)}{so_far}: not ready to go offline; {reason}"
 
 
-def _draw(held: Held) -> None:
-    # Each file takes about as long as 4 kB do, beside its own bytes.
-    done, total = held.bytes_here + 4096 * held.files_here, held.bytes + 4096 * held.files
-    if sys.stderr.isatty():
-        draw_bar("fetching", done, total, _share(held))
-
-
 @click.command()
 @click.argument("path", default=".", shell_complete=click.Path().shell_complete)
 def fetch(path: str) -> None:
@@ -50,11 +42,13 @@ def fetch(path: str) -> None:
     Example:
       brainfs fetch ~/brain && echo ready to go offline
     """
-    place, on_terminal = inside(path), sys.stderr.isatty()
-    try:
-        with Client(place.mountpoint) as client:
-            held = client.ask(Fetch(place.path), on_update=_draw)
-    finally:
-        if on_terminal:
-            click.echo("\r\x1b[K", nl=False, err=True)
+    place, bar = inside(path), Progress("fetching")
+
+    def draw(held: Held) -> None:
+        # Each file takes about as long as 4 kB do, beside its own bytes.
+        done, total = held.bytes_here + 4096 * held.files_here, held.bytes + 4096 * held.files
+        bar.show(done, total, _share(held))
+
+    with bar, Client(place.mountpoint) as client:
+        held = client.ask(Fetch(place.path), on_update=draw)
     say(f"on this machine: {count(held.files, 'file')}, {_amount(held.bytes)}")

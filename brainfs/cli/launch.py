@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from brainfs.cli import options
-from brainfs.cli.shared import F, ProgressBar, absolute, locate, place_options, say, warn
+from brainfs.cli.progress import Progress
+from brainfs.cli.shared import F, absolute, locate, place_options, say, warn
 from brainfs.daemon import mounts
 from brainfs.daemon.background import Main, detach
 
@@ -86,10 +87,10 @@ def launch(
     main: Main, plan: "Launch", *, quiet: bool = False, then: Callable[[], None] | None = None
 ) -> None:
     """`then` is called once the daemon is ready."""
-    bar = ProgressBar("syncing")
+    bar = Progress("syncing")
 
     def announce(line: str, warnings: list[str]) -> None:
-        bar.clear()
+        bar.close()
         for warning in warnings:
             warn(warning)
         if line and not quiet:
@@ -97,13 +98,11 @@ def launch(
         if then:
             then()
 
-    try:
+    with bar:
         if plan.foreground or plan.is_brief:
-            main(announce, bar.show)
+            main(announce, bar.count_down)
             return
-        said = detach(main, bar.show)
-    finally:
-        bar.clear()
+        said = detach(main, bar.count_down)
     # Under automount, the folder is not ours to look at until mount(8) has returned.
     if not quiet:
         with contextlib.suppress(PermissionError):

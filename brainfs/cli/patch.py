@@ -1,12 +1,9 @@
 """Gets a patch safely onto a terminal, in colour and through a pager."""
 
-import contextlib
 import itertools
 import os
 import re
-import shutil
-import signal
-import subprocess
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 
@@ -31,7 +28,7 @@ def show(lines: Iterable[PatchLine], *, paged: bool = True) -> None:
         for line in lines:
             sys.stdout.buffer.write(line.text.encode(errors="surrogateescape") + b"\n")
         sys.stdout.buffer.flush()
-    elif paged:
+    elif paged and os.environ.get("PAGER") != "":
         _page(map(_for_a_terminal, lines))
     else:
         click.echo("".join(map(_for_a_terminal, lines)), nl=False, color=True)
@@ -41,18 +38,8 @@ def _page(texts: Iterator[str]) -> None:
     """As git does, so that `$PAGER` may be a command line and a short text needs no key."""
     if (first := next(texts, None)) is None:
         return
-    pager = os.environ.get("PAGER", "less" if shutil.which("less") else "")
-    if not pager or os.environ.get("TERM") == "dumb":
-        sys.stdout.writelines(itertools.chain([first], texts))
-        return
-    process = subprocess.Popen(
-        pager, shell=True, stdin=subprocess.PIPE, env={"LESS": "FRX", **os.environ}
-    )
-    assert process.stdin
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the pager.
-    try:
-        with contextlib.suppress(BrokenPipeError), process.stdin:
-            for text in itertools.chain([first], texts):
-                process.stdin.write(text.encode())
-    finally:
-        process.wait()
+    os.environ.setdefault("LESS", "FRX")
+    if command := os.environ.get("PAGER"):
+        os.environ["PAGER"] = shlex.join(["sh", "-c", command])
+    with click.get_pager_file(color=True) as pager:
+        pager.writelines(itertools.chain([first], texts))

@@ -11,6 +11,7 @@ import click
 import msgspec
 
 from brainfs.cli.inside import Inside, inside
+from brainfs.cli.progress import Progress
 from brainfs.cli.shared import count, warn
 from brainfs.daemon.client import Client, ask
 from brainfs.daemon.failure import Failure, explain
@@ -134,28 +135,21 @@ def _show(request: FindNotes, place: Inside, as_json: bool) -> int:
     """Print the matches, and return the exit code. A long wait is shown on a terminal."""
     colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
     colours &= os.environ.get("TERM") != "dumb"
-    code, shows = _NOT_FOUND, False
-
-    def clear() -> None:
-        nonlocal shows
-        if shows:
-            shows = False
-            click.echo("\r\x1b[K", nl=False, err=True)
+    code, is_slow, bar = _NOT_FOUND, False, Progress("indexing")
 
     def take(update: Match | int) -> None:
-        nonlocal code, shows
+        nonlocal code, is_slow
         if isinstance(update, Match):
-            clear()
+            bar.close()
             update.path = place.shown(update.path)
             line = json.dumps(msgspec.to_builtins(update)) if as_json else _line(update, colours)
             click.echo(line.encode(errors="surrogateescape"))
             code = _FOUND
-        elif shows := shows or (update > _MANY_FILES and sys.stderr.isatty()):
-            click.echo(f"\r\x1b[Kindexing, {count(update, 'file')} left", nl=False, err=True)
+        elif is_slow := is_slow or update > _MANY_FILES:
+            bar.count_down(update, "file")
 
-    with Client(place.mountpoint) as client:
+    with bar, Client(place.mountpoint) as client:
         summary = client.ask(request, on_update=take)
-    clear()
     for warning in _warnings(summary, place):
         warn(warning)
     return _ERROR if code == _NOT_FOUND and (summary.unread or summary.unlisted) else code

@@ -1,7 +1,6 @@
 """Options and output that several commands share."""
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 K2V = "k2v://"
-_BAR = 24
 # Not a `click.Path`, which would look at the folder and so wait for a hung mount.
 MOUNTPOINT: dict[str, Any] = {
     "shell_complete": click.Path(file_okay=False).shell_complete,
@@ -95,30 +93,6 @@ def locate(
         return Place.of_folder(folder), folder.name
     bucket, brain = split_k2v(name, needs_brain=True) if name.startswith(K2V) else (None, name)
     return Place.choose(urls, token_file, bucket, region).holding(brain), brain
-
-
-def draw_bar(label: str, done: int, total: int, words: str) -> None:
-    """It takes the place of the terminal's last line."""
-    bar = ("#" * (_BAR * done // max(total, 1))).ljust(_BAR, ".")
-    click.echo(f"\r\x1b[K{label} [{bar}] {words}", nl=False, err=True)
-
-
-class ProgressBar:
-    """Shows how a number of changes shrinks, on a terminal only."""
-
-    def __init__(self, label: str) -> None:
-        self._label = label
-        self._most = 0
-
-    def show(self, left: int) -> None:
-        if sys.stderr.isatty():
-            self._most = most = max(self._most, left, 1)
-            draw_bar(self._label, most - left, most, f"{count(left, 'change')} left")
-
-    def clear(self) -> None:
-        if self._most:
-            self._most = 0
-            click.echo("\r\x1b[K", nl=False, err=True)
 
 
 def answer_options(command: F) -> F:

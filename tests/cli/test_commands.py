@@ -183,6 +183,7 @@ def test_sync_shows_progress_on_a_terminal_and_keeps_to_its_timeout(proxied, pro
     shown = os.read(screen, 10_000).decode()
     assert result.returncode == 1
     assert "1 change left" in shown
+    assert "\x1b[?25h\r\n\x1b[A\x1b[Kbrainfs: " in shown, "the cursor is back and the bar is gone"
     assert "within 1 s" in shown
     assert "left" not in mount.run("sync", "--timeout", "0.5").stderr
 
