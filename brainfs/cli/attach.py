@@ -1,11 +1,13 @@
 """`brainfs attach`: a plain folder in step with a brain."""
 
 import dataclasses
+import functools
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from brainfs.cli.alerts import warn_of
 from brainfs.cli.launch import (
     brain_options,
     daemon_options,
@@ -62,9 +64,10 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
     if dry_run:
         _show(preview(place, name, plan))
         return
+    tell = functools.partial(warn_of, is_running=False)
     launch(
         lambda ready, countdown: attach_brain(
-            place, name, plan, Errand(flags["answer"], countdown), ready
+            place, name, plan, Errand(flags["answer"], countdown, tell), ready
         ),
         plan,
         then=remembering(plan, given, place, name),

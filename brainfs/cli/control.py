@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import click
 import msgspec
 
+from brainfs.cli.alerts import warn_of
 from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
 from brainfs.cli.progress import Progress
@@ -78,25 +79,26 @@ def _sync(mountpoint: str, timeout: float | None, answer: _Answer | None = None)
 def sync(mountpoint: str, timeout: float | None, answer: _Answer | None) -> None:
     """Wait until the server has every change.
 
-    In an attached folder, it also waits until the folder has every change of the brain's.
+    In an attached folder, it also waits until the folder has every change of the brain's. Warnings
+    that 'brainfs status' has, as of replaced words, go to standard error.
 
     \b
     Example:
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
     mountpoint = inside(mountpoint).mountpoint
-    is_attached = _status(mountpoint).attached
-    if answer and not is_attached:
+    if answer and not _status(mountpoint).attached:
         raise Failure(f"--{answer}-deletes is for an attached folder, and {mountpoint} is a mount")
     try:
         _sync(mountpoint, timeout, answer)
     except Failure as failure:
         state = _status(mountpoint)
-        refused = "".join(f"{item.path!r} was refused: " for item in state.refused[:1])
-        reason = state.refused[0].reason if refused else failure
+        warn_of(state.alerts)
+        refusals = (f"{item.path!r} was refused: {item.reason}" for item in state.refused)
         queued = f", {count(state.pending, 'change')} still queued"
-        queued = queued if state.pending or not is_attached else ""
-        raise Failure(f"not synced{queued}: {refused}{reason}") from None
+        queued = queued if state.pending or not state.attached else ""
+        raise Failure(f"not synced{queued}: {next(refusals, failure)}") from None
+    warn_of(_status(mountpoint).alerts)
 
 
 @click.command()

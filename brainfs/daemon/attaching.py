@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.conflicts import Resolve, ResolveAsEdited
 from brainfs.daemon.messages.history import Restore
 from brainfs.daemon.messages.sending import AnswerHalt, Discard, Retry, Sync
-from brainfs.daemon.messages.status import GetStatus, Leave, Problem, Status
+from brainfs.daemon.messages.status import Alert, GetStatus, Leave, Problem, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch
@@ -38,6 +38,8 @@ class Errand(NamedTuple):
 
     answer: Answer | None = None
     countdown: Countdown = lambda left: None
+    # Called at the end of a single pass, since no daemon stays to be asked.
+    tell: Callable[[list[Alert]], None] = lambda alerts: None
 
 
 class _AttachmentPart(Part):
@@ -105,6 +107,7 @@ async def _attend(
     engine, folder = life.brain.engine, _AttachmentPart(attachment)
     life.parts.add(Sending(engine, folder.sync))
     life.parts.add(folder)
+    control = run.listen(life.parts, plan, reached)
     failure: Exception | None = Failure("it was stopped before the first pass was done")
 
     async def work() -> None:
@@ -120,6 +123,7 @@ async def _attend(
             if plan.is_brief:
                 line = f"{plan.mountpoint} and {plan.name} are in step"
                 ready("" if failure else line, reached.warnings)
+                errand.tell((await control.fresh_status()).alerts)
             return
         reached.warnings += [explain(error)] if error and not reached.away else []
         failure = None
@@ -133,7 +137,7 @@ async def _attend(
         await engine.waiter.harden()
         await life.parts.finish()
 
-    await run.serve(run.listen(life.parts, plan, reached), work, finish)
+    await run.serve(control, work, finish)
     if failure:
         raise Failure(explain(failure))
 

@@ -67,7 +67,7 @@ class Control:
         self._parts.describe(status)
         return status
 
-    async def _get_status(self, asked: GetStatus, send: Send[None]) -> Status:
+    async def fresh_status(self) -> Status:
         with trio.move_on_after(1.5):
             await self._parts.refresh()
         return self._status()
@@ -108,7 +108,7 @@ class Control:
 
     async def _answer(self, data: bytes, stream: trio.SocketStream) -> object:
         handlers: Handlers = {
-            GetStatus: self._get_status,
+            GetStatus: lambda asked, send: self.fresh_status(),
             Leave: self._leave,
             **self._parts.commands,
         }
