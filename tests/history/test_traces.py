@@ -2,12 +2,14 @@
 
 import os
 import shlex
+from types import SimpleNamespace
 
+import msgspec
 import pytest
 import trio
 
 from brainfs.daemon.history import history
-from brainfs.daemon.parts import ControlRequest
+from brainfs.daemon.messages.history import Diff, Log, Restore
 from brainfs.engine.history import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
@@ -28,21 +30,30 @@ async def mount(tmp_path, nursery, monkeypatch):
         yield mount
 
 
-async def ask(mount, command, **arguments):
-    versions = []
+async def ask(mount, request):
+    """The reply and the updates."""
+    updates = []
 
-    async def send(message):
-        versions.extend(message.get("versions", [message]))
+    async def send(update):
+        updates.append(update)
 
-    reply = await mount.part.commands()[command](
-        ControlRequest({"path": "n.md", **arguments}, send)
-    )
-    return reply | {"versions": versions}
+    return await mount.part.commands()[type(request)](request, send), updates
+
+
+async def changes(mount):
+    _, pages = await ask(mount, Log("n.md"))
+    return msgspec.to_builtins([change for page in pages for change in page.changes])
+
+
+async def difference(mount, number):
+    compared, _ = await ask(mount, Diff("n.md", version=number))
+    (only,) = compared.differences
+    return only
 
 
 async def would_restore(mount, number):
-    (result,) = (await ask(mount, "bring_back", version=number, dry_run=True))["versions"]
-    return result["detail"].startswith(f"to version {number} ")
+    _, (result,) = await ask(mount, Restore("n.md", version=number, dry_run=True))
+    return result.detail.startswith(f"to version {number} ")
 
 
 async def save(mount, data, call, trace, *more):
@@ -54,23 +65,24 @@ async def save(mount, data, call, trace, *more):
 
 
 async def alerts(mount):
-    await ask(mount, "log")
+    await changes(mount)
     await mount.part.refresh()
-    return mount.part.status()["alerts"]
+    mount.part.describe(status := SimpleNamespace())
+    return msgspec.to_builtins(status.alerts)
 
 
 @pytest.mark.parametrize("result", [b"merged\n", b"theirs\n"])
 async def test_a_merged_save_keeps_the_bytes_as_written(mount, autojump_clock, result):
     await save(mount, result, "on_merged", b"as written\n")
-    merge, found = (await ask(mount, "log"))["versions"]
+    merge, found = await changes(mount)
     assert (merge["action"], merge["size"], found["written"]) == ("merge", len(result), [])
     (number,) = map(int, merge["written"])
     assert await would_restore(mount, number)
-    ((old, new, _),) = (await ask(mount, "diff", version=number))["pairs"]
-    assert (old.content.size, new.content.size) == (11, len(result))
+    sides = await difference(mount, number)
+    assert (sides.old.content.size, sides.new.content.size) == (11, len(result))
     await mount.write("n.md", REWRITE, b"later\n")
     await mount.fs.sync()
-    later = (await ask(mount, "log"))["versions"][0]
+    later = (await changes(mount))[0]
     assert (later["action"], later["written"]) == ("edit", [])
 
 
@@ -82,7 +94,7 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
     command, number = alert["command"].rsplit(" ", 1)
     assert command == "brainfs restore '/my brain/n.md' --version"
     assert await would_restore(mount, int(number))
-    assert (await ask(mount, "diff", version=int(number)))["pairs"][0].old.content.size == 7
+    assert (await difference(mount, int(number))).old.content.size == 7
     await mount.write("n.md", REWRITE, b"other\n")
     assert await alerts(mount) == [alert]
     if ending == "brought back":

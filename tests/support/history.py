@@ -9,8 +9,8 @@ import time
 import zlib
 from pathlib import Path
 
-from brainfs.daemon.client import Client
 from brainfs.engine.history import when
+from tests.support import control
 from tests.support.mounts import clean_env, tree
 from tests.support.servers import BRAINFS, wait_for
 
@@ -30,13 +30,7 @@ def run(mount, *arguments, code=0, cwd="", **variables):
 
 def log(mount, path=""):
     """The versions that `brainfs log` would print, without the time to start it."""
-    versions = []
-    with Client(str(mount.path)) as client:
-        message = client.ask("log", wait=60, path=path)
-        while "versions" in message:
-            versions += message["versions"]
-            message = client.receive(60)
-    return versions
+    return control.log(mount.path, path)
 
 
 def story(mount, path=""):
