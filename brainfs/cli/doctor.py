@@ -12,7 +12,7 @@ import click
 
 from brainfs.cli.control import own_mounts
 from brainfs.cli.shared import K2V, count, locate, place_options, say
-from brainfs.daemon import attached, mounts, remembered
+from brainfs.daemon import attached, fuse, remembered
 from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.search import Survey
@@ -28,7 +28,7 @@ _NAMED = 10
 def _fuse() -> Iterator[Finding]:
     """Someone who only attaches folders does not need it."""
     try:
-        problem = mounts.fuse_problem() or mounts.trial_problem()
+        problem = fuse.fuse_problem() or fuse.trial_problem()
     except OSError as error:
         yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
         return
@@ -38,7 +38,7 @@ def _fuse() -> Iterator[Finding]:
         yield "ok", f"attached folders need no FUSE (for a mount: {problem})"
         return
     if problem:
-        yield "FAIL", f"{problem}; {mounts.OR_ATTACH}"
+        yield "FAIL", f"{problem}; {fuse.OR_ATTACH}"
         helper = shutil.which("fusermount3")
         if os.getuid() and helper and not os.stat(helper).st_mode & 0o4000:
             yield "warn", f"{helper} is not setuid, which may be why; reinstall the fuse3 package"

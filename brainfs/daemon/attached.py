@@ -14,7 +14,7 @@ from brainfs.daemon import mounts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.sockets import private_socket_path, socket_paths
 from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER
-from brainfs.system.files import try_lock
+from brainfs.system.locks import is_locked, try_lock
 
 _SUFFIX = ".folder"
 # How long a start waits for another `attach --once` of the same folder.
@@ -23,14 +23,6 @@ _WAIT = 120.0
 
 def _records(folder: str) -> list[Path]:
     return [path.with_suffix(_SUFFIX) for path in socket_paths(folder, os.getuid())]
-
-
-def _is_locked(record: Path) -> bool:
-    try:
-        with record.open("rb") as file:
-            return not try_lock(file.fileno(), shared=True)
-    except OSError:
-        return False
 
 
 def _folder_in(record: Path) -> str:
@@ -47,7 +39,7 @@ def is_listed(folder: str) -> bool:
 
 
 def is_running(folder: str) -> bool:
-    return any(map(_is_locked, _records(folder)))
+    return any(map(is_locked, _records(folder)))
 
 
 def folders() -> list[str]:

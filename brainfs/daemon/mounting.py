@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from brainfs.daemon import attached, mounts, run
+from brainfs.daemon import attached, fuse, run
 from brainfs.daemon.background import Ready
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.status import Leave
@@ -30,7 +30,7 @@ def run_mount(main: Callable[[Ready], Awaitable[None]], plan: Launch, ready: Rea
         for folder in filter(attached.is_running, attached.folders()):
             if Path(plan.mountpoint).is_relative_to(folder):
                 raise Failure(f"the mount point is in the attached folder {folder}; pick another")
-        mounts.claim(plan.mountpoint, nonempty=plan.nonempty)
+        fuse.claim(plan.mountpoint, nonempty=plan.nonempty)
     run.run_daemon(main, ready)
 
 
@@ -93,7 +93,7 @@ async def _serve(
     try:
         from brainfs.mount.fuse.session import MountError, Session
     except ImportError as error:
-        raise Failure(f"{mounts.library_problem(error)}; {mounts.OR_ATTACH}") from None
+        raise Failure(f"{fuse.library_problem(error)}; {fuse.OR_ATTACH}") from None
     os.makedirs(plan.mountpoint, exist_ok=True)
     options = plan.kernel_options | ({"ro"} if fs.settings.read_only else set())
     control = run.listen(parts, plan, reached)
@@ -102,7 +102,7 @@ async def _serve(
         try:
             session = Session(parts.extend(fs), plan.mountpoint, plan.name, options)
         except MountError as error:
-            advice = f"try 'brainfs doctor'; {mounts.OR_ATTACH}"
+            advice = f"try 'brainfs doctor'; {fuse.OR_ATTACH}"
             raise Failure(f"cannot mount on {plan.mountpoint}: {error}; {advice}") from None
         try:
             parts.add(_Kernel(session))

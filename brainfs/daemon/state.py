@@ -15,7 +15,7 @@ import platformdirs
 
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.failure import Failure
-from brainfs.system.files import try_lock
+from brainfs.system.locks import is_locked, try_lock
 
 LOG_NAME = "brainfs.log"
 _LOCK = "lock"
@@ -62,11 +62,7 @@ def _lock(folder: Path, mountpoint: str) -> None:
 
 def is_occupied(folder: Path) -> bool:
     """Whether a daemon has `folder`. Unlike a process id, the lock holds in every namespace."""
-    try:
-        with (folder / _LOCK).open("rb") as lock:
-            return not try_lock(lock.fileno(), shared=True)
-    except OSError:
-        return False
+    return is_locked(folder / _LOCK)
 
 
 def last_mountpoint(folder: Path) -> str:

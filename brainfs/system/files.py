@@ -92,14 +92,6 @@ def sync_filesystem(descriptor: int) -> bool:
     return True
 
 
-def try_lock(descriptor: int, *, shared: bool = False) -> bool:
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
-
-
 def has_writers(descriptor: int) -> bool | None:
     """Whether any program has this file open for writing, which a refused lease reveals.
 

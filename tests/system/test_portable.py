@@ -26,8 +26,8 @@ from tests.support.servers import ROOT
 NAMES = {"ctypes", "inotify_simple", "clock_gettime", "clock_gettime_ns", "platform"}.union(
     *LINUX_ONLY.values(), {"epoll", "eventfd", "pidfd_open", "unshare", "is_linux"}
 )
-# The kernel's side of the mount needs FUSE anyway, and `daemon.mounts` says that it is missing.
-EXCEPTIONS = {"mount/fuse/echo_process.py": {"ctypes", "O_PATH"}, "daemon/mounts.py": {"is_linux"}}
+# The kernel's side of the mount needs FUSE anyway, and `daemon.fuse` says that it is missing.
+EXCEPTIONS = {"mount/fuse/echo_process.py": {"ctypes", "O_PATH"}, "daemon/fuse.py": {"is_linux"}}
 
 
 def linux_in(source):
