@@ -1,33 +1,25 @@
 """The commands that work on brains without a mount."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from brainfs.cli.shared import (
-    F,
     absolute,
     count,
+    file_option,
     place_options,
     region_option,
     say,
     split_k2v,
-    token_option,
     warn,
 )
 from brainfs.daemon.failure import Failure
 
 if TYPE_CHECKING:
     from brainfs.server.recording import Retention
-
-
-def _file_option(flag: str, text: str) -> Callable[[F], F]:
-    # An unreadable file is a failure with its own message, and not wrong usage.
-    kind = click.Path(readable=False)
-    return click.option(flag, type=kind, metavar="FILE", callback=absolute, help=text)
 
 
 @click.command("list")
@@ -73,11 +65,13 @@ def list_brains(
 @click.option("--store", metavar="k2v://BUCKET", help="Serve a Garage bucket.")
 @click.option("--url", "urls", multiple=True, metavar="URL", help="A Garage node, for --store.")
 @region_option
-@token_option("A file with the token that clients must send. Default: $JB_AUTH_TOKEN.")
-@_file_option("--read-token-file", "A file with a second token, which may only read.")
-@_file_option("--tokens", "A file of named tokens, which 'brainfs token' keeps.")
-@_file_option("--cert", "Speak TLS with this certificate chain, in PEM.")
-@_file_option("--key", "The certificate's key, unless --cert holds it.")
+@file_option(
+    "--token-file", "A file with the token that clients must send. Default: $JB_AUTH_TOKEN."
+)
+@file_option("--read-token-file", "A file with a second token, which may only read.")
+@file_option("--tokens", "A file of named tokens, which 'brainfs token' keeps.")
+@file_option("--cert", "Speak TLS with this certificate chain, in PEM.")
+@file_option("--key", "The certificate's key, unless --cert holds it.")
 @click.option(
     "--access-log",
     type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
@@ -105,16 +99,16 @@ def serve(
     urls: tuple[str, ...],
     region: str | None,
     token_file: Path | None,
-    read_token_file: Path | None = None,
-    tokens: Path | None = None,
-    cert: Path | None = None,
-    key: Path | None = None,
-    access_log: Path | None = None,
-    max_connections: int | None = None,
-    history: str | None = None,
-    history_size: str | None = None,
-    model: str | None = None,
-    no_extensions: bool = False,
+    read_token_file: Path | None,
+    tokens: Path | None,
+    cert: Path | None,
+    key: Path | None,
+    access_log: Path | None,
+    max_connections: int | None,
+    history: str | None,
+    history_size: str | None,
+    model: str | None,
+    no_extensions: bool,
 ) -> None:
     """Offer brains to other machines and to agents, over the brain protocol.
 

@@ -131,7 +131,7 @@ def detach(folder: str) -> None:
 
 def stop(mountpoint: str) -> None:
     """Unmount or detach, after sending what can be sent."""
-    is_attached = attached.is_listed(mountpoint) and not _is_mounted(mountpoint)
+    is_attached = attached.is_listed(mountpoint) and not mounts.find_ours(mountpoint)
     start = "attach" if is_attached else "mount"
     try:
         before = _status(mountpoint)
@@ -164,10 +164,6 @@ def stop(mountpoint: str) -> None:
             f"{', …' if after.pending > 5 else ''}), kept in {after.state_dir}; "
             f"{start} the brain here again to send them, or see 'brainfs status'"
         )
-
-
-def _is_mounted(path: str) -> bool:
-    return (mount := mounts.find(path)) is not None and mount.fstype == mounts.FSTYPE
 
 
 def _wait_for_exit(folder: Path, mountpoint: str) -> None:
@@ -252,11 +248,8 @@ def _add_stranded(states: list[Status]) -> list[str]:
 
 def own_mounts() -> list[str]:
     """This user's mounts and attached folders."""
-    return [
-        mount.path
-        for mount in mounts.table()
-        if mount.fstype == mounts.FSTYPE and os.getuid() in (0, mount.owner)
-    ] + attached.folders()
+    points = [mount.path for mount in mounts.ours() if os.getuid() in (0, mount.owner)]
+    return points + attached.folders()
 
 
 def _state_or_problem(mountpoint: str) -> Status | _NoStatus:

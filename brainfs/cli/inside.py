@@ -44,7 +44,7 @@ def inside(given: str) -> Inside:
 
     Links are followed up to the mount. The mount itself is not touched, since it may be hung.
     """
-    points = [mount.path for mount in mounts.table() if mount.fstype == mounts.FSTYPE]
+    points = [mount.path for mount in mounts.ours()]
     points += attached.folders()
 
     def holder(path: str) -> str:

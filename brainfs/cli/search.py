@@ -12,11 +12,10 @@ import msgspec
 
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.progress import Progress
-from brainfs.cli.shared import count, warn
+from brainfs.cli.shared import complain, count, warn
 from brainfs.daemon.client import Client, ask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.search import ChooseModel, FindNotes, Match, Summary
-from brainfs.stores.errors import printable
 
 _MODES = ("auto", "bm25", "semantic", "hybrid", "hybrid-rerank")
 # What a terminal would act on, or a reader of lines would take for the end of one.
@@ -110,7 +109,7 @@ def search(
     except BrokenPipeError:
         raise
     except (Failure, OSError) as error:
-        click.echo(f"brainfs: {printable(explain(error), 2000)}", err=True)
+        complain(explain(error))
         code = _ERROR
     sys.exit(code)
 
@@ -126,7 +125,7 @@ def get_model(name: str) -> Path:
     from brainfs.search.meaning.models import ModelError, prepare
 
     try:
-        return prepare(name, lambda news: click.echo(f"brainfs: {news}", err=True))
+        return prepare(name, complain)
     except ModelError as error:
         raise Failure(str(error)) from None
 

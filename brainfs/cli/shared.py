@@ -26,10 +26,10 @@ def absolute(_context: object, _option: object, value: str | Path | None) -> Pat
     return None if value is None else Path(value).expanduser().absolute()
 
 
-def token_option(text: str) -> Callable[[F], F]:
+def file_option(flag: str, text: str) -> Callable[[F], F]:
     # An unreadable file is a failure with its own message, and not wrong usage.
     kind = click.Path(readable=False)
-    return click.option("--token-file", type=kind, metavar="FILE", callback=absolute, help=text)
+    return click.option(flag, type=kind, metavar="FILE", callback=absolute, help=text)
 
 
 def region_option(command: F) -> F:
@@ -40,7 +40,7 @@ def place_options(command: F) -> F:
     """`urls`, `token_file` and `region`."""
     for option in (
         region_option,
-        token_option("A file with the bearer token. Default: $JB_TOKEN."),
+        file_option("--token-file", "A file with the bearer token. Default: $JB_TOKEN."),
         click.option(
             "--url",
             "urls",
@@ -109,6 +109,10 @@ def say(line: str) -> None:
 
 def warn(line: str) -> None:
     click.echo(f"brainfs: warning: {printable(line, 5000)}", err=True)
+
+
+def complain(line: str) -> None:
+    click.echo(f"brainfs: {printable(line, 5000)}", err=True)
 
 
 def count(number: int, noun: str) -> str:

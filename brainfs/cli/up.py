@@ -9,16 +9,11 @@ import click
 
 from brainfs.cli import options
 from brainfs.cli.control import own_mounts, stop
-from brainfs.cli.shared import MOUNTPOINT, say
+from brainfs.cli.shared import MOUNTPOINT, complain, say
 from brainfs.daemon import mounts, remembered
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.remembered import RememberedEntry
 from brainfs.daemon.sockets import private_socket_path
-from brainfs.stores.errors import printable
-
-
-def _complain(line: str) -> None:
-    click.echo(f"brainfs: {printable(line, 5000)}", err=True)
 
 
 def _start(entry: RememberedEntry) -> tuple[str, str]:
@@ -63,14 +58,14 @@ def up() -> None:
     if not (entries or failures):
         say("nothing is remembered; add --remember to 'brainfs mount' or 'brainfs attach'")
     for mistake in failures:
-        _complain(mistake)
+        complain(mistake)
     with ThreadPoolExecutor(len(entries) or 1) as pool:
         for start in [pool.submit(_start, entry) for entry in entries]:
             try:
                 line, warnings = start.result()
             except (Failure, OSError) as error:
                 failures.append(explain(error))
-                _complain(failures[-1])
+                complain(failures[-1])
             else:
                 click.echo(warnings, nl=False, err=True)
                 say(line)
@@ -96,7 +91,7 @@ def down() -> None:
         except (Failure, OSError) as error:
             failures.append(explain(error))
     for failure in failures:
-        _complain(failure)
+        complain(failure)
     sys.exit(bool(failures))
 
 

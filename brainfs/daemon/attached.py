@@ -58,7 +58,7 @@ def unlist(folder: str) -> None:
 
 def check(folder: str) -> None:
     """Raise a `Failure` that says why `folder` cannot be attached, if there is a reason."""
-    points = [mount.path for mount in mounts.table() if mount.fstype == mounts.FSTYPE]
+    points = [mount.path for mount in mounts.ours()]
     live = {"mount": points, "attached folder": [f for f in folders() if is_running(f)]}
     for what, others in live.items():
         for other in others:

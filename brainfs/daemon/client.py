@@ -30,8 +30,7 @@ class Client:
 
     def __init__(self, mountpoint: str) -> None:
         self.mountpoint = mountpoint
-        mount = mounts.find(mountpoint)
-        mount = mount if mount and mount.fstype == mounts.FSTYPE else None
+        mount = mounts.find_ours(mountpoint)
         self._is_mounted = mount is not None
         if mount is None and not attached.is_listed(mountpoint):
             raise Failure(

@@ -1,7 +1,6 @@
 """Puts a filesystem and a kernel mount in front of a brain, and takes them away again."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
@@ -45,8 +44,7 @@ async def mount_store(reached: Reached, plan: Launch, ready: Ready) -> None:
     """Serve a store with the filesystem that its traits call for."""
     store = reached.store
     if store.traits.live:
-        read_only = plan.settings.read_only or not store.traits.writable
-        settings = dataclasses.replace(plan.settings, read_only=read_only)
+        settings = plan.settings_for(store)
         live = LiveFilesystem(store, BlobPool(reached.folder / "open-files"), settings)
         parts = Parts()
         parts.add(NothingToSend(live.report))

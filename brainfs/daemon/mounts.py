@@ -22,6 +22,16 @@ def find(path: str) -> Mount | None:
     return next((mount for mount in reversed(table()) if mount.path == path), None)
 
 
+def ours() -> list[Mount]:
+    """The mounts of brainfs, whoever has made them."""
+    return [mount for mount in table() if mount.fstype == FSTYPE]
+
+
+def find_ours(path: str) -> Mount | None:
+    """None also if another filesystem is mounted over it."""
+    return mount if (mount := find(path)) and mount.fstype == FSTYPE else None
+
+
 def is_stale(path: str) -> bool:
     """Whether the daemon is dead. Unlike `stat`, `statfs` is never answered from a cache."""
     try:

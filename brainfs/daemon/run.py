@@ -71,6 +71,10 @@ class Launch:
     def noun(self) -> str:
         return "attached folder" if self.is_attached else "mount point"
 
+    def settings_for(self, store: Store) -> Settings:
+        read_only = self.settings.read_only or not store.traits.writable
+        return dataclasses.replace(self.settings, read_only=read_only)
+
     def identity(self, place: Place, brain: str) -> str:
         """Each part of a brain has a state of its own."""
         subdir = self.settings.subdir
@@ -186,8 +190,6 @@ async def load(*modules: str) -> None:
 async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
     """Nothing waits before the block begins, so that followers that join then miss no change."""
     store, folder, away = reached.store, reached.folder, reached.away
-    read_only = plan.settings.read_only or not store.traits.writable
-    settings = dataclasses.replace(plan.settings, read_only=read_only)
     with contextlib.closing(_open_journal(folder, reached.record.identity, plan, away)) as journal:
         stranded.remember(folder, reached.record)
         reached.warnings += [
@@ -195,7 +197,7 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
             for path in damaged_journals(folder)
         ]
         async with (
-            Brain.open(store, journal, settings) as brain,
+            Brain.open(store, journal, plan.settings_for(store)) as brain,
             _parts(brain.engine, folder, searchable=not plan.is_brief) as parts,
         ):
             if away:
@@ -294,7 +296,7 @@ def listen(parts: Parts, plan: Launch, reached: Reached) -> Control:
         version=__version__,
         brain=plan.name,
         server=store.location,
-        read_only=plan.settings.read_only or not store.traits.writable,
+        read_only=plan.settings_for(store).read_only,
         attached=plan.is_attached,
         state_dir=str(reached.folder),
         log=str(reached.folder / state.LOG_NAME),
