@@ -51,7 +51,7 @@ ENGINE = [
     {"journal"},
     {"history"},
     {"replica"},
-    {"front_end", "idle", "report", "settings", "signal", "__init__"},
+    {"data", "front_end", "idle", "report", "settings", "signal", "__init__"},
 ]
 
 

@@ -85,9 +85,7 @@ def attach_brain(place: Place, brain: str, plan: Launch, errand: Errand, ready: 
     async def main(ready: Ready) -> None:
         reached = await run.reach(place, brain, plan)
         async with run.living(reached, plan) as life, trio.open_nursery() as nursery:
-            attachment = Attachment(
-                life.brain, life.journal, plan.mountpoint, watch=not plan.is_brief
-            )
+            attachment = Attachment(life.brain, plan.mountpoint, watch=not plan.is_brief)
             nursery.start_soon(attachment.run)
             await _attend(attachment, life, plan, reached, errand, ready)
             nursery.cancel_scope.cancel()
@@ -172,7 +170,7 @@ def preview(place: Place, brain: str, plan: Launch) -> list[tuple[str, Verdict |
         (scratch / "folder").mkdir()
         path = plan.mountpoint if os.path.exists(plan.mountpoint) else str(scratch / "folder")
         async with run.living(reached, trial) as life:
-            return await Attachment(life.brain, life.journal, path, watch=False).preview()
+            return await Attachment(life.brain, path, watch=False).preview()
 
     with (
         run.failures(),

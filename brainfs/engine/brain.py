@@ -1,38 +1,59 @@
-"""The engine's face: one brain on this machine, by path and version."""
+"""The engine's face: all that a mount or an attached folder can ask of a brain, or tell it."""
 
 import contextlib
-import stat
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
 
+from brainfs.engine.data.files import Info, Kind, NewAttributes, NewFile, Symlink
+from brainfs.engine.data.version import Author, Knew, Saved, Version
 from brainfs.engine.front_end import FrontEnd
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.version import Version
-from brainfs.engine.journal.view import Info
-from brainfs.engine.journal.writer import Move
+from brainfs.engine.journal.databases import is_written_elsewhere
+from brainfs.engine.journal.merging import conflict_name
+from brainfs.engine.journal.pending import delay_for
+from brainfs.engine.journal.symlinks import SymlinkGuard
+from brainfs.engine.journal.writer import Inodes
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import EMPTY, Body
+from brainfs.engine.replica.blobs import Blob, Draft
+from brainfs.engine.report import Report
+from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.waiting import Until
 from brainfs.engine.settings import Settings
-from brainfs.stores.base import MAX_FILE_SIZE
-from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, TooLarge
-from brainfs.stores.interface import Store
-from brainfs.stores.paths import ancestors, is_below
+from brainfs.stores.base import Entry
+from brainfs.stores.errors import Conflict, StoreError
+from brainfs.stores.interface import Store, Usage
+from brainfs.stores.tasks import together
 
 _ATTEMPTS = 8
+_NOBODY, _NOTHING = Author(), Knew()
 
 
 class Brain:
     """The last known state of a store, with this machine's unsent changes laid over it.
 
-    A change is in the journal when its call returns, and is sent soon after, also across a restart
-    or an outage. It is merged with whatever changed since the version that it started from, and if
-    that fails both texts are kept. A read is at most `cache_ttl` old while the store answers.
+    A front end *looks* at a path, which waits for the store unless what is known is fresh. It then
+    *reads* what the path holds and *tells* what a program did there, and neither of those waits. So
+    the brain cannot change between a decision and the change that follows from it.
+
+    A change is in the journal when its call returns, and a call that raises has changed nothing.
     Failures are `StoreError`, or `OSError` for the state folder's disk.
     """
 
     def __init__(self, engine: Engine) -> None:
-        # For a front end that must act without waiting, as a mount does between two requests.
         self.engine = engine
+        self.settings = engine.settings
+        # Makes the blobs that a front end hands in.
+        self.pool = engine.pool
+        # An attached folder's own records, which can share a journal entry with a change.
+        self.ledger = engine.ledger
+        # The inode numbers that the journal keeps for a mount, each with its path.
+        self.inodes: Collection[int] = engine.overlay.inodes
+        # Whether the store is a folder on this machine.
+        self.is_local = engine.metadata.disk is not None
+        self._view = engine.view
+        self._overlay = engine.overlay
+        self._writer = engine.writer
+        self._replica = engine.replica
+        self._links = SymlinkGuard(engine.view, engine.overlay, engine.look)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -42,110 +63,251 @@ class Brain:
         async with Engine.running(store, journal, settings) as engine:
             yield cls(engine)
 
-    async def stat(self, path: str) -> Info | None:
+    def send_changes_to(self, front_end: FrontEnd) -> None:
+        """It hears of each change from elsewhere, and of each save that turned out otherwise."""
+        self.engine.updates.front_end = front_end
+
+    # Looking.
+
+    async def look(self, path: str) -> None:
         await self.engine.look(path)
-        return self.engine.view.stat(path)
 
-    async def list(self, folder: str) -> list[str]:
+    async def look_inside(self, folder: str) -> None:
         await self.engine.look_inside(folder)
-        return self.engine.view.names(folder)
 
-    async def read(self, path: str) -> Version | None:
-        """A file's version, whose `body` is its content. None if there is no such file."""
-        view = self.engine.view
+    async def look_below(self, folder: str) -> None:
+        await self.engine.look_below(folder)
+
+    async def verify(self, paths: Iterable[str] | None = None) -> None:
+        """Ask the store about these paths, by default all, however fresh they are."""
+        if paths is not None:
+            await self._replica.verify(paths)
+            return
+        await self._replica.await_feed()
+        await together(self._replica.verify_all, self.engine.sidecar_file.refresh)
+
+    async def load(self, path: str) -> Version | Draft | None:
+        """Look at a file, and bring its `content` here. None if there is no such file."""
         for _ in range(_ATTEMPTS):
-            await self.engine.look(path)
-            origin = view.origin(path)
-            held = await self.engine.replica.load(origin) if origin else None
-            if view.kind(path) != "file":
-                return None
-            if body := view.body(path):
-                view.record_read(path, True)
-                body = body if isinstance(body, Body) else Body(view.flatten(body))
-                return view.version(path, body, None if body.tail.size else body.entry)
+            origin = self._view.origin(path)
+            held = await self._replica.load(origin) if origin else None
+            if (content := self._view.body(path)) or self._view.kind(path) != "file":
+                return content
             del held
         raise Conflict(f"{path!r} keeps changing")
 
-    async def write(self, path: str, content: bytes, base: Version | None = None) -> Version:
-        """Without a `base`, it replaces what is there. Returns the base for the next write."""
-        await self._prepare(path, len(content))
-        engine = self.engine
-        is_new = engine.view.kind(path) is None
-        attr = engine.writer.attributes.new(path, self._file_mode()) if is_new else None
-        engine.writer.begin(path, engine.pool.store(content), attr)
-        try:
-            saved = engine.writer.save(path, base)
-        except OSError:
-            engine.writer.abandon(path)
-            raise
-        engine.pending.add(path)
-        saved.version.is_written = True
-        return saved.version
+    async def load_many(self, paths: Iterable[str]) -> dict[str, object]:
+        """Bring files here for as long as the result is kept. It has the errors, by path."""
+        origins = {origin: path for path in paths if (origin := self._view.origin(path))}
+        loaded = await self._replica.load_many(origins)
+        return {origins[origin]: one for origin, one in loaded.items()}
 
-    async def append(self, path: str, content: bytes) -> None:
-        """The content goes at the end of whatever the store has by then, once."""
-        await self._prepare(path, self.engine.view.size(path) + len(content))
-        engine = self.engine
-        if engine.view.kind(path) is None and path not in engine.overlay.changes:
-            engine.writer.add(path, engine.writer.attributes.new(path, self._file_mode()), EMPTY)
-        engine.writer.append(path, content)
-        engine.pending.add(path)
+    async def may_follow(self, path: str, link: Symlink) -> bool:
+        """False if the link could lead out of the brain by way of one from elsewhere."""
+        return await self._links.may_follow(path, link)
 
-    async def delete(self, path: str, base: Version | None = None) -> None:
-        """Remove a file, a link or an empty folder. A file that is not `base` any more stays."""
-        await self._prepare_removal(path)
-        now = await self.read(path) if base else None
-        if base and now and now.fingerprint != base.fingerprint:
-            raise Conflict(f"{path!r} has changed")
-        if self._kind(path) == "dir" and self.engine.view.names(path):
-            raise Conflict(f"{path!r} is a folder with files in it")
-        self.engine.writer.delete(path)
+    # Reading.
 
-    async def rename(self, source: str, target: str) -> None:
-        """A file replaces a file. A folder needs a free name."""
-        await self._prepare_removal(source)
-        await self._prepare(target, 0)
-        if self._kind(source) == "dir" and (
-            self.engine.view.kind(target) or is_below(target, source)
-        ):
-            raise Conflict(f"the folder {source!r} cannot become {target!r}")
-        if source != target:
-            self.engine.writer.rename(source, target, Move())
+    def kind(self, path: str) -> Kind | None:
+        return self._view.kind(path)
 
-    def send_changes_to(self, front_end: FrontEnd) -> None:
-        """It hears of each change from elsewhere, and of each write that turned out otherwise."""
-        self.engine.updates.front_end = front_end
+    def stat(self, path: str) -> Info | None:
+        return self._view.stat(path)
 
-    async def flush(self) -> None:
-        """Return once the store has every change. After an error they are still queued."""
-        await self.engine.flusher.everything("", Until.TIDY)
+    def folder_stat(self, path: str) -> Info:
+        """Describe a folder, even one that is gone. Its time now stays until its names change."""
+        self._view.keep_time(path)
+        return self._view.other_stat(path, "dir")
 
-    def _file_mode(self) -> int:
-        return stat.S_IFREG | self.engine.settings.default_mode(is_dir=False)
+    def size(self, path: str) -> int:
+        return self._view.size(path)
 
-    def _kind(self, path: str) -> str:
-        if (kind := self.engine.view.kind(path)) is None:
-            raise NotFound(f"there is no {path!r}")
-        return kind
+    def is_executable(self, path: str) -> bool:
+        return self._view.is_executable(path)
 
-    async def _look_to_change(self, path: str, look: Callable[[str], Awaitable[None]]) -> None:
-        if self.engine.settings.read_only:
-            raise ReadOnly("the brain was opened read-only")
+    def inode(self, path: str) -> int | None:
+        return self._overlay.attr(path).inode
+
+    def names(self, folder: str) -> list[str]:
+        return self._view.names(folder)
+
+    def link(self, path: str) -> Symlink | None:
+        return self._view.link(path)
+
+    def entry(self, path: str) -> Entry | None:
+        """The store's name for the file's version, unless the file has an unsent change."""
+        return None if self._view.is_unsent(path) else self._view.tree.file(path)
+
+    def content(self, path: str) -> Version | Draft | None:
+        """What the file holds, if that is all on this machine."""
+        return self._view.body(path)
+
+    def at_hand(self, path: str) -> Version | None:
+        """A program is opening the file. This is its content, if that takes no look."""
+        if self.settings.prefetch:
+            self._replica.record_open(path)
+        if self._view.is_unsent(path) or not self.engine.sidecar_file.is_fresh():
+            return None
+        cached = self._replica.at_hand(path)
+        return self._view.version_of(cached) if cached else None
+
+    def lasting(self, path: str) -> Version | None:
+        """The content, if it is fit to be kept elsewhere. It has an entry only if that is sure."""
+        view, content, cached = self._view, self._view.body(path), self._replica.cached(path)
+        # An append that is in flight may or may not be in what the store last showed.
+        if not isinstance(content, Version) or (path in self._overlay.busy and view.origin(path)):
+            return None
+        if content.head.is_spoilt or content.tail.is_spoilt:  # A power cut can do that.
+            if cached:
+                cached.unverified = True
+            if view.is_unsent(path):
+                raise Damaged
+            return None
+        is_sure = cached and cached.settled and not view.is_unsent(path)
+        return Version(self.pool.flatten(content), entry=content.entry if is_sure else None)
+
+    def check_name(self, path: str) -> None:
+        """Raise `Invalid` unless the brain can hold something at `path`."""
         self.engine.check_name(path)
-        await look(path)
 
-    async def _prepare_removal(self, path: str) -> None:
-        await self._look_to_change(path, self.engine.look)
-        if self._kind(path) == "dir":
-            await self.engine.look_below(path)
+    def conflict_name(self, path: str) -> str:
+        return conflict_name(self._view, self._overlay, self.pool, path)
 
-    async def _prepare(self, path: str, size: int) -> None:
-        """Make sure that `path` can hold a file of this size."""
-        if size > MAX_FILE_SIZE:
-            raise TooLarge(f"{path!r} would have over {MAX_FILE_SIZE} bytes")
-        await self._look_to_change(path, self.engine.look)
-        kind = self.engine.view.kind
-        if kind(path) not in (None, "file") or any(
-            kind(p) not in (None, "dir") for p in ancestors(path)
-        ):
-            raise Invalid(f"{path!r} cannot be a file, since something else is in its way")
+    def has_moved(self, folder: str) -> bool:
+        """Whether the folder has been renamed elsewhere, so that nothing should be made in it."""
+        return self.engine.updates.has_moved(folder)
+
+    def is_in_use_elsewhere(self, path: str, content: Version | Draft | None) -> bool:
+        """Whether it is a SQLite database that another machine is writing."""
+        return is_written_elsewhere(path, content, self._overlay, self._replica)
+
+    def replaces_stored(self, path: str) -> bool:
+        """Whether what is unsent at `path` takes the place of a file that the store has."""
+        change = self._overlay.changes.get(path)
+        return change is not None and change.base is not None
+
+    # Telling. The front end has checked that the change makes sense.
+
+    def record_read(self, path: str, is_read: bool) -> None:
+        """Whether a program has read the version that the file holds now."""
+        self._view.record_read(path, is_read)
+
+    def settle_folder(self, path: str, *, in_use: bool) -> None:
+        """Answers an "emptied" notice: whether a program is in the folder or watches it."""
+        self.engine.updates.settle_folder(path, in_use=in_use)
+
+    def create(
+        self, path: str, new: NewFile, content: Blob | None = None, by: Author = _NOBODY
+    ) -> None:
+        """Make something at a free name. A file has a `content`, and has to be queued."""
+        self._writer.create(path, new, content, by)
+
+    def write(
+        self, path: str, content: Blob, knew: Knew = _NOTHING, onto: Blob | None = None
+    ) -> Saved:
+        """Save a file's whole content. `journal/rule.py` decides how. It has to be queued.
+
+        A folder gives what the brain holds as `onto`, since that need not be in the cache.
+        """
+        return self._writer.write(path, content, knew, onto)
+
+    def begin(
+        self, path: str, content: Blob, knew: Knew, by: Author, new: NewFile | None = None
+    ) -> Draft:
+        """Begin a save that is written bit by bit. The path shows the draft from now on."""
+        return self._writer.begin(path, content, knew, by, new)
+
+    def save(self, path: str) -> Saved:
+        """Like `write`, for the draft. The change is `held` until it is queued."""
+        return self._writer.save(path)
+
+    def abandon(self, path: str) -> None:
+        self._writer.abandon(path)
+
+    def append(self, path: str, data: bytes, by: Author = _NOBODY, onto: Blob | None = None) -> int:
+        """Add to the end of whatever the store has by then. It has to be queued.
+
+        `onto` is the text that it was added to. Returns the file's new `Version.appended`.
+        """
+        self._writer.append(path, data, by, onto)
+        return self._view.appended[path]
+
+    def queue(self, path: str, *, at_once: bool = False) -> None:
+        """Have the change sent. By default it waits a moment for the next step of its save."""
+        self._writer.queue(path, 0 if at_once else delay_for(path))
+
+    def held(self) -> list[str]:
+        """The paths that have been saved and not queued."""
+        return list(self.engine.pending.held)
+
+    def delete(self, path: str, knew: Knew = _NOTHING, by: Author = _NOBODY) -> None:
+        """Remove a file, a link, a special file or an empty folder."""
+        self._writer.delete(path, knew, by)
+
+    def rename(
+        self,
+        source: str,
+        target: str,
+        knew: Knew = _NOTHING,
+        by: Author = _NOBODY,
+        inodes: Inodes = lambda old, new: None,
+    ) -> Saved | None:
+        """A file that replaces another is a save of that one, and `knew` is about the target."""
+        return self._writer.rename(source, target, knew, by, inodes)
+
+    def copy(self, source: str, target: str, inode: int | None, by: Author) -> None:
+        self._writer.copy(source, target, inode, by)
+
+    def set_attributes(self, path: str, update: NewAttributes) -> None:
+        is_chmod = (update.mode, update.uid, update.gid) != (None, None, None)
+        if is_chmod:
+            self.engine.followers.prepare_chmod(path)
+        self._writer.attributes.set(path, update)
+        if is_chmod:
+            self.engine.followers.record_chmod(path)
+
+    def damaged(self) -> list[str]:
+        """The paths whose unsent content a power cut has spoilt. Each can be given to `mend`."""
+        overlay, troubles = self._overlay, self.engine.pending.troubles
+        paths = (path for path, one in troubles.items() if isinstance(one.error, Damaged))
+        return [path for path in paths if path in overlay.changes and path not in overlay.busy]
+
+    def mend(self, path: str, content: Blob) -> None:
+        self._writer.mend(path, content)
+
+    # The store.
+
+    async def flush(self, folder: str = "", until: Until = Until.TIDY) -> None:
+        """Send all that is queued, and wait. Only a refusal below `folder` is an error."""
+        await self.engine.flusher.everything(folder, until)
+
+    async def flush_file(self, path: Callable[[], str], until: Until) -> None:
+        """The same for one file. `path` gives its present name, since it can be renamed."""
+        await self.engine.flusher.file(path, until)
+
+    @property
+    def is_sent(self) -> bool:
+        return not (self.engine.outbox.queue() or self._overlay.unshared)
+
+    @property
+    def problem(self) -> StoreError | None:
+        """Why the store is away, if it is."""
+        return self.engine.connection.problem
+
+    def record_error(self, error: Exception) -> None:
+        self.engine.connection.record_error(error)
+
+    def report(self) -> Report:
+        return self.engine.report()
+
+    async def usage(self) -> Usage:
+        return await self.engine.usage()
+
+    async def read(self, path: str) -> Version | None:
+        await self.look(path)
+        content = await self.load(path)
+        if isinstance(content, Draft):
+            return Version(content.freeze(), appended=self._view.appended[path])
+        if content:
+            self.record_read(path, True)
+        return content

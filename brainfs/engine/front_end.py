@@ -1,5 +1,6 @@
 """What the engine tells the front end that shows a brain to programs."""
 
+from collections.abc import Callable
 from typing import Literal
 
 # Watchers hear nothing of the last three. "replaced" says that the name is another file now,
@@ -25,3 +26,6 @@ class FrontEnd:
 
     def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         """`path` has changed. Answer "emptied" with `Updates.settle_folder`."""
+
+    def forget(self, is_meant: Callable[[str], bool]) -> None:
+        """Stop referring to these paths' earlier contents, so that they can be erased."""

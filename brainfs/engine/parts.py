@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 import trio
 
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.ledger import Ledger
 from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
@@ -13,7 +14,6 @@ from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
-from brainfs.engine.replica.blobs import EMPTY, Body
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.replica import Replica
@@ -66,8 +66,7 @@ class Engine:
         )
         self.outbox, self.waiter = sender.outbox, sender.waiter
         self.flusher = Flusher(view, pending, sidecar_file, metadata_sender, sender.waiter)
-        # Each is told when `let_go_of_the_past` is called.
-        self.holders: list[Callable[[Callable[[str], bool]], None]] = []
+        self.ledger = Ledger(journal, overlay)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -128,13 +127,6 @@ class Engine:
         else:
             await together(lambda: look(path), self.sidecar_file.refresh)
 
-    def at_hand(self, path: str) -> Body | None:
-        """The content of a file with no unsent change, if the store need not be asked about it."""
-        if self.view.is_unsent(path) or not self.sidecar_file.is_fresh():
-            return None
-        cached = self.replica.at_hand(path)
-        return Body(cached.blob, EMPTY, cached.entry, cached) if cached else None
-
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""
         check_path(path, self.connection.store.traits.longest_path)
@@ -168,7 +160,7 @@ class Engine:
     def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
         """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
         for let_go in (
-            *self.holders,
+            self.updates.front_end.forget,
             self.writer.rebaser.forget_removals,
             self.outbox.forget_commits,
         ):

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.version import Version
 from brainfs.engine.history.records import Mode
-from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.rewriting import Rewriter, bytes_of
 from brainfs.stores.errors import Conflict, Invalid

@@ -6,19 +6,19 @@ import stat
 from collections.abc import Mapping
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.files import NewAttributes, NewFile
+from brainfs.engine.data.version import Knew, Version
 from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.history.records import Mode
-from brainfs.engine.journal.attributes import NewAttributes
-from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.connection import AWAY
-from brainfs.stores.errors import Conflict, ReadOnly
+from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.stores.errors import Conflict, NotFound, ReadOnly, TooLarge
 from brainfs.stores.paths import ancestors, is_below, split
 
 
 def bytes_of(version: Version) -> bytes:
-    assert version.body
-    return version.body.read(0, version.body.size)
+    return version.whole()
 
 
 class Rewriter:
@@ -45,16 +45,32 @@ class Rewriter:
         if (kind := self._engine.view.kind(path)) not in (None, "file"):
             raise Conflict("a folder or a link has its name now")
         self._make_folders(path)
-        await self._brain.write(path, content, base)
+        if len(content) > MAX_FILE_SIZE:
+            raise TooLarge(f"{path!r} would have over {MAX_FILE_SIZE} bytes")
+        bits = stat.S_IFREG | self._engine.settings.default_mode(is_dir=False)
+        blob, knew = self._brain.pool.store(content), Knew.reading(base)
+        if kind:
+            self._brain.write(path, blob, knew)
+        else:
+            self._brain.create(path, NewFile(bits), blob)
+        self._brain.queue(path)
         if mode and not kind:
             self._give(path, mode)
         self._announce("modified" if kind else "created", path)
 
     async def remove(self, path: str, base: Version | None = None) -> None:
-        """As `Brain.delete`."""
+        """A file, a link or an empty folder. A file that is not `base` any more stays."""
+        if self._brain.kind(path) == "dir":
+            await self._brain.look_below(path)
+        now = await self._brain.read(path) if base else None
         await self._prepare(path)
-        is_dir = self._engine.view.kind(path) == "dir"
-        await self._brain.delete(path, base)
+        if (kind := self._brain.kind(path)) is None:
+            raise NotFound(f"there is no {path!r}")
+        if base and now and now.fingerprint != base.fingerprint:
+            raise Conflict(f"{path!r} has changed")
+        if (is_dir := kind == "dir") and self._brain.names(path):
+            raise Conflict(f"{path!r} is a folder with files in it")
+        self._brain.delete(path, Knew.reading(base))
         self._announce("deleted", path, is_dir=is_dir)
 
     async def remove_emptied_folders(self, path: str, top: str) -> None:
@@ -70,7 +86,9 @@ class Rewriter:
         """Give a file a name that is free."""
         await self._prepare(source)
         await self._prepare_free(target)
-        await self._brain.rename(source, target)
+        if self._brain.kind(source) != "file":
+            raise NotFound(f"there is no {source!r}")
+        self._brain.rename(source, target)
         self._announce("deleted", source)
         self._announce("created", target)
 
@@ -84,7 +102,7 @@ class Rewriter:
             await self.remove(path)
         await self._prepare_free(path)
         writer = self._engine.writer
-        writer.add(path, writer.attributes.new(path, stat.S_IFLNK, target=target))
+        self._brain.create(path, NewFile(stat.S_IFLNK, target=target))
         if is_foreign:
             writer.attributes.disown_link(path)
         self._announce("created", path)
@@ -97,6 +115,7 @@ class Rewriter:
         engine = self._engine
         if engine.settings.read_only:
             raise ReadOnly("the brain was opened read-only")
+        engine.check_name(path)
         await engine.look(path)
         if path in engine.overlay.drafts:
             raise Conflict("a program is writing to it")
@@ -116,9 +135,8 @@ class Rewriter:
                 self._add_folder(folder, mode and mode._replace(bits=mode.bits | stat.S_IRWXU))
 
     def _add_folder(self, path: str, mode: Mode | None) -> None:
-        writer = self._engine.writer
         bits = stat.S_IFDIR | self._engine.settings.default_mode(is_dir=True)
-        writer.add(path, writer.attributes.new(path, bits))
+        self._brain.create(path, NewFile(bits))
         if mode:
             self._give(path, mode)
         self._announce("created", path, is_dir=True)

@@ -8,7 +8,7 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
   and looked at.
 
     decide       the rules, as pure functions. Start reading there
-    ledger       the agreed states
+    compare      where the three states differ
     disk         reading the folder, without following a link
     brain_side   reading and changing the brain
     swaps        changing the folder

@@ -1,6 +1,7 @@
 """An attached folder's life: noticing changes on both sides, and working them off in rounds."""
 
 import contextlib
+import functools
 import itertools
 import logging
 import math
@@ -14,19 +15,23 @@ from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
 from brainfs.engine.front_end import ChangeKind, FrontEnd
-from brainfs.engine.journal.agreed import PathState
-from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.agreed import FolderRows, PathState
 from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.signal import Signal
+from brainfs.folder.agenda import Agenda
+from brainfs.folder.brain_side import BrainSide
+from brainfs.folder.compare import Comparer
 from brainfs.folder.decide import Verdict, is_wipe
+from brainfs.folder.disk import FolderDisk
 from brainfs.folder.displaced import DisplacedFiles
-from brainfs.folder.ignore import IGNORE_FILE, repository_of
+from brainfs.folder.ignore import IGNORE_FILE, Ignored, repository_of
+from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
-from brainfs.folder.sides import Sides
+from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
-from brainfs.stores.tasks import keep_running, together
+from brainfs.stores.tasks import keep_running
 from brainfs.system.mounts import hears_every_change
 from brainfs.system.watches import Watches
 
@@ -47,13 +52,19 @@ _AUDIT_PERIOD, _POLL_PERIOD, _POLL_SHARE = 60.0, 1.0, 0.003
 class Attachment(FrontEnd):
     """Keeps the folder at `path` and a brain in step for as long as `run` runs."""
 
-    def __init__(self, brain: Brain, journal: Journal, path: str, *, watch: bool) -> None:
-        self.sides = sides = Sides(brain.engine, journal, path)
-        self.agenda = sides.agenda
+    def __init__(self, brain: Brain, path: str, *, watch: bool) -> None:
+        self.agenda = agenda = Agenda()
         self.halt: Halted | None = None
         self._brain = brain
-        self._engine = brain.engine
-        self._displaced = DisplacedFiles(sides)
+        self._ledger = ledger = brain.ledger
+        self._side = side = BrainSide(brain)
+        self._disk = disk = FolderDisk(path, brain.pool)
+        self._ignored = Ignored(disk, brain.settings)
+        self._unread = Unread(disk, ledger)
+        self._swaps = swaps = Swaps(disk, ledger, self._unread)
+        self._comparer = comparer = Comparer(disk, brain, side, self._ignored, self._unread)
+        self._displaced = DisplacedFiles(disk, side, ledger, agenda)
+        self._reconciler = functools.partial(Reconciler, brain, side, disk, comparer, swaps, agenda)
         self._watches = Watches(path) if watch else None
         self._answer: Answer | None = None
         # The folders to compare as a whole, and when all is next compared.
@@ -66,7 +77,6 @@ class Attachment(FrontEnd):
         self._turn = trio.Lock()
         self._round_over, self._doubted = Signal(), Signal()
         brain.send_changes_to(self)
-        brain.engine.holders.append(self._let_go_of_the_past)
 
     def outdated(self, path: str) -> None:
         if path:
@@ -87,7 +97,7 @@ class Attachment(FrontEnd):
                 for task in (self._work, self._poll_brain, self._hear_disk, self._hear_reads):
                     nursery.start_soon(keep_running, task)
         finally:
-            self.sides.unread.watches.close()
+            self._unread.watches.close()
             if self._watches:
                 self._watches.close()
 
@@ -98,19 +108,19 @@ class Attachment(FrontEnd):
             try:
                 await self._list_brain()
             finally:
-                if self._engine.connection.problem:  # The journal can have it all the same.
+                if self._brain.problem:  # The journal can have it all the same.
                     await self.catch_up(scan=True)
             for number in range(_SYNC_ROUNDS):
                 await self.catch_up(scan=True)
                 if failure := self.halt or self.agenda.outage():
                     raise failure
-                is_sent = not (self._engine.outbox.queue() or self._engine.overlay.unshared)
+                is_sent = self._brain.is_sent
                 try:
                     await self._brain.flush()
                 except Damaged:  # The next round takes it from the disk again.
                     if number == _SYNC_ROUNDS - 1:
                         raise
-                if is_sent and (number or not (self.problems() or self.sides.ledger.swaps)):
+                if is_sent and (number or not (self.problems() or self._ledger.swaps)):
                     return
             await self.catch_up()
         finally:
@@ -139,30 +149,30 @@ class Attachment(FrontEnd):
         """Leave no more in the folder's `.brainfs` than has to stay."""
         async with self._turn:
             with self._halting(), self._opened():
-                self.sides.unread.stop()
+                self._unread.stop()
                 if self._has_begun and not self.halt:
                     await self._displaced.tend([*self._displaced.names().values()], is_last=True)
 
     async def preview(self) -> list[tuple[str, Verdict | str]]:
         """Each path's next step, or why it has none. It changes nothing on either side."""
-        sides, steps = self.sides, list[tuple[str, Verdict | str]]()
+        steps = list[tuple[str, Verdict | str]]()
         await self._list_brain()
-        with sides.disk.opened():
-            if sides.ledger.agreed:
+        with self._disk.opened():
+            if self._ledger.agreed:
                 self._check_marker()
-            loaded = await sides.brain.load([IGNORE_FILE])
-            sides.ignored.reload(sides.brain.look(IGNORE_FILE, None))
-            for batch in batches(sides, sorted(sides.differences({""}, None))):
-                loaded = await sides.brain.load(batch)
+            loaded = await self._side.load([IGNORE_FILE])
+            self._ignored.reload(self._side.look(IGNORE_FILE, None))
+            for batch in batches(self._brain, sorted(self._comparer.differences({""}, None))):
+                loaded = await self._side.load(batch)
                 steps += filter(None, map(self._next_step, batch))
             del loaded
         return steps
 
     def _next_step(self, path: str) -> tuple[str, Verdict | str] | None:
         try:
-            case = self.sides.case(path)
+            case = self._comparer.case(path)
             if case.verdict.changes_brain:
-                self._engine.check_name(path)
+                self._brain.check_name(path)
         except (NotYet, StoreError, OSError) as error:
             return path, getattr(error, "strerror", None) or str(error) or "it is being written"
         is_folder = all(state is None or state.kind == "folder" for state in case[2:4])
@@ -173,8 +183,7 @@ class Attachment(FrontEnd):
     async def _list_brain(self) -> None:
         self._listings += 1
         try:
-            await self._engine.replica.await_feed()
-            await together(self._engine.replica.verify_all, self._engine.sidecar_file.refresh)
+            await self._brain.verify()
         finally:
             self._listings -= 1
         self._is_listed = True
@@ -188,8 +197,8 @@ class Attachment(FrontEnd):
             began = time.process_time()
             with contextlib.suppress(StoreError):
                 if self._is_listed:
-                    await self._engine.look_below("")
-                elif not (self._engine.connection.problem or self._listings):
+                    await self._brain.look_below("")
+                elif not (self._brain.problem or self._listings):
                     await self._list_brain()
             pause = min(max(_POLL_PERIOD, (time.process_time() - began) / _POLL_SHARE), 60)
 
@@ -201,35 +210,35 @@ class Attachment(FrontEnd):
 
     async def _hear_reads(self) -> None:
         while self._watches:
-            await self.sides.unread.watches.wait()
+            await self._unread.watches.wait()
             await trio.sleep(_SETTLE)
             async with self._turn:
                 self._take_hints()
                 with contextlib.suppress(OSError):
-                    self.sides.unread.catch_up()
+                    self._unread.catch_up()
 
     def _take_hints(self) -> None:
         for folder, name, is_folder in self._watches.take() if self._watches else ():
             path = join(folder, name) if name else folder
             if name.endswith("~"):
-                self.sides.unread.backed_up[path[:-1]] = True
+                self._unread.backed_up[path[:-1]] = True
             self.announce("modified", path, is_folder)
             self.agenda.changed.fire()
 
     def _hears_all(self) -> bool:
         watches = self._watches
-        return bool(watches and watches.are_working and hears_every_change(self.sides.disk.path))
+        return bool(watches and watches.are_working and hears_every_change(self._disk.path))
 
     def _scan(self) -> None:
         tops, began = self._to_scan, time.process_time()
         if trio.current_time() >= self._scan_at:
             tops.add("")
-        for path in self.sides.differences(tops, self._watches) if tops else ():
+        for path in self._comparer.differences(tops, self._watches) if tops else ():
             self.agenda.notice(path)
         if "" in tops:
-            self._strays = self.sides.swaps.tidy()
+            self._strays = self._swaps.tidy()
             # The links and folders of a brain on this machine raise no events.
-            is_told = self._hears_all() and not self._engine.metadata.disk
+            is_told = self._hears_all() and not self._brain.is_local
             least = _AUDIT_PERIOD if is_told else _POLL_PERIOD
             self._scan_at = trio.current_time() + max(
                 least, (time.process_time() - began) / _POLL_SHARE
@@ -254,7 +263,7 @@ class Attachment(FrontEnd):
                 await self.agenda.changed.wait(min(self.agenda.next_time(), self._scan_at))
 
     def _opened(self) -> contextlib.AbstractContextManager[None]:
-        return self.sides.disk.opened(make=bool(self._answer or not self.sides.ledger.agreed))
+        return self._disk.opened(make=bool(self._answer or not self._ledger.agreed))
 
     @contextlib.contextmanager
     def _halting(self) -> Iterator[None]:
@@ -269,25 +278,25 @@ class Attachment(FrontEnd):
             self.halt = halt
 
     def _prepare(self) -> None:
-        sides = self.sides
         self._take_hints()
         self._check_marker()
         if not self._has_begun:
-            sides.disk.probe()
-            sides.unread.resume()
+            self._disk.probe()
+            self._unread.resume()
             self._has_begun = True
-        for path in sides.brain.damaged():
+        for path in self._brain.damaged():
             with contextlib.suppress(NotYet, Unsyncable, OSError):
-                if (state := sides.disk.look(path, None)) and state.blob:
-                    sides.brain.mend(path, state)
+                if (state := self._disk.look(path, None)) and state.blob:
+                    with self._ledger.along_with(FolderRows({path: replace(state, stamp=None)})):
+                        self._brain.mend(path, state.blob)
                     self.agenda.add(path)
-        if sides.ignored.reload(sides.ledger.agreed.get(IGNORE_FILE)):
+        if self._ignored.reload(self._ledger.agreed.get(IGNORE_FILE)):
             self._to_scan.add("")
         self._scan()
         self._displaced.enrol()
 
     def _check_marker(self) -> None:
-        ledger, disk = self.sides.ledger, self.sides.disk
+        ledger, disk = self._ledger, self._disk
         root, marker = ledger.agreed.get(""), disk.marker()
         if root and root.digest == marker:
             return
@@ -304,21 +313,21 @@ class Attachment(FrontEnd):
     def _advice(self, other_side: str) -> str:
         return (
             f"Nothing was deleted from {other_side}; to copy the missing files back, give "
-            f"--undo-deletes to 'brainfs sync {shlex.quote(self.sides.disk.path)}' or to "
+            f"--undo-deletes to 'brainfs sync {shlex.quote(self._disk.path)}' or to "
             "'brainfs attach'; to delete them there too, give --confirm-deletes"
         )
 
     async def _round(self) -> None:
-        sides, agenda = self.sides, self.agenda
+        agenda = self.agenda
         self._check_marker()
-        await sides.swaps.recover()
+        await self._swaps.recover()
         self._prepare()
         paths = agenda.take()
         if IGNORE_FILE in paths:  # It decides about the others.
-            await Reconciler(sides).reconcile([IGNORE_FILE])
+            await self._reconciler().reconcile([IGNORE_FILE])
             paths.remove(IGNORE_FILE)
             self._to_scan.update(
-                [""] if sides.ignored.reload(sides.ledger.agreed.get(IGNORE_FILE)) else ()
+                [""] if self._ignored.reload(self._ledger.agreed.get(IGNORE_FILE)) else ()
             )
         names = self._displaced.names()
         ready = self._sort_out([path for path in paths if path not in names])
@@ -330,49 +339,53 @@ class Attachment(FrontEnd):
         agenda.set_back(held_up, NotYet())
         ready = [path for path in ready if path not in held_up]
         await self._respell(ready)
-        await reconcile_in_batches(sides, [path for path in ready if not repository_of(path)])
+        await self._reconcile([path for path in ready if not repository_of(path)])
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
         in_repositories = sorted(filter(repository_of, ready), key=_repository)
         for root, group in itertools.groupby(in_repositories, _repository):
             self._judge_deletions(only_if_lost=root)
-            await Reconciler(sides, may_delete=True).reconcile_repository(root, list(group))
+            await self._reconciler(may_delete=True).reconcile_repository(root, list(group))
         self._displaced.enrol()
+
+    async def _reconcile(self, paths: list[str], *, may_delete: bool = False) -> None:
+        reconciler = functools.partial(self._reconciler, may_delete=may_delete)
+        await reconcile_in_batches(batches(self._brain, paths), self._side, reconciler)
 
     def _sort_out(self, paths: list[str]) -> list[str]:
         """Drop the ignored paths, and hold those that a side has lost. Returns the others."""
-        sides, ready, forgotten = self.sides, [], []
+        ready, forgotten = [], []
         for path in paths:
             with self.agenda.trying(path):
-                if sides.is_ignored(path):
+                if self._comparer.is_ignored(path):
                     forgotten.append(path)
                     self.agenda.done(path)
                     continue
-                if path in sides.ledger.agreed and not repository_of(path):
-                    is_gone_here = sides.disk.lstat(path) is None
-                    if is_gone_here != (sides.brain.view.kind(path) is None):
+                if path in self._ledger.agreed and not repository_of(path):
+                    is_gone_here = self._disk.lstat(path) is None
+                    if is_gone_here != (self._brain.kind(path) is None):
                         self.agenda.hold(path, is_gone_here=is_gone_here)
                         continue
                 self.agenda.leaving.pop(path, None)
                 ready.append(path)
-        sides.ledger.agree(dict.fromkeys(forgotten))
+        self._ledger.agree(dict.fromkeys(forgotten))
         return ready
 
     async def _respell(self, paths: list[str]) -> None:
         """Follow the brain's renames that change only letter case, on a disk that ignores it."""
-        sides, kind = self.sides, self._engine.view.kind
+        kind = self._brain.kind
         wanted = {step for path in paths for step in (path, *ancestors(path))}
-        for new in sorted(wanted) if sides.disk.abilities.folds_names else ():
+        for new in sorted(wanted) if self._disk.abilities.folds_names else ():
             with contextlib.suppress(OSError):
-                old = sides.disk.spelling(new)
-                if old == new or old not in sides.ledger.agreed or kind(old) or not kind(new):
+                old = self._disk.spelling(new)
+                if old == new or old not in self._ledger.agreed or kind(old) or not kind(new):
                     continue
-                sides.swaps.move(old, new)
+                self._swaps.move(old, new)
                 rows: dict[str, PathState | None] = {}
-                for path in [path for path in sides.ledger.agreed if is_within(path, old)]:
-                    state = replace(sides.ledger.agreed[path], entry=None, is_watched=False)
+                for path in [path for path in self._ledger.agreed if is_within(path, old)]:
+                    state = replace(self._ledger.agreed[path], entry=None, is_watched=False)
                     rows |= {path: None, new + path[len(old) :]: state}
-                await sides.swaps.agree(rows, {})
+                await self._swaps.agree(rows, {})
                 for path in rows:
                     self.agenda.again(path)
 
@@ -382,22 +395,22 @@ class Attachment(FrontEnd):
         if gone_there and not self._are_deletions_checked:
             self._are_deletions_checked = True
             with contextlib.suppress(StoreError):
-                await self._engine.replica.verify(gone_there)
+                await self._brain.verify(gone_there)
             return
         self._are_deletions_checked = False
         self._judge_deletions()
-        await reconcile_in_batches(self.sides, self.agenda.take_deletions(), may_delete=True)
+        await self._reconcile(self.agenda.take_deletions(), may_delete=True)
 
     def _judge_deletions(self, only_if_lost: str | None = None) -> None:
         """Halt if either side has lost most of its files, unless the user has answered."""
-        sides, leaving = self.sides, self.agenda.leaving
+        leaving = self.agenda.leaving
         if not leaving or (
-            only_if_lost and sides.disk.lstat(only_if_lost) and self._engine.view.kind(only_if_lost)
+            only_if_lost and self._disk.lstat(only_if_lost) and self._brain.kind(only_if_lost)
         ):
             return
-        agreed = sides.ledger.agreed
+        agreed = self._ledger.agreed
         if self._answer == "undo":
-            sides.ledger.agree(dict.fromkeys(leaving))
+            self._ledger.agree(dict.fromkeys(leaving))
             for path in list(leaving):
                 self.agenda.again(path)
         files = {p for p, state in agreed.items() if state.kind == "file" and not repository_of(p)}
@@ -409,10 +422,14 @@ class Attachment(FrontEnd):
                     + self._advice(f"the {other}")
                 )
 
-    def _let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
-        ledger = self.sides.ledger
-        past = {p: state for p, state in ledger.agreed.items() if state.earlier and is_meant(p)}
-        ledger.agree({path: replace(state, earlier=()) for path, state in past.items()})
+    def forget(self, is_meant: Callable[[str], bool]) -> None:
+        ledger = self._ledger
+        past = {
+            p: state
+            for p, state in ledger.agreed.items()
+            if (state.earlier or state.seen) and is_meant(p)
+        }
+        ledger.agree({path: replace(state, earlier=(), seen=()) for path, state in past.items()})
         with self._halting(), self._opened():
             self._displaced.let_go_of_the_past(is_meant)
 

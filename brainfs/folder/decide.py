@@ -4,11 +4,16 @@ Times play no part, so being newer never wins.
 """
 
 import enum
-from collections.abc import Sequence
+import re
 
 from brainfs.engine.history.wipes import FEWEST_FILES
 from brainfs.engine.journal.agreed import PathState
-from brainfs.text.merge import includes
+from brainfs.stores.base import Payload, pieces, sha256_of
+from brainfs.stores.paths import split
+from brainfs.text.merge import MERGE_LIMIT
+
+FOLDER = PathState("folder")
+_LOG = re.compile(r"(\.(log|jsonl|ndjson)|^log)\Z", re.IGNORECASE)
 
 
 class Verdict(enum.Enum):
@@ -31,6 +36,10 @@ class Verdict(enum.Enum):
     @property
     def changes_disk(self) -> bool:
         return self not in (Verdict.AGREE, Verdict.SEND, Verdict.SEND_MODE, Verdict.DELETE_THERE)
+
+
+def digest_of(content: Payload) -> bytes:
+    return sha256_of(pieces(content)).digest()[:18]
 
 
 def same(one: PathState | None, two: PathState | None) -> bool:
@@ -65,19 +74,13 @@ def is_wipe(lost: int, files: int) -> bool:
     return lost == files > 1 or (lost >= FEWEST_FILES and 2 * lost > files)
 
 
-def newest_seen(versions: Sequence[bytes], saved: bytes) -> int:
-    """The number of the last of a file's versions whose changes `saved` shows, or else 0.
-
-    A version with no line of its own may be a merge of any that came before, so `saved` must show
-    how it differs from each of them.
-    """
-    for number in range(len(versions) - 1, 0, -1):
-        *before, version = versions[: number + 1]
-        has_own_lines = set(version.splitlines()).difference(*map(bytes.splitlines, before))
-        rivals = before[-1:] if has_own_lines else [one for one in before if one != version]
-        if all(includes(rival, version, saved) for rival in rivals):
-            return number
-    return 0
+def is_append(path: str, old: PathState, new: PathState) -> bool:
+    """Whether lines were added to a log. An addition to any other file is an edit."""
+    if not (old.blob and new.blob and (old.is_log or new.is_log or _LOG.search(split(path)[1]))):
+        return False
+    if not old.blob.size < new.blob.size <= old.blob.size + MERGE_LIMIT or new.blob.is_binary():
+        return False
+    return old.blob.ends_line() and new.blob.ends_line() and new.blob.starts_with(old.blob)
 
 
 def is_edit_of(old: bytes, new: bytes) -> bool:

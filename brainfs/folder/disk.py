@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from brainfs.engine.journal.agreed import DiskStamp, PathState
 from brainfs.engine.replica.blobs import Blob, BlobPool, Draft
-from brainfs.folder.ledger import FOLDER, digest_of
+from brainfs.folder.decide import FOLDER, digest_of
 from brainfs.folder.troubles import BeingWritten, Halted, NotYet, Unsyncable
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.local.folder import BrainFolder, if_present
@@ -233,9 +233,10 @@ class FolderDisk:
                 raise BeingWritten if is_open else NotYet
             lines = blob.head(_last_line_end(blob, old.size if old and has_grown else 0))
             if lines.size < blob.size or not is_steady:
-                return PathState("file", digest_of(lines), blob=lines)
+                return PathState("file", digest_of(lines), blob=lines, is_log=bool(is_open))
         is_exact = is_steady and is_settled(before, clock)
-        return PathState("file", digest, blob=blob, stamp=stamp_of(before) if is_exact else None)
+        stamp = stamp_of(before) if is_exact else None
+        return PathState("file", digest, blob=blob, stamp=stamp, is_log=bool(is_open))
 
     @contextlib.contextmanager
     def _reading(self, path: str) -> Iterator[int]:
@@ -274,11 +275,13 @@ class FolderDisk:
         with self._reading(path) as descriptor:
             return files.has_writers(descriptor)
 
-    def check_replaceable(self, path: str) -> None:
-        """What a program appends to a replaced file can follow it. Other writes may not."""
+    def check_replaceable(self, path: str) -> bool:
+        """Whether a program may go on appending to the file. Any other writer makes it wait."""
         with self._reading(path) as descriptor:
-            if files.has_writers(descriptor) and not self._is_log(path, os.fstat(descriptor)):
+            is_open = files.has_writers(descriptor)
+            if is_open and not self._is_log(path, os.fstat(descriptor)):
                 raise BeingWritten
+            return is_open is not False
 
     def head(self, path: str, size: int) -> bytes:
         """The start of a file, or nothing if there is none."""

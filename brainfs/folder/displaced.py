@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
+from brainfs.engine.journal.agreed import FolderRows, Swap
+from brainfs.engine.journal.ledger import Ledger
+from brainfs.folder.agenda import Agenda
+from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.decide import same
-from brainfs.folder.disk import stamp_of
-from brainfs.folder.sides import Sides
+from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.swaps import displaced
 from brainfs.folder.troubles import BeingWritten, NotYet, Unsyncable
 
@@ -26,52 +28,54 @@ _BLIND_STAY, _BLIND_PERIOD, _BLIND_MOST = 24 * 3600.0, 2.0, 256
 class DisplacedFiles:
     """Each is on the agenda by its own path until it is removed."""
 
-    def __init__(self, sides: Sides) -> None:
-        self._sides = sides
+    def __init__(self, disk: FolderDisk, side: BrainSide, ledger: Ledger, agenda: Agenda) -> None:
+        self._disk = disk
+        self._side = side
+        self._ledger = ledger
+        self._agenda = agenda
         # For each swap, when its file was displaced or last written to, oldest first.
         self._since: dict[str, float] = {}
         # The swaps whose files have not been looked at yet.
         self._fresh: set[str] = set()
 
     def enrol(self) -> None:
-        for name, swap in self._sides.ledger.swaps.items():
+        for name, swap in self._ledger.swaps.items():
             if swap.is_done and name not in self._since:
                 self._since[name] = trio.current_time()
                 self._fresh.add(name)
-                self._sides.agenda.again(displaced(name))
+                self._agenda.again(displaced(name))
 
     def names(self) -> dict[str, str]:
         return {displaced(name): name for name in self._since}
 
     def held_up(self) -> set[str]:
         """The paths that must wait, since what was displaced from them has not been looked at."""
-        return {self._sides.ledger.swaps[name].path for name in self._fresh}
+        return {self._ledger.swaps[name].path for name in self._fresh}
 
     async def tend(self, names: list[str], *, is_last: bool = False) -> None:
         """With `is_last`, a file that no program has open goes without its grace."""
-        sides, now, gone = self._sides, trio.current_time(), []
-        swaps = {name: sides.ledger.swaps[name] for name in names}
+        now, gone = trio.current_time(), []
+        swaps = {name: self._ledger.swaps[name] for name in names}
         ripe = {name for name in names if is_last or now - self._since[name] > _GRACE}
         if ripe:
-            unsent = sides.brain.unsent_blobs(swaps[name] for name in ripe)
-            await trio.to_thread.run_sync(sides.ledger.journal.harden, unsent)
+            await self._ledger.harden(swaps[name] for name in ripe)
         written = [swap.path for name, swap in swaps.items() if not self._is_untouched(name, swap)]
-        loaded = await sides.brain.load(written)
+        loaded = await self._side.load(written)
         crowded_out = set(list(self._since)[:-_BLIND_MOST])
         for name, swap in swaps.items():
-            with sides.agenda.trying(path := displaced(name)), self._looking_at(name):
-                is_open = sides.disk.has_writers(path) if sides.disk.root.file(path) else False
+            with self._agenda.trying(path := displaced(name)), self._looking_at(name):
+                is_open = self._disk.has_writers(path) if self._disk.root.file(path) else False
                 is_spent = not self._forward(name, swap) and name in ripe and not is_open
                 if is_open is None and name not in crowded_out:
                     is_spent &= now - self._since[name] > _BLIND_STAY
-                sides.agenda.done(path)
+                self._agenda.done(path)
                 if is_spent:
-                    sides.disk.unlink(path)
+                    self._disk.unlink(path)
                     gone.append(name)
                 else:
-                    sides.agenda.again(path, _BLIND_PERIOD if is_open is None else _LOOK_PERIOD)
+                    self._agenda.again(path, _BLIND_PERIOD if is_open is None else _LOOK_PERIOD)
         del loaded
-        sides.ledger.store(FolderRows(swaps=dict.fromkeys(gone)))
+        self._ledger.store(FolderRows(swaps=dict.fromkeys(gone)))
         for name in gone:
             del self._since[name]
 
@@ -88,52 +92,46 @@ class DisplacedFiles:
 
     def _is_untouched(self, name: str, swap: Swap) -> bool:
         with contextlib.suppress(OSError):
-            info, stamp = self._sides.disk.root.lstat(displaced(name)), swap.old and swap.old.stamp
+            info, stamp = self._disk.root.lstat(displaced(name)), swap.old and swap.old.stamp
             return info is None or bool(stamp and stamp_of(info)[:3] == stamp[:3])
         return False
 
     def _forward(self, name: str, swap: Swap) -> bool:
         """Hand the brain what the file has gained. False if it has gained nothing."""
-        sides, path, old = self._sides, swap.path, swap.old
-        now = None if self._is_untouched(name, swap) else sides.disk.look(displaced(name), old)
+        path, old = swap.path, swap.old
+        now = None if self._is_untouched(name, swap) else self._disk.look(displaced(name), old)
         if now is None or old is None:
             return False
         if same(now, old):
             if now.stamp != old.stamp:
                 old = replace(old, stamp=now.stamp)
-                sides.ledger.store(FolderRows(swaps={name: replace(swap, old=old)}))
+                self._ledger.store(FolderRows(swaps={name: replace(swap, old=old)}))
             return False
         if now.kind == "folder":
             raise Unsyncable(f"this folder took the place of {path!r} just then; move it back")
-        agreed, rows = sides.ledger.agreed.get(path), FolderRows({}, {name: replace(swap, old=now)})
+        now = replace(now, is_log=now.is_log or old.is_log)
+        agreed, rows = self._ledger.agreed.get(path), FolderRows({}, {name: replace(swap, old=now)})
         if name in self._fresh and agreed and agreed.earlier and now.blob:
             agreed = replace(agreed, earlier=(*agreed.earlier, now.blob))
             rows = rows._replace(agreed={path: agreed})
-        theirs, mode = sides.brain.look(path, agreed), 0o644
+        theirs, mode = self._side.look(path, agreed), 0o644
         if theirs is None:
-            sides.brain.create(path, now, mode, rows)
-        elif not self._merge(path, old, now, theirs, rows):
-            sides.agenda.again(sides.brain.keep_beside(path, now, mode, rows))
-        sides.agenda.add(path)
+            self._side.create(path, now, mode, rows)
+        elif now.blob and theirs.blob and old.blob and old.blob.intact():
+            self._side.save(path, old, now, theirs.blob, rows)
+        else:
+            self._agenda.again(self._side.keep_beside(path, now, mode, rows))
+        self._agenda.add(path)
         del self._since[name]
         self._since[name] = trio.current_time()
         return True
 
-    def _merge(
-        self, path: str, old: PathState, now: PathState, theirs: PathState, rows: FolderRows
-    ) -> bool:
-        if not (now.blob and theirs.blob and old.blob and old.blob.intact()):
-            return False
-        start = self._sides.brain.start_of(path, old, now.blob, is_unread=True)
-        return self._sides.brain.save(path, start, now.blob, theirs.blob, rows)
-
     def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
         """Remove the files that hold only such a path's earlier words, unless they are open."""
-        sides = self._sides
-        for name in [name for name in self._since if is_meant(sides.ledger.swaps[name].path)]:
+        for name in [name for name in self._since if is_meant(self._ledger.swaps[name].path)]:
             path = displaced(name)
             with contextlib.suppress(NotYet, OSError):
-                is_untouched = self._is_untouched(name, swap := sides.ledger.swaps[name])
-                if is_untouched and not sides.disk.has_writers(path):
-                    sides.disk.unlink(path)
-                    sides.ledger.store(FolderRows(swaps={name: replace(swap, old=None)}))
+                is_untouched = self._is_untouched(name, swap := self._ledger.swaps[name])
+                if is_untouched and not self._disk.has_writers(path):
+                    self._disk.unlink(path)
+                    self._ledger.store(FolderRows(swaps={name: replace(swap, old=None)}))

@@ -1,4 +1,8 @@
-"""Which new versions on the disk no program has read, so that no save can have started there."""
+"""What the writer of a save in the folder can have known.
+
+A folder cannot tell who reads. So a version is either unread, and then no save can have started
+from it, or it may have been seen.
+"""
 
 import contextlib
 import os
@@ -7,10 +11,10 @@ from collections.abc import Iterator
 from cachetools import TTLCache
 from msgspec.structs import replace
 
+from brainfs.engine.data.version import Knew, Version
 from brainfs.engine.journal.agreed import PathState
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.journal.ledger import Ledger
 from brainfs.folder.disk import FolderDisk, stamp_of
-from brainfs.folder.ledger import Ledger
 from brainfs.system.watches import ReadWatches
 from brainfs.text.merge import MERGE_LIMIT
 
@@ -39,7 +43,7 @@ class Unread:
                 if self._atime_shows_none(state, info):
                     states[path] = replace(state, is_watched=self.watch(path, path))
                 elif self._disk.abilities.shows_reads:
-                    states[path] = replace(state, earlier=(), is_watched=False)
+                    states[path] = as_read(state)
                 elif state.is_watched:
                     states[path] = replace(state, is_watched=self.watch(path, path))
         self._ledger.agree(states)
@@ -58,9 +62,7 @@ class Unread:
         read = [p for p in self.watches.take() if p != but and p not in self.backed_up]
         for path in read:
             self.watches.remove(path)
-        self._ledger.agree(
-            {p: replace(agreed[p], earlier=(), is_watched=False) for p in read if p in agreed}
-        )
+        self._ledger.agree({p: as_read(agreed[p]) for p in read if p in agreed})
 
     @contextlib.contextmanager
     def own_reading(self, path: str) -> Iterator[bool]:
@@ -83,9 +85,31 @@ class Unread:
         return info.st_ino == state.stamp.inode and info.st_atime_ns < state.stamp.mtime_ns
 
 
-def earlier_after(old: PathState | None, *, is_unread: bool) -> tuple[Blob, ...]:
-    """The `earlier` of the version that replaces `old`."""
-    if not (old and old.blob and old.blob.size <= MERGE_LIMIT):
-        return ()
-    first, *rest = *(old.earlier if is_unread else ()), old.blob
-    return first, *rest[-_MOST_UNREAD:]
+def as_read(state: PathState) -> PathState:
+    """`state`, once a program may have read its content."""
+    seen = (*state.seen[:1], *state.seen[1:][-1:], *filter(None, state.earlier[:1]))
+    return replace(state, earlier=(), seen=seen, is_watched=False) if state.earlier else state
+
+
+def arriving(new: PathState, old: PathState) -> PathState:
+    """The state of a version from the brain that takes the place of `old`."""
+    new = replace(new, executable=old.executable)
+    if not (old.blob and old.blob.size <= MERGE_LIMIT):
+        return new
+    first, *rest = *filter(None, old.earlier), old.blob
+    return replace(new, earlier=(first, *rest[-_MOST_UNREAD:]), seen=old.seen)
+
+
+def knew_of(state: PathState) -> Knew:
+    """What a program can have known that changed a file which held `state`."""
+    assert state.blob
+    if any(blob and blob.is_spoilt for blob in (*state.seen, *state.earlier)):
+        state = replace(state, earlier=(), seen=())
+    blobs = (*state.seen, *state.earlier, state.blob)
+    known = len(state.seen) + 1
+    return Knew(
+        tuple(Version(blob) for blob in blobs[:known] if blob),
+        "anyone",
+        unread=tuple(Version(blob) for blob in blobs[known:] if blob),
+        is_foreign=state.is_foreign,
+    )

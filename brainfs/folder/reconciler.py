@@ -2,51 +2,58 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.brain import Brain
+from brainfs.engine.data.files import with_execute
 from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
+from brainfs.folder.agenda import Agenda
+from brainfs.folder.brain_side import BrainSide
+from brainfs.folder.compare import Case, Comparer
 from brainfs.folder.decide import Verdict, is_edit_of, same
+from brainfs.folder.disk import FolderDisk
 from brainfs.folder.ignore import IGNORE_FILE, SQLITE_MAGIC
-from brainfs.folder.reads import earlier_after
-from brainfs.folder.sides import Case, Sides
-from brainfs.folder.swaps import Placement
+from brainfs.folder.reads import arriving, as_read
+from brainfs.folder.swaps import Placement, Swaps
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.paths import is_below, is_within, split
 from brainfs.stores.tasks import together
-from brainfs.text.merge import MERGE_LIMIT, with_additions
+from brainfs.text.merge import MERGE_LIMIT, merge_text, with_additions
 
 log = logging.getLogger(__name__)
 
 # A SQLite file is made of pages, which are never smaller than this.
 _PAGE = 512
 _BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
+# New files are watched for readers unless more than this many paths come at once.
+_FEW = 64
 
 
-def batches(sides: Sides, paths: Sequence[str]) -> list[list[str]]:
-    return list(in_groups(paths, _BATCH_FILES, _BATCH_BYTES, sides.brain.view.size))
+def batches(brain: Brain, paths: Sequence[str]) -> list[list[str]]:
+    return list(in_groups(paths, _BATCH_FILES, _BATCH_BYTES, brain.size))
 
 
 async def reconcile_in_batches(
-    sides: Sides, paths: Sequence[str], *, may_delete: bool = False
+    batches: list[list[str]], side: BrainSide, reconciler: Callable[[], "Reconciler"]
 ) -> None:
     """The next batches are downloaded while one is written to the disk."""
-    first, *later = batches(sides, paths) or [[]]
+    first, *later = batches or [[]]
     # What has been loaded stays in the cache for as long as it is referred to.
     loaded, to_write = trio.open_memory_channel[tuple[list[str], object]](1)
 
     async def load() -> None:
         with loaded:
             for batch in later:
-                await loaded.send((batch, await sides.brain.load(batch)))
+                await loaded.send((batch, await side.load(batch)))
 
     async def write() -> None:
-        await Reconciler(sides, may_delete=may_delete).reconcile(first)
+        await reconciler().reconcile(first)
         async for batch, _ in to_write:
-            await Reconciler(sides, may_delete=may_delete).reconcile(batch)
+            await reconciler().reconcile(batch)
 
     if first:
         await together(write, load)
@@ -55,9 +62,25 @@ async def reconcile_in_batches(
 class Reconciler:
     """One batch of paths. The brain is changed at once, and the folder for all of them together."""
 
-    def __init__(self, sides: Sides, *, may_delete: bool = False) -> None:
-        self._sides = sides
-        self._agenda = sides.agenda
+    def __init__(
+        self,
+        brain: Brain,
+        side: BrainSide,
+        disk: FolderDisk,
+        comparer: Comparer,
+        swaps: Swaps,
+        agenda: Agenda,
+        *,
+        may_delete: bool = False,
+    ) -> None:
+        self._brain = brain
+        self._ledger = brain.ledger
+        self._side = side
+        self._disk = disk
+        self._comparer = comparer
+        self._swaps = swaps
+        self._agenda = agenda
+        self._is_bulk = False
         self._may_delete = may_delete
         self._loaded: dict[str, object] = {}
         self._placements: list[Placement] = []
@@ -81,9 +104,9 @@ class Reconciler:
 
     async def reconcile_repository(self, root: str, paths: Sequence[str]) -> None:
         """A repository's files only make sense together, so they all go one way, or none does."""
-        sides, cases = self._sides, []
+        cases = []
         with self._agenda.trying(*paths):
-            await sides.brain.engine.replica.verify(paths)
+            await self._brain.verify(paths)
             await self._load(paths)
             cases = [self._case(path) for path in paths]
             verdicts = [c.verdict for c in cases if (c.disk or c.brain or c.agreed) and _is_leaf(c)]
@@ -96,22 +119,22 @@ class Reconciler:
         await self._finish()
 
     def _start_over(self, root: str) -> None:
-        sides = self._sides
-        if sides.disk.lstat(root) and sides.brain.view.kind(root):
+        if self._disk.lstat(root) and self._brain.kind(root):
             raise Unsyncable(
                 f"the repository {root!r} has changed both here and in the brain, so neither is "
                 "touched; move this one out of the folder to get the brain's"
             )
-        paths = [path for path in sides.ledger.agreed if is_within(path, root)]
-        sides.ledger.agree(dict.fromkeys(paths))
+        paths = [path for path in self._ledger.agreed if is_within(path, root)]
+        self._ledger.agree(dict.fromkeys(paths))
         for path in paths:
             self._agenda.again(path)
         raise NotYet
 
     async def _load(self, paths: Sequence[str]) -> None:
-        self._loaded = await self._sides.brain.load(paths)
+        self._is_bulk = len(paths) > _FEW
+        self._loaded = await self._side.load(paths)
         for path, is_gone_here in self._agenda.leaving.items():
-            state = self._sides.ledger.agreed.get(path)
+            state = self._ledger.agreed.get(path)
             if state and state.kind == "file":
                 self._lost.setdefault((is_gone_here, state.digest), []).append(path)
                 if state.stamp:
@@ -120,7 +143,7 @@ class Reconciler:
     def _case(self, path: str) -> Case:
         if isinstance(error := self._loaded.get(path), Exception):
             raise error
-        return self._sides.case(path)
+        return self._comparer.case(path)
 
     def _step(self, case: Case) -> None:
         path, verdict = case.path, case.verdict
@@ -154,11 +177,10 @@ class Reconciler:
         (self._agenda.again if path in self._unfinished else self._agenda.done)(path)
 
     async def _finish(self) -> None:
-        sides = self._sides
-        sides.ledger.agree(self._agreed)
-        await sides.swaps.agree(self._renamed, dict.fromkeys(self._moves))
+        self._ledger.agree(self._agreed)
+        await self._swaps.agree(self._renamed, dict.fromkeys(self._moves))
         swaps = [placement.swap for placement in self._placements]
-        errors = await sides.swaps.make(self._placements, sides.brain.unsent_blobs(swaps))
+        errors = await self._swaps.make(self._placements)
         for path in (swap.path for swap in swaps):
             if path in errors:
                 self._agenda.set_back([path], errors[path])
@@ -167,17 +189,17 @@ class Reconciler:
         removed: dict[str, PathState | None] = {}
         for case in self._folders_to_remove:
             with self._agenda.trying(case.path):
-                if sides.swaps.remove_folder(case.path) or self._gives_way(case):
+                if self._swaps.remove_folder(case.path) or self._gives_way(case):
                     removed[case.path] = None
                 self._end(case.path)
-        await sides.swaps.agree(removed, {})
+        await self._swaps.agree(removed, {})
 
     def _check_database(self, case: Case) -> None:
         """A SQLite file whose log is not empty is only half of a state."""
         blobs = (state.blob for state in (case.disk, case.brain) if state and state.blob)
         if any(not blob.size % _PAGE and blob.read(0, 16) == SQLITE_MAGIC for blob in blobs):
             for name in (f"{case.path}-wal", f"{case.path}-journal"):
-                if any(self._sides.disk.head(name, 8)) or self._sides.brain.view.size(name):
+                if any(self._disk.head(name, 8)) or self._brain.size(name):
                     raise Unsyncable("the database is in use; it is synced once it is closed")
 
     # One method for each verdict.
@@ -186,104 +208,124 @@ class Reconciler:
         state, disk, brain = case.agreed, case.disk, case.brain
         if disk and brain:
             state = state if state and same(state, disk) else disk
-            state = replace(state, executable=disk.executable, stamp=disk.stamp)
+            state = replace(state, executable=disk.executable, stamp=disk.stamp, is_log=disk.is_log)
             state = replace(state, blob=brain.blob, entry=brain.entry)
         self._agreed[case.path] = state if disk else None
 
     def _copy_mode(self, case: Case) -> None:
-        sides, disk = self._sides, case.disk
+        disk = case.disk
         assert disk and case.brain
         if case.verdict is Verdict.SEND_MODE:
             rows = FolderRows({case.path: replace(disk, blob=case.brain.blob)})
-            sides.brain.set_executable(case.path, disk.executable, rows)
+            mode = self._mode_in_brain(case.path)
+            self._side.set_mode(
+                case.path, with_execute(mode) if disk.executable else mode & ~0o111, rows
+            )
             return
-        if sides.disk.abilities.keeps_modes:
-            sides.swaps.set_executable(case.path, case.brain.executable)
+        if self._disk.abilities.keeps_modes:
+            self._swaps.set_executable(case.path, case.brain.executable)
         self._renamed[case.path] = case.brain
 
     def _send(self, case: Case) -> None:
-        sides, (path, agreed, disk, brain) = self._sides, case[:4]
+        path, agreed, disk, brain = case[:4]
         assert disk
         if brain and brain.blob and disk.blob and agreed:
             self._save(case, agreed, disk, brain)
-        elif disk.kind == "folder" and not sides.disk.is_empty(path):
+        elif disk.kind == "folder" and not self._disk.is_empty(path):
             return  # What is in it makes it exist, unless all of that is ignored.
         elif source := self._source_of(case, disk):
-            sides.brain.rename(source, path, FolderRows(self._moved(source, path)))
+            self._side.rename(source, path, FolderRows(self._moved(source, path)))
             self._agenda.done(source)
         else:
-            sides.brain.create(path, disk, sides.mode_on_disk(path), FolderRows({path: disk}))
+            self._side.create(path, disk, self._mode_on_disk(path), FolderRows({path: disk}))
+
+    def _mode_on_disk(self, path: str) -> int:
+        info = self._disk.lstat(path)
+        return info.st_mode & 0o777 if info else 0o644
+
+    def _mode_in_brain(self, path: str) -> int:
+        info = self._brain.stat(path)
+        return info.mode & 0o777 if info else 0
 
     def _save(self, case: Case, agreed: PathState, disk: PathState, brain: PathState) -> None:
-        side, path = self._sides.brain, case.path
+        path = case.path
         assert disk.blob and brain.blob
         if same(agreed, brain):
             agreed = replace(agreed, blob=brain.blob)
-        start = side.start_of(path, agreed, disk.blob, is_unread=case.is_unread)
-        state = replace(disk, executable=agreed.executable)
-        if start is not agreed.blob:
-            self._unfinished.add(path)
-        elif agreed.earlier and start and disk.blob.starts_with(start):  # Appending is not reading.
-            state = replace(state, earlier=agreed.earlier, is_watched=agreed.is_watched)
-        if not side.save(path, start, disk.blob, brain.blob, FolderRows({path: state})):
+        if agreed.blob is None or (
+            path == IGNORE_FILE
+            and merge_text(agreed.blob.whole(), disk.blob.whole(), brain.blob.whole()) is None
+        ):
             self._keep_both(case)
+            return
+        state = replace(disk, executable=agreed.executable, seen=as_read(agreed).seen)
+        if agreed.earlier and disk.blob.starts_with(agreed.blob):  # Appending is not reading.
+            state = replace(agreed, digest=disk.digest, blob=disk.blob, stamp=disk.stamp)
+            state = replace(state, entry=None, is_log=disk.is_log)
+        saved = self._side.save(path, agreed, disk, brain.blob, FolderRows({path: state}))
+        if saved.is_merged:
+            self._unfinished.add(path)
+        if saved.has_trace:  # The same words need no second one.
+            self._ledger.agree({path: replace(disk, executable=agreed.executable)})
+        if saved.copy:
+            self._side.set_mode(saved.copy, self._mode_on_disk(path), FolderRows())
 
     def _keep_both(self, case: Case) -> None:
         """The folder's file gets the conflict name, unless it is the brain's that is in the way."""
-        sides, path = self._sides, case.path
+        path = case.path
         assert case.disk and case.brain
         self._unfinished.add(path)
         if path == IGNORE_FILE and (ours := case.disk.blob) and (theirs := case.brain.blob):
             # Without our patterns, what they keep here would be sent.
-            both = sides.brain.engine.pool.store(with_additions(b"", ours.whole(), theirs.whole()))
-            sides.brain.save(path, theirs, both, theirs, FolderRows({path: case.disk}))
+            both = self._brain.pool.store(with_additions(b"", ours.whole(), theirs.whole()))
+            merged, rows = replace(case.disk, blob=both), FolderRows({path: case.disk})
+            self._side.save(path, case.brain, merged, theirs, rows)
             return
         if case.disk.kind == "folder":
-            name = sides.brain.conflict_name(path)
-            sides.brain.rename(path, name, FolderRows({path: None}))
+            name = self._brain.conflict_name(path)
+            self._side.rename(path, name, FolderRows({path: None}))
         else:
-            mode, rows = sides.mode_on_disk(path), FolderRows({path: case.disk})
-            name = sides.brain.keep_beside(path, case.disk, mode, rows)
+            mode, rows = self._mode_on_disk(path), FolderRows({path: case.disk})
+            name = self._side.keep_beside(path, case.disk, mode, rows)
         log.info("%r differs on the two sides and cannot be merged; one is now %r", path, name)
         self._agenda.again(name)
 
     def _fetch(self, case: Case) -> None:
-        sides, (path, agreed, disk, brain) = self._sides, case[:4]
+        path, agreed, disk, brain = case[:4]
         assert brain
         if brain.kind == "folder":
-            sides.swaps.make_folder(path)
+            self._swaps.make_folder(path)
             self._renamed[path] = brain
         elif source := self._source_of(case, brain):
             rows = self._moved(source, path)
-            self._moves.append(sides.swaps.follow_move(source, path, rows[path]))
+            self._moves.append(self._swaps.follow_move(source, path, rows[path]))
             self._renamed |= rows
             self._agenda.done(source)
         else:
             if brain.kind == "link":
                 self._check_link(path, brain.digest)
             elif disk and agreed:
-                earlier = earlier_after(agreed, is_unread=case.is_unread)
-                brain = replace(brain, executable=agreed.executable, earlier=earlier)
+                brain = arriving(replace(brain, is_foreign=True), agreed)
+            else:
+                brain = replace(brain, is_foreign=True, earlier=() if self._is_bulk else (None,))
             self._place(case, brain)
 
     def _check_link(self, path: str, target: bytes) -> None:
         """The brain's guard knows no ignored link, so the disk is asked too."""
-        root = self._sides.disk.path
+        root = self._disk.path
         end = os.path.realpath(os.path.join(root, split(path)[0], os.fsdecode(target)))
         if path not in self._loaded:
             raise NotYet
-        is_own = (link := self._sides.brain.view.link(path)) is not None and link.is_own
+        is_own = (link := self._brain.link(path)) is not None and link.is_own
         if self._loaded[path] != target or not (is_own or is_within(end, root)):
             raise Unsyncable("it is a link from elsewhere that may lead out of the folder")
 
     def _place(self, case: Case, new: PathState | None) -> None:
-        sides, old = self._sides, None
+        old = None
         if case.disk and case.agreed:
-            if case.disk.kind == "file":
-                sides.disk.check_replaceable(case.path)
-            earlier = case.agreed.earlier if case.is_unread else ()
-            old = replace(case.agreed, stamp=case.disk.stamp, earlier=earlier)
-        info = sides.brain.view.stat(case.path) if new else None
+            is_log = case.disk.kind == "file" and self._disk.check_replaceable(case.path)
+            old = replace(case.agreed, stamp=case.disk.stamp, is_log=is_log)
+        info = self._brain.stat(case.path) if new else None
         mode = info.mode & 0o777 if info else 0
         swap = Swap(case.path, old, new)
         self._placements.append(Placement(swap, mode, info.mtime_ns if info else 0))
@@ -296,9 +338,8 @@ class Reconciler:
             self._place(case, None)
 
     def _delete_there(self, case: Case) -> None:
-        side = self._sides.brain
-        if side.view.kind(case.path) != "dir" or not side.view.names(case.path):
-            side.delete(case.path, FolderRows({case.path: None}))
+        if self._brain.kind(case.path) != "dir" or not self._brain.names(case.path):
+            self._side.delete(case.path, case.agreed)
         elif self._gives_way(case):
             self._agreed[case.path] = None
 
@@ -314,22 +355,22 @@ class Reconciler:
         """The file that the same side has just lost, and that has turned up at this path."""
         if not self._lost or case.agreed or new.blob is None:
             return None
-        sides, is_here = self._sides, new is case.disk
+        is_here = new is case.disk
         by_inode = self._lost.get((True, new.stamp.inode), []) if new.stamp else []
         for sources in (by_inode, self._lost.get((is_here, new.digest), [])):
             while sources:
                 source = sources.pop()
-                old = sides.ledger.agreed.get(source)
+                old = self._ledger.agreed.get(source)
                 if source not in self._agenda.leaving or not (old and _is_related(old, new)):
                     continue
-                on_disk, in_brain = sides.disk.lstat(source), sides.brain.view.kind(source)
+                on_disk, in_brain = self._disk.lstat(source), self._brain.kind(source)
                 if (bool(on_disk), in_brain) == ((False, "file") if is_here else (True, None)):
                     return source
         return None
 
     def _moved(self, source: str, target: str) -> dict[str, PathState | None]:
         self._unfinished.add(target)
-        state = self._sides.ledger.agreed[source]
+        state = self._ledger.agreed[source]
         return {source: None, target: replace(state, entry=None, is_watched=False)}
 
 

@@ -18,12 +18,11 @@ from typing import NamedTuple
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.files import with_execute
 from brainfs.engine.journal.agreed import DiskStamp, FolderRows, PathState, Swap
-from brainfs.engine.journal.metadata import with_execute
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.journal.ledger import Ledger
 from brainfs.folder.decide import same
 from brainfs.folder.disk import FolderDisk, stamp_of
-from brainfs.folder.ledger import Ledger
 from brainfs.folder.reads import Unread
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.base import MIB, pieces
@@ -63,10 +62,8 @@ class Swaps:
         run = secrets.token_hex(4)
         self._names = (f"{run}-{number}" for number in itertools.count())
 
-    async def make(
-        self, placements: Sequence[Placement], unsent: list[Blob]
-    ) -> dict[str, Exception]:
-        """Returns the errors by path. `unsent` is made safe first, as it may have no other copy."""
+    async def make(self, placements: Sequence[Placement]) -> dict[str, Exception]:
+        """Returns the errors by path."""
         if not placements:
             return {}
         errors: dict[str, Exception] = {}
@@ -89,7 +86,7 @@ class Swaps:
             for name in swaps:
                 self._disk.unlink(_staged(name))
             raise
-        await trio.to_thread.run_sync(self._ledger.journal.harden, unsent)
+        await self._ledger.harden(swaps.values())
         outcomes: dict[str, PathState | None] = {}
         with self._disk.root.enter(OWN_FOLDER) as own:
             for name, swap in swaps.items():
@@ -165,7 +162,7 @@ class Swaps:
         await self._finish(outcomes)
         if dropped:
             self._ledger.store(FolderRows(swaps=dict.fromkeys(dropped)))
-            await trio.to_thread.run_sync(self._ledger.journal.harden)
+            await self._ledger.harden()
         for name in (*outcomes, *dropped):
             self._disk.unlink(_staged(name))
 

@@ -6,18 +6,14 @@ import logging
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.merging import is_binary
-from brainfs.engine.journal.pending import DELAY, delay_for
-from brainfs.engine.journal.rebase import Rebased
-from brainfs.engine.journal.version import Version
-from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import Blob, Body, Draft
-from brainfs.mount.edit import EditAction, Override, State
-from brainfs.mount.handles import OpenFile, Standing
+from brainfs.engine.brain import Brain
+from brainfs.engine.data.version import Knew, Saved
+from brainfs.engine.replica.blobs import Blob, Draft
+from brainfs.mount.edit import EditAction, State
+from brainfs.mount.handles import OpenFile, OpenFiles, Standing
 from brainfs.mount.interface import Program, fail
-from brainfs.mount.nodes import Node
+from brainfs.mount.nodes import Node, Nodes
 from brainfs.mount.reads import Reads
-from brainfs.mount.shown import Shown
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_below
 
@@ -31,105 +27,84 @@ _BULK = MIB
 class Drafts:
     """Holds what a program writes until the file is whole, and then hands it to the engine."""
 
-    def __init__(self, engine: Engine, shown: Shown, reads: Reads) -> None:
-        self._view = engine.view
-        self._overlay = engine.overlay
-        self._pending = engine.pending
-        self._writer = engine.writer
-        self._open = shown.open_files
-        self._nodes = shown.nodes
+    def __init__(self, brain: Brain, nodes: Nodes, open_files: OpenFiles, reads: Reads) -> None:
+        self._brain = brain
+        self._nodes = nodes
+        self._open = open_files
         self._reads = reads
 
-    def begin(
-        self, file: OpenFile, program: Program, start: Version | None, content: Blob
-    ) -> Draft:
+    def begin(self, file: OpenFile, program: Program, knew: Knew, content: Blob) -> Draft:
         other = self._open.at(file.path)
         if other and other is not file:
             self.save(other)
-        file.content = draft = self._writer.begin(file.path, content)
+        file.content = draft = self._brain.begin(file.path, content, knew, program.author)
         if file.standing is not Standing.CURRENT:
             if other and other.content is not None:
                 self._open.supersede(other)
             self._open.reinstate(file)
         if content.size not in (0, file.shown.size):
             self._nodes.kernel.outdated(file.node)
-        file.edit.program, file.edit.start = program, start
+        file.edit.program = program
         file.edit.after(EditAction.WRITE)
         return draft
 
-    def adopt(self, file: OpenFile, program: Program, start: Version | None, draft: Draft) -> None:
+    def adopt(self, file: OpenFile, program: Program, draft: Draft) -> None:
         """`file` has just been created, with `draft` in its place."""
-        file.content, file.edit.program, file.edit.start = draft, program, start
+        file.content, file.edit.program, file.edit.is_creation = draft, program, True
         file.edit.after(EditAction.WRITE)
 
     def append(self, path: str, data: bytes, program: Program) -> None:
-        with self._writer.by(program.name):
-            self._writer.append(path, data)
-        self._reads.record_appended(program, path, data)
+        appended = self._brain.append(path, data, program.author)
+        self._reads.record_appended(program, path, data, appended)
 
     def flush(self, file: OpenFile) -> None:
         """The kernel's word for each `close`. A file that was only emptied waits for its last."""
         if file.edit.state is State.STARVED:
             raise fail(errno.ENOSPC)
-        if file.edit.has_draft:
-            change = self._overlay.changes[file.path]
-            if self._view.size(file.path) or (change.content is None and change.base is None):
-                self.save(file)
+        is_new = file.edit.is_creation and not self._brain.replaces_stored(file.path)
+        if file.edit.has_draft and (is_new or self._brain.size(file.path)):
+            self.save(file)
 
     def save(self, file: OpenFile) -> None:
         """Put the draft into the journal, where it is held back until it is queued."""
-        overlay, path, edit = self._overlay, file.path, file.edit
-        if not edit.has_draft:
+        if not (file.edit.has_draft and isinstance(draft := file.content, Draft)):
             return
-        start, change, mtime_ns = edit.start, overlay.changes[path], overlay.drafts[path].mtime_ns
-        if (was := edit.override) and was.content is change.content and was.program == edit.program:
-            start, change = was.start, was.replaced
-        with self._writer.by(edit.program.name):
-            saved = self._writer.save(path, start, change)
-        file.content, file.shown = Body(saved.written), replace(file.shown, mtime_ns=mtime_ns)
-        edit.after(EditAction.JOURNAL)
-        can_undo = saved.overrides and path not in overlay.busy
-        edit.override = Override(saved.content, edit.program, start, change) if can_undo else None
-        self.record_saved(file.node, path, edit.program, saved)
+        saved = self._brain.save(file.path)
+        file.content, file.shown = saved.version, replace(file.shown, mtime_ns=draft.mtime_ns)
+        file.edit.after(EditAction.JOURNAL)
+        self.record_saved(file.node, file.path, file.edit.program, saved)
 
-    def record_saved(self, node: Node, path: str, program: Program, saved: Rebased) -> None:
+    def record_saved(self, node: Node, path: str, program: Program, saved: Saved) -> None:
         """A merged save shows something else than the kernel has seen its program write."""
-        self.record_written(program, path, saved.version)
+        self._reads.record_written(program, path, saved)
         if saved.is_merged:
             node.paged = None
             self._nodes.kernel.outdated(node)
 
-    def record_written(self, program: Program, path: str, seen: Version | None) -> None:
-        self._reads.record_written(program, path, seen)
-        body = seen.body if seen and self._reads.is_known_elsewhere(program, path) else None
-        if body and is_binary(body.head):
-            # Nothing could be merged, so among programs here the last writer wins, as on a disk.
-            self._reads.forget_elsewhere(program, path)
-
-    def queue(self, file: OpenFile, delay: float = DELAY) -> None:
+    def queue(self, file: OpenFile, *, at_once: bool = False) -> None:
         """Have what the file holds now sent."""
         self.save(file)
         file.edit.after(EditAction.FINISH)
-        if file.standing is not Standing.UNLINKED and file.path in self._overlay.changes:
-            self._pending.add(file.path, delay)
+        if file.standing is not Standing.UNLINKED:
+            self._brain.queue(file.path, at_once=at_once)
 
     def queue_for_sync(self, file: OpenFile) -> None:
         if file.edit.state is State.STARVED:
             raise fail(errno.ENOSPC)
-        self.queue(file, 0)
+        self.queue(file, at_once=True)
 
     def close(self, file: OpenFile) -> None:
         """The last descriptor of a handle that has written is closed, so its work is queued."""
         if file.edit.state is State.STARVED:
             log.warning("a rewrite of %r ran out of space; the file stays as it was", file.path)
             self._abandon(file)
-        elif not (file.edit.has_draft and file.writers > 1 and not self._view.size(file.path)):
-            self.queue(file, delay_for(file.path))
+        elif not (file.edit.has_draft and file.writers > 1 and not self._brain.size(file.path)):
+            self.queue(file)
 
     def _abandon(self, file: OpenFile) -> None:
-        self._writer.abandon(file.path)
+        self._brain.abandon(file.path)
         file.edit.after(EditAction.FINISH)
-        file.content = self._view.body(file.path)
+        file.content = self._brain.content(file.path)
         self._nodes.kernel.outdated(file.node)
 
     def close_all(self) -> None:
@@ -138,15 +113,13 @@ class Drafts:
             if file.edit.is_partial or self._is_replacing(file):
                 self._abandon(file)
         self.queue_open(below="")
-        for path in list(self._pending.held):
-            self._pending.add(path, 0)
+        for path in self._brain.held():
+            self._brain.queue(path, at_once=True)
 
     def _is_replacing(self, file: OpenFile) -> bool:
         """Whether its draft began with nothing, where the brain has a file."""
-        if not file.edit.has_draft:
-            return False
-        change = self._overlay.changes[file.path]
-        return change.base is not None and (file.edit.is_partial or change.content is None)
+        is_anew = file.edit.is_partial or file.edit.is_creation
+        return is_anew and self._brain.replaces_stored(file.path)
 
     def queue_open(self, *, below: str | None = None) -> None:
         """Queue written files that are still open: those `below` a folder, or else overdue ones.
@@ -162,12 +135,12 @@ class Drafts:
             if not file.writers:  # The journal had no room when it was closed.
                 self.queue(file)
                 self._open.tidy(file)
-            elif edit.unsent and not (edit.has_draft and not self._view.size(file.path)):
+            elif edit.unsent and not (edit.has_draft and not self._brain.size(file.path)):
                 is_asked = below is not None and is_below(file.path, below)
                 due = edit.unsent_since <= overdue or (is_asked and not self._is_replacing(file))
                 if due and (edit.only_appends or edit.unsent < _BULK):
-                    self.queue(file, 0)
-        for path in list(self._pending.held):
+                    self.queue(file, at_once=True)
+        for path in self._brain.held():
             writing = self._open.at(path)
             if not (writing and writing.writers):
-                self._pending.add(path)
+                self._brain.queue(path)

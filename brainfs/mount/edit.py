@@ -2,12 +2,9 @@
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.journal.records import Change, Content
-from brainfs.engine.journal.version import Version
 from brainfs.mount.interface import UNSEEN, Program
 
 
@@ -62,25 +59,14 @@ TRANSITIONS = {
 }
 
 
-class Override(NamedTuple):
-    """A `close` has journalled `content` unmerged. More may be written, which may have to be."""
-
-    content: Content
-    program: Program
-    start: Version | None
-    replaced: Change
-
-
 @dataclass(eq=False)
 class Edit:
     """All handles on one file share it. The overlay has a draft exactly while `has_draft`."""
 
     state: State = State.IDLE
-    # Who began the draft, and the version that they had. None if they had read none: the change
-    # in the overlay then holds the version that the mount showed.
+    # Who began the draft, and whether that made the file.
     program: Program = UNSEEN
-    start: Version | None = None
-    override: Override | None = None
+    is_creation: bool = False
     # The bytes written since it was last queued, when the first came, and whether all were appends.
     unsent: int = 0
     unsent_since: float = 0.0
@@ -97,10 +83,7 @@ class Edit:
 
     def after(self, action: EditAction) -> None:
         self.state = TRANSITIONS[self.state][action]
-        if not self.has_draft:
-            self.start = None
-        if action in (EditAction.FINISH, EditAction.EMPTY):
-            self.override = None
+        self.is_creation &= self.has_draft
         if action is EditAction.FINISH:
             self.unsent = 0
 

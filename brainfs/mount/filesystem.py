@@ -4,17 +4,13 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 import trio
-from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.journal.attributes import Owner
-from brainfs.engine.journal.records import Attr
-from brainfs.engine.journal.symlinks import SymlinkGuard
-from brainfs.engine.journal.version import Version
-from brainfs.engine.replica.blobs import EMPTY, Body
+from brainfs.engine.data.files import NewFile, Owner
+from brainfs.engine.replica.blobs import EMPTY
 from brainfs.engine.report import Report
 from brainfs.engine.sending.waiting import Until
 from brainfs.mount.drafts import Drafts
@@ -25,7 +21,7 @@ from brainfs.mount.namespace import Namespace
 from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Reads
 from brainfs.mount.shown import Shown
-from brainfs.stores.errors import Invalid, NameTooLong
+from brainfs.stores.errors import Invalid, NameTooLong, StoreError
 from brainfs.stores.interface import Usage
 from brainfs.stores.paths import is_server_index, join
 from brainfs.stores.tasks import keep_running
@@ -34,24 +30,20 @@ _CHORE_PERIOD = 0.5
 
 
 class CachedFilesystem(Filesystem):
-    """The engine's first front end: it turns what programs do into the engine's calls."""
+    """Turns what programs do into the engine's calls."""
 
     def __init__(self, brain: Brain) -> None:
-        self.engine = engine = brain.engine
-        super().__init__(engine.settings)
-        self.view, self._overlay, self._writer = engine.view, engine.overlay, engine.writer
-        self._attributes = engine.writer.attributes
-        nodes, overlay = self.nodes, engine.overlay
-        nodes.kept, nodes.reserved = lambda path: overlay.attr(path).inode, overlay.inodes
-        self._reads = reads = Reads(engine.view)
-        self._open_files = opened = OpenFiles(engine.view, nodes)
-        self._shown = shown = Shown(engine.view, nodes, opened)
-        self._drafts = drafts = Drafts(engine, shown, reads)
-        self._files = Files(engine, opened, reads, drafts)
-        self._names = Namespace(engine, shown, reads, drafts)
-        self._links = SymlinkGuard(engine.view, overlay, engine.look)
+        super().__init__(brain.settings)
+        self.brain, nodes = brain, self.nodes
+        self.engine = brain.engine
+        nodes.kept, nodes.reserved = brain.inode, brain.inodes
+        self._reads = reads = Reads(brain)
+        self._open_files = opened = OpenFiles(brain, nodes)
+        self._shown = shown = Shown(brain, nodes, opened, reads)
+        self._drafts = drafts = Drafts(brain, nodes, opened, reads)
+        self._files = Files(brain, opened, reads, drafts)
+        self._names = Namespace(brain, nodes, shown, opened, reads, drafts)
         brain.send_changes_to(shown)
-        engine.holders.append(self._let_go_of_the_past)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -68,23 +60,23 @@ class CachedFilesystem(Filesystem):
             try:
                 self._drafts.queue_open()
             except OSError as error:
-                self.engine.connection.record_error(error)
+                self.brain.record_error(error)
 
     def report(self) -> Report:
-        return self.engine.report()
+        return self.brain.report()
 
     async def usage(self) -> Usage:
-        return await self.engine.usage()
+        return await self.brain.usage()
 
     def free_bytes(self) -> int:
-        return self.engine.pool.free_bytes()
+        return self.brain.pool.free_bytes()
 
     def peek(self, path: str) -> Stat | None:
         return self._open_files.showing(self._shown.stat(path))
 
     async def lookup(self, parent: Node, name: str) -> Stat:
         path = self._looked_up(parent, name)
-        await self.engine.look(path)
+        await self.brain.look(path)
         if file := self._open_files.at(path):
             await self._files.refresh(file)
         return self._stat(join(parent.live_path(), name), errno.ENOENT)
@@ -100,7 +92,7 @@ class CachedFilesystem(Filesystem):
 
     def _child(self, parent: Node, name: str) -> str:
         path = join(parent.live_path(), name)
-        self.engine.check_name(path)
+        self.brain.check_name(path)
         return path
 
     def _stat(self, path: str, missing: int = errno.ESTALE) -> Stat:
@@ -112,7 +104,7 @@ class CachedFilesystem(Filesystem):
         file = self._open_files.get(node)
         path = file.path if file and file.standing is Standing.FOLLOWING else node.path
         if path:
-            await self.engine.look(path)
+            await self.brain.look(path)
         if file := self._open_files.get(node):
             await self._files.refresh(file)
         found = None if node.path is None else self.peek(node.path)
@@ -128,33 +120,29 @@ class CachedFilesystem(Filesystem):
 
     def settle_folder(self, node: Node, *, in_use: bool) -> None:
         if node.path is not None:
-            self.engine.updates.settle_folder(node.path, in_use=in_use)
+            self.brain.settle_folder(node.path, in_use=in_use)
 
     async def listdir(self, node: Node) -> list[str]:
-        await self.engine.look_inside(node.live_path())
-        names = self.view.names(node.live_path())
+        await self.brain.look_inside(node.live_path())
+        names = self.brain.names(node.live_path())
         return names if node.path else [name for name in names if not is_server_index(name)]
 
     async def open(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle:
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             self._check_writable()
-        elif self.settings.prefetch and node.path:
-            self.engine.replica.record_open(node.path)
         handle = await self._files.open(shown := await self.getattr(node), flags, program)
         if flags & os.O_TRUNC and program.uid:
             self._drop_privileges(self.peek(node.path or "") if shown.mode & 0o6000 else None)
         return handle
 
     def open_at_once(self, node: Node, flags: int, program: Program = UNSEEN) -> Handle | None:
-        """This is what a search does for each file: it reads one that is here and is not open."""
+        """Open a cached file for reading without a trip through the scheduler, for `grep -r`."""
         path = node.path
         if flags & (os.O_ACCMODE | os.O_TRUNC) or not path or self._open_files.get(node):
             return None
-        body = self.engine.at_hand(path)
+        body = self.brain.at_hand(path)
         if body is None or (shown := self._shown.stat(path)) is None or shown.node is not node:
             return None
-        if self.settings.prefetch:
-            self.engine.replica.record_open(path)
         return self._files.open_to_read(shown, program, body)
 
     async def read(self, handle: Handle, offset: int, length: int) -> bytes:
@@ -170,7 +158,7 @@ class CachedFilesystem(Filesystem):
         if shown and shown.node.path is not None:
             privileges = stat.S_ISUID | (stat.S_ISGID if shown.mode & stat.S_IXGRP else 0)
             if shown.mode & privileges:
-                self._attributes.set(shown.node.path, Update(mode=shown.mode & ~privileges))
+                self.brain.set_attributes(shown.node.path, Update(mode=shown.mode & ~privileges))
                 self.nodes.kernel.outdated(shown.node)
 
     def flush(self, handle: Handle) -> None:
@@ -187,12 +175,12 @@ class CachedFilesystem(Filesystem):
         self._reads.forget_program(key)
 
     async def readlink(self, node: Node) -> bytes:
-        await self.engine.look(node.live_path())
+        await self.brain.look(node.live_path())
         path = node.live_path()
-        link = self.view.link(path)
+        link = self.brain.link(path)
         if link is None or link.target != node.variant:
             raise fail(errno.ESTALE)
-        if not await self._links.may_follow(path, link):
+        if not await self.brain.may_follow(path, link):
             raise fail(errno.EACCES)
         return link.target
 
@@ -205,27 +193,17 @@ class CachedFilesystem(Filesystem):
         elif file and file.standing is not Standing.UNLINKED:
             self._drafts.queue_for_sync(file)
             until = Until.SAVED if is_editor else Until.STORED
-            await self.engine.flusher.file(lambda: file.path, until)
+            await self.brain.flush_file(lambda: file.path, until)
 
     async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:
         """Send every closed change, and the open files below `folder`."""
         if not self.settings.read_only:
             self._drafts.queue_open(below=folder)
-        await self.engine.flusher.everything(folder, until)
-
-    def _let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
-        def is_past(path: str, seen: Version) -> bool:
-            body = self.view.body(path) if is_meant(path) else None
-            is_shown = isinstance(body, Body) and body.fingerprint == seen.fingerprint
-            return is_meant(path) and not is_shown
-
-        self._reads.forget_bytes(is_past)
+        await self.brain.flush(folder, until)
 
     def close_files(self) -> None:
         """No more requests will come, so what programs wrote is all there is."""
         self._drafts.close_all()
-        if not self.settings.read_only:
-            self.engine.metadata_sender.flush()
 
     def _check_writable(self) -> None:
         if self.settings.read_only:
@@ -234,18 +212,16 @@ class CachedFilesystem(Filesystem):
     def _vacant(self, parent: Node, name: str, taken: int = errno.EEXIST) -> str:
         self._check_writable()
         path = self._child(parent, name)
-        if self.engine.updates.has_moved(parent.live_path()):
+        if self.brain.has_moved(parent.live_path()):
             raise fail(errno.ESTALE)
         # The kernel has just looked the name up, so only what is known since then counts.
-        if self.view.kind(path):
+        if self.brain.kind(path):
             raise fail(taken)
         return path
 
-    def _new(
-        self, path: str, mode: int, owner: Owner, *, rdev: int = 0, target: bytes | None = None
-    ) -> Attr:
-        attr = self._attributes.new(path, mode, owner, rdev=rdev, target=target)
-        return replace(attr, inode=self.nodes.to_keep(path))
+    def _make(self, path: str, new: NewFile) -> Stat:
+        self.brain.create(path, new._replace(inode=self.nodes.to_keep(path)))
+        return self._stat(path)
 
     async def create(
         self,
@@ -258,34 +234,27 @@ class CachedFilesystem(Filesystem):
     ) -> tuple[Handle, Stat]:
         # ESTALE makes the kernel look again, and open the file.
         path = self._vacant(parent, name, errno.EEXIST if flags & os.O_EXCL else errno.ESTALE)
-        attr = self._new(path, stat.S_IFREG | stat.S_IMODE(mode), owner)
-        if flags & os.O_APPEND and path not in self._overlay.changes:
-            with self._writer.by(program.name):
-                self._writer.add(path, attr, EMPTY)
+        new = NewFile(stat.S_IFREG | stat.S_IMODE(mode), owner, inode=self.nodes.to_keep(path))
+        if flags & os.O_APPEND and not self.brain.replaces_stored(path):
+            self.brain.create(path, new, EMPTY, program.author)
             self._reads.record_written(program, path, None)  # What it knew was another file.
             found = self._stat(path)
             return self._files.create(found, flags, program), found
-        start = self._names.start_of(path, program)
-        draft = self._writer.begin(path, EMPTY, attr)
+        draft = self.brain.begin(path, EMPTY, self._reads.knew(program, path), program.author, new)
         found = self._stat(path)
         handle = self._files.create(found, flags, program)
-        self._drafts.adopt(self._open_files[found.node], program, start, draft)
+        self._drafts.adopt(self._open_files[found.node], program, draft)
         return handle, found
 
     async def mkdir(self, parent: Node, name: str, mode: int, owner: Owner) -> Stat:
-        path = self._vacant(parent, name)
-        self._writer.add(path, self._new(path, stat.S_IFDIR | stat.S_IMODE(mode), owner))
-        return self._stat(path)
+        new = NewFile(stat.S_IFDIR | stat.S_IMODE(mode), owner)
+        return self._make(self._vacant(parent, name), new)
 
     async def symlink(self, parent: Node, name: str, target: bytes, owner: Owner) -> Stat:
-        path = self._vacant(parent, name)
-        self._writer.add(path, self._new(path, stat.S_IFLNK, owner, target=target))
-        return self._stat(path)
+        return self._make(self._vacant(parent, name), NewFile(stat.S_IFLNK, owner, target=target))
 
     async def mknod(self, parent: Node, name: str, mode: int, rdev: int, owner: Owner) -> Stat:
-        path = self._vacant(parent, name)
-        self._writer.add(path, self._new(path, mode, owner, rdev=rdev))
-        return self._stat(path)
+        return self._make(self._vacant(parent, name), NewFile(mode, owner, rdev))
 
     async def hard_link(
         self, node: Node, parent: Node, name: str, program: Program = UNSEEN
@@ -297,7 +266,7 @@ class CachedFilesystem(Filesystem):
         handle = await self._files.open(shown, os.O_RDONLY, program) if is_file else None
         try:
             path = self._vacant(parent, name)
-            if is_file and self.view.body(node.live_path()) is None:
+            if is_file and self.brain.content(node.live_path()) is None:
                 raise fail(errno.ESTALE)
             self._stat(node.live_path())
             self._names.link(node.live_path(), path, program)
@@ -315,11 +284,11 @@ class CachedFilesystem(Filesystem):
 
     async def rmdir(self, parent: Node, name: str) -> None:
         self._check_writable()
-        await self.engine.look_below(self._child(parent, name))
+        await self.brain.look_below(self._child(parent, name))
         path = self._child(parent, name)
         if not (shown := self._stat(path, errno.ENOENT)).node.is_dir:
             raise fail(errno.ENOTDIR)
-        if self.view.names(path):
+        if self.brain.names(path):
             raise fail(errno.ENOTEMPTY)
         self._names.remove(shown, UNSEEN)
 
@@ -334,10 +303,14 @@ class CachedFilesystem(Filesystem):
         program: Program = UNSEEN,
     ) -> None:
         self._check_writable()
-        view = self.view
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
-            if view.kind(path) == "dir":
-                await self.engine.look_below(path)
+            if self.brain.kind(path) == "dir":
+                await self.brain.look_below(path)
+        path = self._child(parent, name)
+        if not self.brain.content(path) and self._reads.knew_to_remove(program, path).versions:
+            # If the file is now written anew, a trace needs what it has gained since it was read.
+            with contextlib.suppress(StoreError):
+                await self.brain.load(path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:
@@ -347,7 +320,7 @@ class CachedFilesystem(Filesystem):
                 raise fail(errno.EEXIST)
             if existing.node.is_dir != node.is_dir:
                 raise fail(errno.ENOTDIR if node.is_dir else errno.EISDIR)
-            if node.is_dir and view.names(target):
+            if node.is_dir and self.brain.names(target):
                 raise fail(errno.ENOTEMPTY)
         self._names.rename(source, target, program)
 
@@ -358,8 +331,8 @@ class CachedFilesystem(Filesystem):
                 await self.getattr(node), update.size, handle, update.program
             )
         await self.getattr(node)
-        if node.path is not None and self.view.kind(node.path):
-            self._attributes.set(node.path, update)
+        if node.path is not None and self.brain.kind(node.path):
+            self.brain.set_attributes(node.path, update)
         elif file := self._open_files.get(node):
             file.set_nameless(update)
         return await self.getattr(node)

@@ -11,13 +11,14 @@ from stat import S_IFMT, S_IMODE
 
 from msgspec.structs import replace
 
-from brainfs.engine.journal.attributes import NewAttributes
-from brainfs.engine.journal.version import Version
-from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.engine.brain import Brain
+from brainfs.engine.data.files import NewAttributes
+from brainfs.engine.data.version import Version
+from brainfs.engine.replica.blobs import EMPTY, Blob, Draft
 from brainfs.mount.edit import Edit, EditAction
 from brainfs.mount.interface import Handle, Stat
 from brainfs.mount.nodes import Node, Nodes
+from brainfs.mount.reads import Reading
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
 from brainfs.system import clock
@@ -47,11 +48,11 @@ class OpenFile:
     shown: Stat
     standing: Standing = Standing.CURRENT
     # Each handle, with what its program has read through it.
-    handles: dict[Handle, Version | None] = field(default_factory=dict)
+    handles: dict[Handle, Reading | None] = field(default_factory=dict)
     # None until a handle needs it. One that only appends never does.
-    content: Body | Draft | None = None
+    content: Version | Draft | None = None
     # While FOLLOWING: what the path had when `content` last grew.
-    followed: Body | None = None
+    followed: Version | None = None
     edit: Edit = field(default_factory=Edit)
     # Handles whose program may mean to write over an older version, which it read earlier.
     behind: set[Handle] = field(default_factory=set)
@@ -81,11 +82,11 @@ class OpenFile:
 class OpenFiles:
     """Keeps each open file on one version, so that no program reads a mixture of two."""
 
-    def __init__(self, view: View, nodes: Nodes) -> None:
+    def __init__(self, brain: Brain, nodes: Nodes) -> None:
         self._files: dict[Node, OpenFile] = {}
-        self._view = view
+        self._brain = brain
         self._nodes = nodes
-        self._pool = view.pool
+        self._pool = brain.pool
 
     def __iter__(self) -> Iterator[OpenFile]:
         return iter(list(self._files.values()))
@@ -131,13 +132,16 @@ class OpenFiles:
         file.shown = found
         return found
 
-    def lag(self, file: OpenFile) -> Body | None:
+    def lag(self, file: OpenFile) -> Version | None:
         """What the file's path had when it was last seen, if it may have other content now."""
         known = file.followed or file.content
-        if not isinstance(known, Body) or file.standing in (Standing.SUPERSEDED, Standing.UNLINKED):
+        if not isinstance(known, Version) or file.standing in (
+            Standing.SUPERSEDED,
+            Standing.UNLINKED,
+        ):
             return None
-        now = self._view.body(file.path)
-        return None if isinstance(now, Body) and now.key == known.key else known
+        now = self._brain.content(file.path)
+        return None if isinstance(now, Version) and now.key == known.key else known
 
     def record_overtaken(self, handle: Handle) -> None:
         """Mark what was read through `handle`, if its file has changed since it was opened."""
@@ -148,10 +152,10 @@ class OpenFiles:
 
     def catch_up(self, file: OpenFile, *, appended_here: bool = False) -> None:
         """Let the file grow with its path, or part from it. What is not here counts as replaced."""
-        known, now = self.lag(file), self._view.body(file.path)
-        if known is None or not isinstance(file.content, Body):
+        known, now = self.lag(file), self._brain.content(file.path)
+        if known is None or not isinstance(file.content, Version):
             return
-        if not isinstance(now, Body) or now.size < known.size:
+        if not isinstance(now, Version) or now.size < known.size:
             self.supersede(file)
             return
         grew = now.starts_with(known)
@@ -162,22 +166,23 @@ class OpenFiles:
             return
         if grew and file.standing is Standing.CURRENT:
             file.content = now
-        elif added := self._added(file.path, known, now, grew):
+        elif added := self._added(known, now, grew):
             self.supersede(file)
-            file.content = Body(self._pool.concat(self._view.flatten(file.content), added))
+            whole = self._pool.concat(self._pool.flatten(file.content), added)
+            file.content = Version(whole, appended=now.appended)
             file.standing, file.followed = Standing.FOLLOWING, now
         else:
             self.supersede(file)
             return
         if now.size > known.size:
             for seen in filter(None, file.handles.values()):
-                seen.grown = self._view.version(file.path, file.content)
+                seen.grown = file.content.let_go()
 
-    def _added(self, path: str, known: Body, now: Body, grew: bool) -> Blob | None:
+    def _added(self, known: Version, now: Version, grew: bool) -> Blob | None:
         """The lines that `now` has beyond `known`, if all that moved was appended here."""
         if grew:
             return self._pool.join(EMPTY, now, known.size)
-        start = known.size - min(self._view.appended[path], known.size, MIB)
+        start = known.size - min(now.appended, known.size, MIB)
         if now.size - start > 8 * MIB or not now.starts_with(known, start):
             return None
         ours = known.read(start, MIB).splitlines(keepends=True)[::-1]
@@ -212,13 +217,13 @@ class OpenFiles:
         if node.path is not None and not (file and file.content is None):
             self._nodes.detach(node.path)
 
-    def unlink(self, path: str, body: Body | Draft | None) -> None:
+    def unlink(self, path: str, body: Version | Draft | None) -> None:
         """The file, which had `body`, has lost its name here. Its handles go on with a copy."""
         for file in self._files.values():
             if file.path == path and file.standing is not Standing.UNLINKED:
-                content = file.content or body or Body(EMPTY)
-                if isinstance(content, Body):
-                    content = Draft(self._pool, self._view.flatten(content))
+                content = file.content or body or Version(EMPTY)
+                if isinstance(content, Version):
+                    content = Draft(self._pool, self._pool.flatten(content))
                     content.mtime_ns = file.shown.mtime_ns
                 file.content, file.standing, file.followed = content, Standing.UNLINKED, None
                 file.edit.after(EditAction.FINISH)

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from brainfs.engine.journal.attributes import NewAttributes, Owner
-from brainfs.engine.journal.view import Info
+from brainfs.engine.data.files import Info, NewAttributes, Owner
+from brainfs.engine.data.version import Author
 from brainfs.engine.report import Report
 from brainfs.engine.settings import Settings
 from brainfs.mount.nodes import Node, Nodes
@@ -27,6 +27,10 @@ class Program(NamedTuple):
     uid: int = 0
     # The keys of the processes that started it, nearest first, and of their other groups.
     starters: tuple[int, ...] = ()
+
+    @property
+    def author(self) -> Author:
+        return Author(self.name, self.process)
 
     @property
     def family(self) -> tuple[int, ...]:

@@ -1,22 +1,21 @@
 """Which version of each file each program knows. A save starts from that version.
 
-A program knows what it has last read or written, and what the programs that it started have. One
-that knows nothing of a file borrows what its process group has read, since the commands of a script
-pass text to each other.
+A program knows what it has last read or written. It may have seen what the programs that it
+started have. One that knows nothing of a file borrows from its process group, since the commands of
+a script pass text to each other.
 """
 
-import dataclasses
 import itertools
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.engine.journal.version import Version, is_tracked
-from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Body
+from brainfs.engine.brain import Brain
+from brainfs.engine.data.version import Knew, Saved, Version, is_tracked
 from brainfs.mount.interface import Program
 from brainfs.mount.nodes import Node
 from brainfs.stores.base import MIB
@@ -34,8 +33,64 @@ _FEW_FILES = 16
 _MOST_HANDED_ON = 100
 
 
+# Beside the oldest, a program keeps this many of the versions that it may have seen.
+_MOST_LATER = 3
+
+
+@dataclass(eq=False, slots=True)
+class Reading:
+    """One version that a program has read or written. The flags are those of `Knew`."""
+
+    version: Version
+    is_written: bool = False
+    is_overtaken: bool = False
+    grown: Version | None = None
+    # Tells which of two came later.
+    order: int = 0
+
+
+class Known(NamedTuple):
+    """What one process or group knows of one file."""
+
+    last: Reading
+    # Whether the last is its own doing, and whether it has ever read the file itself.
+    is_own: bool = False
+    has_read: bool = False
+    # Older versions from which it may still be working.
+    earlier: tuple[Version, ...] = ()
+
+    @property
+    def weight(self) -> int:
+        return _weight(self.last.version) + sum(map(_weight, self.earlier))
+
+    def then(self, new: "Known") -> "Known":
+        """What is known once `new` has been learnt too."""
+        if new.is_own:
+            return new._replace(has_read=new.has_read or self.has_read)
+        earlier, last = self.earlier, self.last.version
+        if new.last.is_written:
+            # A child's write goes on from what a child has read.
+            earlier = (last,) if self.is_own and self.has_read else earlier
+        elif last.fingerprint != new.last.version.fingerprint:
+            earlier = (*earlier[:1], *earlier[1:][1 - _MOST_LATER :], last)
+        elif self.is_own:
+            return self
+        return Known(new.last, False, self.has_read, earlier)
+
+    def told(self, *, is_borrowed: bool = False) -> Knew:
+        last = self.last
+        return Knew(
+            (*self.earlier, last.version),
+            "group" if is_borrowed else "itself" if self.is_own else "child",
+            self.has_read and not is_borrowed,
+            last.is_written,
+            last.is_overtaken,
+            last.grown,
+        )
+
+
 def _weight(version: Version) -> int:
-    return max(version.body.size if version.body else 0, _BLOCK)
+    return max(version.size if version.has_bytes else 0, _BLOCK)
 
 
 class _Memory:
@@ -44,20 +99,20 @@ class _Memory:
     __slots__ = ("__weakref__", "files", "handed_on", "is_author", "weight", "written")
 
     def __init__(self) -> None:
-        self.files: OrderedDict[str, Version] = OrderedDict()
+        self.files: OrderedDict[str, Known] = OrderedDict()
         # For those of `files` that it has written, the last write.
-        self.written: dict[str, Version] = {}
+        self.written: dict[str, Reading] = {}
         self.weight = 0
         self.handed_on = 0
         self.is_author = False
 
     def drop_oldest(self) -> int:
-        path, seen = self.files.popitem(last=False)
+        path, known = self.files.popitem(last=False)
         self.written.pop(path, None)
-        return _weight(seen)
+        return known.weight
 
 
-class _Author(NamedTuple):
+class _Maker(NamedTuple):
     """Who made a file. It may have ended by the time that `mv` puts the file in place."""
 
     program: Program
@@ -68,48 +123,55 @@ class _Author(NamedTuple):
 class Reads:
     """The memory of all programs on one mount. It is bounded, and what it forgets is not merged."""
 
-    def __init__(self, view: View, limit: int = _LIMIT) -> None:
-        self._view = view
+    def __init__(self, brain: Brain, limit: int = _LIMIT) -> None:
+        self._pool = brain.pool
         self._limit = limit
         # A terminal outlives its commands, so what it is told of must stay small beside the cache.
-        self._largest_handed_on = min(max(view.settings.cache_size // 512, MIB // 16), MIB)
+        self._largest_handed_on = min(max(brain.settings.cache_size // 512, MIB // 16), MIB)
         self._weight = 0
         self._order = itertools.count(1)
         self._memories: dict[int, _Memory] = {}
-        self._authors: LRUCache[Node, _Author] = LRUCache(_MOST_AUTHORS)
+        self._authors: LRUCache[Node, _Maker] = LRUCache(_MOST_AUTHORS)
         # What those of the authors knew that have ended.
         self._ended: weakref.WeakSet[_Memory] = weakref.WeakSet()
 
-    def record_read(self, program: Program, path: str, seen: Version) -> None:
-        starters = self._told(program, path, seen)
-        self._record((program.process, -program.group, *starters), path, seen)
+    def record_read(self, program: Program, path: str, version: Version) -> Reading:
+        reading = Reading(version.let_go())
+        others = -program.group, *self._told(program, path, version)
+        self._record(program, (program.process, *others), path, reading)
+        return reading
 
-    def record_written(self, program: Program, path: str, seen: Version | None) -> None:
+    def record_written(self, program: Program, path: str, saved: Saved | None) -> None:
         """With None, the content is not here, so the program counts as not knowing the file."""
         keys = self._knowing(program.family, path)
-        if seen:
-            seen.is_written = True
-            if _weight(seen) <= self._largest_handed_on:
-                keys = list({*keys, program.process, *self._told(program, path, seen)})
-        self._record(keys, path, seen)
+        if saved is None:
+            self._forget(keys, path)
+            return
+        version = saved.version.let_go()
+        if _weight(version) <= self._largest_handed_on:
+            keys = list({*keys, program.process, *self._told(program, path, version)})
+        self._record(program, keys, path, Reading(version, is_written=True))
+        for key in self._knowing(keys, path) if saved.has_trace else ():
+            # The same words need no second trace.
+            self._keep(key, path, self._memories[key].files[path]._replace(earlier=()))
+        if self._is_known_elsewhere(program, path) and version.head.is_binary():
+            # Nothing could be merged, so among programs here the last writer wins, as on a disk.
+            self._forget(self._memories.keys() - program.family, path)
+            for memory in self._ended:
+                memory.files.pop(path, None)
 
-    def record_appended(self, program: Program, path: str, data: bytes) -> None:
+    def record_appended(self, program: Program, path: str, data: bytes, appended: int) -> None:
         """A program knows the lines that it has added to what it knew."""
-        view = self._view
-        before = view.appended[path] - len(data)
         knowers: dict[Version, list[int]] = {}
         for key in self._knowing(program.family, path):
-            knowers.setdefault(self._memories[key].files[path], []).append(key)
-        for known, keys in knowers.items():
-            if known.body and known.appended == before:
-                seen = view.version(
-                    path, Body(known.body.head, view.pool.extend(known.body.tail, data))
-                )
-                seen.is_written = True
-                self._record(keys, path, seen)
+            knowers.setdefault(self._memories[key].files[path].last.version, []).append(key)
+        for version, keys in knowers.items():
+            if version.has_bytes and version.appended == appended - len(data):
+                reading = Reading(version.extended(self._pool, data), is_written=True)
+                self._record(program, keys, path, reading, is_append=True)
 
     def record_created(self, program: Program, node: Node) -> None:
-        author = _Author(program, self._memory(program.process), self._memory(-program.group))
+        author = _Maker(program, self._memory(program.process), self._memory(-program.group))
         self._authors[node], author.process.is_author = author, True
 
     def is_author(self, program: Program) -> bool:
@@ -117,54 +179,59 @@ class Reads:
         memory = self._memories.get(program.process)
         return memory is not None and memory.is_author
 
-    def own(self, program: Program, path: str) -> Version | None:
+    def own(self, program: Program, path: str) -> Known | None:
         """What `program` knows of `path` without borrowing."""
         return self._recall(program.process, path)
 
-    def last(self, program: Program, path: str, *, source: Node | None = None) -> Version | None:
-        """What `program` knows of `path`. The author of a file `source` comes before it."""
-        author = self._authors.get(source) if source else None
-        if author and (seen := author.process.files.get(path)):
-            return self._written_since(seen, author.program, program, path) or seen
-        if seen := self.own(program, path):
-            return seen
-        seen = (author and author.group.files.get(path)) or self._recall(-program.group, path)
-        if seen and author:
-            seen = self._written_since(seen, author.program, program, path) or seen
-        return dataclasses.replace(seen, is_borrowed=True) if seen else None
+    def take_back(self, program: Program, path: str, known: Known) -> None:
+        """The program has not taken in what it has just read, and still knows `known`."""
+        for key in self._knowing(program.family, path):
+            self._keep(key, path, known if key == program.process else Known(known.last))
+
+    def knew(self, program: Program, path: str, *, source: Node | None = None) -> Knew:
+        """What `program` knows of `path`. The maker of a file `source` comes before it."""
+        maker = self._authors.get(source) if source else None
+        known = maker.process.files.get(path) if maker else None
+        if known is None and (own := self.own(program, path)):
+            return own.told()
+        is_borrowed = known is None
+        if known is None:
+            known = (maker and maker.group.files.get(path)) or self._recall(-program.group, path)
+        if known and maker:
+            known = self._written_since(known, maker.program, program, path) or known
+        return known.told(is_borrowed=is_borrowed) if known else Knew()
+
+    def knew_to_remove(self, program: Program, path: str) -> Knew:
+        """`rm` reads nothing, so what the shell that started it knows counts as well."""
+        known = next(filter(None, (self._recall(key, path) for key in program.family)), None)
+        return known.told() if known else Knew()
 
     def _written_since(
-        self, seen: Version, author: Program, mover: Program, path: str
-    ) -> Version | None:
+        self, known: Known, maker: Program, mover: Program, path: str
+    ) -> Known | None:
         """What the script that started both has written to `path` between the two."""
-        script = next((key for key in author.family if key > 0 and key in mover.family), 0)
+        script = next((key for key in maker.family if key > 0 and key in mover.family), 0)
         memory = self._memories.get(script)
         written = memory.written.get(path) if memory else None
-        return written if written and written.order > seen.order else None
+        return known.then(Known(written)) if written and written.order > known.last.order else None
 
-    def is_known_elsewhere(self, program: Program, path: str) -> bool:
-        """Whether `forget_elsewhere` would find anything to forget."""
+    def _is_known_elsewhere(self, program: Program, path: str) -> bool:
         if self._knowing(self._memories.keys() - program.family, path):
             return True
-        return bool(self._ended) and any(path in memory.files for memory in self._ended)
-
-    def forget_elsewhere(self, program: Program, path: str) -> None:
-        """Only `program` and those that started it go on knowing the file."""
-        self._record(self._memories.keys() - program.family, path, None)
-        for memory in self._ended:
-            memory.files.pop(path, None)
+        return any(path in memory.files for memory in self._ended)
 
     def forget_bytes(self, is_past: Callable[[str, Version], bool]) -> None:
         """Keep only the checksums of these versions, so that an edit of one is a conflict."""
         running = set(self._memories.values())
-        for memory in running.union(*(author[1:] for author in self._authors.values())):
-            for path, seen in memory.files.items():
-                if is_past(path, seen):
-                    self._add(memory, _BLOCK - _weight(seen) if memory in running else 0)
-                    memory.files[path] = seen.without_bytes()
-            for path, seen in memory.written.items():
-                if is_past(path, seen):
-                    memory.written[path] = seen.without_bytes()
+        for memory in running.union(*(maker[1:] for maker in self._authors.values())):
+            for path, known in memory.files.items():
+                for reading in filter(None, (known.last, memory.written.get(path))):
+                    if is_past(path, reading.version):
+                        reading.version, reading.grown = reading.version.without_bytes(), None
+                earlier = tuple(one for one in known.earlier if not is_past(path, one))
+                memory.files[path] = known._replace(earlier=earlier)
+        for memory in running:
+            self._add(memory, sum(known.weight for known in memory.files.values()) - memory.weight)
 
     def forget_program(self, key: int) -> None:
         if memory := self._memories.pop(key, None):
@@ -174,7 +241,7 @@ class Reads:
             while len(memory.files) > _FEW_FILES:
                 memory.drop_oldest()
 
-    def _recall(self, key: int, path: str) -> Version | None:
+    def _recall(self, key: int, path: str) -> Known | None:
         memory = self._memories.get(key)
         return memory.files.get(path) if memory else None
 
@@ -196,27 +263,44 @@ class Reads:
             memory = self._memories[key] = _Memory()
         return memory
 
-    def _record(self, keys: Iterable[int], path: str, seen: Version | None) -> None:
+    def _record(
+        self,
+        program: Program,
+        keys: Iterable[int],
+        path: str,
+        reading: Reading,
+        *,
+        is_append: bool = False,
+    ) -> None:
         if not is_tracked(path):
             return
-        if seen:
-            seen.order = next(self._order)
-            seen = seen.without_bytes() if _weight(seen) > _LARGEST else seen
-        weight = _weight(seen) if seen else 0
+        reading.order = next(self._order)
+        if reading.version.size > _LARGEST:
+            reading.version = reading.version.without_bytes()
+        own, told = Known(reading, True, not reading.is_written), Known(reading)
         for key in keys:
-            memory = self._memory(key)
-            old = memory.files.pop(path, None)
-            if seen is None:
-                memory.written.pop(path, None)
-            else:
-                memory.files[path] = seen
-                if seen.is_written:
-                    memory.written[path] = seen
-            self._add(memory, weight - (_weight(old) if old else 0))
+            new = own if key == program.process else told
+            if old := self._recall(key, path):
+                is_longer = is_append and new.is_own
+                new = old._replace(last=reading) if is_longer else old.then(new)
+            self._keep(key, path, new)
         while self._weight > self._limit:
             # Whoever has read most forgets first, so that a search costs an editor nothing.
             memory = max(self._memories.values(), key=lambda memory: memory.weight)
             self._add(memory, -memory.drop_oldest())
+
+    def _keep(self, key: int, path: str, known: Known) -> None:
+        memory = self._memory(key)
+        old = memory.files.pop(path, None)
+        memory.files[path] = known
+        if known.last.is_written:
+            memory.written[path] = known.last
+        self._add(memory, known.weight - (old.weight if old else 0))
+
+    def _forget(self, keys: Iterable[int], path: str) -> None:
+        for memory in map(self._memories.__getitem__, self._knowing(keys, path)):
+            memory.written.pop(path, None)
+            self._add(memory, -memory.files.pop(path).weight)
 
     def _add(self, memory: _Memory, weight: int) -> None:
         memory.weight += weight

@@ -1,10 +1,10 @@
-"""Adds `.brainfs/at/` to a mount, and tells history of the modes that programs set."""
+"""Adds `.brainfs/at/` to a mount."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.mount.interface import Filesystem, Handle, Stat, Update
+from brainfs.mount.interface import Filesystem, Stat
 from brainfs.mount.nodes import Node
 from brainfs.mount.past import NAME, Past, PastHandle, PastNode
 
@@ -17,7 +17,6 @@ class _WithPast:
     def __init__(self, present: Filesystem, keeper: HistoryKeeper) -> None:
         self._present = present
         self._past = Past(present.settings, present.nodes, keeper)
-        self._recorder = keeper.recorder
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._present, name)
@@ -39,17 +38,6 @@ class _WithPast:
 
     def peek(self, path: str) -> Stat | None:
         return self._present.peek(path) or self._past.peek(path)
-
-    async def setattr(self, node: Node, update: Update, handle: Handle | None) -> Stat:
-        if type(node) is PastNode:
-            return await self._past.setattr(node, update, handle)
-        path = node.path if (update.mode, update.uid, update.gid) != (None, None, None) else None
-        if path:
-            self._recorder.prepare_chmod(path)
-        found = await self._present.setattr(node, update, handle)
-        if path:
-            self._recorder.record_chmod(path)
-        return found
 
 
 def _routed(present: Callable[..., Any], past: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,10 +15,12 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from brainfs.engine.brain import Brain
 from brainfs.engine.front_end import FrontEnd
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.rewriting import Rewriter
 from brainfs.engine.settings import Settings
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, StoreError
 from brainfs.stores.paths import SIDECAR
 from tests.support import flaky
+from tests.support.face import append, delete, rename, write
 from tests.support.loop import Loop
 
 PATHS = st.sampled_from(["a", "b", "d/a", "d/b"])
@@ -33,7 +35,7 @@ async def opened(store, folder, **options):
 
 
 def content(version):
-    return version and version.body.read(0, version.body.size)
+    return version and version.whole()
 
 
 class Machine(RuleBasedStateMachine):
@@ -74,22 +76,22 @@ class Machine(RuleBasedStateMachine):
 
     @rule(path=PATHS)
     def write(self, path):
-        if self.attempt(self.brain.write, path, line := self.line())[0]:
+        if self.attempt(write, self.brain, path, line := self.line())[0]:
             self.files[path] = line
 
     @rule(path=PATHS)
     def append(self, path):
-        if self.attempt(self.brain.append, path, line := self.line())[0]:
+        if self.attempt(append, self.brain, path, line := self.line())[0]:
             self.files[path] = self.files.get(path, b"") + line
 
     @rule(path=PATHS)
     def delete(self, path):
-        if path in self.files and self.attempt(self.brain.delete, path)[0]:
+        if path in self.files and self.attempt(delete, self.brain, path)[0]:
             del self.files[path]
 
     @rule(source=PATHS, goal=PATHS)
     def rename(self, source, goal):
-        if source in self.files and self.attempt(self.brain.rename, source, goal)[0]:
+        if source in self.files and self.attempt(rename, self.brain, source, goal)[0]:
             self.files[goal] = self.files.pop(source)
 
     @rule(path=PATHS)
@@ -107,7 +109,7 @@ class Machine(RuleBasedStateMachine):
         if base := self.bases.get(writer):
             line, old = self.line(), content(base)
             text = line + old if at_start else old + line
-            if version := self.attempt(self.brain.write, NOTE, text, base)[1]:
+            if version := self.attempt(write, self.brain, NOTE, text, base)[1]:
                 self.bases[writer] = version
                 self.lines.append(line)
 
@@ -181,9 +183,10 @@ async def store(nursery, autojump_clock, monkeypatch):
 
 async def test_it_lists_describes_and_moves_folders(store, tmp_path):
     async with opened(store, tmp_path) as brain:
-        await brain.rename("d", "e")
-        assert (await brain.list(""), await brain.list("e")) == (["e"], ["n.md"])
-        assert ((await brain.stat("e/n.md")).size, await brain.stat("d/n.md")) == (2, None)
+        await brain.look_below("")
+        brain.rename("d", "e")
+        assert (brain.names(""), brain.names("e")) == (["e"], ["n.md"])
+        assert (brain.stat("e/n.md").size, brain.stat("d/n.md")) == (2, None)
         await brain.flush()
     assert store.server.documents() == {"e/n.md": b"1\n"}
 
@@ -193,8 +196,8 @@ async def test_a_delete_spares_a_file_that_has_changed_since_its_base(store, tmp
         base = await brain.read("d/n.md")
         store.server.set("d/n.md", b"1\n2\n")
         with pytest.raises(Conflict):
-            await brain.delete("d/n.md", base)
-        await brain.delete("d/n.md", await brain.read("d/n.md"))
+            await Rewriter(brain.engine).remove("d/n.md", base)
+        await Rewriter(brain.engine).remove("d/n.md", await brain.read("d/n.md"))
         await brain.flush()
     assert store.server.get("d/n.md") is None
 
@@ -209,7 +212,7 @@ async def test_a_front_end_hears_of_changes_from_elsewhere_only(store, tmp_path)
     async with opened(store, tmp_path) as brain:
         await trio.sleep(3)
         brain.send_changes_to(Listening())
-        await brain.write("d/ours.md", b"x")
+        await write(brain, "d/ours.md", b"x")
         store.server.set("d/n.md", b"2\n2\n")
         await trio.sleep(3)
     assert heard == [("modified", "d/n.md")]
@@ -217,19 +220,20 @@ async def test_a_front_end_hears_of_changes_from_elsewhere_only(store, tmp_path)
 
 async def test_a_call_that_makes_no_sense_is_refused_and_changes_nothing(store, tmp_path):
     async with opened(store, tmp_path) as brain:
+        rewriter = Rewriter(brain.engine)
         for error, call, *arguments in [
-            (Invalid, brain.write, "d", b"x"),
-            (Invalid, brain.write, "d/n.md/below", b"x"),
-            (Invalid, brain.append, "../x", b"x"),
-            (Invalid, brain.write, SIDECAR, b"x"),
-            (NotFound, brain.delete, "missing"),
-            (Conflict, brain.delete, "d"),
-            (Conflict, brain.rename, "d", "d/below"),
+            (Conflict, rewriter.write, "d", b"x"),
+            (Conflict, rewriter.write, "d/n.md/below", b"x"),
+            (Invalid, rewriter.write, "../x", b"x"),
+            (Invalid, rewriter.write, SIDECAR, b"x"),
+            (NotFound, rewriter.remove, "missing"),
+            (Conflict, rewriter.remove, "d"),
+            (NotFound, rewriter.move, "d", "d/below"),
         ]:
             with pytest.raises(error):
                 await call(*arguments)
         await brain.flush()
     async with opened(store, tmp_path, read_only=True) as brain:
         with pytest.raises(ReadOnly):
-            await brain.write("new", b"x")
+            await Rewriter(brain.engine).write("new", b"x")
     assert store.server.documents() == {"d/n.md": b"1\n"}

@@ -243,7 +243,7 @@ def test_a_file_that_was_written_here_counts_as_read_when_it_is_made_anew(monkey
     state.wait(seconds=1.5)
     state.unlink(path="a")
     state.write(path="a", how=os.O_TRUNC)
-    assert not state.mount.fs.engine.overlay.changes["a"].base.unread
+    assert not state.mount.fs.engine.overlay.changes["a"].replaced
     state.teardown()
 
 

@@ -177,7 +177,7 @@ async def test_while_it_is_stopped_the_atime_tells_what_was_read(
         (rig / "a.md").read_bytes()
     rig.put("a.md", b"ONE\ntwo\nthree\n")
     assert await rig.once() == {}
-    is_merged = rig.attachment.sides.disk.abilities.shows_reads and not is_read
+    is_merged = rig.attachment._disk.abilities.shows_reads and not is_read
     assert rig.agreed() == {"a.md": b"ONE\ntwo\nthree\n" + b"theirs\n" * is_merged}
 
 

@@ -58,24 +58,24 @@ async def test_nothing_is_lost_or_doubled(
 ):
     for number in itertools.count():
         rig = Rig(tmp_path / str(number))
-        await rig.start_with({"log.md": b"start\n", "note.md": b"a\nb\nc\n", "gone.md": b"gone\n"})
-        rig.put("log.md", b"ours 1\n", "ab")
+        await rig.start_with({"a.log": b"start\n", "note.md": b"a\nb\nc\n", "gone.md": b"gone\n"})
+        rig.put("a.log", b"ours 1\n", "ab")
         rig.put("note.md", b"A\nb\nc\n")
-        add(rig, "log.md", b"theirs 1\n")
+        add(rig, "a.log", b"theirs 1\n")
         rig.server.set("note.md", b"a\nb\nC\n")
         rig.server.set("gone.md", None)
         rig.server.set("new.md", b"new 1\n")
         if not await dies_at(number, rig, monkeypatch):
             break
-        is_there = (rig / "log.md").exists()  # Without an exchange, it is away for a moment.
+        is_there = (rig / "a.log").exists()  # Without an exchange, it is away for a moment.
         if is_there:
-            rig.put("log.md", b"ours 2\n", "ab")
-        add(rig, "log.md", b"theirs 2\n")
+            rig.put("a.log", b"ours 2\n", "ab")
+        add(rig, "a.log", b"theirs 2\n")
         add(rig, "new.md", b"new 2\n")
         assert await rig.once() == {}, number
         found = rig.agreed()
         lines = [b"ours 1", *[b"ours 2"] * is_there, b"start", b"theirs 1", b"theirs 2"]
-        assert sorted(found.pop("log.md").splitlines()) == lines, number
+        assert sorted(found.pop("a.log").splitlines()) == lines, number
         assert found == {"note.md": b"A\nb\nC\n", "new.md": b"new 1\nnew 2\n"}, number
     assert number > 15
 
@@ -84,9 +84,9 @@ async def test_nothing_is_lost_or_doubled(
 async def test_a_journal_that_cannot_be_written_only_delays(
     rig, autojump_clock, monkeypatch, number
 ):
-    await rig.start_with({"log.md": b"start\n"})
-    rig.put("log.md", b"ours\n", "ab")
-    add(rig, "log.md", b"theirs\n")
+    await rig.start_with({"a.log": b"start\n"})
+    rig.put("a.log", b"ours\n", "ab")
+    add(rig, "a.log", b"theirs\n")
     calls, write = itertools.count(), Journal._write
 
     def flaky(journal, tables):
@@ -100,7 +100,7 @@ async def test_a_journal_that_cannot_be_written_only_delays(
             with contextlib.suppress(Halted):
                 await attachment.sync()
         assert not attachment.halt and not attachment.problems()
-    assert rig.agreed() == {"log.md": b"start\ntheirs\nours\n"}
+    assert rig.agreed() == {"a.log": b"start\ntheirs\nours\n"}
 
 
 async def test_a_move_that_was_followed_is_no_conflict_for_a_later_edit(

@@ -2,13 +2,12 @@
 
 import itertools
 
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from brainfs.engine.journal.agreed import DiskStamp, PathState
-from brainfs.folder.decide import Verdict, decide, is_wipe, newest_seen, same
+from brainfs.folder.decide import Verdict, decide, is_wipe, same
 from brainfs.stores.base import Entry
 
 STATES = [
@@ -92,18 +91,3 @@ def test_more_deletions_never_make_less_of_a_wipe(lost, left):
     assert is_wipe(lost + 1, lost + 1 + left) >= is_wipe(lost, lost + 1 + left)
     assert not is_wipe(lost, 2 * lost + left)
     assert is_wipe(lost, lost) == (lost > 1)
-
-
-@given(st.integers(1, 5), st.data())
-def test_a_save_is_traced_to_the_version_that_it_was_made_from(count, data):
-    versions = [b"".join(b"line %d\n" % n for n in range(end + 1)) for end in range(count)]
-    start = data.draw(st.integers(0, count - 1))
-    lines = versions[start].splitlines(True)
-    lines.insert(data.draw(st.integers(0, len(lines))), b"mine\n")
-    assert newest_seen(versions, b"".join(lines)) == start
-
-
-@pytest.mark.parametrize("start", range(4))
-def test_a_save_of_one_side_is_not_traced_to_the_merge_of_both(start):
-    versions = [b"a\n", b"a\nours\n", b"theirs\na\n", b"theirs\na\nours\n"]
-    assert newest_seen(versions, versions[start] + b"mine\n") == start

@@ -42,7 +42,7 @@ async def test_a_rename_that_changes_only_case_is_a_rename(on_exfat, autojump_cl
     await rig.start_with(
         {"here.md": b"1\n", "there.md": b"2\n", "d/a.md": b"3\n", "d/b.md": b"4\n"}
     )
-    assert rig.attachment.sides.disk.abilities.folds_names
+    assert rig.attachment._disk.abilities.folds_names
     written = rig.server.entry("here.md").mtime_ns
     (rig / "here.md").rename(rig / "HERE.md")
     for old, new in (("there.md", "There.md"), ("d/a.md", "D/a.md"), ("d/b.md", "D/b.md")):

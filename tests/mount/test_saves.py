@@ -180,7 +180,7 @@ def test_words_that_nobody_read_are_listed_when_a_save_replaces_them(run, remote
 @pytest.mark.parametrize(
     "script",
     [
-        'theirs "$FIVE"; cat n.md; echo new >n.md',
+        'theirs "$FIVE"; read -r x <n.md; echo new >n.md',
         "cp n.md $T/bak; theirs ''; cp $T/bak n.md",
         "sed -i 1d n.md; sync .; set -m; /bin/echo new >n.md",
     ],

@@ -96,7 +96,7 @@ class Rig:
             async with trio.open_nursery() as outer:
                 self.store = flaky.FlakyStore(self.server, outer)
                 async with Brain.open(self.store, journal, settings) as brain:
-                    self.attachment = Attachment(brain, journal, str(self.path), watch=watch)
+                    self.attachment = Attachment(brain, str(self.path), watch=watch)
                     self.engine = brain.engine
                     async with trio.open_nursery() as nursery:
                         nursery.start_soon(self.attachment.run)

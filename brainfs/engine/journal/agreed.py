@@ -30,8 +30,14 @@ class PathState(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     stamp: DiskStamp | None = None
     entry: Entry | None = None
     # The contents that the file had before, oldest first, back to the last that a program may
-    # have read. Empty once the present one has been read.
-    earlier: tuple[Blob, ...] = ()
+    # have read. None stands for no file. Empty once the present one has been read.
+    earlier: tuple[Blob | None, ...] = ()
+    # Contents from before those, which a program may have read and may still be editing.
+    seen: tuple[Blob, ...] = ()
+    # It came from the brain, and has not been saved here since.
+    is_foreign: bool = False
+    # A program holds the file open for appending.
+    is_log: bool = False
     # Any reading of the file since it arrived would have been noticed.
     is_watched: bool = False
 

@@ -2,37 +2,14 @@
 
 import os
 import stat
-from dataclasses import dataclass
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from brainfs.engine.data.files import Info, NewAttributes, NewFile, Owner
 from brainfs.engine.journal.records import Attr
-from brainfs.engine.journal.view import Info, View
+from brainfs.engine.journal.view import View
 from brainfs.stores.paths import split
 from brainfs.system import clock
-
-
-class Owner(NamedTuple):
-    """The user and group that make a file."""
-
-    uid: int
-    gid: int
-
-
-@dataclass
-class NewAttributes:
-    """What to change. None leaves a value as it is."""
-
-    mode: int | None = None
-    uid: int | None = None
-    gid: int | None = None
-    mtime_ns: int | None = None
-    atime_ns: int | None = None
-
-    def owners_and_times(self) -> dict[str, int]:
-        fields = {name: getattr(self, name) for name in ("uid", "gid", "mtime_ns", "atime_ns")}
-        return {name: value for name, value in fields.items() if value is not None}
 
 
 class Attributes:
@@ -44,16 +21,8 @@ class Attributes:
         self._overlay = view.overlay
         self._metadata = view.metadata
 
-    def new(
-        self,
-        path: str,
-        mode: int,
-        owner: Owner | None = None,
-        *,
-        rdev: int = 0,
-        target: bytes | None = None,
-    ) -> Attr:
-        """`mode` includes the type."""
+    def new(self, path: str, file: NewFile) -> Attr:
+        mode, owner, rdev, target, inode = file
         owner = owner or Owner(os.getuid(), os.getgid())
         settings, is_dir, now = self._settings, stat.S_ISDIR(mode), clock.now_ns()
         special = 0 if is_dir or target or stat.S_ISREG(mode) else stat.S_IFMT(mode)
@@ -64,7 +33,7 @@ class Attributes:
             gid, mode = parent.gid, mode | (stat.S_ISGID if is_dir else 0)
         is_default = mode == settings.default_mode(is_dir) and not (special or self._metadata.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
-        attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev)
+        attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev, inode=inode)
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
         return self._metadata.stated(path, attr, is_private=is_private)
 

@@ -10,18 +10,9 @@ from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.stores.merge import conflict_path, is_note, merge
 from brainfs.text.merge import MERGE_LIMIT
 
-_SNIFFED = 8192
-
 
 def is_binary(blob: Blob) -> bool:
-    return b"\0" in blob.read(0, _SNIFFED)
-
-
-def drops_words(old: Blob, new: Blob) -> bool:
-    """Whether `old` is text with a line that `new` lacks."""
-    if max(old.size, new.size) > MERGE_LIMIT or is_binary(old):
-        return False
-    return any(map(bytes.strip, set(old.whole().splitlines()) - set(new.whole().splitlines())))
+    return blob.is_binary()
 
 
 def merge_blobs(

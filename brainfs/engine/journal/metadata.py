@@ -5,27 +5,15 @@ A local brain has them on its disk. Any other store has only the `Sidecar`.
 
 import stat
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from brainfs.engine.data.files import Symlink, with_execute
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Attr
 from brainfs.engine.settings import Settings
 from brainfs.stores.disk import Disk, DiskStat
 from brainfs.stores.sidecar import EXECUTABLE, NONE, Sidecar
-
-
-class Symlink(NamedTuple):
-    """Where a link leads, and whether it can be trusted."""
-
-    target: bytes
-    # This mount made it, so it may lead anywhere.
-    is_own: bool
-
-
-def with_execute(mode: int) -> int:
-    return mode | stat.S_IXUSR | (mode & 0o044) >> 2
 
 
 class Metadata:

@@ -1,10 +1,7 @@
-"""Turns a program's new content into a change, given the version that the program started from.
-
-A save is merged only with changes that its writer cannot have seen. One that puts an earlier
-version back is not merged at all.
+"""Turns a save into a change of what its path holds now, in the way that `rule` decides.
 
 What the store got in the meantime is merged when the change is sent. What other programs on this
-mount did, and is not sent yet, is merged here, since the new change takes the place of theirs.
+machine did, and is not sent yet, is merged here, since the new change takes the place of theirs.
 """
 
 from collections import Counter
@@ -13,23 +10,38 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.engine.journal.merging import conflict_name, merge_blobs
-from brainfs.engine.journal.records import Base, Change, Content
-from brainfs.engine.journal.version import Version, is_tracked
+from brainfs.engine.data.version import Author, Knew, Version, is_tracked
+from brainfs.engine.journal.merging import merge_blobs
+from brainfs.engine.journal.records import Base, Change, Content, Replaced
+from brainfs.engine.journal.rule import Present, Ruling, Way, decide
+from brainfs.engine.journal.traces import drops_words
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import EMPTY, Blob, Body
+from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.stores.base import ends_with
 from brainfs.text.merge import MERGE_LIMIT
 
 _MOST_REMOVALS = 256
 
 
-class _RecentRemoval(NamedTuple):
+class _Removal(NamedTuple):
     """An editor moves a file to its backup name just before it writes the new one."""
 
-    by: int
-    # What was unsent at the path.
+    by: Author
+    # What the path showed, and what of that was unsent.
+    present: Present
     content: Content | None
+    is_move: bool
+
+
+class Save(NamedTuple):
+    """A save that has been begun."""
+
+    knew: Knew
+    by: Author
+    # It makes a new file where another has been removed.
+    is_anew: bool = False
+    # From a folder: what the path holds in the brain.
+    onto: Blob | None = None
 
 
 class Rebased(NamedTuple):
@@ -37,42 +49,23 @@ class Rebased(NamedTuple):
 
     content: Content
     base: Base | None
-    # The new content, as a conflict copy, if it could not be merged.
-    copies: dict[str, Change]
-    # What the program's next edit starts from.
-    version: Version
-    # It replaces what the file holds, though its program had not seen that.
-    overrides: bool = False
-
-    @property
-    def written(self) -> Blob:
-        assert self.version.body
-        return self.version.body.head
-
-    @property
-    def is_merged(self) -> bool:
-        """Whether it was merged with other unsent changes. Those of the store come later."""
-        return self.content.data != self.written
+    # It could not be merged, so `content` lacks it and it needs a conflict copy.
+    is_conflict: bool = False
+    # What the save replaces, though its writer may not have seen it.
+    replaced: tuple[Replaced, ...] = ()
+    ruling: Ruling = Ruling(Way.EDIT)
 
 
-def _same_version(one: Base | None, two: Base | None) -> bool:
+def _same_base(one: Base | None, two: Base | None) -> bool:
     if one is None or two is None:
         return one is two
     if one.blob and two.blob:
-        return Body(one.blob).fingerprint == Body(two.blob).fingerprint
+        return (one.blob.size, one.blob.crc) == (two.blob.size, two.blob.crc)
     return one.entry == two.entry
 
 
-def _is_unrelated(start: Version, data: Blob) -> bool:
-    """Whether `data` keeps none of the several lines of `start`."""
-    if start.body is None or max(start.body.size, data.size) > MERGE_LIMIT:
-        return False
-    lines = set(filter(bytes.strip, start.body.read(0, MERGE_LIMIT).splitlines()))
-    return len(lines) > 1 and lines.isdisjoint(data.whole().splitlines())
-
-
 class Rebaser:
-    """Decides what each save on this machine is a change from. It changes nothing itself."""
+    """Gathers the facts for the rule, and follows its ruling. It changes no path itself."""
 
     def __init__(self, view: View) -> None:
         # Says whether some bytes were ever a version of a file. History knows, where it is kept.
@@ -80,17 +73,18 @@ class Rebaser:
         self._view = view
         self._overlay = view.overlay
         self._pool = view.pool
-        self._removals: LRUCache[str, _RecentRemoval] = LRUCache(_MOST_REMOVALS)
+        self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
 
-    def record_removal(self, path: str, by: int) -> None:
-        """The writer `by` is about to delete `path`, or to rename it."""
+    def record_removal(self, path: str, by: Author, *, is_move: bool) -> None:
+        """`path` is about to be deleted or renamed."""
         change = self._overlay.changes.get(path)
-        content = change.content if change else None
+        present, content = self._present(path, Knew(), change), change.content if change else None
         if content and content.origin not in (None, path):
             # Once the move has been sent, its source may come to hold another file.
-            body = self._view.body_of(path, content)
-            content = Content(None, self._view.flatten(body)) if body else None
-        self._removals[path] = _RecentRemoval(by, content)
+            content = (
+                Content(None, self._pool.flatten(present.version)) if present.version else None
+            )
+        self._removals[path] = _Removal(by, present, content, is_move)
 
     def record_new_file(self, path: str) -> None:
         self._removals.pop(path, None)
@@ -99,47 +93,106 @@ class Rebaser:
         for path in list(filter(is_meant, self._removals)):
             del self._removals[path]
 
-    def still_counts(self, path: str, by: int) -> bool:
-        """Whether a new file at `path` goes on from a file that was read there."""
+    def starts_anew(self, path: str, by: Author) -> bool:
+        """Whether a new file at `path` is another one than that which was removed there."""
         removal = self._removals.get(path)
         if removal is None or self._view.kind(path) or path in self._overlay.changes:
-            return True
-        return removal.by == by and removal.content is not None
+            return False
+        return removal.by.number != by.number or removal.content is None
 
-    def rebase(
-        self, path: str, start: Version | None, data: Blob, change: Change | None
-    ) -> Rebased:
-        """The save of `data`, in place of the unsent `change`.
-
-        Without a `start`, its program knew no version, so it goes on from the one that was shown.
-        """
-        stored = self._view.stored(path, blind=True)
-        seen = self._view.version(path, Body(data))
-        result = as_shown = Rebased(
-            Content(None, data), change.base if change else stored, {}, seen
+    def rebase(self, path: str, data: Blob, save: Save, change: Change | None) -> Rebased:
+        """The save of `data`, in place of the unsent `change`."""
+        knew, is_anew = save.knew, save.is_anew
+        if knew.grown:
+            knew = knew._replace(versions=(*knew.versions[:-1], self._as_read(knew, data)))
+        present = self._present(path, knew, change, is_anew=is_anew)
+        ruling = decide(
+            Version(data), knew, present, lambda: is_tracked(path) and self.past(path, data)
         )
-        if start:
-            result = self._from(path, start, data, change)
-        is_merged = result.content.data != data or not _same_version(result.base, stored)
-        if not is_merged or not is_tracked(path):
-            return result
-        if self._puts_back(path, start, data, change):
-            return as_shown._replace(base=stored, overrides=True)
-        if start and start.is_borrowed and _is_unrelated(start, data):
-            return as_shown._replace(overrides=True)
-        return result
+        stored = self._view.stored(path, blind=True)
+        if save.onto:
+            result = self._from_disk(path, ruling.start or present.version, data, save.onto)
+        elif ruling.start and not is_anew:
+            result = self._from(path, ruling.start, data, change)
+        else:
+            is_shown = change is not None and ruling.way is not Way.PUT_BACK
+            result = Rebased(Content(None, data), change.base if change and is_shown else stored)
+        replaced = self._replaced(path, ruling, present)
+        if ruling.way is Way.PUT_BACK and present.is_stale and change and stored:
+            replaced.append(Replaced(change.base.blob if change.base else None, stored.blob))
+        dropped = tuple(one for one in replaced if drops_words(one, data))
+        return result._replace(replaced=dropped, ruling=ruling)
 
-    def _puts_back(
-        self, path: str, start: Version | None, data: Blob, change: Change | None
-    ) -> bool:
-        if start is None or start.fingerprint != Body(data).fingerprint:
-            return self.past(path, data)
-        # A filter that finds nothing to change means to leave the file as it is.
-        is_shown = bool(change and change.data and change.data.same_bytes(data))
-        return start.is_written or not (is_shown or start.is_overtaken)
+    def deleting(self, path: str, knew: Knew) -> tuple[Replaced, ...]:
+        """What a deletion replaces, though whoever deletes may not have seen it."""
+        if not knew.versions:
+            return ()
+        present = self._present(path, knew, self._overlay.changes.get(path))
+        replaced = self._replaced(path, decide(None, knew, present, bool), present)
+        return tuple(one for one in replaced if drops_words(one, None))
+
+    def _present(
+        self, path: str, knew: Knew, change: Change | None, *, is_anew: bool = False
+    ) -> Present:
+        view = self._view
+        if knew.through == "anyone":  # A folder shows its disk, which may be behind the brain.
+            shown = (*knew.versions, *knew.unread)[-1]
+            return Present(shown, None, knew.is_foreign, bool(knew.unread))
+        content, entry = change.content if change else Content(path), view.tree.file(path)
+        is_stale = change is not None and not _same_base(change.base, view.stored(path))
+        if (content is None or not (change or entry)) and (removal := self._removals.get(path)):
+            if not is_anew:
+                return removal.present._replace(is_stale=is_stale)
+            # A deletion has left its own trace.
+            return Present(removal.present.version if removal.is_move else None, is_gone=True)
+        version = view.body_of(path, content) if content else None
+        if entry is None or content != Content(path):
+            return Present(version and version.let_go(), is_stale=is_stale)
+        facts = view.is_foreign(entry), not view.is_read(path), is_stale
+        return Present(version and version.let_go(), entry, *facts)
+
+    def _replaced(self, path: str, ruling: Ruling, present: Present) -> list[Replaced]:
+        text = ruling.start or present.version
+        if not (ruling.has_trace and is_tracked(path)) or (text and text.size > MERGE_LIMIT):
+            return []
+        if text is None and (present.entry is None or present.is_gone):
+            return []
+        return [Replaced(self._bytes_of(ruling.seen), self._bytes_of(text))]
+
+    def _bytes_of(self, version: Version | None) -> Blob | None:
+        return self._pool.flatten(version) if version and version.has_bytes else None
+
+    def _as_read(self, knew: Knew, data: Blob) -> Version:
+        """The last version, with those lines of its growth that `data` has."""
+        start, grown = knew.versions[-1], knew.grown
+        if not (grown and start.has_bytes) or max(grown.size, data.size) > MERGE_LIMIT:
+            return start
+        kept = Counter(data.whole().splitlines()) - Counter(start.whole().splitlines())
+        taken = b""
+        for line in grown.read(start.size, MERGE_LIMIT).splitlines(keepends=True):
+            kept[text := line.rstrip(b"\r\n")] -= 1
+            if kept[text] < 0:
+                break
+            taken += line
+        if not taken:
+            return start
+        read = self._pool.extend(self._pool.flatten(start), taken)
+        return Version(read, appended=min(start.appended + len(taken), grown.appended))
+
+    def _from_disk(self, path: str, start: Version | None, data: Blob, theirs: Blob) -> Rebased:
+        """A folder's version says nothing of what is unsent, so it is merged with all at once."""
+        view, change, base = self._view, self._overlay.changes.get(path), self._bytes_of(start)
+        is_plain = base is not None and base.same_bytes(theirs)
+        merged = data if is_plain else merge_blobs(self._pool, path, base, data, theirs)
+        if merged and not merged.same_bytes(theirs):
+            now = Version(
+                theirs, EMPTY, None if change else view.tree.file(path), view.appended[path]
+            )
+            return self._from(path, now, merged, change)
+        unsent = change.content if change and change.content else Content(path)
+        return Rebased(unsent, self._view.base(path), is_conflict=merged is None)
 
     def _from(self, path: str, start: Version, data: Blob, change: Change | None) -> Rebased:
-        start = self._as_read(start, data)
         unsent = change.content if change else None
         removal = self._removals.get(path)
         if unsent is None and removal and (change or not self._view.stored(path)):
@@ -151,64 +204,40 @@ class Rebaser:
             return self._onto_stored(path, start, data, (unsent and unsent.data) or EMPTY)
         return self._onto_unsent(path, start, data, unsent, change.base if change else None)
 
-    def _as_read(self, start: Version, data: Blob) -> Version:
-        """`start`, with those lines that were appended while it was open and that `data` has."""
-        old, grown = start.body, start.grown
-        if not (old and grown and grown.body) or max(grown.body.size, data.size) > MERGE_LIMIT:
-            return start
-        kept = Counter(data.whole().splitlines()) - Counter(old.read(0, old.size).splitlines())
-        taken = b""
-        for line in grown.body.read(old.size, MERGE_LIMIT).splitlines(keepends=True):
-            kept[text := line.rstrip(b"\r\n")] -= 1
-            if kept[text] < 0:
-                break
-            taken += line
-        body = Body(self._pool.extend(self._view.flatten(old), taken))
-        appended = min(start.appended + len(taken), grown.appended)
-        return Version(body, body.fingerprint, None, appended) if taken else start
-
     def _split(self, path: str, start: Version, data: Blob, appended_at: int) -> tuple[Blob, Blob]:
         """`data` without what was appended to it after `start` was read, and that part."""
         cut = max(data.size - (self._view.appended[path] - start.appended), appended_at)
         return data.head(cut), self._pool.concat(EMPTY, data, cut)
 
-    def _result(
-        self, start: Version, data: Blob, merged: Blob, unseen: Blob, base: Base | None
-    ) -> Rebased:
-        content = Content(
-            None, self._pool.concat(merged, unseen), merged.size if unseen.size else None
+    def _followed_by(self, text: Blob, appended: Blob) -> Content:
+        return Content(
+            None, self._pool.concat(text, appended), text.size if appended.size else None
         )
-        body = Body(data)
-        return Rebased(content, base, {}, Version(body, body.fingerprint, None, start.appended))
 
     def _onto_stored(self, path: str, start: Version, data: Blob, tail: Blob) -> Rebased:
-        """Nothing is unsent but the appended `tail`, of which the program may have seen a part."""
+        """Nothing is unsent but the appended `tail`, of which the writer may have seen a part."""
         seen, unseen = self._split(path, start, tail, 0)
-        blob = self._view.flatten(start.body) if start.body else None
+        blob = self._bytes_of(start)
         if blob and seen.size and ends_with(blob, seen):
             blob = blob.head(blob.size - seen.size)
         stored = self._view.stored(path)
-        fingerprint = Body(blob).fingerprint if blob else start.fingerprint
-        if not (stored and stored.blob and Body(stored.blob).fingerprint == fingerprint):
-            stored = Base(start.entry, blob)
-        return self._result(start, data, data, unseen, stored)
+        fingerprint = (blob.size, blob.crc) if blob else start.fingerprint
+        if not (stored and stored.blob and (stored.blob.size, stored.blob.crc) == fingerprint):
+            stored = Base(None if start.tail.size else start.entry, blob)
+        return Rebased(self._followed_by(data, unseen), stored)
 
     def _onto_unsent(
         self, path: str, start: Version, data: Blob, unsent: Content | None, base: Base | None
     ) -> Rebased:
-        body = self._view.body_of(path, unsent) if unsent else None
-        if unsent is None or body is None:
-            return self._result(start, data, data, EMPTY, base)
-        whole = self._view.flatten(body)
-        appended_at = body.head.size if unsent.origin else unsent.appended_at
+        now = self._view.body_of(path, unsent) if unsent else None
+        if unsent is None or now is None:
+            return Rebased(Content(None, data), base)
+        whole = self._pool.flatten(now)
+        appended_at = now.head.size if unsent.origin else unsent.appended_at
         theirs, unseen = self._split(
             path, start, whole, whole.size if appended_at is None else appended_at
         )
-        if Body(theirs).fingerprint == start.fingerprint:
-            return self._result(start, data, data, unseen, base)
-        old = self._view.flatten(start.body) if start.body else None
-        if merged := merge_blobs(self._pool, path, old, data, theirs):
-            return self._result(start, data, merged, unseen, base)
-        name = conflict_name(self._view, self._overlay, self._pool, path)
-        copy = self._overlay.revise(name, Content(None, data), None)
-        return self._result(start, data, theirs, unseen, base)._replace(copies={name: copy})
+        merged: Blob | None = data
+        if (theirs.size, theirs.crc) != start.fingerprint:
+            merged = merge_blobs(self._pool, path, self._bytes_of(start), data, theirs)
+        return Rebased(self._followed_by(merged or theirs, unseen), base, merged is None)

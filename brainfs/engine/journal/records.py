@@ -40,6 +40,14 @@ class Attempt(msgspec.Struct, frozen=True, omit_defaults=True):
     prior: Blob | None = None
 
 
+class Replaced(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A save has replaced `text`, and its writer may not have seen what that added to `seen`."""
+
+    seen: Blob | None
+    # None stands for the store's version, whose bytes were not here.
+    text: Blob | None
+
+
 class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     """The net effect of all unsent work on one path."""
 
@@ -58,6 +66,8 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     unconfirmed: Attempt | None = None
     # The name of the program that made its latest part, where the front end knows it.
     program: str = ""
+    # Each becomes a trace once the change has landed, unless a later save has the words again.
+    replaced: tuple[Replaced, ...] = ()
 
     @property
     def origin(self) -> str | None:

@@ -12,7 +12,7 @@ from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Attr, Content
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Body
+from brainfs.engine.replica.blobs import Version
 from brainfs.engine.replica.follower import Follower
 from brainfs.engine.replica.freshness import Freshness
 from brainfs.engine.replica.replica import Replica
@@ -48,7 +48,7 @@ class SidecarFile(Follower):
         self._pool = view.pool
         self._may_write = view.settings.share and not view.settings.read_only
         # What the entries were read from. It keeps the file in the cache.
-        self._body: Body | None = None
+        self._body: Version | None = None
         self._has_written = False
         # Whether the store takes a line about a path. A token may be limited to some.
         self.is_allowed: Callable[[str], bool] = lambda path: True
@@ -61,7 +61,7 @@ class SidecarFile(Follower):
         if self._body is None and not self._view.size(SIDECAR):
             return True
         body = self._view.body(SIDECAR)
-        if not isinstance(body, Body):
+        if not isinstance(body, Version):
             return self._body is None and not 0 < self._view.size(SIDECAR) <= LARGEST
         return self._body is not None and self._body.key == body.key
 
@@ -81,7 +81,7 @@ class SidecarFile(Follower):
 
     def _take_in(self) -> None:
         body, size = self._view.body(SIDECAR), self._view.size(SIDECAR)
-        if isinstance(body, Body) and size <= LARGEST:
+        if isinstance(body, Version) and size <= LARGEST:
             text, self._body = body.read(0, body.size), body
         elif body is None and 0 < size <= LARGEST:
             return
@@ -115,8 +115,8 @@ class SidecarFile(Follower):
         body = self._view.body(SIDECAR)
         self._body = (
             body
-            if isinstance(body, Body) and body.size == len(known + lines)
-            else Body(self._pool.store(known + lines))
+            if isinstance(body, Version) and body.size == len(known + lines)
+            else Version(self._pool.store(known + lines))
         )
         self._has_written = True
         self._pending.add(SIDECAR, 0)

@@ -8,7 +8,7 @@ import contextlib
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from brainfs.engine.journal.metadata import Symlink
+from brainfs.engine.data.files import Symlink
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.view import View
 from brainfs.stores.errors import Invalid

@@ -5,24 +5,22 @@ import stat
 import time
 from collections import Counter
 from collections.abc import Mapping
-from typing import Literal
 
-import msgspec
 import trio
 
-from brainfs.engine.journal.metadata import Metadata, Symlink
+from brainfs.engine.data.files import Info, Kind, Symlink
+from brainfs.engine.data.version import Version
+from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
-from brainfs.engine.journal.version import Version
-from brainfs.engine.replica.blobs import EMPTY, Blob, Body, Draft
+from brainfs.engine.replica.blobs import EMPTY, Blob, Draft
+from brainfs.engine.replica.cache import Cached
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import DiskStat
 from brainfs.stores.paths import SIDECAR, join
-
-Kind = Literal["file", "dir", "link", "special"]
 
 
 def looks_alike(one: Entry | None, two: Entry | None) -> bool:
@@ -39,21 +37,6 @@ def _holds_for(attr: Attr, entry: Entry | None) -> bool:
 def folder_version(path: str, disk_stat: DiskStat) -> Entry:
     """Stands for the state of a folder or a link on disk, as an entry does for that of a file."""
     return Entry(path, mtime_ns=disk_stat.ctime_ns, is_dir=True)
-
-
-class Info(msgspec.Struct, frozen=True):
-    """What `stat` says of a path. `mode` includes the type."""
-
-    mode: int
-    size: int
-    mtime_ns: int
-    atime_ns: int
-    uid: int
-    gid: int
-    # The trio time until which this may be reused.
-    valid_until: float
-    ctime_ns: int = 0
-    rdev: int = 0
 
 
 class View:
@@ -185,7 +168,7 @@ class View:
         return self._file_stat(path) if kind == "file" else self.other_stat(path, kind)
 
     def _stored_stat(self, entry: Entry) -> Info:
-        """`_file_stat` of a file that nobody has touched here, as most in a listing are."""
+        """A faster `_file_stat` for a file with no local change, as most in a listing are."""
         path, settings = entry.path, self.settings
         mode = self.metadata.mode(path, NO_ATTR, None, is_dir=False) & ~(settings.umask or 0)
         mtime, until = entry.mtime_ns + self.skews.get(path, 0), self._freshness.expiry(path)
@@ -298,29 +281,28 @@ class View:
         times = (entry.mtime_ns for entry in folder.files.values()) if folder else ()
         return max(times, default=0) or self._mounted_ns
 
-    def body(self, path: str) -> Body | Draft | None:
+    def body(self, path: str) -> Version | Draft | None:
         """The file's content if it is all on this machine."""
         if draft := self.overlay.drafts.get(path):
             return draft
         if change := self.overlay.changes.get(path):
             return self.body_of(path, change.content) if change.content else None
         cached = self._cache.known(path)
-        return Body(cached.blob, EMPTY, cached.entry, cached) if cached else None
+        return self.version_of(cached) if cached else None
 
-    def body_of(self, path: str, content: Content) -> Body | None:
+    def version_of(self, cached: Cached) -> Version:
+        return Version(cached.blob, EMPTY, cached.entry, self.appended[cached.entry.path], cached)
+
+    def body_of(self, path: str, content: Content) -> Version | None:
         """What `path` shows with `content`, if that is all on this machine."""
-        origin, tail = content.origin, content.data
+        origin, tail, appended = content.origin, content.data, self.appended[path]
         if origin is not None and self.tree.file(origin):
             cached = self._cache.known(origin)
             entry = cached.entry if cached and origin == path else None
-            return Body(cached.blob, tail or EMPTY, entry, cached) if cached else None
+            return Version(cached.blob, tail or EMPTY, entry, appended, cached) if cached else None
         if origin not in (None, path) and (head := self._as_moved(origin)):
-            return Body(head, tail or EMPTY)
-        return Body(tail) if tail else None
-
-    def version(self, path: str, body: Body, entry: Entry | None = None) -> Version:
-        """Describe `body`, which `path` holds now, for a later write to start from."""
-        return Version(Body(body.head, body.tail), body.fingerprint, entry, self.appended[path])
+            return Version(head, tail or EMPTY, None, appended)
+        return Version(tail, EMPTY, None, appended) if tail else None
 
     def size(self, path: str) -> int:
         """The size of the file at `path`, or 0 without one."""
@@ -336,8 +318,8 @@ class View:
     def unsent_paths(self) -> list[str]:
         return list(self.overlay.changes)
 
-    def flatten(self, body: Body | Draft) -> Blob:
-        return body.freeze() if isinstance(body, Draft) else self.pool.concat(body.head, body.tail)
+    def flatten(self, body: Version | Draft) -> Blob:
+        return self.pool.flatten(body)
 
     def base(self, path: str, *, blind: bool = False) -> Base | None:
         """What a new edit of `path` starts from. A blind one does not build on the content."""
@@ -353,7 +335,7 @@ class View:
             return None
         cached = self._cache.known(path)
         trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
-        return Base(entry, cached.blob if cached else None, trusted, not self._is_read(entry))
+        return Base(entry, cached.blob if cached else None, trusted)
 
     def record_read(self, path: str, is_read: bool | None) -> None:
         """Whether somebody here knows the version that `path` holds now. None if it holds none."""
@@ -362,8 +344,10 @@ class View:
         elif is_read or path in self._read or path in self.overlay.attrs:
             self._read[path] = is_read
 
-    def _is_read(self, entry: Entry) -> bool:
-        attr, change = self.overlay.attr(entry.path), self.overlay.changes.get(entry.path)
-        if change and change.base and change.base.entry == entry and not change.base.unread:
-            return True
-        return self._read.get(entry.path, attr.is_written and same_version(attr.version, entry))
+    def is_foreign(self, entry: Entry) -> bool:
+        """Whether this version came from elsewhere."""
+        attr = self.overlay.attr(entry.path)
+        return not (attr.is_written and same_version(attr.version, entry))
+
+    def is_read(self, path: str) -> bool:
+        return self._read.get(path, False)

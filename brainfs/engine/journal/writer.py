@@ -11,43 +11,39 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from brainfs.engine.data.files import NewFile
+from brainfs.engine.data.version import Author, Knew, Saved, Version
 from brainfs.engine.journal.attributes import Attributes
+from brainfs.engine.journal.merging import conflict_name
 from brainfs.engine.journal.overlay import NO_ATTR
 from brainfs.engine.journal.pending import Pending, delay_for
-from brainfs.engine.journal.rebase import Rebased, Rebaser
-from brainfs.engine.journal.records import Attr, Change, Content
+from brainfs.engine.journal.rebase import Rebased, Rebaser, Save
+from brainfs.engine.journal.records import Attr, Base, Change, Content, Replaced
+from brainfs.engine.journal.rule import Way
+from brainfs.engine.journal.traces import leave_traces
 from brainfs.engine.journal.updates import Updates
-from brainfs.engine.journal.version import Version
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Blob, Body, Draft
+from brainfs.engine.replica.blobs import Blob, Draft
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path, join, split
 from brainfs.stores.sidecar import FOLDER
 from brainfs.system import clock
+from brainfs.text.editors import is_backup
 
 log = logging.getLogger(__name__)
 
 
-class Move(NamedTuple):
-    """What a front end can say of a rename beyond its two paths."""
-
-    # For a file: the version of the target that its content was made from, if any.
-    start: Version | None = None
-    # Any number that tells the writers of a front end apart.
-    by: int = 0
-    # An editor is moving the file out of its way, and is about to write it anew.
-    is_backup: bool = False
-    # For each old and new path, the inode number to keep in the journal.
-    inode: Callable[[str, str], int | None] = lambda old, new: None
+# For the old and the new path of a move, the inode number to keep in the journal.
+Inodes = Callable[[str, str], int | None]
 
 
-class Moved(NamedTuple):
-    """What a rename has done, for a front end that has its own record of the files."""
+class _Held(NamedTuple):
+    """A `close` has journalled `content` over unseen words. More of that save may be written."""
 
-    # The new paths of the files.
-    files: list[str]
-    # How it turned out, if it counted as a save of the target.
-    saved: Rebased | None
+    save: Save
+    content: Content
+    # What the path had before.
+    change: Change
 
 
 class Writer:
@@ -65,10 +61,13 @@ class Writer:
         self._pending = pending
         self._updates = updates
         self._longest_path = longest_path
+        # By path: the saves whose drafts are being written, and those that may be taken again.
+        self._saves: dict[str, Save] = {}
+        self._held: dict[str, _Held] = {}
 
     @contextlib.contextmanager
-    def by(self, program: str) -> Iterator[None]:
-        """The changes made inside are this program's. Nothing may be awaited there."""
+    def _by(self, program: str) -> Iterator[None]:
+        """The changes made inside are this program's."""
         self._overlay.program = printable(program)
         try:
             yield
@@ -77,64 +76,118 @@ class Writer:
 
     # Contents.
 
-    def begin(self, path: str, content: Blob, attr: Attr | None = None) -> Draft:
-        """Show a draft at `path`, which is a new file if it comes with an `attr`.
-
-        What was unsent there stays in the journal until the draft is saved.
-        """
+    def begin(self, path: str, content: Blob, knew: Knew, by: Author, new: NewFile | None) -> Draft:
+        """Show a draft at `path`. What was unsent there stays in the journal until it is saved."""
         overlay, base = self._overlay, self._view.base(path, blind=True)
-        attrs = {path: attr, **self._touch_parent(path)} if attr else {}
-        if not attr and (shown := self._view.stat(path)):
+        save = self._save_of(path, knew, by) if new else Save(knew, by)
+        attrs = {path: self.attributes.new(path, new), **self._touch_parent(path)} if new else {}
+        if not new and (shown := self._view.stat(path)):
             # Without a time of its own, the atime would follow the mtime.
             attrs[path] = replace(overlay.attr(path), atime_ns=shown.atime_ns)
         draft, change = Draft(self._view.pool, content), overlay.changes.get(path)
         unsent = change.content if change else Content(path) if base else None
-        with self.by(change.program if change else ""):
+        with self._by(change.program if change else ""):
             overlay.apply({path: overlay.revise(path, unsent, base)}, attrs, drafts={path: draft})
+        self._saves[path] = save
+        if not content.size:
+            self._held.pop(path, None)
         return draft
 
-    def save(self, path: str, start: Version | None, instead_of: Change | None = None) -> Rebased:
-        """Journal the draft at `path` as an edit of `start`. It is held until it is queued.
+    def _save_of(self, path: str, knew: Knew, by: Author) -> Save:
+        """For a file that is made at `path`, or is moved there."""
+        if self._overlay.has_local_name(path):
+            return Save(Knew(), by)
+        return Save(knew, by, self.rebaser.starts_anew(path, by))
 
-        With `instead_of`, it is as if the unsent change there were still that earlier one.
-        """
+    def save(self, path: str) -> Saved:
+        """Journal the draft at `path`. It is held back until it is queued."""
         overlay = self._overlay
-        draft = overlay.drafts[path]
-        saved = self.rebaser.rebase(
-            path, start, draft.freeze(), instead_of or overlay.changes[path]
-        )
-        overlay.apply(
-            {path: overlay.revise(path, saved.content, saved.base), **saved.copies},
-            {path: self._touched(path, draft.mtime_ns + saved.is_merged)},
-            drafts={path: None},
-        )
+        draft, save, change = overlay.drafts[path], self._saves[path], overlay.changes[path]
+        held = self._held.get(path)
+        if held and held.content is change.content and held.save.by == save.by:
+            save, change = held.save, held.change
+        saved, rebased = self._write(path, draft.freeze(), save, change, draft.mtime_ns)
+        self._held.pop(path, None)
+        if (rebased.replaced or rebased.ruling.way is Way.PUT_BACK) and path not in overlay.busy:
+            self._held[path] = _Held(save, rebased.content, change)
         self._pending.held.add(path)
+        return saved
+
+    def write(self, path: str, data: Blob, knew: Knew, onto: Blob | None) -> Saved:
+        """Save the whole content of a file that exists."""
+        change = self._overlay.changes.get(path)
+        return self._write(path, data, Save(knew, Author(), onto=onto), change, clock.now_ns())[0]
+
+    def _write(
+        self, path: str, data: Blob, save: Save, change: Change | None, mtime_ns: int
+    ) -> tuple[Saved, Rebased]:
+        overlay = self._overlay
+        rebased = self.rebaser.rebase(path, data, save, change)
+        with self._by(save.by.name):
+            revised = overlay.revise(path, rebased.content, rebased.base)
+            saved, copies = self._outcome(path, data, rebased)
+        revised = replace(revised, replaced=(change.replaced if change else ()) + rebased.replaced)
+        attrs = {copy: Attr(overlay.attr(path).mode) for copy in copies}
+        if not revised.is_noop:
+            attrs[path] = self._touched(path, mtime_ns + saved.is_merged)
+        overlay.apply({path: revised, **copies}, attrs, drafts={path: None})
         self._pending.troubles.pop(path, None)
         self._record_saved(path, saved)
-        return saved
+        return saved, rebased
+
+    def _outcome(self, path: str, data: Blob, rebased: Rebased) -> tuple[Saved, dict[str, Change]]:
+        """What to tell the front end, and the conflict copy if the save needs one."""
+        view, overlay, start = self._view, self._overlay, rebased.ruling.start
+        version = Version(data, appended=start.appended if start else view.appended[path])
+        saved = Saved(version, rebased.content.data != data, bool(rebased.replaced))
+        if not rebased.is_conflict:
+            return saved, {}
+        name = conflict_name(view, overlay, view.pool, path)
+        return saved._replace(copy=name), {name: overlay.revise(name, Content(None, data), None)}
+
+    def _record_saved(self, path: str, saved: Saved) -> None:
+        self._saves.pop(path, None)
+        self.rebaser.record_new_file(path)
+        self._view.record_read(path, True)
+        if saved.is_merged:
+            self._overlay.followers.on_merged(path, saved.version.head)
+        if saved.copy:
+            log.info("%r was changed twice and cannot be merged; one is now %r", path, saved.copy)
+            self._pending.add(saved.copy)
+            self._updates.front_end.announce("created", saved.copy, False)
+
+    def queue(self, path: str, delay: float) -> None:
+        self._held.pop(path, None)
+        if path in self._overlay.changes:
+            self._pending.add(path, delay)
+        else:
+            self._pending.forget(path)
 
     def abandon(self, path: str) -> None:
         """Drop the draft at `path`. This needs no room in the journal."""
         self._overlay.apply({}, drafts={path: None})
         self._overlay.sweep([path])
+        self._saves.pop(path, None)
         self._pending.add(path)
 
-    def append(self, path: str, data: bytes) -> None:
-        """It is not sent until it is queued."""
-        overlay = self._overlay
-        revised = overlay.with_append(path, data, self._view.base(path))
+    def append(self, path: str, data: bytes, by: Author, onto: Blob | None) -> None:
+        """`onto` is the text that `data` was added to, in case the store's is not here."""
+        overlay, base = self._overlay, self._view.base(path)
+        if base and onto and not base.blob and path not in overlay.changes:
+            base = Base(base.entry, onto) if base.entry and base.entry.size == onto.size else base
+        with self._by(by.name):
+            revised = overlay.with_append(path, data, base)
         overlay.apply({path: revised}, {path: self._touched(path, clock.now_ns())})
         self._view.appended[path] += len(data)
 
-    def _record_saved(self, path: str, saved: Rebased) -> None:
-        self.rebaser.record_new_file(path)
-        self._view.record_read(path, True)
-        if saved.is_merged:
-            self._overlay.followers.on_merged(path, saved.written)
-        for copy in saved.copies:
-            log.info("%r was also changed by another program here; one side is %r", path, copy)
-            self._pending.add(copy)
-            self._updates.front_end.announce("created", copy, False)
+    def mend(self, path: str, data: Blob) -> None:
+        """Put `data` in the place of a damaged change. If in doubt, both sides are kept."""
+        old = self._overlay.changes[path]
+        base = old.base if old.origin is None else Base(None)
+        if base and base.blob and not base.blob.intact():
+            base = replace(base, blob=None)
+        self._overlay.apply({path: self._overlay.revise(path, Content(None, data), base)})
+        self._pending.renew(path, 0)
 
     def _touched(self, path: str, mtime_ns: int) -> Attr:
         attr, draft = self._overlay.attr(path), self._overlay.drafts.get(path)
@@ -150,29 +203,33 @@ class Writer:
 
     # Names.
 
-    def add(self, path: str, attr: Attr, content: Blob | None = None) -> None:
+    def create(self, path: str, new: NewFile, content: Blob | None, by: Author) -> None:
         """Make a folder, a link, a special file, or a file whose content is known."""
+        self._add(path, self.attributes.new(path, new), content, by)
+
+    def _add(self, path: str, attr: Attr, content: Blob | None, by: Author) -> None:
         changes = {}
         if content:
             # An empty one is an append of nothing, which cannot erase a file made elsewhere.
             is_append = not content.size and path not in self._overlay.changes
             unsent = Content(path if is_append else None, content)
-            changes[path] = self._overlay.revise(path, unsent, self._view.base(path))
+            with self._by(by.name):
+                changes[path] = self._overlay.revise(path, unsent, self._view.base(path))
         self._overlay.apply(changes, {path: attr, **self._touch_parent(path)})
         if attr.folder:
             self._overlay.new_folders[path] = True
 
-    def copy(self, source: str, target: str, inode: int | None = None) -> None:
+    def copy(self, source: str, target: str, inode: int | None, by: Author) -> None:
         """Give a free name the content and attributes of a file that is here, or of a link."""
         body = self._view.body(source)
         attr = replace(self._carried(source, target, inode), ctime_ns=clock.now_ns())
-        self.add(target, attr, self._view.flatten(body) if body else None)
+        self._add(target, attr, self._view.pool.flatten(body) if body else None, by)
         if body:
             self._pending.renew(target)
             self.rebaser.record_new_file(target)
 
-    def delete(self, path: str, by: int = 0) -> None:
-        """Remove a file, a link, a special file or an empty folder. `by` is as in a `Move`."""
+    def delete(self, path: str, knew: Knew, by: Author) -> None:
+        """Remove a file, a link, a special file or an empty folder."""
         view, overlay = self._view, self._overlay
         attrs = {path: self._metadata.removed(path), **self._touch_parent(path, leaving=1)}
         if view.kind(path) != "file":
@@ -180,19 +237,27 @@ class Writer:
             view.forget(path)
             return
         old = overlay.changes.get(path)
-        change = replace(overlay.revise(path, None, view.base(path, blind=True)), came_from=None)
+        replaced = (old.replaced if old else ()) + self.rebaser.deleting(path, knew)
+        with self._by(by.name):
+            change = overlay.revise(path, None, view.base(path, blind=True))
+        change = replace(change, came_from=None, replaced=replaced)
         for folder in view.repositories.implied_by(path):
             attrs[folder] = self._metadata.stated(
                 folder, replace(overlay.attr(folder), folder=True)
             )
-        self.rebaser.record_removal(path, by)
+        self.rebaser.record_removal(path, by, is_move=False)
         overlay.apply({path: change}, attrs, drafts={path: None})
+        if path not in overlay.changes:  # The store never had the file, so nothing will land.
+            leave_traces(overlay.followers, change, None, None)
+        self._saves.pop(path, None)
         view.record_read(path, None)
         self._pending.renew(path)
         if old and old.came_from:
             self._pending.add(old.came_from)
 
-    def rename(self, source: str, target: str, move: Move) -> Moved:
+    def rename(
+        self, source: str, target: str, knew: Knew, by: Author, inode: Inodes
+    ) -> Saved | None:
         """Move anything, with all that is below it. No draft may be among that."""
         view, overlay = self._view, self._overlay
         is_file = view.kind(source) == "file"
@@ -205,27 +270,32 @@ class Writer:
         attrs = {path: self._metadata.removed(path) for path in moves}
         for path, new in moves.items():
             if view.kind(path):
-                attrs[new] = self._carried(path, new, move.inode(path, new))
+                attrs[new] = self._carried(path, new, inode(path, new))
         attrs[target] = replace(attrs[target] or NO_ATTR, ctime_ns=clock.now_ns())
         changes: dict[str, Change] = {}
-        for path in files:
-            changes |= self._move(path, new := moves[path])
-            if changes[new].is_noop:
-                attrs[new] = replace(attrs[new] or NO_ATTR, version=view.tree.file(new))
-        attrs |= self._touch_parent(target) | self._touch_parent(source, leaving=len(moves))
-        saved = self._as_save(source, target, move.start, changes) if is_file else None
-        if is_file:
-            changes[target] = replace(changes[target], backup_of=source if move.is_backup else None)
-            self.rebaser.record_removal(source, move.by)
-        elif view.kind(target) == "file":
-            gone = overlay.revise(target, None, view.base(target, blind=True))
-            changes[target] = replace(gone, came_from=None)
-        changes |= saved.copies if saved else {}
+        saved = None
+        with self._by(by.name):
+            for path in files:
+                changes |= self._move(path, new := moves[path])
+                if changes[new].is_noop:
+                    attrs[new] = replace(attrs[new] or NO_ATTR, version=view.tree.file(new))
+            attrs |= self._touch_parent(target) | self._touch_parent(source, leaving=len(moves))
+            if is_file:
+                saved = self._as_save(source, target, self._save_of(target, knew, by), changes)
+                makes_backup = is_backup(target) and not is_backup(source)
+                is_editors = makes_backup and view.settings.is_editor(by.name)
+                changes[target] = replace(changes[target], backup_of=source if is_editors else None)
+                self.rebaser.record_removal(source, by, is_move=True)
+            elif view.kind(target) == "file":
+                gone = overlay.revise(target, None, view.base(target, blind=True))
+                changes[target] = replace(gone, came_from=None)
         overlay.apply(changes, attrs, drafts={target: None})
+
         view.forget(target)
         view.record_moves(moves)
         for path in files:
             self.rebaser.record_new_file(moves[path])
+            self._held.pop(path, None)
         if saved:
             self._record_saved(target, saved)
         for path in changes:
@@ -233,7 +303,7 @@ class Writer:
         self._pending.held.update(held)
         if replaced and replaced.came_from:
             self._pending.add(replaced.came_from)
-        return Moved([moves[path] for path in files], saved)
+        return saved
 
     def undo_interrupted_saves(self) -> None:
         """The last run ended after an editor had moved a file away, and before it wrote it anew."""
@@ -242,7 +312,7 @@ class Writer:
             if not (name and change.content) or self._view.kind(name):
                 continue
             if self._view.kind(change.path):
-                self.rename(change.path, name, Move())
+                self.rename(change.path, name, Knew(), Author(), lambda old, new: None)
             else:  # The store lacked the file when last asked. If it returns, it keeps its name.
                 self._overlay.apply(self._move(change.path, name))
                 self._pending.renew(name)
@@ -273,19 +343,27 @@ class Writer:
         return self._metadata.stated(target, attr, is_private=bool(attr.special) or is_local)
 
     def _as_save(
-        self, source: str, target: str, start: Version | None, changes: dict[str, Change]
-    ) -> Rebased | None:
+        self, source: str, target: str, save: Save, changes: dict[str, Change]
+    ) -> Saved | None:
         """Rebase the move in `changes`, a save of `target` unless the file only returns."""
-        body, moved = self._view.body(source), changes[target]
-        change = self._overlay.changes.get(target)
-        if not isinstance(body, Body) or moved.origin == target or not (start or change):
+        view, moved = self._view, changes[target]
+        body, change = view.body(source), self._overlay.changes.get(target)
+        if moved.origin == target or not (save.knew.versions or change or view.kind(target)):
             return None
-        if start is None and change:
+        if not isinstance(body, Version):
+            if (entry := view.tree.file(target)) and not change and not view.is_read(target):
+                unseen = (Replaced(None, None),) if view.is_foreign(entry) else ()
+                changes[target] = replace(moved, replaced=moved.replaced + unseen)
+            return None
+        if change and not save.knew.versions:
             change = replace(change, base=moved.base)
-        saved = self.rebaser.rebase(target, start, self._view.flatten(body), change)
+        data = view.pool.flatten(body)
+        rebased = self.rebaser.rebase(target, data, save, change)
+        saved, copies = self._outcome(target, data, rebased)
         if saved.is_merged or moved.origin is None:
-            moved = replace(moved, content=saved.content)
-        changes[target] = replace(moved, base=saved.base)
+            moved = replace(moved, content=rebased.content)
+        moved = replace(moved, base=rebased.base, replaced=moved.replaced + rebased.replaced)
+        changes |= {target: moved, **copies}
         return saved
 
     def _contents(self, top: str) -> tuple[list[str], list[str]]:
@@ -311,9 +389,12 @@ class Writer:
         moved = overlay.revise(target, content, view.base(target, blind=True))
         if old and not old.is_noop:
             moved = replace(
-                moved, since=min(old.since, moved.since), sequence=min(old.sequence, moved.sequence)
+                moved,
+                since=min(old.since, moved.since),
+                sequence=min(old.sequence, moved.sequence),
+                replaced=moved.replaced + old.replaced,
             )
         return {
-            source: replace(overlay.revise(source, None, base), came_from=None),
+            source: replace(overlay.revise(source, None, base), came_from=None, replaced=()),
             target: replace(moved, came_from=None if came_from == target else came_from),
         }

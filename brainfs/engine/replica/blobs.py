@@ -16,14 +16,17 @@ import secrets
 import shutil
 import weakref
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.system import clock, files
+from brainfs.text.merge import MERGE_LIMIT
 
 _MOST_IN_MEMORY = 20 * MIB
+_SNIFFED = 8192
 
 
 class _BlobFile:
@@ -127,6 +130,9 @@ class Blob:
         if self.size < other.size:
             return False
         return self.file is other.file or _agree(self, other, other.size)
+
+    def is_binary(self) -> bool:
+        return b"\0" in self.read(0, _SNIFFED)
 
     def ends_line(self) -> bool:
         """Whether what is appended to it starts a line."""
@@ -236,12 +242,17 @@ class BlobPool:
             draft.append(piece)
         return _made_of(draft.freeze(), tail)
 
+    def flatten(self, content: "Version | Draft") -> Blob:
+        if isinstance(content, Draft):
+            return content.freeze()
+        return self.concat(content.head, content.tail)
+
     def join(self, head: Blob, tail: Payload, skip: int) -> Blob:
         """Like `concat`, but into a file of its own, so that it may run in a thread."""
         draft = Draft(self)
         for _, piece in itertools.chain(_pieces(head), _pieces(tail, skip)):
             draft.append(piece)
-        parts = (tail.head, tail.tail) if isinstance(tail, Body) else (tail,)
+        parts = (tail.head, tail.tail) if isinstance(tail, Version) else (tail,)
         return _made_of(draft.freeze(), head, *parts)
 
     @staticmethod
@@ -357,20 +368,27 @@ class Draft:
         return self.size > self._shared or os.stat(file.path).st_size == self.size
 
 
-class Body:
-    """A file's content as a reader sees it: the store's part, then what was appended here."""
+class Version:
+    """A file's content at one moment: the store's part, then what was appended on this machine."""
 
-    __slots__ = ("entry", "head", "hold", "size", "tail")
+    __slots__ = ("appended", "entry", "head", "hold", "size", "tail")
 
     def __init__(
-        self, head: Blob, tail: Blob = EMPTY, entry: Entry | None = None, hold: object = None
+        self,
+        head: Blob,
+        tail: Blob = EMPTY,
+        entry: Entry | None = None,
+        appended: int = 0,
+        hold: object = None,
     ) -> None:
-        # The store's entry for `head`, where that is known.
-        self.entry = entry
         self.head = head
         self.tail = tail
         self.size = head.size + tail.size
-        # Keeps the cache entry alive while the file is open.
+        # The store's entry for `head`, where that is known.
+        self.entry = entry
+        # How many bytes had been appended to its path on this machine by then.
+        self.appended = appended
+        # Keeps the content in the cache.
         self.hold = hold
 
     @property
@@ -379,12 +397,28 @@ class Body:
 
     @property
     def fingerprint(self) -> tuple[int, int]:
-        """The size and the checksum of the whole."""
-        return self.size, _checksum(
-            self.tail, 0, self.head.crc
-        ) if self.tail.size else self.head.crc
+        """The size and the checksum, which tell equal contents from different ones."""
+        crc = _checksum(self.tail, 0, self.head.crc) if self.tail.size else self.head.crc
+        return self.size, crc
 
-    def starts_with(self, other: "Body", size: int | None = None) -> bool:
+    @property
+    def has_bytes(self) -> bool:
+        return self.head.file is not None or not self.head.size
+
+    def without_bytes(self) -> "Version":
+        """It can still be told from other versions, but nothing can be merged from it."""
+        entry = None if self.tail.size else self.entry
+        return Version(Blob(None, *self.fingerprint), EMPTY, entry, self.appended)
+
+    def let_go(self) -> "Version":
+        """The same content, which no longer takes a place in the cache."""
+        return Version(self.head, self.tail, self.entry, self.appended)
+
+    def extended(self, pool: BlobPool, data: bytes) -> "Version":
+        """What it is after `data` has been appended on this machine."""
+        return Version(self.head, pool.extend(self.tail, data), None, self.appended + len(data))
+
+    def starts_with(self, other: "Version", size: int | None = None) -> bool:
         """Whether it starts with `other`, or with the first `size` bytes of that."""
         if self.head == other.head and self.tail.starts_with(other.tail):
             return True
@@ -395,3 +429,14 @@ class Body:
     def read(self, offset: int, length: int) -> bytes:
         data = self.head.read(offset, length)
         return data + self.tail.read(max(offset - self.head.size, 0), length - len(data))
+
+    def whole(self) -> bytes:
+        return self.read(0, self.size)
+
+    def lines(self) -> Counter[bytes]:
+        """Its lines that are not blank. One that is too large to merge has none."""
+        text = self.whole() if self.size <= MERGE_LIMIT else b""
+        return Counter(filter(bytes.strip, text.splitlines()))
+
+
+Body = Version

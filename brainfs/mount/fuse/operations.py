@@ -23,7 +23,7 @@ from pyfuse3 import (
     RequestContext,
 )
 
-from brainfs.engine.journal.attributes import Owner
+from brainfs.engine.data.files import Owner
 from brainfs.mount.fuse.callers import Callers, named, outputs
 from brainfs.mount.fuse.echo import Echo
 from brainfs.mount.fuse.errors import to_errno

@@ -1,34 +1,31 @@
-"""The agreed states and the swaps, in memory and in the journal."""
+"""An attached folder's agreed states and swaps, in memory and in the journal."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from brainfs.engine.journal.agreed import FolderRows, PathState
+import trio
+
+from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.database import Journal
-from brainfs.stores.base import Payload, pieces, sha256_of
+from brainfs.engine.journal.overlay import Overlay
 
 T = TypeVar("T")
-
-FOLDER = PathState("folder")
-
-
-def digest_of(content: Payload) -> bytes:
-    return sha256_of(pieces(content)).digest()[:18]
 
 
 class Ledger:
     """The journal is written first, so after an `OSError` nothing has changed."""
 
-    def __init__(self, journal: Journal) -> None:
-        self.journal = journal
+    def __init__(self, journal: Journal, overlay: Overlay) -> None:
+        self._journal = journal
+        self._overlay = overlay
         self.agreed = journal.saved.agreed
         self.swaps = journal.saved.swaps
 
     @contextlib.contextmanager
     def along_with(self, rows: FolderRows) -> Iterator[None]:
         """Store `rows` in the one journal entry that the block makes. The block must not wait."""
-        with self.journal.along_with(rows):
+        with self._journal.along_with(rows):
             yield
         _update(self.agreed, rows.agreed)
         _update(self.swaps, rows.swaps)
@@ -39,6 +36,15 @@ class Ledger:
 
     def agree(self, states: Mapping[str, PathState | None]) -> None:
         self.store(FolderRows({p: s for p, s in states.items() if s != self.agreed.get(p)}))
+
+    async def harden(self, swaps: Iterable[Swap] = ()) -> None:
+        """Force the journal onto the disk, with the unsent contents that these swaps displace."""
+        changes = self._overlay.changes
+        unsent, blobs = {change.data for change in changes.values()}, []
+        for swap in swaps:
+            blobs += [changes[swap.path].data] if swap.path in changes else []
+            blobs += [swap.old.blob] if swap.old and swap.old.blob in unsent else []
+        await trio.to_thread.run_sync(self._journal.harden, list(filter(None, blobs)))
 
 
 def _update(table: dict[str, T], rows: Mapping[str, T | None]) -> None:

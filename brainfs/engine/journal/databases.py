@@ -6,14 +6,14 @@ here, which SQLite notices and respects.
 """
 
 from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.replica.blobs import Body, Draft
+from brainfs.engine.replica.blobs import Draft, Version
 from brainfs.engine.replica.replica import Replica
 
 _MAGIC = b"SQLite format 3\0"
 
 
 def is_written_elsewhere(
-    path: str, content: Body | Draft | None, overlay: Overlay, replica: Replica
+    path: str, content: Version | Draft | None, overlay: Overlay, replica: Replica
 ) -> bool:
     for log in (path + "-wal", path + "-journal"):
         entry = replica.file(log)
