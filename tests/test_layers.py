@@ -50,8 +50,8 @@ ENGINE = [
     {"sending"},
     {"journal"},
     {"history"},
-    {"replica"},
-    {"data", "front_end", "idle", "report", "settings", "signal", "__init__"},
+    {"replica", "data"},
+    {"front_end", "idle", "report", "settings", "signal", "__init__"},
 ]
 
 
