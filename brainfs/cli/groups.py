@@ -14,7 +14,7 @@ _TASKS = {
         "attach": "attach.attach",
         "detach": "control.detach",
         "list": "brains.list_brains",
-        "status": "control.status",
+        "status": "status.status",
         "sync": "control.sync",
         "fetch": "fetch.fetch",
     },

@@ -4,8 +4,9 @@ import shlex
 
 from click.testing import CliRunner
 
-from brainfs.cli import control
-from brainfs.daemon.messages.status import Alert
+from brainfs.cli import status
+from brainfs.daemon.client import ask
+from brainfs.daemon.messages.status import Alert, GetStatus
 from tests.support import backends
 from tests.support.folders import Attached
 from tests.support.mounts import brainfs
@@ -14,11 +15,11 @@ from tests.support.mounts import brainfs
 def test_status_prints_alerts_with_their_commands(mount_of, tmp_path, monkeypatch):
     mount = mount_of(backends.on_disk(tmp_path / "home"))
     assert mount.run("fetch").returncode == 0
-    state = control._status(str(mount.path))
-    monkeypatch.setattr(control, "_status", lambda *_: state)
+    state = ask(str(mount.path), GetStatus())
+    monkeypatch.setattr(status, "ask", lambda *_, wait: state)
 
     def shown():
-        return CliRunner().invoke(control.status, [str(mount.path)], catch_exceptions=False).output
+        return CliRunner().invoke(status.status, [str(mount.path)], catch_exceptions=False).output
 
     state.alerts = [Alert("other", "See \x1b[2J\n.", None)]
     assert "ready to go offline\n  warning     See \\x1b[2J\\n.\n  state" in shown()

@@ -68,7 +68,7 @@ def test_only_an_attached_folder_has_its_keys_in_the_status(mount_of, local):
 def test_commands_that_ask_a_daemon_load_no_engine():
     code = (
         "import sys, brainfs.cli.control, brainfs.cli.search, brainfs.cli.restore, "
-        "brainfs.cli.conflicts; print(*sys.modules)"
+        "brainfs.cli.conflicts, brainfs.cli.status; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = [name for name in loaded if name.startswith(("brainfs.engine.", "trio", "sqlite3"))]
