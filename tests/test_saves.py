@@ -106,6 +106,10 @@ CASES = {
     # Deleting is a save too.
     "the note is deleted": Case(program(READ, ARRIVES, "note.unlink()"), None, NEW),
     "the note is deleted by rm": Case(f"set -m; cat n.md; theirs {NEW!r}; rm n.md", None, NEW),
+    "a note that arrived is replaced after a search": Case(
+        r"theirs 'agent\n'; cat n.md; echo mine >n.md", "mine\n", "agent\nmine\n", start=None
+    ),
+    "a note from the start is replaced after a look": Case("cat n.md; echo mine >n.md", "mine\n"),
     # The writer knows no version.
     "a file is made over one that arrived": Case(
         r"theirs 'title\nagent\n'; printf 'title\nmine\n' >n.md",

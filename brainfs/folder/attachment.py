@@ -61,10 +61,10 @@ class Attachment(FrontEnd):
         self._disk = disk = FolderDisk(path, brain.pool)
         self._ignored = Ignored(disk, brain.settings)
         self._unread = Unread(disk, ledger)
-        self._swaps = swaps = Swaps(disk, ledger, self._unread)
-        self._comparer = comparer = Comparer(disk, brain, side, self._ignored, self._unread)
+        self._swaps = Swaps(disk, ledger, self._unread)
+        self._comparer = Comparer(disk, brain, side, self._ignored, self._unread)
         self._displaced = DisplacedFiles(disk, side, ledger, agenda)
-        self._reconciler = functools.partial(Reconciler, brain, side, disk, comparer, swaps, agenda)
+        self._is_first_pass = len(ledger.agreed) <= 1
         self._watches = Watches(path) if watch else None
         self._answer: Answer | None = None
         # The folders to compare as a whole, and when all is next compared.
@@ -114,6 +114,7 @@ class Attachment(FrontEnd):
                 await self.catch_up(scan=True)
                 if failure := self.halt or self.agenda.outage():
                     raise failure
+                self._is_first_pass = False
                 is_sent = self._brain.is_sent
                 try:
                     await self._brain.flush()
@@ -347,6 +348,10 @@ class Attachment(FrontEnd):
             self._judge_deletions(only_if_lost=root)
             await self._reconciler(may_delete=True).reconcile_repository(root, list(group))
         self._displaced.enrol()
+
+    def _reconciler(self, *, may_delete: bool = False) -> Reconciler:
+        parts = self._brain, self._side, self._disk, self._comparer, self._swaps, self.agenda
+        return Reconciler(*parts, is_first_pass=self._is_first_pass, may_delete=may_delete)
 
     async def _reconcile(self, paths: list[str], *, may_delete: bool = False) -> None:
         reconciler = functools.partial(self._reconciler, may_delete=may_delete)

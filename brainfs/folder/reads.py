@@ -111,5 +111,5 @@ def knew_of(state: PathState) -> Knew:
         tuple(Version(blob) for blob in blobs[:known] if blob),
         "anyone",
         unread=tuple(Version(blob) for blob in blobs[known:] if blob),
-        is_foreign=state.is_foreign,
+        is_news=state.is_news,
     )

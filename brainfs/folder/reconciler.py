@@ -71,6 +71,7 @@ class Reconciler:
         swaps: Swaps,
         agenda: Agenda,
         *,
+        is_first_pass: bool,
         may_delete: bool = False,
     ) -> None:
         self._brain = brain
@@ -80,6 +81,7 @@ class Reconciler:
         self._comparer = comparer
         self._swaps = swaps
         self._agenda = agenda
+        self._is_first_pass = is_first_pass
         self._is_bulk = False
         self._may_delete = may_delete
         self._loaded: dict[str, object] = {}
@@ -305,9 +307,10 @@ class Reconciler:
             if brain.kind == "link":
                 self._check_link(path, brain.digest)
             elif disk and agreed:
-                brain = arriving(replace(brain, is_foreign=True), agreed)
+                brain = arriving(replace(brain, is_news=True), agreed)
             else:
-                brain = replace(brain, is_foreign=True, earlier=() if self._is_bulk else (None,))
+                earlier = () if self._is_bulk else (None,)
+                brain = replace(brain, is_news=not self._is_first_pass, earlier=earlier)
             self._place(case, brain)
 
     def _check_link(self, path: str, target: bytes) -> None:

@@ -19,7 +19,10 @@ locally = pytest.mark.parametrize("backend", ["local"], indirect=True)
 def run(mount, *arguments, folder=""):
     command = [*BRAINFS, "search", *map(str, arguments)]
     return subprocess.run(
-        ["env", "-C", mount / folder, *command], env=mount.env, capture_output=True, text=True
+        ["env", "-C", mount / folder, "PYTHONSAFEPATH=1", *command],
+        env=mount.env,
+        capture_output=True,
+        text=True,
     )
 
 

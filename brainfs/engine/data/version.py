@@ -30,8 +30,8 @@ class Knew(NamedTuple):
     grown: Version | None = None
     # In a folder: the later versions that no program is known to have read. The disk had the last.
     unread: tuple[Version, ...] = ()
-    # In a folder: what the disk had came from elsewhere.
-    is_foreign: bool = False
+    # In a folder: what the disk had came from elsewhere, after the folder's first pass.
+    is_news: bool = False
 
     @classmethod
     def reading(cls, version: Version | None) -> "Knew":

@@ -34,8 +34,8 @@ class PathState(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     earlier: tuple[Blob | None, ...] = ()
     # Contents from before those, which a program may have read and may still be editing.
     seen: tuple[Blob, ...] = ()
-    # It came from the brain, and has not been saved here since.
-    is_foreign: bool = False
+    # It came from the brain after the first pass, and has not been saved here since.
+    is_news: bool = False
     # A program holds the file open for appending.
     is_log: bool = False
     # Any reading of the file since it arrived would have been noticed.

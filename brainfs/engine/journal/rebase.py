@@ -137,7 +137,8 @@ class Rebaser:
         view = self._view
         if knew.through == "anyone":  # A folder shows its disk, which may be behind the brain.
             shown = (*knew.versions, *knew.unread)[-1]
-            return Present(shown, None, knew.is_foreign, bool(knew.unread))
+            is_unread = bool(knew.unread)
+            return Present(shown, None, knew.is_news or is_unread, is_unread, knew.is_news)
         content, entry = change.content if change else Content(path), view.tree.file(path)
         is_stale = change is not None and not _same_base(change.base, view.stored(path))
         if (content is None or not (change or entry)) and (removal := self._removals.get(path)):
@@ -148,7 +149,7 @@ class Rebaser:
         version = view.body_of(path, content) if content else None
         if entry is None or content != Content(path):
             return Present(version and version.let_go(), is_stale=is_stale)
-        facts = view.is_foreign(entry), not view.is_read(path), is_stale
+        facts = view.is_foreign(entry), not view.is_read(path), path in view.news, is_stale
         return Present(version and version.let_go(), entry, *facts)
 
     def _replaced(self, path: str, ruling: Ruling, present: Present) -> list[Replaced]:

@@ -21,9 +21,11 @@ class Present(NamedTuple):
     version: Version | None
     # The store's entry for it, unless it holds unsent changes.
     entry: Entry | None = None
-    # It came from elsewhere, and then perhaps no program here has read it.
+    # It came from elsewhere. It may then be one that no program here has read, and it is news
+    # unless it was there when this machine began to follow the brain.
     is_foreign: bool = False
     is_unread: bool = False
+    is_news: bool = False
     # The store has a newer version, with which this one is about to be merged.
     is_stale: bool = False
     # It has been deleted or moved away, so there is nothing to merge into.
@@ -81,7 +83,7 @@ def decide(
     if is_behind and (present.is_gone or (is_guess and _is_unrelated(save, start))):
         return Ruling(Way.REPLACE, None, True, seen)
     if len(versions) == 1 and knew.through != "itself" and not is_behind:
-        return Ruling(Way.EDIT, start, _ignores(save, present))
+        return Ruling(Way.EDIT, start, present.is_news and _ignores(save, present))
     return Ruling(Way.EDIT, start, seen is not start, seen)
 
 

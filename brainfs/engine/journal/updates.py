@@ -142,6 +142,7 @@ class Updates(Follower):
                 self._cache.drop(path)
                 self.on_doubt(path)
                 view.record_read(path, False)
+                (view.news.add if new else view.news.discard)(path)
                 if path not in overlay.changes:
                     if (new is None) != bool(attr.folder or attr.target or attr.special):
                         attrs[path] = None

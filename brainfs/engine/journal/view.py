@@ -57,8 +57,10 @@ class View:
         self.skews: Counter[str] = Counter()
         # The times of folders that have been shown. Stores have none that is worth showing.
         self.folder_times: dict[str, int] = {}
-        # Whether somebody here has read or written a file's version, where that is known.
-        self._read: dict[str, bool] = {}
+        # The files that have changed elsewhere since the brain was opened.
+        self.news: set[str] = set()
+        # The files whose present version a program here has read or written.
+        self._read: set[str] = set()
         self._freshness = known.freshness
         self._cache = known.cache
         self._mounted_ns = time.time_ns()
@@ -272,9 +274,9 @@ class View:
         self.in_use -= moves.keys()
         for old, new in moves.items():
             self.folder_times.pop(old, None)
-            self._read.pop(new, None)
-            if old in self._read:
-                self._read[new] = self._read.pop(old)
+            for paths in (self._read, self.news):
+                (paths.add if old in paths else paths.discard)(new)
+                paths.discard(old)
 
     def _newest(self, path: str) -> int:
         folder = self.tree.folders.get(path)
@@ -337,12 +339,9 @@ class View:
         trusted = not is_provisional(entry) and (blind or cached is None or cached.settled)
         return Base(entry, cached.blob if cached else None, trusted)
 
-    def record_read(self, path: str, is_read: bool | None) -> None:
-        """Whether somebody here knows the version that `path` holds now. None if it holds none."""
-        if is_read is None:
-            self._read.pop(path, None)
-        elif is_read or path in self._read or path in self.overlay.attrs:
-            self._read[path] = is_read
+    def record_read(self, path: str, is_read: bool) -> None:
+        """Whether somebody here knows the version that `path` holds now."""
+        (self._read.add if is_read else self._read.discard)(path)
 
     def is_foreign(self, entry: Entry) -> bool:
         """Whether this version came from elsewhere."""
@@ -350,4 +349,4 @@ class View:
         return not (attr.is_written and same_version(attr.version, entry))
 
     def is_read(self, path: str) -> bool:
-        return self._read.get(path, False)
+        return path in self._read

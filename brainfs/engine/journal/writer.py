@@ -250,7 +250,7 @@ class Writer:
         if path not in overlay.changes:  # The store never had the file, so nothing will land.
             leave_traces(overlay.followers, change, None, None)
         self._saves.pop(path, None)
-        view.record_read(path, None)
+        view.record_read(path, False)
         self._pending.renew(path)
         if old and old.came_from:
             self._pending.add(old.came_from)
