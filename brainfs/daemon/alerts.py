@@ -104,7 +104,8 @@ class Alerts(Follower):
         before = looked = None
         while True:
             await trio.sleep(_LOOK_PERIOD)
-            now = self._keeper and self._keeper.losses, next(reversed(self._deleted.values()), 0)
+            losses = self._keeper and self._keeper.recorder.losses
+            now = losses, next(reversed(self._deleted.values()), 0)
             if now == before != looked:
                 await self.refresh()
                 looked = now
@@ -113,9 +114,7 @@ class Alerts(Follower):
     async def refresh(self) -> None:
         if keeper := self._history:
             with contextlib.suppress(HistoryError):
-                if self._recorded or keeper.queue.has_losses:
-                    await keeper.write_changes()
-                losses, revision = keeper.losses, keeper.archive.revision
+                losses, revision = keeper.recorder.losses, keeper.archive.revision
                 if losses != self._losses or (self._recorded and revision != self._revision):
                     self._recorded = await self._from_history(keeper)
                     self._losses, self._revision = losses, revision
@@ -125,12 +124,12 @@ class Alerts(Follower):
     async def _from_history(self, keeper: HistoryKeeper) -> list[Alert]:
         ask, since = keeper.archive.ask, when.now() - _REPLACED_STAYS
         found = await ask(wipes.unmended)
-        if found and (keeper.queue.found or not keeper.recorder.complete):
+        if found and (keeper.recorder.found or not keeper.recorder.complete):
             await keeper.count_all()
             found = await ask(wipes.unmended)
         return [_wiped(wipe.lost, wipe.time, wipe) for wipe in found] + [
-            _replaced(trace.path, trace.time, trace.id if trace.content.is_kept else None)
-            for trace in await ask(lambda reader: reader.replaced(since))
+            _replaced(trace.path, trace.time, trace.id if trace.replaced.is_kept else None)
+            for trace in await ask(lambda reader: reversed(reader.replaced("", since)))
         ]
 
     def _look_for_a_wipe(self) -> None:

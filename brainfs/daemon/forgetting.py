@@ -4,6 +4,7 @@ import contextlib
 import gc
 import re
 import sqlite3
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -56,7 +57,7 @@ async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top
         elif not (folder / database.NAME).exists():
             reply = await _forget(engine, folder, None, top, present_too=True)
         else:  # History is off now, but an earlier mount has kept one.
-            with contextlib.closing(Archive(folder, 0, 0, "")) as archive:
+            with contextlib.closing(Archive(folder, 0, sys.maxsize, "")) as archive:
                 archive.open()
                 reply = await _forget(engine, folder, archive, top, present_too=True)
     except HistoryError as error:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import msgspec
-import trio
 
 from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
@@ -29,7 +28,7 @@ from brainfs.daemon.messages.history import (
 from brainfs.daemon.messages.status import HistoryStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.history import database, when
-from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.archive import Archive, leave_behind
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.questions import Pair, Questions, Side, pairs_of
 from brainfs.engine.history.reader import Reader
@@ -68,8 +67,7 @@ def history(engine: Engine, folder: Path) -> Iterator[Part]:
 
 def leave_history_behind(folder: Path) -> None:
     """The state folder goes to another brain, whose past this is not."""
-    if (folder / database.NAME).exists():
-        database.set_aside(folder, "of-another-brain")
+    leave_behind(folder)
 
 
 class _History(Part):
@@ -179,18 +177,13 @@ class _History(Part):
         await send(Page([]))
         await self._send_versions(asked, send, ids[::-1])
         sent: set[str | None] = set()
-        with self._keeper.listened_to():
-            while not self._archive.problem:
-                new = await self._archive.ask(
-                    functools.partial(Reader.after, number=last, most=_PAGE)
-                )
-                last = new[-1].id if new else last
-                await self._send_versions(
-                    asked, send, [v.id for v in new if _is_change_of(v, path)]
-                )
-                if not new:
-                    await self._send_wipes(send, sent)
-                    await self._keeper.written.wait(trio.current_time() + 0.5)
+        while not self._archive.problem:
+            new = await self._archive.ask(functools.partial(Reader.after, number=last, most=_PAGE))
+            last = new[-1].id if new else last
+            await self._send_versions(asked, send, [v.id for v in new if _is_change_of(v, path)])
+            if len(new) < _PAGE:
+                await self._send_wipes(send, sent)
+                await self._keeper.wait_for_changes(path)
         raise HistoryError(self._archive.problem)
 
     async def _diff(self, asked: Diff, send: Send[None]) -> Compared:

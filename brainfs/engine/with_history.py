@@ -88,15 +88,13 @@ class _EnginePresent:
 def keeping_history(engine: Engine, folder: Path) -> Iterator[HistoryKeeper]:
     """Enter this before `engine` first lists or commits, and run the keeper."""
     archive = Archive(folder, engine.settings.history, engine.settings.history_size, user_name())
-    local = engine.known.cache.local
     with contextlib.closing(archive):
         keeper = HistoryKeeper(
             archive,
-            engine.known,
+            engine.known.tree,
+            engine.known.cache,
             engine.replica,
-            engine.connection,
             _EnginePresent(engine),
-            local=local,
         )
         engine.writer.rebaser.past = keeper.had
         with (

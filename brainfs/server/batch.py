@@ -1,14 +1,13 @@
 """Turns a sequence of the protocol's operations into the net effects that a Store takes."""
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from brainfs.server.conditions import file_at
-from brainfs.stores.base import Bytes, Entry
+from brainfs.stores.base import Bytes, Entry, FilePart
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import NotFound
 from brainfs.stores.interface import Store
@@ -39,18 +38,6 @@ class _NetContent(NamedTuple):
 
     origin: str | None
     pieces: tuple[bytes, ...] = ()
-
-
-@dataclass(frozen=True)
-class FilePart:
-    """A payload that is a stretch of an open file."""
-
-    descriptor: int
-    start: int
-    size: int
-
-    def read(self, offset: int, length: int) -> bytes:
-        return os.pread(self.descriptor, min(length, self.size - offset), self.start + offset)
 
 
 async def net_effects(

@@ -43,7 +43,7 @@ async def _archive(
 
 
 def _page(after: int, reader: Reader) -> PastPage:
-    versions = reader.after(after, _PAGE)
+    versions, tags = reader.after(after, _PAGE), reader.tags(after, _PAGE)
     digests = reader.digests({c for v in versions for c in (v.content, v.replaced)})
     items = [
         Remembered(
@@ -57,6 +57,7 @@ def _page(after: int, reader: Reader) -> PastPage:
             v.other,
             v.author,
             v.reason,
+            tags[v.id],
         )
         for v in versions
     ]

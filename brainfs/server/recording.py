@@ -1,6 +1,6 @@
 """Keeps the changes to a brain on the server's disk, with their authors, in the engine's history.
 
-A commit adds its versions to a spool, and the archive takes that in when the writes pause. What
+A commit adds its versions to the archive's spool, which is taken in when the writes pause. What
 other programs do on the disk is recorded, without an author, when a request next needs the path.
 """
 
@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.names import is_left_out
-from brainfs.engine.history.records import HistoryError
-from brainfs.server.spool import Spool, SpoolRecord
-from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.engine.history.records import HistoryError, Observation, Source
+from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.stores.errors import StoreError, printable
 from brainfs.stores.interface import Store
 from brainfs.stores.ops import Append, Op, Rename, Write, named_paths
@@ -55,12 +55,11 @@ class Recording:
         self._store = store
         self._archive = Archive(kept.folder / brain, kept.seconds, kept.size, "")
         self._nursery = nursery
-        # Held to add to the spool, and to move what is in one into the archive.
-        self._adding, self._folding = trio.Lock(), trio.Lock()
-        # While it is open: the lock on its folder, and each file as history or the spool has it.
+        # Held for a commit, and for a question. Closing takes both.
+        self._adding, self._asking = trio.Lock(), trio.Lock()
+        # While it is open: the lock on its folder, and each file as history has it.
         self._lock: int | None = None
         self._known: dict[str, Entry] = {}
-        self._spool = Spool(self._archive.folder, 0)
         self._used_at = 0.0
         self._problem = ""
 
@@ -68,8 +67,8 @@ class Recording:
         self, ops: Sequence[Op], *, reason: str, author: str, key: str
     ) -> dict[str, Entry]:
         """As `Store.commit`."""
-        if self._spool.weight > 2 * _FULL:
-            await self._fold()
+        if self._archive.backlog > 2 * _FULL:
+            await self._flush()
         async with self._adding:
             paths = list(filter(_is_kept, named_paths(ops)))
             if is_open := bool(paths) and await self._open():
@@ -86,21 +85,18 @@ class Recording:
         self, paths: Iterable[str] = (), below: str | None = None
     ) -> AsyncIterator[Archive]:
         """With every commit so far, and with these files as the disk has them now."""
-        async with self._adding:
-            if await self._open():
-                known = () if below is None else [p for p in self._known if is_within(p, below)]
-                await self._notice({*paths, *known})
-        await self._fold()
-        async with self._folding:
-            async with self._adding:  # It may have been closed meanwhile.
+        async with self._asking:
+            async with self._adding:
                 if not await self._open():
                     raise HistoryError(self._problem)
+                known = () if below is None else [p for p in self._known if is_within(p, below)]
+                await self._notice({*paths, *known})
             yield self._archive
             self._used_at = trio.current_time()
 
     async def retire(self) -> None:
         """The brain has been deleted, and one that gets its name must not get its past."""
-        async with self._folding, self._adding:
+        async with self._asking, self._adding:
             self._close()
             folder = self._archive.folder
             if folder.exists():
@@ -123,55 +119,54 @@ class Recording:
         for path in paths:
             if (entry := self._on_disk(path)) != (known := self._known.get(path)):
                 moment = min(max(entry.mtime_ns // 1000, 0), when.now()) if entry else when.now()
-                await self._add(SpoolRecord(path, moment, entry, is_found=known is None))
+                source = Source.ELSEWHERE if known else Source.FIRST_LISTING
+                await self._add(Observation(source, path, moment, entry))
 
     async def _record(self, op: Op, made: Entry | None, author: str, reason: str) -> None:
         """The disk says whether the operation happened, which one that was repeated has not."""
-        now, entry, known = when.now(), self._on_disk(op.path), self._known.get(op.path)
-        record = SpoolRecord(op.path, now, entry, author=author, reason=reason)
+        entry, known = self._on_disk(op.path), self._known.get(op.path)
+        record = Observation(Source.ELSEWHERE, op.path, when.now(), entry)
+        record.author, record.reason, record.tag = author, reason, made.tag if made else None
         if isinstance(op, Rename):
             moved = self._known.get(op.source)
             if self._on_disk(op.source) or (_is_kept(op.source) and not moved):
                 return
             if entry and _is_kept(op.path):
-                record.other = op.source if moved else None
-                record.onto = op.source if moved and moved.size == entry.size else None
-                await self._add(record)
+                onto = op.source if moved and moved.size == entry.size else None
+                await self._add(replace(record, other=op.source if moved else None, onto=onto))
             if moved:
-                await self._add(SpoolRecord(op.source, now, None, author=author, reason=reason))
+                await self._add(replace(record, path=op.source, entry=None, tag=None))
         elif not _is_kept(op.path):
             return
         elif isinstance(op, Write):
             if entry and (entry.size, entry.mtime_ns) == (op.data.size, (made or entry).mtime_ns):
-                await self._add(record, op.data)
+                await self._add(replace(record, data=op.data))
         elif isinstance(op, Append):
             if entry and entry.size == (known.size if known else 0) + op.data.size:
-                record.onto = op.path if known else None
-                await self._add(record, op.data)
+                await self._add(replace(record, data=op.data, onto=op.path if known else None))
         elif known and not entry:
             await self._add(record)
 
-    async def _add(self, record: SpoolRecord, data: Payload | None = None) -> None:
-        """Without `data`, and unless the file has only moved, its content is read from the disk."""
-        entry, spool = record.entry, self._spool
-        if entry and entry.size <= self._archive.largest and (data or not record.onto):
-            record.length = data.size if data else entry.size
-        try:
-            with spool.adding(record):
-                if data and record.length:
-                    for piece in pieces(data):
-                        spool.write(piece)
-                elif record.length:
-                    await self._store.read(record.path, spool.write)
-        except (OSError, StoreError) as error:
-            self._report(error)
-            return
-        if entry:
-            self._known[record.path] = entry
+    async def _add(self, record: Observation) -> None:
+        """Without data, and unless the file has only moved, its content is read from the disk."""
+        path, entry = record.path, record.entry
+        if entry and entry.size <= self._archive.largest and not (record.data or record.onto):
+            try:
+                record.data = Bytes(await self._store.read_bytes(path))
+                if record.data.size != entry.size:
+                    raise OSError("the file changed while it was read")
+            except (OSError, StoreError) as error:
+                self._report(error)
+                return
+        self._archive.add(record)
+        if self._archive.problem:
+            self._report(HistoryError(self._archive.problem))
+        elif entry:
+            self._known[path] = entry
         else:
-            del self._known[record.path]
+            del self._known[path]
 
-    # From the spool to the archive.
+    # Opening and closing.
 
     async def _open(self) -> bool:
         """Whether history can be kept now."""
@@ -192,12 +187,6 @@ class Recording:
             except BlockingIOError:
                 raise HistoryError("another brainfs serve is recording this brain") from None
             heads = await self._archive.reopen()
-            folded = await self._archive.ask(lambda reader: reader.meta("spool"))
-            for spool in Spool.left_in(folder):
-                if spool.number > folded:
-                    await self._take_in(spool)
-                    folded, heads = spool.number, await self._archive.reopen()
-                spool.remove()
             # Clients ask for what follows a number, so a history that is back from a backup must
             # not give one out again. The clock's milliseconds are ahead of all that it has lost.
             with contextlib.suppress(HistoryError):  # On a full disk it can still be read.
@@ -207,46 +196,36 @@ class Recording:
             self._close()
             self._report(error)
             return
-        self._known, self._spool, self._problem = heads.entries, Spool(folder, folded + 1), ""
+        self._known = {path: entry for path, entry in heads.entries.items() if entry}
+        self._problem = ""
         self._nursery.start_soon(self._tend, self._known)
 
     async def _tend(self, known: dict[str, Entry]) -> None:
         """It runs until the files are closed, which gives `_known` another dictionary."""
-        expired_at = trio.current_time()
+        archive, expired_at = self._archive, trio.current_time()
         while self._known is known:
             await trio.sleep(_PAUSE / 4)
             idle = trio.current_time() - self._used_at
-            if self._spool.weight > (0 if idle > _PAUSE else _FULL):
-                await self._fold()
-            elif idle > _IDLE or trio.current_time() > expired_at + _EXPIRY_PERIOD:
-                async with self._folding, self._adding:
+            if archive.backlog > (0 if idle > _PAUSE else _FULL) and not archive.problem:
+                await self._flush()
+            elif (
+                archive.problem or idle > _IDLE or trio.current_time() > expired_at + _EXPIRY_PERIOD
+            ):
+                async with self._asking, self._adding:
                     if self._known is known:
                         self._close()
 
-    async def _fold(self) -> None:
-        async with self._folding:
-            async with self._adding:
-                if not (spool := self._spool).size:
-                    return
-                self._spool = Spool(self._archive.folder, spool.number + 1)
+    async def _flush(self) -> None:
+        async with self._asking:
             try:
-                await self._take_in(spool)
-                spool.remove()
-            except (OSError, HistoryError) as error:
+                if self._archive.backlog:
+                    await self._archive.flush()
+            except HistoryError as error:
                 self._report(error)
-                spool.close()
-                async with self._adding:
-                    self._close()
-
-    async def _take_in(self, spool: Spool) -> None:
-        with trio.CancelScope(shield=True), spool.observations() as observations:
-            await self._archive.write(observations, [], spool=spool.number)
 
     def _close(self) -> None:
-        """A spool that has not been taken in stays for the next time."""
         self._archive.close()
-        self._spool.close()
-        self._known, self._spool = {}, Spool(self._archive.folder, 0)
+        self._known = {}
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None

@@ -1,6 +1,7 @@
 """What a store holds: entries, which describe files, and payloads, which are contents."""
 
 import hashlib
+import os
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 from typing import Protocol, TypeVar
@@ -87,3 +88,14 @@ class Bytes(msgspec.Struct, frozen=True):
 
     def read(self, offset: int, length: int) -> bytes:
         return self.data[offset : offset + length]
+
+
+class FilePart(msgspec.Struct, frozen=True):
+    """A payload that is a stretch of an open file."""
+
+    descriptor: int
+    start: int
+    size: int
+
+    def read(self, offset: int, length: int) -> bytes:
+        return os.pread(self.descriptor, min(length, self.size - offset), self.start + offset)

@@ -31,6 +31,8 @@ class Remembered(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     other: str | None = None
     author: str | None = None
     reason: str | None = None
+    # What a listing, or the commit that made it, calls this version. It is empty if unknown.
+    tag: str = ""
 
     @property
     def exists(self) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import Contents
-from brainfs.engine.history.records import Observation, Source, Tail
+from brainfs.engine.history.records import Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from tests.bench import systems
@@ -61,7 +61,7 @@ def written_directly(state):
     state.mkdir(mode=0o700, parents=True)
     with contextlib.closing(database.connect(state)) as db:
         writer = HistoryWriter(db, Contents(db, 64 * MIB), "bench")
-        yield lambda observations: writer.write(observations, [], {})
+        yield writer.write
 
 
 def local_mount(folder):
@@ -126,11 +126,10 @@ def appends(folder, options):
     with written_directly(folder / "single") as write:
         observations, length = [], 0
         for line in lines:
-            entry, tail = (
-                Entry("log", length := length + len(line)),
-                Tail(when.now(), Bytes(line), False),
+            entry = Entry("log", length := length + len(line))
+            observations.append(
+                Observation(Source.SENT, "log", when.now(), entry, Bytes(line), "log")
             )
-            observations.append(Observation(Source.SENT, "log", tail.time, entry, tails=(tail,)))
         for start in range(0, len(observations), 10):
             write(observations[start : start + 10])
     rows["Each append as a version of its own"] = folder / "single"

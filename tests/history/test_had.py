@@ -1,6 +1,5 @@
 """Whether bytes have been a version of a file, which a save asks before it is merged."""
 
-import math
 import os
 
 import pytest
@@ -29,7 +28,7 @@ async def mount(tmp_path, nursery, monkeypatch):
 
 
 def had(mount, path, data):
-    return mount.fs.engine.writer.rebaser.past(path, mount.fs.engine.pool.store(data))
+    return mount.keeper.had(path, mount.fs.engine.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -80,31 +79,14 @@ async def test_a_history_that_cannot_be_read_says_no(mount, autojump_clock):
     assert not had(mount, "old.md", b"found\n")
 
 
-async def test_bytes_that_come_with_a_commit_reach_a_version_queued_without(mount, autojump_clock):
+async def test_bytes_that_come_with_a_commit_reach_a_version_recorded_without(
+    mount, autojump_clock
+):
     await mount.keeper.catch_up("old.md")
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
-    mount.fs.engine.known.cache.make_room()
-    observations, _ = recorder.queue.take_changes(math.inf)
-    assert [observation.data for observation in observations] == [None]
+    assert (await mount.keeper.archive.ask(lambda r: r.last("old.md"))).content.is_missing
     theirs, ours = map(mount.fs.engine.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
-    await mount.keeper.archive.write(observations, [])
-    await mount.keeper.write_changes()
+    await mount.keeper.archive.flush()
     assert had(mount, "old.md", b"theirs\n")
-
-
-@pytest.mark.parametrize("local", [False, True])
-async def test_of_a_local_brain_only_the_latest_readings_wait_to_be_written(
-    mount, autojump_clock, monkeypatch, local
-):
-    """The keeper can read the others again, which from a server it does not."""
-    monkeypatch.setattr("brainfs.engine.history.recorder._MOST_LATELY_READ", 1)
-    engine = mount.fs.engine
-    engine.known.cache.local = local
-    await engine.replica.verify_all()
-    for path in ("old.md", "other.md"):
-        await engine.replica.load(path)
-    assert had(mount, "other.md", b"other\n")
-    wanted = [entry.path for entry in mount.keeper.recorder.without_bytes()]
-    assert wanted == ["old.md"] * local

@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from brainfs.engine.history import database
+from brainfs.engine.history import database, when
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.likeness import moves
 from brainfs.engine.history.reader import Reader
@@ -81,13 +81,14 @@ def test_elsewhere(backend, mount_of, how):
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_halves_may_be_noticed_one_after_the_other(tmp_path, order, is_named):
     with contextlib.closing(database.connect(tmp_path)) as db:
-        writer = HistoryWriter(db, Contents(db, MIB), "me", rename_wait=0 if is_named else 1000)
+        writer = HistoryWriter(db, Contents(db, MIB), "me")
         made = Entry("n", len(NEW)), Bytes(NEW)
         halves = [("o", None, None, None), ("n", *made, "o" if is_named else None)]
         steps = [("o", Entry("o", len(OLD)), Bytes(OLD), None), *halves[::order]]
-        for time, (path, entry, data, other) in enumerate(steps):
+        for step, (path, entry, data, other) in enumerate(steps):
+            time = step * when.SECOND * (30 if is_named else 1)
             source = Source.ELSEWHERE if time else Source.FIRST_LISTING
-            writer.write([Observation(source, path, time, entry, data, other=other)], [], {})
+            writer.write([Observation(source, path, time, entry, data, other=other)])
         assert [(v.path, v.action.name) for v in Reader(db).earlier("n")] == [
             ("n", "RENAME"),
             ("o", "FOUND"),

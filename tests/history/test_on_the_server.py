@@ -71,7 +71,8 @@ def test_the_server_keeps_each_change_across_a_kill(named, team):
     named.stop()
     (spool,) = (named.root / ".brainfs-history" / ann.name).glob("spool-*")
     with spool.open("ab") as file:
-        file.write(b'{"path":"torn","time":1,"entry":["torn",5],"length":5}\nab')
+        file.write(b'{"version":{"source":"sent","path":"torn","time":1,"entry":["torn",5]},')
+        file.write(b'"length":5}\nab')
     named.start()
     *changes, note = remembered(ann)
     assert changes == [

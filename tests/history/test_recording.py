@@ -256,10 +256,10 @@ def test_a_newer_format_is_refused_and_left_alone(local, mount_of):
     mount = mount_of(local)
     mount.unmount()
     with contextlib.closing(sqlite3.connect(mount.state / "history.db")) as db:
-        db.execute("PRAGMA user_version = 3")
+        db.execute("PRAGMA user_version = 4")
     before = (mount.state / "history.db").read_bytes()
     mount.start().sh("echo 1 >n; sync n")
-    assert b"format 3, from a newer brainfs" in run(mount, "log", code=1).stderr
+    assert b"format 4, from a newer brainfs" in run(mount, "log", code=1).stderr
     assert "from a newer brainfs" in mount.run("status").stdout
     assert (mount.state / "history.db").read_bytes() == before
 

@@ -43,7 +43,7 @@ def test_pruning_and_forgetting_leave_the_other_moments_whole(steps, expired, fo
             data = model.pop(path, b"") * (action == "append") + piece
             entry = None if action == "delete" else Entry(path, len(data), moment)
             model |= {path: data} if entry else {}
-            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(data))], [], {})
+            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(data))])
             moments[moment] = dict(model)
         distinct = {data for files in moments.values() for data in files.values()}
         assert db.execute("SELECT count(*) FROM digests").fetchone() == (len(distinct),)

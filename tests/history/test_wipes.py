@@ -117,9 +117,9 @@ def test_which_deletions_are_a_wipe(tmp_path, changes, taken):
     start = when.now()
     with contextlib.closing(database.connect(tmp_path)) as db:
         writer = HistoryWriter(db, Contents(db, MIB), "me")
-        for seconds, path, exists in [(-1, f"a/{n}", True) for n in range(100)] + changes:
+        for seconds, path, exists in [(-10, f"a/{n}", True) for n in range(100)] + changes:
             entry = Entry(path, 1, time.time_ns()) if exists else None
             moment = start + int(seconds * when.SECOND)
-            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(b"x"))], [], {})
+            writer.write([Observation(Source.ELSEWHERE, path, moment, entry, Bytes(b"x"))])
         found = wipes.unmended(Reader(db))
     assert {v.path for wipe in found for v in wipe.missing} == {f"a/{n}" for n in taken}

@@ -1,4 +1,8 @@
-"""The history's database as tasks use it: in a thread, in turn, and with its faults contained."""
+"""History as tasks use it: a spool that takes records at once, and the database behind it.
+
+The database is worked on in a thread, one call at a time. Each call first takes the spool in, so
+an answer covers all that was added before the question.
+"""
 
 import contextlib
 import errno
@@ -6,29 +10,28 @@ import logging
 import os
 import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import msgspec
 import trio
+from msgspec.structs import replace
 
 from brainfs.engine.history import database, when
+from brainfs.engine.history.clock import trusted_time
 from brainfs.engine.history.contents import Contents, digest_of
 from brainfs.engine.history.copies import CopyLocation
-from brainfs.engine.history.erasing import Eraser, Forgotten
+from brainfs.engine.history.erasing import Eraser, Forgotten, record_copies
+from brainfs.engine.history.matching import Matcher
 from brainfs.engine.history.pruning import Pruner
 from brainfs.engine.history.reader import Heads, Reader
-from brainfs.engine.history.records import (
-    ContentRef,
-    Detail,
-    HistoryError,
-    Observation,
-)
-from brainfs.engine.history.renames import UNNAMED_WAIT
-from brainfs.engine.history.weaving import Weaver
+from brainfs.engine.history.records import ContentRef, HistoryError, Observation, Record
+from brainfs.engine.history.spool import Spool, spools_in
 from brainfs.engine.history.writer import HistoryWriter
-from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.engine.signal import Signal
+from brainfs.stores.base import MIB, Payload, pieces
 from brainfs.stores.past import Stretch
 from brainfs.system.sqlite import is_corruption
 
@@ -39,6 +42,7 @@ T = TypeVar("T")
 _SPARE_SPACE = 32 * MIB
 # A file's bytes are kept if it is no larger than this share of the limit.
 _LARGEST_SHARE = 8
+_FAULTS = sqlite3.Error, msgspec.DecodeError, OSError
 
 
 class _Open(NamedTuple):
@@ -47,8 +51,6 @@ class _Open(NamedTuple):
     reader: Reader
     writer: HistoryWriter
     pruner: Pruner
-    eraser: Eraser
-    weaver: Weaver
 
 
 class Archive:
@@ -61,11 +63,16 @@ class Archive:
         self.problem: str | None = None
         # Rises whenever what it holds may have changed.
         self.revision = 0
+        self.added = Signal()
         self._span = int(seconds * when.SECOND)
         self._limit = limit
         self._user = user
         self._open: _Open | None = None
         self._turn = trio.Lock()
+        # Those that are not in the database yet, oldest first, and the one that is added to.
+        self._spools: list[Spool] = []
+        self._current: Spool | None = None
+        self._last_spool = 0
 
     @property
     def earliest(self) -> int:
@@ -73,14 +80,13 @@ class Archive:
         return when.now() - self._span
 
     def open(self) -> Heads:
-        """Blocks. A damaged history is set aside, and a new one begun."""
+        """Take in what an earlier run left in spools. A damaged history is set aside. Blocks."""
         for _ in range(2):
             try:
-                if self._open is None:
-                    self._connect()
-                assert self._open
-                heads = self._open.reader.heads()
-            except (sqlite3.Error, msgspec.DecodeError, OSError, HistoryError) as error:
+                parts = self._open = self._open or self._connect()
+                self._replay(parts)
+                heads = parts.reader.heads()
+            except (*_FAULTS, HistoryError) as error:
                 self._fault(error, writing=True)
             else:
                 self.problem = None
@@ -90,30 +96,45 @@ class Archive:
     async def reopen(self) -> Heads:
         async with self._turn:
             self._check_space(0)
+            self._close_spools()
             return await trio.to_thread.run_sync(self.open)
 
-    def _connect(self) -> None:
+    def _connect(self) -> _Open:
         if not (self.folder / database.NAME).exists():
             self._check_space(0)
         db = database.connect(self.folder)
-        contents, reader = Contents(db, self.largest), Reader(db)
-        writer, pruner = HistoryWriter(db, contents, self._user, UNNAMED_WAIT), Pruner(db, contents)
-        self._open = _Open(
-            db,
-            contents,
-            reader,
-            writer,
-            pruner,
-            Eraser(db, contents, reader, pruner),
-            Weaver(db, contents),
-        )
+        contents = Contents(db, self.largest)
+        writer = HistoryWriter(db, contents, self._user)
+        return _Open(db, contents, Reader(db), writer, Pruner(db, contents))
+
+    def _replay(self, parts: _Open) -> None:
+        self._last_spool = parts.reader.meta("spool")
+        for number, format_ in spools_in(self.folder):
+            self._spools.append(spool := Spool(self.folder, number, format_))
+            if number > self._last_spool:
+                self._write(parts, spool)
+                self._last_spool = number
+            self._spools.pop().remove()
+        trusted_time(parts.db)
+
+    def close(self) -> None:
+        """Spools that have not been taken in stay for the next time."""
+        self._close_spools()
+        if self._open:
+            self._open.db.close()
+            self._open = None
+
+    def _close_spools(self) -> None:
+        while self._spools:
+            self._spools.pop().close()
+        self._current = None
 
     def _check_space(self, needed: int) -> None:
         if shutil.disk_usage(self.folder).free < _SPARE_SPACE + needed:
             raise OSError(errno.ENOSPC, "the state folder's disk is nearly full")
 
     def _fault(self, error: Exception, *, writing: bool) -> HistoryError:
-        text = str(error.strerror if isinstance(error, OSError) else error)
+        text = str(error.strerror or error if isinstance(error, OSError) else error)
         if is_corruption(error):
             self.close()
             aside = database.set_aside(self.folder, "damaged")
@@ -126,24 +147,89 @@ class Archive:
             self.problem = text
         return HistoryError(text)
 
+    # The spool.
+
+    def add(self, record: Record) -> None:
+        """Once this returns, a kill cannot lose the record. A failure only sets `problem`."""
+        if self.problem:
+            return
+        try:
+            if isinstance(record, Observation) and record.data:
+                if record.data.size > self.largest:
+                    record = replace(record, data=None)
+                self._check_space(record.data.size if record.data else 0)
+            if self._current is None:
+                self._last_spool += 1
+                self._current = Spool(self.folder, self._last_spool)
+                self._spools.append(self._current)
+            self._current.add(record)
+        except OSError as error:
+            self._fault(error, writing=True)
+        self.revision += 1
+        self.added.fire()
+
+    @property
+    def backlog(self) -> int:
+        """The spools' bytes, and a share for each record, since those are in memory."""
+        return sum(spool.size + 2048 * len(spool.records) for spool in self._spools)
+
+    def spooled(self) -> Iterator[Observation]:
+        """What is not in the database yet, oldest first."""
+        records = (record for spool in self._spools for record in spool.records)
+        return (record for record in records if isinstance(record, Observation))
+
+    def _write(self, parts: _Open, spool: Spool) -> None:
+        with parts.contents.distrusting_failures():
+            parts.writer.write(spool.records, spool=spool.number)
+
+    async def _take_in(self) -> None:
+        """It holds the turn. What is added meanwhile goes to another spool."""
+
+        def work(parts: _Open) -> None:
+            self._check_space(self._spools[0].size)
+            self._write(parts, self._spools[0])
+            trusted_time(parts.db)
+            parts.pruner.shrink(self._limit)
+
+        self._current = None
+        for _ in range(0 if self.problem else len(self._spools)):
+            await self._in_thread(work, writing=True)
+            self._spools.pop(0).remove()
+
+    # The database.
+
+    async def _in_thread(self, work: Callable[[_Open], T], *, writing: bool) -> T:
+        if self._open is None:
+            raise HistoryError(self.problem)
+        db = self._open.db
+        before = db.total_changes
+        try:
+            result = await trio.to_thread.run_sync(work, self._open)
+        except _FAULTS as error:
+            raise self._fault(error, writing=writing) from None
+        self.revision += db.total_changes - before
+        return result
+
     async def _run(self, work: Callable[[_Open], T], *, writing: bool = False) -> T:
         async with self._turn:
-            if self._open is None:
-                raise HistoryError(self.problem)
-            db = self._open.db
-            before = db.total_changes
-            try:
-                result = await trio.to_thread.run_sync(work, self._open)
-            except (sqlite3.Error, msgspec.DecodeError, OSError) as error:
-                raise self._fault(error, writing=writing) from None
-            self.revision += db.total_changes - before
-            return result
+            with contextlib.suppress(HistoryError):  # On a full disk it can still be read.
+                await self._take_in()
+            return await self._in_thread(work, writing=writing)
+
+    async def flush(self, **meta: int) -> None:
+        """Take the spool in, and give back the space of the write-ahead log."""
+
+        def work(parts: _Open) -> None:
+            parts.writer.write([], **meta)
+            database.empty_the_log(parts.db)
+
+        await self._run(work, writing=True)
 
     async def ask(self, question: Callable[[Reader], T]) -> T:
         return await self._run(lambda parts: question(parts.reader))
 
     def had(self, names: Iterable[str], data: Payload, counts: Callable[[str], bool]) -> bool:
-        """As `Reader.had`, for any of these names. It does not wait for its turn, or fail."""
+        """As `Reader.had`, for any of these names, and without the spool. It never fails."""
         if self._open is None or data.size > self.largest:
             return False
         try:
@@ -168,48 +254,34 @@ class Archive:
 
         return await self._run(lambda parts: [read(parts, *one) for one in wanted])
 
-    async def weave(self, step: Callable[[Weaver], T], *, then_shrink: bool = False) -> T:
-        """Shrinking lets go of contents that no version has, so it must follow their weaving."""
+    async def match(self, step: Callable[[Matcher], T], *, then_shrink: bool = False) -> T:
+        """Shrinking lets go of contents that no version has, so it must follow their matching."""
 
         def work(parts: _Open) -> T:
             self._check_space(0)
             with parts.contents.distrusting_failures():
-                result = step(parts.weaver)
+                result = step(Matcher(parts.db, parts.contents))
                 if then_shrink:
                     parts.pruner.shrink(self._limit)
             return result
 
         return await self._run(work, writing=True)
 
-    async def write(
-        self, observations: Sequence[Observation], details: Sequence[Detail], **meta: int
-    ) -> list[Entry]:
-        """As `HistoryWriter.write`."""
-
-        def work(parts: _Open) -> list[Entry]:
-            sizes = (observation.data.size for observation in observations if observation.data)
-            self._check_space(sum(size for size in sizes if size <= self.largest))
-            with parts.contents.distrusting_failures():
-                lacking = parts.writer.write(observations, details, meta)
-                parts.pruner.shrink(self._limit)
-            return lacking
-
-        return await self._run(work, writing=True)
+    async def settle(self, trace: int) -> None:
+        """The words of this trace have been brought back."""
+        update = "UPDATE traces SET version = 0 WHERE id = ?"
+        await self._run(lambda parts: parts.db.execute(update, (trace,)).close())
 
     async def skip_numbers(self, last: int) -> None:
-        await self._run(lambda parts: database.skip_numbers(parts.db, last), writing=True)
+        await self._run(lambda parts: database.skip_numbers(parts.db, last))
 
     async def expire(self) -> None:
         def work(parts: _Open) -> None:
-            parts.pruner.expire(self.earliest)
+            parts.pruner.expire(trusted_time(parts.db) - self._span)
             parts.pruner.shrink(self._limit)
             database.empty_the_log(parts.db)
 
         await self._run(work)
-
-    async def rest(self) -> None:
-        """Give back the space of the write-ahead log."""
-        await self._run(lambda parts: database.empty_the_log(parts.db))
 
     async def forget(
         self,
@@ -219,14 +291,20 @@ class Archive:
         may_erase: Callable[[str], bool] = lambda path: True,
     ) -> Forgotten:
         """As `Eraser.forget`."""
-        return await self._run(
-            lambda parts: parts.eraser.forget(path, present_too=present_too, may_erase=may_erase)
-        )
+
+        def work(parts: _Open) -> Forgotten:
+            if self.problem:  # Its spools have been left as they are, and may hold those words.
+                self._close_spools()
+                self._replay(parts)
+            eraser = Eraser(parts.db, parts.contents, parts.reader, parts.pruner)
+            return eraser.forget(path, present_too=present_too, may_erase=may_erase)
+
+        return await self._run(work)
 
     async def record_copies(self, top: str, copies: Iterable[tuple[str, CopyLocation]]) -> None:
         def work(parts: _Open) -> None:
             with database.transaction(parts.db):
-                parts.eraser.record_copies(top, copies)
+                record_copies(parts.db, top, copies)
 
         await self._run(work)
 
@@ -234,7 +312,15 @@ class Archive:
         paths = (f"{self.folder / database.NAME}{suffix}" for suffix in ("", "-wal"))
         return sum(os.path.getsize(path) for path in paths if os.path.exists(path))
 
-    def close(self) -> None:
-        if self._open:
-            self._open.db.close()
-            self._open = None
+
+def leave_behind(folder: Path) -> None:
+    """The folder goes to another brain, whose past this is not."""
+    if (folder / database.NAME).exists():
+        with (
+            contextlib.closing(Archive(folder, 0, sys.maxsize, "")) as archive,
+            contextlib.suppress(HistoryError),
+        ):
+            archive.open()
+        database.set_aside(folder, "of-another-brain")
+    for spool in folder.glob("spool-*"):
+        spool.unlink()

@@ -74,7 +74,10 @@ class Attributions:
 
 
 def attribute(observation: Observation, event: Event) -> None:
-    observation.author, observation.reason = event.author, event.reason
+    # JSON from a server can hold half of a surrogate pair, which has no UTF-8.
+    observation.author, observation.reason = (
+        text and text.encode(errors="replace").decode() for text in (event.author, event.reason)
+    )
     path = observation.path
     if event.old_path and is_within(path, event.path):
         observation.other = event.old_path + path[len(event.path) :]

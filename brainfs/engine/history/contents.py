@@ -38,13 +38,13 @@ class Contents:
 
     def __init__(self, db: sqlite3.Connection, largest: int) -> None:
         self._db = db
-        self._largest = largest
+        self.largest = largest
         # The state of the hash at the end of contents that have lately grown.
         self._states: LRUCache[ContentRef, hashlib._Hash] = LRUCache(64)
 
     def put(self, data: Payload, previous: ContentRef = NO_FILE) -> Stored:
         """Keep `data`, which may be `previous` with more at its end."""
-        if data.size > self._largest:
+        if data.size > self.largest:
             return Stored(ContentRef(DROPPED, data.size))
         if 0 < previous.size < data.size and self.begins(data, previous):
             return Stored(self.extend(previous, data, previous.size), grew=True)
@@ -65,7 +65,7 @@ class Contents:
     def extend(self, head: ContentRef, data: Payload, start: int = 0) -> ContentRef:
         """Keep `head` followed by `data` from `start` on."""
         size = head.size + data.size - start
-        if head.is_missing or size > self._largest:
+        if head.is_missing or size > self.largest:
             return ContentRef(head.stream if head.is_missing else DROPPED, size)
         state = (self._states.get(head) or sha256_of(self._pieces(head))).copy()
         for piece in pieces(data, start):

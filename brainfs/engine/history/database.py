@@ -1,4 +1,4 @@
-"""The history's file and its format, which docs/reference/history.md describes."""
+"""The history's file and its format, which docs/internals/formats.md describes."""
 
 import contextlib
 import os
@@ -12,8 +12,9 @@ from brainfs.engine.history import when
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
-FORMAT = 2
+FORMAT = 3
 NAME = "history.db"
+_LONGEST_BYLINE = 1000
 _FORMAT_1 = """
 PRAGMA auto_vacuum = INCREMENTAL;
 PRAGMA journal_mode = WAL;
@@ -59,8 +60,19 @@ CREATE TABLE nonfiles (
     PRIMARY KEY (path, time)
 ) WITHOUT ROWID;
 CREATE TABLE copies (top TEXT, name TEXT, place INTEGER, PRIMARY KEY (top, name, place));
-PRAGMA user_version = 2;
 """
+_FORMAT_3 = """
+ALTER TABLE versions ADD COLUMN tag TEXT;
+ALTER TABLE versions ADD COLUMN alias INTEGER;
+CREATE TABLE appends (path INTEGER NOT NULL, observation BLOB NOT NULL, data BLOB NOT NULL);
+CREATE INDEX appends_by_path ON appends (path);
+UPDATE meta SET name = 'matched' WHERE name = 'woven';
+INSERT INTO meta SELECT 'clock', coalesce(max(time), 0) FROM (
+    SELECT time FROM versions UNION SELECT value FROM meta WHERE name IN ('horizon', 'watched')
+);
+PRAGMA user_version = 3;
+"""
+_UPGRADES = _FORMAT_2, _FORMAT_3
 
 
 def connect(folder: Path) -> sqlite3.Connection:
@@ -72,12 +84,14 @@ def connect(folder: Path) -> sqlite3.Connection:
     try:
         version = format_of(db)
         if not version:  # There is nothing to lose yet, and the mount is waiting.
-            db.executescript(f"PRAGMA synchronous = OFF; {_FORMAT_1} {_FORMAT_2}")
-            set_meta(db, "horizon", when.now())
+            db.executescript("".join(("PRAGMA synchronous = OFF;", _FORMAT_1, *_UPGRADES)))
+            now = when.now()
+            for name in ("horizon", "clock", "leap"):
+                set_meta(db, name, now)
             set_meta(db, "id", 1 + secrets.randbits(52))
             db.execute("COMMIT")
-        elif version == 1:
-            db.executescript(f"BEGIN; {_FORMAT_2} COMMIT;")
+        elif version < FORMAT:
+            db.executescript("".join(("BEGIN;", *_UPGRADES[version - 1 :], "COMMIT;")))
         db.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
         db.close()
@@ -108,6 +122,31 @@ def meta(db: sqlite3.Connection, name: str) -> int:
 
 def set_meta(db: sqlite3.Connection, name: str, value: int) -> None:
     db.execute("REPLACE INTO meta VALUES (?, ?)", (name, value))
+
+
+def path_id(db: sqlite3.Connection, path: str) -> int:
+    row = db.execute("SELECT id FROM paths WHERE path = ?", (path,)).fetchone()
+    if row:
+        return int(row[0])
+    return db.execute("INSERT INTO paths (path) VALUES (?)", (path,)).lastrowid or 0
+
+
+def byline_id(db: sqlite3.Connection, author: str | None, reason: str | None = None) -> int | None:
+    """The number under which an author and a reason are kept."""
+    if not (author or reason):
+        return None
+    row = [(text or "")[:_LONGEST_BYLINE] for text in (author, reason)]
+    query = "SELECT id FROM bylines WHERE author = ? AND reason = ?"
+    if found := db.execute(query, row).fetchone():
+        return int(found[0])
+    return db.execute("INSERT INTO bylines VALUES (NULL, ?, ?)", row).lastrowid
+
+
+def blank_version(db: sqlite3.Connection, path: int) -> int:
+    """Add a row for the caller to fill in, and return its number."""
+    columns = "path, time, action, here, stream, size, old_stream, old_size"
+    insert = f"INSERT INTO versions ({columns}) VALUES (?, 0, 0, 0, 0, 0, 0, 0)"
+    return db.execute(insert, (path,)).lastrowid or 0
 
 
 def skip_numbers(db: sqlite3.Connection, last: int) -> None:

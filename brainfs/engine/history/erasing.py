@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
-from brainfs.engine.history.database import scrub, transaction
+from brainfs.engine.history.database import path_id, scrub, transaction
 from brainfs.engine.history.pruning import AS_FOUND, IS_GONE, Pruner
 from brainfs.engine.history.reader import END, Reader, Segment, below, content_of
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
@@ -31,6 +31,14 @@ class Forgotten(NamedTuple):
     deleted_copies: list[str]
     # The copies that stay, with those that an earlier `forget` of the path had to leave.
     copies: set[tuple[str, CopyLocation]]
+
+
+def record_copies(
+    db: sqlite3.Connection, top: str, copies: Iterable[tuple[str, CopyLocation]]
+) -> None:
+    """Remember what `forget` had to leave, since the next one has no words to look for."""
+    db.execute("DELETE FROM copies WHERE top = ?", (top,))
+    db.executemany("INSERT INTO copies VALUES (?, ?, ?)", [(top, *copy) for copy in copies])
 
 
 class Eraser:
@@ -80,17 +88,12 @@ class Eraser:
             for digest, stream, size in before - set(db.execute("SELECT * FROM digests")):
                 if size > lengths.get(stream, 0):  # Otherwise it is the start of what stays.
                     digests.setdefault(size, set()).add(digest)
-            self.record_copies(path, copies)
+            record_copies(db, path, copies)
         scrub(db)
         shared -= {name for name, _ in copies}
         return Forgotten(
             count, names | deleted, digests, sorted(shared), erased, sorted(deleted), copies
         )
-
-    def record_copies(self, top: str, copies: Iterable[tuple[str, CopyLocation]]) -> None:
-        """Remember what `forget` had to leave, since the next one has no words to look for."""
-        self._db.execute("DELETE FROM copies WHERE top = ?", (top,))
-        self._db.executemany("INSERT INTO copies VALUES (?, ?, ?)", [(top, *c) for c in copies])
 
     def _take_copies(self, path: str) -> set[tuple[str, CopyLocation]]:
         """The copies that were left of `path`. Those at `path` have been dealt with now."""
@@ -115,6 +118,8 @@ class Eraser:
         where = "path = (SELECT id FROM paths WHERE path = ?) AND time > ? AND time <= ?"
         for name, start, end in segments:
             newest, ends = self._reader.last(name), {"traces": end, "versions": end}
+            if end == END:
+                db.execute("DELETE FROM appends WHERE path = ?", (path_id(db, name),))
             if present_too and end == END:
                 reset = "UPDATE paths SET entry = NULL, stream = 0, size = 0, unsent = 0"
                 db.execute(f"{reset} WHERE path = ?", (name,))

@@ -4,7 +4,7 @@ import contextlib
 import math
 import stat
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
@@ -27,18 +27,25 @@ _WALK_PERIOD, _WALK_SHARE = 5.0, 0.005
 
 
 class NonFiles(Follower):
-    """Compares what the mount shows with what history has, and gives the recorder the rest."""
+    """Compares what the mount shows with what history has, and adds what differs."""
 
     def __init__(
-        self, present: Present, recorder: Recorder, replica: Replica, *, local: bool
+        self,
+        add: Callable[[NonFile], object],
+        present: Present,
+        recorder: Recorder,
+        replica: Replica,
+        *,
+        local: bool,
     ) -> None:
+        self._add = add
         self._present = present
         self._recorder = recorder
         self._replica = replica
         self._local = local
         self._standing: dict[str, NonFile] = {}
         # The paths to look at, each with whether all its changes were made here.
-        self._doubted: dict[str, bool] = {}
+        self._stale: dict[str, bool] = {}
         # Files that seem to have lost their executable bit elsewhere, each with the time.
         self._demoted: dict[str, int] = {}
         self._has_walked = False
@@ -60,20 +67,20 @@ class NonFiles(Follower):
                 else:
                     self._demoted.setdefault(path, when.now())
             if path in self._standing or not self._present.is_only_a_file(path):
-                self._doubt(path, here=here)
+                self._invalidate(path, here=here)
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         for path, old, new, is_news in differences:
             if path in self._standing or (is_news and old and not new and old.is_dir):
-                self._doubt(path, here=False)
+                self._invalidate(path, here=False)
 
     def on_landed(self, changes: Sequence[Landed]) -> None:
         for change in changes:
             for path in filter(None, (change.path, change.source)):
-                self._doubt(split(path)[0], here=True)
+                self._invalidate(split(path)[0], here=True)
 
-    def _doubt(self, path: str, *, here: bool) -> None:
-        self._doubted[path] = here and self._doubted.get(path, True)
+    def _invalidate(self, path: str, *, here: bool) -> None:
+        self._stale[path] = here and self._stale.get(path, True)
         self._has_work.fire()
 
     async def run(self) -> None:
@@ -88,7 +95,7 @@ class NonFiles(Follower):
                 pause = max(_WALK_PERIOD, (time.thread_time() - began) / _WALK_SHARE)
                 next_walk = trio.current_time() + pause
             await self._settle(when.now() - int(_DELETION_LAG * when.SECOND))
-            if self._has_walked and not self._doubted:
+            if self._has_walked and not self._stale:
                 retry = trio.current_time() + (_DELETION_LAG if self._demoted else math.inf)
                 await self._has_work.wait(min(retry, next_walk if self._local else math.inf))
             await trio.sleep(_SETTLE)
@@ -99,9 +106,9 @@ class NonFiles(Follower):
         await self._settle(when.now())
 
     async def _settle(self, before: int) -> None:
-        """Look at the doubted paths, and at the files that were demoted before a time."""
-        doubted, self._doubted = self._doubted, {}
-        for path, here in doubted.items():
+        """Look at the stale paths, and at the files that were demoted before a time."""
+        stale, self._stale = self._stale, {}
+        for path, here in stale.items():
             self._look(path, when.now(), here=here)
         demoted = {p: self._demoted.pop(p) for p, t in list(self._demoted.items()) if t <= before}
         with contextlib.suppress(StoreError):
@@ -116,12 +123,12 @@ class NonFiles(Follower):
         """What the first walk of all finds may have been there for any time."""
         paths, is_first = [top], self._is_first_walk
         for path in paths:  # Also visits the paths added here.
-            if path not in self._doubted:
+            if path not in self._stale:
                 self._look(path, 0 if is_first else when.now(), here=False)
             with contextlib.suppress(OSError):
                 paths += filter(self._present.keeps, self._present.nonfiles_in(path))
             await trio.lowlevel.checkpoint()
-        for path in self._standing.keys() - paths - self._doubted.keys():
+        for path in self._standing.keys() - paths - self._stale.keys():
             if is_within(path, top):
                 self._look(path, when.now(), here=False)
         if not (top or self._has_walked):
@@ -138,10 +145,10 @@ class NonFiles(Follower):
             return
         old, new = self._standing.get(path), NonFile(path, moment, kind, target, here)
         if (old.kind, old.target) != (kind, target) if old else kind.makes_path_exist:
-            self._recorder.queue.add_nonfile(new)
+            self._add(new)
         if kind.makes_path_exist:
             self._standing[path] = new
         else:
             self._standing.pop(path, None)
         if kind is Kind.FOLDER and (here or not old):
-            self._recorder.queue.add_modes(path, when.now())
+            self._recorder.add_modes(path, when.now())

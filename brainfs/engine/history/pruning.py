@@ -100,7 +100,11 @@ class Pruner:
                 self._contents.cut(stream, needed[stream])
         unused = [row[:1] for row in db.execute("SELECT * FROM digests") if row[1:] not in used]
         db.executemany("DELETE FROM digests WHERE digest = ?", unused)
-        db.execute("DELETE FROM bylines WHERE id NOT IN (SELECT byline FROM versions WHERE byline)")
+        db.execute(
+            "DELETE FROM bylines WHERE id NOT IN (SELECT byline FROM versions WHERE byline UNION "
+            "SELECT alias FROM versions WHERE alias UNION "
+            "SELECT value FROM meta WHERE name = 'alias')"
+        )
         # A folder has no versions, and stays for its mode while a path below it stays.
         used_paths = " UNION ".join(
             f"SELECT path FROM {t}" for t in ("versions", "traces", "nonfiles")

@@ -14,6 +14,7 @@ from brainfs.engine.history.records import (
     Mode,
     NonFile,
     PastVersion,
+    Trace,
 )
 from brainfs.engine.history.writer import decode_entry
 from brainfs.stores.base import Entry
@@ -21,12 +22,14 @@ from brainfs.stores.base import Entry
 END = 2**62
 _VERSIONS = """
 SELECT v.id, p.path, time, action, here, v.stream, v.size, old_stream, old_size, o.path,
-    author, reason
+    b.author, b.reason, a.author
 FROM paths p JOIN versions v ON v.path = p.id
 LEFT JOIN paths o ON o.id = v.other LEFT JOIN bylines b ON b.id = v.byline
+LEFT JOIN bylines a
+    ON here AND a.id = coalesce(v.alias, (SELECT value FROM meta WHERE name = 'alias'))
 """
 _TRACES = """
-SELECT t.id, p.path, time, action, 1, t.stream, t.size, 0, 0, NULL, NULL, NULL
+SELECT t.id, p.path, time, action, 1, t.stream, t.size, 0, 0, NULL, NULL, NULL, NULL
 FROM traces t JOIN paths p ON p.id = t.path
 """
 _LAST_UNTIL = (
@@ -41,12 +44,12 @@ _SEGMENTS = 200
 class Heads(NamedTuple):
     """Where the last run left off."""
 
-    entries: dict[str, Entry]
+    # Each path that it knows, with the file that the store had there.
+    entries: dict[str, Entry | None]
     without_bytes: set[str]
     unsent: set[str]
     # The whole brain has been listed, so a file that history lacks is a new one.
     complete: bool
-    horizon: int
     watched_until: int
     nonfiles: list[NonFile]
 
@@ -62,7 +65,7 @@ class Segment(NamedTuple):
 def _version(row: Sequence[Any]) -> PastVersion:
     number, path, time, action, here = row[:5]
     contents = ContentRef(*row[5:7]), ContentRef(*row[7:9])
-    byline = row[10] or None, row[11] or None
+    byline = row[10] or None, row[11] or None, row[12]
     return PastVersion(number, path, time, Action(action), bool(here), *contents, row[9], *byline)
 
 
@@ -83,13 +86,13 @@ class Reader:
     def heads(self) -> Heads:
         db = self._db
         rows = db.execute("SELECT path, entry, stream, unsent FROM paths").fetchall()
+        appended = db.execute("SELECT path FROM paths WHERE id IN (SELECT path FROM appends)")
         return Heads(
-            {path: decode_entry(entry) for path, entry, _, _ in rows if entry},
-            {path for path, _, stream, _ in rows if stream == UNSEEN},
+            {path: entry and decode_entry(entry) for path, entry, _, _ in rows},
+            {path for path, _, stream, _ in rows if stream == UNSEEN} | {p for (p,) in appended},
             {path for path, _, _, unsent in rows if unsent},
             bool(meta(db, "complete")),
-            self.horizon(),
-            meta(db, "watched"),
+            meta(db, "watched") or self.horizon(),
             [states[-1] for states in self.nonfiles("").values()],
         )
 
@@ -106,6 +109,11 @@ class Reader:
         rows = self._db.execute(f"SELECT * FROM digests WHERE stream IN ({streams or 'NULL'})")
         return {ContentRef(*row[1:]): row[0] for row in rows if row[1:] in contents}
 
+    def tags(self, after: int, most: int) -> dict[int, str]:
+        """Those of the versions that `after` gives, where they are known."""
+        query = "SELECT id, coalesce(tag, '') FROM versions WHERE id > ? ORDER BY id LIMIT ?"
+        return dict(self._db.execute(query, (after, most)))
+
     def last_id(self) -> int:
         return int(self._db.execute("SELECT coalesce(max(id), 0) FROM versions").fetchone()[0])
 
@@ -118,18 +126,26 @@ class Reader:
 
     def written(self, version: PastVersion) -> list[int]:
         """The traces of the saves that were merged into `version`."""
-        rest = "WHERE p.path = ? AND version = ? ORDER BY t.id"
+        rest = f"WHERE p.path = ? AND version = ? AND action = {Action.WRITTEN:d} ORDER BY t.id"
         return [row[0] for row in self._db.execute(f"{_TRACES} {rest}", (version.path, version.id))]
 
-    def replaced(self, since: int) -> list[PastVersion]:
-        """The traces of unread bytes that a save replaced, unless the file has had them again."""
-        rest = (
-            f"WHERE action = {Action.REPLACED:d} AND time >= ? AND NOT EXISTS ("
-            "SELECT 1 FROM versions v WHERE v.path = t.path AND v.stream = t.stream "
-            "AND v.size = t.size AND v.stream > 0 AND v.id >= (SELECT min(id) FROM versions "
-            "WHERE path = t.path AND here AND id > t.id)) ORDER BY t.id DESC"
-        )
-        return list(map(_version, self._db.execute(f"{_TRACES} {rest}", (since,))))
+    def replaced(self, top: str = "", since: int = 0) -> list[Trace]:
+        """The traces at or below `top` whose words have not come back, oldest first."""
+        query = f"""
+        SELECT t.id, p.path, t.time, t.stream, t.size, coalesce(k.stream, 0), coalesce(k.size, 0)
+        FROM traces t CROSS JOIN paths p ON p.id = t.path
+        LEFT JOIN traces k ON k.path = t.path AND k.version = t.id AND k.action = {Action.KNOWN:d}
+        WHERE t.action = {Action.REPLACED:d} AND t.version IS NULL AND {_WITHIN} AND t.time >= ?
+        AND NOT EXISTS (
+            SELECT 1 FROM versions v WHERE v.path = t.path AND v.stream = t.stream
+            AND v.size = t.size AND v.stream > 0
+            AND v.id >= (SELECT min(id) FROM versions WHERE path = t.path AND here AND id > t.id)
+        ) ORDER BY t.id
+        """
+        return [
+            Trace(row[0], row[1], row[2], ContentRef(*row[3:5]), ContentRef(*row[5:]))
+            for row in self._db.execute(query, (top, *below(top), since))
+        ]
 
     def deletions(self) -> list[PastVersion]:
         """All of them, oldest first."""

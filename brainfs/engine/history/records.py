@@ -1,8 +1,9 @@
 """What history is told, and what it holds."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
+
+import msgspec
 
 from brainfs.stores.base import Entry, Payload
 
@@ -49,9 +50,11 @@ class Action(enum.IntEnum):
     MERGE = 7
     CONFLICT = 8
     # Traces, which have a version's number but no place in the file's line of versions: what a
-    # program wrote before that was merged, and what a save replaced though nobody here had read it.
+    # program wrote before that was merged, what a save replaced though its writer may not have
+    # seen it, and the version which that writer knew.
     WRITTEN = 9
     REPLACED = 10
+    KNOWN = 11
 
 
 class PastVersion(NamedTuple):
@@ -68,12 +71,14 @@ class PastVersion(NamedTuple):
     other: str | None
     author: str | None
     reason: str | None
+    # Of a change made here: the author as the server has it, which is the name of the token.
+    alias: str | None
 
     def is_by(self, name: str) -> bool:
-        """A change made here, by "ann (vim)", is also by "ann" and by "vim"."""
+        """A change made here, by "ann (vim)", is also by "ann", by "vim" and by its alias."""
         author = self.author or ""
         parts = author.removesuffix(")").split(" (", 1) if self.here else ()
-        return name == author or name in parts
+        return name in (author, self.alias, *parts)
 
 
 class Mode(NamedTuple):
@@ -111,30 +116,24 @@ class NonFile(NamedTuple):
 
 
 class Source(enum.Enum):
-    """How the mount came to know of a version."""
+    """How a version came to be known. The values are part of the spool's format."""
 
-    FIRST_LISTING = enum.auto()
-    ELSEWHERE = enum.auto()
-    SENT = enum.auto()
+    FIRST_LISTING = "found"
+    ELSEWHERE = "elsewhere"
+    SENT = "sent"
+    # It was appended here, perhaps among the appends of others. The file's bytes will tell.
+    APPENDED = "appended"
     # It is in the journal, and the store does not have it yet.
-    UNSENT = enum.auto()
+    UNSENT = "unsent"
     # What was unsent has left the journal, so the store's version shows again.
-    WITHDRAWN = enum.auto()
+    WITHDRAWN = "withdrawn"
     # A save has left a trace, whose kind is the observation's action.
-    TRACE = enum.auto()
+    TRACE = "trace"
+    # It has been observed before, and now its author is known.
+    BYLINE = "byline"
 
 
-class Tail(NamedTuple):
-    """Bytes that this mount has appended on the store."""
-
-    time: int
-    data: Payload
-    overtaken: bool
-    program: str = ""
-
-
-@dataclass(slots=True, eq=False)
-class Observation:
+class Observation(msgspec.Struct, omit_defaults=True):
     """A version on its way into history."""
 
     source: Source
@@ -143,10 +142,11 @@ class Observation:
     # None for a deletion.
     entry: Entry | None
     # The content is the stored one of `onto`, if given, and then `data`. With neither, it is
-    # unknown, unless `tails` account for all that the file has gained.
+    # unknown.
     data: Payload | None = None
     onto: str | None = None
-    tails: tuple[Tail, ...] = ()
+    # The store's name for this version, where it has one.
+    tag: str | None = None
     # A later change is unsent, and may have been recorded already.
     overtaken: bool = False
     # Given where the contents cannot tell.
@@ -170,8 +170,17 @@ class ModeObservation(NamedTuple):
     mode: Mode
 
 
-# What is recorded of a path beside its versions.
-Detail = ModeObservation | NonFile
+Record = Observation | ModeObservation | NonFile
+
+
+class Trace(NamedTuple):
+    """Words that a save has replaced: the change from `known` to `replaced`."""
+
+    id: int
+    path: str
+    time: int
+    replaced: ContentRef
+    known: ContentRef
 
 
 class Unsent(NamedTuple):

@@ -6,20 +6,22 @@ bytes or its lines. Its halves can be noticed one after the other, so each is re
 
 import contextlib
 import sqlite3
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from brainfs.engine.history import likeness
+from brainfs.engine.history import likeness, when
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import split
 
-# For how many seconds a half waits for the other, if their rename is named and if it is not.
-_NAMED_WAIT, UNNAMED_WAIT = 60.0, 3.0
+# For how many seconds a half waits for the other, if their rename is named.
+_NAMED_WAIT = 60.0
+# Versions that are noticed within this time may be parts of one change.
+AT_ONCE = 3 * when.SECOND
 _MOST_NAMED, _MOST_UNNAMED = 10_000, 20
 _MOST_COMPARISONS, _LARGEST_COMPARED = 400, MIB // 4
 _CAN_ARRIVE = Action.CREATE, Action.EDIT, Action.MERGE
@@ -43,19 +45,18 @@ class Half(NamedTuple):
 class Renames:
     """Pairs versions that are in the database already, and changes none of their contents."""
 
-    def __init__(self, db: sqlite3.Connection, contents: Contents, wait: float) -> None:
-        """With a `wait` of 0, the halves of an unnamed rename must come in one batch."""
+    def __init__(self, db: sqlite3.Connection, contents: Contents) -> None:
         self._db = db
         self._contents = contents
         self._deleted: TTLCache[str, Half] = TTLCache(_MOST_NAMED, _NAMED_WAIT)
         # By their old names, the renamed files whose old name's deletion has not come yet.
         self._renamed: TTLCache[str, Half] = TTLCache(_MOST_NAMED, _NAMED_WAIT)
-        self._unexplained: TTLCache[int, Half] = TTLCache(_MOST_UNNAMED, wait)
+        self._unexplained: deque[Half] = deque(maxlen=_MOST_UNNAMED)
         self._batch: set[int] = set()
         self._paired: set[int] = set()
 
     def pair(self, batch: Sequence[Half]) -> None:
-        """`batch` has all the versions that the open transaction has added."""
+        """`batch` has all the versions that the open transaction has added or filled in."""
         self._batch, self._paired = {half.id for half in batch}, set()
         self._pair_named(batch)
         unexplained = [
@@ -65,10 +66,12 @@ class Renames:
             if not (half.here or half.source or half.id in self._paired)
         ]
         if unexplained:
-            halves = [*filter(self._is_loose, self._unexplained.values()), *unexplained]
+            start = min(half.time for half in unexplained) - AT_ONCE
+            earlier = (half for half in self._unexplained if half.time >= start)
+            halves = [*filter(self._is_loose, earlier), *unexplained]
             self._pair_by_bytes(*self._sides(halves))
             self._pair_by_lines(*self._sides(halves))
-            self._unexplained.update((half.id, half) for half in unexplained[-_MOST_UNNAMED:])
+            self._unexplained += unexplained
 
     def _is_loose(self, half: Half) -> bool:
         """Whether it is unpaired and still in history, and, if it is a deletion, still holds."""
@@ -133,7 +136,8 @@ class Renames:
                     self._join(gone[source], made[path])
 
     def _join(self, old: Half, new: Half) -> None:
-        together = all(half.id in self._batch and self._is_latest(half) for half in (old, new))
+        is_close = {old.id, new.id} <= self._batch or abs(old.time - new.time) <= AT_ONCE
+        together = is_close and self._is_latest(old) and self._is_latest(new)
         for half, action, other in ((old, Action.MOVED, new), (new, Action.RENAME, old)):
             time = max(old.time, new.time) if together else half.time
             update = "UPDATE versions SET action = ?, other = ?, time = ? WHERE id = ?"

@@ -5,33 +5,35 @@ newest version too, unless a change that is still unsent has been recorded.
 """
 
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 
 from brainfs.engine.history.contents import Contents, Stored
-from brainfs.engine.history.database import set_meta, transaction
+from brainfs.engine.history.database import blank_version, byline_id, set_meta, transaction
 from brainfs.engine.history.records import (
+    DROPPED,
     NO_FILE,
     UNSEEN,
     Action,
     ContentRef,
-    Detail,
     HistoryError,
     Kind,
     ModeObservation,
     NonFile,
     Observation,
+    Record,
     Source,
 )
-from brainfs.engine.history.renames import Half, Renames
+from brainfs.engine.history.renames import AT_ONCE, Half, Renames
 from brainfs.engine.replica.versions import same_version
-from brainfs.stores.base import Bytes, Entry, Payload
+from brainfs.stores.base import Bytes, Entry, pieces
 from brainfs.stores.paths import split
 
 decode_entry = msgspec.msgpack.Decoder(Entry).decode
-_LONGEST_BYLINE = 1000
+_NEWEST = "id = (SELECT id FROM versions WHERE path = ? ORDER BY time DESC LIMIT 1)"
 
 
 @dataclass(slots=True)
@@ -41,6 +43,8 @@ class _Head:
     stored: ContentRef = NO_FILE
     newest: ContentRef = NO_FILE
     time: int = -1
+    # Appends that were made here wait in their table for the file's bytes.
+    has_appends: bool = False
 
 
 def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
@@ -49,68 +53,48 @@ def _marks(one: NonFile, target: bytes) -> list[tuple[str, bytes]]:
     return [(name, target), (f"{folder}/", target)] if target else [(name, target)]
 
 
-def byline_of(db: sqlite3.Connection, author: str | None, reason: str | None) -> int | None:
-    """The number under which these two are kept."""
-    if not (author or reason):
-        return None
-    # JSON from a server can hold half of a surrogate pair, which SQLite does not take.
-    row = [(t or "")[:_LONGEST_BYLINE].encode(errors="replace").decode() for t in (author, reason)]
-    if found := db.execute(
-        "SELECT id FROM bylines WHERE author = ? AND reason = ?", row
-    ).fetchone():
-        return int(found[0])
-    return db.execute("INSERT INTO bylines VALUES (NULL, ?, ?)", row).lastrowid
-
-
 class HistoryWriter:
     """Adds a version for each observation that changes a file, and decides its action."""
 
-    def __init__(
-        self, db: sqlite3.Connection, contents: Contents, user: str, rename_wait: float = 0
-    ) -> None:
+    def __init__(self, db: sqlite3.Connection, contents: Contents, user: str) -> None:
         self._db = db
         self._contents = contents
         self._user = user
         self._heads: dict[str, _Head] = {}
-        self._made: list[Half] = []
-        self._renames = Renames(db, contents, rename_wait)
+        self._made: dict[int, Half] = {}
+        self._renames = Renames(db, contents)
 
-    def write(
-        self,
-        observations: Sequence[Observation],
-        details: Sequence[Detail],
-        meta: Mapping[str, int],
-    ) -> list[Entry]:
-        """Record all of these or none. Returns the stored files whose bytes are still unknown."""
-        self._heads, self._made = {}, []
+    def write(self, records: Sequence[Record], **meta: int) -> None:
+        """Record all of these or none."""
+        self._heads, self._made = {}, {}
         with transaction(self._db):
-            for observation in observations:
-                self._take(observation)
-            self._renames.pair(self._made)
+            for record in records:
+                if isinstance(record, Observation):
+                    self._take(record)
+                elif isinstance(record, ModeObservation):
+                    self._take_mode(record)
+            self._take_nonfiles([record for record in records if isinstance(record, NonFile)])
+            self._renames.pair(list(self._made.values()))
             for head in self._heads.values():
                 entry = msgspec.msgpack.encode(head.entry) if head.entry else None
                 self._db.execute(
                     "UPDATE paths SET entry = ?, stream = ?, size = ?, unsent = ? WHERE id = ?",
                     (entry, *head.stored, head.newest != head.stored, head.id),
                 )
-            self._take_nonfiles([detail for detail in details if isinstance(detail, NonFile)])
-            for detail in details:
-                if isinstance(detail, ModeObservation):
-                    self._take_mode(detail)
             for name, value in meta.items():
                 set_meta(self._db, name, value)
-        heads, self._heads, self._made = self._heads, {}, []
-        return [head.entry for head in heads.values() if head.entry and head.stored[0] == UNSEEN]
+        self._heads, self._made = {}, {}
 
     def _head(self, path: str) -> _Head:
         if head := self._heads.get(path):
             return head
         db = self._db
-        query = "SELECT id, entry, stream, size FROM paths WHERE path = ?"
-        if row := db.execute(query, (path,)).fetchone():
-            head = _Head(row[0], decode_entry(row[1]) if row[1] else None, ContentRef(*row[2:]))
-            query = "SELECT time, stream, size FROM versions WHERE path = ? ORDER BY time DESC"
-            if row := db.execute(f"{query} LIMIT 1", (head.id,)).fetchone():
+        query = "SELECT id, entry, stream, size, id IN (SELECT path FROM appends) FROM paths"
+        if row := db.execute(f"{query} WHERE path = ?", (path,)).fetchone():
+            entry = decode_entry(row[1]) if row[1] else None
+            head = _Head(row[0], entry, ContentRef(*row[2:4]), has_appends=bool(row[4]))
+            query = f"SELECT time, stream, size FROM versions WHERE {_NEWEST}"
+            if row := db.execute(query, (head.id,)).fetchone():
                 head.time, head.newest = row[0], ContentRef(*row[1:])
         else:
             head = _Head(db.execute("INSERT INTO paths (path) VALUES (?)", (path,)).lastrowid or 0)
@@ -118,10 +102,27 @@ class HistoryWriter:
         return head
 
     def _take(self, observation: Observation) -> None:
-        head, entry, source = self._head(observation.path), observation.entry, observation.source
+        head, source = self._head(observation.path), observation.source
         if source is Source.TRACE:
             self._take_trace(head, observation)
-            return
+        elif source is Source.BYLINE:
+            byline = byline_id(self._db, observation.author, observation.reason)
+            update = f"UPDATE versions SET byline = ? WHERE {_NEWEST} AND byline IS NULL"
+            self._db.execute(update, (byline, head.id))
+        elif source is Source.APPENDED:
+            self._put_off(head, observation)
+        elif head.has_appends and observation.is_foreign and observation.entry:
+            if observation.data:
+                self._place_appends(head, observation)
+            head.entry = observation.entry
+        else:
+            for path in filter(None, (observation.path, observation.onto)):
+                if self._head(path).has_appends:
+                    self._place_appends(self._head(path), None)
+            self._take_version(head, observation)
+
+    def _take_version(self, head: _Head, observation: Observation) -> None:
+        entry, source = observation.entry, observation.source
         if source is Source.WITHDRAWN:
             self._withdraw(head, observation)
             return
@@ -130,31 +131,30 @@ class HistoryWriter:
             if stored.content != head.newest:
                 self._add(head, observation, stored, head.newest, here=True)
             return
-        if entry and observation.tails:
-            self._take_tails(head, observation, entry)
-        elif source is Source.SENT:
-            self._sent(
-                head, observation, self._keep(observation, head.stored), observation.overtaken
-            )
-        elif not (entry and same_version(head.entry, entry)):
-            self._seen(head, observation, self._keep(observation, head.stored))
-        elif observation.data and head.stored.is_missing:
+        is_same = entry is not None and same_version(head.entry, entry)
+        if source is Source.SENT:
+            self._sent(head, observation, self._keep(observation, head.stored))
+        elif is_same and head.stored.is_missing:
             self._fill(head, observation)
-        elif observation.data and (stored := self._keep(observation, head.stored)).content.is_kept:
-            self._seen(head, observation, stored)
+        elif entry and self._is_glimpse(head, observation):
+            self._fill(head, observation, is_later=True)
+        elif observation.data or not is_same:
+            stored = self._keep(observation, head.stored)
+            if stored.content.is_kept or not is_same:
+                self._seen(head, observation, stored)
         head.entry = entry
 
     def _take_trace(self, head: _Head, observation: Observation) -> None:
         db, content = self._db, self._keep(observation, head.newest).content
-        # A save that is sent again is merged again.
+        # A save that is sent again leaves its trace again.
         same = "path = ? AND action = ? AND stream = ? AND size = ? AND version IS NULL"
         db.execute(f"DELETE FROM traces WHERE {same}", (head.id, observation.action, *content))
-        # Traces and versions are numbered together.
-        blank = "INSERT INTO versions VALUES (NULL, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)"
-        number = db.execute(blank).lastrowid
+        # Traces and versions are numbered together. What a writer knew follows what it replaced.
+        number = blank_version(db, head.id)
         db.execute("DELETE FROM versions WHERE id = ?", (number,))
-        row = number, head.id, observation.time, observation.action, *content
-        db.execute("INSERT INTO traces VALUES (?, ?, ?, ?, ?, ?, NULL)", row)
+        belongs_to = number - 1 if observation.action is Action.KNOWN else None
+        row = number, head.id, observation.time, observation.action, *content, belongs_to
+        db.execute("INSERT INTO traces VALUES (?, ?, ?, ?, ?, ?, ?)", row)
 
     def _withdraw(self, head: _Head, observation: Observation) -> None:
         """Nothing is unsent any more. A save that was merged to no effect is a version too."""
@@ -175,6 +175,8 @@ class HistoryWriter:
         if observation.entry is None:
             return Stored(NO_FILE)
         data, size = observation.data, observation.entry.size
+        if size > self._contents.largest:
+            return Stored(ContentRef(DROPPED, size), grew=observation.onto == observation.path)
         try:
             if observation.onto is not None:
                 start = self._head(observation.onto).stored
@@ -200,78 +202,106 @@ class HistoryWriter:
             self._add(head, observation, stored, head.stored, here=False)
         head.stored = stored.content
 
-    def _sent(self, head: _Head, observation: Observation, stored: Stored, overtaken: bool) -> None:
+    def _sent(self, head: _Head, observation: Observation, stored: Stored) -> None:
         ahead = head.newest != head.stored
         is_new = stored.content != head.newest or (stored.content.is_missing and not ahead)
-        if is_new and not (ahead and overtaken):
+        if is_new and not (ahead and observation.overtaken):
             grew = stored.grew and (not ahead or stored.content.stream == head.newest.stream)
             self._add(head, observation, stored._replace(grew=grew), head.newest, here=True)
+        elif ahead:  # It was recorded while it was unsent.
+            self._db.execute(
+                "UPDATE versions SET tag = ? WHERE id = (SELECT id FROM versions WHERE path = ? "
+                "AND here AND stream = ? AND size = ? ORDER BY time DESC LIMIT 1) AND tag IS NULL",
+                (observation.tag, head.id, *stored.content),
+            )
         head.stored = stored.content
 
-    def _take_tails(self, head: _Head, observation: Observation, entry: Entry) -> None:
-        """Tell this mount's appends from those that others made between them."""
-        try:
-            gained = self._gained(head.stored, observation, entry)
-            for tail in observation.tails if gained is not None else ():
-                assert gained is not None
-                ours = tail.data.read(0, tail.data.size)
-                if (position := gained.find(ours)) < 0:
-                    break
-                if position:
-                    theirs = self._grown(head, Bytes(gained[:position]))
-                    earlier = Observation(Source.ELSEWHERE, entry.path, tail.time, entry)
-                    self._seen(head, earlier, theirs)
-                own = Observation(Source.SENT, entry.path, tail.time, entry, program=tail.program)
-                self._sent(head, own, self._grown(head, tail.data), tail.overtaken)
-                gained = gained[position + len(ours) :]
-        except (OSError, HistoryError):
-            gained = None
-        if gained:
-            self._seen(head, observation, self._grown(head, Bytes(gained)))
-        elif gained is None and observation.source is Source.SENT:
-            stored = self._keep(observation, head.stored)
-            self._sent(head, observation, stored._replace(grew=True), overtaken=False)
-        elif gained is None:
-            size = head.stored.size + sum(tail.data.size for tail in observation.tails)
-            last = observation.tails[-1]
-            own = Observation(Source.SENT, entry.path, last.time, entry, program=last.program)
-            self._sent(head, own, Stored(ContentRef(UNSEEN, size), grew=True), overtaken=False)
-            self._seen(head, observation, self._keep(observation, head.stored))
+    # Versions whose bytes come later.
 
-    def _gained(self, stored: ContentRef, observation: Observation, entry: Entry) -> bytes | None:
-        """The bytes that follow `stored`. None if the file has done more than grow."""
-        data = observation.data
-        if data is None:
-            tails = b"".join(tail.data.read(0, tail.data.size) for tail in observation.tails)
-            explained = observation.source is Source.SENT and stored.size + len(tails) == entry.size
-            return tails if explained else None
-        if stored.size and not self._contents.begins(data, stored):
-            return None
-        return data.read(stored.size, data.size - stored.size)
+    def _is_glimpse(self, head: _Head, following: Observation) -> bool:
+        """Whether the newest version came from elsewhere just now, and goes before it was read."""
+        if head.stored.stream != UNSEEN or following.time - head.time > AT_ONCE:
+            return False
+        query = f"SELECT 1 FROM versions WHERE {_NEWEST} AND action AND NOT here"
+        return bool(self._db.execute(f"{query} AND on_server IS NULL", (head.id,)).fetchone())
 
-    def _grown(self, head: _Head, data: Payload) -> Stored:
-        return Stored(self._contents.extend(head.stored, data), grew=True)
-
-    def _fill(self, head: _Head, observation: Observation) -> None:
-        """The bytes have come for a version that was recorded without them."""
-        row = self._db.execute(
-            "SELECT id, action, old_stream, old_size FROM versions "
+    def _fill(self, head: _Head, observation: Observation, *, is_later: bool = False) -> None:
+        """Give the stored version its bytes, or let a later one take the place of a glimpse."""
+        db = self._db
+        row = db.execute(
+            "SELECT id, time, action, here, old_stream, old_size FROM versions "
             "WHERE path = ? AND stream = ? AND size = ? ORDER BY time DESC LIMIT 1",
             (head.id, *head.stored),
         ).fetchone()
-        number, action, replaced = (*row[:2], ContentRef(*row[2:])) if row else (0, None, NO_FILE)
-        content, grew = self._keep(observation, replaced)
-        if content.stream == UNSEEN:
+        number, time, action, here, *old = row or (0, 0, Action.FOUND, False, *NO_FILE)
+        content, grew = self._keep(observation, replaced := ContentRef(*old))
+        if content.is_missing and not is_later:
             return
+        if is_later:
+            head.time = time = max(observation.time, time)
+            byline = byline_id(db, observation.author, observation.reason)
+            update = "UPDATE versions SET time = ?, tag = ?, byline = ? WHERE id = ?"
+            db.execute(update, (time, observation.tag, byline, number))
         if action == Action.EDIT and content.is_kept and content == replaced:
-            self._db.execute("DELETE FROM versions WHERE id = ?", (number,))
+            db.execute("DELETE FROM versions WHERE id = ?", (number,))
+            self._made.pop(number, None)
         else:
-            action = Action.APPEND if grew and action == Action.EDIT else action
-            update = "UPDATE versions SET stream = ?, action = ? WHERE id = ?"
-            self._db.execute(update, (content.stream, action, number))
+            action = Action.APPEND if grew and action == Action.EDIT else Action(action)
+            update = "UPDATE versions SET stream = ?, size = ?, action = ? WHERE id = ?"
+            db.execute(update, (*content, action, number))
+            source = self._made[number].source if number in self._made else observation.other
+            half = Half(number, observation.path, head.id, time, action, here, content, source)
+            self._made[number] = half
         if head.newest == head.stored:
             head.newest = content
         head.stored = content
+
+    def _put_off(self, head: _Head, append: Observation) -> None:
+        """Keep an append until the file's bytes show what others have added around it."""
+        db, entry = self._db, append.entry
+        assert entry
+        if not head.has_appends and self._is_glimpse(head, append):
+            query = (
+                f"SELECT id, old_stream, old_size FROM versions WHERE {_NEWEST} AND other IS NULL"
+            )
+            if row := db.execute(query, (head.id,)).fetchone():
+                db.execute("DELETE FROM versions WHERE id = ?", row[:1])
+                self._made.pop(row[0], None)
+                head.stored = head.newest = ContentRef(*row[1:])
+        data = b"".join(pieces(append.data)) if append.data else b""
+        encoded = msgspec.msgpack.encode(replace(append, data=None))
+        db.execute("INSERT INTO appends VALUES (?, ?, ?)", (head.id, encoded, data))
+        head.entry, head.has_appends = entry, True
+        if head.stored.is_missing or not data or entry.size > self._contents.largest:
+            self._place_appends(head, None)
+
+    def _place_appends(self, head: _Head, whole: Observation | None) -> None:
+        """Find them in `whole`, which is the file as it is now. The rest was added elsewhere."""
+        db, gained = self._db, None
+        query = "SELECT observation, data FROM appends WHERE path = ? ORDER BY rowid"
+        rows = db.execute(query, (head.id,)).fetchall()
+        db.execute("DELETE FROM appends WHERE path = ?", (head.id,))
+        head.has_appends, size = False, head.stored.size
+        if whole and whole.data and (not size or self._contents.begins(whole.data, head.stored)):
+            gained = b"".join(pieces(whole.data, size))
+        for encoded, data in rows:
+            append = msgspec.msgpack.decode(encoded, type=Observation)
+            assert append.entry
+            if gained is None or data not in gained:
+                unseen = UNSEEN if append.entry.size <= self._contents.largest else DROPPED
+                self._sent(head, append, Stored(ContentRef(unseen, append.entry.size), grew=True))
+                gained = None
+                continue
+            theirs, _, gained = gained.partition(data)
+            if theirs:
+                earlier = Observation(Source.ELSEWHERE, append.path, append.time, append.entry)
+                self._seen(head, earlier, self._grown(head, theirs))
+            self._sent(head, append, self._grown(head, data))
+        if whole:
+            self._seen(head, whole, self._keep(whole, head.stored))
+
+    def _grown(self, head: _Head, data: bytes) -> Stored:
+        return Stored(self._contents.extend(head.stored, Bytes(data)), grew=True)
 
     def _add(
         self,
@@ -300,20 +330,18 @@ class HistoryWriter:
         note = observation.other if action is Action.CONFLICT else None
         other = self._head(note).id if note else None
         user = f"{self._user} ({observation.program})" if observation.program else self._user
-        byline = byline_of(self._db, user if here else observation.author, observation.reason)
+        byline = byline_id(self._db, user if here else observation.author, observation.reason)
         head.time, head.newest = max(observation.time, head.time + 1), content
         cursor = self._db.execute(
-            "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
-            (head.id, head.time, action, here, *content, *replaced, other, byline),
+            "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, ?, NULL)",
+            (head.id, head.time, action, here, *content, *replaced, other, byline, observation.tag),
         )
         number = cursor.lastrowid or 0
         for trace in written:
             self._db.execute("UPDATE traces SET version = ? WHERE id = ?", (number, trace))
         moved = content if content.exists else replaced
-        self._made.append(
-            Half(
-                number, observation.path, head.id, head.time, action, here, moved, observation.other
-            )
+        self._made[number] = Half(
+            number, observation.path, head.id, head.time, action, here, moved, observation.other
         )
 
     def _take_nonfiles(self, nonfiles: Sequence[NonFile]) -> None:
