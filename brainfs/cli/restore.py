@@ -22,6 +22,7 @@ _LISTED = 20
 @click.option("--at", help="As it was then.", **WHEN)
 @click.option("--version", help="As it was in that version.", **VERSION)
 @click.option("--wipe", help="Only what that wipe took; 'brainfs status' names it.", **VERSION)
+@click.option("--replaced", is_flag=True, help="Merge back in the words that saves have replaced.")
 @click.option("--by", help="Take back only this author's changes.", **AUTHOR)
 @click.option("--since", help="With --by, only those from then on.", **WHEN)
 @click.option("--delete", is_flag=True, help="Also remove the files that did not exist then.")
@@ -31,6 +32,7 @@ def restore(
     at: int | None,
     version: int | None,
     wipe: int | None,
+    replaced: bool,
     by: str | None,
     since: int | None,
     delete: bool,
@@ -48,9 +50,10 @@ def restore(
       brainfs restore deleted-folder
       brainfs restore ~/brain --at yesterday --dry-run
       brainfs restore ~/brain --by scout --since 2h
+      brainfs restore ~/brain --replaced
     """
-    if sum(option is not None for option in (at, version, wipe, by)) > 1:
-        raise click.UsageError("give either --at, --version, --wipe or --by")
+    if sum(option is not None for option in (at, version, wipe, by)) + replaced > 1:
+        raise click.UsageError("give either --at, --version, --wipe, --replaced or --by")
     if since is not None and by is None:
         raise click.UsageError("--since needs --by; to go back to a time, give --at")
     if delete and at is None and version is None:
@@ -58,7 +61,7 @@ def restore(
     if not path:
         raise click.UsageError("the path is empty")
     place = inside(path)
-    request = Restore(place.path, at, version, wipe, by, since, delete, dry_run)
+    request = Restore(place.path, at, version, wipe, replaced, by, since, delete, dry_run)
     with place.daemon() as client:
         sys.exit(_report(place, client.stream(request), dry_run=dry_run))
 

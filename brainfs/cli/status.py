@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import click
 import msgspec
 
+from brainfs.cli.alerts import brief
 from brainfs.cli.control import own_mounts
 from brainfs.cli.fetch import describe_replica
 from brainfs.cli.inside import inside
@@ -121,7 +122,7 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
         done = f"{embedding.embedded:,} of {count(embedding.files, 'file')}"
         remark = embedding.problem or f"the model is {embedding.model}"
         yield f"  embedded    {done}; {remark}"
-    for alert in state.alerts:
+    for alert in brief(state.alerts):
         yield f"  warning     {alert.message}"
         if alert.command:
             yield f"  to mend it  {alert.command}"

@@ -13,6 +13,7 @@ from brainfs.daemon.messages import status
 from brainfs.engine.history import when, wipes
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
+from brainfs.engine.history.questions import traces_by_file
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.blobs import Blob
@@ -39,9 +40,9 @@ class Alert(NamedTuple):
     options: tuple[str, ...] = ()
 
 
-def _replaced(path: str, time: int, version: int | None) -> Alert:
-    message = f"A save of {path!r} replaced words from elsewhere that nobody here had read."
-    return Alert("replaced", time, message, path, ("--version", str(version)) if version else ())
+def _replaced(path: str, time: int, *, is_kept: bool) -> Alert:
+    message = f"A save of {path!r} replaced words that its writer may not have seen."
+    return Alert("replaced", time, message, path, ("--replaced",) if is_kept else ())
 
 
 def _wiped(lost: int, time: int, wipe: wipes.Wipe | None) -> Alert:
@@ -75,7 +76,7 @@ class Alerts(Follower):
 
     def on_replaced_unread(self, path: str, replaced: Blob, known: Blob | None) -> None:
         if not self._history and self._counts(path):
-            self._unrecorded[path] = _replaced(path, when.now(), None)
+            self._unrecorded[path] = _replaced(path, when.now(), is_kept=False)
             self._log([self._unrecorded[path]])
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
@@ -127,10 +128,13 @@ class Alerts(Follower):
         if found and (keeper.recorder.found or not keeper.recorder.complete):
             await keeper.count_all()
             found = await ask(wipes.unmended)
-        return [_wiped(wipe.lost, wipe.time, wipe) for wipe in found] + [
-            _replaced(trace.path, trace.time, trace.id if trace.replaced.is_kept else None)
-            for trace in await ask(lambda reader: reversed(reader.replaced("", since)))
-        ]
+        by_file = await ask(lambda reader: traces_by_file(reader, since=since))
+        replaced = (
+            _replaced(path, traces[-1].time, is_kept=all(t.replaced.is_kept for t in traces))
+            for path, traces in by_file.items()
+        )
+        wiped = (_wiped(wipe.lost, wipe.time, wipe) for wipe in found)
+        return [*wiped, *sorted(replaced, reverse=True)]
 
     def _look_for_a_wipe(self) -> None:
         """Without history, it is one while more files are missing than the brain has left."""

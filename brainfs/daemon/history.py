@@ -40,7 +40,7 @@ from brainfs.engine.history.records import (
 )
 from brainfs.engine.parts import Engine
 from brainfs.engine.restoring import RestoreRequest, restore
-from brainfs.engine.undoing import undo_author
+from brainfs.engine.undoing import merge_back, undo_author
 from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
@@ -208,7 +208,7 @@ class _History(Part):
 
     async def _restore(self, asked: Restore, send: Send[Outcome]) -> None:
         request = RestoreRequest(**msgspec.structs.asdict(asked))
-        run = restore if asked.by is None else undo_author
+        run = merge_back if asked.replaced else restore if asked.by is None else undo_author
         await run(self._engine, self._keeper, request, lambda one: send(Outcome(*one)))
 
     async def _content(self, asked: ReadContent, send: Send[bytes]) -> None:

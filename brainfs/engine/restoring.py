@@ -25,10 +25,11 @@ class RestoreRequest(msgspec.Struct, frozen=True):
     """What to bring back at or below `path`. With no choice, it is the last change or deletion."""
 
     path: str
-    # At most one of these four is given.
+    # At most one of these five is given.
     at: int | None = None
     version: int | None = None
     wipe: int | None = None
+    replaced: bool = False
     by: str | None = None
     # From when on the changes of that author are taken back.
     since: int | None = None
@@ -46,7 +47,7 @@ class Restored(NamedTuple):
     # What it was restored to, or why it was left.
     detail: str = ""
     moved_from: str | None = None
-    # In a dry run of an author's undo, the two sides of the patch.
+    # In a dry run of a merge, the two sides of the patch.
     old: File | None = None
     new: File | None = None
 

@@ -1,25 +1,34 @@
-"""Takes back one author's changes, and keeps those of everybody else.
+"""The restores that merge, and so keep what others have written since.
 
-Each file is replayed: it starts as it was before the author's first change, and every later change
-of anybody else is merged into it. If one of those merges fails, the file stays as it is.
+To take back one author's changes, each file is replayed: it starts as it was before the author's
+first change, and every later change of anybody else is merged into it. If one of those merges
+fails, the file stays as it is.
+
+To bring back replaced words, each trace is merged into the file as one more edit.
 """
 
+import secrets
+import socket
+import stat
+import time
 from typing import NamedTuple
 
 import trio
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.lives import FileLife, Lives
-from brainfs.engine.history.questions import Questions
-from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import ContentRef, HistoryError, Mode
+from brainfs.engine.history.questions import Questions, traces_by_file
+from brainfs.engine.history.reader import END, Reader
+from brainfs.engine.history.records import ContentRef, HistoryError, Mode, Trace
 from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.restoring import NOT_UNDOABLE, Restored, RestoreRequest, Tell, attempt, prepare
 from brainfs.engine.rewriting import Rewriter, bytes_of
 from brainfs.stores.errors import Conflict
-from brainfs.stores.merge import merge
+from brainfs.stores.merge import conflict_path, merge
+from brainfs.text.diff import differences
 from brainfs.text.patch import File
 
 
@@ -84,21 +93,16 @@ class _Undo:
             return None
         return await self._change(life, texts)
 
-    async def _read(self, content: ContentRef) -> bytes:
-        if content.is_missing:
-            raise HistoryError("history lacks the bytes of a version that this needs")
-        return await self._archive.read(content, 0, content.size)
-
     async def _replay(self, life: FileLife) -> _Texts:
         present = await self._brain.read(life.path) if life.path else None
         if life.path and life.last.is_missing:
             raise HistoryError(NOT_UNDOABLE)
         if life.path and not present:
             return _Texts(None, None)
-        text, before = await self._read(life.start), life.start
+        text, before = await _read(self._archive, life.start), life.start
         for content, is_undone in life.stages:
             if not is_undone and content != before:
-                text = await self._merged(life, before, text, await self._read(content))
+                text = await self._merged(life, before, text, await _read(self._archive, content))
             before = content
         if present:
             text = await self._merged(life, before, text, bytes_of(present))
@@ -106,7 +110,7 @@ class _Undo:
 
     async def _merged(self, life: FileLife, before: ContentRef, text: bytes, after: bytes) -> bytes:
         """`text`, with the change that somebody else made from `before` to `after`."""
-        base = await self._read(before)
+        base = await _read(self._archive, before)
         merged = await trio.to_thread.run_sync(merge, base, text, after, life.name)
         if merged is None:
             raise Conflict("somebody else has changed the same lines since")
@@ -143,3 +147,79 @@ class _Undo:
             await self._rewriter.move(path, name)
             await self._rewriter.remove_emptied_folders(path, self._request.path)
         return result
+
+
+async def merge_back(
+    engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
+) -> None:
+    """Like `restore`, for the traces at or below the path."""
+    await prepare(engine, keeper, request)
+    by_file = await keeper.archive.ask(lambda reader: traces_by_file(reader, request.path))
+    merger = _MergeBack(engine, keeper.archive, tell, dry_run=request.dry_run)
+    for path, traces in by_file.items():
+        await attempt(path, merger.merge(path, traces), tell)
+
+
+class _MergeBack:
+    def __init__(self, engine: Engine, archive: Archive, tell: Tell, *, dry_run: bool) -> None:
+        self._brain = Brain(engine)
+        self._rewriter = Rewriter(engine)
+        self._archive = archive
+        self._tell = tell
+        self._dry_run = dry_run
+
+    async def merge(self, path: str, traces: list[Trace]) -> Restored | None:
+        present = await self._brain.read(path)
+        old = File(path, bytes_of(present)) if present else None
+        # A deleted file starts from its last version, which has what was written in between.
+        last, mode = await self._archive.ask(lambda reader: _last_kept(reader, path))
+        text = (
+            bytes_of(present)
+            if present
+            else await _read(self._archive, last or traces[-1].replaced)
+        )
+        unmerged = []
+        for trace in traces:
+            replaced = await _read(self._archive, trace.replaced)
+            known = await _read(self._archive, trace.known) if trace.known.is_kept else None
+            merged = await trio.to_thread.run_sync(_with_trace, path, text, known, replaced)
+            text = text if merged is None else merged
+            unmerged += [replaced] if merged is None else []
+        result = None
+        if old is None or old.data != text:
+            result = Restored(path, "restored", "with the words that were replaced")
+            if self._dry_run:
+                result = result._replace(old=old, new=File(path, text))
+            else:
+                await self._rewriter.write(path, text, mode, present)
+        for replaced in unmerged:
+            copy = conflict_path(path, socket.gethostname(), time.time(), secrets.token_hex(2))
+            if not self._dry_run:
+                await self._rewriter.write(copy, replaced, mode)
+            detail = "as a conflict copy, since it could not be merged"
+            await self._tell(Restored(copy, "restored", detail))
+        if not self._dry_run:
+            await self._archive.settle(traces)
+        return result
+
+
+async def _read(archive: Archive, content: ContentRef) -> bytes:
+    if content.is_missing:
+        raise HistoryError("history lacks the bytes of a version that this needs")
+    return await archive.read(content, 0, content.size)
+
+
+def _last_kept(reader: Reader, path: str) -> tuple[ContentRef | None, Mode | None]:
+    contents = (version.content for version in reader.earlier(path) if version.content.is_kept)
+    mode = reader.mode(path, END)
+    return next(contents, None), mode if mode and stat.S_ISREG(mode.bits) else None
+
+
+def _with_trace(path: str, text: bytes, known: bytes | None, replaced: bytes) -> bytes | None:
+    """If the writer knew no version, the lines that both texts have stand in for one."""
+    if known is None:
+        lines = replaced.splitlines(keepends=True)
+        for start, end, _, _ in reversed(differences(lines, text.splitlines(keepends=True))):
+            del lines[start:end]
+        known = b"".join(lines)
+    return merge(known, text, replaced, path)

@@ -23,12 +23,12 @@ async def mount(tmp_path, nursery, monkeypatch):
     server.set("other.md", b"other\n")
     mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
-    with keeping_history(mount.fs.engine, tmp_path) as mount.keeper:
+    with keeping_history(mount.fs.brain.engine, tmp_path) as mount.keeper:
         yield mount
 
 
 def had(mount, path, data):
-    return mount.keeper.had(path, mount.fs.engine.pool.store(data))
+    return mount.keeper.had(path, mount.fs.brain.engine.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -86,7 +86,7 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_recorded_without(
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
     assert (await mount.keeper.archive.ask(lambda r: r.last("old.md"))).content.is_missing
-    theirs, ours = map(mount.fs.engine.pool.store, (b"theirs\n", b"ours\n"))
+    theirs, ours = map(mount.fs.brain.engine.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
     await mount.keeper.archive.flush()
     assert had(mount, "old.md", b"theirs\n")

@@ -13,6 +13,7 @@ from brainfs.daemon.messages.history import Diff, Log, Restore
 from brainfs.engine.history import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
+from tests.support.mounts import Mount
 from tests.support.servers import wait_for
 
 REWRITE = os.O_WRONLY | os.O_TRUNC
@@ -25,7 +26,7 @@ async def mount(tmp_path, nursery, monkeypatch):
     server.set("n.md", b"theirs\n")
     mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
-    with history(mount.fs.engine, tmp_path) as mount.part:
+    with history(mount.fs.brain.engine, tmp_path) as mount.part:
         mount.part.mounted_at("/my brain")
         yield mount
 
@@ -59,8 +60,8 @@ async def would_restore(mount, number):
 async def save(mount, data, call, trace, *more):
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, data)
-    blob = mount.fs.engine.pool.store(trace)
-    getattr(mount.fs.engine.followers, call)("n.md", blob, *more)
+    blob = mount.fs.brain.engine.pool.store(trace)
+    getattr(mount.fs.brain.engine.followers, call)("n.md", blob, *more)
     await mount.fs.sync()
 
 
@@ -91,10 +92,7 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
     await save(mount, b"ours\n", "on_replaced_unread", b"theirs\n", None)
     (alert,) = await alerts(mount)
     assert (alert["kind"], alert["path"]) == ("replaced", "n.md")
-    command, number = alert["command"].rsplit(" ", 1)
-    assert command == "brainfs restore '/my brain/n.md' --version"
-    assert await would_restore(mount, int(number))
-    assert (await difference(mount, int(number))).old.content.size == 7
+    assert alert["command"] == "brainfs restore '/my brain/n.md' --replaced"
     await mount.write("n.md", REWRITE, b"other\n")
     assert await alerts(mount) == [alert]
     if ending == "brought back":
@@ -106,6 +104,45 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
         await mount.part.forget("n.md")
     await trio.sleep(1)
     assert await alerts(mount) == []
+
+
+@pytest.mark.parametrize(
+    ("known", "present", "expected"),
+    [
+        (b"a\nb\n", b"A\nb\nc\n", [b"A\nb\nc\ntheirs\n"]),
+        (b"a\nb\n", b"b\n", [b"b\ntheirs\n"]),
+        (None, b"top\na\nb\n", [b"top\na\nb\ntheirs\n"]),
+        (b"a\nb\n", b"a\nb\ntheirs\nmore\n", [b"a\nb\ntheirs\nmore\n"]),
+        (b"a\nb\nold\n", b"a\nb\nours\n", [b"a\nb\ntheirs\n", b"a\nb\nours\n"]),
+    ],
+    ids=["edited since", "a seen line was removed", "nothing known", "back already", "clash"],
+)
+async def test_replaced_words_are_merged_back(mount, autojump_clock, known, present, expected):
+    server, pool = mount.store.server, mount.fs.brain.engine.pool
+    await save(mount, b"x\n", "on_replaced_unread", b"a\nb\ntheirs\n", known and pool.store(known))
+    await mount.read("n.md")
+    await mount.write("n.md", REWRITE, present)
+    await mount.rename("n.md", "m.md")
+    await mount.fs.sync()
+    _, planned = await ask(mount, Restore("", replaced=True, dry_run=True))
+    assert [alert["path"] for alert in await alerts(mount)] == ["m.md"]
+    assert server.get("m.md") == present
+    _, done = await ask(mount, Restore("m.md", replaced=True))
+    await mount.fs.sync()
+    paths = sorted({"m.md", *(result.path for result in done)})
+    assert [server.get(path) for path in paths] == expected and len(planned) == len(done)
+    assert await alerts(mount) == [] and (await ask(mount, Restore("", replaced=True)))[1] == []
+
+
+async def test_a_deleted_file_comes_back_with_all_its_words(mount, autojump_clock):
+    known = mount.fs.brain.engine.pool.store(b"a\nb\n")
+    await save(mount, b"a\nb\n", "on_replaced_unread", b"a\nb\ntheirs\n", known)
+    await mount.write("n.md", REWRITE, b"since\na\nb\n")
+    await mount.fs.sync()
+    await mount.unlink("n.md")
+    await mount.fs.sync()
+    await ask(mount, Restore("", replaced=True))
+    assert await mount.read("n.md") == b"since\na\nb\ntheirs\n"
 
 
 @pytest.mark.parametrize("backend", ["memory-serve", "local"], indirect=True)
@@ -133,7 +170,7 @@ def test_a_blind_save_is_told_in_the_status_and_the_log(served, mount_of, has_hi
         served.brain.put(path, b"theirs\n")
     mount = mount_of(served, *([] if has_history else ["-o", "history=0"]))
     assert mount.run("fetch").returncode == 0
-    mount.sh('cat read.md; echo ours >read.md; echo ours >"it\'s.md"; sync .')
+    mount.sh('read -r line <read.md; echo ours >read.md; echo ours >"it\'s.md"; sync .')
     (alert,) = mount.status()["alerts"]
     assert alert["path"] == "it's.md" and alert["message"] in mount.log()
     assert (alert["command"] is not None) == has_history
@@ -141,7 +178,37 @@ def test_a_blind_save_is_told_in_the_status_and_the_log(served, mount_of, has_hi
         assert alert["command"] in mount.log() and mount.remount().status()["alerts"] == [alert]
         run(mount, *shlex.split(alert["command"])[1:])
         mount.sync()
-        assert served.brain.get("it's.md") == b"theirs\n" and mount.status()["alerts"] == []
+        assert served.brain.get("it's.md") == b"ours\ntheirs\n" and mount.status()["alerts"] == []
+
+
+@pytest.mark.parametrize("release", [None, "release_cfe0663"])
+def test_many_traces_survive_a_kill_or_an_upgrade_and_take_one_command(
+    served, mount_of, request, release
+):
+    paths = [f"my notes/{number % 2}/{number}.md" for number in range(12)]
+    for path in paths:
+        served.brain.put(path, b"title\ntheirs\n")
+    mount = mount_of(served, kind=Mount, start=False)
+    current, mount.env = (
+        mount.env,
+        mount.env | (request.getfixturevalue(release) if release else {}),
+    )
+    assert mount.start().run("fetch").returncode == 0
+    mount.sh("for f in */*/*.md; do printf 'top\\ntitle\\n' >\"$f\"; done; sync .")
+    mount.unmount() if release else mount.kill()
+    mount.env = current
+    assert sorted(alert["path"] for alert in mount.start().status()["alerts"]) == sorted(paths)
+    shown = mount.run("status").stdout
+    assert "Saves of 12 files" in shown and "and 9 more" in shown and shown.count(".md") == 3
+    command = shlex.split(shown.partition("to mend it  brainfs ")[2].splitlines()[0])
+    assert command == ["restore", str(mount / "my notes"), "--replaced"]
+    assert mount.run("sync").stderr.count("\n") == 2
+    assert run(mount, *command, "--dry-run").stdout.count(b"\n+theirs\n") == 12
+    run(mount, *command, "--by", "ann", code=2)
+    run(mount, *command)
+    mount.sync()
+    assert served.brain.files() == dict.fromkeys(paths, b"top\ntitle\ntheirs\n")
+    assert mount.remount().status()["alerts"] == []
 
 
 def test_a_restore_over_unread_words_is_no_cause_for_an_alert(forgetful, mount_of):

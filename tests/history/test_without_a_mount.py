@@ -9,11 +9,11 @@ from brainfs.engine.front_end import FrontEnd
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.resolving import ConflictSides
 from brainfs.engine.restoring import RestoreRequest, restore
-from brainfs.engine.rewriting import bytes_of
 from brainfs.engine.settings import Settings
 from brainfs.engine.with_history import keeping_history
 from brainfs.stores.errors import Conflict
 from brainfs.stores.local import LocalStore
+from tests.support.face import append, delete, write
 
 COPY = "n.conflict-host-20260301T120000Z.md"
 
@@ -51,26 +51,26 @@ async def restored(brain, keeper, path):
 async def test_a_restore_is_announced_to_the_front_end(opened):
     brain, keeper, heard = opened
     for content in (b"old\n", b"new\n"):
-        await brain.write("d/n.md", content)
+        await write(brain, "d/n.md", content)
         await brain.flush()
     heard.clear()
     assert [result.outcome for result in await restored(brain, keeper, "d/n.md")] == ["restored"]
-    assert bytes_of(await brain.read("d/n.md")) == b"old\n" and heard == [("modified", "d/n.md")]
-    await brain.delete("d/n.md")
-    await brain.delete("d")
+    assert (await brain.read("d/n.md")).whole() == b"old\n" and heard == [("modified", "d/n.md")]
+    await delete(brain, "d/n.md")
+    await delete(brain, "d")
     await restored(brain, keeper, "d")
     assert heard[-2:] == [("created", "d"), ("created", "d/n.md")]
 
 
 async def test_a_conflict_is_settled_and_a_copy_that_changed_meanwhile_stays(opened):
     brain, _, heard = opened
-    await brain.write("n.md", b"top\none\n")
-    await brain.write(COPY, b"top\ntwo\n")
+    await write(brain, "n.md", b"top\none\n")
+    await write(brain, COPY, b"top\ntwo\n")
     sides = await ConflictSides.read(brain.engine, "n.md", [COPY])
-    await brain.append(COPY, b"late\n")
+    await append(brain, COPY, b"late\n")
     with pytest.raises(Conflict):
         await sides.settle(sides.text("current"))
     sides = await ConflictSides.read(brain.engine, "n.md", [COPY])
     await sides.settle(sides.text("both"))
-    assert bytes_of(await brain.read("n.md")) == b"top\none\ntwo\nlate\n"
+    assert (await brain.read("n.md")).whole() == b"top\none\ntwo\nlate\n"
     assert heard[-2:] == [("modified", "n.md"), ("deleted", COPY)]

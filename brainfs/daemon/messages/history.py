@@ -102,6 +102,7 @@ class Restore(PathRequest[Outcome, None]):
     at: int | None = None
     version: int | None = None
     wipe: int | None = None
+    replaced: bool = False
     by: str | None = None
     since: int | None = None
     delete: bool = False

@@ -27,7 +27,7 @@ from brainfs.engine.history.erasing import Eraser, Forgotten, record_copies
 from brainfs.engine.history.matching import Matcher
 from brainfs.engine.history.pruning import Pruner
 from brainfs.engine.history.reader import Heads, Reader
-from brainfs.engine.history.records import ContentRef, HistoryError, Observation, Record
+from brainfs.engine.history.records import ContentRef, HistoryError, Observation, Record, Trace
 from brainfs.engine.history.spool import Spool, spools_in
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.engine.signal import Signal
@@ -267,10 +267,10 @@ class Archive:
 
         return await self._run(work, writing=True)
 
-    async def settle(self, trace: int) -> None:
-        """The words of this trace have been brought back."""
-        update = "UPDATE traces SET version = 0 WHERE id = ?"
-        await self._run(lambda parts: parts.db.execute(update, (trace,)).close())
+    async def settle(self, traces: Iterable[Trace]) -> None:
+        """Their words have been brought back."""
+        update, rows = "UPDATE traces SET version = 0 WHERE id = ?", [(t.id,) for t in traces]
+        await self._run(lambda parts: parts.db.executemany(update, rows).close())
 
     async def skip_numbers(self, last: int) -> None:
         await self._run(lambda parts: database.skip_numbers(parts.db, last))

@@ -4,8 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from brainfs.engine.history.reader import END, Reader, content_of
-from brainfs.engine.history.records import Action, ContentRef, HistoryError, Mode, PastVersion
-from brainfs.stores.paths import is_below
+from brainfs.engine.history.records import (
+    Action,
+    ContentRef,
+    HistoryError,
+    Mode,
+    PastVersion,
+    Trace,
+)
+from brainfs.stores.paths import is_below, is_within
 
 
 class Side(NamedTuple):
@@ -152,3 +159,16 @@ def pairs_of(reader: Reader, version: PastVersion) -> list[Pair]:
         source = side(moved.path, moved.replaced)
         return [Pair(source, None, by), Pair(old, new, by)] if old else [Pair(source, new, by)]
     return [Pair(old, new, by)]
+
+
+def traces_by_file(reader: Reader, top: str = "", since: int = 0) -> dict[str, list[Trace]]:
+    """The replaced words of each file at or below `top`, under the name that it has now."""
+    by_file: dict[str, list[Trace]] = {}
+    for trace in reader.replaced(since):
+        last = reader.last(path := trace.path)
+        while last and last.action is Action.MOVED and last.other:
+            moved, last = last, reader.last(path := last.other)
+            last = last if last and last.time > moved.time else None
+        if is_within(path, top):
+            by_file.setdefault(path, []).append(trace)
+    return by_file

@@ -129,13 +129,13 @@ class Reader:
         rest = f"WHERE p.path = ? AND version = ? AND action = {Action.WRITTEN:d} ORDER BY t.id"
         return [row[0] for row in self._db.execute(f"{_TRACES} {rest}", (version.path, version.id))]
 
-    def replaced(self, top: str = "", since: int = 0) -> list[Trace]:
-        """The traces at or below `top` whose words have not come back, oldest first."""
+    def replaced(self, since: int) -> list[Trace]:
+        """The traces whose words have not come back, oldest first."""
         query = f"""
         SELECT t.id, p.path, t.time, t.stream, t.size, coalesce(k.stream, 0), coalesce(k.size, 0)
         FROM traces t CROSS JOIN paths p ON p.id = t.path
         LEFT JOIN traces k ON k.path = t.path AND k.version = t.id AND k.action = {Action.KNOWN:d}
-        WHERE t.action = {Action.REPLACED:d} AND t.version IS NULL AND {_WITHIN} AND t.time >= ?
+        WHERE t.action = {Action.REPLACED:d} AND t.version IS NULL AND t.time >= ?
         AND NOT EXISTS (
             SELECT 1 FROM versions v WHERE v.path = t.path AND v.stream = t.stream
             AND v.size = t.size AND v.stream > 0
@@ -144,7 +144,7 @@ class Reader:
         """
         return [
             Trace(row[0], row[1], row[2], ContentRef(*row[3:5]), ContentRef(*row[5:]))
-            for row in self._db.execute(query, (top, *below(top), since))
+            for row in self._db.execute(query, (since,))
         ]
 
     def deletions(self) -> list[PastVersion]:
