@@ -1,5 +1,7 @@
 """One table of saves beside an agent, on a real mount and in a real attached folder."""
 
+import json
+import subprocess
 import sys
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import pytest
 from tests.support import backends
 from tests.support.folders import Attached, files_in
 from tests.support.mounts import ForkedMount, agent
-from tests.support.servers import wait_for
+from tests.support.servers import BRAINFS, wait_for
 
 # `theirs TEXT` has the agent store it, and goes on once n.md has it, without reading that.
 # `program CODE` runs one process, which reads and writes the note itself.
@@ -170,6 +172,10 @@ def test_a_save_has_its_outcome(front, served, name):
     assert agreed(place, served.brain) == only(case.result) | {"other": "stays\n"}
     found = traces(place)
     assert len(found) == (case.restored is not None)
+    for alert in found:
+        place.script(alert["command"])
+        assert agreed(place, served.brain) == only(case.restored) | {"other": "stays\n"}
+        assert traces(place) == []
 
 
 @pytest.mark.parametrize("between", ["pass", SYNC])
@@ -220,3 +226,47 @@ def test_an_offline_append_never_leaves_a_fragment(proxied, proxy, mount_of, kin
     proxy.start()
     texts = set(agreed(place.start(), brain).values())
     assert OLD + "new\n" in texts and texts <= {"", OLD, OLD + "new\n"}
+
+
+def test_a_single_pass_names_the_words_that_it_replaced(served, mount_of):
+    served.brain.put("n.md", OLD.encode())
+    folder = mount_of(served, kind=Attached, start=False)
+    assert folder.once().stderr == ""
+    served.brain.put("n.md", NEW.encode())
+    folder.once()
+    folder.sh("cat n.md")
+    folder.put("n.md", MINE.encode())
+    said = folder.once().stderr
+    assert "n.md" in said and "--replaced" in said
+
+
+def test_a_folder_that_release_cfe0663_left_goes_on(proxied, proxy, mount_of, release_cfe0663):
+    """It has an unread version on the disk, and an edit and an append that are unsent."""
+    brain = proxied.brain
+    for name in ("unread.md", "edited.md", "added.md"):
+        brain.put(name, OLD.encode())
+    folder = mount_of(proxied, kind=Attached, start=False)
+    old = [*BRAINFS, *map(str, folder.command())]
+    subprocess.run([*old, "--once"], env=folder.env | release_cfe0663, check=True)
+    brain.put("unread.md", NEW.encode())
+    with subprocess.Popen(
+        [*old, "--foreground"], env=folder.env | release_cfe0663, stdout=subprocess.PIPE
+    ) as daemon:
+        try:
+            assert b"attached" in daemon.stdout.readline()
+            proxy.stop()
+            folder.sh(f"printf {MINE!r} >edited.md; echo ours >>added.md")
+            status = [*BRAINFS, "status", str(folder.path), "--json"]
+            env = folder.env | release_cfe0663
+            wait_for(lambda: json.loads(subprocess.check_output(status, env=env))["pending"] == 2)
+        finally:
+            daemon.kill()
+    folder.put("unread.md", MINE.encode())
+    for name in ("edited.md", "added.md"):
+        brain.put(name, NEW.encode())
+    proxy.start()
+    assert agreed(folder.start(), brain) == {
+        "unread.md": BOTH,
+        "edited.md": BOTH,
+        "added.md": NEW + "ours\n",
+    }
