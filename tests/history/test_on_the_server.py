@@ -4,6 +4,7 @@ import base64
 import hashlib
 import itertools
 import os
+import random
 import shutil
 
 import pytest
@@ -189,6 +190,38 @@ def test_quick_changes_of_several_writers_each_have_their_author(named, team, mo
     run(mount, "restore", "log.md", "--by", "scout")
     kept = [line for line in files["log.md"].splitlines() if not line.startswith(b"scout")]
     assert (mount / "log.md").read_bytes().splitlines() == kept
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HISTORY_SEEDS", "1"))))
+def test_after_quick_changes_and_kills_a_mount_has_the_servers_log(named, team, mount_of, seed):
+    (laptop, *others), chance = team, random.Random(seed)
+    mount = mount_of(named.backend(laptop))
+    for step in range(150):
+        path, text = chance.choice(["a.md", "b.md", "log"]), chance.choice(["1", "2", f"n{step}"])
+        action = chance.choice(["put", "append", "append", "delete"])
+        if step % 50 == 49:
+            mount.kill()
+            mount.start()
+        if chance.random() < 0.3:
+            scripts = {"put": f"echo {text} >", "append": f"echo {text} >>", "delete": "rm -f"}
+            mount.sh(f"{scripts[action]} {path}; sync .")
+        elif action != "delete":
+            getattr(chance.choice(others), action)(path, f"{text}\n".encode())
+        elif path in laptop.files():
+            chance.choice(others).delete(path)
+    mount.sync()
+    seen(mount, laptop.files())
+
+    def content(version):
+        file = past(mount, version["time"]) / version["path"]
+        return file.read_bytes() if file.exists() else None
+
+    ours = [
+        (v["path"], "laptop" if v["origin"] == "here" else v["author"], content(v))
+        for v in reversed(log(mount))
+    ]
+    theirs = [(path, author, data) for path, _, author, data in remembered(laptop)]
+    assert sorted(ours, key=lambda v: v[0]) == sorted(theirs, key=lambda v: v[0])
 
 
 def test_forget_reaches_the_server_as_far_as_the_token_may_write(named, team, mount_of):

@@ -153,11 +153,12 @@ class Archive:
         """Once this returns, a kill cannot lose the record. A failure only sets `problem`."""
         if self.problem:
             return
+        size = record.data.size if isinstance(record, Observation) and record.data else 0
+        if isinstance(record, Observation) and size > self.largest:
+            record, size = replace(record, data=None), 0
         try:
-            if isinstance(record, Observation) and record.data:
-                if record.data.size > self.largest:
-                    record = replace(record, data=None)
-                self._check_space(record.data.size if record.data else 0)
+            if self._current is None or self._current.size % MIB + size > MIB:
+                self._check_space(size)
             if self._current is None:
                 self._last_spool += 1
                 self._current = Spool(self.folder, self._last_spool)

@@ -1,6 +1,7 @@
 """Keeps a mount's history: runs its parts, and completes it for a command."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -18,7 +19,7 @@ from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.cache import Cache
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Tree
-from brainfs.stores.base import MIB, Bytes, Entry, Payload, ends_with, in_groups
+from brainfs.stores.base import MIB, Bytes, Entry, ends_with, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
@@ -28,9 +29,12 @@ _PERIOD, _TICK = 3.0, 0.03
 # How long a change waits for being sent before it is recorded as it is.
 _SENDING_WAIT = 5.0
 _AUTHORS_WAIT = 3.0
-_EXPIRY_PERIOD, _MARK_PERIOD = 3600.0, 600.0
+# After how many periods old changes are dropped.
+_TIDY_EVERY = 200
 # How many files are handled at a time, and how many of their bytes.
 _SLICE, _SLICE_BYTES = 100, 4 * MIB
+# Between two slices that are read from a local brain, which leaves most of the time to programs.
+_SLICE_PAUSE = 0.1
 
 
 class HistoryKeeper:
@@ -58,7 +62,7 @@ class HistoryKeeper:
         self._watched = when.now()
         # Whether a server that remembers may have versions that it has not been asked for.
         self._is_behind = True
-        # Versions that could not be read, and are not tried again.
+        # Versions in a local brain that could not be read, and are not tried again.
         self._unreadable: set[Entry] = set()
         with contextlib.suppress(HistoryError):
             heads = archive.open()
@@ -72,27 +76,41 @@ class HistoryKeeper:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._expire)
             nursery.start_soon(self.nonfiles.run)
             nursery.start_soon(self._read_the_brain if self._local else self._follow_the_server)
-            while True:
+            for count in itertools.count():
                 await trio.sleep(_PERIOD)
                 with contextlib.suppress(HistoryError, OSError):
-                    await self._record()
+                    await self._record(tidies=count % _TIDY_EVERY == 0)
 
-    async def _record(self) -> None:
-        archive, recorder = self.archive, self.recorder
+    async def _record(self, *, tidies: bool) -> None:
+        archive = self.archive
         if archive.problem:
             self._begin(await archive.reopen())
             await self.missed.reset()
         self._watch()
-        recorder.record_unsent(time.time() - (0 if self._connection.problem else _SENDING_WAIT))
-        await self._record_found("")
         await self._confirm("")
-        await self._ask_for_authors()
-        if archive.backlog:
-            self._is_behind = True
+        await self._record_what_was_put_off(0 if self._connection.problem else _SENDING_WAIT, "")
+        self._is_behind |= bool(archive.backlog)
+        if archive.backlog or tidies:
             await self._flush()
+        if tidies:
+            await archive.expire()
+
+    async def _record_what_was_put_off(self, age: float, top: str) -> None:
+        """Unsent changes of this age, first sights, and the authors that no event has named."""
+        recorder = self.recorder
+        recorder.record_unsent(time.time() - age, top)
+        found = [one.entry for path, one in recorder.found.items() if is_within(path, top)]
+        for group in in_groups(filter(None, found), _SLICE, _SLICE_BYTES):
+            recorder.record_found(entry.path for entry in group)
+            await trio.lowlevel.checkpoint()
+        anonymous, recorder.anonymous = recorder.anonymous, {}
+        if anonymous and not self._connection.problem:
+            states = {path: seen.entry for path, seen in anonymous.items()}
+            with contextlib.suppress(StoreError), trio.move_on_after(_AUTHORS_WAIT):
+                for path, author in (await self._connection.store.authors(states)).items():
+                    recorder.add_author(anonymous[path], author)
 
     async def _flush(self) -> None:
         recorder = self.recorder
@@ -108,27 +126,12 @@ class HistoryKeeper:
         else:
             attributions.gap, self._is_behind = (self._watched, END), True
 
-    async def _record_found(self, top: str) -> None:
-        found = [one.entry for p, one in self.recorder.found.items() if is_within(p, top)]
-        for group in in_groups(filter(None, found), _SLICE, _SLICE_BYTES):
-            self.recorder.record_found(entry.path for entry in group)
-            await trio.lowlevel.checkpoint()
-
     async def _confirm(self, top: str) -> None:
         paths = _within(self.recorder.unconfirmed, top)
         if paths and not self._connection.problem:
             with contextlib.suppress(StoreError):
                 await self._replica.verify(paths)
                 self.recorder.confirm(self.recorder.unconfirmed.intersection(paths))
-
-    async def _ask_for_authors(self) -> None:
-        """Of the versions for which no event has named one."""
-        anonymous, self.recorder.anonymous = self.recorder.anonymous, {}
-        if anonymous and not self._connection.problem:
-            states = {path: seen.entry for path, seen in anonymous.items()}
-            with contextlib.suppress(StoreError), trio.move_on_after(_AUTHORS_WAIT):
-                for path, author in (await self._connection.store.authors(states)).items():
-                    self.recorder.add_author(anonymous[path], author)
 
     async def _follow_the_server(self) -> None:
         await self._replica.may_prefetch.wait()
@@ -143,16 +146,6 @@ class HistoryKeeper:
             self.recorder.losses += 1
         self._is_behind |= self.missed.problem is not None
 
-    async def _expire(self) -> None:
-        await trio.sleep(_PERIOD)
-        while True:
-            with contextlib.suppress(HistoryError):
-                await self.archive.expire()
-            for _ in range(int(_EXPIRY_PERIOD / _MARK_PERIOD)):
-                await trio.sleep(_MARK_PERIOD)
-                with contextlib.suppress(HistoryError):
-                    await self._flush()
-
     # Bytes that the replica has not brought.
 
     async def _read_the_brain(self) -> None:
@@ -161,53 +154,36 @@ class HistoryKeeper:
         with contextlib.suppress(StoreError):
             await self._replica.look_below("")
         while True:
-            unread = [path for path, one in recorder.found.items() if not one.data]
-            wanted = self._wanted([*recorder.changed, *unread, *recorder.lacking])
+            wanted = self._wanted([*recorder.found, *recorder.lacking])
+            for group in in_groups(wanted, _SLICE, _SLICE_BYTES):
+                await self._load([*recorder.changed, *(entry.path for entry in group)])
+                await recorder.wants_bytes.wait(trio.current_time() + _SLICE_PAUSE)
             if not wanted:
                 self._unreadable = {e for e in self._unreadable if e == self._tree.file(e.path)}
                 await recorder.wants_bytes.wait(trio.current_time() + _PERIOD)
-            for group in in_groups(wanted, _SLICE, _SLICE_BYTES):
-                await trio.sleep(_TICK)
-                await self._load([*recorder.changed, *(entry.path for entry in group)])
 
     def _wanted(self, paths: Iterable[str]) -> list[Entry]:
-        entries = () if self.archive.problem else filter(None, map(self._tree.file, {*paths}))
+        paths = () if self.archive.problem else itertools.filterfalse(self.recorder.has, {*paths})
+        entries = filter(None, map(self._tree.file, paths))
         return [e for e in entries if e.size <= self.archive.largest and e not in self._unreadable]
 
     async def _load(self, paths: Iterable[str]) -> None:
-        """Give the recorder the bytes of these stored files, as far as they can be had."""
+        """Give the recorder the bytes that it lacks of these files, as far as they can be had."""
+        recorder, wanted = self.recorder, self._wanted(paths)
 
         async def load(entry: Entry) -> None:
             with contextlib.suppress(StoreError, OSError):
-                await self._replica.load(entry.path)
+                if cached := await self._replica.load(entry.path):
+                    recorder.on_content(cached.entry, cached.blob)
 
-        entries = self._wanted(paths)
-        if self._local:
-            await self._read(entries)
-        else:
-            await gather(load, entries, 8)
-            self.recorder.confirm({entry.path for entry in entries} - self.recorder.unconfirmed)
-
-    async def _read(self, entries: Sequence[Entry]) -> None:
-        """Read from a local brain, past the cache."""
-        wanted = {entry.path: entry for entry in entries}
-
-        def take(read: Entry | None, data: Payload) -> None:
-            entry = wanted.pop(read.path, None) if read else None
-            # A file that was listed within a tick of its last write has a tag of its own.
-            if read and entry and (read.size, read.mtime_ns) == (entry.size, entry.mtime_ns):
-                self.recorder.on_content(entry, data)
-                self._unreadable.discard(entry)
-
-        self._unreadable.update(entries)
-        with contextlib.suppress(StoreError, OSError):
-            store = self._connection.store
-            for entry, data in await store.read_current(list(wanted), _SLICE_BYTES):
-                take(entry, Bytes(data))
-        for path in list(wanted):
+        if self._local and wanted:  # Most come this way, which leaves the cache alone.
             with contextlib.suppress(StoreError, OSError):
-                blob, entry_read = await self._replica.read(path)
-                take(entry_read, blob)
+                paths = [entry.path for entry in wanted]
+                for entry, data in await self._connection.store.read_current(paths, _SLICE_BYTES):
+                    recorder.on_content(entry, Bytes(data))
+        await gather(load, self._wanted(entry.path for entry in wanted), 8)
+        if self._local:
+            self._unreadable.update(entry for entry in wanted if not recorder.has(entry.path))
 
     # For saves.
 
@@ -252,13 +228,11 @@ class HistoryKeeper:
             if not self._tree.file(top):
                 await replica.look_below(top)
             await self._confirm(top)
-            await self._load([*_within(recorder.changed, top), *filter(self._present.keeps, [top])])
+            await self._load([*_within(recorder.changed, top), top])
         with trio.move_on_after(10):
             await self._present.refresh()
             await self.nonfiles.catch_up(top)
-        recorder.record_unsent(math.inf, top)
-        await self._record_found(top)
-        await self._ask_for_authors()
+        await self._record_what_was_put_off(-math.inf, top)
         with contextlib.suppress(HistoryError):
             await self._flush()
         await self._fetch_missed()
@@ -267,7 +241,7 @@ class HistoryKeeper:
         """Return when history may have more at or below `top`, with the bytes that can be had."""
         await self.archive.added.wait(trio.current_time() + _PERIOD / 6)
         await trio.sleep(_TICK)
-        await self._ask_for_authors()
+        await self._record_what_was_put_off(math.inf, top)
         with trio.move_on_after(_PERIOD):
             await self._load(_within(self.recorder.changed, top))
 
@@ -276,23 +250,21 @@ class HistoryKeeper:
         if not self.recorder.complete:
             with contextlib.suppress(StoreError):
                 await self._replica.look_below("")
-        await self._record_found("")
+        await self._record_what_was_put_off(math.inf, "")
 
     async def bring(self, paths: Sequence[str]) -> None:
         """Get the bytes of these stored files into history, if the store can be asked."""
         self.recorder.record_found(paths)
-        self.recorder.lacking.update(entry.path for entry in self._wanted(paths))
+        self.recorder.lacking.update(filter(self._tree.file, paths))
         await self._load(paths)
 
     async def finish(self) -> None:
         """The mount is ending. What time does not allow is found again by the next one."""
         self._watch()
-        self.recorder.record_unsent(math.inf)
         with trio.move_on_after(1):
             await self.nonfiles.catch_up("")
         with contextlib.suppress(HistoryError), trio.move_on_after(5):
-            await self._record_found("")
-            await self._ask_for_authors()
+            await self._record_what_was_put_off(-math.inf, "")
             await self._flush()
 
 

@@ -193,9 +193,8 @@ class Matcher:
                 "UPDATE versions SET time = ?, stream = ?, size = ?, on_server = ? WHERE id = ?",
                 (time, *content, version and version.version, number),
             )
-            if row and row.here and version:
-                self._sign(number, version)
-            elif version and not (row and version.action == "found"):
+            is_ours = row and row.here and version and self._sign(row, version)
+            if version and not is_ours and not (row and version.action == "found"):
                 self._describe(number, version, before, is_first=is_first)
             if before.is_kept or (version and not (row and row.here)):
                 update = "UPDATE versions SET old_stream = ?, old_size = ? WHERE id = ?"
@@ -205,11 +204,18 @@ class Matcher:
                 db.execute(update, (content.stream, path, *row.content))
             before = content
 
-    def _sign(self, number: int, version: Remembered) -> None:
-        """The last alias also stands for changes made here that the server has not named."""
-        if alias := byline_id(self._db, version.author):
-            self._db.execute("UPDATE versions SET alias = ? WHERE id = ?", (alias, number))
+    def _sign(self, row: _Row, version: Remembered) -> bool:
+        """Note the server's name for this machine. False if another writer made the change first.
+
+        The last such name also stands for changes made here that the server has not named.
+        """
+        alias = byline_id(self._db, version.author) or 0
+        if row.tag == version.tag:
             set_meta(self._db, "alias", alias)
+        elif version.author and meta(self._db, "alias") not in (0, alias):
+            return False
+        self._db.execute("UPDATE versions SET alias = ? WHERE id = ?", (alias, row.id))
+        return True
 
     def _describe(
         self, number: int, version: Remembered, before: ContentRef, *, is_first: bool
@@ -221,7 +227,7 @@ class Matcher:
             action = Action.EDIT if before.exists else Action.CREATE
         other = path_id(db, version.other) if version.other else None
         db.execute(
-            "UPDATE versions SET action = ?, other = ?, byline = ? WHERE id = ?",
+            "UPDATE versions SET here = 0, action = ?, other = ?, byline = ? WHERE id = ?",
             (action, other, byline_id(db, version.author, version.reason), number),
         )
 
@@ -230,7 +236,7 @@ def _same(
     ours: Sequence[_Row], theirs: Sequence[Remembered], contents: Sequence[ContentRef]
 ) -> Iterator[tuple[int, int]]:
     """The places, in `ours` and in `theirs`, of the versions that both have."""
-    by_tag = {row.tag: index for index, row in enumerate(ours)}
+    by_tag = {row.tag: index for index, row in reversed(list(enumerate(ours)))}
     # The last place at which the log has each tag, and each content that has none.
     places = {version.tag or contents[n]: n for n, version in enumerate(theirs)}
     done = 0

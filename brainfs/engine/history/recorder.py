@@ -246,7 +246,7 @@ class Recorder(Follower):
             observation.data, observation.onto = data, path
             size = self._entries[path].size if path in self._entries else 0
             is_alone = is_exact(entry) and data and size + data.size == entry.size
-            observation.source = Source.SENT if is_alone and self._has(path) else Source.APPENDED
+            observation.source = Source.SENT if is_alone and self.has(path) else Source.APPENDED
         elif change.action != "rename":
             observation.data = data
         elif cached := self._cache.known(path):
@@ -255,8 +255,8 @@ class Recorder(Follower):
             observation.onto = change.source
         self._record(observation)
 
-    def _has(self, path: str) -> bool:
-        """Whether history has the bytes that are stored at `path`."""
+    def has(self, path: str) -> bool:
+        """Whether history needs no bytes for what is stored at `path`."""
         return bool(self.found[path].data) if path in self.found else path not in self.lacking
 
     def _record(self, observation: Observation) -> None:
@@ -265,7 +265,7 @@ class Recorder(Follower):
         self.record_found(filter(None, (path, onto)))
         observation.tag = _tag(entry)
         self._add(observation)
-        has_bytes = self._has(onto) if onto else bool(observation.data)
+        has_bytes = self.has(onto) if onto else bool(observation.data)
         if entry and (not has_bytes or observation.source is Source.APPENDED):
             self.lacking.add(path)
             if observation.source is not Source.FIRST_LISTING:

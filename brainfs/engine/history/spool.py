@@ -88,7 +88,8 @@ class Spool:
         else:
             line = _Line(nonfile=record) if isinstance(record, NonFile) else _Line(mode=record)
         text, offset = msgspec.json.encode(line) + b"\n", self.size
-        for piece in itertools.chain([text], pieces(data) if data else ()):
+        parts = pieces(data) if data else iter(())
+        for piece in itertools.chain([text + next(parts, b"")], parts):
             write_all(self._descriptor, offset, piece)
             offset += len(piece)
         self._take(line, len(text))

@@ -276,32 +276,33 @@ class HistoryWriter:
             self._place_appends(head, None)
 
     def _place_appends(self, head: _Head, whole: Observation | None) -> None:
-        """Find them in `whole`, which is the file as it is now. The rest was added elsewhere."""
-        db, gained = self._db, None
+        """Find them in `whole`, which is the file as it is now. The rest was written elsewhere."""
+        db, contents = self._db, self._contents
         query = "SELECT observation, data FROM appends WHERE path = ? ORDER BY rowid"
         rows = db.execute(query, (head.id,)).fetchall()
         db.execute("DELETE FROM appends WHERE path = ?", (head.id,))
-        head.has_appends, size = False, head.stored.size
-        if whole and whole.data and (not size or self._contents.begins(whole.data, head.stored)):
-            gained = b"".join(pieces(whole.data, size))
+        head.has_appends = False
+        text = b"".join(pieces(whole.data)) if whole and whole.data else b""
+        has_grown = not head.stored.size or contents.begins(Bytes(text), head.stored)
         for encoded, data in rows:
             append = msgspec.msgpack.decode(encoded, type=Observation)
             assert append.entry
-            if gained is None or data not in gained:
-                unseen = UNSEEN if append.entry.size <= self._contents.largest else DROPPED
-                self._sent(head, append, Stored(ContentRef(unseen, append.entry.size), grew=True))
-                gained = None
-                continue
-            theirs, _, gained = gained.partition(data)
-            if theirs:
-                earlier = Observation(Source.ELSEWHERE, append.path, append.time, append.entry)
-                self._seen(head, earlier, self._grown(head, theirs))
-            self._sent(head, append, self._grown(head, data))
+            start, size = head.stored.size, append.entry.size
+            # A store that names the version has said where the append ends.
+            at = size - len(data) if append.tag else text.find(data, start)
+            if not (has_grown and at >= start) and whole and append.tag in (None, whole.tag):
+                # The file was replaced before the append, and has not changed after it.
+                has_grown, start, at = True, 0, len(text) - len(data)
+            if has_grown := has_grown and bool(data) and at >= start and text.startswith(data, at):
+                if at > start:
+                    theirs = Observation(Source.ELSEWHERE, append.path, append.time, append.entry)
+                    self._seen(head, theirs, contents.put(Bytes(text[:at]), head.stored))
+                self._sent(head, append, contents.put(Bytes(text[: at + len(data)]), head.stored))
+            else:
+                lacking = ContentRef(UNSEEN if size <= contents.largest else DROPPED, size)
+                self._sent(head, append, Stored(lacking, grew=True))
         if whole:
             self._seen(head, whole, self._keep(whole, head.stored))
-
-    def _grown(self, head: _Head, data: bytes) -> Stored:
-        return Stored(self._contents.extend(head.stored, Bytes(data)), grew=True)
 
     def _add(
         self,
