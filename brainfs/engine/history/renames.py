@@ -136,8 +136,7 @@ class Renames:
                     self._join(gone[source], made[path])
 
     def _join(self, old: Half, new: Half) -> None:
-        is_close = {old.id, new.id} <= self._batch or abs(old.time - new.time) <= AT_ONCE
-        together = is_close and self._is_latest(old) and self._is_latest(new)
+        together = all(half.id in self._batch and self._is_latest(half) for half in (old, new))
         for half, action, other in ((old, Action.MOVED, new), (new, Action.RENAME, old)):
             time = max(old.time, new.time) if together else half.time
             update = "UPDATE versions SET action = ?, other = ?, time = ? WHERE id = ?"

@@ -249,9 +249,13 @@ class HistoryWriter:
             action = Action.APPEND if grew and action == Action.EDIT else Action(action)
             update = "UPDATE versions SET stream = ?, size = ?, action = ? WHERE id = ?"
             db.execute(update, (*content, action, number))
-            source = self._made[number].source if number in self._made else observation.other
-            half = Half(number, observation.path, head.id, time, action, here, content, source)
-            self._made[number] = half
+            if earlier := self._made.get(number):
+                self._made[number] = earlier._replace(time=time, action=action, content=content)
+            elif observation.time - time <= AT_ONCE:  # Its bytes may show it to be a rename.
+                path, source = observation.path, observation.other
+                self._made[number] = Half(
+                    number, path, head.id, time, action, here, content, source
+                )
         if head.newest == head.stored:
             head.newest = content
         head.stored = content
