@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from typing import NamedTuple
+from unittest.mock import ANY
 
 import pytest
 
@@ -112,7 +113,12 @@ CASES = {
         r"theirs 'agent\n'; cat n.md; echo mine >n.md", "mine\n", "agent\nmine\n", start=None
     ),
     "a note from the start is replaced after a look": Case("cat n.md; echo mine >n.md", "mine\n"),
-    # The writer knows no version.
+    # The writer knows no version, or opens the file without reading it.
+    "it is opened for both, and only written": Case(
+        program(ARRIVES, 'file = open("n.md", "r+b", 0)', 'file.write(b"x\\n")', "file.truncate()"),
+        "x\n",
+        ANY,
+    ),
     "a file is made over one that arrived": Case(
         r"theirs 'title\nagent\n'; printf 'title\nmine\n' >n.md",
         "title\nmine\n",
@@ -174,7 +180,8 @@ def test_a_save_has_its_outcome(front, served, name):
     assert len(found) == (case.restored is not None)
     for alert in found:
         place.script(alert["command"])
-        assert agreed(place, served.brain) == only(case.restored) | {"other": "stays\n"}
+        assert "agent" in (now := agreed(place, served.brain))["n.md"]
+        assert now == only(case.restored) | {"other": "stays\n"}
         assert traces(place) == []
 
 
@@ -185,6 +192,35 @@ def test_a_note_that_is_moved_aside_and_written_anew_keeps_the_line_or_a_trace(
     place = front(**only(OLD))
     away, gone = 'note.rename("n.md.bak")', 'os.unlink("n.md.bak")'
     place.script(program(READ, ARRIVES, away, between, EDIT, between, gone))
+    assert agreed(place, served.brain) == only(BOTH) or traces(place)
+
+
+@pytest.mark.parametrize(
+    "then",
+    [
+        ['note = note.rename("m.md")', SYNC, EDIT],
+        ['note.rename("m.md")', SYNC, 'os.unlink("m.md")'],
+        ['sh("ln -sf other n.md")'],
+    ],
+)
+def test_a_line_outlives_what_is_done_to_its_files_name(front, served, then):
+    place = front(**only(OLD), other="stays\n")
+    place.script(program(READ, ARRIVES, *then))
+    assert any(b"agent" in text for text in served.brain.files().values()) or traces(place)
+
+
+@pytest.mark.parametrize(
+    "script", ["mv n.md n.1; brainfs sync; echo new >n.md", "sed -i.bak 1d n.md; rm n.md.bak"]
+)
+def test_words_that_are_still_in_the_brain_leave_no_trace(front, served, script):
+    place = front(**only(OLD), other="stays\n")
+    place.script(f"cat n.md; theirs {NEW!r}; {script}")
+    assert traces(place) == []
+
+
+def test_rsync_has_not_read_the_file_that_it_opens(front, served):
+    place = front(**only(OLD))
+    place.script(f"theirs {NEW!r}; printf {MINE!r} >$T/t; rsync $T/t n.md")
     assert agreed(place, served.brain) == only(BOTH) or traces(place)
 
 

@@ -166,6 +166,10 @@ class Brain:
         is_sure = cached and cached.settled and not view.is_unsent(path)
         return Version(self.pool.flatten(content), entry=content.entry if is_sure else None)
 
+    def is_unread_news(self, path: str) -> bool:
+        """Whether the file has changed elsewhere, and no program here has read it since."""
+        return path in self._view.news and not self._view.is_read(path)
+
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""
         self.engine.check_name(path)

@@ -112,16 +112,23 @@ class Files:
             file.handles[handle] = reading
 
     def _record_open(self, file: OpenFile, handle: Handle, body: Version) -> None:
-        """The kernel serves reads from its cache, so opening for reading counts as reading."""
+        """The kernel serves reads from its cache, so opening for reading counts as reading.
+
+        Where that could hide a loss, the cache is dropped and the first real read counts.
+        """
         node, own = file.node, self._reads.own(handle.program, file.path)
         handle.keep_cache, node.paged = node.paged == body.key, body.key
         handle.size = body.size
+        is_behind = own is None and self._brain.is_unread_news(file.path) and body.size > 0
+        is_behind = is_behind and not body.head.is_binary()
         if handle.writes and not handle.appends:
             known = self._reads.knew(handle.program, file.path).versions
-            if not handle.reads or (known and known[-1].fingerprint != body.fingerprint):
-                file.behind.add(handle)
-                handle.keep_cache &= not handle.reads
-                return
+            is_outdated = bool(known) and known[-1].fingerprint != body.fingerprint
+            is_behind = is_behind or is_outdated or not handle.reads
+        if is_behind:
+            file.behind[handle], handle.is_watched = body, handle.reads
+            handle.keep_cache &= not handle.reads
+            return
         # If another program filled the kernel's cache, a read by one that is behind would not show.
         handle.direct = bool(file.behind) and any(other.reads for other in file.behind)
         if own and own.last.version.fingerprint != body.fingerprint:
@@ -156,8 +163,9 @@ class Files:
         content = file.content or Version(EMPTY)
         if isinstance(content, Version) and not handle.direct:
             for other in [other for other in file.behind if other.reads]:
-                file.behind.remove(other)
-                self._record_read(file, other, content)
+                self._record_read(file, other, opened := file.behind.pop(other))
+                if content.size > opened.size and (reading := file.handles[other]):
+                    reading.grown = content.let_go()
             if file.node.paged != content.key:
                 file.node.paged = None
         return content.read(offset, length)
@@ -183,6 +191,8 @@ class Files:
     def _after(self, file: OpenFile, handle: Handle, action: EditAction) -> None:
         handle.changed = True
         file.node.paged = None
+        for other in [other for other in file.behind if not other.writes]:
+            self._record_read(file, other, file.behind[other])
         file.behind.clear()
         if file.standing is not Standing.UNLINKED:
             file.edit.after(action)

@@ -21,7 +21,7 @@ from brainfs.mount.namespace import Namespace
 from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Reads
 from brainfs.mount.shown import Shown
-from brainfs.stores.errors import Invalid, NameTooLong, StoreError
+from brainfs.stores.errors import Invalid, NameTooLong
 from brainfs.stores.interface import Usage
 from brainfs.stores.paths import is_server_index, join
 from brainfs.stores.tasks import keep_running
@@ -306,11 +306,6 @@ class CachedFilesystem(Filesystem):
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if self.brain.kind(path) == "dir":
                 await self.brain.look_below(path)
-        path = self._child(parent, name)
-        if not self.brain.content(path) and self._reads.knew_to_remove(program, path).versions:
-            # If the file is now written anew, a trace needs what it has gained since it was read.
-            with contextlib.suppress(StoreError):
-                await self.brain.load(path)
         source, target = self._child(parent, name), self._child(new_parent, new_name)
         node = self._stat(source, errno.ENOENT).node
         if source == target:

@@ -54,8 +54,8 @@ class OpenFile:
     # While FOLLOWING: what the path had when `content` last grew.
     followed: Version | None = None
     edit: Edit = field(default_factory=Edit)
-    # Handles whose program may mean to write over an older version, which it read earlier.
-    behind: set[Handle] = field(default_factory=set)
+    # Handles that count as reading only once they really read, each with what it has opened.
+    behind: dict[Handle, Version] = field(default_factory=dict)
 
     @property
     def writers(self) -> int:
@@ -110,7 +110,7 @@ class OpenFiles:
     def detach(self, handle: Handle) -> None:
         file = self._files[handle.node]
         del file.handles[handle]
-        file.behind.discard(handle)
+        file.behind.pop(handle, None)
         self.tidy(file)
 
     def tidy(self, file: OpenFile) -> None:

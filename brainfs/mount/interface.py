@@ -71,6 +71,8 @@ class Handle:
     appends: bool = False
     # The kernel's cached pages of the file are still right.
     keep_cache: bool = False
+    # The kernel must ask for the content, so that the mount sees whether it is read.
+    is_watched: bool = False
     # The kernel must not cache what passes through this handle.
     direct: bool = False
     # The size of the version that its program counts as reading.

@@ -79,12 +79,15 @@ class Namespace:
                 if handle.program.process == program.process:
                     self._open_files.record_overtaken(handle)
         old_body, node = self._brain.content(target), self._nodes.get(source)
-        knew = self._reads.knew(program, target, source=node)
-        files: list[str] = []
+        if self._brain.kind(source) == "file":
+            knew = self._reads.knew(program, target, source=node)
+        else:
+            knew = self._reads.knew_to_remove(program, target)
+        files: dict[str, str] = {}
 
         def inode_after(old: str, new: str) -> int | None:
             shown = self._shown.stat(old)
-            files.extend([new] if shown and stat.S_ISREG(shown.mode) else ())
+            files.update({old: new} if shown and stat.S_ISREG(shown.mode) else {})
             return self._nodes.to_keep(new, shown.node.ino if shown else None)
 
         saved = self._brain.rename(source, target, knew, program.author, inode_after)
@@ -95,11 +98,12 @@ class Namespace:
         self._nodes.move(source, target, is_dir)
         if saved and node:
             self._drafts.record_saved(node, target, program, saved)
-        for path in () if saved else files:
-            self._record_arrival(path, program)
+        for old, new in () if saved else files.items():
+            if not self._reads.record_moved(program, old, new):
+                self._record_arrival(new, program)
 
     def _record_arrival(self, path: str, program: Program) -> None:
-        """Whoever moves a file to a name knows what that name holds."""
+        """Whoever gives a file a name counts as having written it there."""
         body = self._brain.content(path)
         self._reads.record_written(
             program, path, Saved(body) if isinstance(body, Version) else None

@@ -170,6 +170,13 @@ class Reads:
                 reading = Reading(version.extended(self._pool, data), is_written=True)
                 self._record(program, keys, path, reading, is_append=True)
 
+    def record_moved(self, program: Program, source: str, target: str) -> bool:
+        """What was known of a file is known under its new name. False if `program` knew nothing."""
+        self._forget(self._memories, target)
+        for key in self._knowing(self._memories, source) if is_tracked(target) else ():
+            self._keep(key, target, self._memories[key].files[source])
+        return bool(self._knowing(program.family, target))
+
     def record_created(self, program: Program, node: Node) -> None:
         author = _Maker(program, self._memory(program.process), self._memory(-program.group))
         self._authors[node], author.process.is_author = author, True

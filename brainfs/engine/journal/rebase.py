@@ -30,7 +30,6 @@ class _Removal(NamedTuple):
     # What the path showed, and what of that was unsent.
     present: Present
     content: Content | None
-    is_move: bool
 
 
 class Save(NamedTuple):
@@ -38,8 +37,6 @@ class Save(NamedTuple):
 
     knew: Knew
     by: Author
-    # It makes a new file where another has been removed.
-    is_anew: bool = False
     # From a folder: what the path holds in the brain.
     onto: Blob | None = None
 
@@ -74,9 +71,11 @@ class Rebaser:
         self._overlay = view.overlay
         self._pool = view.pool
         self._removals: LRUCache[str, _Removal] = LRUCache(_MOST_REMOVALS)
+        # The former names of the files that have lately been renamed.
+        self._moved_from: LRUCache[str, str] = LRUCache(_MOST_REMOVALS)
 
-    def record_removal(self, path: str, by: Author, *, is_move: bool) -> None:
-        """`path` is about to be deleted or renamed."""
+    def record_removal(self, path: str, by: Author, target: str | None = None) -> None:
+        """`path` is about to be deleted, or renamed to `target`."""
         change = self._overlay.changes.get(path)
         present, content = self._present(path, Knew(), change), change.content if change else None
         if content and content.origin not in (None, path):
@@ -84,7 +83,10 @@ class Rebaser:
             content = (
                 Content(None, self._pool.flatten(present.version)) if present.version else None
             )
-        self._removals[path] = _Removal(by, present, content, is_move)
+        self._removals[path] = _Removal(by, present, content)
+        self._moved_from.pop(path, None)
+        if target:
+            self._moved_from[target] = path
 
     def record_new_file(self, path: str) -> None:
         self._removals.pop(path, None)
@@ -102,17 +104,17 @@ class Rebaser:
 
     def rebase(self, path: str, data: Blob, save: Save, change: Change | None) -> Rebased:
         """The save of `data`, in place of the unsent `change`."""
-        knew, is_anew = save.knew, save.is_anew
+        knew = save.knew
         if knew.grown:
             knew = knew._replace(versions=(*knew.versions[:-1], self._as_read(knew, data)))
-        present = self._present(path, knew, change, is_anew=is_anew)
+        present = self._present(path, knew, change)
         ruling = decide(
             Version(data), knew, present, lambda: is_tracked(path) and self.past(path, data)
         )
         stored = self._view.stored(path, blind=True)
         if save.onto:
             result = self._from_disk(path, ruling.start or present.version, data, save.onto)
-        elif ruling.start and not is_anew:
+        elif ruling.start:
             result = self._from(path, ruling.start, data, change)
         else:
             is_shown = change is not None and ruling.way is not Way.PUT_BACK
@@ -129,11 +131,12 @@ class Rebaser:
             return ()
         present = self._present(path, knew, self._overlay.changes.get(path))
         replaced = self._replaced(path, decide(None, knew, present, bool), present)
-        return tuple(one for one in replaced if drops_words(one, None))
+        # A backup's words are not lost if the file that was written in its place has them.
+        successor = self._view.body(self._moved_from.get(path, "")) if replaced else None
+        kept = self._pool.flatten(successor) if isinstance(successor, Version) else None
+        return tuple(one for one in replaced if drops_words(one, kept))
 
-    def _present(
-        self, path: str, knew: Knew, change: Change | None, *, is_anew: bool = False
-    ) -> Present:
+    def _present(self, path: str, knew: Knew, change: Change | None) -> Present:
         view = self._view
         if knew.through == "anyone":  # A folder shows its disk, which may be behind the brain.
             shown = (*knew.versions, *knew.unread)[-1]
@@ -141,11 +144,8 @@ class Rebaser:
             return Present(shown, None, knew.is_news or is_unread, is_unread, knew.is_news)
         content, entry = change.content if change else Content(path), view.tree.file(path)
         is_stale = change is not None and not _same_base(change.base, view.stored(path))
-        if (content is None or not (change or entry)) and (removal := self._removals.get(path)):
-            if not is_anew:
-                return removal.present._replace(is_stale=is_stale)
-            # A deletion has left its own trace.
-            return Present(removal.present.version if removal.is_move else None, is_gone=True)
+        if change and content is None and (removal := self._removals.get(path)):
+            return removal.present._replace(is_stale=is_stale)
         version = view.body_of(path, content) if content else None
         if entry is None or content != Content(path):
             return Present(version and version.let_go(), is_stale=is_stale)
@@ -156,7 +156,7 @@ class Rebaser:
         text = ruling.start or present.version
         if not (ruling.has_trace and is_tracked(path)) or (text and text.size > MERGE_LIMIT):
             return []
-        if text is None and (present.entry is None or present.is_gone):
+        if text is None and present.entry is None:
             return []
         return [Replaced(self._bytes_of(ruling.seen), self._bytes_of(text))]
 

@@ -28,8 +28,6 @@ class Present(NamedTuple):
     is_news: bool = False
     # The store has a newer version, with which this one is about to be merged.
     is_stale: bool = False
-    # It has been deleted or moved away, so there is nothing to merge into.
-    is_gone: bool = False
 
 
 class Way(enum.Enum):
@@ -80,7 +78,7 @@ def decide(
     if start is None:
         return Ruling(Way.REPLACE, None, _ignores(save, present))
     is_guess = knew.through in ("group", "anyone")
-    if is_behind and (present.is_gone or (is_guess and _is_unrelated(save, start))):
+    if is_behind and is_guess and _is_unrelated(save, start):
         return Ruling(Way.REPLACE, None, True, seen)
     if len(versions) == 1 and knew.through != "itself" and not is_behind:
         return Ruling(Way.EDIT, start, present.is_news and _ignores(save, present))

@@ -95,9 +95,8 @@ class Writer:
 
     def _save_of(self, path: str, knew: Knew, by: Author) -> Save:
         """For a file that is made at `path`, or is moved there."""
-        if self._overlay.has_local_name(path):
-            return Save(Knew(), by)
-        return Save(knew, by, self.rebaser.starts_anew(path, by))
+        is_anew = self._overlay.has_local_name(path) or self.rebaser.starts_anew(path, by)
+        return Save(Knew() if is_anew else knew, by)
 
     def save(self, path: str) -> Saved:
         """Journal the draft at `path`. It is held back until it is queued."""
@@ -245,7 +244,7 @@ class Writer:
             attrs[folder] = self._metadata.stated(
                 folder, replace(overlay.attr(folder), folder=True)
             )
-        self.rebaser.record_removal(path, by, is_move=False)
+        self.rebaser.record_removal(path, by)
         overlay.apply({path: change}, attrs, drafts={path: None})
         if path not in overlay.changes:  # The store never had the file, so nothing will land.
             leave_traces(overlay.followers, change, None, None)
@@ -285,10 +284,11 @@ class Writer:
                 makes_backup = is_backup(target) and not is_backup(source)
                 is_editors = makes_backup and view.settings.is_editor(by.name)
                 changes[target] = replace(changes[target], backup_of=source if is_editors else None)
-                self.rebaser.record_removal(source, by, is_move=True)
+                self.rebaser.record_removal(source, by, target)
             elif view.kind(target) == "file":
                 gone = overlay.revise(target, None, view.base(target, blind=True))
-                changes[target] = replace(gone, came_from=None)
+                unseen = gone.replaced + self.rebaser.deleting(target, knew)
+                changes[target] = replace(gone, came_from=None, replaced=unseen)
         overlay.apply(changes, attrs, drafts={target: None})
 
         view.forget(target)

@@ -221,7 +221,8 @@ class Operations(pyfuse3.Operations):
             and self._fs.settings.is_editor(named(program).name)
         ):
             handle.direct = True  # So that `read` can tell whether this is for a backup.
-        if not (handle.writes or handle.direct) and self._inodes.is_unopened(handle.node):
+        is_plain = not (handle.writes or handle.direct or handle.is_watched)
+        if is_plain and self._inodes.is_unopened(handle.node):
             await self._fill(handle)
         return self._opened(handle, ctx)
 
