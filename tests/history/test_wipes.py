@@ -76,6 +76,12 @@ def test_a_wipe_through_the_mount_is_told_after_a_remount_too(served, mount_of):
     assert tree(mount.path) == NOTES
 
 
+def test_files_that_come_and_go_are_no_wipe(local, mount_of):
+    mount = mount_of(local)
+    mount.sh("for i in $(seq 8); do echo k >keep$i; echo $i >t$i; sync .; rm t$i; sync .; done")
+    assert len(log(mount)) == 24 and mount.status()["alerts"] == []
+
+
 def test_files_that_were_never_listed_count_as_well(forgetful, mount_of):
     for path, data in NOTES.items():
         forgetful.brain.put(path, data)

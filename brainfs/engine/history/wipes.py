@@ -1,7 +1,7 @@
 """Finds the times at which a brain lost most of its files. Every call blocks.
 
-No store says which deletions belong together, so their origin and their times decide, by the rule
-in docs/reference/history.md. In doubt a deletion is counted in: a file too many is the lesser harm.
+No store says which deletions belong together, so their origin and their times decide. In doubt a
+deletion is counted in: a file too many is the lesser harm.
 """
 
 import itertools
@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from brainfs.engine.history import when
-from brainfs.engine.history.reader import END, Reader
+from brainfs.engine.history.reader import END, Reader, content_of
 from brainfs.engine.history.records import PastVersion
 from brainfs.stores.paths import split
 
@@ -72,11 +72,13 @@ def _as_wipe(reader: Reader, run: Sequence[PastVersion]) -> Wipe | None:
     if files == 2 * len(run):
         return None
     deleted = _without_moves(reader, run, end)
-    lost = len({version.path for version in deleted})
-    if lost < FEWEST_FILES or 2 * lost <= files:
+    paths = {version.path for version in deleted}
+    # Files that came and went during the run were never among those that it could take.
+    taken = sum(content_of(reader.last(path, first.time - 1)).exists for path in paths)
+    if taken < FEWEST_FILES or 2 * taken <= files:
         return None
     missing = [version for version in deleted if reader.last(version.path, END) == version]
-    return Wipe(first.id, first.here, first.time, first.time - marked, end, lost, missing)
+    return Wipe(first.id, first.here, first.time, first.time - marked, end, len(paths), missing)
 
 
 def _without_moves(reader: Reader, run: Sequence[PastVersion], end: int) -> list[PastVersion]:
