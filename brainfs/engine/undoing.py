@@ -162,45 +162,46 @@ async def merge_back(
 
 class _MergeBack:
     def __init__(self, engine: Engine, archive: Archive, tell: Tell, *, dry_run: bool) -> None:
+        self._view = engine.view
         self._brain = Brain(engine)
         self._rewriter = Rewriter(engine)
         self._archive = archive
         self._tell = tell
         self._dry_run = dry_run
 
-    async def merge(self, path: str, traces: list[Trace]) -> Restored | None:
-        present = await self._brain.read(path)
-        old = File(path, bytes_of(present)) if present else None
+    async def merge(self, path: str, traces: list[Trace]) -> None:
+        archive, is_free = self._archive, self._view.kind(path) in (None, "file")
+        present = await self._brain.read(path) if is_free else None
         # A deleted file starts from its last version, which has what was written in between.
-        last, mode = await self._archive.ask(lambda reader: _last_kept(reader, path))
-        text = (
-            bytes_of(present)
-            if present
-            else await _read(self._archive, last or traces[-1].replaced)
-        )
-        unmerged = []
-        for trace in traces:
-            replaced = await _read(self._archive, trace.replaced)
-            known = await _read(self._archive, trace.known) if trace.known.is_kept else None
-            merged = await trio.to_thread.run_sync(_with_trace, path, text, known, replaced)
-            text = text if merged is None else merged
-            unmerged += [replaced] if merged is None else []
-        result = None
-        if old is None or old.data != text:
+        last, mode = await archive.ask(lambda reader: _last_kept(reader, path))
+        old = bytes_of(present) if present else None
+        text = await _read(archive, last or traces[-1].replaced) if old is None else old
+        copies = []
+        for known, replaced in dict.fromkeys((trace.known, trace.replaced) for trace in traces):
+            base = await _read(archive, known) if known.is_kept else None
+            theirs = await _read(archive, replaced)
+            merged = await trio.to_thread.run_sync(_with_trace, path, text, base, theirs)
+            if merged is None:
+                copies.append(theirs)
+            else:
+                text = merged
+        if not is_free:
+            copies.append(text)
+        elif text != old:
             result = Restored(path, "restored", "with the words that were replaced")
             if self._dry_run:
-                result = result._replace(old=old, new=File(path, text))
+                before = None if old is None else File(path, old)
+                result = result._replace(old=before, new=File(path, text))
             else:
                 await self._rewriter.write(path, text, mode, present)
-        for replaced in unmerged:
+            await self._tell(result)
+        for content in copies:
             copy = conflict_path(path, socket.gethostname(), time.time(), secrets.token_hex(2))
             if not self._dry_run:
-                await self._rewriter.write(copy, replaced, mode)
-            detail = "as a conflict copy, since it could not be merged"
-            await self._tell(Restored(copy, "restored", detail))
+                await self._rewriter.write(copy, content, mode)
+            await self._tell(Restored(copy, "restored", "as a copy, since it cannot be merged"))
         if not self._dry_run:
-            await self._archive.settle(traces)
-        return result
+            await archive.settle(traces)
 
 
 async def _read(archive: Archive, content: ContentRef) -> bytes:

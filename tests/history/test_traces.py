@@ -119,7 +119,9 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
 )
 async def test_replaced_words_are_merged_back(mount, autojump_clock, known, present, expected):
     server, pool = mount.store.server, mount.fs.brain.engine.pool
-    await save(mount, b"x\n", "on_replaced_unread", b"a\nb\ntheirs\n", known and pool.store(known))
+    texts = pool.store(b"a\nb\ntheirs\n"), known and pool.store(known)
+    await save(mount, b"x\n", "on_replaced_unread", b"a\nb\ntheirs\n", texts[1])
+    mount.fs.brain.engine.followers.on_replaced_unread("n.md", *texts)  # As after a kill.
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, present)
     await mount.rename("n.md", "m.md")
@@ -179,6 +181,17 @@ def test_a_blind_save_is_told_in_the_status_and_the_log(served, mount_of, has_hi
         run(mount, *shlex.split(alert["command"])[1:])
         mount.sync()
         assert served.brain.get("it's.md") == b"ours\ntheirs\n" and mount.status()["alerts"] == []
+
+
+def test_words_whose_name_a_link_has_taken_become_a_copy(served, mount_of):
+    served.brain.put("n.md", b"theirs\n")
+    mount = mount_of(served)
+    assert mount.run("fetch").returncode == 0
+    mount.sh("echo ours >n.md; sync .; ln -sf other n.md; sync .")
+    run(mount, "restore", "n.md", "--replaced")
+    (copy,) = mount.path.glob("n.conflict-*.md")
+    assert copy.read_bytes() == b"ours\ntheirs\n" and (mount / "n.md").is_symlink()
+    assert mount.status()["alerts"] == []
 
 
 @pytest.mark.parametrize("release", [None, "release_cfe0663"])

@@ -146,9 +146,9 @@ class HistoryWriter:
 
     def _take_trace(self, head: _Head, observation: Observation) -> None:
         db, content = self._db, self._keep(observation, head.newest).content
-        # A save that is sent again leaves its trace again.
-        same = "path = ? AND action = ? AND stream = ? AND size = ? AND version IS NULL"
-        db.execute(f"DELETE FROM traces WHERE {same}", (head.id, observation.action, *content))
+        if observation.action is Action.WRITTEN:  # A save that is sent again is merged again.
+            same = "path = ? AND action = ? AND stream = ? AND size = ? AND version IS NULL"
+            db.execute(f"DELETE FROM traces WHERE {same}", (head.id, Action.WRITTEN, *content))
         # Traces and versions are numbered together. What a writer knew follows what it replaced.
         number = blank_version(db, head.id)
         db.execute("DELETE FROM versions WHERE id = ?", (number,))
