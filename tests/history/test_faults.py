@@ -8,7 +8,7 @@ import pytest
 
 from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
-from brainfs.engine.history.records import Observation, Source
+from brainfs.engine.history.records import Kind, Mode, ModeObservation, NonFile, Observation, Source
 from brainfs.stores.base import Bytes, Entry
 from tests.support.history import json_lines, log, moment, past, run, seen, story
 from tests.support.mounts import Mount, starting_with
@@ -50,6 +50,34 @@ def test_a_kill_loses_no_version_from_elsewhere_and_invents_none(forgetful, moun
     mount.kill()
     versions = log(mount.start())[::-1]
     assert [(past(mount, version["time"]) / "n").read_bytes() for version in versions] == texts
+
+
+async def test_each_kind_of_record_is_read_back_from_a_spool(tmp_path):
+    now = when.now()
+    mode, link = Mode(0o100755, 1, 2), NonFile("link", now, Kind.OWN_LINK, b"\xff/x", True)
+    with contextlib.closing(Archive(tmp_path, DAY, 10**6, "me")) as archive:
+        archive.open()
+        archive.add(ModeObservation("é", now, mode))
+        archive.add(link)
+        for text in (b"", b"1\n"):
+            archive.add(Observation(Source.SENT, "é", now, Entry("é", len(text)), Bytes(text)))
+        archive.close()
+        assert archive.open().nonfiles == [link]
+        new, old = await archive.ask(lambda reader: list(reader.earlier("é")))
+        assert old.content.is_kept and await archive.read(new.content, 0, 9) == b"1\n"
+        assert await archive.ask(lambda reader: reader.mode("é", now)) == mode
+
+
+async def test_a_record_that_cannot_be_written_does_not_stop_history_for_good(tmp_path, caplog):
+    with contextlib.closing(Archive(tmp_path, DAY, 10**6, "me")) as archive:
+        archive.open()
+        archive.add(Observation(Source.SENT, "bad", 2**63, Entry("bad", 1), Bytes(b"1")))
+        await archive.flush()
+        assert "could not be recorded" in archive.problem and "OverflowError" in caplog.text
+        caplog.clear()
+        await archive.reopen()
+        archive.add(Observation(Source.SENT, "n", when.now(), Entry("n", 1), Bytes(b"1")))
+        assert list(await archive.ask(lambda reader: reader.tree(""))) == ["n"]
 
 
 def clock_ahead(folder, days):

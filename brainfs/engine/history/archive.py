@@ -180,8 +180,16 @@ class Archive:
         return (record for record in records if isinstance(record, Observation))
 
     def _write(self, parts: _Open, spool: Spool) -> None:
-        with parts.contents.distrusting_failures():
-            parts.writer.write(spool.records, spool=spool.number)
+        try:
+            with parts.contents.distrusting_failures():
+                parts.writer.write(spool.records, spool=spool.number)
+        except Exception as error:
+            if isinstance(error, _FAULTS) and not isinstance(error, sqlite3.IntegrityError):
+                raise
+            # This is a bug, and would stop history for good. It goes on as after a time away.
+            log.exception("history could not record some changes")
+            spool.path.unlink()
+            raise OSError("some changes could not be recorded") from None
 
     async def _take_in(self) -> None:
         """It holds the turn. What is added meanwhile goes to another spool."""
@@ -218,13 +226,11 @@ class Archive:
             return await self._in_thread(work, writing=writing)
 
     async def flush(self, **meta: int) -> None:
-        """Take the spool in, and give back the space of the write-ahead log."""
+        await self._run(lambda parts: parts.writer.write([], **meta), writing=True)
 
-        def work(parts: _Open) -> None:
-            parts.writer.write([], **meta)
-            database.empty_the_log(parts.db)
-
-        await self._run(work, writing=True)
+    async def rest(self) -> None:
+        """Give back the space of the write-ahead log."""
+        await self._run(lambda parts: database.empty_the_log(parts.db))
 
     async def ask(self, question: Callable[[Reader], T]) -> T:
         return await self._run(lambda parts: question(parts.reader))

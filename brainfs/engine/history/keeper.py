@@ -62,6 +62,7 @@ class HistoryKeeper:
         self._watched = when.now()
         # Whether a server that remembers may have versions that it has not been asked for.
         self._is_behind = True
+        self._rested_at = archive.revision
         # Versions in a local brain that could not be read, and are not tried again.
         self._unreadable: set[Entry] = set()
         with contextlib.suppress(HistoryError):
@@ -94,6 +95,9 @@ class HistoryKeeper:
         self._is_behind |= bool(archive.backlog)
         if archive.backlog or tidies:
             await self._flush()
+        elif archive.revision != self._rested_at:
+            self._rested_at = archive.revision
+            await archive.rest()
         if tidies:
             await archive.expire()
 

@@ -66,8 +66,8 @@ class Spool:
         self.number = number
         self.records: list[Record] = []
         self.size = 0
-        self._path = folder / f"spool-{format_}-{number}"
-        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
+        self.path = folder / f"spool-{format_}-{number}"
+        self._descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600)
         end = os.fstat(self._descriptor).st_size
         with (
             open(self._descriptor, "rb", closefd=False) as file,
@@ -105,5 +105,5 @@ class Spool:
         os.close(self._descriptor)
 
     def remove(self) -> None:
-        self._path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
         self.close()

@@ -300,13 +300,19 @@ class HistoryWriter:
             if has_grown := has_grown and bool(data) and at >= start and text.startswith(data, at):
                 if at > start:
                     theirs = Observation(Source.ELSEWHERE, append.path, append.time, append.entry)
-                    self._seen(head, theirs, contents.put(Bytes(text[:at]), head.stored))
-                self._sent(head, append, contents.put(Bytes(text[: at + len(data)]), head.stored))
+                    self._seen(head, theirs, self._keep_start(head, text, at))
+                self._sent(head, append, self._keep_start(head, text, at + len(data)))
             else:
                 lacking = ContentRef(UNSEEN if size <= contents.largest else DROPPED, size)
                 self._sent(head, append, Stored(lacking, grew=True))
         if whole:
             self._seen(head, whole, self._keep(whole, head.stored))
+
+    def _keep_start(self, head: _Head, text: bytes, size: int) -> Stored:
+        try:
+            return self._contents.put(Bytes(text[:size]), head.stored)
+        except HistoryError:  # The bytes that it would extend are damaged.
+            return Stored(ContentRef(UNSEEN, size))
 
     def _add(
         self,
