@@ -9,6 +9,7 @@ import time
 import pytest
 
 from brainfs.daemon.client import Client
+from brainfs.daemon.messages.sending import Sync
 from tests.support import backends
 from tests.support.mounts import brainfs, tree
 from tests.support.servers import wait_for
@@ -291,5 +292,5 @@ def test_sync_covers_files_whose_last_close_the_daemon_has_yet_to_hear_of(via, r
         os.kill(mount.pid, signal.SIGSTOP)
         threading.Timer(0.3, os.kill, (mount.pid, signal.SIGCONT)).start()
         holder.close()
-        client.ask("sync", wait=60)
+        client.ask(Sync(), wait=60)
     assert remote.paths() == names
