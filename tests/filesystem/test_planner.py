@@ -5,37 +5,31 @@ import os
 import pytest
 import trio
 
-from brainfs.engine.sending.planner import Planner
 from brainfs.mount.interface import Program
 from brainfs.stores.paths import is_reserved
-from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
+from tests.support.flaky import GUARDS, FlakyStore, KernellessMount, Server, run_threads_in_place
 
 
-async def test_a_version_that_arrives_just_before_the_plan_is_merged(
-    tmp_path, monkeypatch, nursery, autojump_clock
+@pytest.mark.parametrize("arrives_after", [0.05, 0.06, 0.07, 0.075, 0.08])
+@pytest.mark.parametrize("guard", GUARDS)
+async def test_a_version_that_arrives_around_the_plan_is_merged(
+    tmp_path, monkeypatch, nursery, autojump_clock, guard, arrives_after
 ):
     run_threads_in_place(monkeypatch)
-    server, editor, plan = Server("conditional"), Program(2, 2), Planner.plan
+    server, editor = Server(guard), Program(2, 2)
     server.set("n", b"1\n2\n3\n")
     mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
     await mount.start()
-
-    async def plan_late(self, changes, *, assume, guarded):
-        assert assume
-        monkeypatch.setattr(Planner, "plan", plan)
-        server.set("n", b"1\n2\nC\n")
-        await mount.fs.engine.replica.verify_all()
-        return await plan(self, changes, assume=assume, guarded=guarded)
-
-    monkeypatch.setattr(Planner, "plan", plan_late)
     await mount.read("n", editor)
     await mount.write("n", os.O_WRONLY | os.O_TRUNC, b"A\n2\n3\n", editor)
+    await trio.sleep(arrives_after)
+    server.set("n", server.get("n").replace(b"3", b"C"))
     await trio.sleep(5)
-    assert server.get("n") == b"A\n2\nC\n"
+    assert server.documents() == {"n": b"A\n2\nC\n"}
     await mount.stop()
 
 
-@pytest.mark.parametrize("guard", ["aside", "none"])
+@pytest.mark.parametrize("guard", GUARDS)
 @pytest.mark.parametrize("theirs", ["new", "new/b", "new/b/7", "new/b/7/inner"])
 async def test_a_copy_into_new_folders_finds_what_is_in_its_way(
     tmp_path, monkeypatch, nursery, autojump_clock, guard, theirs
@@ -70,7 +64,7 @@ async def test_a_delete_that_got_no_further_than_its_copy_is_sent_again(
     await mount.read("n")
     mount.store.faults.append("reply lost" if made_anew else "half, reply lost")
     await mount.unlink("n")
-    while not any(map(is_reserved, server.files)):
+    while not any(is_reserved(path) and server.get(path) == b"old\n" for path in server.files):
         await trio.sleep(0.001)
     if made_anew:
         server.set("n", b"old\n")

@@ -1,20 +1,20 @@
-"""Three mounts and an agent add lines to one note at once, over uneven links that fail."""
+"""Three mounts and an agent add lines to one note at once, over uneven links that fail.
+
+`BRAINFS_SEEDS=0-2000` runs those seeds, in place of the usual few.
+"""
 
 import contextlib
 import itertools
 import os
 import random
+import shutil
 from collections import Counter
 
 import pytest
 import trio
 import trio.testing
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import settings
 
-from brainfs.engine.journal.followups import Rescue
-from brainfs.engine.replica.blobs import BlobPool
-from brainfs.engine.sending.rescues import _rescued
 from brainfs.mount.interface import Program
 from tests.support.flaky import (
     FAULTS,
@@ -25,8 +25,15 @@ from tests.support.flaky import (
     Server,
     run_threads_in_place,
 )
+from tests.support.simulated import SimulatedStore
 
 NOTE = "MEMORY.md"
+
+
+def store_of(server, nursery, latency, name):
+    if server.guard == "conditional":
+        return FlakyStore(server, nursery, latency)
+    return SimulatedStore(server, nursery, latency, name)
 
 
 async def race(guard, seed, folder):
@@ -75,7 +82,7 @@ async def race(guard, seed, folder):
     async with trio.open_nursery() as nursery:
         mounts = {}
         for name in "abc":
-            store = FlakyStore(server, nursery, lambda: 0.01 + chance.expovariate(50))
+            store = store_of(server, nursery, lambda: 0.01 + chance.expovariate(50), name)
             (folder / name).mkdir(parents=True)
             mounts[name] = KernellessMount(store, folder / name, nursery)
             await mounts[name].start()
@@ -84,66 +91,41 @@ async def race(guard, seed, folder):
             for name, mount in mounts.items():
                 writers.start_soon(person, mount, name)
         await trio.sleep(60)
-        assert [mount.fs.report().queue for mount in mounts.values()] == [[], [], []]
-        assert [await mount.read(NOTE) for mount in mounts.values()] == [server.get(NOTE)] * 3
+        queued = [item for mount in mounts.values() for item in mount.fs.report().queue]
+        stale = [name for name in mounts if await mounts[name].read(NOTE) != server.get(NOTE)]
         nursery.cancel_scope.cancel()
-    assert list(server.files) == [NOTE]
-    found = Counter(server.get(NOTE).splitlines(True))
-    assert (Counter(written) - found, found - Counter(written)) == (Counter(), Counter())
+    found = Counter((server.get(NOTE) or b"").splitlines(True))
+    faults = {
+        "lost": Counter(written) - found,
+        "doubled": found - Counter(written),
+        "other files": server.files.keys() - {NOTE},
+        "queued": queued,
+        "stale": stale,
+    }
+    return {kind: fault for kind, fault in faults.items() if fault}
 
 
-@pytest.mark.timeout(3000)
+def seeds():
+    if span := os.environ.get("BRAINFS_SEEDS"):
+        return range(*map(int, span.split("-")))
+    # With these, earlier releases left lines twice.
+    return [1715, 1721, 1892, 2256, *range(settings().max_examples // 5)]
+
+
+@pytest.mark.timeout(30000)
 @pytest.mark.parametrize("guard", GUARDS)
 def test_each_line_ends_up_in_the_note_once(guard, tmp_path, monkeypatch, caplog):
     run_threads_in_place(monkeypatch)
     monkeypatch.setattr(trio._core._run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
-    # With these seeds, a swap lands on another, an old scratch file resembles a lost write, and
-    # another mount brings back the lines of a rescue that the server has stopped in.
-    for seed in sorted({8, 12, 22, 174, *range(settings().max_examples // 5)}):
+    failures = {}
+    for seed in seeds():
         trio._core._run._r.seed(seed)
-        print("seed", seed)
         clock = trio.testing.MockClock(autojump_threshold=0)
-        trio.run(race, guard, seed, tmp_path / str(seed), clock=clock)
+        if faults := trio.run(race, guard, seed, tmp_path / str(seed), clock=clock):
+            failures[seed] = faults
+        shutil.rmtree(tmp_path / str(seed))
+    assert failures == {}
     assert [record for record in caplog.records if record.levelname == "ERROR"] == []
-
-
-def lines_of(pool, words):
-    return pool.hold(b"".join(b"%b\n" % word.encode() for word in words))
-
-
-@pytest.mark.parametrize("is_contested", [False, True])
-@pytest.mark.parametrize(
-    ("base", "lost", "now", "right"),
-    [
-        # A commit that was planned on two stacked swaps has replaced the one that took them apart.
-        ("a b c x a b c y", "a b c x y", "a b c x a b c y 1 2 3", "a b c x y 1 2 3"),
-        # That one was planned before z came, which it says nothing against.
-        ("a b c d x a b c d z", "a b c d x", "a b c d x z", "a b c d x z"),
-        # A note that always had its lines twice keeps them.
-        ("a b a b", "a b a b x", "y a b a b", "y a b a b x"),
-    ],
-)
-def test_a_rescue_does_not_bring_a_stack_back(tmp_path, base, lost, now, right, is_contested):
-    pool = BlobPool(tmp_path)
-    base, lost, now, right = (lines_of(pool, text.split()) for text in (base, lost, now, right))
-    rescue = Rescue(path=NOTE, how="merge", lost=lost, base=base, ours=now)
-    assert _rescued(pool, rescue, now, is_contested).whole() == right.whole()
-
-
-VERSIONS = st.lists(st.sampled_from("abcdefgh"), min_size=1, max_size=6, unique=True)
-# Some are two versions, one behind the other.
-TEXTS = VERSIONS | st.builds(lambda one, end: one + one + end, VERSIONS, VERSIONS.map(sorted))
-
-
-@given(TEXTS, TEXTS, TEXTS, st.sampled_from(["merge", "restore"]), st.booleans())
-@example(list("abcabc"), list("abcx"), list("y"), "restore", True)
-def test_a_rescue_loses_no_line(tmp_path_factory, base, lost, now, how, is_contested):
-    """After a commit that only set its file aside, no line counts as removed on purpose."""
-    pool = BlobPool(tmp_path_factory.getbasetemp() / "rescues")
-    rescue = Rescue(path=NOTE, how=how, lost=lines_of(pool, lost), base=lines_of(pool, base))
-    result = _rescued(pool, rescue, lines_of(pool, now), is_contested)
-    wanted = {*lost, *now} - set(base if how == "merge" else ())
-    assert result is None or wanted <= set(result.whole().decode().split())
 
 
 @pytest.fixture

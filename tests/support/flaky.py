@@ -15,15 +15,17 @@ from brainfs.engine.settings import Settings
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import UNSEEN
 from brainfs.stores.base import Entry
+from brainfs.stores.brain import BrainStore
+from brainfs.stores.brain.session import HttpSession
 from brainfs.stores.errors import NotFound, ServerFault, Unavailable
 from brainfs.stores.interface import Event, Store, Traits
-from brainfs.stores.ops import Append, Delete, Mismatch, Rename, Write, checked, expectations, holds
+from brainfs.stores.ops import Append, Delete, Mismatch, Rename, checked, expectations, holds
 from brainfs.stores.paths import is_below, is_reserved, join, split
-from brainfs.stores.scratch import Scratch, SetAsideBy
+from tests.support.simulated import FAULTS, LATENCY, Link, Weather
 
-LATENCY = 0.02
+__all__ = ["FAULTS", "LATENCY"]
+
 OWNER = Owner(os.getuid(), os.getgid())
-FAULTS = ["reply lost", "request lost", "half", "half, reply lost", "late"]
 # How a server lets a mount keep from overwriting a write that it has not seen.
 GUARDS = ["aside", "conditional", "routes"]
 
@@ -34,71 +36,86 @@ class Server:
     def __init__(self, guard):
         self.guard = guard
         self.files = {}
+        # The scratch files by which mounts take turns, of which one stays for good.
+        self.turns = {}
         self.receipts = {}
+        # Each is given the events of documents. A stream is told of scratch files too.
         self.listeners = []
-        self._start_ns = time.time_ns()
+        self.streams = []
+        self._start_ns = time.time_ns() // 1000 * 1000
         self._ticks = itertools.count()
 
     def now_ns(self):
-        return self._start_ns + int(trio.current_time() * 1e9) + 1000 * next(self._ticks)
+        return self._start_ns + 1000 * (int(trio.current_time() * 1e6) + next(self._ticks))
 
-    def set(self, path, data, mtime_ns=None):
+    def _table(self, path):
+        return self.turns if "/_turn-" in path else self.files
+
+    def _put(self, path, data, mtime_ns=None):
         if data is None:
-            del self.files[path]
+            del self._table(path)[path]
         else:
             tag = str(next(self._ticks)) if self.guard == "conditional" else ""
-            self.files[path] = Entry(path, len(data), mtime_ns or self.now_ns(), tag=tag), data
+            entry = Entry(path, len(data), mtime_ns or self.now_ns(), tag=tag)
+            self._table(path)[path] = entry, data
         for emit in () if is_reserved(path) else self.listeners:
             emit(Event("deleted" if data is None else "updated", path))
 
+    def set(self, path, data, mtime_ns=None):
+        self._put(path, data, mtime_ns)
+        for stream in self.streams:
+            stream("deleted" if data is None else "updated", path, None)
+
     def get(self, path):
-        return self.files[path][1] if path in self.files else None
+        return self._table(path).get(path, (None, None))[1]
 
     def entry(self, path):
-        return self.files[path][0] if path in self.files else None
+        return self._table(path).get(path, (None, None))[0]
 
     def move(self, source, target):
-        if source not in self.files:
+        if not self.entry(source):
             raise NotFound(source)
-        self.set(target, self.get(source), self.entry(source).mtime_ns)
-        self.set(source, None)
+        self._put(target, self.get(source), self.entry(source).mtime_ns)
+        self._put(source, None)
+        for stream in self.streams:
+            stream("renamed", target, source)
+
+    def paths(self):
+        return [*self.files, *self.turns]
 
     def documents(self):
         return {path: data for path, (_, data) in self.files.items() if not is_reserved(path)}
 
 
-class FlakyStore(Store, Scratch):
+class _Committer(BrainStore):
+    def __init__(self, weather):
+        self.now_ns = weather.now_ns
+        super().__init__(HttpSession(Link(weather), None), "b", f"{next(weather.server._ticks)}")
+
+
+class FlakyStore(Weather, Store):
+    """Without conditions, its commits are those of the real store, on the simulated link."""
+
     location = "memory"
-    prefix = ".brain-tmp-"
-    is_listed = True
 
     def __init__(self, server, nursery, latency=lambda: LATENCY / 2):
+        super().__init__(server, nursery, latency)
         exact = server.guard == "conditional"
         self.traits = Traits(
             batch_ops=4, read_batch=1, conditional=exact, idempotent=exact, atomic_batches=exact
         )
-        self.set_aside_by = SetAsideBy.BATCHES if server.guard == "aside" else SetAsideBy.ROUTES
-        self.server = server
-        self.faults = []
-        # Each is called as a commit arrives, after its check.
-        self.races = []
-        # The same, for the instant between the two steps of an unbatched change.
-        self.gaps = []
-        self.away = False
-        self.deaf = False
-        self._nursery = nursery
-        self._latency = latency
+        self._real = None if exact else _Committer(self)
 
-    def now_ns(self):
-        return self.server.now_ns()
+    async def scratch(self):
+        return self._real and await self._real.scratch()
 
     @contextlib.asynccontextmanager
     async def _request(self):
-        await trio.sleep(self._latency())
+        await trio.sleep(self.latency())
         if self.away:
             raise Unavailable("away", sent=False)
         yield
-        await trio.sleep(self._latency())
+        await trio.sleep(self.latency())
 
     async def check(self):
         async with self._request():
@@ -126,7 +143,9 @@ class FlakyStore(Store, Scratch):
             return self.server.entry(path) if self.traits.conditional else None
 
     async def commit(self, ops, *, reason, author, key=""):
-        ops = sorted(checked(ops), key=lambda op: (isinstance(op, Delete), is_reserved(op.path)))
+        if self._real:
+            return await self._real.commit(ops, reason=reason, author=author, key=key)
+        ops = sorted(checked(ops), key=lambda op: isinstance(op, Delete))
         ops = [
             (op, None if isinstance(op, Delete | Rename) else op.data.read(0, 10**9)) for op in ops
         ]
@@ -136,12 +155,8 @@ class FlakyStore(Store, Scratch):
             if ops and self.races:
                 self.races.pop()()
             if fault == "late":
-                self._nursery.start_soon(self._apply_late, ops, key)
-            elif fault.startswith("half"):
-                self._apply_half(ops)
-            elif fault != "request lost" and self.set_aside_by is SetAsideBy.ROUTES and not key:
-                await self._apply_in_turn(ops)
-            elif fault != "request lost":
+                self.nursery.start_soon(self._apply_late, ops, key)
+            elif fault in ("", "reply lost"):
                 result = self._apply(ops, key)
         if fault:
             raise ServerFault(fault) if fault == "half" else Unavailable(fault)
@@ -151,46 +166,16 @@ class FlakyStore(Store, Scratch):
         async with self._request():
             return self.server.receipts.get(key)
 
-    async def _apply_in_turn(self, ops):
-        """Others can write between the two requests of a swap."""
-        for op, data in ops:
-            if isinstance(op, Write) and op.aside:
-                self._set_aside(op)
-                if self.gaps:
-                    self.gaps.pop()()
-                await trio.sleep(self._latency() / 20)
-                op = Append(op.path, op.data)
-            self._apply([(op, data)], "")
-
     async def _apply_late(self, ops, key):
-        await trio.sleep(0.5)
+        await trio.sleep(self.late_by)
         with contextlib.suppress(Mismatch, NotFound):
             self._apply(ops, key)
-
-    def _apply_half(self, ops):
-        if not self.traits.atomic_batches:
-            self._apply(ops[: (len(ops) - 1) // 2], "")
-            op, _ = ops[(len(ops) - 1) // 2]
-            if not isinstance(op, Delete):
-                self._set_aside(op)
-            elif op.aside and op.batched and op.path in self.server.files:  # It copies first.
-                self.server.set(op.aside, self.server.get(op.path))
-            if isinstance(op, Rename) and op.aside and op.batched:
-                self.server.set(op.path, self.server.get(op.source))
-
-    def _set_aside(self, op):
-        if not isinstance(op, Append) and op.aside:
-            is_vacant = op.path not in self.server.files and not isinstance(op, Delete)
-            if is_vacant and op.batched and op.expect is None:
-                self.server.set(op.aside, b"")
-            elif op.batched or not is_vacant:
-                self.server.move(op.path, op.aside)
 
     def _apply(self, ops, key):
         server, result = self.server, {}
         if key in server.receipts:
             return server.receipts[key]
-        for op, _ in ops if self.traits.conditional else ():
+        for op, _ in ops:
             for path, expect in expectations(op):
                 if not holds(expect, server.entry(path)):
                     raise Mismatch(path)
@@ -199,14 +184,13 @@ class FlakyStore(Store, Scratch):
         for op, data in ops:
             exact = not isinstance(op, Append) or op.onto == server.entry(op.path)
             exact &= not isinstance(op, Rename) or isinstance(op.expect_source, Entry)
-            self._set_aside(op)
             if isinstance(op, Rename):
                 server.move(op.source, op.path)
             elif isinstance(op, Append):
                 server.set(op.path, (server.get(op.path) or b"") + data)
             elif data is not None or op.path in server.files:
                 server.set(op.path, data)
-            if exact and self.traits.conditional and op.path in server.files:
+            if exact and op.path in server.files:
                 result[op.path] = server.entry(op.path)
         if key:
             server.receipts[key] = result
@@ -224,33 +208,6 @@ class FlakyStore(Store, Scratch):
             await trio.sleep_forever()
         finally:
             self.server.listeners.remove(hear)
-
-    async def scratch(self):
-        return None if self.traits.conditional else self
-
-    async def sends_together(self):
-        return True
-
-    async def find(self, paths):
-        async with self._request():
-            return {path: self.server.entry(path) for path in paths if path in self.server.files}
-
-    async def starting_with(self, prefix):
-        async with self._request():
-            return [path for path in self.server.files if path.startswith(prefix)]
-
-    async def append(self, path, data):
-        async with self._request():
-            self.server.set(path, (self.server.get(path) or b"") + data)
-
-    async def rename(self, source, target):
-        async with self._request():
-            self.server.move(source, target)
-
-    async def remove(self, paths):
-        async with self._request():
-            for path in paths:
-                self.server.files.pop(path, None)
 
 
 class KernellessMount:
