@@ -1,7 +1,6 @@
 """What a journal holds that its brain lacks."""
 
 import contextlib
-import fnmatch
 import sqlite3
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,13 @@ from typing import Any
 import msgspec
 
 from brainfs.engine.journal.database import FORMAT, Saved
-from brainfs.engine.journal.followups import Followup, Rescue, SetAsideFile, UncheckedAppend
+from brainfs.engine.journal.followups import Displacement, Followup, Unreviewed
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
+from brainfs.engine.journal.upgrading import upgraded
 from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.settings import Settings
-from brainfs.system.sqlite import NewerFormat, open_database
+from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
 
 def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
@@ -26,12 +26,11 @@ def unsent_paths(saved: Saved, settings: Settings) -> list[str]:
         for path, attr in saved.attrs.items()
         if attr.sharing == "unshared" and not attr.special and not settings.has_local_name(path)
     )
-    paths.update(
-        followup.path
-        for followup in saved.followups.values()
-        if isinstance(followup, Rescue | UncheckedAppend)
-        or (isinstance(followup, SetAsideFile) and followup.state in ("unread", "awaited"))
-    )
+    for followup in saved.followups.values():
+        if isinstance(followup, Unreviewed):
+            paths.update(step.target for step in followup.steps)
+        elif isinstance(followup, Displacement):
+            paths.add(followup.path)
     return sorted(paths)
 
 
@@ -63,8 +62,8 @@ def peek(journal: Path) -> Saved:
     try:
         with contextlib.closing(open_database(journal, FORMAT, read_only=True)) as db:
             meta, followups = table("meta"), table("followups")
-            for key in fnmatch.filter(followups, "commit-*"):  # Upgrading format 2 drops these.
-                del followups[key]
+            if format_of(db) < FORMAT:
+                meta["flight"], followups = upgraded(meta.get("flight", b"[]"), followups)
             return Saved(
                 {path: decode(row, Change) for path, row in table("changes").items()},
                 {p: decode(row, Attr) for p, row in table("attrs").items() if b"unshared" in row},

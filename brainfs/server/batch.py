@@ -77,7 +77,7 @@ async def net_effects(
             continue
         data = b"".join(now.pieces)
         if path in moves:
-            effects.append(Rename(path, moves[path], expect_at(path), "", expect_at(moves[path])))
+            effects.append(Rename(path, moves[path], expect_at(path), expect_at(moves[path])))
         elif now.origin is None:
             effects.append(Write(path, Bytes(data), expect_at(path)))
         elif now.origin == path and not (data and path in guarded):

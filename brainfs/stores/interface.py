@@ -15,12 +15,12 @@ from brainfs.stores.base import (
 )
 from brainfs.stores.disk import Disk
 from brainfs.stores.errors import Invalid, NotFound, ReadOnly
+from brainfs.stores.guard import Guard
 from brainfs.stores.ops import (
     Op,
 )
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import MAX_PATH
-from brainfs.stores.scratch import Scratch
 
 # From this size on, it is worth asking for only the new end of a file that has grown.
 LONG_FILE = 16 * 1024
@@ -103,6 +103,8 @@ class Store(ABC):
     location: str
     # The rest of the brain, if it is a folder on this machine.
     disk: Disk | None = None
+    # What makes up for conditional commits, in a store that can be without them.
+    guard: Guard | None = None
 
     @abstractmethod
     async def check(self) -> None:
@@ -213,10 +215,6 @@ class Store(ABC):
 
     async def discard_upload(self, path: str) -> None:  # noqa: B027
         """Remove what an `upload` for `path` has left, if no commit has used it."""
-
-    async def scratch(self) -> Scratch | None:
-        """Where to set files aside. None if `commit` holds to `expect` by itself."""
-        return None
 
     async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         """Emit "ready", then changes, until the feed breaks with a `StoreError`.

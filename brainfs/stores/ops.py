@@ -47,22 +47,13 @@ def holds(expect: Expected, present: Entry | None) -> bool:
 
 
 class Write(msgspec.Struct, frozen=True):
-    """Replace or create a file. Readers never see a part of it.
-
-    With `aside`, a path from `Store.scratch`, whatever is replaced moves there in the same step.
-    If there was no file, an empty one is left there. Deletes and renames take an `aside` too.
-
-    Unless it is `batched`, that takes two steps, and leaves nothing aside where there was no file.
-    The data may then be appended to what somebody else has written between the two.
-    """
+    """Replace or create a file. Readers never see a part of it."""
 
     path: str
     data: Payload
     expect: Expected = ANY
-    aside: str = ""
     # For a store with a `disk`: what the file gets beyond the attributes of the one it replaces.
     meta: Meta | None = None
-    batched: bool = True
 
 
 class Append(msgspec.Struct, frozen=True):
@@ -77,10 +68,6 @@ class Append(msgspec.Struct, frozen=True):
     onto: Expected = ANY
     # As for a `Write`, if this makes the file.
     meta: Meta | None = None
-    # It stands for the `Write` of a new file, so it must land however large it is.
-    creates: bool = False
-    # Only where the `Scratch` reaches batches.
-    batched: bool = False
 
 
 class Delete(msgspec.Struct, frozen=True):
@@ -88,8 +75,8 @@ class Delete(msgspec.Struct, frozen=True):
 
     path: str
     expect: Expected = ANY
-    aside: str = ""
-    batched: bool = False
+    # The caller has the bytes of `expect`, and can give them to `Guard.review`.
+    is_known: bool = False
 
 
 class Rename(msgspec.Struct, frozen=True):
@@ -101,9 +88,7 @@ class Rename(msgspec.Struct, frozen=True):
     path: str
     source: str
     expect: Expected = ANY
-    aside: str = ""
     expect_source: Expected = ANY
-    batched: bool = True
 
 
 Op: TypeAlias = Write | Append | Delete | Rename

@@ -9,11 +9,11 @@ from msgspec.structs import asdict, replace
 from brainfs.stores.base import Entry, Payload
 from brainfs.stores.disk import Disk, DiskStat, Meta
 from brainfs.stores.errors import Invalid, NotFound
+from brainfs.stores.guard import Guard, Look, Review, Sent
 from brainfs.stores.interface import Event, Sink, Store, Traits
 from brainfs.stores.ops import Op
 from brainfs.stores.past import Erasure, PastPage, Stretch
-from brainfs.stores.paths import SIDECAR, is_below, is_reserved, is_within, join
-from brainfs.stores.scratch import Scratch
+from brainfs.stores.paths import SIDECAR, is_below, is_within, join
 from brainfs.stores.tasks import gather
 
 T = TypeVar("T")
@@ -24,13 +24,13 @@ class _Translation:
         self.top = top
 
     def outer(self, path: str) -> str:
-        if path == SIDECAR or is_reserved(path.partition("/")[0]):
+        if path == SIDECAR:
             return path
         return join(self.top, path) if path else self.top
 
     def inner(self, path: str) -> str | None:
         """None for a path that is not in this part of the brain."""
-        if path == SIDECAR or is_reserved(path.partition("/")[0]):
+        if path == SIDECAR:
             return path
         rest = path[len(self.top) + 1 :]
         return rest if is_below(path, self.top) and not is_within(rest, SIDECAR) else None
@@ -66,8 +66,8 @@ class _Translation:
 class Subtree(Store):
     """Its paths start at `top`, which need not exist yet, and it reaches no document outside.
 
-    Two things stay the whole brain's, so that they are shared with those who see all of it: the
-    scratch files, and the sidecar, whose lines a `Sidecar` with the same `top` translates.
+    The sidecar stays the whole brain's, so that it is shared with those who see all of it. A
+    `Sidecar` with the same `top` translates its lines.
     """
 
     def __init__(self, whole: Store, top: str) -> None:
@@ -76,6 +76,7 @@ class Subtree(Store):
         self._paths = _Translation(top)
         self._is_checked = False
         self.disk = whole.disk and _SubtreeDisk(whole.disk, self._paths)
+        self.guard = whole.guard and _SubtreeGuard(whole.guard, self._paths)
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]
@@ -159,9 +160,6 @@ class Subtree(Store):
     async def discard_upload(self, path: str) -> None:
         await self.whole.discard_upload(self._paths.outer(path))
 
-    async def scratch(self) -> Scratch | None:
-        return await self.whole.scratch()
-
     async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         def translate(event: Event) -> None:
             paths = self._paths
@@ -184,6 +182,60 @@ class Subtree(Store):
 
     async def aclose(self) -> None:
         await self.whole.aclose()
+
+
+class _SubtreeGuard(Guard):
+    def __init__(self, whole: Guard, paths: _Translation) -> None:
+        self._whole = whole
+        self._paths = paths
+
+    @property
+    def writes_whole(self) -> bool:
+        return self._whole.writes_whole
+
+    async def run(self) -> None:
+        await self._whole.run()
+
+    def at_work(self) -> contextlib.AbstractContextManager[None]:
+        return self._whole.at_work()
+
+    async def begin(self, paths: Sequence[str], check: Callable[[], Awaitable[T]]) -> T:
+        return await self._whole.begin([*map(self._paths.outer, paths)], check)
+
+    async def can_move(self, source: Entry, *, replaces: bool) -> bool:
+        return await self._whole.can_move(source, replaces=replaces)
+
+    def _outward(self, sent: Sequence[Sent], look: Look) -> tuple[list[Sent], Look]:
+        paths = self._paths
+
+        async def look_inside(outer: Sequence[str]) -> dict[str, Entry]:
+            found = await look([*map(self._inner, outer)])
+            return {entry.path: entry for entry in map(paths.outward, found.values())}
+
+        return [
+            one._replace(
+                path=paths.outer(one.path), before=one.before and paths.outward(one.before)
+            )
+            for one in sent
+        ], look_inside
+
+    def _inner(self, path: str) -> str:
+        return self._paths.inner(path) or path
+
+    async def landed(self, sent: Sequence[Sent], look: Look) -> list[bool | None]:
+        return await self._whole.landed(*self._outward(sent, look))
+
+    async def review(self, sent: Sequence[Sent], look: Look, *, confirmed: bool) -> Review:
+        review = await self._whole.review(*self._outward(sent, look), confirmed=confirmed)
+        return Review(
+            [one._replace(path=self._inner(one.path)) for one in review.displaced],
+            {name: self._inner(path) for name, path in review.leftovers.items()},
+            [*map(self._inner, review.uncertain)],
+            [*map(self._inner, review.unseen)],
+        )
+
+    async def discard(self, leftovers: Sequence[str]) -> None:
+        await self._whole.discard(leftovers)
 
 
 class _SubtreeDisk(Disk):

@@ -18,8 +18,7 @@ import trio
 
 from brainfs.engine.journal.pending import DELAY
 from brainfs.stores.base import Bytes
-from brainfs.stores.ops import ANY, Delete, Write
-from brainfs.stores.paths import UPLOAD_PREFIX
+from brainfs.stores.ops import Delete, Write
 from tests.bench.notes import NEEDLE, make_notes, write_notes
 from tests.bench.systems import Floor
 from tests.support.mounts import HttpfsMount, sh
@@ -179,25 +178,25 @@ def bare_commits(system, samples):
     notes = make_notes(min(500, len(system.notes)))
 
     async def work(store):
-        scratch = await store.scratch()
+        await store.check()
+        can_guard = store.guard and not store.traits.conditional
 
         async def timed(name, ops):
+            if "set aside" in name:
+                await store.guard.begin([], store.check)
             with samples.timing(name):
-                await store.commit(ops, reason="", author="")
+                await store.commit(ops, reason="", author="", key=f"{time.monotonic_ns():x}")
 
-        for how in ("", ", set aside") if scratch else ("",):
+        for how in ("", ", set aside") if can_guard else ("",):
             folder = f"bare-{time.monotonic_ns()}"
             paths = [f"{folder}/{path}" for path in notes]
-            asides = [f"{scratch.prefix}{folder}-{n}" if how else "" for n in range(len(paths) + 5)]
             texts = map(Bytes, notes.values())
             await timed("cp -r", [Write(*pair, None) for pair in zip(paths, texts, strict=True)])
             entries = await store.walk(folder)
             assert sorted(entry.path for entry in entries) == paths
-            for entry, aside in zip(entries[:5], asides[-5:], strict=False):
-                receipt = [Write(f"{UPLOAD_PREFIX}receipt", Bytes(b""))] if aside else []
-                await timed(f"save{how}", [Write(entry.path, Bytes(b"x"), entry, aside), *receipt])
-            pairs = zip(paths, asides, strict=False)
-            await timed(f"rm -r{how}", [Delete(path, ANY, aside) for path, aside in pairs])
+            for entry in entries[:5]:
+                await timed(f"save{how}", [Write(entry.path, Bytes(b"x"), entry)])
+            await timed(f"rm -r{how}", [Delete(path) for path in paths])
             assert not await store.walk(folder)
 
     _without_a_mount(system, work)

@@ -3,9 +3,10 @@
 import pytest
 import trio
 
-from brainfs.engine.replica.blobs import Blob, BlobPool, Body
+from brainfs.engine.data.version import Version
+from brainfs.engine.replica.blobs import Blob, BlobPool
 from tests.engine.test_brain import content, opened
-from tests.support import flaky
+from tests.support import face, flaky
 
 OLD, NEW = b"old\n" * 3, b"new\n"
 DAMAGE = {"emptied": lambda data: b"", "zeroed": lambda data: bytes(len(data))}
@@ -32,7 +33,7 @@ async def test_the_bytes_of_a_batch_in_flight_are_checked_before_they_are_shown(
         await brain.read("n")
         store.faults.append("reply lost")
         store.races.append(lambda: setattr(store, "away", True))
-        await getattr(brain, how)("n", NEW)
+        await getattr(face, how)(brain, "n", NEW)
         await trio.sleep(5)
         assert brain.engine.overlay.flight
     spoil(tmp_path, spoilt, damage)
@@ -55,21 +56,21 @@ async def test_a_spoilt_save_that_has_not_landed_holds_up_no_other(
     server.set("n", OLD)
     store = flaky.FlakyStore(server, nursery)
     async with opened(store, tmp_path) as brain:
-        await brain.write("n", NEW, await brain.read("n"))
+        await face.write(brain, "n", NEW, await brain.read("n"))
         store.away, store.faults = fault == "away", [] if fault == "away" else [fault]
         store.races.append(lambda: setattr(store, "away", True))
         await trio.sleep(5)
     spoil(tmp_path, spoilt, damage)
     store.away, store.races = False, []
     async with opened(store, tmp_path) as brain:
-        await brain.write("other", b"x")
+        await face.write(brain, "other", b"x")
         await trio.sleep(15)
         refused = [item.path for item in brain.engine.outbox.queue()]
     files = server.documents()
     assert files.pop("other") == b"x"
     if spoilt == NEW:
         assert (files, refused) == ({"n": OLD}, ["n"])
-    elif fault.startswith("half") and guard != "conditional":  # It needs a merge, and has no base.
+    elif fault.startswith("half") and guard == "routes":  # It needs a merge, and has no base.
         assert (sorted(files.values()), refused) == ([NEW, OLD], [])
     else:
         assert (files, refused) == ({"n": NEW}, [])
@@ -91,7 +92,7 @@ def test_a_copy_of_a_blob_from_an_earlier_run_is_in_doubt_until_it_is_checked(tm
         lambda pool, blob: blob.head(blob.size - 1),
         lambda pool, blob: pool.concat(pool.store(NEW), blob, 1),
         lambda pool, blob: pool.join(blob, pool.store(NEW), 0),
-        lambda pool, blob: pool.join(pool.store(NEW), Body(blob), 1),
+        lambda pool, blob: pool.join(pool.store(NEW), Version(blob), 1),
     ],
 )
 def test_what_is_made_of_a_spoilt_blob_is_spoilt_too(tmp_path, derive, is_spoilt):

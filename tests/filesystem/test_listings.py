@@ -70,13 +70,15 @@ async def test_a_listing_from_before_the_end_of_the_batch_checks_nothing(
 ):
     store, server = mount.store, mount.store.server
 
-    async def scratch():
+    review = store.guard.review
+
+    async def review_late(*arguments, **options):
         await trio.sleep(check_is_late_by)
-        return store
+        return await review(*arguments, **options)
 
     async def commit_beside_a_slow_listing(ops, **options):
         del store.commit
-        store.scratch, store.deaf, store.slow = scratch, True, [1]
+        store.guard.review, store.deaf, store.slow = review_late, True, [1]
         nursery.start_soon(mount.fs.engine.replica.verify, NOTES)
         await trio.sleep(0.1)
         server.set(NOTES[0], b"theirs\n")

@@ -36,6 +36,18 @@ def store_of(server, nursery, latency, name):
     return SimulatedStore(server, nursery, latency, name)
 
 
+async def kill(mount):
+    mount.store.is_dead = True
+    await mount.stop()
+
+
+async def revive(mount, name):
+    old = mount.store
+    mount.store = store_of(old.server, old.nursery, old.latency, name)
+    mount.store.faults, mount.store.scratch_faults = old.faults, old.scratch_faults
+    await mount.start()
+
+
 async def race(guard, seed, folder):
     chance, server = random.Random(seed), Server(guard)
     server.set(NOTE, b"# Memory\n")
@@ -45,6 +57,12 @@ async def race(guard, seed, folder):
         written.append(b"- %b %d\n" % (name.encode(), len(written)))
         return written[-1]
 
+    async def restart(mount, name):
+        await kill(mount)
+        # After the longest of these, another mount has taken its turn over.
+        await trio.sleep(chance.choice([0, 0.1, 2, 10]))
+        await revive(mount, name)
+
     async def person(mount, name):
         for _ in range(12):
             await trio.sleep(chance.expovariate(8))
@@ -52,9 +70,9 @@ async def race(guard, seed, folder):
             if chance.random() < 0.1:
                 mount.store.faults.append(chance.choice(FAULTS))
             if chance.random() < 0.1:
-                await mount.stop()
-                await trio.sleep(chance.choice([0, 0.1, 2]))
-                await mount.start()
+                mount.store.scratch_faults.append(chance.choice(FAULTS))
+            if chance.random() < 0.1:
+                await restart(mount, name)
             if chance.random() < 0.2:
                 await mount.write(NOTE, os.O_WRONLY | os.O_APPEND, line(name), program)
                 continue
@@ -65,9 +83,7 @@ async def race(guard, seed, folder):
                 with contextlib.suppress(FileNotFoundError):  # As above, but since the reading.
                     await mount.rename(NOTE, NOTE + "~", program._replace(name="vim"))
                 await trio.sleep(chance.choice([0, 0.02, 0.05, 0.1]))
-                await mount.stop()
-                await trio.sleep(chance.choice([0, 0.1, 2]))
-                await mount.start()
+                await restart(mount, name)
                 continue
             lines = old.splitlines(True)
             lines.insert(chance.choice([1, len(lines)]), line(name))
@@ -90,15 +106,25 @@ async def race(guard, seed, folder):
             writers.start_soon(agent)
             for name, mount in mounts.items():
                 writers.start_soon(person, mount, name)
-        await trio.sleep(60)
+        for _ in range(40):
+            await trio.sleep(1.5)
+            if not any(mount.fs.report().queue for mount in mounts.values()):
+                break
+        await trio.sleep(3)
         queued = [item for mount in mounts.values() for item in mount.fs.report().queue]
         stale = [name for name in mounts if await mounts[name].read(NOTE) != server.get(NOTE)]
         nursery.cancel_scope.cancel()
     found = Counter((server.get(NOTE) or b"").splitlines(True))
+    # A trial's files wait for their mount's next commit.
+    others = {path for path in server.files if path != NOTE and "/_trial-" not in path}
+    # A file that was begun while the note was missing is another file, and stays where vim put it.
+    if (backup := server.get(NOTE + "~")) and written[0] not in backup:
+        found.update(backup.splitlines(True))
+        others.remove(NOTE + "~")
     faults = {
         "lost": Counter(written) - found,
         "doubled": found - Counter(written),
-        "other files": server.files.keys() - {NOTE},
+        "other files": others,
         "queued": queued,
         "stale": stale,
     }
@@ -156,16 +182,124 @@ async def test_a_file_that_a_rescue_left_aside_comes_back_before_it_is_merged(
     store, server, versions = mount.store, mount.store.server, []
 
     def agent_writes_and_the_rescue_fails():
-        server.set(NOTE, b"one\nagent\n")
+        server.set(NOTE, b"agent\none\n")
         store.faults.append("half")
 
     await mount.start()
     await mount.read(NOTE)
     store.races.append(agent_writes_and_the_rescue_fails)
     server.listeners.append(lambda event: versions.append(server.get(NOTE)))
-    await mount.write(NOTE, os.O_WRONLY | os.O_TRUNC, b"ours\none\n")
+    await mount.write(NOTE, os.O_WRONLY | os.O_TRUNC, b"one\nours\n")
     await trio.sleep(60)
     assert list(filter(None, versions)) == [
-        *(b"one\nagent\n", b"ours\none\n"),
-        *(b"ours\none\n", b"ours\none\nagent\n"),
+        *(b"agent\none\n", b"one\nours\n"),
+        *(b"one\nours\n", b"agent\none\nours\n"),
     ]
+
+
+@pytest.fixture
+async def pair(guard, tmp_path, nursery, monkeypatch):
+    """Two mounts that have read a note, and have each made a commit."""
+    run_threads_in_place(monkeypatch)
+    server, mounts = Server(guard), []
+    server.set(NOTE, b"1\n2\n3\n4\n5\n")
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        store = store_of(server, nursery, lambda: 0.01, name)
+        mounts.append(mount := KernellessMount(store, tmp_path / name, nursery))
+        await mount.start()
+        await mount.write(name, os.O_WRONLY | os.O_CREAT, b"x")
+        await mount.read(NOTE)
+        await trio.sleep(1)
+        server.set(name, None)
+    return server, *mounts
+
+
+async def rewrite(mount, old, new):
+    await mount.write(NOTE, os.O_WRONLY | os.O_TRUNC, (await mount.read(NOTE)).replace(old, new))
+
+
+def everything(server):
+    return {path: server.get(path) for path in server.files}
+
+
+@pytest.mark.parametrize("apart", [0, 0.005, 0.02, 0.04])
+@pytest.mark.parametrize("guard", GUARDS)
+async def test_a_line_that_an_agent_removes_as_two_mounts_save_stays_out(
+    autojump_clock, pair, apart
+):
+    server, a, b = pair
+    for mount, line in ((a, b"3\n"), (b, b"2\n")):
+        mount.store.races.append(lambda x=line: server.set(NOTE, server.get(NOTE).replace(x, b"")))
+    await rewrite(a, b"1\n", b"a\n1\n")
+    await trio.sleep(apart)
+    await rewrite(b, b"5\n", b"5\nb\n")
+    await trio.sleep(10)
+    assert everything(server) == {NOTE: b"a\n1\n4\n5\nb\n"}
+
+
+@pytest.mark.parametrize("agent", [b"", b"agent\n"])
+@pytest.mark.parametrize("guard", ["routes"])
+async def test_a_mount_takes_over_from_one_that_died_with_the_note_set_aside(
+    autojump_clock, pair, agent
+):
+    server, a, b = pair
+    await rewrite(b, b"5", b"B")
+    b.store.away = True
+    a.store.faults.append("half, reply lost")
+    await rewrite(a, b"1", b"A")
+    while server.get(NOTE):
+        await trio.sleep(0.001)
+    await kill(a)
+    if agent:
+        server.set(NOTE, agent)
+    b.store.away = False
+    await trio.sleep(8)
+    assert server.documents() == {NOTE: b"1\n2\n3\n4\nB\n" + agent}
+    await revive(a, "a")
+    await trio.sleep(10)
+    assert everything(server) == {NOTE: b"A\n2\n3\n4\nB\n" + agent}
+    assert len(server.turns) == 1
+
+
+@pytest.mark.parametrize("guard", ["aside", "routes"])
+async def test_what_a_dead_mount_did_replace_is_not_put_back(autojump_clock, pair):
+    server, a, b = pair
+    await a.write(NOTE, os.O_WRONLY | os.O_TRUNC, b"all new\n")
+    while server.get(NOTE) != b"all new\n":
+        await trio.sleep(0.001)
+    await kill(a)
+    await b.write(NOTE, os.O_WRONLY | os.O_APPEND, b"b\n")
+    await trio.sleep(8)
+    assert server.documents() == {NOTE: b"all new\nb\n"}
+    await revive(a, "a")
+    await trio.sleep(10)
+    assert everything(server) == {NOTE: b"all new\nb\n"}
+
+
+@pytest.mark.parametrize("guard", ["aside", "routes"])
+async def test_a_mount_that_never_rests_lets_another_have_a_turn(autojump_clock, pair, nursery):
+    server, a, b = pair
+
+    async def keep_saving():
+        for number in itertools.count():
+            await a.write(f"busy/{number % 50}", os.O_WRONLY | os.O_TRUNC, b"%d" % number)
+            await trio.sleep(0.01)
+
+    a.store.deaf = True  # It has to find out by itself that the other waits.
+    nursery.start_soon(keep_saving)
+    await trio.sleep(1)
+    await rewrite(b, b"5", b"B")
+    await trio.sleep(2)
+    assert server.get(NOTE) == b"1\n2\n3\n4\nB\n"
+
+
+@pytest.mark.parametrize("guard", ["aside", "routes"])
+async def test_a_commit_that_arrives_a_minute_late_loses_nothing(autojump_clock, pair):
+    server, a, _ = pair
+    a.store.faults, a.store.late_by = ["late"], 60
+    await rewrite(a, b"1", b"A")
+    await trio.sleep(30)
+    server.set(NOTE, server.get(NOTE) + b"agent\n")
+    await trio.sleep(200)
+    assert everything(server) == {NOTE: b"A\n2\n3\n4\n5\nagent\n"}

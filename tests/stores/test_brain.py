@@ -9,13 +9,14 @@ import pytest
 import trio
 import trustme
 
-from brainfs.stores.base import MIB, Bytes
+from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.stores.brain import BrainCatalog, api
 from brainfs.stores.brain.events import EventParser
 from brainfs.stores.errors import Busy, Conflict, Invalid, NotFound, Unavailable
+from brainfs.stores.guard import Displaced, Sent
 from brainfs.stores.interface import Event
 from brainfs.stores.ops import Append, Delete, Rename, Write
-from brainfs.stores.scratch import SetAsideBy
+from brainfs.stores.paths import ASIDE_FOLDER
 from brainfs.stores.token import Token
 from tests.support.proxy import Proxy
 from tests.support.web import HANG_UP, Response, problem
@@ -118,55 +119,61 @@ async def test_listings_are_complete_past_the_cap(backend, quirky, own_server):
     assert sorted(entry.path[2:] for entry in await store.walk("")) == sorted([*names, "sub/f"])
 
 
-async def test_what_a_commit_replaces_or_deletes_is_set_aside(store, proxied):
+async def begin(store):
+    await store.guard.begin([], store.check)
+
+
+async def test_what_a_commit_replaces_or_deletes_is_handed_back(store, proxied, server):
+    checked = Entry("deleted", 1)
     for path in ("written", "deleted", "source", "target"):
         proxied.brain.put(path, path.encode())
-    scratch = await store.scratch()
-    assert scratch.set_aside_by is SetAsideBy.BATCHES
-    one, two, three, four = asides = [scratch.prefix + digit for digit in "1234"]
-    await commit(
-        store,
-        Write("written", Bytes(b"ours"), None, one),
-        Delete("deleted", aside=two),
-        Rename("target", "source", aside=three),
-        Write("new", Bytes(b"ours"), None, four),
-    )
+    ours = Bytes(b"ours")
+    ops = [
+        Write("written", ours, None),
+        Delete("deleted", checked),
+        Rename("target", "source", None),
+        Write("new", ours, None),
+    ]
+    sent = [
+        Sent("written", "write", "k", None, None, ours, True),
+        Sent("deleted", "delete", "k", checked, None, None, True),
+        Sent("target", "rename", "k", None, None, None, True),
+        Sent("new", "write", "k", None, None, ours, True),
+    ]
+
+    async def look(paths):
+        return {entry.path: entry for entry in await store.walk("") if entry.path in paths}
+
+    with store.guard.at_work():
+        await begin(store)
+        await store.commit(ops, reason="", author="", key="k")
+        review = await store.guard.review(sent, look, confirmed=True)
     assert proxied.brain.files() == {"new": b"ours", "target": b"source", "written": b"ours"}
-    kept = [await store.read_bytes(path) for path in asides]
-    assert kept == [b"written", b"deleted", b"target", b""]
-    await scratch.remove([*asides, scratch.prefix + "missing"])
-    assert await scratch.starting_with(scratch.prefix) == []
+    assert review.displaced == [
+        Displaced("written", b"", b"written", b"ours"),
+        Displaced("deleted", None, b"deleted", None),
+        Displaced("target", b"", b"target", b"source"),
+    ]
+    await store.guard.discard([*review.leftovers, f"{ASIDE_FOLDER}/_missing"])
+    assert server.scratch_files(proxied.brain) == []
 
 
 @pytest.mark.parametrize("backend", ["quirky"], indirect=True)
-async def test_the_trial_finds_out_a_server_whose_batch_would_delete_the_file(backend):
-    scratch = await backend.catalog().open(backend.source).scratch()
-    assert scratch.set_aside_by is SetAsideBy.ROUTES
-    await scratch.remove([])
-    assert await scratch.starting_with(scratch.prefix) == []
+async def test_the_trial_finds_out_a_server_whose_batch_would_delete_the_file(backend, quirky):
+    await begin(store := backend.catalog().open(backend.source))
+    assert not store.guard.writes_whole
+    assert quirky.scratch_files(backend.brain) == []
 
 
-async def test_the_removal_of_an_earlier_trial_does_not_spoil_the_next(proxied, proxy):
+async def test_a_trial_removes_what_one_before_a_kill_has_left(proxied, proxy, server):
     catalog = BrainCatalog(proxy.url, client_id="one mount")
-    earlier = await catalog.open(proxied.brain.name).scratch()
-    token = trio.lowlevel.current_trio_token()
-
-    def remove_afterwards(request):
-        reply = proxy.forward(request)
-        trio.from_thread.run(earlier.remove, [], trio_token=token)
-        return reply
-
-    proxy.inject("batch-ops", remove_afterwards, times=1)
-    later = await catalog.open(proxied.brain.name).scratch()
-    assert later.set_aside_by is SetAsideBy.BATCHES
-
-
-async def test_a_trial_removes_what_one_before_a_kill_has_left(proxied, proxy):
-    catalog = BrainCatalog(proxy.url, client_id="one mount")
-    await catalog.open(proxied.brain.name).scratch()
-    scratch = await catalog.open(proxied.brain.name).scratch()
-    await scratch.remove([])
-    assert await scratch.starting_with(scratch.prefix) == []
+    proxy.inject("batch-ops", proxy.lose_reply, times=1)
+    with pytest.raises(Unavailable):
+        await begin(catalog.open(proxied.brain.name))
+    assert server.scratch_files(proxied.brain)
+    await begin(store := catalog.open(proxied.brain.name))
+    assert store.guard.writes_whole
+    assert server.scratch_files(proxied.brain) == []
 
 
 async def test_an_upload_goes_on_in_smaller_pieces_after_a_time_out(store, proxy, proxied):

@@ -96,13 +96,13 @@ async def test_a_server_without_extensions_never_gets_a_conditional_commit(tmp_p
         for expect in (None, seen):
             with pytest.raises(ExtensionsGone):
                 await commit(store, Write("f", Bytes(b"ours"), expect), key="k")
-        assert not store.traits.conditional and await store.scratch() is not None
+        assert not store.traits.conditional
         await commit(store, Append("f", Bytes(b"3")))
         assert await store.read_many(await store.walk("")) == {"f": b"123"}
         await store.aclose()
     with first:
         await store.check()
-        assert store.traits.conditional and await store.scratch() is None
+        assert store.traits.conditional
 
 
 async def test_a_watch_resumes_where_it_stopped(store, brain):

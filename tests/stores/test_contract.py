@@ -223,7 +223,7 @@ async def test_changes_are_announced(store, backend, nursery):
 async def exact(store):
     if not store.traits.conditional:
         pytest.skip("this server has no conditional writes")
-    assert store.traits.idempotent and store.traits.ranges and await store.scratch() is None
+    assert store.traits.idempotent and store.traits.ranges
     return store
 
 

@@ -105,9 +105,7 @@ class FlakyStore(Weather, Store):
             batch_ops=4, read_batch=1, conditional=exact, idempotent=exact, atomic_batches=exact
         )
         self._real = None if exact else _Committer(self)
-
-    async def scratch(self):
-        return self._real and await self._real.scratch()
+        self.guard = self._real and self._real.guard
 
     @contextlib.asynccontextmanager
     async def _request(self):

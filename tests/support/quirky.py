@@ -32,7 +32,7 @@ class Refusal(Exception):
 
 
 class QuirkyServer(WebServer):
-    token = None
+    kind, token = "quirky", None
     brain, new_brain, scratch_files = Server.brain, Server.new_brain, Server.scratch_files
 
     def __init__(self, root, body_limit=MIB, batch_bytes=3 * MIB, batch_ops=200):

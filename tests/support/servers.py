@@ -115,9 +115,12 @@ class Server:
         paths = (str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
         scratch = (".brain-tmp-", ".brain-staging-aside", "_brainfs.aside/")
         hidden = (path for path in paths if path.startswith(scratch))
-        # These are a server's own, from a write in which it was killed.
+        # One is the lock by which mounts take turns, which stays. The others are a server's own,
+        # from a write in which it was killed.
         return [
-            path for path in hidden if not re.search(r"(\.brain-tmp-[0-9a-f]{16}|\.tmp)$", path)
+            path
+            for path in hidden
+            if not re.search(r"(turn-(free|held)-[\w-]+|\.brain-tmp-[0-9a-f]{16}|\.tmp)$", path)
         ]
 
     def brain(self, name):

@@ -43,6 +43,8 @@ class Weather:
         self.gaps = []
         self.away = False
         self.deaf = False
+        # Its process has been killed, so it sends nothing more.
+        self.is_dead = False
         self.late_by = 0.5
         self.nursery = nursery
         self.latency = latency
@@ -208,6 +210,8 @@ class Link(Http):
             done.set()
 
         await trio.lowlevel.checkpoint()
+        if weather.is_dead:
+            return result
         weather.nursery.start_soon(travel)
         try:
             await done.wait()

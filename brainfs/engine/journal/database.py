@@ -23,6 +23,7 @@ from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
+from brainfs.engine.journal.upgrading import upgraded, upgraded_change
 from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.stores.base import MIB
 from brainfs.system.sqlite import (
@@ -36,17 +37,16 @@ from brainfs.system.sqlite import (
 
 log = logging.getLogger(__name__)
 
-FORMAT = 3
+FORMAT = 4
 _NAME = "journal.db"
 _TALLY = "journal.count"
 # Each `close` writes a few pages to the log, and each checkpoint keeps a program waiting for the
 # disk. So the pages of a new journal are small, and the log grows to this many bytes.
 _LOG_SIZE = 8 * MIB
 _SETTINGS = "PRAGMA page_size = 2048; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL"
-# This is the migration too. Format 2 adds a table and optional fields to format 1. Format 3 adds
-# optional fields, a kind of followup and the tables of an attached folder, and has no use for the
-# followups of commits.
-_SCHEMA = f"""
+# Format 2 adds a table to format 1, and format 3 the tables of an attached folder. `upgrading` has
+# the rest of the migration.
+_SCHEMA = """
 BEGIN;
 CREATE TABLE IF NOT EXISTS changes (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS attrs (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
@@ -54,9 +54,6 @@ CREATE TABLE IF NOT EXISTS meta (path TEXT PRIMARY KEY, record BLOB NOT NULL) WI
 CREATE TABLE IF NOT EXISTS followups (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS agreed (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS swaps (path TEXT PRIMARY KEY, record BLOB NOT NULL) WITHOUT ROWID;
-DELETE FROM followups WHERE path GLOB 'commit-*';
-PRAGMA user_version = {FORMAT};
-COMMIT;
 """
 
 
@@ -145,7 +142,7 @@ class Journal:
         page_size = db.execute("PRAGMA page_size").fetchone()[0]
         db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_SIZE // page_size}")
         if format_of(db) < FORMAT:
-            db.executescript(_SCHEMA)
+            _upgrade(db)
         if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
             raise Corrupt(verdict)
         changes = msgspec.json.Decoder(Change, dec_hook=self.pool.decode)
@@ -255,6 +252,26 @@ class Journal:
     def close(self) -> None:
         self._db.close()
         os.close(self._tally)
+
+
+def _upgrade(db: sqlite3.Connection) -> None:
+    """Make the tables of a new journal, or bring an earlier one up to date, in one transaction."""
+    try:
+        db.executescript(_SCHEMA)
+        meta, followups = (dict(db.execute(f"SELECT * FROM {t}")) for t in ("meta", "followups"))
+        flight, followups = upgraded(meta.get("flight", b"[]"), followups)
+        db.execute("DELETE FROM followups")
+        db.executemany("INSERT INTO followups VALUES (?, ?)", followups.items())
+        db.execute("REPLACE INTO meta VALUES ('flight', ?)", (flight,))
+        changes = [
+            (path, upgraded_change(row)) for path, row in db.execute("SELECT * FROM changes")
+        ]
+        db.executemany("REPLACE INTO changes VALUES (?, ?)", changes)
+        db.execute(f"PRAGMA user_version = {FORMAT}")
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.rollback()
 
 
 def _has_bytes(path: Path) -> bool:

@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import msgspec
 
-from brainfs.engine.replica.blobs import Blob
-from brainfs.stores.base import Entry
+from brainfs.engine.journal.records import Change
+from brainfs.engine.journal.steps import Step
 
 
 class _Followup(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True, tag=True):
@@ -17,66 +17,35 @@ class _Followup(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True, t
     since: float = 0.0
 
 
-class SetAsideFile(_Followup, frozen=True, kw_only=True, tag="Aside"):
-    """A commit has moved what it replaced to a scratch file. Its key is that file's path.
+class Unreviewed(_Followup, frozen=True, kw_only=True):
+    """A commit that the store's guard has yet to review. Its `path` is empty.
 
-    unread   It has not been compared with what the commit expected.
-    awaited  The commit got no answer and is not there, but may still land.
-    rescued  It held something else, which a `Rescue` is bringing back.
-    merged   That is done, and other mounts may still need to know of it.
-    spent    It only has to be removed.
+    confirmed   It succeeded.
+    failed      It did not, and only the steps at the paths `landed` were found to have.
+    unanswered  The same, but the others may still land.
+    awaited     It has been reviewed, and only these steps may still land.
     """
 
-    state: Literal["unread", "awaited", "rescued", "merged", "spent"]
-    # What the commit expected to replace: its entry, and its bytes if they were here.
-    before: Entry | None = None
-    prior: Blob | None = None
-    # What the commit wrote, if that is known.
-    sent: Blob | None = None
-    # False if the server stopped within the batch, perhaps just after it moved the old file.
-    finished: bool = True
-    # False if the file did not show the commit afterwards.
-    landed: bool = True
-    # How many rescues in a row have led to this commit.
-    depth: int = 0
-
-
-class Rescue(_Followup, frozen=True, kw_only=True):
-    """The change from `base` to `lost` was overwritten, and goes back into the file.
-
-    merge    Apply it as any edit would be.
-    restore  The server stopped after moving `lost` aside, so all of it may be missing,
-             except for the lines that `ours` has removed from `base`.
-    append   `lost` was appended to a file that held these bytes `count` times.
-    yield    It cannot be merged, and `ours` has a conflict copy now, so `lost` gets its name back.
-    unstack  `lost` is what this mount wrote, and what lies in front of it is merged in.
-    strip    That could not be merged and has a conflict copy now, so it is removed.
-    complete `lost` was appended at offset `count` or later, and the server stopped part-way.
-    """
-
-    how: Literal["merge", "restore", "append", "yield", "unstack", "strip", "complete"]
-    lost: Blob
-    base: Blob | None = None
-    # What this mount wrote over it.
-    ours: Blob | None = None
-    count: int = 0
-    # The key of the `SetAsideFile` that it came from, if one did.
-    aside: str = ""
-    depth: int = 0
+    state: Literal["confirmed", "failed", "unanswered", "awaited"]
+    steps: list[Step]
+    landed: list[str]
 
     @property
-    def puts_in_order(self) -> bool:
-        """Whether its file is missing, or no version that anybody wrote, until it is done."""
-        return self.how in ("restore", "unstack", "strip", "complete")
+    def paths(self) -> set[str]:
+        """Those that nothing else may be sent to before the review."""
+        return set() if self.state == "awaited" else {step.target for step in self.steps}
 
 
-class UncheckedAppend(_Followup, frozen=True, kw_only=True):
-    """A commit has appended `sent` to a vacant path. Somebody's write may lie in front of it."""
+class Displacement(_Followup, frozen=True, kw_only=True):
+    """A commit has displaced somebody's write, and this change brings it back."""
 
-    sent: Blob
-    # The version that `sent` was to replace, if its bytes were here.
-    prior: Blob | None = None
-    depth: int = 0
+    change: Change
+
+
+class Leftovers(_Followup, frozen=True, kw_only=True):
+    """What the store has kept for a commit. It goes once no displacement of `path` is left."""
+
+    names: list[str]
 
 
 class Remark(_Followup, frozen=True, kw_only=True):
@@ -93,7 +62,7 @@ class Upload(_Followup, frozen=True, kw_only=True):
     """The store may hold a large upload, under the name `path`, that no commit has used."""
 
 
-Followup: TypeAlias = SetAsideFile | Rescue | UncheckedAppend | Remark | Upload
+Followup: TypeAlias = Unreviewed | Displacement | Leftovers | Remark | Upload
 F = TypeVar("F", bound=Followup)
 
 
@@ -106,11 +75,8 @@ class Followups:
     def of(self, kind: type[F]) -> Mapping[str, F]:
         return self._kinds[kind]
 
-    def unexamined(self) -> set[str]:
-        """The paths where a commit may have left disorder, and nobody has looked yet."""
-        asides = self.of(SetAsideFile).values()
-        paths = {aside.path for aside in asides if aside.state == "unread" and not aside.finished}
-        return paths | {stack.path for stack in self.of(UncheckedAppend).values()}
+    def unreviewed_paths(self) -> set[str]:
+        return {path for commit in self.of(Unreviewed).values() for path in commit.paths}
 
     def update(self, followups: Mapping[str, Followup | None]) -> None:
         for key, followup in followups.items():

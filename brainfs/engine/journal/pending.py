@@ -37,8 +37,8 @@ class Pending:
         # Journalled by a `close` that may not be the file's last, so perhaps half-written.
         self.held: set[str] = set()
         self.troubles: dict[str, Trouble] = {}
-        # By the keys of the rescues that have failed.
-        self.rescue_troubles: dict[str, Trouble] = {}
+        # The same for followups, by their keys.
+        self.followup_troubles: dict[str, Trouble] = {}
         self._wakeup = Signal()
         self._alarm = math.inf
 

@@ -15,8 +15,6 @@ class Base(msgspec.Struct, frozen=True, omit_defaults=True):
     blob: Blob | None = None
     # The same entry in a listing is proof enough that nobody has changed the file.
     trusted: bool = False
-    # It came from elsewhere, and no program here has read it.
-    unread: bool = False
 
 
 class Content(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -54,7 +52,7 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     path: str
     # None for a delete.
     content: Content | None
-    # What the store held at `path`, or None for nothing. An append ignores it.
+    # What the store held at `path`, or None for nothing. An append needs it only if that file goes.
     base: Base | None
     # The path this was renamed from. Its delete waits for this change.
     came_from: str | None = None

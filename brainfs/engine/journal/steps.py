@@ -10,12 +10,8 @@ from brainfs.stores.base import Entry
 
 
 class Step(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What is being done about one change. Journalled before it is sent.
+    """What is being done about one change. Journalled before it is sent."""
 
-    Each stage of sending fills in one group of its fields, and leaves the others alone.
-    """
-
-    # From `Planner` or `Rescuer`: what to send.
     change: Change
     # "keep" sends nothing: the store's state stands, and is or replaces ours.
     action: Literal["write", "append", "rename", "delete", "keep"]
@@ -31,26 +27,13 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     source: Entry | None = None
     # It brings back a file that may have been renamed elsewhere.
     revives: bool = False
-    # The key of the `Rescue` that it carries out in place of a change, and how many led to it.
-    rescue: str = ""
-    depth: int = 0
-
-    # From `guarded`, for a store without conditional commits: what keeps a write that comes
-    # between the check and the commit.
-    # The scratch file that takes what it replaces. It is `exposed` if that leaves a gap.
-    aside: str = ""
-    exposed: bool = False
-    # It goes by requests of its own, and not in the batch.
-    apart: bool = False
-    # Its bytes are appended to the vacant path, and so follow any that got there first.
-    appends: bool = False
-    # A scratch file that the batch writes last, which shows afterwards that it ran to its end.
-    receipt: str = ""
-
-    # From `Committer` and `Flight`, for a store that holds to `before` or knows keys.
-    # No check was made, since the store holds to `source` as well.
+    # The key of the `Displacement` that has the change, if that is not in the overlay.
+    displacement: str = ""
+    # No check was made, since the store holds to `before` and `source`.
     assumed: bool = False
-    # The batch's idempotency key, if the store takes one.
+    # The store cannot hold to `before`, so its guard has to review the commit.
+    guarded: bool = False
+    # The batch's key, by which a store that is idempotent or guarded knows it.
     key: str = ""
 
     @property

@@ -110,6 +110,10 @@ class Replica:
     def cached(self, path: str) -> Cached | None:
         return self._cache.known(path)
 
+    def is_fresh(self, path: str) -> bool:
+        """Whether what is known of `path` is recent enough to show to a program."""
+        return self._remote.is_fresh(path)
+
     def holdings(self, path: str = "") -> Holdings:
         entries = self._kept_at(path)
         here = entries if self._cache.local else list(filter(self._cache.holds, entries))

@@ -17,10 +17,9 @@ _RENAME_TIME = 2.0
 
 
 class Traffic:
-    """Tells others' events from those of own commits, and notices files that moved."""
+    """Knows which events of own commits are still to come, and notices files that moved."""
 
     def __init__(self) -> None:
-        self._foreign: LRUCache[str, int] = LRUCache(_MOST_PATHS)
         self._expected: LRUCache[str, deque[float]] = LRUCache(_MOST_PATHS)
         self._arrived: LRUCache[str, float] = LRUCache(_MOST_PATHS)
         self._departed: LRUCache[str, float] = LRUCache(_MOST_PATHS)
@@ -32,22 +31,15 @@ class Traffic:
             expected.popleft()
         if expected:
             expected.popleft()
-        else:
-            self._record_foreign(path)
-
-    def _record_foreign(self, path: str) -> None:
-        self._foreign[path] = self.foreign(path) + 1
 
     def awaits_own_event(self, path: str) -> bool:
         """Whether the feed may still be behind a commit of this mount to `path`."""
         return any(until >= trio.current_time() for until in self._expected.get(path, ()))
 
     def withdraw_own_event(self, path: str) -> None:
-        """The commit has not landed, so an event that was taken for its own was another's."""
+        """The commit has not landed."""
         if expected := self._expected.get(path):
             expected.pop()
-        else:
-            self._record_foreign(path)
 
     def expect_own_event(self, path: str) -> None:
         """A commit to `path` is about to be sent."""
@@ -57,10 +49,6 @@ class Traffic:
         if expected := self._expected.get(path):
             until = trio.current_time() + _OWN_EVENT_TIME
             self._expected[path] = deque(min(due, until) for due in expected)
-
-    def foreign(self, path: str) -> int:
-        """How many events have named `path` beyond those of own commits."""
-        return self._foreign.get(path, 0)
 
     def record_differences(self, differences: Iterable[Difference]) -> None:
         now = trio.current_time()

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Followup, Remark, Rescue, SetAsideFile
+from brainfs.engine.journal.followups import Displacement, Followup, Remark
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attempt, Attr, Base, Change, Content
 from brainfs.engine.journal.steps import Step
@@ -13,6 +13,11 @@ from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import is_exact, provisional, same_version
 from brainfs.stores.base import Entry
+
+
+def _appended_part(step: Step) -> Blob:
+    """The part of its change's bytes that the step has sent."""
+    return (step.data if step.action == "append" else step.change.data) or EMPTY
 
 
 class Acknowledgement:
@@ -50,15 +55,21 @@ class Acknowledgement:
         self._followups |= followups
         for step in doubtful:
             current, content = self._current(step.target), step.change.content
-            if current and content and step.data and step.action == "write" and not step.rescue:
+            if (
+                current
+                and content
+                and step.data
+                and step.change.action == "write"
+                and not step.displacement
+            ):
                 attempt = Attempt(content, step.data, step.prior)
                 self._changes[step.target] = replace(current, unconfirmed=attempt)
         for step in steps:
-            if not step.rescue:
-                self._remark(step)
-            if step.rescue:
-                self._rescued(step)
-            elif step.action == "append":
+            if step.displacement:
+                self._brought_back(step)
+                continue
+            self._remark(step)
+            if step.change.action == "append":
                 self._appended(step)
             elif step.source:
                 self._renamed(step, step.source)
@@ -66,14 +77,10 @@ class Acknowledgement:
                 self._deleted(step)
             else:
                 self._written(step, step.data)
+            self._drop_traced(step.change)
         self._overlay.apply(self._changes, self._attrs, flight=[], followups=self._followups)
         for path, (entry, blob) in self._files.items():
             self._replica.record(path, entry, blob)
-
-    def record_empty_file(self, path: str) -> None:
-        """The batch has left one, which the change there has to replace or delete."""
-        self._rebase(path, Base(None, EMPTY))
-        self.unfinished.append(path)
 
     def _remark(self, step: Step) -> None:
         """A revived file is listed as a conflict until this mount changes it again."""
@@ -84,17 +91,21 @@ class Acknowledgement:
             remark = Remark(path=step.target, since=time.time(), kind="revived")
             self._followups[f"revived-{step.target}"] = remark
 
-    def _rescued(self, step: Step) -> None:
+    def _drop_traced(self, landed: Change) -> None:
+        """A later change at its path must not leave the same traces again."""
+        current, count = self._current(landed.path), len(landed.replaced)
+        if current and count and current.replaced[:count] == landed.replaced:
+            self._changes[landed.path] = replace(current, replaced=current.replaced[count:])
+
+    def _brought_back(self, step: Step) -> None:
         """The tree is left alone, and learns of the commit as of anybody else's."""
-        rescue = self._overlay.followups.of(Rescue).get(step.rescue)
-        if rescue and step.target != rescue.path and rescue.how == "unstack":
-            self._followups[step.rescue] = replace(rescue, how="strip")
-        elif rescue and step.target != rescue.path and step.data != rescue.lost:
-            self._followups[step.rescue] = replace(rescue, how="yield")
-        elif rescue:
-            self._followups[step.rescue] = None
-            if aside := self._overlay.followups.of(SetAsideFile).get(rescue.aside):
-                self._followups[rescue.aside] = replace(aside, state="merged")
+        change, left = step.change, self._overlay.followups.of(Displacement).get(step.displacement)
+        rest = self._rest(change.data or EMPTY, _appended_part(step).size)
+        if left and rest and change.action == "append":
+            change = replace(change, content=Content(change.path, rest))
+            self._followups[step.displacement] = replace(left, change=change)
+        else:
+            self._followups[step.displacement] = None
 
     def _current(self, path: str) -> Change | None:
         return self._changes.get(path, self._overlay.changes.get(path))
@@ -141,7 +152,7 @@ class Acknowledgement:
             # Later edits grew out of our bytes, so those are their base even after a merge.
             self._rebase(path, Base(None, ours))
         elif step.target == path:
-            self._rebase(path, Base(entry, sent, unread=True))
+            self._rebase(path, Base(entry, sent))
         if (current := self._current(path)) is None:
             return
         content, data = current.content, current.data
@@ -172,12 +183,15 @@ class Acknowledgement:
         return self._pool.concat(EMPTY, data, skip) if data.size > skip else None
 
     def _appended(self, step: Step) -> None:
-        path, sent, pool = step.target, step.data or EMPTY, self._pool
-        prior = step.prior if step.before else EMPTY
-        size = (prior.size if prior else step.before.size if step.before else 0) + sent.size
+        path, sent, pool = step.change.path, _appended_part(step), self._pool
+        # If its file had gone, it was written whole or went to another path.
+        data, prior = step.data or EMPTY, step.prior if step.before else EMPTY
+        size = (prior.size if prior else step.before.size if step.before else 0) + data.size
         # The store appends to whatever it has. Unless it names the version, this is read back.
-        blob = pool.concat(prior, sent) if prior else None
-        self._arrive(path, size, blob, keep_times=True)
+        blob = pool.concat(prior, data) if prior else None
+        entry = self._arrive(step.target, size, blob, keep_times=step.target == path)
+        if step.target != path or step.action != "append":
+            self.surprises += {path, step.target}
         current = self._current(path)
         if current and (current.origin != path or path in self._overlay.drafts):
             base = current.base
@@ -189,6 +203,8 @@ class Acknowledgement:
                 self._rebase(
                     path, Base(provisional(path, base.entry.size + sent.size, self._now_ns))
                 )
+        elif step.target == path:  # What has been appended since keeps the text before it.
+            self._rebase(path, Base(entry, self._files[path][1]))
         if follower := self._current(self._overlay.built_on.get(path, "")):
             rest = Content(path, self._rest(follower.data or EMPTY, sent.size))
             if sent.size < (step.change.data or EMPTY).size:

@@ -1,26 +1,28 @@
 """Sends one batch at a time, and tells a store that is away from a change that is at fault."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Rescue
+from brainfs.engine.journal.followups import Displacement
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
-from brainfs.engine.journal.steps import Step
-from brainfs.engine.sending.context import Context
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.flight import Flight, TooSlow
-from brainfs.engine.sending.guards import must_be_written
-from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.planner import FEW, Planner
-from brainfs.engine.sending.rescues import Rescuer
+from brainfs.engine.sending.progress import Progress
+from brainfs.engine.sending.reviews import Reviews
 from brainfs.engine.sending.schedule import Schedule
 from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.stores.errors import Conflict, NotFound, StoreError, TimedOut, TooLarge
-from brainfs.stores.scratch import Scratch
-from brainfs.stores.tasks import gather, together
+from brainfs.stores.tasks import gather
 
 
 def _without_spoilt_base(change: Change) -> Change:
@@ -38,79 +40,79 @@ class Committer:
 
     def __init__(
         self,
-        context: Context,
+        overlay: Overlay,
+        pending: Pending,
+        connection: Connection,
+        progress: Progress,
+        pace: Pace,
         uploads: Uploads,
-        overwrites: Overwrites,
+        schedule: Schedule,
         planner: Planner,
-        rescuer: Rescuer,
         flight: Flight,
+        reviews: Reviews,
         prepare: Callable[[Iterable[str]], None],
     ) -> None:
         """`prepare` is told of the files that are about to be written."""
-        self._troubled_rescues = context.pending.rescue_troubles
-        self._overlay = context.overlay
-        self._pending = context.pending
-        self._connection = context.connection
-        self._progress = context.progress
-        self._pace = context.pace
+        self._overlay = overlay
+        self._pending = pending
+        self._connection = connection
+        self._progress = progress
+        self._pace = pace
         self._uploads = uploads
-        self._overwrites = overwrites
+        self._schedule = schedule
         self._planner = planner
-        self._rescuer = rescuer
         self._flight = flight
+        self._reviews = reviews
         self._prepare = prepare
-        self._schedule = Schedule(context, uploads)
-        self._changes: list[Change] = []
-        self._rescues: dict[str, Rescue] = {}
-        for change in sorted(context.overlay.changes.values(), key=lambda change: change.sequence):
-            context.pending.add(change.path, 0)
+        self._work: Callable[[], Awaitable[object]] = flight.settle
+        self._due_at = math.inf
+        self._has_brought_back = False
+        for change in sorted(overlay.changes.values(), key=lambda change: change.sequence):
+            pending.add(change.path, 0)
 
     async def run(self) -> None:
         await self._progress.keep_going("commits", self._wait, self._next)
 
-    async def listen(self) -> None:
-        """Another lane may have found something to rescue, or that there is nothing."""
-        while True:
-            await self._progress.made.wait()
-            self._pending.wake()
-
     async def _wait(self) -> None:
-        """Rescues and changes take turns."""
-        rescued_last, self._changes, self._rescues = bool(self._rescues), [], {}
-        while not self._overlay.flight:
-            rescues, retry_at = self._due_rescues()
-            self._changes, due_at = (
-                ([], 0.0) if rescues and not rescued_last else self._schedule.due()
-            )
-            self._rescues = {} if self._changes else rescues
-            if self._changes or self._rescues:
-                return
-            await self._pending.wait(min(due_at, retry_at))
+        while (work := self._choose()) is None:
+            now, troubles = trio.current_time(), self._pending.followup_troubles.values()
+            retries = (trouble.retry_at for trouble in troubles if trouble.retry_at > now)
+            await self._pending.wait(min(self._due_at, self._reviews.next_due(), *retries))
+        self._work = work
 
-    def _due_rescues(self) -> tuple[dict[str, Rescue], float]:
-        """The oldest of each path, and when the next that has failed may be tried again."""
-        oldest: dict[str, tuple[str, Rescue]] = {}
-        unexamined = self._overlay.followups.unexamined()
-        for key, rescue in self._overlay.followups.of(Rescue).items():
-            # A file is put in order, latest disorder first, before anything is merged into it.
-            is_first = rescue.path not in oldest or rescue.puts_in_order
-            if is_first and rescue.path not in unexamined:
-                oldest[rescue.path] = key, rescue
-        troubles, now = self._troubled_rescues, trio.current_time()
-        times = {key: troubles[key].retry_at for key, _ in oldest.values() if key in troubles}
-        fresh = [(key, rescue) for key, rescue in oldest.values() if key not in troubles]
-        again = [
-            (key, rescue) for key, rescue in oldest.values() if times.get(key, math.inf) <= now
-        ]
-        return dict(fresh[:FEW] or again[:1]), min(times.values(), default=math.inf)
+    def _choose(self) -> Callable[[], Awaitable[object]] | None:
+        """A commit is finished first. Then what it displaced and new changes take turns."""
+        if self._overlay.flight:
+            return self._flight.settle
+        for key in filter(self._may_try, self._reviews.due()):
+            return partial(self._follow_up, [key], partial(self._reviews.review, key))
+        keys = self._due_displacements()
+        if not keys or self._has_brought_back:
+            changes, self._due_at = self._schedule.due()
+            if changes:
+                self._has_brought_back = False
+                return partial(self._send, changes)
+        self._has_brought_back = bool(keys)
+        return partial(self._follow_up, keys, partial(self._bring_back, keys)) if keys else None
+
+    def _may_try(self, key: str) -> bool:
+        trouble = self._pending.followup_troubles.get(key)
+        return trouble is None or trouble.retry_at <= trio.current_time()
+
+    def _due_displacements(self) -> list[str]:
+        """One for each path, from its latest commit. One that has failed goes alone."""
+        followups, first = self._overlay.followups, dict[str, str]()
+        displacements, unreviewed = followups.of(Displacement), followups.unreviewed_paths()
+        for key in sorted(displacements, key=lambda key: (-displacements[key].since, key)):
+            if displacements[key].path not in unreviewed:
+                first.setdefault(displacements[key].path, key)
+        fresh = [key for key in first.values() if key not in self._pending.followup_troubles]
+        return fresh[:FEW] or list(filter(self._may_try, first.values()))[:1]
 
     async def _next(self) -> None:
-        if self._changes:
-            await self._send(self._changes)
-        elif self._rescues:
-            await self._rescue(self._rescues)
-        else:
-            await self._flight.settle()
+        guard = self._connection.store.guard
+        with guard.at_work() if guard else contextlib.nullcontext():
+            await self._work()
 
     async def _is_particular(self, error: StoreError) -> bool:
         """Whether a change may be at fault. If the store is, this raises."""
@@ -122,27 +124,33 @@ class Committer:
             self._connection.record_error(error)
         return not isinstance(error, TooSlow)
 
-    async def _rescue(self, rescues: dict[str, Rescue]) -> None:
-        self._flight.reserve({})
+    async def _follow_up(self, keys: list[str], work: Callable[[], Awaitable[None]]) -> None:
+        """A followup that fails is never given up, since it holds somebody else's words."""
+        troubles = self._pending.followup_troubles
         try:
-            scratch = await self._connection.call(self._connection.store.scratch, heard=False)
-            self._overwrites.record_check(rescue.path for rescue in rescues.values())
-            await self._flight.send(await self._rescuer.plan(rescues, scratch), scratch, 0)
+            await work()
         except PARTICULAR as error:
             if await self._is_particular(error):
-                for key, rescue in rescues.items():
-                    trouble = after_failure(rescue.path, self._troubled_rescues.get(key), error)
+                for key in keys:
+                    trouble = troubles[key] = after_failure(key, troubles.get(key), error)
                     trouble.retry_at = min(trouble.retry_at, trio.current_time() + 30)
-                    self._troubled_rescues[key] = trouble
-        finally:
-            for key in self._troubled_rescues.keys() - self._overlay.followups.of(Rescue).keys():
-                del self._troubled_rescues[key]
+        else:
+            for key in keys:
+                troubles.pop(key, None)
+
+    async def _bring_back(self, keys: list[str]) -> None:
+        displacements = self._overlay.followups.of(Displacement)
+        key_of = {displacements[key].path: key for key in keys}
+        changes = [_without_spoilt_base(displacements[key].change) for key in keys]
+        self._flight.reserve({})
+        steps = await self._planner.plan(changes, assume=False)
+        await self._flight.send([replace(s, displacement=key_of[s.change.path]) for s in steps], 0)
 
     async def _send(self, changes: list[Change], *, may_assume: bool = True) -> None:
         """Halve a batch that fails until the change at fault is alone."""
         troubled = any(change.path in self._pending.troubles for change in changes)
         assume = may_assume and not troubled and self._connection.store.traits.conditional
-        assume = assume and self._planner.can_assume(changes)
+        assume = assume and not self._flight.has_missed and self._planner.can_assume(changes)
         try:
             await self._attempt(changes, assume)
         except PARTICULAR as error:
@@ -157,6 +165,8 @@ class Committer:
                 await self._blame((paths or [changes[0].path])[0], error)
                 return
             for part in parts:
+                for key in filter(self._may_try, self._reviews.due()):
+                    await self._follow_up([key], partial(self._reviews.review, key))
                 if chosen := self._schedule.select(part):
                     await self._send(chosen, may_assume=False)
 
@@ -189,8 +199,8 @@ class Committer:
         landed: set[str] = set()
         try:
             began = trio.current_time()
-            steps, scratch = await self._plan(changes, assume)
-            await self._flight.send(steps, scratch, trio.current_time() - began)
+            steps = await self._planner.plan(changes, assume=assume)
+            await self._flight.send(steps, trio.current_time() - began)
             landed = {step.change.path for step in steps if step.action != "rename"}
         finally:
             for change in changes:
@@ -198,23 +208,3 @@ class Committer:
                     pending.due.setdefault(change.path, 0.0)
             if not overlay.flight:
                 self._flight.release()
-
-    async def _plan(
-        self, changes: Sequence[Change], assume: bool
-    ) -> tuple[list[Step], Scratch | None]:
-        store, steps = self._connection.store, list[Step]()
-
-        async def plan() -> None:
-            guarded = store.traits.conditional
-            steps.extend(await self._planner.plan(changes, assume=assume, guarded=guarded))
-
-        self._overwrites.record_check(change.path for change in changes)
-        # The first time, this tries the server out beside the check. Otherwise it asks nothing.
-        await together(plan, lambda: self._connection.call(store.scratch, heard=False))
-        scratch = await self._connection.call(store.scratch, heard=False)
-        if assume and scratch:
-            raise Conflict("the server no longer has conditional writes")
-        moves = await must_be_written(steps, scratch) if scratch else []
-        origins = (step.change.origin or "" for step in moves)
-        await gather(self._planner.make_whole, [self._overlay.built_on.get(o, "") for o in origins])
-        return [replace(step, assumed=assume) for step in steps if step not in moves], scratch

@@ -5,24 +5,26 @@ import getpass
 import logging
 import os
 import secrets
+import time
 from collections.abc import Mapping, Sequence
 
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.followups import Followup, Unreviewed
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.traces import leave_traces
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.replica.blobs import EMPTY
 from brainfs.engine.replica.follower import Landed
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.acknowledge import Acknowledgement
-from brainfs.engine.sending.appends import completions
-from brainfs.engine.sending.context import Context
-from brainfs.engine.sending.guards import guarded
 from brainfs.engine.sending.metadata import meta_of
-from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.reconcile import Outcome, OutcomeFinder
-from brainfs.engine.sending.set_aside import SetAsideFiles, checks_of
 from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.stores.base import Entry
@@ -37,7 +39,6 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.ops import ANY, Append, Delete, Mismatch, Op, Rename, Write
-from brainfs.stores.scratch import Scratch
 
 log = logging.getLogger(__name__)
 
@@ -64,14 +65,26 @@ def _as_landed(step: Step) -> Landed:
         )
     if step.target != change.path and before is None:
         return Landed("conflict", step.target, change.path, *details)
-    merged = step.rescue or step.data != change.data
+    merged = step.displacement or step.data != change.data
     return Landed("merge" if merged else "write", step.target, change.came_from, *details)
 
 
 def _event_paths(step: Step) -> list[str]:
-    """The paths that events will name for the step. Setting a file aside is an event too."""
-    replaces = step.aside and step.action != "delete" and (step.before or not step.apart)
-    return [step.target] * (2 if replaces else 1) + ([step.source.path] if step.source else [])
+    return [step.target, step.source.path] if step.source else [step.target]
+
+
+def _review_of(steps: Sequence[Step], outcome: Outcome) -> dict[str, Followup]:
+    if not steps[0].guarded or steps[0].action == "keep":
+        return {}
+    commit = Unreviewed(
+        path="",
+        sequence=min(step.change.sequence for step in steps),
+        since=time.time(),
+        state=outcome.state,
+        steps=list(steps),
+        landed=[step.target for step in outcome.landed],
+    )
+    return {f"review-{secrets.token_hex(8)}": commit}
 
 
 class Flight:
@@ -83,24 +96,26 @@ class Flight:
 
     def __init__(
         self,
-        context: Context,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        replica: Replica,
         updates: Updates,
+        pace: Pace,
         uploads: Uploads,
-        asides: SetAsideFiles,
-        overwrites: Overwrites,
     ) -> None:
-        self._overlay = context.overlay
-        self._journal = context.journal
-        self._pending = context.pending
-        self._replica = context.replica
-        self._connection = context.connection
+        self._overlay = overlay
+        self._journal = journal
+        self._pending = pending
+        self._replica = replica
+        self._connection = replica.connection
         self._updates = updates
-        self._pace = context.pace
+        self._pace = pace
         self._uploads = uploads
-        self._asides = asides
-        self._overwrites = overwrites
         self._author = user_name()
-        self._outcomes = OutcomeFinder(context.connection, context.replica, asides, self._repeat)
+        # Some of the last batch did not land. Listings have passed over its paths meanwhile.
+        self.has_missed = False
+        self._outcomes = OutcomeFinder(replica, self._repeat)
         # For each path, the overlay's sequence from when its change was chosen.
         self._sequences: Mapping[str, int] = {}
         # What is known of the batch in flight: whether the store answered, whether that was with a
@@ -108,15 +123,15 @@ class Flight:
         self._answered = False
         self._faulted = False
         self._outcome: Outcome | None = None
-        context.overlay.flight = [
+        overlay.flight = [
             replace(step, prior=None) if step.prior and step.prior.is_spoilt else step
-            for step in context.overlay.flight
+            for step in overlay.flight
         ]
-        for step in context.overlay.flight:
-            context.replica.record(step.target, step.before)
+        for step in overlay.flight:
+            replica.record(step.target, step.before)
             if step.source:
-                context.replica.record(step.source.path, step.source)
-        self._pin(context.overlay.flight)
+                replica.record(step.source.path, step.source)
+        self._pin(overlay.flight)
 
     def _pin(self, steps: Sequence[Step]) -> None:
         """Until the outcome is known, show these paths as they were before the batch."""
@@ -131,33 +146,27 @@ class Flight:
         """The changes at these paths are being planned. They stay even if they become no-ops."""
         self._sequences, self._overlay.busy = sequences, set(sequences)
 
-    async def send(self, steps: Sequence[Step], scratch: Scratch | None, round_trip: float) -> None:
+    async def send(self, steps: Sequence[Step], round_trip: float) -> None:
         """Raises the store's error unless everything has landed."""
-        if scratch:
-            self._asides.record_trial(scratch)
         if kept := [step for step in steps if step.action == "keep"]:
-            self._acknowledge(kept, Outcome(kept, {}, set()))
-        sent = [step for step in steps if step.action != "keep"]
-        if sent and scratch:
-            await self._commit(await guarded(sent, scratch, self._asides), round_trip)
-        elif sent:
-            key = secrets.token_hex(16) if self._connection.store.traits.idempotent else ""
+            self._acknowledge(kept, Outcome(kept, "confirmed"))
+        if sent := [step for step in steps if step.action != "keep"]:
+            store, key = self._connection.store, ""
+            if sent[0].guarded or store.traits.idempotent:
+                key = f"{store.now_ns():016x}{secrets.token_hex(8)}"
             await self._commit([replace(step, key=key) for step in sent], round_trip)
 
     def _op(self, step: Step) -> Op:
-        path, before, aside, batched = step.target, step.before, step.aside, not step.apart
+        path, before = step.target, step.before
         if step.action == "delete":
-            return Delete(path, before, aside, batched)
+            return Delete(path, before, is_known=step.prior is not None)
         if step.source:
-            source = step.source if step.assumed else ANY
-            return Rename(path, step.source.path, before, aside, source, batched)
+            return Rename(path, step.source.path, before, step.source if step.assumed else ANY)
         data = step.data or EMPTY
-        if step.appends and not aside:
-            return Append(path, data, creates=True, batched=batched)
         # Appending nothing makes an empty file, and cannot erase one that somebody is making too.
-        if step.action == "append" or (before is None and not data.size and not aside):
+        if step.action == "append" or (before is None and not data.size):
             return Append(path, data, before, self._meta(step))
-        return Write(path, self._uploads.payload(data), before, aside, self._meta(step), batched)
+        return Write(path, self._uploads.payload(data), before, self._meta(step))
 
     def _meta(self, step: Step) -> Meta | None:
         """A disk gets a file's mode along with its content, so it is never open to others."""
@@ -171,10 +180,11 @@ class Flight:
         return meta if is_current else meta._replace(mtime_ns=None)
 
     async def _request(self, steps: Sequence[Step]) -> dict[str, Entry]:
-        receipts = {step.receipt for step in steps if step.receipt}
-        actions = ", ".join(sorted({"rescue" if step.rescue else step.action for step in steps}))
+        actions = ", ".join(
+            sorted({"rescue" if step.displacement else step.action for step in steps})
+        )
         return await self._connection.store.commit(
-            [*map(self._op, steps), *(Write(name, EMPTY) for name in receipts)],
+            [*map(self._op, steps)],
             reason=f"brainfs: {actions}",
             author=self._author,
             key=steps[0].key if steps else "",
@@ -194,8 +204,9 @@ class Flight:
         inline = [s.data for s in steps if s.data and self._uploads.payload(s.data) is s.data]
         size = sum(data.size for data in inline)
         event_paths = [path for step in steps for path in _event_paths(step)]
+        guard = self._connection.store.guard if steps[0].guarded else None
         try:
-            if any(step.action == "append" or step.appends for step in steps):
+            if any(step.action == "append" for step in steps) or (guard and not guard.writes_whole):
                 await trio.to_thread.run_sync(self._journal.harden)
             for path in event_paths:
                 self._replica.traffic.expect_own_event(path)
@@ -208,7 +219,7 @@ class Flight:
             self._answered = unsent or not isinstance(error, Unavailable | Garbled)
             self._faulted = isinstance(error, ServerFault)
             if isinstance(error, Mismatch) and self._connection.store.traits.atomic_batches:
-                self._outcome = Outcome([], {}, set())
+                self._outcome = Outcome([], "failed")
             else:
                 for step in steps:
                     self._uploads.forget(step.data)
@@ -219,7 +230,7 @@ class Flight:
                 raise
         else:
             self._pace.took(len(steps), size, trio.current_time() - began - round_trip)
-            self._outcome = Outcome.success(steps, exact)
+            self._outcome = Outcome(steps, "confirmed", exact)
             for step in steps:
                 self._uploads.forget(step.data)
             await self.settle()
@@ -240,7 +251,7 @@ class Flight:
         landed = {step.target for step in outcome.landed}
         for path in (path for s in steps if s.target not in landed for path in _event_paths(s)):
             self._replica.traffic.withdraw_own_event(path)
-        self._outcome = None
+        self._outcome, self.has_missed = None, len(outcome.landed) < len(steps)
         self.release()
         return len(outcome.landed)
 
@@ -251,33 +262,34 @@ class Flight:
         )
         targets = {step.target for step in landed}
         missed = [step for step in steps if step.target not in targets]
-        for path in outcome.emptied:
-            result.record_empty_file(path)
-        result.apply(
-            landed,
-            [step for step in missed if not outcome.answered or step.aside in outcome.asides],
-            completions(step for step in landed if step.target in outcome.torn)
-            | checks_of(steps, landed, outcome.asides, answered=outcome.answered),
-        )
-        self._overwrites.record_landed(landed)
-        # The journal has let go of these, so an offline mount after a kill needs them there.
-        self._replica.save()
         with contextlib.suppress(OSError):  # A lost trace must not fail what has landed.
             for step in landed:
-                if not step.rescue and step.target == step.change.path:
-                    prior = None if step.action == "keep" else step.prior
-                    leave_traces(self._replica.followers, step.change, prior, step.data)
+                if not step.displacement:
+                    self._leave_traces(step)
+        result.apply(
+            landed, missed if outcome.state == "unanswered" else [], _review_of(steps, outcome)
+        )
         made = [_as_landed(step) for step in landed if step.action != "keep"]
         self._replica.followers.on_landed(made)
-        self._asides.wake()
+        # The journal has let go of these, so an offline mount after a kill needs them there.
+        self._replica.save()
         for step in landed:
             if step.action == "append":
                 self._updates.on_doubt(step.target)
-            for path in () if step.rescue else step.paths:
+            for path in () if step.displacement else step.paths:
                 self._pending.troubles.pop(path, None)
         for path in result.unfinished:
             self._pending.due.setdefault(path, 0.0)
         self._updates.on_surprises(result.surprises)
+
+    def _leave_traces(self, step: Step) -> None:
+        prior, now = step.prior, step.data
+        if step.target != step.change.path:
+            cached = self._replica.cached(step.change.path)
+            prior, now = None, cached.blob if cached else None
+        elif step.action == "keep":
+            prior, now = None, step.data or step.prior
+        leave_traces(self._replica.followers, step.change, prior, now)
 
     def release(self) -> None:
         busy, self._overlay.busy = self._overlay.busy, set()

@@ -8,12 +8,14 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Remark, Rescue, SetAsideFile, UncheckedAppend
+from brainfs.engine.journal.followups import Displacement, Remark, Unreviewed
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
 from brainfs.engine.journal.updates import Updates
+from brainfs.engine.journal.view import View
 from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.report import Queued
-from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.waiting import Until, Waiter
 from brainfs.stores.base import pieces
 from brainfs.stores.errors import Invalid, printable
@@ -22,29 +24,30 @@ from brainfs.stores.errors import Invalid, printable
 class Outbox:
     """Lists unsent work for `status`, and retries, exports or discards it when asked to."""
 
-    def __init__(self, context: Context, updates: Updates, waiter: Waiter) -> None:
-        self._view = context.view
-        self._overlay = context.overlay
-        self._pending = context.pending
-        self._replica = context.replica
+    def __init__(
+        self, view: View, pending: Pending, replica: Replica, updates: Updates, waiter: Waiter
+    ) -> None:
+        self._view = view
+        self._overlay = view.overlay
+        self._pending = pending
+        self._replica = replica
         self._updates = updates
         self._waiter = waiter
-        self._troubled_rescues = context.pending.rescue_troubles
 
     def queue(self) -> list[Queued]:
-        """The unsent changes, then the commits whose check or rescue is still to come."""
+        """The unsent changes, then the commits that are unreviewed or have displaced something."""
         followups, now = self._overlay.followups, time.time()
         changes = sorted(self._overlay.unsent(), key=lambda change: change.sequence)
         items = [(c.path, str(c.action), c.since, self._waiter.refusal(c.path)) for c in changes]
-        unread = [aside for aside in followups.of(SetAsideFile).values() if aside.state == "unread"]
-        checks = {
-            check.path: check.since for check in (*unread, *followups.of(UncheckedAppend).values())
-        }
-        items += [(path, "check", since, None) for path, since in checks.items()]
-        for key, rescue in followups.of(Rescue).items():
-            trouble = self._troubled_rescues.get(key)
-            error = trouble.error if trouble and trouble.refused else None
-            items.append((rescue.path, "rescue", rescue.since, error))
+
+        def refusal(key: str) -> Exception | None:
+            trouble = self._pending.followup_troubles.get(key)
+            return trouble.error if trouble and trouble.refused else None
+
+        for key, commit in followups.of(Unreviewed).items():
+            items += [(path, "check", commit.since, refusal(key)) for path in sorted(commit.paths)]
+        for key, displacement in followups.of(Displacement).items():
+            items.append((displacement.path, "rescue", displacement.since, refusal(key)))
         return [
             Queued(path, action, max(now - since, 0), printable(str(error)) if error else None)
             for path, action, since, error in items

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 import trio
 from msgspec.structs import replace
@@ -10,14 +11,16 @@ from brainfs.engine.journal.merging import conflict_name, merge_blobs
 from brainfs.engine.journal.records import Base, Change, Content
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.traces import wants_replaced_bytes
-from brainfs.engine.journal.view import looks_alike
+from brainfs.engine.journal.view import View, looks_alike
 from brainfs.engine.replica.blobs import EMPTY, Blob
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
 from brainfs.engine.sending.check import Check
-from brainfs.engine.sending.context import Context
+from brainfs.engine.sending.pace import Pace
 from brainfs.stores.base import MIB, Entry
+from brainfs.stores.errors import Conflict
 from brainfs.stores.merge import is_note
-from brainfs.stores.paths import split
+from brainfs.stores.paths import SIDECAR, split
 from brainfs.stores.tasks import gather
 from brainfs.text.editors import is_backup
 from brainfs.text.merge import MERGE_LIMIT, includes
@@ -36,12 +39,13 @@ class Planner:
     Otherwise the two are merged, and if that fails ours goes to a conflict copy.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._view = context.view
-        self._overlay = context.overlay
-        self._replica = context.replica
-        self._pace = context.pace
-        self._pool = context.journal.pool
+    def __init__(self, view: View, replica: Replica, pace: Pace) -> None:
+        self._view = view
+        self._overlay = view.overlay
+        self._replica = replica
+        self._connection = replica.connection
+        self._pace = pace
+        self._pool = view.pool
 
     def dependents(self, changes: Sequence[Change]) -> set[str]:
         """The moves that need `make_whole` before this batch can go.
@@ -73,6 +77,8 @@ class Planner:
         if (change := overlay.changes.get(path)) is None:
             return
         base = change.base
+        if origin == path and head is None and base:
+            head = base.blob
         if origin == path and path not in overlay.drafts:
             base = Base(None, head) if head else None
         if head is None and change.data is None:
@@ -90,7 +96,9 @@ class Planner:
         def holds(change: Change) -> bool:
             entry, base = self._replica.file(change.path), change.base
             if change.action == "append":
-                return is_exact(entry) if entry else base is None
+                # The store will not refuse it if the file has gone, so the tree has to be fresh.
+                is_there = entry and is_exact(entry) and self._replica.is_fresh(change.path)
+                return bool(is_there) if entry else base is None
             if base is None or entry is None:
                 return base is None and entry is None and change.content is not None
             return is_exact(entry) and base.entry == entry and not self._lacks_unread(change)
@@ -104,12 +112,12 @@ class Planner:
             return False
         return not self._replica.cached(change.path) and entry.size <= MERGE_LIMIT
 
-    async def plan(self, changes: Sequence[Change], *, assume: bool, guarded: bool) -> list[Step]:
+    async def plan(self, changes: Sequence[Change], *, assume: bool) -> list[Step]:
         """One round trip, unless somebody else has changed one of the files.
 
-        `guarded` says that the store holds to what a commit expects. Such a commit can stand in
-        for the check, if the changes allow one to `assume` what the tree has.
+        A conditional commit can stand in for the check, if one may `assume` what the tree has.
         """
+        store = self._connection.store
         moved = {change.origin for change in changes if change.action == "rename"}
         own = [change for change in changes if change.path not in moved]
         paths = [change.path for change in changes]
@@ -118,14 +126,30 @@ class Planner:
         if assume:
             check = Check.assumed(self._replica, paths)
         else:
-            to_read = [c.path for c in own if self._needs_bytes(c, len(own), guarded)]
-            check = await Check.made(self._replica, paths, to_read)
+            to_read = [c.path for c in own if self._needs_bytes(c, len(own))]
+            check = await self._checked(paths, to_read)
         if any(self._has_vanished(change, check) for change in own):
             await self._replica.verify_all()
         steps = await gather(lambda change: self._step(change, check, assume), own)
-        return [step for step in steps if step]
+        guarded = store.guard is not None and not store.traits.conditional
+        if assume and guarded:
+            raise Conflict("the server no longer has conditional writes")
+        return [replace(step, assumed=assume, guarded=guarded) for step in steps if step]
 
-    def _needs_bytes(self, change: Change, batch_size: int, guarded: bool) -> bool:
+    async def _checked(self, paths: list[str], to_read: list[str]) -> Check:
+        check, guard = (
+            partial(Check.made, self._replica, paths, to_read),
+            self._connection.store.guard,
+        )
+        if guard is None:
+            return await check()
+        return await self._connection.call(partial(guard.begin, paths, check), heard=False)
+
+    async def _can_move(self, source: Entry, target: Entry | None) -> bool:
+        guard = self._connection.store.guard
+        return guard is None or await guard.can_move(source, replaces=target is not None)
+
+    def _needs_bytes(self, change: Change, batch_size: int) -> bool:
         entry, base = self._replica.file(change.path), change.base
         if entry is None:
             return False
@@ -136,14 +160,18 @@ class Planner:
             return True
         if base and base.blob and entry.size <= RACY_SIZE:
             return not base.trusted or (batch_size <= FEW and entry.size <= _SMALL)
-        # What is set aside has to be compared with these bytes.
+        if self._connection.store.traits.conditional:
+            return False
+        # What the commit replaces has to be compared with these bytes.
         if change.content is None:
-            return not guarded and batch_size <= FEW and entry.size <= _SMALL
-        return not guarded and entry.size <= MERGE_LIMIT
+            return batch_size <= FEW and entry.size <= _SMALL
+        return entry.size <= MERGE_LIMIT
 
     def _has_vanished(self, change: Change, check: Check) -> bool:
-        """Whether it is an edit of a file that was deleted or renamed elsewhere."""
+        """Whether it edits or appends to a file that was deleted or renamed elsewhere."""
         gone = change.base is not None and check.entries[change.path] is None
+        if change.action == "append":
+            return gone and change.path != SIDECAR
         return gone and change.action == "write" and self._replica.traffic.departed(change.path)
 
     def _prior(self, check: Check, path: str, base: Base | None = None) -> Blob | None:
@@ -158,10 +186,9 @@ class Planner:
         path, data, base = change.path, change.data, change.base
         obstacle = check.obstacle(path) if change.content else None
         if change.action == "append" and obstacle is None:
-            piece = _piece(data or EMPTY, self._pace.piece)
-            return Step(
-                change, "append", path, check.entries[path], piece, self._prior(check, path)
-            )
+            if self._has_vanished(change, check):
+                return await self._follow(change)
+            return self._append(change, path, check.entries[path], self._prior(check, path))
         entry = check.entries[path]
         unchanged = assume or _is_unchanged(base, entry, check.blobs.get(path))
         theirs = None
@@ -178,7 +205,8 @@ class Planner:
             )
         if change.action == "rename":
             source = check.entries[change.origin or ""]
-            if source and obstacle is None and (unchanged or entry is None):
+            is_free = obstacle is None and (unchanged or entry is None)
+            if source and is_free and await self._can_move(source, entry):
                 return Step(change, "rename", path, entry, None, prior, source)
             await self.make_whole(self._overlay.built_on.get(change.origin or "", ""))
             return None
@@ -193,6 +221,10 @@ class Planner:
             return Step(change, "keep", path, entry, theirs)
         step = await self._merged(change, entry, theirs) if theirs else None
         return step or self._beside(change, path)
+
+    def _append(self, change: Change, path: str, entry: Entry | None, prior: Blob | None) -> Step:
+        piece = _piece(change.data or EMPTY, self._pace.piece)
+        return Step(change, "append", path, entry, piece, prior)
 
     def _is_spare_backup(self, change: Change) -> bool:
         """Whether an editor has made it as the backup of a file that is safe without it."""
@@ -234,7 +266,11 @@ class Planner:
         )
 
     async def _follow(self, change: Change) -> Step:
-        """Send an edit to where its file went: the one new file that is as the old one was."""
+        """Send a change to where its file went: the one new file that is as the old one was.
+
+        Without one the file comes back whole. Lines that were appended to a text which was never
+        here go to a conflict copy, so that they cannot pass for the note.
+        """
         path, base, traffic = change.path, change.base or Base(None), self._replica.traffic
         size = base.blob.size if base.blob else base.entry.size if base.entry else 0
         alike = [
@@ -254,8 +290,15 @@ class Planner:
         if sum(same) == 1:
             entry = alike[same.index(True)]
             log.info("%r was renamed elsewhere, so its edit goes to %r", path, entry.path)
+            if change.action == "append":
+                return self._append(change, entry.path, entry, base.blob)
             return Step(change, "write", entry.path, entry, change.data, base.blob)
-        return Step(change, "write", path, None, change.data, revives=traffic.may_have_moved(path))
+        data = change.data or EMPTY
+        if change.action == "append" and size:
+            if base.blob is None:
+                return self._beside(change, path)
+            data = self._pool.concat(base.blob, data)
+        return Step(change, "write", path, None, data, revives=traffic.may_have_moved(path))
 
 
 def shows_change(prior: Blob | None, data: Blob, now: Blob) -> bool:

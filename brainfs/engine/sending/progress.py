@@ -12,7 +12,7 @@ from brainfs.stores.errors import Busy, StoreError
 
 log = logging.getLogger(__name__)
 
-Lane = Literal["commits", "uploads", "asides", "overwrites"]
+Lane = Literal["commits", "uploads", "leftovers"]
 _LONGEST_PAUSE = 3.0
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 
 import trio
 
-from brainfs.engine.journal.followups import Rescue
+from brainfs.engine.journal.followups import Displacement
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
-from brainfs.engine.sending.context import Context
+from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.uploads import Uploads
 
 # A batch also takes what would be due this soon after it.
@@ -17,10 +19,10 @@ _EARLY = 0.04
 class Schedule:
     """Picks the next batch: what is due, with the changes that it depends on, within `Pace`."""
 
-    def __init__(self, context: Context, uploads: Uploads) -> None:
-        self._overlay = context.overlay
-        self._pending = context.pending
-        self._pace = context.pace
+    def __init__(self, overlay: Overlay, pending: Pending, pace: Pace, uploads: Uploads) -> None:
+        self._overlay = overlay
+        self._pending = pending
+        self._pace = pace
         self._uploads = uploads
 
     def due(self) -> tuple[list[Change], float]:
@@ -41,7 +43,7 @@ class Schedule:
         """Those of `paths` that can go in one batch, with the changes that belong to them."""
         overlay = self._overlay
         chosen: dict[str, Change] = {}
-        size, restoring = 0, self._being_restored()
+        size, unsettled = 0, self._unsettled()
         most_changes, most_bytes, piece = self._pace.changes, self._pace.bytes, self._pace.piece
         for path in paths:
             change = overlay.changes.get(path)
@@ -52,7 +54,7 @@ class Schedule:
                 break
             if path in chosen or path in self._pending.held:
                 continue
-            if path in restoring or change.origin in restoring:
+            if path in unsettled or change.origin in unsettled:
                 continue
             if change.content is None:
                 if self._is_plain_delete(path) and not self._awaits_successor(path):
@@ -69,15 +71,15 @@ class Schedule:
                 size += weight
                 chosen[path] = change
                 source = change.came_from
-                if source is not None and source not in restoring and self._can_clear(source):
+                if source is not None and source not in unsettled and self._can_clear(source):
                     chosen[source] = overlay.changes[source]
         return list(chosen.values())
 
-    def _being_restored(self) -> set[str]:
-        """Where a commit may have left disorder, which a later one must not build on."""
-        followups = self._overlay.followups
-        rescues = followups.of(Rescue).values()
-        return followups.unexamined() | {rescue.path for rescue in rescues if rescue.puts_in_order}
+    def _unsettled(self) -> set[str]:
+        """Where the last commit has to be reviewed, or what it displaced to go back in, first."""
+        followups, troubles = self._overlay.followups, self._pending.followup_troubles
+        displaced = {d.path for key, d in followups.of(Displacement).items() if key not in troubles}
+        return followups.unreviewed_paths() | displaced
 
     def _is_plain_delete(self, path: str) -> bool:
         change = self._overlay.changes.get(path)

@@ -8,19 +8,19 @@ from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.committer import Committer
-from brainfs.engine.sending.context import Context
 from brainfs.engine.sending.flight import Flight
 from brainfs.engine.sending.outbox import Outbox
-from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.planner import Planner
-from brainfs.engine.sending.rescues import Rescuer
-from brainfs.engine.sending.set_aside import SetAsideFiles
+from brainfs.engine.sending.progress import Progress
+from brainfs.engine.sending.reviews import Reviews
+from brainfs.engine.sending.schedule import Schedule
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.engine.sending.waiting import Waiter
 
 
 class Sender:
-    """Runs sending's four lanes: commits, large uploads, and the two checks after a commit."""
+    """Runs sending's lanes: commits, large uploads, and the removal of what commits leave."""
 
     def __init__(
         self,
@@ -31,15 +31,26 @@ class Sender:
         updates: Updates,
         prepare: Callable[[Iterable[str]], None],
     ) -> None:
-        context = Context(view, journal, pending, replica)
-        uploads, asides, overwrites = Uploads(context), SetAsideFiles(context), Overwrites(context)
-        flight = Flight(context, updates, uploads, asides, overwrites)
-        planner, rescuer = Planner(context), Rescuer(context, asides)
-        self.committer = Committer(context, uploads, overwrites, planner, rescuer, flight, prepare)
-        self.waiter = Waiter(context, asides, overwrites)
-        self.outbox = Outbox(context, updates, self.waiter)
+        overlay, connection = view.overlay, replica.connection
+        pace, progress = Pace(connection.store), Progress(connection)
+        uploads = Uploads(overlay, pending, connection, progress)
+        reviews = Reviews(view, replica, progress, pace)
+        committer = Committer(
+            overlay,
+            pending,
+            connection,
+            progress,
+            pace,
+            uploads,
+            Schedule(overlay, pending, pace, uploads),
+            Planner(view, replica, pace),
+            Flight(overlay, journal, pending, replica, updates, pace, uploads),
+            reviews,
+            prepare,
+        )
+        self.waiter = Waiter(overlay, journal, pending, connection, progress, reviews)
+        self.outbox = Outbox(view, pending, replica, updates, self.waiter)
         # What has to run for as long as the brain is open for writing.
-        self.tasks: list[Callable[[], Awaitable[None]]] = [
-            *(self.committer.run, self.committer.listen, uploads.run),
-            *(asides.run, overwrites.run),
-        ]
+        self.tasks: list[Callable[[], Awaitable[None]]] = [committer.run, uploads.run]
+        if guard := connection.store.guard:
+            self.tasks += [guard.run, reviews.run]

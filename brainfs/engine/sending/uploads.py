@@ -6,9 +6,12 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.journal.followups import Upload
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
 from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.sending.context import Context
+from brainfs.engine.replica.connection import Connection
+from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
 from brainfs.engine.signal import Signal
 from brainfs.stores.base import Payload
@@ -31,11 +34,13 @@ def _name(blob: Blob) -> str:
 class Uploads:
     """Uploads one large content at a time, and removes uploads that no commit will use."""
 
-    def __init__(self, context: Context) -> None:
-        self._overlay = context.overlay
-        self._pending = context.pending
-        self._connection = context.connection
-        self._progress = context.progress
+    def __init__(
+        self, overlay: Overlay, pending: Pending, connection: Connection, progress: Progress
+    ) -> None:
+        self._overlay = overlay
+        self._pending = pending
+        self._connection = connection
+        self._progress = progress
         self._wanted: dict[str, None] = {}
         self._done: dict[Blob, _Uploaded] = {}
         self._work = Signal()

@@ -5,12 +5,14 @@ from collections.abc import Callable, Collection, Iterable
 
 import trio
 
-from brainfs.engine.journal.followups import Rescue, SetAsideFile, UncheckedAppend, Upload
+from brainfs.engine.journal.database import Journal
+from brainfs.engine.journal.followups import Displacement, Unreviewed, Upload
+from brainfs.engine.journal.overlay import Overlay
+from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
-from brainfs.engine.sending.context import Context
-from brainfs.engine.sending.overwrites import Overwrites
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.progress import Lane, Progress
-from brainfs.engine.sending.set_aside import SetAsideFiles
+from brainfs.engine.sending.reviews import Reviews
 from brainfs.stores.errors import Busy, Unavailable
 
 # A wait fails when this many rounds that began after it have failed.
@@ -58,15 +60,21 @@ class _Patience:
 class Waiter:
     """Waits for changes to reach the store. If they cannot, it makes them safe on this disk."""
 
-    def __init__(self, context: Context, asides: SetAsideFiles, overwrites: Overwrites) -> None:
-        self._overlay = context.overlay
-        self._journal = context.journal
-        self._pending = context.pending
-        self._connection = context.connection
-        self._progress = context.progress
-        self._asides = asides
-        self._overwrites = overwrites
-        self._troubled_rescues = context.pending.rescue_troubles
+    def __init__(
+        self,
+        overlay: Overlay,
+        journal: Journal,
+        pending: Pending,
+        connection: Connection,
+        progress: Progress,
+        reviews: Reviews,
+    ) -> None:
+        self._overlay = overlay
+        self._journal = journal
+        self._pending = pending
+        self._connection = connection
+        self._progress = progress
+        self._reviews = reviews
 
     def refusal(self, path: str) -> Exception | None:
         """A renamed file's delete shares the fate of its new name."""
@@ -111,8 +119,11 @@ class Waiter:
         async def follow() -> None:
             try:
                 await self._follow_changes(waiting, answers_for)
-                rescues = self._overlay.followups.of(Rescue).values()
-                if until >= Until.CHECKED or any(r.how == "complete" for r in rescues):
+                # What was only found to have landed may be cut short until it has been reviewed.
+                commits = self._overlay.followups.of(Unreviewed).values()
+                if until >= Until.CHECKED or any(
+                    c.landed and c.state != "confirmed" for c in commits
+                ):
                     await self._follow_commits(sequence, answers_for, until)
             except Exception as error:
                 failure.append(error)
@@ -161,8 +172,8 @@ class Waiter:
     ) -> None:
         patience = _Patience(self._progress)
         if until is Until.TIDY:
-            self._asides.hurry()
-        for trouble in self._troubled_rescues.values():
+            self._reviews.hurry()
+        for trouble in self._pending.followup_troubles.values():
             trouble.refused, trouble.retry_at = False, 0.0
         self._pending.wake()
         while lanes := self._unfinished(sequence, answers_for, until):
@@ -172,21 +183,20 @@ class Waiter:
         self, sequence: int, answers_for: Callable[[str], bool], until: Until
     ) -> set[Lane]:
         followups, lanes = self._overlay.followups, set[Lane]()
-        for key, rescue in followups.of(Rescue).items():
-            trouble = self._troubled_rescues.get(key)
-            if trouble and trouble.refused and answers_for(rescue.path):
+        owed: dict[str, Unreviewed | Displacement] = {
+            **self._reviews.due(),
+            **followups.of(Displacement),
+        }
+        for key, followup in owed.items():
+            trouble = self._pending.followup_troubles.get(key)
+            paths = followup.paths if isinstance(followup, Unreviewed) else [followup.path]
+            if trouble and trouble.refused and any(map(answers_for, paths)):
                 raise trouble.error
-            if rescue.sequence <= sequence and not (trouble and trouble.refused):
+            if followup.sequence <= sequence and not (trouble and trouble.refused):
                 lanes.add("commits")
-        states = ("unread", "merged", "spent") if until is Until.TIDY else ("unread",)
-        for name, aside in followups.of(SetAsideFile).items():
-            if aside.sequence <= sequence and aside.state in states and self._asides.is_due(name):
-                lanes.add("asides")
-        if any(stack.sequence <= sequence for stack in followups.of(UncheckedAppend).values()):
-            lanes.add("asides")
         if until is Until.TIDY:
-            if self._overwrites.watched:
-                lanes.add("overwrites")
+            if any(one.sequence <= sequence for one in self._reviews.spent().values()):
+                lanes.add("leftovers")
             if followups.of(Upload) and not any(self._overlay.unsent()):
                 lanes.add("uploads")
         return lanes
@@ -195,10 +205,6 @@ class Waiter:
         """Wait a little for commits that have landed and are only being looked at."""
         deadline = trio.current_time() + seconds
         while trio.current_time() < deadline and not self._connection.problem:
-            asides = self._overlay.followups.of(SetAsideFile).values()
-            if not (
-                self._overlay.followups.of(UncheckedAppend)
-                or any(a.state == "unread" for a in asides)
-            ):
+            if not self._overlay.followups.unreviewed_paths():
                 return
             await self._progress.made.wait(deadline)

@@ -5,11 +5,12 @@ import secrets
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 import trio
+from msgspec.structs import replace
 
 from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT, Api
 from brainfs.stores.brain.listing import Lister
-from brainfs.stores.brain.routes import Routes
+from brainfs.stores.brain.routes import Routes, Send
 from brainfs.stores.brain.upload import BrainUpload, BrainUploads
 from brainfs.stores.errors import (
     Conflict,
@@ -18,70 +19,79 @@ from brainfs.stores.errors import (
     StoreError,
     TooLarge,
 )
-from brainfs.stores.ops import ANY, Append, Delete, Op, Rename, Write, checked, named_paths, size_of
+from brainfs.stores.ops import ANY, Append, Delete, Op, Rename, Write, named_paths
 from brainfs.stores.paths import REMOVED_FOLDER, is_reserved, join, split
 from brainfs.stores.tasks import gather
 
 
-def _has_own_route(op: Op) -> bool:
-    """In a batch, some servers do these as a read and a rewrite, which loses what comes between."""
-    if isinstance(op, Append):
-        return not op.batched and op.data.size <= BODY_LIMIT
-    if isinstance(op, Rename) and not op.aside:
-        return True
-    return bool(op.aside) and not op.batched
+def unguarded(op: Op) -> Send:
+    """In a batch, some servers append and rename by a read and a rewrite, and can lose a write."""
+    has_route = isinstance(op, Rename) or (isinstance(op, Append) and op.data.size <= BODY_LIMIT)
+    return Send(op, "route" if has_route else "batch")
 
 
-def _order(op: Op) -> tuple[int, str]:
+def _order(send: Send) -> tuple[int, str]:
     """Deletes come last, so that a batch that fails half-way has lost nothing.
 
     Writing `x` may destroy `x.tmp`. So renames come first, and by path `x` comes before `x.tmp`.
     A hidden file follows the documents, so that it can show that they have been written.
     """
+    op = send.op
     if isinstance(op, Delete) or is_reserved(op.path):
         return 2 + isinstance(op, Delete), op.path
     return not isinstance(op, Rename), op.path
 
 
-def _setting_aside(op: Op) -> list[Op]:
-    """The operations that move what `op` replaces out of its way."""
-    if isinstance(op, Append) or not op.aside:
+def _setting_aside(send: Send) -> list[Op]:
+    """The operations that move what `send` replaces out of its way."""
+    op = send.op
+    if isinstance(op, Append) or not send.aside:
         return []
     # A rename fails without a file, and appending nothing makes sure that there is one.
     touch: list[Op] = [] if isinstance(op.expect, Entry) else [Append(op.path, Bytes(b""))]
-    return [*touch, Rename(op.aside, op.path)]
+    return [*touch, Rename(send.aside, op.path)]
 
 
-def _on_the_wire(ops: Sequence[Op]) -> list[Op]:
+def _on_the_wire(sends: Sequence[Send]) -> list[Op]:
     """Each file is set aside just before it is replaced, and an `x.tmp` before `x` is written."""
     wire: list[Op] = []
-    for op in ops:
+    for send in sends:
+        op = send.op
         position = 0 if op.path.endswith(".tmp") else len(wire)
-        wire[position:position] = _setting_aside(op)
-        if not (isinstance(op, Delete) and op.aside):
+        wire[position:position] = _setting_aside(send)
+        if isinstance(op, Write) and send.by == "batched append":
+            wire.append(Append(op.path, op.data))
+        elif not (isinstance(op, Delete) and send.aside):
             wire.append(op)
     return wire
 
 
-def pack(ops: Sequence[Op]) -> Iterator[list[Op]]:
-    batch: list[Op] = []
+def pack(sends: Sequence[Send]) -> Iterator[list[Send]]:
+    batch: list[Send] = []
     count = size = 0
-    for op in ops:
-        width = 1 + len(_setting_aside(op))
-        if batch and (count + width > BATCH_OPS or size + size_of(op) > BATCH_BYTES):
+    for send in sends:
+        width = 1 + len(_setting_aside(send))
+        if batch and (count + width > BATCH_OPS or size + send.size > BATCH_BYTES):
             yield batch
             batch, count, size = [], 0, 0
-        batch.append(op)
+        batch.append(send)
         count += width
-        size += size_of(op)
+        size += send.size
     if batch:
         yield batch
 
 
 def as_rename(op: Op) -> Op:
-    if isinstance(op, Write) and isinstance(op.data, BrainUpload) and op.batched:
-        return Rename(op.path, op.data.name, op.expect, op.aside)
+    """A write of what has been uploaded is a rename of that."""
+    if isinstance(op, Write) and isinstance(op.data, BrainUpload):
+        return Rename(op.path, op.data.name, op.expect)
     return op
+
+
+def _using_upload(send: Send) -> Send:
+    if send.by != "batch" or (op := as_rename(send.op)) is send.op:
+        return send
+    return send._replace(op=op) if send.aside else unguarded(op)
 
 
 class BrainCommitter:
@@ -96,28 +106,29 @@ class BrainCommitter:
         self._uploads = uploads
         self._routes = Routes(api, uploads, self._clear_folder)
 
-    async def commit(self, ops: Sequence[Op], reason: str, author: str) -> None:
-        if not ops:
+    async def commit(self, sends: Sequence[Send], reason: str, author: str) -> None:
+        """The operations must have been `checked`."""
+        if not sends:
             # Servers that commit in turn answer this after every batch they already hold.
             with contextlib.suppress(Refused, ServerFault):
                 await self._api.batch([], reason, author)
             return
-        ops = [as_rename(op) for op in checked(ops)]
-        targets = {op.path for op in ops if not isinstance(op, Delete)}
+        sends = [*map(_using_upload, sends)]
+        targets = {op.path for op, _, _ in sends if not isinstance(op, Delete)}
         await gather(self._clear_folder, targets & self._lister.folders)
         for path in targets:
             self._lister.record(path)
-        alone = [op for op in ops if _has_own_route(op)]
-        await self._routes.send([op for op in alone if not isinstance(op, Delete)])
-        batched = await self._with_siblings([op for op in ops if not _has_own_route(op)])
+        alone = [send for send in sends if send.by == "route"]
+        await self._routes.send([send for send in alone if not isinstance(send.op, Delete)])
+        batched = await self._with_siblings([send for send in sends if send.by != "route"])
         for batch in pack(sorted(batched, key=_order)):
             await self._send(batch, reason, author)
-        await self._routes.send([op for op in alone if isinstance(op, Delete)])
+        await self._routes.send([send for send in alone if isinstance(send.op, Delete)])
 
-    async def _with_siblings(self, ops: list[Op]) -> list[Op]:
+    async def _with_siblings(self, sends: list[Send]) -> list[Send]:
         """Add a write that restores each known `x.tmp` after its `x`."""
-        named = set(named_paths(ops))
-        for op in ops:  # Also visits the writes added here.
+        named = set(named_paths([send.op for send in sends]))
+        for op, _, _ in sends:  # Also visits the writes added here.
             sibling = op.path + ".tmp"
             if isinstance(op, Delete) or sibling in named:
                 continue
@@ -128,8 +139,8 @@ class BrainCommitter:
                     continue
                 pieces: list[bytes] = []
                 await self._api.read(sibling, pieces.append)
-                ops.append(Write(sibling, Bytes(b"".join(pieces))))
-        return ops
+                sends.append(Send(Write(sibling, Bytes(b"".join(pieces))), "batch"))
+        return sends
 
     async def _clearing(self, op: Op, request: Callable[[], Awaitable[None]]) -> None:
         """Make the request, and again if an empty folder was in the file's way."""
@@ -140,34 +151,34 @@ class BrainCommitter:
                 raise
             await request()
 
-    async def _send(self, ops: Sequence[Op], reason: str, author: str) -> None:
+    async def _send(self, sends: Sequence[Send], reason: str, author: str) -> None:
         async def request() -> None:
-            await self._api.batch(_on_the_wire(ops), reason, author)
+            await self._api.batch(_on_the_wire(sends), reason, author)
 
-        first = ops[0]
+        first = sends[0]
         try:
-            if size_of(first) > BATCH_BYTES:
-                raise TooLarge(f"{first.path!r} does not fit in a batch")
-            await (self._clearing(first, request) if len(ops) == 1 else request())
+            if first.size > BATCH_BYTES:
+                raise TooLarge(f"{first.op.path!r} does not fit in a batch")
+            await (self._clearing(first.op, request) if len(sends) == 1 else request())
         except TooLarge:
-            if len(ops) > 1:
-                await self._send(ops[: len(ops) // 2], reason, author)
-                await self._send(ops[len(ops) // 2 :], reason, author)
-            elif isinstance(first, Append) and first.creates:
+            if len(sends) > 1:
+                await self._send(sends[: len(sends) // 2], reason, author)
+                await self._send(sends[len(sends) // 2 :], reason, author)
+            elif first.by == "batched append":
                 await self._routes.send([first])
-            elif isinstance(first, Write):
-                await self._send_in_pieces(first, reason, author)
+            elif isinstance(first.op, Write):
+                await self._send_in_pieces(first.op, first.aside, reason, author)
             else:
                 raise
 
-    async def _send_in_pieces(self, op: Write, reason: str, author: str) -> None:
+    async def _send_in_pieces(self, op: Write, aside: str, reason: str, author: str) -> None:
         try:
             uploaded = await self._uploads.upload(op.path, op.data)
             if op.expect is not ANY:
                 present = await self._api.find(op.path)
                 if (None if present and present.is_dir else present) != op.expect:
                     raise Conflict(f"{op.path!r} changed during its upload")
-            await self.commit([Write(op.path, uploaded, op.expect, op.aside)], reason, author)
+            await self.commit([Send(replace(op, data=uploaded), "batch", aside)], reason, author)
         except StoreError:
             with trio.move_on_after(2), contextlib.suppress(StoreError):
                 await self._uploads.discard(op.path)

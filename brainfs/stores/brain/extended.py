@@ -15,6 +15,7 @@ from brainfs.stores.base import MAX_FILE_SIZE, Bytes, Entry, Payload, in_groups,
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api, offer_in, path_query, version_in
 from brainfs.stores.brain.commit import as_rename, pack
+from brainfs.stores.brain.routes import Send
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.brain.wire import ListingItem, conditional_op
@@ -135,7 +136,8 @@ class Extended:
         large: list[Op] = [op for op in ops if isinstance(op, Write) and op.data.size > BATCH_BYTES]
         apart = {op.path for op in large}
         small = [piece for op in ops if op.path not in apart for piece in _in_pieces(op)]
-        batches = [*([op] for op in large), *pack(small)]
+        packed = pack([Send(op, "batch") for op in small])
+        batches = [*([op] for op in large), *([send.op for send in part] for part in packed)]
         result: dict[str, Entry] = {}
         for number, batch in enumerate(batches or [[]]):
             # Any text can be a key, but not any text can be a header.

@@ -1,12 +1,13 @@
 """Changes that go by the protocol's single routes, for where a batch would lose something.
 
-A write or a rename with an `aside` is two requests: the first moves away whatever is at the path.
+A write or a rename that sets aside is two requests: the first moves away whatever is at the path.
 They are sent at once on one connection, so the path is vacant only while the server turns from one
 to the other. A write's second request is an append, which keeps even what arrives in that instant.
 """
 
 import contextlib
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
@@ -22,8 +23,23 @@ _PARALLEL = 16
 _PIPELINED = 256
 
 
-def _is_pair(op: Op) -> bool:
-    return isinstance(op, Write | Rename) and bool(op.aside)
+class Send(NamedTuple):
+    """An operation, and how it goes to the server."""
+
+    op: Op
+    # In a batch, or by requests of its own. A write by "route" or "batched append" is appended to
+    # the vacant path, and so follows whatever got there first.
+    by: Literal["batch", "route", "batched append"]
+    # The scratch file that takes whatever it replaces.
+    aside: str = ""
+
+    @property
+    def size(self) -> int:
+        return size_of(self.op)
+
+
+def _is_pair(send: Send) -> bool:
+    return bool(send.aside) and not isinstance(send.op, Delete)
 
 
 def _is_answer(error: StoreError) -> bool:
@@ -42,20 +58,19 @@ class Routes:
         self._uploads = uploads
         self._clear_folder = clear_folder
 
-    async def send(self, ops: Sequence[Op]) -> None:
+    async def send(self, sends: Sequence[Send]) -> None:
         """After a failure, the requests under way finish, so that none can land unnoticed."""
-        ops = [await self._fitted(op) for op in ops]
-        payloads = [op.data for op in ops if isinstance(op, Write)]
-        if len(ops) > _PARALLEL or any(map(_is_pair, ops)):
-            for part in in_groups(ops, _PIPELINED, BATCH_BYTES, size_of):
+        sends = [send._replace(op=await self._fitted(send.op)) for send in sends]
+        if len(sends) > _PARALLEL or any(map(_is_pair, sends)):
+            for part in in_groups(sends, _PIPELINED, BATCH_BYTES):
                 is_quick = self._api.session.http.answers_many
                 await (self._send_together if is_quick else self._send_each)(part)
         else:
-            await self._send_each(ops)
-        for unused in payloads:
-            if isinstance(unused, BrainUpload):
+            await self._send_each(sends)
+        for op, _, _ in sends:
+            if isinstance(op, Write) and isinstance(op.data, BrainUpload):  # It went unused.
                 with contextlib.suppress(NotFound):
-                    await self._api.delete(unused.name)
+                    await self._api.delete(op.data.name)
 
     async def _fitted(self, op: Op) -> Op:
         """A write that is too large for one append is uploaded, and renamed into place."""
@@ -65,62 +80,60 @@ class Routes:
         if data.size > self._uploads.safe_size and not isinstance(data, BrainUpload):
             data = await self._uploads.upload(op.path, data)  # Which may show that more is safe.
         if data.size > self._uploads.safe_size and isinstance(data, BrainUpload):
-            return Rename(op.path, data.name, op.expect, op.aside)
+            return Rename(op.path, data.name, op.expect)
         return replace(op, data=data)
 
-    def _questions(self, op: Op) -> list[Question]:
-        first = []
-        if not isinstance(op, Append) and op.aside:
-            first = [self._api.renaming(op.path, op.aside)]
+    def _questions(self, send: Send) -> list[Question]:
+        op = send.op
+        first = [self._api.renaming(op.path, send.aside)] if send.aside else []
         if isinstance(op, Delete):
             return first
         if isinstance(op, Rename):
             return [*first, self._api.renaming(op.source, op.path)]
         return [*first, self._api.appending(op.path, op.data.read(0, op.data.size))]
 
-    async def _send_together(self, ops: Sequence[Op]) -> None:
+    async def _send_together(self, sends: Sequence[Send]) -> None:
         """Any that is refused is sent again alone, which tells why."""
-        asked = [self._questions(op) for op in ops]
+        asked = [self._questions(send) for send in sends]
         try:
             statuses = iter(await self._api.session.post_in_turn([q for qs in asked for q in qs]))
         except Unavailable as error:
             if error.sent:
-                self._uploads.record_failure(max(map(size_of, ops)))
+                self._uploads.record_failure(max(send.size for send in sends))
             raise
-        again: list[Op] = []
+        again: list[Send] = []
         faults: list[str] = []
-        for op, questions in zip(ops, asked, strict=True):
-            *first, last = (next(statuses) for _ in questions)
+        for send, questions in zip(sends, asked, strict=True):
+            op, (*first, last) = send.op, [next(statuses) for _ in questions]
             if last == 500 and (isinstance(op, Delete) or not await self._clear_folder(op.path)):
                 faults.append(op.path)
             elif last != 204:
-                is_aside = first == [204] and not isinstance(op, Append)
-                again.append(_without_aside(op) if is_aside else op)
+                again.append(send._replace(aside="") if first == [204] else send)
         await self._send_each(again)
         if faults:
             raise ServerFault(f"the server answered 500 for {faults[0]!r}")
 
-    async def _send_each(self, ops: Sequence[Op]) -> None:
+    async def _send_each(self, sends: Sequence[Send]) -> None:
         errors: list[StoreError] = []
 
-        async def send(op: Op) -> None:
+        async def send_unless_failed(send: Send) -> None:
             try:
                 if not errors:
-                    await self._send_alone(op)
+                    await self._send_alone(send.op, send.aside)
             except StoreError as error:
                 errors.append(error)
 
-        await gather(send, ops, _PARALLEL)
+        await gather(send_unless_failed, sends, _PARALLEL)
         if errors:
             raise min(errors, key=_is_answer)
 
-    async def _send_alone(self, op: Op) -> None:
+    async def _send_alone(self, op: Op, aside: str) -> None:
         if isinstance(op, Delete):
-            await self._api.rename(op.path, op.aside)
+            await self._api.rename(op.path, aside)
             return
-        if not isinstance(op, Append) and op.aside:
+        if aside:
             with contextlib.suppress(NotFound):
-                await self._api.rename(op.path, op.aside)
+                await self._api.rename(op.path, aside)
         try:
             await self._fill(op)
         except ServerFault:
@@ -135,11 +148,7 @@ class Routes:
         try:
             await self._api.append(op.path, op.data.read(0, op.data.size))
         except TooLarge:
-            if isinstance(op, Append) and not op.creates:
+            if isinstance(op, Append):
                 raise
             self._uploads.record_refusal(op.data.size)
             await self._api.rename((await self._uploads.upload(op.path, op.data)).name, op.path)
-
-
-def _without_aside(op: Op) -> Op:
-    return op if isinstance(op, Append) else replace(op, aside="")

@@ -9,25 +9,23 @@ import time
 from collections.abc import Callable, Sequence
 
 import msgspec
-import trio
 from msgspec.structs import replace
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, Api
-from brainfs.stores.brain.commit import BrainCommitter
+from brainfs.stores.brain.commit import BrainCommitter, unguarded
 from brainfs.stores.brain.extended import Extended
+from brainfs.stores.brain.guard import BrainGuard
 from brainfs.stores.brain.listing import Lister, prefix_glob
-from brainfs.stores.brain.scratch import BrainScratch
 from brainfs.stores.brain.session import HttpSession
 from brainfs.stores.brain.upload import BrainUploads
 from brainfs.stores.errors import Busy, ExtensionsGone, Forbidden, NotFound, Refused, Unauthorized
 from brainfs.stores.http import TIMEOUT, Http, Reply, decode_json
 from brainfs.stores.interface import Catalog, Event, Sink, Store, Traits
-from brainfs.stores.ops import Append, Op, expectations
+from brainfs.stores.ops import Op, checked, expectations
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import is_reserved, is_within
-from brainfs.stores.scratch import Scratch
 from brainfs.stores.tasks import gather
 from brainfs.stores.token import Token
 
@@ -63,10 +61,10 @@ class BrainStore(Store):
         self._lister = Lister(self.api)
         self._uploads = BrainUploads(self.api, client_id)
         self._committer = BrainCommitter(self.api, self._lister, self._uploads)
-        self._client = hashlib.sha256(os.fsencode(client_id)).hexdigest()[:12]
-        # What the trial found, and how often the server had been lost by then.
-        self._trial: tuple[BrainScratch, int] | None = None
-        self._trying = trio.Lock()
+        client = hashlib.sha256(os.fsencode(client_id)).hexdigest()[:12]
+        self.guard: BrainGuard = BrainGuard(
+            self.api, self._committer, client, self.check, self.now_ns
+        )
         self._described = False
         self._extended = Extended(self.api, self._uploads)
         # How many of the server's downgrades the caller has been told of, by a refused commit.
@@ -171,12 +169,14 @@ class BrainStore(Store):
     ) -> dict[str, Entry]:
         if key and not self.api.has_answered:
             await self.check()
-        sets_aside = any(not isinstance(op, Append) and op.aside for op in ops)
+        if ops and self.guard.has_begun:
+            await self.guard.commit(checked(ops), reason, author, key)
+            return {}
         try:
-            if self.traits.conditional and not sets_aside:
+            if self.traits.conditional:
                 self._downgrades = self.api.downgrades
                 return await self._extended.commit(ops, reason, author, key)
-            if ops and self.api.downgrades and not sets_aside:
+            if ops and self.api.downgrades:
                 # The caller may have planned this for the server that was there before.
                 tagged = any(e and e.tag for op in ops for _, e in expectations(op))
                 if tagged or self._downgrades < self.api.downgrades:
@@ -184,7 +184,7 @@ class BrainStore(Store):
         except ExtensionsGone:
             self._downgrades = self.api.downgrades
             raise
-        await self._committer.commit(ops, reason, author)
+        await self._committer.commit([*map(unguarded, checked(ops))], reason, author)
         return {}
 
     async def upload(self, path: str, data: Payload) -> Payload:
@@ -193,24 +193,13 @@ class BrainStore(Store):
     async def discard_upload(self, path: str) -> None:
         await self._uploads.discard(path)
 
-    async def scratch(self) -> Scratch | None:
-        if not self.api.has_answered:
-            await self.check()
-        if self.traits.conditional:
-            return None
-        async with self._trying:
-            # After a break, another kind of server may answer at this address.
-            breaks = self.api.session.breaks
-            if self._trial is None or self._trial[1] != breaks:
-                self._trial = await BrainScratch.tried(self.api, self._client), breaks
-            return None if _traits(self.api.offered).conditional else self._trial[0]
-
     async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
         attached = False
 
         def relay(event: Event) -> None:
             nonlocal attached
             attached = True
+            self.guard.hear(event)
             if is_reserved(event.path):
                 if event.old_path is None or is_reserved(event.old_path):
                     return

@@ -10,10 +10,10 @@ from brainfs.stores.base import Payload
 from brainfs.stores.brain.api import BODY_LIMIT, Api
 from brainfs.stores.errors import Conflict, NotFound, TimedOut, TooLarge
 from brainfs.stores.paths import UPLOAD_PREFIX
-from brainfs.stores.scratch import ALWAYS_APPENDED
 
+# Every link is expected to carry this many bytes in one request.
+ONE_REQUEST = 256 * 1024
 _SMALLEST_PIECE = 256
-_FIRST_PIECE = ALWAYS_APPENDED
 # A piece should take between these many seconds.
 _QUICK, _SLOW = 1.0, 4.0
 
@@ -39,17 +39,17 @@ class BrainUploads:
     def __init__(self, api: Api, client_id: str) -> None:
         self._api = api
         self._client_id = client_id
-        self._piece = _FIRST_PIECE
+        self._piece = ONE_REQUEST
         self._largest_piece = BODY_LIMIT
 
     @property
     def safe_size(self) -> int:
         """The largest body that one request can be expected to carry."""
-        return min(max(self._piece, _FIRST_PIECE), self._largest_piece)
+        return min(max(self._piece, ONE_REQUEST), self._largest_piece)
 
     def record_failure(self, size: int) -> None:
         """A request with a body of this size got no answer."""
-        if size > _FIRST_PIECE:
+        if size > ONE_REQUEST:
             self._piece = min(self._piece, size // 2)
 
     def record_refusal(self, size: int) -> None:

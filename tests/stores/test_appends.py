@@ -2,8 +2,7 @@
 
 import pytest
 
-from brainfs.engine.replica.blobs import BlobPool
-from brainfs.engine.sending.appends import Tear, find_tear
+from brainfs.stores.brain.appends import Tear, find_tear
 
 PAGE = 4096
 LINES = b"".join(b"line %d\n" % number for number in range(600))
@@ -19,25 +18,23 @@ TEXTS = {
 }
 
 
-@pytest.fixture
-def tear(tmp_path):
-    store = BlobPool(tmp_path / "blobs").store
-    return lambda ours, now: find_tear(store(ours), store(now), 0)
+def tear(ours, now):
+    return find_tear(ours, now, 0)
 
 
 @pytest.mark.parametrize("theirs", THEIRS)
 @pytest.mark.parametrize("text", TEXTS)
-def test_a_cut_is_found_whatever_follows_it(tear, text, theirs):
+def test_a_cut_is_found_whatever_follows_it(text, theirs):
     assert tear(TEXTS[text], TEXTS[text][:PAGE] + theirs) == Tear(PAGE, PAGE)
 
 
-def test_a_cut_among_blanks_is_found(tear):
+def test_a_cut_among_blanks_is_found():
     ours = LINES[: PAGE - 10] + b"\n" * 300
     assert tear(ours, ours[:PAGE] + b"theirs\n") == Tear(PAGE, PAGE)
 
 
 @pytest.mark.parametrize("text", TEXTS)
-def test_a_text_that_landed_whole_has_no_cut_after_an_edit(tear, text):
+def test_a_text_that_landed_whole_has_no_cut_after_an_edit(text):
     ours = TEXTS[text]
     for edited in (
         ours + b"theirs\n",
