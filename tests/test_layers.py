@@ -47,11 +47,11 @@ ENGINE = [
     {"rewriting"},
     {"brain", "with_history"},
     {"parts"},
-    {"sending"},
+    {"sending", "ledger"},
     {"journal"},
     {"history"},
-    {"replica", "data"},
-    {"front_end", "idle", "report", "settings", "signal", "__init__"},
+    {"replica"},
+    {"data", "__init__"},
 ]
 
 

@@ -190,7 +190,7 @@ def serve(
 def _retention(root: Path, history: str | None, size: str | None) -> "Retention | None":
     """The two options are those of a mount, and have its defaults."""
     from brainfs.cli import options
-    from brainfs.engine.settings import Settings
+    from brainfs.engine.data.settings import Settings
     from brainfs.server.recording import Retention
     from brainfs.stores.past import SERVED_HISTORY
 

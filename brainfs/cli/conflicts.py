@@ -29,8 +29,8 @@ from brainfs.daemon.messages.conflicts import (
     Settled,
     Writer,
 )
-from brainfs.engine.history import when
 from brainfs.stores.errors import printable
+from brainfs.text import when
 from brainfs.text.patch import File, PatchLine, patch
 
 _MARKER = re.compile(rb"^(<{7} current|>{7} copy)\b", re.MULTILINE)

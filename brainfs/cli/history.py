@@ -22,8 +22,8 @@ from brainfs.daemon.messages.history import (
     PastFile,
     ReadContent,
 )
-from brainfs.engine.history import when
 from brainfs.stores.errors import printable
+from brainfs.text import when
 from brainfs.text.patch import File, PatchLine, patch
 
 # Not a `click.Path`: the file may be gone, and the mount may be hung.

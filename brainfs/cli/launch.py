@@ -65,7 +65,7 @@ def plan_of(
 ) -> "Launch":
     with importing():
         from brainfs.daemon.run import Launch
-        from brainfs.engine.settings import Settings
+        from brainfs.engine.data.settings import Settings
 
     if not mountpoint:
         raise click.UsageError("the mount point is empty")

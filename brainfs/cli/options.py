@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from brainfs.engine.history.when import parse_span
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import SIDECAR, check_path, is_reserved
+from brainfs.text.when import parse_span
 
 _KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
 # They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import trio
 
 from brainfs.daemon.messages import status
-from brainfs.engine.history import when, wipes
+from brainfs.engine.data.blobs import Blob
+from brainfs.engine.data.settings import FEWEST_FILES
+from brainfs.engine.history import wipes
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.questions import traces_by_file
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.tree import Difference
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import is_within
+from brainfs.text import when
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +144,7 @@ class Alerts(Follower):
         missing = [time for path, time in self._deleted.items() if not tree.file(path)]
         left = (entry for entry in tree.files_below("") if self._counts(entry.path))
         if (
-            len(missing) >= wipes.FEWEST_FILES
+            len(missing) >= FEWEST_FILES
             and len(list(itertools.islice(left, len(missing)))) < len(missing)
             and all(folder.listed for folder in tree.folders.values())
         ):

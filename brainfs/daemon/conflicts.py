@@ -20,7 +20,6 @@ from brainfs.daemon.messages.conflicts import (
     Writer,
 )
 from brainfs.daemon.parts import Handlers, Send
-from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.engine.parts import Engine
@@ -30,6 +29,7 @@ from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import conflict_mark, is_conflict_copy, note_of
 from brainfs.stores.paths import is_within, join, split
+from brainfs.text import when
 
 # A copy's name of this many bytes may have been cut to fit.
 _LONG_NAME = 246

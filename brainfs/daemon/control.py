@@ -16,9 +16,9 @@ from brainfs.daemon.parts import Handlers, Parts, Send
 from brainfs.daemon.sockets import private_socket_path
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
-from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
 from brainfs.system.sockets import peer_uid
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

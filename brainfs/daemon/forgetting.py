@@ -13,6 +13,8 @@ import trio
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.history import Forgot
 from brainfs.daemon.state import LOG_NAME
+from brainfs.engine.data.report import Until
+from brainfs.engine.data.version import Version
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.contents import digest_of
@@ -22,8 +24,6 @@ from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import Body
-from brainfs.engine.sending.waiting import Until
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.past import SERVED_HISTORY
@@ -180,7 +180,7 @@ async def _copies_here(
     wanted = set(sizes.values())
     for path in _files(engine) if sizes else ():
         body = engine.view.body(path) if engine.view.size(path) in wanted else None
-        if isinstance(body, Body) and sizes.get(body.head.key[0]) == body.head.size:
+        if isinstance(body, Version) and sizes.get(body.head.key[0]) == body.head.size:
             del sizes[body.head.key[0]]
             copies |= set() if is_meant(path) else {(path, CopyLocation.PRESENT)}
     return copies | {(name, CopyLocation.BLOB) for name in sizes}

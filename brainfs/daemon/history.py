@@ -27,7 +27,7 @@ from brainfs.daemon.messages.history import (
 )
 from brainfs.daemon.messages.status import HistoryStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive, leave_behind
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.questions import Pair, Questions, Side, pairs_of
@@ -45,6 +45,7 @@ from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import together
+from brainfs.text import when
 
 if TYPE_CHECKING:
     from brainfs.mount.interface import Filesystem

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import trio
 
+from brainfs.engine.data.blobs import Blob, Draft
+from brainfs.engine.data.version import Version
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import Blob, Body, Draft
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_exact
-from brainfs.engine.signal import Signal
 from brainfs.search import notes
 from brainfs.search.index import Edit, Put, Remove, Restamp, Stamp, checksum
 from brainfs.search.keeper import BATCH_BYTES, BATCH_FILES, IndexKeeper, batches, version_of
@@ -23,6 +23,7 @@ from brainfs.stores.errors import StoreError
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
+from brainfs.system.waking import Signal
 
 # The format is part of the name, so that any release can ignore what another one wrote.
 INDEX_NAME = "search-1.db"
@@ -210,11 +211,11 @@ class Indexer(Follower):
         self._rewritten.discard(path)
         return edits, body is not None and not is_unsent
 
-    def _edits(self, path: str, body: Body | Draft, entry: Entry | None) -> list[Edit]:
+    def _edits(self, path: str, body: Version | Draft, entry: Entry | None) -> list[Edit]:
         cached = self._engine.replica.cached(path)
         version = version_of(entry) if entry and cached and cached.settled else ""
         if stamp := self.keeper.stamps.get(path):
-            if isinstance(body, Body):
+            if isinstance(body, Version):
                 fingerprint = body.fingerprint
             else:
                 fingerprint = body.size, zlib.crc32(body.read(0, body.size))

@@ -14,7 +14,7 @@ from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch, Reached
 from brainfs.daemon.sending import NothingToSend, Sending
-from brainfs.engine.replica.blobs import BlobPool
+from brainfs.engine.data.blobs import BlobPool
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import Filesystem
 from brainfs.mount.live import LiveFilesystem

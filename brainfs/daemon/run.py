@@ -29,11 +29,11 @@ from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.unsent import unsent_paths
 from brainfs.engine.brain import Brain
-from brainfs.engine.journal.agreed import FolderRows
+from brainfs.engine.data.agreed import FolderRows
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal, Saved, StateError, damaged_journals
 from brainfs.engine.parts import Engine
 from brainfs.engine.replica.snapshot import forget_snapshot
-from brainfs.engine.settings import Settings
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.stores.interface import Store
 from brainfs.stores.subtree import Subtree

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.idle import Lulls
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary, Survey
 from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.unindexed import unindexed
-from brainfs.engine.idle import Lulls
 from brainfs.engine.parts import Engine
 from brainfs.search import notes
 from brainfs.search.lines import Line, best_line, has_any

@@ -11,8 +11,8 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.sending import Discard, Export, Retry, Sync
 from brainfs.daemon.messages.status import Overwrite, Refused, Status, Unsent
 from brainfs.daemon.parts import Handlers, Part, Send
+from brainfs.engine.data.report import Report
 from brainfs.engine.parts import Engine
-from brainfs.engine.report import Report
 
 
 def _describe(report: Report, status: Status) -> None:

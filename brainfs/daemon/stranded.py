@@ -143,7 +143,7 @@ def _is_free(mountpoint: str) -> bool:
 
 def _examine(folder: Path) -> Stranded | None:
     from brainfs.daemon.unsent import peek, unsent_paths
-    from brainfs.engine.settings import Settings
+    from brainfs.engine.data.settings import Settings
 
     mountpoint, record = state.last_mountpoint(folder), record_of(folder)
     try:

@@ -7,13 +7,13 @@ from typing import Any
 
 import msgspec
 
+from brainfs.engine.data.blobs import Blob
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import FORMAT, Saved
 from brainfs.engine.journal.followups import Displacement, Followup, Unreviewed
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.upgrading import upgraded
-from brainfs.engine.replica.blobs import Blob
-from brainfs.engine.settings import Settings
 from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
 

@@ -3,9 +3,12 @@
 import contextlib
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 
+from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.data.files import Info, Kind, NewAttributes, NewFile, Symlink
-from brainfs.engine.data.version import Author, Knew, Saved, Version
-from brainfs.engine.front_end import FrontEnd
+from brainfs.engine.data.front_end import FrontEnd
+from brainfs.engine.data.report import Report, Until
+from brainfs.engine.data.settings import Settings
+from brainfs.engine.data.version import Author, Knew, Saved, Version, flatten
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.databases import is_written_elsewhere
 from brainfs.engine.journal.merging import conflict_name
@@ -13,13 +16,8 @@ from brainfs.engine.journal.pending import delay_for
 from brainfs.engine.journal.symlinks import SymlinkGuard
 from brainfs.engine.journal.writer import Inodes
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.blobs import Blob, Draft
-from brainfs.engine.report import Report
-from brainfs.engine.sending.troubles import Damaged
-from brainfs.engine.sending.waiting import Until
-from brainfs.engine.settings import Settings
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Conflict, StoreError
+from brainfs.stores.errors import Conflict, Damaged, StoreError
 from brainfs.stores.interface import Store, Usage
 from brainfs.stores.tasks import together
 
@@ -164,7 +162,7 @@ class Brain:
                 raise Damaged
             return None
         is_sure = cached and cached.settled and not view.is_unsent(path)
-        return Version(self.pool.flatten(content), entry=content.entry if is_sure else None)
+        return Version(flatten(self.pool, content), entry=content.entry if is_sure else None)
 
     def is_unread_news(self, path: str) -> bool:
         """Whether the file has changed elsewhere, and no program here has read it since."""

@@ -5,8 +5,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 import trio
 
+from brainfs.engine.data.report import Report
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.ledger import Ledger
 from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
@@ -14,14 +15,13 @@ from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
+from brainfs.engine.ledger import Ledger
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.report import Report
 from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.metadata import MetadataSender
 from brainfs.engine.sending.sender import Sender
-from brainfs.engine.settings import Settings
 from brainfs.stores.errors import Invalid, StoreError
 from brainfs.stores.interface import Store, Usage
 from brainfs.stores.merge import is_conflict_copy

@@ -8,7 +8,6 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from brainfs.engine.history import when
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.plans import Plan, Plans, Wanted
 from brainfs.engine.history.reader import Reader
@@ -16,6 +15,7 @@ from brainfs.engine.history.records import HistoryError, Kind, Mode, NonFile
 from brainfs.engine.parts import Engine
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, ReadOnly, StoreError
+from brainfs.text import when
 from brainfs.text.patch import File
 
 NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"

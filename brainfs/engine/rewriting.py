@@ -7,13 +7,12 @@ from collections.abc import Mapping
 
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.files import NewAttributes, NewFile
+from brainfs.engine.data.front_end import ChangeKind
 from brainfs.engine.data.version import Knew, Version
-from brainfs.engine.front_end import ChangeKind
 from brainfs.engine.history.records import Mode
 from brainfs.engine.parts import Engine
-from brainfs.engine.replica.connection import AWAY
 from brainfs.stores.base import MAX_FILE_SIZE
-from brainfs.stores.errors import Conflict, NotFound, ReadOnly, TooLarge
+from brainfs.stores.errors import AWAY, Conflict, NotFound, ReadOnly, TooLarge
 from brainfs.stores.paths import ancestors, is_below, split
 
 

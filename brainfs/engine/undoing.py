@@ -16,13 +16,13 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.version import Version
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.lives import FileLife, Lives
 from brainfs.engine.history.questions import Questions, traces_by_file
 from brainfs.engine.history.reader import END, Reader
 from brainfs.engine.history.records import ContentRef, HistoryError, Mode, Trace
-from brainfs.engine.journal.version import Version
 from brainfs.engine.parts import Engine
 from brainfs.engine.restoring import NOT_UNDOABLE, Restored, RestoreRequest, Tell, attempt, prepare
 from brainfs.engine.rewriting import Rewriter, bytes_of

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.signal import Signal
 from brainfs.folder.ignore import repository_of
 from brainfs.folder.troubles import BeingWritten, NotYet
 from brainfs.stores.errors import BrainMissing, StoreError, Unauthorized, Unavailable
 from brainfs.stores.paths import ancestors
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

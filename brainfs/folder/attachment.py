@@ -14,10 +14,8 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.front_end import ChangeKind, FrontEnd
-from brainfs.engine.journal.agreed import FolderRows, PathState
-from brainfs.engine.sending.troubles import Damaged
-from brainfs.engine.signal import Signal
+from brainfs.engine.data.agreed import FolderRows, PathState
+from brainfs.engine.data.front_end import ChangeKind, FrontEnd
 from brainfs.folder.agenda import Agenda
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Comparer
@@ -29,10 +27,11 @@ from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
 from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
-from brainfs.stores.errors import StoreError
+from brainfs.stores.errors import Damaged, StoreError
 from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
 from brainfs.stores.tasks import keep_running
 from brainfs.system.mounts import hears_every_change
+from brainfs.system.waking import Signal
 from brainfs.system.watches import Watches
 
 log = logging.getLogger(__name__)

@@ -4,10 +4,10 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.agreed import FolderRows, PathState
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.data.files import NewAttributes, NewFile, with_execute
 from brainfs.engine.data.version import Knew, Saved, Version
-from brainfs.engine.journal.agreed import FolderRows, PathState
-from brainfs.engine.replica.blobs import Blob
 from brainfs.folder.decide import FOLDER, digest_of, is_append
 from brainfs.folder.reads import knew_of
 from brainfs.folder.troubles import NotYet, Unsyncable

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.journal.agreed import PathState
+from brainfs.engine.data.agreed import PathState
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.decide import Verdict, decide, same
 from brainfs.folder.disk import FolderDisk, stamp_of

@@ -6,8 +6,8 @@ Times play no part, so being newer never wins.
 import enum
 import re
 
-from brainfs.engine.history.wipes import FEWEST_FILES
-from brainfs.engine.journal.agreed import PathState
+from brainfs.engine.data.agreed import PathState
+from brainfs.engine.data.settings import FEWEST_FILES
 from brainfs.stores.base import Payload, pieces, sha256_of
 from brainfs.stores.paths import split
 from brainfs.text.merge import MERGE_LIMIT

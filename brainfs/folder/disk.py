@@ -14,8 +14,8 @@ import msgspec
 from cachetools import TTLCache
 from msgspec.structs import replace
 
-from brainfs.engine.journal.agreed import DiskStamp, PathState
-from brainfs.engine.replica.blobs import Blob, BlobPool, Draft
+from brainfs.engine.data.agreed import DiskStamp, PathState
+from brainfs.engine.data.blobs import Blob, BlobPool, Draft
 from brainfs.folder.decide import FOLDER, digest_of
 from brainfs.folder.troubles import BeingWritten, Halted, NotYet, Unsyncable
 from brainfs.stores.base import MAX_FILE_SIZE, MIB

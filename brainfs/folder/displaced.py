@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.agreed import FolderRows, Swap
-from brainfs.engine.journal.ledger import Ledger
+from brainfs.engine.data.agreed import FolderRows, Swap
+from brainfs.engine.ledger import Ledger
 from brainfs.folder.agenda import Agenda
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.decide import same

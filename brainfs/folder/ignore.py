@@ -4,8 +4,8 @@ import os
 import re
 from collections.abc import Callable
 
-from brainfs.engine.journal.agreed import DiskStamp, PathState
-from brainfs.engine.settings import Settings
+from brainfs.engine.data.agreed import DiskStamp, PathState
+from brainfs.engine.data.settings import Settings
 from brainfs.folder.disk import FolderDisk, folded, stamp_of
 from brainfs.folder.troubles import Halted, NotYet
 from brainfs.stores.base import MIB

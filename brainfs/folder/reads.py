@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from cachetools import TTLCache
 from msgspec.structs import replace
 
+from brainfs.engine.data.agreed import PathState
 from brainfs.engine.data.version import Knew, Version
-from brainfs.engine.journal.agreed import PathState
-from brainfs.engine.journal.ledger import Ledger
+from brainfs.engine.ledger import Ledger
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.system.watches import ReadWatches
 from brainfs.text.merge import MERGE_LIMIT

@@ -8,8 +8,8 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.agreed import FolderRows, PathState, Swap
 from brainfs.engine.data.files import with_execute
-from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
 from brainfs.folder.agenda import Agenda
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Case, Comparer

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.agreed import DiskStamp, FolderRows, PathState, Swap
 from brainfs.engine.data.files import with_execute
-from brainfs.engine.journal.agreed import DiskStamp, FolderRows, PathState, Swap
-from brainfs.engine.journal.ledger import Ledger
+from brainfs.engine.ledger import Ledger
 from brainfs.folder.decide import same
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.reads import Unread

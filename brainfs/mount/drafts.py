@@ -7,8 +7,8 @@ import trio
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.data.version import Knew, Saved
-from brainfs.engine.replica.blobs import Blob, Draft
 from brainfs.mount.edit import EditAction, State
 from brainfs.mount.handles import OpenFile, OpenFiles, Standing
 from brainfs.mount.interface import Program, fail

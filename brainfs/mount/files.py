@@ -8,9 +8,8 @@ from cachetools import TTLCache
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.data.version import Knew, Version
-from brainfs.engine.replica.blobs import EMPTY, Draft
-from brainfs.engine.replica.connection import AWAY
+from brainfs.engine.data.blobs import EMPTY, Draft
+from brainfs.engine.data.version import Knew, Version, flatten
 from brainfs.mount.drafts import Drafts
 from brainfs.mount.edit import EditAction
 from brainfs.mount.handles import OpenFile, OpenFiles, Standing
@@ -18,6 +17,7 @@ from brainfs.mount.interface import Handle, Program, Stat, fail
 from brainfs.mount.nodes import Node
 from brainfs.mount.reads import Known, Reads
 from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.stores.errors import AWAY
 from brainfs.stores.paths import split
 from brainfs.system import clock
 from brainfs.text.editors import is_backup, may_be_backup_of
@@ -236,7 +236,7 @@ class Files:
         is_database = (offset or handle.reads) and start.head.is_binary()
         if start is content or not start.has_bytes or offset > start.size or is_database:
             knew, start = self._opened(file, handle, content), content
-        return self._drafts.begin(file, handle.program, knew, self._pool.flatten(start))
+        return self._drafts.begin(file, handle.program, knew, flatten(self._pool, start))
 
     def _empty(self, file: OpenFile, handle: Handle, knew: Knew) -> None:
         if isinstance(file.content, Draft):

@@ -9,10 +9,9 @@ from collections.abc import AsyncIterator
 import trio
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.blobs import EMPTY
 from brainfs.engine.data.files import NewFile, Owner
-from brainfs.engine.replica.blobs import EMPTY
-from brainfs.engine.report import Report
-from brainfs.engine.sending.waiting import Until
+from brainfs.engine.data.report import Report, Until
 from brainfs.mount.drafts import Drafts
 from brainfs.mount.files import Files
 from brainfs.mount.handles import OpenFiles, Standing

@@ -12,9 +12,9 @@ from stat import S_IFMT, S_IMODE
 from msgspec.structs import replace
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.blobs import EMPTY, Blob, Draft
 from brainfs.engine.data.files import NewAttributes
-from brainfs.engine.data.version import Version
-from brainfs.engine.replica.blobs import EMPTY, Blob, Draft
+from brainfs.engine.data.version import Version, flatten
 from brainfs.mount.edit import Edit, EditAction
 from brainfs.mount.interface import Handle, Stat
 from brainfs.mount.nodes import Node, Nodes
@@ -168,7 +168,7 @@ class OpenFiles:
             file.content = now
         elif added := self._added(known, now, grew):
             self.supersede(file)
-            whole = self._pool.concat(self._pool.flatten(file.content), added)
+            whole = self._pool.concat(flatten(self._pool, file.content), added)
             file.content = Version(whole, appended=now.appended)
             file.standing, file.followed = Standing.FOLLOWING, now
         else:
@@ -223,7 +223,7 @@ class OpenFiles:
             if file.path == path and file.standing is not Standing.UNLINKED:
                 content = file.content or body or Version(EMPTY)
                 if isinstance(content, Version):
-                    content = Draft(self._pool, self._pool.flatten(content))
+                    content = Draft(self._pool, flatten(self._pool, content))
                     content.mtime_ns = file.shown.mtime_ns
                 file.content, file.standing, file.followed = content, Standing.UNLINKED, None
                 file.edit.after(EditAction.FINISH)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from brainfs.engine.data.files import Info, NewAttributes, Owner
+from brainfs.engine.data.report import Report
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.data.version import Author
-from brainfs.engine.report import Report
-from brainfs.engine.settings import Settings
 from brainfs.mount.nodes import Node, Nodes
 from brainfs.stores.interface import Usage
 

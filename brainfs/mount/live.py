@@ -9,9 +9,9 @@ import trio
 from cachetools import TTLCache
 from msgspec.structs import replace
 
-from brainfs.engine.replica.blobs import BlobPool, Draft
-from brainfs.engine.report import Report
-from brainfs.engine.settings import Settings
+from brainfs.engine.data.blobs import BlobPool, Draft
+from brainfs.engine.data.report import Report
+from brainfs.engine.data.settings import Settings
 from brainfs.mount.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
 from brainfs.mount.nodes import Node
 from brainfs.stores.base import Entry

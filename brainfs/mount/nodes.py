@@ -12,7 +12,7 @@ import secrets
 import weakref
 from collections.abc import Callable, Collection
 
-from brainfs.engine.front_end import ChangeKind
+from brainfs.engine.data.front_end import ChangeKind
 from brainfs.stores.paths import is_below
 
 _ROOT = 1

@@ -10,15 +10,15 @@ from typing import TypeVar
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.history import when
+from brainfs.engine.data.report import Report
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.reader import Reader, below
 from brainfs.engine.history.records import NO_FILE, ContentRef, HistoryError, Mode, PastVersion
-from brainfs.engine.report import Report
-from brainfs.engine.settings import Settings
 from brainfs.mount.interface import UNSEEN, Filesystem, Handle, Program, Stat, fail
 from brainfs.mount.nodes import Node, Nodes
 from brainfs.stores.paths import join, split
+from brainfs.text import when
 
 T = TypeVar("T")
 

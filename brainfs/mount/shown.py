@@ -7,8 +7,8 @@ from typing import Literal
 from msgspec.structs import astuple
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.front_end import ChangeKind, FrontEnd
 from brainfs.engine.data.version import Version
-from brainfs.engine.front_end import ChangeKind, FrontEnd
 from brainfs.mount.handles import OpenFiles
 from brainfs.mount.interface import Stat
 from brainfs.mount.nodes import Nodes

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import HistoryError, Observation, Source
@@ -27,6 +26,7 @@ from brainfs.stores.errors import StoreError, printable
 from brainfs.stores.interface import Store
 from brainfs.stores.ops import Append, Op, Rename, Write, named_paths
 from brainfs.stores.paths import is_reserved, is_within
+from brainfs.text import when
 
 log = logging.getLogger(__name__)
 

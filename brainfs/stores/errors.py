@@ -85,3 +85,14 @@ def printable(text: str, limit: int = 300) -> str:
     if not (shown := text[:limit]).isprintable():
         shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in shown)
     return shown + ("…" if len(text) > limit else "")
+
+
+class Damaged(Refused):
+    """The content in the state folder fails its checksum."""
+
+    def __init__(self) -> None:
+        super().__init__("its content in the state folder is damaged")
+
+
+# The store as a whole is out of reach.
+AWAY = (Unavailable, ServerFault, Unauthorized)

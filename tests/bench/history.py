@@ -10,11 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.records import Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.text import when
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.notes import make_notes, write_notes

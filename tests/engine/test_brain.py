@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.front_end import FrontEnd
+from brainfs.engine.data.front_end import FrontEnd
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.rewriting import Rewriter
-from brainfs.engine.settings import Settings
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, StoreError
 from brainfs.stores.paths import SIDECAR
 from tests.support import flaky

@@ -3,8 +3,8 @@
 import pytest
 import trio
 
+from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.data.version import Version
-from brainfs.engine.replica.blobs import Blob, BlobPool
 from tests.engine.test_brain import content, opened
 from tests.support import face, flaky
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from brainfs.engine.data.blobs import BlobPool
 from brainfs.engine.data.version import Knew, Version
 from brainfs.engine.journal.rule import Present, Way, decide
-from brainfs.engine.replica.blobs import BlobPool
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.sending.waiting import Until
+from brainfs.engine.data.report import Until
 from brainfs.mount.interface import Update
 from brainfs.stores.errors import NameTooLong
 from brainfs.stores.paths import SIDECAR

@@ -6,7 +6,7 @@ import stat
 import pytest
 import trio
 
-from brainfs.engine.replica.blobs import BlobPool
+from brainfs.engine.data.blobs import BlobPool
 from brainfs.folder.disk import FolderDisk
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.ops import Append, Rename
@@ -296,7 +296,7 @@ async def test_a_pass_with_nothing_to_do_reads_no_content(rig, autojump_clock, m
     await rig.start_with({"theirs/b.md": TEXT})
     for owner, name in ((FolderDisk, "_read"), (flaky.FlakyStore, "read")):
         monkeypatch.delattr(owner, name)
-    monkeypatch.setattr("brainfs.engine.replica.blobs.Blob.read", None)
+    monkeypatch.setattr("brainfs.engine.data.blobs.Blob.read", None)
     assert await rig.once() == {}
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from brainfs.engine.journal.agreed import DiskStamp, PathState
+from brainfs.engine.data.agreed import DiskStamp, PathState
 from brainfs.folder.decide import Verdict, decide, is_wipe, same
 from brainfs.stores.base import Entry
 

@@ -6,10 +6,10 @@ import time
 
 import pytest
 
-from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.records import Kind, Mode, ModeObservation, NonFile, Observation, Source
 from brainfs.stores.base import Bytes, Entry
+from brainfs.text import when
 from tests.support.history import json_lines, log, moment, past, run, seen, story
 from tests.support.mounts import Mount, starting_with
 from tests.support.relay import Relay

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.contents import Contents, digest_of
 from brainfs.engine.history.matching import Matcher
 from brainfs.engine.history.reader import Reader
@@ -16,6 +16,7 @@ from brainfs.engine.history.records import ContentRef, Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.stores.past import Remembered
+from brainfs.text import when
 
 # What the file becomes, how the client learns of that, whether it reads it, and whether it then
 # asks the server.

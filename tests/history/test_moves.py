@@ -4,13 +4,14 @@ import contextlib
 
 import pytest
 
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.likeness import moves
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.text import when
 from tests.support.history import log, run, seen
 from tests.support.servers import wait_for
 

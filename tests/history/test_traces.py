@@ -10,7 +10,7 @@ import trio
 
 from brainfs.daemon.history import history
 from brainfs.daemon.messages.history import Diff, Log, Restore
-from brainfs.engine.history import when
+from brainfs.text import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
 from tests.support.mounts import Mount

@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from brainfs.engine.history import when
 from brainfs.engine.history.attribution import Attributions
 from brainfs.stores.base import Entry
+from brainfs.text import when
 
 
 @pytest.fixture(autouse=True)

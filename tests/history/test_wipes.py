@@ -6,12 +6,13 @@ import time
 
 import pytest
 
-from brainfs.engine.history import database, when, wipes
+from brainfs.engine.history import database, wipes
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import Observation, Source
 from brainfs.engine.history.writer import HistoryWriter
 from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.text import when
 from tests.support.history import json_lines, kept_paths, log, run, seen
 from tests.support.mounts import tree
 from tests.support.servers import wait_for

@@ -5,11 +5,11 @@ import contextlib
 import pytest
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.front_end import FrontEnd
+from brainfs.engine.data.front_end import FrontEnd
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.resolving import ConflictSides
 from brainfs.engine.restoring import RestoreRequest, restore
-from brainfs.engine.settings import Settings
 from brainfs.engine.with_history import keeping_history
 from brainfs.stores.errors import Conflict
 from brainfs.stores.local import LocalStore

@@ -2,9 +2,9 @@
 
 import stat
 
+from brainfs.engine.data.blobs import EMPTY
 from brainfs.engine.data.files import NewFile
 from brainfs.engine.data.version import Author, Knew, Version
-from brainfs.engine.replica.blobs import EMPTY
 
 FILE = NewFile(stat.S_IFREG | 0o644)
 

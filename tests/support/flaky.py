@@ -9,9 +9,9 @@ import time
 import trio
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.attributes import Owner
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.settings import Settings
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import UNSEEN
 from brainfs.stores.base import Entry

@@ -9,8 +9,8 @@ import trio
 
 from brainfs.daemon import attached
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.settings import Settings
 from brainfs.folder.attachment import Attachment
 from brainfs.folder.troubles import Halted
 from brainfs.stores.merge import is_conflict_copy

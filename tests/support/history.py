@@ -9,7 +9,7 @@ import time
 import zlib
 from pathlib import Path
 
-from brainfs.engine.history import when
+from brainfs.text import when
 from tests.support import control
 from tests.support.mounts import clean_env, tree
 from tests.support.servers import BRAINFS, wait_for

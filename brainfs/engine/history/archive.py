@@ -19,7 +19,7 @@ import msgspec
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.history import database, when
+from brainfs.engine.history import database
 from brainfs.engine.history.clock import trusted_time
 from brainfs.engine.history.contents import Contents, digest_of
 from brainfs.engine.history.copies import CopyLocation
@@ -30,10 +30,11 @@ from brainfs.engine.history.reader import Heads, Reader
 from brainfs.engine.history.records import ContentRef, HistoryError, Observation, Record, Trace
 from brainfs.engine.history.spool import Spool, spools_in
 from brainfs.engine.history.writer import HistoryWriter
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import MIB, Payload, pieces
 from brainfs.stores.past import Stretch
 from brainfs.system.sqlite import is_corruption
+from brainfs.system.waking import Signal
+from brainfs.text import when
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

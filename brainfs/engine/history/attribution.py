@@ -5,11 +5,11 @@ from typing import NamedTuple
 import trio
 from cachetools import TTLCache
 
-from brainfs.engine.history import when
 from brainfs.engine.history.records import Observation
 from brainfs.stores.base import Entry
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import ancestors, is_within
+from brainfs.text import when
 
 # For how many seconds an event explains a change.
 _LIFE = 30.0

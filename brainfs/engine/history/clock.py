@@ -8,8 +8,8 @@ The first reading of a new history counts as a leap, since nothing vouches for i
 
 import sqlite3
 
-from brainfs.engine.history import when
 from brainfs.engine.history.database import meta, set_meta, transaction
+from brainfs.text import when
 
 DAY = 86400 * when.SECOND
 _SLACK = DAY // 24

@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from brainfs.engine.history import when
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.system.sqlite import NewerFormat, format_of, open_database
+from brainfs.text import when
 
 FORMAT = 3
 NAME = "history.db"

@@ -8,14 +8,13 @@ from collections.abc import Iterable, Sequence
 
 import trio
 
-from brainfs.engine.history import when
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.missed import MissedVersions
 from brainfs.engine.history.nonfiles import NonFiles
 from brainfs.engine.history.reader import END, Heads
 from brainfs.engine.history.recorder import Present, Recorder
 from brainfs.engine.history.records import Action, HistoryError
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.cache import Cache
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Tree
@@ -23,6 +22,7 @@ from brainfs.stores.base import MIB, Bytes, Entry, ends_with, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
+from brainfs.text import when
 
 # All in seconds. The spool is taken in this often, and whenever history is asked something.
 _PERIOD, _TICK = 3.0, 0.03

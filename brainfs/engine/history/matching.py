@@ -13,7 +13,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
-from brainfs.engine.history import when
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.database import (
     blank_version,
@@ -26,6 +25,7 @@ from brainfs.engine.history.database import (
 from brainfs.engine.history.records import DROPPED, NO_FILE, UNSEEN, Action, ContentRef
 from brainfs.stores.base import Bytes
 from brainfs.stores.past import Remembered
+from brainfs.text import when
 
 ByPath = Mapping[str, Sequence[Remembered]]
 

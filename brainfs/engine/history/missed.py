@@ -9,7 +9,6 @@ from functools import partial
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.history import when
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.clock import DAY
 from brainfs.engine.history.matching import Matcher
@@ -19,6 +18,7 @@ from brainfs.engine.replica.connection import Connection
 from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.errors import Garbled, StoreError
 from brainfs.stores.past import Remembered, Stretch
+from brainfs.text import when
 
 log = logging.getLogger(__name__)
 

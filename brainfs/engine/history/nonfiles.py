@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
-from brainfs.engine.history import when
 from brainfs.engine.history.recorder import Present, Recorder
 from brainfs.engine.history.records import Kind, NonFile
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
-from brainfs.engine.signal import Signal
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import SIDECAR, is_within, split
+from brainfs.system.waking import Signal
+from brainfs.text import when
 
 # In seconds. An operation gets this long to finish before its paths are looked at.
 _SETTLE = 0.02

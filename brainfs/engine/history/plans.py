@@ -4,7 +4,7 @@ import stat
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from brainfs.engine.history import when, wipes
+from brainfs.engine.history import wipes
 from brainfs.engine.history.questions import Questions, differ
 from brainfs.engine.history.reader import END, content_of
 from brainfs.engine.history.records import (
@@ -18,6 +18,7 @@ from brainfs.engine.history.records import (
 )
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import ancestors, is_within
+from brainfs.text import when
 
 
 class Wanted(NamedTuple):

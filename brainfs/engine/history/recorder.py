@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from brainfs.engine.history import when
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.history.attribution import Attributions, attribute
 from brainfs.engine.history.reader import Heads
 from brainfs.engine.history.records import (
@@ -16,15 +16,15 @@ from brainfs.engine.history.records import (
     Source,
     Unsent,
 )
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.cache import Cache
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.tree import Difference, Tree
 from brainfs.engine.replica.versions import is_exact, same_version
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry, Payload
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import ancestors, is_within
+from brainfs.system.waking import Signal
+from brainfs.text import when
 
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
 

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from brainfs.engine.history import likeness, when
+from brainfs.engine.history import likeness
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import split
+from brainfs.text import when
 
 # For how many seconds a half waits for the other, if their rename is named.
 _NAMED_WAIT = 60.0

@@ -9,12 +9,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from brainfs.engine.history import when
+from brainfs.engine.data.settings import FEWEST_FILES
 from brainfs.engine.history.reader import END, Reader, content_of
 from brainfs.engine.history.records import PastVersion
 from brainfs.stores.paths import split
+from brainfs.text import when
 
-FEWEST_FILES = 5
 # A longer pause ends a run of deletions.
 LONGEST_PAUSE = 60 * when.SECOND
 # A pause is marked if it is over a second, and over ten times what is usual in the run.

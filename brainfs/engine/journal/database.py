@@ -19,12 +19,12 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
+from brainfs.engine.data.agreed import FolderRows, PathState, Swap
+from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.upgrading import upgraded, upgraded_change
-from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.stores.base import MIB
 from brainfs.system.sqlite import (
     Corrupt,

@@ -5,8 +5,9 @@ crash, fold it into the database and delete it. While such a log exists, the dat
 here, which SQLite notices and respects.
 """
 
+from brainfs.engine.data.blobs import Draft
+from brainfs.engine.data.version import Version
 from brainfs.engine.journal.overlay import Overlay
-from brainfs.engine.replica.blobs import Draft, Version
 from brainfs.engine.replica.replica import Replica
 
 _MAGIC = b"SQLite format 3\0"

@@ -4,15 +4,11 @@ import itertools
 import socket
 import time
 
+from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Blob, BlobPool
 from brainfs.stores.merge import conflict_path, is_note, merge
 from brainfs.text.merge import MERGE_LIMIT
-
-
-def is_binary(blob: Blob) -> bool:
-    return blob.is_binary()
 
 
 def merge_blobs(

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from brainfs.engine.data.files import Symlink, with_execute
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.records import Attr
-from brainfs.engine.settings import Settings
 from brainfs.stores.disk import Disk, DiskStat
 from brainfs.stores.sidecar import EXECUTABLE, NONE, Sidecar
 

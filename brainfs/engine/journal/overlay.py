@@ -11,16 +11,16 @@ import trio
 from cachetools import TTLCache
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY, Draft
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.followups import Followup, Followups
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.steps import Step
-from brainfs.engine.replica.blobs import EMPTY, Draft
 from brainfs.engine.replica.follower import Followers
-from brainfs.engine.settings import Settings
-from brainfs.engine.signal import Signal
 from brainfs.stores.census import Census
 from brainfs.stores.paths import SIDECAR, ancestors
+from brainfs.system.waking import Signal
 
 NO_ATTR = Attr()
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import trio
 
-from brainfs.engine.signal import Signal
+from brainfs.system.waking import Signal
 from brainfs.text.editors import is_fleeting
 
 # From a file's last close to its batch. It lets a save's steps collapse into their net effect.

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from brainfs.engine.data.version import Author, Knew, Version, is_tracked
+from brainfs.engine.data.blobs import EMPTY, Blob
+from brainfs.engine.data.version import Author, Knew, Version, flatten, is_tracked
 from brainfs.engine.journal.merging import merge_blobs
 from brainfs.engine.journal.records import Base, Change, Content, Replaced
 from brainfs.engine.journal.rule import Present, Ruling, Way, decide
 from brainfs.engine.journal.traces import drops_words
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.stores.base import ends_with
 from brainfs.text.merge import MERGE_LIMIT
 
@@ -81,7 +81,7 @@ class Rebaser:
         if content and content.origin not in (None, path):
             # Once the move has been sent, its source may come to hold another file.
             content = (
-                Content(None, self._pool.flatten(present.version)) if present.version else None
+                Content(None, flatten(self._pool, present.version)) if present.version else None
             )
         self._removals[path] = _Removal(by, present, content)
         self._moved_from.pop(path, None)
@@ -133,7 +133,7 @@ class Rebaser:
         replaced = self._replaced(path, decide(None, knew, present, bool), present)
         # A backup's words are not lost if the file that was written in its place has them.
         successor = self._view.body(self._moved_from.get(path, "")) if replaced else None
-        kept = self._pool.flatten(successor) if isinstance(successor, Version) else None
+        kept = flatten(self._pool, successor) if isinstance(successor, Version) else None
         return tuple(one for one in replaced if drops_words(one, kept))
 
     def _present(self, path: str, knew: Knew, change: Change | None) -> Present:
@@ -161,7 +161,7 @@ class Rebaser:
         return [Replaced(self._bytes_of(ruling.seen), self._bytes_of(text))]
 
     def _bytes_of(self, version: Version | None) -> Blob | None:
-        return self._pool.flatten(version) if version and version.has_bytes else None
+        return flatten(self._pool, version) if version and version.has_bytes else None
 
     def _as_read(self, knew: Knew, data: Blob) -> Version:
         """The last version, with those lines of its growth that `data` has."""
@@ -177,7 +177,7 @@ class Rebaser:
             taken += line
         if not taken:
             return start
-        read = self._pool.extend(self._pool.flatten(start), taken)
+        read = self._pool.extend(flatten(self._pool, start), taken)
         return Version(read, appended=min(start.appended + len(taken), grown.appended))
 
     def _from_disk(self, path: str, start: Version | None, data: Blob, theirs: Blob) -> Rebased:
@@ -233,7 +233,7 @@ class Rebaser:
         now = self._view.body_of(path, unsent) if unsent else None
         if unsent is None or now is None:
             return Rebased(Content(None, data), base)
-        whole = self._pool.flatten(now)
+        whole = flatten(self._pool, now)
         appended_at = now.head.size if unsent.origin else unsent.appended_at
         theirs, unseen = self._split(
             path, start, whole, whole.size if appended_at is None else appended_at

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.stores.base import Entry
 
 

@@ -8,21 +8,21 @@ from collections.abc import Callable, Mapping, Sequence
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.version import Version
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Attr, Content
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Version
 from brainfs.engine.replica.follower import Follower
 from brainfs.engine.replica.freshness import Freshness
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import StoreError
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import SIDECAR, is_below
 from brainfs.stores.sidecar import EXECUTABLE, FOLDER, LARGEST, NONE, SidecarEntry
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 import msgspec
 
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.journal.records import Change
-from brainfs.engine.replica.blobs import Blob
 from brainfs.stores.base import Entry
 
 

@@ -1,8 +1,8 @@
 """Keeps the words that a save has replaced, where its writer may not have seen them."""
 
+from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.data.version import Version
 from brainfs.engine.journal.records import Change, Replaced
-from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.follower import Follower
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from cachetools import LRUCache
 from msgspec.structs import replace
 
-from brainfs.engine.front_end import ChangeKind, FrontEnd
+from brainfs.engine.data.front_end import ChangeKind, FrontEnd
 from brainfs.engine.journal.records import Attr
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.cache import Cache

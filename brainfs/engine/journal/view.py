@@ -8,13 +8,13 @@ from collections.abc import Mapping
 
 import trio
 
+from brainfs.engine.data.blobs import EMPTY, Blob, Draft
 from brainfs.engine.data.files import Info, Kind, Symlink
 from brainfs.engine.data.version import Version
 from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
-from brainfs.engine.replica.blobs import EMPTY, Blob, Draft
 from brainfs.engine.replica.cache import Cached
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.versions import is_provisional, same_version
@@ -319,9 +319,6 @@ class View:
 
     def unsent_paths(self) -> list[str]:
         return list(self.overlay.changes)
-
-    def flatten(self, body: Version | Draft) -> Blob:
-        return self.pool.flatten(body)
 
     def base(self, path: str, *, blind: bool = False) -> Base | None:
         """What a new edit of `path` starts from. A blind one does not build on the content."""

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.data.files import NewFile
-from brainfs.engine.data.version import Author, Knew, Saved, Version
+from brainfs.engine.data.version import Author, Knew, Saved, Version, flatten
 from brainfs.engine.journal.attributes import Attributes
 from brainfs.engine.journal.merging import conflict_name
 from brainfs.engine.journal.overlay import NO_ATTR
@@ -23,7 +24,6 @@ from brainfs.engine.journal.rule import Way
 from brainfs.engine.journal.traces import leave_traces
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Blob, Draft
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path, join, split
 from brainfs.stores.sidecar import FOLDER
@@ -222,7 +222,7 @@ class Writer:
         """Give a free name the content and attributes of a file that is here, or of a link."""
         body = self._view.body(source)
         attr = replace(self._carried(source, target, inode), ctime_ns=clock.now_ns())
-        self._add(target, attr, self._view.pool.flatten(body) if body else None, by)
+        self._add(target, attr, flatten(self._view.pool, body) if body else None, by)
         if body:
             self._pending.renew(target)
             self.rebaser.record_new_file(target)
@@ -357,7 +357,7 @@ class Writer:
             return None
         if change and not save.knew.versions:
             change = replace(change, base=moved.base)
-        data = view.pool.flatten(body)
+        data = flatten(view.pool, body)
         rebased = self.rebaser.rebase(target, data, save, change)
         saved, copies = self._outcome(target, data, rebased)
         if saved.is_merged or moved.origin is None:

@@ -7,7 +7,7 @@ from collections import OrderedDict
 
 import trio
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_certain, is_exact
 from brainfs.stores.base import MIB, Entry

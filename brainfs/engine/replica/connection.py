@@ -9,25 +9,22 @@ from typing import TypeVar
 
 import trio
 
-from brainfs.engine.signal import Signal
 from brainfs.stores.errors import (
     BrainMissing,
     Busy,
     Forbidden,
     Garbled,
-    ServerFault,
     StoreError,
     Unauthorized,
     Unavailable,
     printable,
 )
 from brainfs.stores.interface import Store
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-# Failures after which the last known state is served, and not an error.
-AWAY = (Unavailable, ServerFault, Unauthorized)
 # Seconds without a sign of life: until a probe goes out, until those with a cached answer take
 # it, and until those without one give up.
 _PROBE_AFTER = 0.5

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.replica.blobs import Blob, Draft
+from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cached
-from brainfs.engine.replica.connection import AWAY, Connection
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.versions import is_certain, is_exact, is_provisional, provisional
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Conflict, Garbled, NotFound, StoreError
+from brainfs.stores.errors import AWAY, Conflict, Garbled, NotFound, StoreError
 from brainfs.stores.interface import LONG_FILE
 
 log = logging.getLogger(__name__)

@@ -11,12 +11,12 @@ from brainfs.engine.replica.freshness import EVERYTHING, Scope
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.remote import Remote
 from brainfs.engine.replica.versions import is_exact
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Busy, StoreError, printable
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import ancestors
 from brainfs.stores.tasks import gather
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import trio
 
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.replica.backlog import Backlog, rank
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.cache import SMALL, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
@@ -17,10 +17,10 @@ from brainfs.engine.replica.follower import Follower
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_provisional
-from brainfs.engine.signal import Signal
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Busy, StoreError, Unavailable
 from brainfs.stores.paths import is_server_index, split
+from brainfs.system.waking import Signal
 
 _NEIGHBOURS = 256
 _MOST_REQUESTS = 8

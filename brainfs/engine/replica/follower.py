@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.replica.tree import Difference
 from brainfs.stores.base import Entry
 from brainfs.stores.interface import Event

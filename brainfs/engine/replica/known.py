@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from brainfs.engine.replica.blobs import BlobPool
+from brainfs.engine.data.blobs import BlobPool
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.replica.cache import Cache
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.freshness import Freshness
 from brainfs.engine.replica.snapshot import Snapshot
 from brainfs.engine.replica.traffic import Traffic
 from brainfs.engine.replica.tree import Tree
-from brainfs.engine.settings import Settings
 
 
 class Known:

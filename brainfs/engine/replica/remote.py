@@ -8,14 +8,14 @@ from functools import partial
 
 import trio
 
-from brainfs.engine.replica.connection import AWAY, Connection
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.freshness import EVERYTHING, Scope
 from brainfs.engine.replica.known import Known
 from brainfs.engine.replica.scopes import Scopes, flat_scopes
 from brainfs.engine.replica.tree import Difference
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Garbled, StoreError
+from brainfs.stores.errors import AWAY, Garbled, StoreError
 from brainfs.stores.paths import join, split
 from brainfs.stores.tasks import gather
 

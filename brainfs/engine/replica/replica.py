@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.replica.cache import SMALL, Cached, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads, Read

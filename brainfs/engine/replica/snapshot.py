@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from brainfs.engine.replica.blobs import Blob, BlobPool
+from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.replica.cache import DOUBTED, SETTLED, Cache, Cached
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.base import Entry

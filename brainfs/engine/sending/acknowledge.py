@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY, Blob, BlobPool
 from brainfs.engine.journal.followups import Displacement, Followup, Remark
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attempt, Attr, Base, Change, Content
 from brainfs.engine.journal.steps import Step
-from brainfs.engine.replica.blobs import EMPTY, Blob, BlobPool
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import is_exact, provisional, same_version
 from brainfs.stores.base import Entry

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.replica.downloads import Read
 from brainfs.engine.replica.replica import Replica
 from brainfs.stores.base import Entry

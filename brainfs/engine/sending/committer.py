@@ -19,9 +19,9 @@ from brainfs.engine.sending.planner import FEW, Planner
 from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.reviews import Reviews
 from brainfs.engine.sending.schedule import Schedule
-from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
+from brainfs.engine.sending.troubles import PARTICULAR, after_failure
 from brainfs.engine.sending.uploads import Uploads
-from brainfs.stores.errors import Conflict, NotFound, StoreError, TimedOut, TooLarge
+from brainfs.stores.errors import Conflict, Damaged, NotFound, StoreError, TimedOut, TooLarge
 from brainfs.stores.tasks import gather
 
 

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.followups import Followup, Unreviewed
 from brainfs.engine.journal.overlay import Overlay
@@ -18,18 +19,17 @@ from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.traces import leave_traces
 from brainfs.engine.journal.updates import Updates
-from brainfs.engine.replica.blobs import EMPTY
 from brainfs.engine.replica.follower import Landed
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.acknowledge import Acknowledgement
 from brainfs.engine.sending.metadata import meta_of
 from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.reconcile import Outcome, OutcomeFinder
-from brainfs.engine.sending.troubles import Damaged
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import (
+    Damaged,
     Garbled,
     ServerFault,
     StoreError,

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
+from brainfs.engine.data.report import Until
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
 from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.view import View
 from brainfs.engine.sending.metadata import MetadataSender
-from brainfs.engine.sending.waiting import Until, Waiter
+from brainfs.engine.sending.waiting import Waiter
 from brainfs.stores.errors import ReadOnly
 from brainfs.stores.paths import SIDECAR, is_below
 

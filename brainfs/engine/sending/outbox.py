@@ -8,15 +8,16 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import Blob
+from brainfs.engine.data.report import Queued, Until
+from brainfs.engine.data.version import flatten
 from brainfs.engine.journal.followups import Displacement, Remark, Unreviewed
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
 from brainfs.engine.journal.updates import Updates
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.replica import Replica
-from brainfs.engine.report import Queued
-from brainfs.engine.sending.waiting import Until, Waiter
+from brainfs.engine.sending.waiting import Waiter
 from brainfs.stores.base import pieces
 from brainfs.stores.errors import Invalid, printable
 
@@ -105,7 +106,9 @@ class Outbox:
                 body = self._view.body(change.path)
             if body is None:
                 continue
-            await trio.to_thread.run_sync(_copy, self._view.flatten(body), folder / change.path)
+            await trio.to_thread.run_sync(
+                _copy, flatten(self._view.pool, body), folder / change.path
+            )
             exported.append(change.path)
         return exported
 

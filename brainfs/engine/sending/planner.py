@@ -7,12 +7,12 @@ from functools import partial
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.journal.merging import conflict_name, merge_blobs
 from brainfs.engine.journal.records import Base, Change, Content
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.traces import wants_replaced_bytes
 from brainfs.engine.journal.view import View, looks_alike
-from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
 from brainfs.engine.sending.check import Check

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import trio
 
 from brainfs.engine.replica.connection import Connection
-from brainfs.engine.signal import Signal
 from brainfs.stores.errors import Busy, StoreError
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.data.version import Version
 from brainfs.engine.journal.steps import Step
-from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.planner import shows_change
 from brainfs.engine.sending.reviews import as_sent

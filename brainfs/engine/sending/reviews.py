@@ -9,6 +9,7 @@ from collections import defaultdict
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.journal.followups import (
     Displacement,
     Followup,
@@ -20,7 +21,6 @@ from brainfs.engine.journal.merging import conflict_name, merge_blobs
 from brainfs.engine.journal.records import Base, Change, Content
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.blobs import EMPTY, Blob
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.progress import Progress

@@ -27,13 +27,6 @@ _RACE_ATTEMPTS = 40
 _LONGEST_RETRY = 30.0
 
 
-class Damaged(Refused):
-    """The content in the state folder fails its checksum."""
-
-    def __init__(self) -> None:
-        super().__init__("its content in the state folder is damaged")
-
-
 def after_failure(path: str, earlier: Trouble | None, error: StoreError) -> Trouble:
     attempts, now = earlier.attempts + 1 if earlier else 1, trio.current_time()
     if isinstance(error, Conflict | NotFound):

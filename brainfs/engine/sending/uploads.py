@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import trio
 
+from brainfs.engine.data.blobs import Blob
 from brainfs.engine.journal.followups import Upload
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
-from brainfs.engine.replica.blobs import Blob
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.progress import Progress
-from brainfs.engine.sending.troubles import PARTICULAR, Damaged, after_failure
-from brainfs.engine.signal import Signal
+from brainfs.engine.sending.troubles import PARTICULAR, after_failure
 from brainfs.stores.base import Payload
-from brainfs.stores.errors import TimedOut
+from brainfs.stores.errors import Damaged, TimedOut
+from brainfs.system.waking import Signal
 
 _TIDY_PERIOD = 1.0
 

@@ -1,10 +1,10 @@
 """Waiting until the store has changes, as `fsync` and `brainfs sync` do."""
 
-import enum
 from collections.abc import Callable, Collection, Iterable
 
 import trio
 
+from brainfs.engine.data.report import Until
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.followups import Displacement, Unreviewed, Upload
 from brainfs.engine.journal.overlay import Overlay
@@ -18,18 +18,6 @@ from brainfs.stores.errors import Busy, Unavailable
 # A wait fails when this many rounds that began after it have failed.
 _SETBACKS = 2
 _LONGEST_BUSY = 30.0
-
-
-class Until(enum.IntEnum):
-    """How far a wait goes."""
-
-    # The store has the changes. If it is away, this disk has them.
-    SAVED = enum.auto()
-    STORED = enum.auto()
-    # What their commits overwrote is back.
-    CHECKED = enum.auto()
-    # No scratch file is left.
-    TIDY = enum.auto()
 
 
 class _Patience:

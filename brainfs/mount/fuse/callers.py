@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import trio
 
-from brainfs.engine.signal import Signal
 from brainfs.mount.interface import Program, fail, unseen_program
 from brainfs.system import processes
+from brainfs.system.waking import Signal
 
 T = TypeVar("T")
 

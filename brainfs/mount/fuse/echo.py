@@ -20,12 +20,12 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.front_end import ChangeKind
-from brainfs.engine.signal import Signal
+from brainfs.engine.data.front_end import ChangeKind
 from brainfs.mount.fuse.inodes import Inodes
 from brainfs.mount.interface import Filesystem, Stat, fail
 from brainfs.mount.nodes import KernelNotifier, Node
 from brainfs.stores.paths import ancestors, join, split
+from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
 

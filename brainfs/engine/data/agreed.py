@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from brainfs.engine.replica.blobs import Blob
+from brainfs.engine.data.blobs import Blob
 from brainfs.stores.base import Entry
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from brainfs.stores.base import MIB
 from brainfs.text.editors import SWAP_AND_LOCK_FILES
 
+# Fewer deletions than this are never taken for the loss of a brain.
+FEWEST_FILES = 5
 EDITORS = (
     *("vi", "vim", "vim.*", "view", "gvim", "vimdiff", "nvim", "emacs*", "nano", "pico", "micro"),
     *("hx", "helix", "kak", "joe", "mcedit", "code", "code-*", "codium", "cursor", "obsidian"),

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import trio
 
-from brainfs.engine.journal.agreed import FolderRows, PathState, Swap
+from brainfs.engine.data.agreed import FolderRows, PathState, Swap
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.overlay import Overlay
 

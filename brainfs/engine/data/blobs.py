@@ -16,14 +16,12 @@ import secrets
 import shutil
 import weakref
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from brainfs.stores.base import MIB, Entry, Payload
+from brainfs.stores.base import MIB, Payload
 from brainfs.system import clock, files
-from brainfs.text.merge import MERGE_LIMIT
 
 _MOST_IN_MEMORY = 20 * MIB
 _SNIFFED = 8192
@@ -116,7 +114,7 @@ class Blob:
     def intact(self) -> bool:
         """Whether the disk still has these bytes, which a power cut can change."""
         try:
-            is_intact = _checksum(self, 0, 0) == self.crc
+            is_intact = checksum(self, 0, 0) == self.crc
         except OSError:
             return False
         if is_intact and self.file and self.size >= self.file.unchecked:
@@ -129,7 +127,7 @@ class Blob:
     def starts_with(self, other: "Blob") -> bool:
         if self.size < other.size:
             return False
-        return self.file is other.file or _agree(self, other, other.size)
+        return self.file is other.file or agree(self, other, other.size)
 
     def is_binary(self) -> bool:
         return b"\0" in self.read(0, _SNIFFED)
@@ -142,7 +140,7 @@ class Blob:
         """The first `size` bytes, without a copy."""
         if size >= self.size or not size:
             return self if size else EMPTY
-        return _made_of(Blob(self.file, size, _checksum(Blob(self.file, size, 0), 0, 0)), self)
+        return _made_of(Blob(self.file, size, checksum(Blob(self.file, size, 0), 0, 0)), self)
 
     def count(self, needle: bytes, start: int = 0) -> int:
         """How often `needle` occurs from `start` on."""
@@ -169,7 +167,7 @@ def _pieces(source: Payload, start: int = 0) -> Iterator[tuple[int, bytes]]:
         yield offset, source.read(offset, MIB)
 
 
-def _agree(one: Payload, two: Payload, size: int) -> bool:
+def agree(one: Payload, two: Payload, size: int) -> bool:
     """Whether their first `size` bytes are the same."""
     lengths = ((offset, min(MIB, size - offset)) for offset in range(0, size, MIB))
     return all(one.read(*span) == two.read(*span) for span in lengths)
@@ -186,7 +184,7 @@ def _write_file(path: str, data: bytes) -> None:
         os.close(descriptor)
 
 
-def _checksum(source: Payload, start: int, crc: int) -> int:
+def checksum(source: Payload, start: int, crc: int) -> int:
     for _, piece in _pieces(source, start):
         crc = zlib.crc32(piece, crc)
     return crc
@@ -242,18 +240,12 @@ class BlobPool:
             draft.append(piece)
         return _made_of(draft.freeze(), tail)
 
-    def flatten(self, content: "Version | Draft") -> Blob:
-        if isinstance(content, Draft):
-            return content.freeze()
-        return self.concat(content.head, content.tail)
-
     def join(self, head: Blob, tail: Payload, skip: int) -> Blob:
         """Like `concat`, but into a file of its own, so that it may run in a thread."""
         draft = Draft(self)
         for _, piece in itertools.chain(_pieces(head), _pieces(tail, skip)):
             draft.append(piece)
-        parts = (tail.head, tail.tail) if isinstance(tail, Version) else (tail,)
-        return _made_of(draft.freeze(), head, *parts)
+        return _made_of(draft.freeze(), head, tail)
 
     @staticmethod
     def encode(value: object) -> object:
@@ -337,7 +329,7 @@ class Draft:
             os.ftruncate(descriptor, size)
 
     def freeze(self) -> Blob:
-        self._crc = _checksum(self, self._summed, self._crc)
+        self._crc = checksum(self, self._summed, self._crc)
         self._shared = self._summed = self.size
         return Blob(self._file, self.size, self._crc) if self.size else EMPTY
 
@@ -366,77 +358,3 @@ class Draft:
     def _is_at_end(self, file: _BlobFile) -> bool:
         """Whether nobody else has extended the file past the shared bytes."""
         return self.size > self._shared or os.stat(file.path).st_size == self.size
-
-
-class Version:
-    """A file's content at one moment: the store's part, then what was appended on this machine."""
-
-    __slots__ = ("appended", "entry", "head", "hold", "size", "tail")
-
-    def __init__(
-        self,
-        head: Blob,
-        tail: Blob = EMPTY,
-        entry: Entry | None = None,
-        appended: int = 0,
-        hold: object = None,
-    ) -> None:
-        self.head = head
-        self.tail = tail
-        self.size = head.size + tail.size
-        # The store's entry for `head`, where that is known.
-        self.entry = entry
-        # How many bytes had been appended to its path on this machine by then.
-        self.appended = appended
-        # Keeps the content in the cache.
-        self.hold = hold
-
-    @property
-    def key(self) -> object:
-        return (self.head.key, self.tail.key) if self.tail.size else self.head.key
-
-    @property
-    def fingerprint(self) -> tuple[int, int]:
-        """The size and the checksum, which tell equal contents from different ones."""
-        crc = _checksum(self.tail, 0, self.head.crc) if self.tail.size else self.head.crc
-        return self.size, crc
-
-    @property
-    def has_bytes(self) -> bool:
-        return self.head.file is not None or not self.head.size
-
-    def without_bytes(self) -> "Version":
-        """It can still be told from other versions, but nothing can be merged from it."""
-        entry = None if self.tail.size else self.entry
-        return Version(Blob(None, *self.fingerprint), EMPTY, entry, self.appended)
-
-    def let_go(self) -> "Version":
-        """The same content, which no longer takes a place in the cache."""
-        return Version(self.head, self.tail, self.entry, self.appended)
-
-    def extended(self, pool: BlobPool, data: bytes) -> "Version":
-        """What it is after `data` has been appended on this machine."""
-        return Version(self.head, pool.extend(self.tail, data), None, self.appended + len(data))
-
-    def starts_with(self, other: "Version", size: int | None = None) -> bool:
-        """Whether it starts with `other`, or with the first `size` bytes of that."""
-        if self.head == other.head and self.tail.starts_with(other.tail):
-            return True
-        if not other.tail.size and size is None and self.head.size >= other.size:
-            return self.head.starts_with(other.head)
-        return _agree(self, other, other.size if size is None else size)
-
-    def read(self, offset: int, length: int) -> bytes:
-        data = self.head.read(offset, length)
-        return data + self.tail.read(max(offset - self.head.size, 0), length - len(data))
-
-    def whole(self) -> bytes:
-        return self.read(0, self.size)
-
-    def lines(self) -> Counter[bytes]:
-        """Its lines that are not blank. One that is too large to merge has none."""
-        text = self.whole() if self.size <= MERGE_LIMIT else b""
-        return Counter(filter(bytes.strip, text.splitlines()))
-
-
-Body = Version

@@ -3,7 +3,7 @@ import math
 import pytest
 import trio
 
-from brainfs.engine.idle import Lulls
+from brainfs.daemon.idle import Lulls
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
-"""The state of a brain on this machine, as `brainfs status` gives it."""
+"""The state of a brain on this machine, as `brainfs status` gives it, and how far a wait goes."""
 
+import enum
 from dataclasses import dataclass, field
 
 
@@ -25,3 +26,15 @@ class Report:
     conflicts: list[str] = field(default_factory=list)
     # For each path where a commit may have overwritten somebody's write, when that was.
     overwrites: dict[str, float] = field(default_factory=dict)
+
+
+class Until(enum.IntEnum):
+    """How far a wait goes."""
+
+    # The store has the changes. If it is away, this disk has them.
+    SAVED = enum.auto()
+    STORED = enum.auto()
+    # What their commits overwrote is back.
+    CHECKED = enum.auto()
+    # No scratch file is left.
+    TIDY = enum.auto()

@@ -1,1 +1,0 @@
-from brainfs.engine.data.version import Version as Version
