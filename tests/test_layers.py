@@ -1,6 +1,7 @@
 """Imports go down only."""
 
 import ast
+import re
 
 from tests.support.servers import ROOT
 
@@ -45,8 +46,8 @@ INTERFACE = {
 ENGINE = [
     {"resolving", "restoring", "undoing"},
     {"rewriting"},
+    {"opening"},
     {"brain", "with_history"},
-    {"parts"},
     {"sending", "ledger"},
     {"journal"},
     {"history"},
@@ -82,6 +83,13 @@ def test_imports_go_down_only_inside_the_engine():
         if name[:2] == ["brainfs", "engine"]:
             part = file.relative_to(ROOT / "brainfs" / "engine").parts[0].removesuffix(".py")
             assert row[name[2]] >= row[part], (file, name)
+
+
+def test_the_front_ends_use_the_engine_only_through_its_face():
+    for file, name in (*imports("mount"), *imports("folder")):
+        assert name[:2] != ["brainfs", "engine"] or name[2] in ("brain", "ledger", "data"), file
+    for file in (*ROOT.glob("brainfs/mount/**/*.py"), *ROOT.glob("brainfs/folder/*.py")):
+        assert not re.search(r"\b_?(brain|ledger)\._", file.read_text()), file
 
 
 def test_only_the_kernels_side_of_the_mount_needs_pyfuse3():

@@ -17,8 +17,9 @@ from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.questions import traces_by_file
 from brainfs.engine.history.records import HistoryError
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
 from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import is_within
@@ -56,9 +57,10 @@ def _wiped(lost: int, time: int, wipe: wipes.Wipe | None) -> Alert:
 class Alerts(Follower):
     """They come from history. While that is off or paused they are kept here, without a command."""
 
-    def __init__(self, engine: Engine, keeper: HistoryKeeper | None) -> None:
+    def __init__(self, view: View, replica: Replica, keeper: HistoryKeeper | None) -> None:
         self.mountpoint = ""
-        self._engine = engine
+        self._view = view
+        self._replica = replica
         self._keeper = keeper
         self._began = when.now()
         self._recorded: list[Alert] = []
@@ -74,7 +76,7 @@ class Alerts(Follower):
         return self._keeper if self._keeper and not self._keeper.archive.problem else None
 
     def _counts(self, path: str) -> bool:
-        return not (is_left_out(path) or self._engine.settings.has_local_name(path))
+        return not (is_left_out(path) or self._view.settings.has_local_name(path))
 
     def on_replaced_unread(self, path: str, replaced: Blob, known: Blob | None) -> None:
         if not self._history and self._counts(path):
@@ -140,7 +142,7 @@ class Alerts(Follower):
 
     def _look_for_a_wipe(self) -> None:
         """Without history, it is one while more files are missing than the brain has left."""
-        tree = self._engine.known.tree
+        tree = self._replica.tree
         missing = [time for path, time in self._deleted.items() if not tree.file(path)]
         left = (entry for entry in tree.files_below("") if self._counts(entry.path))
         if (

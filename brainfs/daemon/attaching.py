@@ -21,7 +21,6 @@ from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch
 from brainfs.daemon.sending import Sending
-from brainfs.engine.parts import Engine
 from brainfs.folder.attachment import Answer, Attachment
 from brainfs.folder.decide import Verdict
 from brainfs.folder.troubles import Halted
@@ -102,22 +101,22 @@ async def _attend(
     errand: Errand,
     ready: Ready,
 ) -> None:
-    engine, folder = life.brain.engine, _AttachmentPart(attachment)
-    life.parts.add(Sending(engine, folder.sync))
+    folder = _AttachmentPart(attachment)
+    life.parts.add(sending := life.sending(folder.sync))
     life.parts.add(folder)
     control = run.listen(life.parts, plan, reached)
     failure: Exception | None = Failure("it was stopped before the first pass was done")
 
     async def work() -> None:
         nonlocal failure
-        error = reached.away or await _first_pass(attachment, engine, errand)
+        error = reached.away or await _first_pass(attachment, sending, errand)
         problems = [
             f"{p!r} cannot be synced: {c}" for p, c in sorted(attachment.problems().items())
         ]
         reached.warnings += problems
         if plan.is_brief or isinstance(error, Halted):
             differ = Failure("the folder and the brain still differ")
-            failure = error or (differ if problems or engine.outbox.queue() else None)
+            failure = error or (differ if problems or sending.count() else None)
             if plan.is_brief:
                 line = f"{plan.mountpoint} and {plan.name} are in step"
                 ready("" if failure else line, reached.warnings)
@@ -130,9 +129,9 @@ async def _attend(
 
     async def finish() -> None:
         if not (plan.is_brief or failure):
-            await run.last_send(engine, attachment.sync)
+            await sending.send_last()
         await attachment.stop()
-        await engine.waiter.harden()
+        await sending.harden()
         await life.parts.finish()
 
     await run.serve(control, work, finish)
@@ -140,11 +139,13 @@ async def _attend(
         raise Failure(explain(failure))
 
 
-async def _first_pass(attachment: Attachment, engine: Engine, errand: Errand) -> StoreError | None:
+async def _first_pass(
+    attachment: Attachment, sending: Sending, errand: Errand
+) -> StoreError | None:
     async def tell() -> None:
         while True:
             await trio.sleep(_PROGRESS_PERIOD)
-            errand.countdown(len(attachment.agenda) + len(engine.overlay.changes))
+            errand.countdown(len(attachment.agenda) + sending.count())
 
     failure = None
     async with trio.open_nursery() as nursery:

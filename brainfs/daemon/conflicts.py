@@ -20,11 +20,12 @@ from brainfs.daemon.messages.conflicts import (
     Writer,
 )
 from brainfs.daemon.parts import Handlers, Send
+from brainfs.engine.brain import Brain
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import Action, HistoryError
-from brainfs.engine.parts import Engine
 from brainfs.engine.resolving import ConflictSides
 from brainfs.engine.rewriting import Rewriter
+from brainfs.engine.sending.outbox import Outbox
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.merge import conflict_mark, is_conflict_copy, note_of
@@ -47,8 +48,9 @@ class _Unresolved(NamedTuple):
 class Conflicts:
     """Lists the unresolved conflicts, with who wrote each side, and settles them."""
 
-    def __init__(self, engine: Engine, keeper: HistoryKeeper | None) -> None:
-        self._engine = engine
+    def __init__(self, brain: Brain, outbox: Outbox, keeper: HistoryKeeper | None) -> None:
+        self._brain = brain
+        self._outbox = outbox
         self._keeper = keeper
         # The conflicts that somebody has open in an editor.
         self._edits: dict[str, tuple[_Unresolved, ConflictSides]] = {}
@@ -63,14 +65,13 @@ class Conflicts:
 
     async def _find(self, top: str) -> list[tuple[str, str | None]]:
         """Each note with its copy, if either is at or below `top`."""
-        engine = self._engine
-        folder = top if engine.view.kind(top) == "dir" else split(top)[0]
+        folder = top if self._brain.kind(top) == "dir" else split(top)[0]
         with contextlib.suppress(StoreError), trio.move_on_after(10):
-            await engine.replica.look_below(folder)
+            await self._brain.look_below(folder)
         if self._keeper:
             await self._keeper.catch_up(folder)
-        unsent = (item.path for item in engine.outbox.queue() if is_conflict_copy(item.path))
-        paths = sorted({*engine.report().conflicts, *filter(engine.view.kind, unsent)})
+        unsent = (item.path for item in self._outbox.queue() if is_conflict_copy(item.path))
+        paths = sorted({*self._brain.report().conflicts, *filter(self._brain.kind, unsent)})
         return [
             (note, path if is_conflict_copy(path) else None)
             for path in paths
@@ -100,22 +101,22 @@ class Conflicts:
     async def _resolve(self, asked: Resolve, send: Send[None]) -> Settled:
         note, copies, _ = conflict = await self._unresolved(asked.path)
         if asked.take == "current":
-            if not self._engine.view.kind(note) and asked.path not in copies:
+            if not self._brain.kind(note) and asked.path not in copies:
                 raise Failure("it is gone, so the copy is all there is; take it, or name the copy")
             for copy in copies:
-                await Rewriter(self._engine).remove(copy)
+                await Rewriter(self._brain).remove(copy)
         elif not copies:
             raise Failure("it has no copy; keep it with --take current, or delete it")
         elif asked.take == "copy" and len(copies) > 1:
             raise Failure(f"it has {len(copies)} copies; name the one to take")
         else:
-            sides = await ConflictSides.read(self._engine, note, copies)
+            sides = await ConflictSides.read(self._brain, note, copies)
             await sides.settle(sides.text(asked.take))
         return self._settled(conflict)
 
     async def _edit(self, asked: EditConflict, send: Send[Marked]) -> None:
         conflict = await self._unresolved(asked.path)
-        sides = await ConflictSides.read(self._engine, conflict.note, conflict.copies)
+        sides = await ConflictSides.read(self._brain, conflict.note, conflict.copies)
         if len(text := sides.text("marked")) > _LARGEST_EDIT:
             raise Failure("it is too large for --edit; use --take both, and then edit the note")
         self._edits[edit := secrets.token_hex(8)] = conflict, sides
@@ -134,11 +135,11 @@ class Conflicts:
 
     def _settled(self, conflict: _Unresolved) -> Settled:
         if conflict.is_revived:
-            self._engine.outbox.dismiss(conflict.note)
+            self._outbox.dismiss(conflict.note)
         return Settled(conflict.note, conflict.copies)
 
     def _note_of(self, copy: str) -> str:
-        note, view = note_of(copy), self._engine.view
+        note, view = note_of(copy), self._brain
         if view.kind(note) or len(split(copy)[1].encode()) < _LONG_NAME:
             return note
         folder, name = split(copy)
@@ -149,7 +150,7 @@ class Conflicts:
 
     async def _writer(self, path: str) -> Writer | None:
         """Who wrote the file at `path`, as far as history, its name and its mtime tell."""
-        if self._engine.view.kind(path) != "file" or not (shown := self._engine.view.stat(path)):
+        if self._brain.kind(path) != "file" or not (shown := self._brain.stat(path)):
             return None
         side = Writer(time=when.iso(shown.mtime_ns // 1000))
         if mark := conflict_mark(path):

@@ -10,7 +10,8 @@ from brainfs.daemon.indexing import Indexer
 from brainfs.daemon.messages.search import ChooseModel
 from brainfs.daemon.messages.status import EmbeddingStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.replica import Replica
 from brainfs.search.index import erase
 from brainfs.search.meaning.embedder import Embedder
 from brainfs.search.meaning.keeper import VectorKeeper
@@ -25,8 +26,10 @@ CHOICE_NAME = "search-model-1"
 class Embedding(Part):
     """Without a model it does nothing. The choice of one lasts from one daemon to the next."""
 
-    def __init__(self, engine: Engine, indexer: Indexer, folder: Path) -> None:
-        self._engine, self._indexer = engine, indexer
+    def __init__(self, view: View, replica: Replica, indexer: Indexer, folder: Path) -> None:
+        self._view = view
+        self._replica = replica
+        self._indexer = indexer
         self._choice, self._file = folder / CHOICE_NAME, folder / VECTORS_NAME
         self._working = trio.CancelScope()
         # Held while the background work runs, and while the model is changed.
@@ -42,8 +45,8 @@ class Embedding(Part):
         return VectorKeeper(index, Embedder(Path(model)), self._file, self._is_gone)
 
     def _is_gone(self, path: str) -> bool:
-        is_sure = not self._indexer.is_behind and self._engine.replica.is_listed()
-        return is_sure and self._engine.view.kind(path) != "file"
+        is_sure = not self._indexer.is_behind and self._replica.is_listed()
+        return is_sure and self._view.kind(path) != "file"
 
     def commands(self) -> Handlers:
         return {ChooseModel: self._choose}
@@ -96,7 +99,7 @@ class Embedding(Part):
         status.embedding = EmbeddingStatus(model, files, files - len(vectors.left()), problem)
 
     async def forget(self, path: str) -> None:
-        view = self._engine.view
+        view = self._view
         if self.vectors:
             # A note that the brain no longer has may be this one, under an earlier name.
             await self.vectors.forget(lambda p: is_within(p, path) or view.kind(p) != "file")

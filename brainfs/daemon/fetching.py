@@ -5,7 +5,8 @@ import errno
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.status import Fetch, Held, ReplicaStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.replica import Replica
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path
@@ -14,10 +15,10 @@ from brainfs.stores.paths import check_path
 class Fetching(Part):
     """Answers `fetch`, and adds to the status how much of the brain is on this machine."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._replica = engine.replica
-        self._view = engine.view
-        self._cache_size = engine.settings.cache_size
+    def __init__(self, view: View, replica: Replica) -> None:
+        self._replica = replica
+        self._view = view
+        self._cache_size = view.settings.cache_size
 
     def commands(self) -> Handlers:
         return {Fetch: self._fetch}

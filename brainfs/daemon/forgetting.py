@@ -13,6 +13,7 @@ import trio
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.history import Forgot
 from brainfs.daemon.state import LOG_NAME
+from brainfs.engine.brain import Brain
 from brainfs.engine.data.report import Until
 from brainfs.engine.data.version import Version
 from brainfs.engine.history import database
@@ -23,7 +24,9 @@ from brainfs.engine.history.erasing import Forgotten
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.connection import Connection
+from brainfs.engine.replica.replica import Replica
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import StoreError
 from brainfs.stores.past import SERVED_HISTORY
@@ -40,40 +43,44 @@ _ADVICE = {
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
-async def forget(engine: Engine, folder: Path, keeper: HistoryKeeper | None, top: str) -> Forgot:
+async def forget(
+    brain: Brain, view: View, replica: Replica, folder: Path, keeper: HistoryKeeper | None, top: str
+) -> Forgot:
     # A change holds on to the version that it replaces until it is sent, and so does a backup's.
     with trio.move_on_after(_SENDING_WAIT):
-        for path in () if engine.connection.problem else (top, ""):
+        for path in () if brain.problem else (top, ""):
             with contextlib.suppress(StoreError, OSError):
-                await engine.flusher.everything(path, Until.TIDY)
-    on_the_server = await _forget_on_the_server(engine, keeper, top)
+                await brain.flush(path, Until.TIDY)
+    on_the_server = await _forget_on_the_server(replica.connection, keeper, top)
     try:
         if keeper:
             await keeper.missed.reset()
             await keeper.catch_up(top)
             await keeper.catch_up()
             is_behind = keeper.archive.problem is not None
-            reply = await _forget(engine, folder, keeper.archive, top, present_too=is_behind)
+            reply = await _forget(
+                brain, view, replica, folder, keeper.archive, top, present_too=is_behind
+            )
         elif not (folder / database.NAME).exists():
-            reply = await _forget(engine, folder, None, top, present_too=True)
+            reply = await _forget(brain, view, replica, folder, None, top, present_too=True)
         else:  # History is off now, but an earlier mount has kept one.
             with contextlib.closing(Archive(folder, 0, sys.maxsize, "")) as archive:
                 archive.open()
-                reply = await _forget(engine, folder, archive, top, present_too=True)
+                reply = await _forget(brain, view, replica, folder, archive, top, present_too=True)
     except HistoryError as error:
         raise Failure(f"its past may remain: {error}") from None
-    brain = Path(engine.connection.store.location)
-    if engine.metadata.disk and (brain.parent.parent / SERVED_HISTORY / brain.name).is_dir():
+    root = Path(replica.connection.store.location)
+    if brain.is_local and (root.parent.parent / SERVED_HISTORY / root.name).is_dir():
         reply.notes.append("the server may still have it; forget it on a mount with --url too")
     reply.remains += on_the_server
     return reply
 
 
 async def _forget_on_the_server(
-    engine: Engine, keeper: HistoryKeeper | None, top: str
+    connection: Connection, keeper: HistoryKeeper | None, top: str
 ) -> list[str]:
     """Returns what remains there."""
-    store, problem = engine.connection.store, engine.connection.problem
+    store, problem = connection.store, connection.problem
     remembers = store.traits.remembers
     if keeper and problem:
         with contextlib.suppress(HistoryError):
@@ -90,7 +97,14 @@ async def _forget_on_the_server(
 
 
 async def _forget(
-    engine: Engine, folder: Path, archive: Archive | None, top: str, *, present_too: bool
+    brain: Brain,
+    view: View,
+    replica: Replica,
+    folder: Path,
+    archive: Archive | None,
+    top: str,
+    *,
+    present_too: bool,
 ) -> Forgot:
     forgotten = Forgotten(0, set(), {}, [], Erased(), [], set())
     if archive:
@@ -100,15 +114,13 @@ async def _forget(
         return is_within(path, top) or path in forgotten.names
 
     # Editors pass a file's words through other names, whose past no later save will need.
-    engine.let_go_of_the_past(
-        lambda p: is_meant(p) or _is_scratch(engine, p) or not engine.view.kind(p)
-    )
+    brain.let_go_of_the_past(lambda p: is_meant(p) or _is_scratch(view, p) or not view.kind(p))
     gc.collect()
-    engine.replica.save()
-    engine.pool.collect()
+    replica.save()
+    view.pool.collect()
     remains = [
         f"{item.path!r} has an unsent change, which needs the version that it replaces"
-        for item in engine.outbox.queue()
+        for item in brain.report().queue
         if is_meant(item.path)
     ]
     for path in (folder / "journal.db", *folder.glob("cache-*.db")):
@@ -118,17 +130,17 @@ async def _forget(
         except (sqlite3.Error, OSError) as error:
             remains.append(f"{path} could not be rewritten: {error}")
     _scrub_logs(folder, {top, *forgotten.names})
-    copies = await _copies_here(engine, forgotten, is_meant)
+    copies = await _copies_here(view, forgotten, is_meant)
     if archive:
         await archive.record_copies(top, copies)
     remains += [f"{name!r} {_ADVICE[place]}" for name, place in sorted(copies) if place in _ADVICE]
     remains += [
         f"{path!r} is an editor's copy; close the editor, or delete the file"
-        for path in _scratch_copies(engine, top, forgotten.names)
+        for path in _scratch_copies(view, top, forgotten.names)
         if (path, CopyLocation.PRESENT) not in copies
     ]
     remains = remains or [
-        f"a program still has an earlier version open, which is in {engine.pool.folder}/{name}"
+        f"a program still has an earlier version open, which is in {view.pool.folder}/{name}"
         for name, _ in sorted(copies)
     ]
     notes = [
@@ -139,33 +151,31 @@ async def _forget(
     return Forgot(forgotten.versions, forgotten.shared_with, remains, notes)
 
 
-def _is_scratch(engine: Engine, path: str) -> bool:
-    return is_scratch(path) or engine.settings.has_local_name(path)
+def _is_scratch(view: View, path: str) -> bool:
+    return is_scratch(path) or view.settings.has_local_name(path)
 
 
-def _files(engine: Engine) -> set[str]:
+def _files(view: View) -> set[str]:
     """Some of them may have been deleted here."""
-    return {entry.path for entry in engine.known.tree.files_below("")} | {
-        *engine.view.unsent_paths()
-    }
+    return {entry.path for entry in view.tree.files_below("")} | {*view.unsent_paths()}
 
 
-def _scratch_copies(engine: Engine, top: str, names: set[str]) -> list[str]:
+def _scratch_copies(view: View, top: str, names: set[str]) -> list[str]:
     """Backups and swap files. They count by their names, since not all of them can be read."""
     notes = ForgottenNames({top, *names})
     return sorted(
         path
-        for path in _files(engine)
-        if path != top and _is_scratch(engine, path) and engine.view.size(path)
+        for path in _files(view)
+        if path != top and _is_scratch(view, path) and view.size(path)
         if notes.gave_its_name_to(path) or is_within(path, top)
     )
 
 
 async def _copies_here(
-    engine: Engine, forgotten: Forgotten, is_meant: Callable[[str], bool]
+    view: View, forgotten: Forgotten, is_meant: Callable[[str], bool]
 ) -> set[tuple[str, CopyLocation]]:
     """Those in history, and those among the blobs, each under its file's name if it has one."""
-    folder = Path(engine.pool.folder)
+    folder = Path(view.pool.folder)
     found = await trio.to_thread.run_sync(lambda: [f.name for f in _copies(folder, forgotten)])
     found += [name for name, place in forgotten.copies if place is CopyLocation.BLOB]
     sizes = {}
@@ -175,11 +185,11 @@ async def _copies_here(
     copies = {
         (name, place)
         for name, place in forgotten.copies
-        if place is CopyLocation.PAST or (place is CopyLocation.PRESENT and engine.view.kind(name))
+        if place is CopyLocation.PAST or (place is CopyLocation.PRESENT and view.kind(name))
     }
     wanted = set(sizes.values())
-    for path in _files(engine) if sizes else ():
-        body = engine.view.body(path) if engine.view.size(path) in wanted else None
+    for path in _files(view) if sizes else ():
+        body = view.body(path) if view.size(path) in wanted else None
         if isinstance(body, Version) and sizes.get(body.head.key[0]) == body.head.size:
             del sizes[body.head.key[0]]
             copies |= set() if is_meant(path) else {(path, CopyLocation.PRESENT)}

@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import msgspec
 
@@ -27,6 +27,7 @@ from brainfs.daemon.messages.history import (
 )
 from brainfs.daemon.messages.status import HistoryStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
+from brainfs.engine.brain import Brain
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive, leave_behind
 from brainfs.engine.history.keeper import HistoryKeeper
@@ -38,17 +39,15 @@ from brainfs.engine.history.records import (
     HistoryError,
     PastVersion,
 )
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.restoring import RestoreRequest, restore
+from brainfs.engine.sending.outbox import Outbox
 from brainfs.engine.undoing import merge_back, undo_author
-from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import together
 from brainfs.text import when
-
-if TYPE_CHECKING:
-    from brainfs.mount.interface import Filesystem
 
 T = TypeVar("T")
 
@@ -56,14 +55,18 @@ _PAGE = 500
 
 
 @contextlib.contextmanager
-def history(engine: Engine, folder: Path) -> Iterator[Part]:
-    with contextlib.ExitStack() as stack:
-        keeper = None
-        if engine.settings.history and engine.settings.history_size:
-            keeper = stack.enter_context(keeping_history(engine, folder))
-        part = _History(engine, folder, keeper)
-        stack.enter_context(engine.followers.joined_by(part.alerts))
-        yield part
+def history(
+    brain: Brain,
+    view: View,
+    replica: Replica,
+    outbox: Outbox,
+    keeper: HistoryKeeper | None,
+    folder: Path,
+) -> Iterator[Part]:
+    alerts = Alerts(view, replica, keeper)
+    erase = functools.partial(forget, brain, view, replica, folder, keeper)
+    with replica.followers.joined_by(alerts):
+        yield _History(brain, folder, keeper, alerts, Conflicts(brain, outbox, keeper), erase)
 
 
 def leave_history_behind(folder: Path) -> None:
@@ -74,9 +77,19 @@ def leave_history_behind(folder: Path) -> None:
 class _History(Part):
     """What a daemon does about the past. Without a keeper, only alerts and conflicts are left."""
 
-    def __init__(self, engine: Engine, folder: Path, keeper: HistoryKeeper | None) -> None:
-        self.alerts = Alerts(engine, keeper)
-        self._engine = engine
+    def __init__(
+        self,
+        brain: Brain,
+        folder: Path,
+        keeper: HistoryKeeper | None,
+        alerts: Alerts,
+        conflicts: Conflicts,
+        erase: Callable[[str], Awaitable[Forgot]],
+    ) -> None:
+        self.alerts = alerts
+        self._brain = brain
+        self._conflicts = conflicts
+        self._erase = erase
         self._folder = folder
         self._kept = keeper
 
@@ -102,7 +115,7 @@ class _History(Part):
             Diff: self._diff,
             ReadContent: self._content,
             Restore: self._restore,
-            **Conflicts(self._engine, self._kept).commands(),
+            **self._conflicts.commands(),
         }
 
     def mounted_at(self, mountpoint: str) -> None:
@@ -117,11 +130,6 @@ class _History(Part):
             set_aside = [str(path) for path in database.set_aside_before(self._folder)]
             status.history = HistoryStatus(self._archive.size(), self._archive.problem, set_aside)
 
-    def extend(self, fs: "Filesystem") -> "Filesystem":
-        from brainfs.mount.with_past import with_past
-
-        return with_past(fs, self._kept) if self._kept else fs
-
     async def run(self) -> None:
         await together(self.alerts.run, *([self._kept.run] if self._kept else []))
 
@@ -131,10 +139,10 @@ class _History(Part):
 
     async def forget(self, path: str) -> Forgot:
         self.alerts.forget(path)
-        return await forget(self._engine, self._folder, self._kept, path)
+        return await self._erase(path)
 
     async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
-        kind = self._engine.view.kind(path)
+        kind = self._brain.kind(path)
         return await self._archive.ask(lambda reader: question(Questions(reader, path, kind)))
 
     async def _send_versions(self, asked: Log, send: Send[Page], ids: Sequence[int]) -> None:
@@ -210,7 +218,7 @@ class _History(Part):
     async def _restore(self, asked: Restore, send: Send[Outcome]) -> None:
         request = RestoreRequest(**msgspec.structs.asdict(asked))
         run = merge_back if asked.replaced else restore if asked.by is None else undo_author
-        await run(self._engine, self._keeper, request, lambda one: send(Outcome(*one)))
+        await run(self._brain, self._keeper, request, lambda one: send(Outcome(*one)))
 
     async def _content(self, asked: ReadContent, send: Send[bytes]) -> None:
         content = ContentRef(*asked.content)

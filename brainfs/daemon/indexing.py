@@ -11,8 +11,9 @@ import trio
 
 from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.data.version import Version
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.view import View
 from brainfs.engine.replica.follower import Follower, Landed
+from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_exact
 from brainfs.search import notes
@@ -50,8 +51,9 @@ class Indexer(Follower):
     Each path that the index may be wrong about is in one of the sets here.
     """
 
-    def __init__(self, engine: Engine, folder: Path) -> None:
-        self._engine = engine
+    def __init__(self, view: View, replica: Replica, folder: Path) -> None:
+        self._view = view
+        self._replica = replica
         self.keeper = IndexKeeper(folder / INDEX_NAME, self._compare_all)
         self.news = Signal()
         # Paths to compare with the index.
@@ -66,8 +68,8 @@ class Indexer(Follower):
 
     def on_event(self, event: Event) -> None:
         self._announced.update(path for path in (event.path, event.old_path) if path)
-        if len(self._announced) > 2 * self._engine.replica.count("") + _SPARE_EVENTS:
-            self._announced = set(filter(self._engine.replica.file, self._announced))
+        if len(self._announced) > 2 * self._replica.count("") + _SPARE_EVENTS:
+            self._announced = set(filter(self._replica.file, self._announced))
 
     def on_differences(self, differences: Sequence[Difference]) -> None:
         self._queue(difference.path for difference in differences)
@@ -94,8 +96,8 @@ class Indexer(Follower):
     def _compare_all(self) -> None:
         self._is_open = True
         self._queue(self.keeper.stamps)
-        self._queue(entry.path for entry in self._engine.known.tree.files_below(""))
-        self._queue(self._engine.view.unsent_paths())
+        self._queue(entry.path for entry in self._replica.tree.files_below(""))
+        self._queue(self._view.unsent_paths())
 
     @property
     def is_behind(self) -> bool:
@@ -122,13 +124,13 @@ class Indexer(Follower):
 
     async def follow_events(self, folder: str) -> None:
         """List and read what events have named, as a program that opened those files would."""
-        replica, view = self._engine.replica, self._engine.view
+        replica, view = self._replica, self._view
 
         async def look(path: str) -> None:
             self._announced.discard(path)
             try:
                 await replica.look(path)
-                if self._engine.known.tree.count(path):
+                if self._replica.tree.count(path):
                     await replica.look_below(path)
                 entry = replica.file(path)
                 # Without an exact version, only the bytes can show a write of the same size.
@@ -161,12 +163,11 @@ class Indexer(Follower):
         return gaps
 
     def _is_note(self, path: str) -> bool:
-        return self._is_file(path) and self._engine.view.size(path) <= notes.LARGEST
+        return self._is_file(path) and self._view.size(path) <= notes.LARGEST
 
     def _is_file(self, path: str) -> bool:
-        engine = self._engine
-        is_wanted = notes.is_searched(path) and not engine.settings.has_local_name(path)
-        return is_wanted and engine.view.kind(path) == "file"
+        is_wanted = notes.is_searched(path) and not self._view.settings.has_local_name(path)
+        return is_wanted and self._view.kind(path) == "file"
 
     async def _index(self, paths: Iterable[str], gaps: Gaps) -> list[Entry]:
         """Index what is here. Returns the files whose content is not."""
@@ -188,7 +189,7 @@ class Indexer(Follower):
 
     def _compare(self, path: str, missing: list[Entry], gaps: Gaps) -> tuple[list[Edit], bool]:
         """What the index needs, and whether a follower hears of the next change to `path`."""
-        view, stamp = self._engine.view, self.keeper.stamps.get(path)
+        view, stamp = self._view, self.keeper.stamps.get(path)
         removal: list[Edit] = [Remove(path)] if stamp else []
         is_unsent = view.is_unsent(path)
         if not self._is_file(path):
@@ -197,7 +198,7 @@ class Indexer(Follower):
         if view.size(path) > notes.LARGEST:
             gaps.too_large.append(path)
             return removal, False
-        entry = None if is_unsent else self._engine.replica.file(path)
+        entry = None if is_unsent else self._replica.file(path)
         is_rewritten = path in self._rewritten
         if stamp and entry and stamp.version == version_of(entry) and not is_rewritten:
             return [], True
@@ -212,7 +213,7 @@ class Indexer(Follower):
         return edits, body is not None and not is_unsent
 
     def _edits(self, path: str, body: Version | Draft, entry: Entry | None) -> list[Edit]:
-        cached = self._engine.replica.cached(path)
+        cached = self._replica.cached(path)
         version = version_of(entry) if entry and cached and cached.settled else ""
         if stamp := self.keeper.stamps.get(path):
             if isinstance(body, Version):
@@ -226,7 +227,7 @@ class Indexer(Follower):
 
     async def _read_exact(self, batch: Sequence[Entry]) -> list[Entry]:
         """Read in bulk and past the cache, where versions are exact. Returns what is left."""
-        link = self._engine.connection
+        link = self._replica.connection
         exact = [e for e in batch if is_exact(e)] if link.store.traits.read_batch > 1 else []
         found = await link.call(link.store.read_many, exact) if exact else {}
         await self.keeper.apply(
@@ -236,20 +237,19 @@ class Indexer(Follower):
         return [entry for entry in batch if entry.path not in found]
 
     async def _fetch(self, batch: Sequence[Entry], gaps: Gaps) -> None:
-        engine = self._engine
 
         async def load(entry: Entry) -> object:
-            if engine.connection.problem:
-                gaps.problem = str(engine.connection.problem)
+            if self._replica.connection.problem:
+                gaps.problem = str(self._replica.connection.problem)
                 return None
             try:
-                origin = engine.view.origin(entry.path)
-                return await engine.replica.load(origin) if origin else None
+                origin = self._view.origin(entry.path)
+                return await self._replica.load(origin) if origin else None
             except StoreError as error:
                 gaps.problem = str(error)
                 return None
 
-        if not engine.connection.problem:
+        if not self._replica.connection.problem:
             # The same files are then asked for one by one, which tells whose fault it is.
             with contextlib.suppress(StoreError):
                 batch = await self._read_exact(batch)

@@ -13,11 +13,12 @@ from brainfs.daemon.messages.status import Leave
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
 from brainfs.daemon.run import Launch, Reached
-from brainfs.daemon.sending import NothingToSend, Sending
+from brainfs.daemon.sending import NothingToSend
 from brainfs.engine.data.blobs import BlobPool
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import Filesystem
 from brainfs.mount.live import LiveFilesystem
+from brainfs.mount.with_past import with_past
 from brainfs.stores.tasks import together
 
 if TYPE_CHECKING:
@@ -55,15 +56,14 @@ async def mount_store(reached: Reached, plan: Launch, ready: Ready) -> None:
         async def finish() -> None:
             with contextlib.suppress(OSError):
                 fs.close_files()
-            await run.last_send(fs.engine, fs.sync)
+            await sending.send_last()
             await life.parts.finish()
 
-        life.parts.add(Sending(fs.engine, fs.sync))
+        life.parts.add(sending := life.sending(fs.sync))
         if not reached.away:
-            await together(
-                fs.engine.replica.warm_up, lambda: run.load("brainfs.mount.fuse.session")
-            )
-        await _serve(fs, life.parts, plan, reached, ready, finish)
+            await together(life.warm_up, lambda: run.load("brainfs.mount.fuse.session"))
+        shown = with_past(fs, life.brain.past) if life.brain.past else fs
+        await _serve(shown, life.parts, plan, reached, ready, finish)
 
 
 class _Kernel(Part):
@@ -98,7 +98,7 @@ async def _serve(
 
     async def work() -> None:
         try:
-            session = Session(parts.extend(fs), plan.mountpoint, plan.name, options)
+            session = Session(fs, plan.mountpoint, plan.name, options)
         except MountError as error:
             advice = f"try 'brainfs doctor'; {fuse.OR_ATTACH}"
             raise Failure(f"cannot mount on {plan.mountpoint}: {error}; {advice}") from None

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import trio
 
@@ -10,9 +10,6 @@ from brainfs.daemon.messages import Request
 from brainfs.daemon.messages.history import Forget, Forgot
 from brainfs.daemon.messages.status import Status
 from brainfs.stores.tasks import keep_running
-
-if TYPE_CHECKING:
-    from brainfs.mount.interface import Filesystem
 
 Update = TypeVar("Update")
 # Sends an update ahead of the reply.
@@ -42,10 +39,6 @@ class Part:
 
     def describe(self, status: Status) -> None:
         """Fill in this part's fields."""
-
-    def extend(self, fs: "Filesystem") -> "Filesystem":
-        """What the kernel is to see in place of `fs`."""
-        return fs
 
     async def finish(self) -> None:
         """The mount has ended, and has sent what it could."""
@@ -101,11 +94,6 @@ class Parts:
     def describe(self, status: Status) -> None:
         for part in self._parts:
             part.describe(status)
-
-    def extend(self, fs: "Filesystem") -> "Filesystem":
-        for part in self._parts:
-            fs = part.extend(fs)
-        return fs
 
     async def finish(self) -> None:
         for part in self._parts:

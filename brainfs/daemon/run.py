@@ -6,6 +6,7 @@ parts, and `serve` answers the control socket until the end. `mounting` and `att
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import importlib
 import logging
@@ -27,12 +28,13 @@ from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.sending import Sending
 from brainfs.daemon.unsent import unsent_paths
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import FolderRows
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal, Saved, StateError, damaged_journals
-from brainfs.engine.parts import Engine
+from brainfs.engine.opening import Opened, open_brain
 from brainfs.engine.replica.snapshot import forget_snapshot
 from brainfs.stores.errors import BrainMissing, ServerFault, StoreError, Unavailable
 from brainfs.stores.interface import Store
@@ -104,11 +106,14 @@ class Reached:
 
 
 class Life(NamedTuple):
-    """An open brain."""
+    """An open brain, and the daemon's parts around it."""
 
     brain: Brain
-    journal: Journal
     parts: Parts
+    # Makes the part that sends, given the front end's way to sync.
+    sending: Callable[[Callable[[], Awaitable[None]]], Sending]
+    # Lists the root ahead of the first program.
+    warm_up: Callable[[], Awaitable[None]]
 
 
 @contextlib.contextmanager
@@ -160,7 +165,7 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     if subdir := plan.settings.subdir:
         store = Subtree(store, subdir)
     async with trio.open_nursery() as nursery, place.explaining(brain):
-        nursery.start_soon(load, "brainfs.daemon.history")
+        nursery.start_soon(load, "brainfs.daemon.history", "brainfs.engine.with_history")
         if not plan.is_brief:
             nursery.start_soon(load, "brainfs.daemon.search")
         away = await _check(store, create=plan.create, known=Journal.exists(folder))
@@ -197,26 +202,32 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
             for path in damaged_journals(folder)
         ]
         async with (
-            Brain.open(store, journal, plan.settings_for(store)) as brain,
-            _parts(brain.engine, folder, searchable=not plan.is_brief) as parts,
+            open_brain(store, journal, plan.settings_for(store)) as opened,
+            _parts(opened, folder, searchable=not plan.is_brief) as parts,
         ):
             if away:
-                brain.engine.connection.lost(away)
-            yield Life(brain, journal, parts)
+                opened.replica.connection.lost(away)
+            sending = functools.partial(Sending, opened.brain, opened.outbox, opened.waiter)
+            yield Life(opened.brain, parts, sending, opened.replica.warm_up)
     stranded.leave(folder)
 
 
 @contextlib.asynccontextmanager
-async def _parts(engine: Engine, folder: Path, *, searchable: bool) -> AsyncIterator[Parts]:
+async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIterator[Parts]:
     from brainfs.daemon.history import history
 
-    openers: list[contextlib.AbstractContextManager[Part]] = [history(engine, folder)]
+    brain, view, replica, outbox, _, keeper = opened
+    openers: list[contextlib.AbstractContextManager[Part]] = [
+        history(brain, view, replica, outbox, keeper, folder)
+    ]
     if searchable:
         from brainfs.daemon.search import searching
 
-        openers.insert(0, searching(engine, folder))
+        openers.insert(0, searching(brain, view, replica, folder))
     with contextlib.ExitStack() as stack:
-        async with Parts([Fetching(engine), *map(stack.enter_context, openers)]).running() as parts:
+        async with Parts(
+            [Fetching(view, replica), *map(stack.enter_context, openers)]
+        ).running() as parts:
             yield parts
 
 
@@ -275,17 +286,6 @@ def _what_is_held(saved: Saved, settings: Settings) -> str | None:
         return "unsent changes"
     local = [path for path, change in saved.changes.items() if not change.is_noop]
     return f"an editor's swap or lock file ({local[0]!r})" if local else None
-
-
-async def last_send(engine: Engine, sync: Callable[[], Awaitable[None]]) -> None:
-    """Send what can be sent soon, and make the rest safe from a power cut."""
-    with contextlib.suppress(StoreError, OSError), trio.move_on_after(state.LAST_SEND):
-        if engine.connection.problem is None:
-            await sync()
-    if left := len(engine.outbox.queue()):
-        log.info("changes left for the next start: %d", left)
-        with contextlib.suppress(OSError):
-            await engine.waiter.harden()
 
 
 def listen(parts: Parts, plan: Launch, reached: Reached) -> Control:

@@ -16,7 +16,9 @@ from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary,
 from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.unindexed import unindexed
-from brainfs.engine.parts import Engine
+from brainfs.engine.brain import Brain
+from brainfs.engine.journal.view import View
+from brainfs.engine.replica.replica import Replica
 from brainfs.search import notes
 from brainfs.search.lines import Line, best_line, has_any
 from brainfs.search.meaning.vectors import passages_of
@@ -45,15 +47,19 @@ _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 
 
 @contextlib.contextmanager
-def searching(engine: Engine, folder: Path) -> Iterator[Part]:
-    indexer = Indexer(engine, folder)
-    with engine.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
-        yield _Searching(engine, indexer, Embedding(engine, indexer, folder))
+def searching(brain: Brain, view: View, replica: Replica, folder: Path) -> Iterator[Part]:
+    indexer = Indexer(view, replica, folder)
+    with replica.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
+        yield _Searching(brain, view, replica, indexer, Embedding(view, replica, indexer, folder))
 
 
 class _Searching(Part):
-    def __init__(self, engine: Engine, indexer: Indexer, embedding: Embedding) -> None:
-        self._engine = engine
+    def __init__(
+        self, brain: Brain, view: View, replica: Replica, indexer: Indexer, embedding: Embedding
+    ) -> None:
+        self._brain = brain
+        self._view = view
+        self._replica = replica
         self._indexer = indexer
         self._embedding = embedding
 
@@ -75,39 +81,37 @@ class _Searching(Part):
             while not self._indexer.is_behind:
                 await self._indexer.news.wait()
             try:
-                await self._index_in_lulls()
+                await self._index_while_idle()
             except (StoreError, OSError) as error:
                 log.info("the search index is left for later: %s", error)
                 await trio.sleep(_AFTER_FAULT)
 
-    async def _index_in_lulls(self) -> None:
-        engine = self._engine
+    async def _index_while_idle(self) -> None:
         # Nothing fetches the notes of a local brain, since it needs no copy.
-        is_local = engine.connection.store.traits.local and engine.settings.prefetch
+        is_local = self._replica.connection.store.traits.local and self._view.settings.prefetch
         lulls = Lulls(_CALM)
         while self._indexer.is_behind:
             await lulls.wait()
-            if engine.pool.free_bytes() <= _LOW_SPACE:
+            if self._view.pool.free_bytes() <= _LOW_SPACE:
                 return
             await self._indexer.step(reads_store=is_local)
 
     async def _find(self, path: str) -> None:
-        engine = self._engine
-        if origin := engine.view.to_check(path):
-            await engine.replica.look(origin)
-        if engine.view.kind(path) is None:
+        if origin := self._view.to_check(path):
+            await self._replica.look(origin)
+        if self._view.kind(path) is None:
             raise Failure(f"there is no file or folder {path!r} in the brain")
 
     async def _look_below(self, folder: str) -> None:
-        engine = self._engine
         # Only with prefetching does the replica list all now and then, to find unannounced changes.
-        is_followed = engine.connection.following and engine.settings.prefetch
+        is_followed = self._replica.connection.following and self._view.settings.prefetch
         # A folder has no expiry if an event names it, or it was not listed since the feed began.
         expiries = (
-            engine.known.freshness.of_folder(path) for path, _ in engine.known.tree.subtree(folder)
+            self._replica.freshness.of_folder(path)
+            for path, _ in self._replica.tree.subtree(folder)
         )
-        if not (is_followed and engine.replica.count(folder) > _FEW_FILES and all(expiries)):
-            await engine.replica.look_below(folder)
+        if not (is_followed and self._replica.count(folder) > _FEW_FILES and all(expiries)):
+            await self._replica.look_below(folder)
 
     async def _search(self, asked: FindNotes, send: Send[Match | int]) -> Summary:
         path, limit, mode = asked.path, asked.limit, asked.mode
@@ -116,9 +120,9 @@ class _Searching(Part):
             return await self._search_server(asked, query, send)
         try:
             await self._find(path)
-            if self._engine.view.kind(path) == "dir":
+            if self._view.kind(path) == "dir":
                 await self._look_below(path)
-            if not self._engine.connection.problem:
+            if not self._replica.connection.problem:
                 await indexer.follow_events(path)
         except StoreError as error:
             trouble = str(error)
@@ -136,8 +140,8 @@ class _Searching(Part):
         results = outcome.results
         for hit in results.hits:
             await send(await trio.to_thread.run_sync(_describe_hit, hit, results.terms))
-        folders = self._engine.known.tree.subtree(path)
-        is_away = self._engine.connection.problem is not None
+        folders = self._replica.tree.subtree(path)
+        is_away = self._replica.connection.problem is not None
         return Summary(
             has_words=bool(query.wanted) or query.is_listing,
             corrections=results.corrections,
@@ -146,24 +150,27 @@ class _Searching(Part):
             model_problem=outcome.problem,
             unread=gaps.unread,
             unlisted=not all(f.listed for _, f in folders) if is_away else bool(trouble),
-            problem=gaps.problem or trouble or str(self._engine.connection.problem or ""),
+            problem=gaps.problem or trouble or str(self._replica.connection.problem or ""),
             too_large=sorted({p for p in gaps.too_large if p.lower().endswith(_TEXT_NAMES)}),
         )
 
     async def _search_server(self, asked: FindNotes, query: Query, send: Send[Match]) -> Summary:
-        engine, path, limit = self._engine, asked.path, asked.limit
-        store = engine.connection.store
-        store, top = store.whole if isinstance(store, Subtree) else store, engine.settings.subdir
+        path, limit = asked.path, asked.limit
+        store = self._replica.connection.store
+        store, top = (
+            store.whole if isinstance(store, Subtree) else store,
+            self._view.settings.subdir,
+        )
         if not isinstance(store, BrainStore):
             raise Failure("this brain is not mounted from a brain server; leave out --server")
         await self._find(path)
         with trio.move_on_after(_SEND_WAIT):
             while (
-                any(not item.refusal for item in engine.outbox.queue())
-                and not engine.connection.problem
+                any(not item.refusal for item in self._brain.report().queue)
+                and not self._replica.connection.problem
             ):
                 await trio.sleep(0.05)
-        prefix = f"{path}/" if path and engine.view.kind(path) == "dir" else path
+        prefix = f"{path}/" if path and self._view.kind(path) == "dir" else path
         found: Sequence[Found] = ()
         if query.positive:
             # No server leaves notes out correctly, so more are asked for and that is done here.
@@ -179,31 +186,27 @@ class _Searching(Part):
                 break
             data = await self._content(one.path)
             if message := await trio.to_thread.run_sync(_describe_found, one, data, query):
-                gone += [one.path] * (engine.view.kind(one.path) != "file")
+                gone += [one.path] * (self._view.kind(one.path) != "file")
                 await send(message)
                 shown += 1
-        unsent = sum(item.action not in ("check", "rescue") for item in engine.outbox.queue())
+        unsent = sum(item.action not in ("check", "rescue") for item in self._brain.report().queue)
         return Summary(has_words=bool(query.positive), gone=gone, unsent=unsent)
 
     async def _survey(self, asked: Survey, send: Send[None]) -> Obstacles:
-        engine = self._engine
         with trio.move_on_after(10), contextlib.suppress(StoreError):
             await self._look_below("")
-        listed = (entry.path for entry in engine.known.tree.files_below(""))
-        paths = [path for path in listed if engine.view.kind(path) == "file"]
-        missed = await unindexed(engine.connection.store, engine.settings.subdir, paths)
-        return Obstacles(missed, engine.report().conflicts)
+        listed = (entry.path for entry in self._replica.tree.files_below(""))
+        paths = [path for path in listed if self._view.kind(path) == "file"]
+        missed = await unindexed(self._replica.connection.store, self._view.settings.subdir, paths)
+        return Obstacles(missed, self._brain.report().conflicts)
 
     async def _content(self, path: str) -> bytes:
         """What the mount shows, since a server's reply has no line numbers and no frontmatter."""
-        engine = self._engine
-        if origin := engine.view.origin(path):
-            await engine.replica.look(origin)
-        if engine.view.kind(path) != "file" or engine.view.size(path) > notes.LARGEST:
+        if origin := self._view.origin(path):
+            await self._replica.look(origin)
+        if self._view.kind(path) != "file" or self._view.size(path) > notes.LARGEST:
             return b""
-        held = await engine.replica.load(origin) if origin else None
-        body = engine.view.body(path)
-        del held
+        body = await self._brain.load(path)
         return body.read(0, body.size) if body else b""
 
 

@@ -1,24 +1,33 @@
 """The engine's face: all that a mount or an attached folder can ask of a brain, or tell it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+
+import trio
 
 from brainfs.engine.data.blobs import Blob, Draft
 from brainfs.engine.data.files import Info, Kind, NewAttributes, NewFile, Symlink
 from brainfs.engine.data.front_end import FrontEnd
+from brainfs.engine.data.past import Past
 from brainfs.engine.data.report import Report, Until
-from brainfs.engine.data.settings import Settings
 from brainfs.engine.data.version import Author, Knew, Saved, Version, flatten
-from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.databases import is_written_elsewhere
 from brainfs.engine.journal.merging import conflict_name
-from brainfs.engine.journal.pending import delay_for
+from brainfs.engine.journal.pending import Pending, delay_for
+from brainfs.engine.journal.sidecar import SidecarFile
 from brainfs.engine.journal.symlinks import SymlinkGuard
-from brainfs.engine.journal.writer import Inodes
-from brainfs.engine.parts import Engine
+from brainfs.engine.journal.updates import Updates
+from brainfs.engine.journal.view import View
+from brainfs.engine.journal.writer import Inodes, Writer
+from brainfs.engine.ledger import Ledger
+from brainfs.engine.replica.replica import Replica
+from brainfs.engine.sending.flusher import Flusher
+from brainfs.engine.sending.outbox import Outbox
 from brainfs.stores.base import Entry
-from brainfs.stores.errors import Conflict, Damaged, StoreError
-from brainfs.stores.interface import Store, Usage
+from brainfs.stores.errors import Conflict, Damaged, Invalid, StoreError
+from brainfs.stores.interface import Usage
+from brainfs.stores.merge import is_conflict_copy
+from brainfs.stores.paths import SIDECAR, check_path, is_reserved
 from brainfs.stores.tasks import together
 
 _ATTEMPTS = 8
@@ -36,45 +45,62 @@ class Brain:
     Failures are `StoreError`, or `OSError` for the state folder's disk.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self.settings = engine.settings
+    def __init__(
+        self,
+        view: View,
+        replica: Replica,
+        sidecar_file: SidecarFile,
+        updates: Updates,
+        writer: Writer,
+        pending: Pending,
+        flusher: Flusher,
+        outbox: Outbox,
+        ledger: Ledger,
+        past: Past | None,
+    ) -> None:
+        """`opening.open_brain` makes one."""
+        self.settings = view.settings
         # Makes the blobs that a front end hands in.
-        self.pool = engine.pool
+        self.pool = view.pool
         # An attached folder's own records, which can share a journal entry with a change.
-        self.ledger = engine.ledger
-        # The inode numbers that the journal keeps for a mount, each with its path.
-        self.inodes: Collection[int] = engine.overlay.inodes
+        self.ledger = ledger
+        # The brain as it was, if history is kept.
+        self.past = past
+        # The inode numbers that the journal keeps for a mount.
+        self.inodes: Collection[int] = view.overlay.inodes
         # Whether the store is a folder on this machine.
-        self.is_local = engine.metadata.disk is not None
-        self._view = engine.view
-        self._overlay = engine.overlay
-        self._writer = engine.writer
-        self._replica = engine.replica
-        self._links = SymlinkGuard(engine.view, engine.overlay, engine.look)
+        self.is_local = view.metadata.disk is not None
+        self._view = view
+        self._overlay = view.overlay
+        self._replica = replica
+        self._connection = replica.connection
+        self._sidecar_file = sidecar_file
+        self._updates = updates
+        self._writer = writer
+        self._pending = pending
+        self._flusher = flusher
+        self._outbox = outbox
+        self._links = SymlinkGuard(view, view.overlay, self.look)
 
-    @classmethod
-    @contextlib.asynccontextmanager
-    async def open(
-        cls, store: Store, journal: Journal, settings: Settings
-    ) -> AsyncIterator["Brain"]:
-        async with Engine.running(store, journal, settings) as engine:
-            yield cls(engine)
+    @property
+    def front_end(self) -> FrontEnd:
+        return self._updates.front_end
 
     def send_changes_to(self, front_end: FrontEnd) -> None:
         """It hears of each change from elsewhere, and of each save that turned out otherwise."""
-        self.engine.updates.front_end = front_end
+        self._updates.front_end = front_end
 
     # Looking.
 
     async def look(self, path: str) -> None:
-        await self.engine.look(path)
+        if origin := self._view.to_check(path):
+            await self._sidecar_file.along_with(self._replica.look, origin)
 
     async def look_inside(self, folder: str) -> None:
-        await self.engine.look_inside(folder)
+        await self._sidecar_file.along_with(self._replica.look_inside, folder)
 
     async def look_below(self, folder: str) -> None:
-        await self.engine.look_below(folder)
+        await self._sidecar_file.along_with(self._replica.look_below, folder)
 
     async def verify(self, paths: Iterable[str] | None = None) -> None:
         """Ask the store about these paths, by default all, however fresh they are."""
@@ -82,7 +108,7 @@ class Brain:
             await self._replica.verify(paths)
             return
         await self._replica.await_feed()
-        await together(self._replica.verify_all, self.engine.sidecar_file.refresh)
+        await together(self._replica.verify_all, self._sidecar_file.refresh)
 
     async def load(self, path: str) -> Version | Draft | None:
         """Look at a file, and bring its `content` here. None if there is no such file."""
@@ -93,6 +119,16 @@ class Brain:
                 return content
             del held
         raise Conflict(f"{path!r} keeps changing")
+
+    async def read(self, path: str) -> Version | None:
+        """Like `load`, for a command that reads the file as a program would."""
+        await self.look(path)
+        content = await self.load(path)
+        if isinstance(content, Draft):
+            return Version(content.freeze(), appended=self._view.appended[path])
+        if content:
+            self.record_read(path, True)
+        return content
 
     async def load_many(self, paths: Iterable[str]) -> dict[str, object]:
         """Bring files here for as long as the result is kept. It has the errors, by path."""
@@ -144,7 +180,7 @@ class Brain:
         """A program is opening the file. This is its content, if that takes no look."""
         if self.settings.prefetch:
             self._replica.record_open(path)
-        if self._view.is_unsent(path) or not self.engine.sidecar_file.is_fresh():
+        if self._view.is_unsent(path) or not self._sidecar_file.is_fresh():
             return None
         cached = self._replica.at_hand(path)
         return self._view.version_of(cached) if cached else None
@@ -170,14 +206,16 @@ class Brain:
 
     def check_name(self, path: str) -> None:
         """Raise `Invalid` unless the brain can hold something at `path`."""
-        self.engine.check_name(path)
+        check_path(path, self._connection.store.traits.longest_path)
+        if is_reserved(path) or path == SIDECAR:
+            raise Invalid(f"{path!r} has a name that brain servers keep for themselves")
 
     def conflict_name(self, path: str) -> str:
         return conflict_name(self._view, self._overlay, self.pool, path)
 
     def has_moved(self, folder: str) -> bool:
         """Whether the folder has been renamed elsewhere, so that nothing should be made in it."""
-        return self.engine.updates.has_moved(folder)
+        return self._updates.has_moved(folder)
 
     def is_in_use_elsewhere(self, path: str, content: Version | Draft | None) -> bool:
         """Whether it is a SQLite database that another machine is writing."""
@@ -196,7 +234,7 @@ class Brain:
 
     def settle_folder(self, path: str, *, in_use: bool) -> None:
         """Answers an "emptied" notice: whether a program is in the folder or watches it."""
-        self.engine.updates.settle_folder(path, in_use=in_use)
+        self._updates.settle_folder(path, in_use=in_use)
 
     def create(
         self, path: str, new: NewFile, content: Blob | None = None, by: Author = _NOBODY
@@ -240,7 +278,7 @@ class Brain:
 
     def held(self) -> list[str]:
         """The paths that have been saved and not queued."""
-        return list(self.engine.pending.held)
+        return list(self._pending.held)
 
     def delete(self, path: str, knew: Knew = _NOTHING, by: Author = _NOBODY) -> None:
         """Remove a file, a link, a special file or an empty folder."""
@@ -263,53 +301,67 @@ class Brain:
     def set_attributes(self, path: str, update: NewAttributes) -> None:
         is_chmod = (update.mode, update.uid, update.gid) != (None, None, None)
         if is_chmod:
-            self.engine.followers.prepare_chmod(path)
+            self._replica.followers.prepare_chmod(path)
         self._writer.attributes.set(path, update)
         if is_chmod:
-            self.engine.followers.record_chmod(path)
+            self._replica.followers.record_chmod(path)
 
     def damaged(self) -> list[str]:
         """The paths whose unsent content a power cut has spoilt. Each can be given to `mend`."""
-        overlay, troubles = self._overlay, self.engine.pending.troubles
+        overlay, troubles = self._overlay, self._pending.troubles
         paths = (path for path, one in troubles.items() if isinstance(one.error, Damaged))
         return [path for path in paths if path in overlay.changes and path not in overlay.busy]
 
     def mend(self, path: str, content: Blob) -> None:
         self._writer.mend(path, content)
 
+    def let_go_of_the_past(self, is_meant: Callable[[str], bool]) -> None:
+        """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
+        for let_go in (self.front_end.forget, self._writer.forget, self._outbox.forget_commits):
+            let_go(is_meant)
+
     # The store.
 
     async def flush(self, folder: str = "", until: Until = Until.TIDY) -> None:
         """Send all that is queued, and wait. Only a refusal below `folder` is an error."""
-        await self.engine.flusher.everything(folder, until)
+        await self._flusher.everything(folder, until)
 
     async def flush_file(self, path: Callable[[], str], until: Until) -> None:
         """The same for one file. `path` gives its present name, since it can be renamed."""
-        await self.engine.flusher.file(path, until)
+        await self._flusher.file(path, until)
 
     @property
     def is_sent(self) -> bool:
-        return not (self.engine.outbox.queue() or self._overlay.unshared)
+        return not (self._outbox.queue() or self._overlay.unshared)
 
     @property
     def problem(self) -> StoreError | None:
         """Why the store is away, if it is."""
-        return self.engine.connection.problem
+        return self._connection.problem
 
     def record_error(self, error: Exception) -> None:
-        self.engine.connection.record_error(error)
+        self._connection.record_error(error)
 
     def report(self) -> Report:
-        return self.engine.report()
+        problem, revived = self._connection.problem, self._outbox.remarks("revived")
+        return Report(
+            connected=problem is None,
+            problem=None if problem is None else str(problem),
+            last_error=self._connection.last_error,
+            events=self._connection.following,
+            queue=self._outbox.queue(),
+            conflicts=sorted(
+                entry.path
+                for entry in self._replica.tree.files_below("")
+                if (is_conflict_copy(entry.path) or entry.path in revived)
+                and self._view.kind(entry.path)
+            ),
+            overwrites=self._outbox.remarks("overwrite"),
+        )
 
     async def usage(self) -> Usage:
-        return await self.engine.usage()
-
-    async def read(self, path: str) -> Version | None:
-        await self.look(path)
-        content = await self.load(path)
-        if isinstance(content, Draft):
-            return Version(content.freeze(), appended=self._view.appended[path])
-        if content:
-            self.record_read(path, True)
-        return content
+        if self._connection.problem is None:
+            with contextlib.suppress(StoreError), trio.move_on_after(1):
+                if usage := await self._connection.store.usage():
+                    return usage
+        return Usage(self._replica.count(""), self._replica.tree.total_size)

@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Version
-from brainfs.engine.history.records import Mode
-from brainfs.engine.parts import Engine
-from brainfs.engine.rewriting import Rewriter, bytes_of
+from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, Invalid
 from brainfs.text.diff import differences
 from brainfs.text.patch import lines_of
@@ -41,24 +40,23 @@ class ConflictSides:
     """
 
     def __init__(
-        self, engine: Engine, path: str, note: Version | None, copies: Mapping[str, Version]
+        self, brain: Brain, path: str, note: Version | None, copies: Mapping[str, Version]
     ) -> None:
-        self._engine = engine
+        self._brain = brain
         self._path = path
         self._note = note
         self._copies = copies
 
     @classmethod
-    async def read(cls, engine: Engine, path: str, copies: Sequence[str]) -> "ConflictSides":
-        brain = Brain(engine)
+    async def read(cls, brain: Brain, path: str, copies: Sequence[str]) -> "ConflictSides":
         found = {copy: version for copy in copies if (version := await brain.read(copy))}
         if len(found) < len(copies):
             raise Conflict("the copy has just been removed")
-        return cls(engine, path, await brain.read(path), found)
+        return cls(brain, path, await brain.read(path), found)
 
     def text(self, take: Take) -> bytes:
-        text = bytes_of(self._note) if self._note else b""
-        copies = list(map(bytes_of, self._copies.values()))
+        text = self._note.whole() if self._note else b""
+        copies = [copy.whole() for copy in self._copies.values()]
         if take in ("current", "copy"):
             return text if take == "current" else copies[0]
         if any(b"\0" in side for side in (text, *copies)):
@@ -69,9 +67,9 @@ class ConflictSides:
 
     async def settle(self, text: bytes) -> None:
         """A note that is gone comes back with the mode of its copy."""
-        rewriter = Rewriter(self._engine)
-        if self._note is None or text != bytes_of(self._note):
-            like = next(map(self._engine.view.stat, self._copies), None)
+        rewriter = Rewriter(self._brain)
+        if self._note is None or text != self._note.whole():
+            like = next(map(self._brain.stat, self._copies), None)
             mode = Mode(like.mode, like.uid, like.gid) if like else None
             await rewriter.write(self._path, text, mode, self._note)
         for copy, version in self._copies.items():

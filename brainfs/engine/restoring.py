@@ -8,11 +8,12 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from brainfs.engine.brain import Brain
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.plans import Plan, Plans, Wanted
 from brainfs.engine.history.reader import Reader
-from brainfs.engine.history.records import HistoryError, Kind, Mode, NonFile
-from brainfs.engine.parts import Engine
+from brainfs.engine.history.records import HistoryError, Kind, NonFile
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, ReadOnly, StoreError
 from brainfs.text import when
@@ -55,25 +56,23 @@ class Restored(NamedTuple):
 Tell = Callable[[Restored], Awaitable[None]]
 
 
-async def restore(
-    engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
-) -> None:
+async def restore(brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell) -> None:
     """Restore path by path, and `tell` of each. A path that fails does not stop the others.
 
     Nothing is overwritten or removed unless history has its bytes, so a restore can be undone.
     """
-    await prepare(engine, keeper, request)
-    choose = functools.partial(_choose, request, engine.view.kind(request.path))
+    await prepare(brain, keeper, request)
+    choose = functools.partial(_choose, request, brain.kind(request.path))
     plan = await keeper.archive.ask(choose)
     unseen = [file.path for file in plan.files if file.present.is_missing]
     if unseen := unseen + [version.path for version in plan.newer if version.content.is_missing]:
         await keeper.bring(unseen)
         plan = await keeper.archive.ask(choose)
-    await _Restore(engine, keeper, request, plan, tell).run()
+    await _Restore(brain, keeper, request, plan, tell).run()
 
 
-async def prepare(engine: Engine, keeper: HistoryKeeper, request: RestoreRequest) -> None:
-    if engine.settings.read_only and not request.dry_run:
+async def prepare(brain: Brain, keeper: HistoryKeeper, request: RestoreRequest) -> None:
+    if brain.settings.read_only and not request.dry_run:
         raise ReadOnly("the brain is mounted read-only")
     await keeper.catch_up(request.path)
     if keeper.archive.problem:
@@ -103,11 +102,11 @@ def _choose(request: RestoreRequest, kind: str | None, reader: Reader) -> Plan:
 
 class _Restore:
     def __init__(
-        self, engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, plan: Plan, tell: Tell
+        self, brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, plan: Plan, tell: Tell
     ) -> None:
-        self._view = engine.view
-        self._rewriter = Rewriter(engine, plan.folders)
-        self._archive, self._recorder = keeper.archive, keeper.recorder
+        self._brain = brain
+        self._rewriter = Rewriter(brain, plan.folders)
+        self._archive = keeper.archive
         self._request = request
         self._plan = plan
         self._tell = tell
@@ -150,7 +149,7 @@ class _Restore:
 
     async def _make(self, nonfile: NonFile) -> Restored | None:
         """Make a link, or without a target an empty folder."""
-        path, target, kind = nonfile.path, nonfile.target, self._view.kind(nonfile.path)
+        path, target, kind = nonfile.path, nonfile.target, self._brain.kind(nonfile.path)
         if kind == "dir" and not target:
             return None
         if self._request.dry_run:
@@ -165,13 +164,11 @@ class _Restore:
         return Restored(path, "restored", detail)
 
     async def _set_mode(self, path: str, mode: Mode) -> Restored | None:
-        now, bits = self._view.stat(path), mode.bits & 0o777
+        now, bits = self._brain.stat(path), mode.bits & 0o777
         if not now or stat.S_IFMT(now.mode) != stat.S_IFMT(mode.bits):
             return None
         if (now.mode & 0o777, now.uid, now.gid) == (bits, mode.uid, mode.gid):
             return None
         if not self._request.dry_run:
-            self._recorder.prepare_chmod(path)
             self._rewriter.set_mode(path, mode)
-            self._recorder.record_chmod(path)
         return Restored(path, "restored", f"to mode {bits:o}")

@@ -6,18 +6,14 @@ import stat
 from collections.abc import Mapping
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.blobs import Draft
 from brainfs.engine.data.files import NewAttributes, NewFile
 from brainfs.engine.data.front_end import ChangeKind
+from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Knew, Version
-from brainfs.engine.history.records import Mode
-from brainfs.engine.parts import Engine
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.errors import AWAY, Conflict, NotFound, ReadOnly, TooLarge
 from brainfs.stores.paths import ancestors, is_below, split
-
-
-def bytes_of(version: Version) -> bytes:
-    return version.whole()
 
 
 class Rewriter:
@@ -27,9 +23,8 @@ class Rewriter:
     A folder that a path lacks is made, with its mode from `folders` if it has one there.
     """
 
-    def __init__(self, engine: Engine, folders: Mapping[str, Mode] | None = None) -> None:
-        self._engine = engine
-        self._brain = Brain(engine)
+    def __init__(self, brain: Brain, folders: Mapping[str, Mode] | None = None) -> None:
+        self._brain = brain
         self._folders = folders or {}
 
     async def write(
@@ -41,12 +36,12 @@ class Rewriter:
             with contextlib.suppress(*AWAY):
                 base = await self._brain.read(path)
         await self._prepare(path)
-        if (kind := self._engine.view.kind(path)) not in (None, "file"):
+        if (kind := self._brain.kind(path)) not in (None, "file"):
             raise Conflict("a folder or a link has its name now")
         self._make_folders(path)
         if len(content) > MAX_FILE_SIZE:
             raise TooLarge(f"{path!r} would have over {MAX_FILE_SIZE} bytes")
-        bits = stat.S_IFREG | self._engine.settings.default_mode(is_dir=False)
+        bits = stat.S_IFREG | self._brain.settings.default_mode(is_dir=False)
         blob, knew = self._brain.pool.store(content), Knew.reading(base)
         if kind:
             self._brain.write(path, blob, knew)
@@ -74,10 +69,9 @@ class Rewriter:
 
     async def remove_emptied_folders(self, path: str, top: str) -> None:
         """Those between `top` and `path`, which has just gone, unless they are among `folders`."""
-        view = self._engine.view
         for folder in ancestors(path):
             is_wanted = folder in self._folders or not is_below(folder, top)
-            if is_wanted or view.kind(folder) != "dir" or view.names(folder):
+            if is_wanted or self._brain.kind(folder) != "dir" or self._brain.names(folder):
                 break
             await self.remove(folder)
 
@@ -97,44 +91,40 @@ class Rewriter:
 
     async def make_link(self, path: str, target: bytes, *, is_foreign: bool) -> None:
         """It replaces a link. One from elsewhere does not gain the trust that own links have."""
-        if self._engine.view.kind(path) == "link":
+        if self._brain.kind(path) == "link":
             await self.remove(path)
         await self._prepare_free(path)
-        writer = self._engine.writer
-        self._brain.create(path, NewFile(stat.S_IFLNK, target=target))
-        if is_foreign:
-            writer.attributes.disown_link(path)
+        self._brain.create(path, NewFile(stat.S_IFLNK, target=target, is_foreign=is_foreign))
         self._announce("created", path)
 
     def set_mode(self, path: str, mode: Mode) -> None:
         self._give(path, mode)
-        self._engine.updates.front_end.outdated(path)
+        self._brain.front_end.outdated(path)
 
     async def _prepare(self, path: str) -> None:
-        engine = self._engine
-        if engine.settings.read_only:
+        if self._brain.settings.read_only:
             raise ReadOnly("the brain was opened read-only")
-        engine.check_name(path)
-        await engine.look(path)
-        if path in engine.overlay.drafts:
+        self._brain.check_name(path)
+        await self._brain.look(path)
+        if isinstance(self._brain.content(path), Draft):
             raise Conflict("a program is writing to it")
-        if any(engine.view.kind(folder) not in (None, "dir") for folder in ancestors(path)):
+        if any(self._brain.kind(folder) not in (None, "dir") for folder in ancestors(path)):
             raise Conflict("a file or a link has the name of its folder now")
 
     async def _prepare_free(self, path: str) -> None:
         await self._prepare(path)
-        if self._engine.view.kind(path):
+        if self._brain.kind(path):
             raise Conflict("something else has its name now")
         self._make_folders(path)
 
     def _make_folders(self, path: str) -> None:
         for folder in reversed(list(ancestors(path))):
-            if self._engine.view.kind(folder) is None:
+            if self._brain.kind(folder) is None:
                 mode = self._folders.get(folder)
                 self._add_folder(folder, mode and mode._replace(bits=mode.bits | stat.S_IRWXU))
 
     def _add_folder(self, path: str, mode: Mode | None) -> None:
-        bits = stat.S_IFDIR | self._engine.settings.default_mode(is_dir=True)
+        bits = stat.S_IFDIR | self._brain.settings.default_mode(is_dir=True)
         self._brain.create(path, NewFile(bits))
         if mode:
             self._give(path, mode)
@@ -145,10 +135,10 @@ class Rewriter:
         is_root = os.getuid() == 0
         uid = mode.uid if is_root else None
         gid = mode.gid if is_root or mode.gid in os.getgroups() else None
-        self._engine.writer.attributes.set(path, NewAttributes(mode.bits & 0o777, uid, gid))
+        self._brain.set_attributes(path, NewAttributes(mode.bits & 0o777, uid, gid))
 
     def _announce(self, kind: ChangeKind, path: str, *, is_dir: bool = False) -> None:
-        front_end = self._engine.updates.front_end
+        front_end = self._brain.front_end
         front_end.announce(kind, path, is_dir)
         if kind != "modified":
             front_end.outdated(split(path)[0])

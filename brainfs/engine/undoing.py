@@ -16,16 +16,16 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Version
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.lives import FileLife, Lives
 from brainfs.engine.history.questions import Questions, traces_by_file
 from brainfs.engine.history.reader import END, Reader
-from brainfs.engine.history.records import ContentRef, HistoryError, Mode, Trace
-from brainfs.engine.parts import Engine
+from brainfs.engine.history.records import ContentRef, HistoryError, Trace
 from brainfs.engine.restoring import NOT_UNDOABLE, Restored, RestoreRequest, Tell, attempt, prepare
-from brainfs.engine.rewriting import Rewriter, bytes_of
+from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict
 from brainfs.stores.merge import conflict_path, merge
 from brainfs.text.diff import differences
@@ -40,13 +40,13 @@ class _Texts(NamedTuple):
 
 
 async def undo_author(
-    engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
+    brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
 ) -> None:
     """Like `restore`, for a request that names an author."""
-    await prepare(engine, keeper, request)
+    await prepare(brain, keeper, request)
     if keeper.missed.problem:
         raise HistoryError(f"the server did not say who changed what: {keeper.missed.problem}")
-    author, since, kind = request.by or "", request.since or -1, engine.view.kind(request.path)
+    author, since, kind = request.by or "", request.since or -1, brain.kind(request.path)
 
     def find(reader: Reader) -> tuple[list[FileLife], dict[str, Mode]]:
         lives = Lives(reader, author, since)
@@ -57,7 +57,7 @@ async def undo_author(
     if unseen := [life.path for life in lives if life.path and life.last.is_missing]:
         await keeper.bring(unseen)
         lives, folders = await keeper.archive.ask(find)
-    undo = _Undo(engine, keeper, request, Rewriter(engine, folders))
+    undo = _Undo(brain, keeper, request, Rewriter(brain, folders))
     # A file that goes, or moves back, may free the name that another one needs.
     lives.sort(key=lambda life: life.path is None)
     while lives:
@@ -71,10 +71,9 @@ async def undo_author(
 
 class _Undo:
     def __init__(
-        self, engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, rewriter: Rewriter
+        self, brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, rewriter: Rewriter
     ) -> None:
-        self._view = engine.view
-        self._brain = Brain(engine)
+        self._brain = brain
         self._archive = keeper.archive
         self._request = request
         self._rewriter = rewriter
@@ -89,7 +88,7 @@ class _Undo:
         if wanted is None:
             return await self._remove(path, present) if path and present else None
         now = present or await self._brain.read(name)
-        if path in (name, None) and now and bytes_of(now) == wanted and self._is_taken(name):
+        if path in (name, None) and now and now.whole() == wanted and self._is_taken(name):
             return None
         return await self._change(life, texts)
 
@@ -105,7 +104,7 @@ class _Undo:
                 text = await self._merged(life, before, text, await _read(self._archive, content))
             before = content
         if present:
-            text = await self._merged(life, before, text, bytes_of(present))
+            text = await self._merged(life, before, text, present.whole())
         return _Texts(present, text if text or life.start.exists else None)
 
     async def _merged(self, life: FileLife, before: ContentRef, text: bytes, after: bytes) -> bytes:
@@ -117,12 +116,12 @@ class _Undo:
         return merged
 
     def _is_taken(self, path: str) -> bool:
-        return self._taken.get(path, self._view.kind(path) is not None)
+        return self._taken.get(path, self._brain.kind(path) is not None)
 
     async def _remove(self, path: str, present: Version) -> Restored:
         if self._request.dry_run:
             self._taken[path] = False
-            return Restored(path, "removed", old=File(path, bytes_of(present)))
+            return Restored(path, "removed", old=File(path, present.whole()))
         await self._rewriter.remove(path, present)
         await self._rewriter.remove_emptied_folders(path, self._request.path)
         return Restored(path, "removed")
@@ -137,9 +136,9 @@ class _Undo:
         assert wanted is not None
         if self._request.dry_run:
             self._taken |= {path or name: False, name: True}
-            old = File(path, bytes_of(present) if present else b"") if path else None
+            old = File(path, present.whole() if present else b"") if path else None
             return result._replace(old=old, new=File(name, wanted))
-        if path and present and bytes_of(present) != wanted:
+        if path and present and present.whole() != wanted:
             await self._rewriter.write(path, wanted, base=present)
         if path is None:
             await self._rewriter.write(name, wanted, life.mode)
@@ -150,31 +149,30 @@ class _Undo:
 
 
 async def merge_back(
-    engine: Engine, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
+    brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, tell: Tell
 ) -> None:
     """Like `restore`, for the traces at or below the path."""
-    await prepare(engine, keeper, request)
+    await prepare(brain, keeper, request)
     by_file = await keeper.archive.ask(lambda reader: traces_by_file(reader, request.path))
-    merger = _MergeBack(engine, keeper.archive, tell, dry_run=request.dry_run)
+    merger = _MergeBack(brain, keeper.archive, tell, dry_run=request.dry_run)
     for path, traces in by_file.items():
         await attempt(path, merger.merge(path, traces), tell)
 
 
 class _MergeBack:
-    def __init__(self, engine: Engine, archive: Archive, tell: Tell, *, dry_run: bool) -> None:
-        self._view = engine.view
-        self._brain = Brain(engine)
-        self._rewriter = Rewriter(engine)
+    def __init__(self, brain: Brain, archive: Archive, tell: Tell, *, dry_run: bool) -> None:
+        self._brain = brain
+        self._rewriter = Rewriter(brain)
         self._archive = archive
         self._tell = tell
         self._dry_run = dry_run
 
     async def merge(self, path: str, traces: list[Trace]) -> None:
-        archive, is_free = self._archive, self._view.kind(path) in (None, "file")
+        archive, is_free = self._archive, self._brain.kind(path) in (None, "file")
         present = await self._brain.read(path) if is_free else None
         # A deleted file starts from its last version, which has what was written in between.
         last, mode = await archive.ask(lambda reader: _last_kept(reader, path))
-        old = bytes_of(present) if present else None
+        old = present.whole() if present else None
         text = await _read(archive, last or traces[-1].replaced) if old is None else old
         copies = []
         for known, replaced in dict.fromkeys((trace.known, trace.replaced) for trace in traces):

@@ -34,7 +34,6 @@ class CachedFilesystem(Filesystem):
     def __init__(self, brain: Brain) -> None:
         super().__init__(brain.settings)
         self.brain, nodes = brain, self.nodes
-        self.engine = brain.engine
         nodes.kept, nodes.reserved = brain.inode, brain.inodes
         self._reads = reads = Reads(brain)
         self._open_files = opened = OpenFiles(brain, nodes)

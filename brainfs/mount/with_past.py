@@ -3,10 +3,10 @@
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
-from brainfs.engine.history.keeper import HistoryKeeper
+from brainfs.engine.data.past import Past
 from brainfs.mount.interface import Filesystem, Stat
 from brainfs.mount.nodes import Node
-from brainfs.mount.past import NAME, Past, PastHandle, PastNode
+from brainfs.mount.past import NAME, PastFilesystem, PastHandle, PastNode
 
 _OF_THE_PAST = (PastNode, PastHandle)
 
@@ -14,9 +14,9 @@ _OF_THE_PAST = (PastNode, PastHandle)
 class _WithPast:
     """Hands each call to the past if it is about one of the past's files, else to the present."""
 
-    def __init__(self, present: Filesystem, keeper: HistoryKeeper) -> None:
+    def __init__(self, present: Filesystem, past: Past) -> None:
         self._present = present
-        self._past = Past(present.settings, present.nodes, keeper)
+        self._past = PastFilesystem(present.settings, present.nodes, past)
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._present, name)
@@ -50,6 +50,6 @@ def _routed(present: Callable[..., Any], past: Callable[..., Any]) -> Callable[.
     return call
 
 
-def with_past(present: Filesystem, keeper: HistoryKeeper) -> Filesystem:
+def with_past(present: Filesystem, past: Past) -> Filesystem:
     """`present`, with `.brainfs/at/WHEN/` at its root."""
-    return cast(Filesystem, _WithPast(present, keeper))
+    return cast(Filesystem, _WithPast(present, past))

@@ -12,10 +12,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
-from brainfs.engine.brain import Brain
 from brainfs.engine.data.front_end import FrontEnd
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.opening import open_brain
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, Invalid, NotFound, ReadOnly, StoreError
 from brainfs.stores.paths import SIDECAR
@@ -30,8 +30,8 @@ NOTE = "shared/note.md"
 @contextlib.asynccontextmanager
 async def opened(store, folder, **options):
     with contextlib.closing(Journal(folder)) as journal:
-        async with Brain.open(store, journal, Settings(**options)) as brain:
-            yield brain
+        async with open_brain(store, journal, Settings(history=0, **options)) as parts:
+            yield parts.brain
 
 
 def content(version):
@@ -196,8 +196,8 @@ async def test_a_delete_spares_a_file_that_has_changed_since_its_base(store, tmp
         base = await brain.read("d/n.md")
         store.server.set("d/n.md", b"1\n2\n")
         with pytest.raises(Conflict):
-            await Rewriter(brain.engine).remove("d/n.md", base)
-        await Rewriter(brain.engine).remove("d/n.md", await brain.read("d/n.md"))
+            await Rewriter(brain).remove("d/n.md", base)
+        await Rewriter(brain).remove("d/n.md", await brain.read("d/n.md"))
         await brain.flush()
     assert store.server.get("d/n.md") is None
 
@@ -220,7 +220,7 @@ async def test_a_front_end_hears_of_changes_from_elsewhere_only(store, tmp_path)
 
 async def test_a_call_that_makes_no_sense_is_refused_and_changes_nothing(store, tmp_path):
     async with opened(store, tmp_path) as brain:
-        rewriter = Rewriter(brain.engine)
+        rewriter = Rewriter(brain)
         for error, call, *arguments in [
             (Conflict, rewriter.write, "d", b"x"),
             (Conflict, rewriter.write, "d/n.md/below", b"x"),
@@ -235,5 +235,5 @@ async def test_a_call_that_makes_no_sense_is_refused_and_changes_nothing(store, 
         await brain.flush()
     async with opened(store, tmp_path, read_only=True) as brain:
         with pytest.raises(ReadOnly):
-            await Rewriter(brain.engine).write("new", b"x")
+            await Rewriter(brain).write("new", b"x")
     assert store.server.documents() == {"d/n.md": b"1\n"}

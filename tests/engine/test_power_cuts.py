@@ -35,7 +35,7 @@ async def test_the_bytes_of_a_batch_in_flight_are_checked_before_they_are_shown(
         store.races.append(lambda: setattr(store, "away", True))
         await getattr(face, how)(brain, "n", NEW)
         await trio.sleep(5)
-        assert brain.engine.overlay.flight
+        assert brain.report().queue
     spoil(tmp_path, spoilt, damage)
     store.away, expected = False, OLD + NEW if how == "append" else NEW
     async with opened(store, tmp_path) as brain:
@@ -65,7 +65,7 @@ async def test_a_spoilt_save_that_has_not_landed_holds_up_no_other(
     async with opened(store, tmp_path) as brain:
         await face.write(brain, "other", b"x")
         await trio.sleep(15)
-        refused = [item.path for item in brain.engine.outbox.queue()]
+        refused = [item.path for item in brain.report().queue]
     files = server.documents()
     assert files.pop("other") == b"x"
     if spoilt == NEW:

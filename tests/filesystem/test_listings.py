@@ -59,7 +59,7 @@ async def test_one_listing_both_checks_the_appends_and_learns_their_versions(aut
     await copy_in(mount)
     requests = mount.store.requests
     assert requests[requests.index("commit") + 1 :].count("list") == 1
-    assert [mount.fs.engine.replica.file(path) for path in NOTES] == [
+    assert [mount.opened.replica.file(path) for path in NOTES] == [
         mount.store.server.entry(path) for path in NOTES
     ]
 
@@ -79,7 +79,7 @@ async def test_a_listing_from_before_the_end_of_the_batch_checks_nothing(
     async def commit_beside_a_slow_listing(ops, **options):
         del store.commit
         store.guard.review, store.deaf, store.slow = review_late, True, [1]
-        nursery.start_soon(mount.fs.engine.replica.verify, NOTES)
+        nursery.start_soon(mount.opened.replica.verify, NOTES)
         await trio.sleep(0.1)
         server.set(NOTES[0], b"theirs\n")
         return await store.commit(ops, **options)
@@ -108,7 +108,7 @@ async def test_a_delete_needs_no_listing_if_the_feed_misses_nothing(
 
 async def test_a_commit_is_looked_at_with_flat_listings_alone(autojump_clock, mount, nursery):
     """A deep one misses a `.git` that the server hides, if nothing has shown that it is there."""
-    store, replica = mount.store, mount.fs.engine.replica
+    store, replica = mount.store, mount.opened.replica
     paths = {f"repo/.git/objects/{number:02}/a" for number in range(12)}
     for path in paths:
         store.server.set(path, b"x")

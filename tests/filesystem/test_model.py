@@ -219,10 +219,10 @@ def test_a_moved_file_that_was_deleted_is_not_mixed_up_with_the_next_at_its_sour
     state = Machine("conditional")
 
     async def delete_during_the_move():
-        while not state.mount.fs.engine.overlay.flight:
+        while not state.mount.opened.view.overlay.flight:
             await trio.sleep(0.001)
         await state.mount.unlink("b")
-        state.mount.fs.engine.pending.due["b"] = trio.current_time() + 5
+        state.mount.fs.brain._pending.due["b"] = trio.current_time() + 5
         await trio.sleep(0.1)
 
     state.write(path="a", how=os.O_TRUNC)
@@ -243,7 +243,7 @@ def test_a_file_that_was_written_here_counts_as_read_when_it_is_made_anew(monkey
     state.wait(seconds=1.5)
     state.unlink(path="a")
     state.write(path="a", how=os.O_TRUNC)
-    assert not state.mount.fs.engine.overlay.changes["a"].replaced
+    assert not state.mount.opened.view.overlay.changes["a"].replaced
     state.teardown()
 
 

@@ -57,7 +57,7 @@ async def test_changes_made_offline_are_merged(rig, autojump_clock):
         rig.put("a.md", b"ONE\ntwo\nthree\n")
         rig.server.set("a.md", THEIRS)
         await trio.sleep(20)
-        assert [item.path for item in rig.engine.outbox.queue()] == ["a.md"]
+        assert [item.path for item in rig.opened.outbox.queue()] == ["a.md"]
         assert not attachment.problems()
         rig.store.away = False
         await trio.sleep(20)

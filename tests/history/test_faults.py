@@ -6,8 +6,9 @@ import time
 
 import pytest
 
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.archive import Archive
-from brainfs.engine.history.records import Kind, Mode, ModeObservation, NonFile, Observation, Source
+from brainfs.engine.history.records import Kind, ModeObservation, NonFile, Observation, Source
 from brainfs.stores.base import Bytes, Entry
 from brainfs.text import when
 from tests.support.history import json_lines, log, moment, past, run, seen, story

@@ -7,7 +7,6 @@ import trio
 
 from brainfs.engine.replica.follower import Landed
 from brainfs.engine.replica.tree import Difference
-from brainfs.engine.with_history import keeping_history
 from brainfs.stores.base import Entry
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 
@@ -21,14 +20,14 @@ async def mount(tmp_path, nursery, monkeypatch):
     server = Server("aside")
     server.set("old.md", b"found\n")
     server.set("other.md", b"other\n")
-    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery, history=3600)
     await mount.start()
-    with keeping_history(mount.fs.brain.engine, tmp_path) as mount.keeper:
-        yield mount
+    mount.keeper = mount.opened.history
+    return mount
 
 
 def had(mount, path, data):
-    return mount.keeper.had(path, mount.fs.brain.engine.pool.store(data))
+    return mount.keeper.had(path, mount.fs.brain.pool.store(data))
 
 
 @pytest.mark.parametrize("is_written", [False, True])
@@ -86,7 +85,7 @@ async def test_bytes_that_come_with_a_commit_reach_a_version_recorded_without(
     recorder, before = mount.keeper.recorder, Entry("old.md", 7, 1)
     recorder.on_differences([Difference("old.md", None, before, True)])
     assert (await mount.keeper.archive.ask(lambda r: r.last("old.md"))).content.is_missing
-    theirs, ours = map(mount.fs.brain.engine.pool.store, (b"theirs\n", b"ours\n"))
+    theirs, ours = map(mount.fs.brain.pool.store, (b"theirs\n", b"ours\n"))
     recorder.on_landed([Landed("merge", "old.md", None, before, theirs, ours)])
     await mount.keeper.archive.flush()
     assert had(mount, "old.md", b"theirs\n")

@@ -10,6 +10,7 @@ import trio
 
 from brainfs.daemon.history import history
 from brainfs.daemon.messages.history import Diff, Log, Restore
+from brainfs.engine.data.settings import Settings
 from brainfs.text import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
 from tests.support.history import log, run, seen
@@ -24,9 +25,10 @@ async def mount(tmp_path, nursery, monkeypatch):
     run_threads_in_place(monkeypatch)
     server = Server("aside")
     server.set("n.md", b"theirs\n")
-    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery)
+    mount = KernellessMount(FlakyStore(server, nursery), tmp_path, nursery, Settings().history)
     await mount.start()
-    with history(mount.fs.brain.engine, tmp_path) as mount.part:
+    brain, view, replica, outbox, _, keeper = mount.opened
+    with history(brain, view, replica, outbox, keeper, tmp_path) as mount.part:
         mount.part.mounted_at("/my brain")
         yield mount
 
@@ -60,8 +62,8 @@ async def would_restore(mount, number):
 async def save(mount, data, call, trace, *more):
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, data)
-    blob = mount.fs.brain.engine.pool.store(trace)
-    getattr(mount.fs.brain.engine.followers, call)("n.md", blob, *more)
+    blob = mount.fs.brain.pool.store(trace)
+    getattr(mount.opened.replica.followers, call)("n.md", blob, *more)
     await mount.fs.sync()
 
 
@@ -118,10 +120,10 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
     ids=["edited since", "a seen line was removed", "nothing known", "back already", "clash"],
 )
 async def test_replaced_words_are_merged_back(mount, autojump_clock, known, present, expected):
-    server, pool = mount.store.server, mount.fs.brain.engine.pool
+    server, pool = mount.store.server, mount.fs.brain.pool
     texts = pool.store(b"a\nb\ntheirs\n"), known and pool.store(known)
     await save(mount, b"x\n", "on_replaced_unread", b"a\nb\ntheirs\n", texts[1])
-    mount.fs.brain.engine.followers.on_replaced_unread("n.md", *texts)  # As after a kill.
+    mount.opened.replica.followers.on_replaced_unread("n.md", *texts)  # As after a kill.
     await mount.read("n.md")
     await mount.write("n.md", REWRITE, present)
     await mount.rename("n.md", "m.md")
@@ -137,7 +139,7 @@ async def test_replaced_words_are_merged_back(mount, autojump_clock, known, pres
 
 
 async def test_a_deleted_file_comes_back_with_all_its_words(mount, autojump_clock):
-    known = mount.fs.brain.engine.pool.store(b"a\nb\n")
+    known = mount.fs.brain.pool.store(b"a\nb\n")
     await save(mount, b"a\nb\n", "on_replaced_unread", b"a\nb\ntheirs\n", known)
     await mount.write("n.md", REWRITE, b"since\na\nb\n")
     await mount.fs.sync()

@@ -4,13 +4,12 @@ import contextlib
 
 import pytest
 
-from brainfs.engine.brain import Brain
 from brainfs.engine.data.front_end import FrontEnd
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.opening import open_brain
 from brainfs.engine.resolving import ConflictSides
 from brainfs.engine.restoring import RestoreRequest, restore
-from brainfs.engine.with_history import keeping_history
 from brainfs.stores.errors import Conflict
 from brainfs.stores.local import LocalStore
 from tests.support.face import append, delete, write
@@ -31,10 +30,9 @@ async def opened(tmp_path):
     await (store := LocalStore(tmp_path, "b")).create()
     (state := tmp_path / "state").mkdir()
     with contextlib.closing(Journal(state)) as journal:
-        async with Brain.open(store, journal, Settings()) as brain:
-            with keeping_history(brain.engine, state) as keeper:
-                brain.send_changes_to(front_end := Listening())
-                yield brain, keeper, front_end.heard
+        async with open_brain(store, journal, Settings()) as opened:
+            opened.brain.send_changes_to(front_end := Listening())
+            yield opened.brain, opened.history, front_end.heard
 
 
 async def restored(brain, keeper, path):
@@ -44,7 +42,7 @@ async def restored(brain, keeper, path):
         results.append(result)
 
     await brain.flush()
-    await restore(brain.engine, keeper, RestoreRequest(path), tell)
+    await restore(brain, keeper, RestoreRequest(path), tell)
     return results
 
 
@@ -66,11 +64,11 @@ async def test_a_conflict_is_settled_and_a_copy_that_changed_meanwhile_stays(ope
     brain, _, heard = opened
     await write(brain, "n.md", b"top\none\n")
     await write(brain, COPY, b"top\ntwo\n")
-    sides = await ConflictSides.read(brain.engine, "n.md", [COPY])
+    sides = await ConflictSides.read(brain, "n.md", [COPY])
     await append(brain, COPY, b"late\n")
     with pytest.raises(Conflict):
         await sides.settle(sides.text("current"))
-    sides = await ConflictSides.read(brain.engine, "n.md", [COPY])
+    sides = await ConflictSides.read(brain, "n.md", [COPY])
     await sides.settle(sides.text("both"))
     assert (await brain.read("n.md")).whole() == b"top\none\ntwo\nlate\n"
     assert heard[-2:] == [("modified", "n.md"), ("deleted", COPY)]

@@ -8,10 +8,10 @@ import time
 
 import trio
 
-from brainfs.engine.brain import Brain
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.attributes import Owner
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.opening import open_brain
 from brainfs.mount.filesystem import CachedFilesystem
 from brainfs.mount.interface import UNSEEN
 from brainfs.stores.base import Entry
@@ -211,7 +211,8 @@ class FlakyStore(Weather, Store):
 class KernellessMount:
     """A mount without a kernel, with the calls that the kernel would make for a program."""
 
-    def __init__(self, store, folder, nursery):
+    def __init__(self, store, folder, nursery, history=0):
+        self.settings = Settings(history=history)
         self.store = store
         self.folder = folder
         self._nursery = nursery
@@ -223,8 +224,8 @@ class KernellessMount:
                 trio.CancelScope() as self._up,
             ):
                 async with (
-                    Brain.open(self.store, journal, Settings()) as brain,
-                    CachedFilesystem.showing(brain) as self.fs,
+                    open_brain(self.store, journal, self.settings) as self.opened,
+                    CachedFilesystem.showing(self.opened.brain) as self.fs,
                 ):
                     task_status.started()
                     await trio.sleep_forever()

@@ -8,9 +8,9 @@ from pathlib import Path
 import trio
 
 from brainfs.daemon import attached
-from brainfs.engine.brain import Brain
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
+from brainfs.engine.opening import open_brain
 from brainfs.folder.attachment import Attachment
 from brainfs.folder.troubles import Halted
 from brainfs.stores.merge import is_conflict_copy
@@ -91,13 +91,12 @@ class Rig:
 
     @contextlib.asynccontextmanager
     async def running(self, watch=False):
-        settings = Settings(prefetch=False, **self.settings)
+        settings = Settings(prefetch=False, history=0, **self.settings)
         with contextlib.closing(Journal(self.state)) as journal:
             async with trio.open_nursery() as outer:
                 self.store = flaky.FlakyStore(self.server, outer)
-                async with Brain.open(self.store, journal, settings) as brain:
-                    self.attachment = Attachment(brain, str(self.path), watch=watch)
-                    self.engine = brain.engine
+                async with open_brain(self.store, journal, settings) as self.opened:
+                    self.attachment = Attachment(self.opened.brain, str(self.path), watch=watch)
                     async with trio.open_nursery() as nursery:
                         nursery.start_soon(self.attachment.run)
                         yield self.attachment

@@ -48,6 +48,8 @@ class NewFile(NamedTuple):
     target: bytes | None = None
     # A number that the front end knows it by, and wants back after a restart.
     inode: int | None = None
+    # A link that is held to the rules for links from elsewhere.
+    is_foreign: bool = False
 
 
 @dataclass

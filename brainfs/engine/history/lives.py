@@ -5,8 +5,9 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.reader import END, Reader
-from brainfs.engine.history.records import Action, ContentRef, Kind, Mode, PastVersion
+from brainfs.engine.history.records import Action, ContentRef, Kind, PastVersion
 from brainfs.stores.paths import ancestors
 
 

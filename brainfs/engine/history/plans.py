@@ -4,6 +4,7 @@ import stat
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history import wipes
 from brainfs.engine.history.questions import Questions, differ
 from brainfs.engine.history.reader import END, content_of
@@ -12,7 +13,6 @@ from brainfs.engine.history.records import (
     ContentRef,
     HistoryError,
     Kind,
-    Mode,
     NonFile,
     PastVersion,
 )

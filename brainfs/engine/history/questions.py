@@ -3,15 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.reader import END, Reader, content_of
-from brainfs.engine.history.records import (
-    Action,
-    ContentRef,
-    HistoryError,
-    Mode,
-    PastVersion,
-    Trace,
-)
+from brainfs.engine.history.records import Action, ContentRef, HistoryError, PastVersion, Trace
 from brainfs.stores.paths import is_below, is_within
 
 

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.database import meta
 from brainfs.engine.history.records import (
     NO_FILE,
@@ -11,7 +12,6 @@ from brainfs.engine.history.records import (
     Action,
     ContentRef,
     Kind,
-    Mode,
     NonFile,
     PastVersion,
     Trace,

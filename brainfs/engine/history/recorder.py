@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from brainfs.engine.data.blobs import Blob
+from brainfs.engine.data.past import Mode
 from brainfs.engine.history.attribution import Attributions, attribute
 from brainfs.engine.history.reader import Heads
 from brainfs.engine.history.records import (
     Action,
     Kind,
-    Mode,
     ModeObservation,
     Observation,
     Record,

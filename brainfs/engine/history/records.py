@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from brainfs.engine.data.past import Mode
 from brainfs.stores.base import Entry, Payload
 
 # In place of a stream's number: there was no file, its bytes never came to this machine, or they
@@ -79,14 +80,6 @@ class PastVersion(NamedTuple):
         author = self.author or ""
         parts = author.removesuffix(")").split(" (", 1) if self.here else ()
         return name in (author, self.alias, *parts)
-
-
-class Mode(NamedTuple):
-    """`st_mode`, with the file's type, and the owner."""
-
-    bits: int
-    uid: int
-    gid: int
 
 
 class Kind(enum.IntEnum):

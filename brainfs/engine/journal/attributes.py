@@ -22,7 +22,7 @@ class Attributes:
         self._metadata = view.metadata
 
     def new(self, path: str, file: NewFile) -> Attr:
-        mode, owner, rdev, target, inode = file
+        mode, owner, rdev, target, inode, is_foreign = file
         owner = owner or Owner(os.getuid(), os.getgid())
         settings, is_dir, now = self._settings, stat.S_ISDIR(mode), clock.now_ns()
         special = 0 if is_dir or target or stat.S_ISREG(mode) else stat.S_IFMT(mode)
@@ -33,7 +33,15 @@ class Attributes:
             gid, mode = parent.gid, mode | (stat.S_ISGID if is_dir else 0)
         is_default = mode == settings.default_mode(is_dir) and not (special or self._metadata.disk)
         attr = Attr(None if is_default or target else mode, uid, gid, now, now, ctime_ns=now)
-        attr = replace(attr, folder=is_dir, target=target, special=special, rdev=rdev, inode=inode)
+        attr = replace(
+            attr,
+            folder=is_dir,
+            target=target,
+            special=special,
+            rdev=rdev,
+            inode=inode,
+            foreign=is_foreign,
+        )
         is_private = bool(special) or (not is_dir and settings.has_local_name(path))
         return self._metadata.stated(path, attr, is_private=is_private)
 
@@ -90,8 +98,3 @@ class Attributes:
         self._overlay.apply({}, {path: attr})
         if draft := self._overlay.drafts.get(path):
             draft.mtime_ns = attr.mtime_ns or 0
-
-    def disown_link(self, path: str) -> None:
-        """Hold the link at `path` to the rules for links from elsewhere."""
-        if (attr := self._overlay.attr(path)).target:
-            self._overlay.apply({}, {path: replace(attr, foreign=True)})

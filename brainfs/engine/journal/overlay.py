@@ -110,6 +110,11 @@ class Overlay:
             if not change.is_noop and not self.stays_local(change)
         )
 
+    def unsent_at(self, path: str) -> Change | None:
+        """What is still to be sent for `path`."""
+        change = self.changes.get(path)
+        return None if not change or change.is_noop or self.stays_local(change) else change
+
     def revise(self, path: str, content: Content | None, base: Base | None) -> Change:
         """The change that gives `path` this content. It is as old as the one it replaces."""
         self.sequence += 1

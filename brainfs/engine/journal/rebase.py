@@ -64,9 +64,9 @@ def _same_base(one: Base | None, two: Base | None) -> bool:
 class Rebaser:
     """Gathers the facts for the rule, and follows its ruling. It changes no path itself."""
 
-    def __init__(self, view: View) -> None:
-        # Says whether some bytes were ever a version of a file. History knows, where it is kept.
-        self.past: Callable[[str, Blob], bool] = lambda path, data: False
+    def __init__(self, view: View, had: Callable[[str, Blob], bool]) -> None:
+        """`had` says whether some bytes were ever a version of a file."""
+        self._had = had
         self._view = view
         self._overlay = view.overlay
         self._pool = view.pool
@@ -109,7 +109,7 @@ class Rebaser:
             knew = knew._replace(versions=(*knew.versions[:-1], self._as_read(knew, data)))
         present = self._present(path, knew, change)
         ruling = decide(
-            Version(data), knew, present, lambda: is_tracked(path) and self.past(path, data)
+            Version(data), knew, present, lambda: is_tracked(path) and self._had(path, data)
         )
         stored = self._view.stored(path, blind=True)
         if save.onto:

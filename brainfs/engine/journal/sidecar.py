@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 import trio
 from msgspec.structs import replace
@@ -22,6 +22,7 @@ from brainfs.stores.errors import StoreError
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import SIDECAR, is_below
 from brainfs.stores.sidecar import EXECUTABLE, FOLDER, LARGEST, NONE, SidecarEntry
+from brainfs.stores.tasks import together
 from brainfs.system.waking import Signal
 
 log = logging.getLogger(__name__)
@@ -78,6 +79,13 @@ class SidecarFile(Follower):
                 held = None if is_here else await self._replica.load(SIDECAR)
                 self._take_in()
                 del held
+
+    async def along_with(self, look: Callable[[str], Awaitable[None]], path: str) -> None:
+        """Look at `path`, and in the same round trip at the file if that is stale."""
+        if self.is_fresh():
+            await look(path)
+        else:
+            await together(lambda: look(path), self.refresh)
 
     def _take_in(self) -> None:
         body, size = self._view.body(SIDECAR), self._view.size(SIDECAR)

@@ -8,15 +8,17 @@ from collections.abc import Mapping
 
 import trio
 
-from brainfs.engine.data.blobs import EMPTY, Blob, Draft
+from brainfs.engine.data.blobs import EMPTY, Blob, BlobPool, Draft
 from brainfs.engine.data.files import Info, Kind, Symlink
+from brainfs.engine.data.settings import Settings
 from brainfs.engine.data.version import Version
 from brainfs.engine.journal.metadata import Metadata
 from brainfs.engine.journal.overlay import NO_ATTR, Overlay
 from brainfs.engine.journal.records import Attr, Base, Change, Content
 from brainfs.engine.journal.repositories import Repositories
-from brainfs.engine.replica.cache import Cached
-from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.cache import Cache, Cached
+from brainfs.engine.replica.freshness import Freshness
+from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_provisional, same_version
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import DiskStat
@@ -40,15 +42,24 @@ def folder_version(path: str, disk_stat: DiskStat) -> Entry:
 
 
 class View:
-    """Answers at once, from what is known. `Engine.look` makes sure that this is fresh."""
+    """Answers at once, from what is known. `Brain.look` makes sure that this is fresh."""
 
-    def __init__(self, overlay: Overlay, metadata: Metadata, known: Known) -> None:
-        self.settings = settings = known.settings
+    def __init__(
+        self,
+        overlay: Overlay,
+        metadata: Metadata,
+        tree: Tree,
+        cache: Cache,
+        freshness: Freshness,
+        pool: BlobPool,
+        settings: Settings,
+    ) -> None:
+        self.settings = settings
         self.overlay = overlay
         self.metadata = metadata
-        self.tree = known.tree
-        self.pool = known.pool
-        self.repositories = Repositories(known.tree, overlay)
+        self.tree = tree
+        self.pool = pool
+        self.repositories = Repositories(tree, overlay)
         # Folders that lost their last file elsewhere while a program here was using them.
         self.in_use: set[str] = set()
         # For each path, the bytes appended on this machine since the brain was opened.
@@ -61,8 +72,8 @@ class View:
         self.news: set[str] = set()
         # The files whose present version a program here has read or written.
         self._read: set[str] = set()
-        self._freshness = known.freshness
-        self._cache = known.cache
+        self._freshness = freshness
+        self._cache = cache
         self._mounted_ns = time.time_ns()
         # An owner that was given as an option is shown in place of the disk's.
         self._own_ids = settings.uid == os.getuid(), settings.gid == os.getgid()

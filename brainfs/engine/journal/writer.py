@@ -52,9 +52,11 @@ class Writer:
     It does not ask the store, so the caller looks at a path before it changes it.
     """
 
-    def __init__(self, view: View, pending: Pending, updates: Updates, longest_path: int) -> None:
+    def __init__(
+        self, view: View, rebaser: Rebaser, pending: Pending, updates: Updates, longest_path: int
+    ) -> None:
         self.attributes = Attributes(view)
-        self.rebaser = Rebaser(view)
+        self._rebaser = rebaser
         self._view = view
         self._overlay = view.overlay
         self._metadata = view.metadata
@@ -95,7 +97,7 @@ class Writer:
 
     def _save_of(self, path: str, knew: Knew, by: Author) -> Save:
         """For a file that is made at `path`, or is moved there."""
-        is_anew = self._overlay.has_local_name(path) or self.rebaser.starts_anew(path, by)
+        is_anew = self._overlay.has_local_name(path) or self._rebaser.starts_anew(path, by)
         return Save(Knew() if is_anew else knew, by)
 
     def save(self, path: str) -> Saved:
@@ -121,7 +123,7 @@ class Writer:
         self, path: str, data: Blob, save: Save, change: Change | None, mtime_ns: int
     ) -> tuple[Saved, Rebased]:
         overlay = self._overlay
-        rebased = self.rebaser.rebase(path, data, save, change)
+        rebased = self._rebaser.rebase(path, data, save, change)
         with self._by(save.by.name):
             revised = overlay.revise(path, rebased.content, rebased.base)
             saved, copies = self._outcome(path, data, rebased)
@@ -146,7 +148,7 @@ class Writer:
 
     def _record_saved(self, path: str, saved: Saved) -> None:
         self._saves.pop(path, None)
-        self.rebaser.record_new_file(path)
+        self._rebaser.record_new_file(path)
         self._view.record_read(path, True)
         if saved.is_merged:
             self._overlay.followers.on_merged(path, saved.version.head)
@@ -225,7 +227,7 @@ class Writer:
         self._add(target, attr, flatten(self._view.pool, body) if body else None, by)
         if body:
             self._pending.renew(target)
-            self.rebaser.record_new_file(target)
+            self._rebaser.record_new_file(target)
 
     def delete(self, path: str, knew: Knew, by: Author) -> None:
         """Remove a file, a link, a special file or an empty folder."""
@@ -236,7 +238,7 @@ class Writer:
             view.forget(path)
             return
         old = overlay.changes.get(path)
-        replaced = (old.replaced if old else ()) + self.rebaser.deleting(path, knew)
+        replaced = (old.replaced if old else ()) + self._rebaser.deleting(path, knew)
         with self._by(by.name):
             change = overlay.revise(path, None, view.base(path, blind=True))
         change = replace(change, came_from=None, replaced=replaced)
@@ -244,7 +246,7 @@ class Writer:
             attrs[folder] = self._metadata.stated(
                 folder, replace(overlay.attr(folder), folder=True)
             )
-        self.rebaser.record_removal(path, by)
+        self._rebaser.record_removal(path, by)
         overlay.apply({path: change}, attrs, drafts={path: None})
         if path not in overlay.changes:  # The store never had the file, so nothing will land.
             leave_traces(overlay.followers, change, None, None)
@@ -284,17 +286,17 @@ class Writer:
                 makes_backup = is_backup(target) and not is_backup(source)
                 is_editors = makes_backup and view.settings.is_editor(by.name)
                 changes[target] = replace(changes[target], backup_of=source if is_editors else None)
-                self.rebaser.record_removal(source, by, target)
+                self._rebaser.record_removal(source, by, target)
             elif view.kind(target) == "file":
                 gone = overlay.revise(target, None, view.base(target, blind=True))
-                unseen = gone.replaced + self.rebaser.deleting(target, knew)
+                unseen = gone.replaced + self._rebaser.deleting(target, knew)
                 changes[target] = replace(gone, came_from=None, replaced=unseen)
         overlay.apply(changes, attrs, drafts={target: None})
 
         view.forget(target)
         view.record_moves(moves)
         for path in files:
-            self.rebaser.record_new_file(moves[path])
+            self._rebaser.record_new_file(moves[path])
             self._held.pop(path, None)
         if saved:
             self._record_saved(target, saved)
@@ -304,6 +306,10 @@ class Writer:
         if replaced and replaced.came_from:
             self._pending.add(replaced.came_from)
         return saved
+
+    def forget(self, is_meant: Callable[[str], bool]) -> None:
+        """Stop referring to these paths' earlier contents."""
+        self._rebaser.forget_removals(is_meant)
 
     def undo_interrupted_saves(self) -> None:
         """The last run ended after an editor had moved a file away, and before it wrote it anew."""
@@ -358,7 +364,7 @@ class Writer:
         if change and not save.knew.versions:
             change = replace(change, base=moved.base)
         data = flatten(view.pool, body)
-        rebased = self.rebaser.rebase(target, data, save, change)
+        rebased = self._rebaser.rebase(target, data, save, change)
         saved, copies = self._outcome(target, data, rebased)
         if saved.is_merged or moved.origin is None:
             moved = replace(moved, content=rebased.content)

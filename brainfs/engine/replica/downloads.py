@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.data.blobs import Blob, Draft
-from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cached
+from brainfs.engine.data.blobs import Blob, BlobPool, Draft
+from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cache, Cached
 from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.remote import Remote
+from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_certain, is_exact, is_provisional, provisional
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import AWAY, Conflict, Garbled, NotFound, StoreError
@@ -65,17 +66,24 @@ class Downloads:
     """Reads files from the store, and caches bytes only under the version that they belong to."""
 
     def __init__(
-        self, connection: Connection, known: Known, remote: Remote, nursery: trio.Nursery
+        self,
+        connection: Connection,
+        tree: Tree,
+        cache: Cache,
+        followers: Followers,
+        pool: BlobPool,
+        remote: Remote,
+        nursery: trio.Nursery,
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
         self._connection = connection
         self._remote = remote
-        self._tree = known.tree
-        self._cache = known.cache
-        self._pool = known.pool
-        self._followers = known.followers
+        self._tree = tree
+        self._cache = cache
+        self._pool = pool
+        self._followers = followers
         self._nursery = nursery
-        self._keep = known.pool.hold if known.cache.local else known.pool.store
+        self._keep = pool.hold if cache.local else pool.store
 
     def is_busy(self, path: str) -> bool:
         """Whether `path` is being fetched or sent."""

@@ -7,9 +7,11 @@ import trio
 
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
-from brainfs.engine.replica.freshness import EVERYTHING, Scope
-from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.follower import Followers
+from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.engine.replica.remote import Remote
+from brainfs.engine.replica.traffic import Traffic
+from brainfs.engine.replica.tree import Tree
 from brainfs.engine.replica.versions import is_exact
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import Busy, StoreError, printable
@@ -30,13 +32,20 @@ class Feed:
     """Turns the store's events into doubts at once, and into listings soon after."""
 
     def __init__(
-        self, connection: Connection, known: Known, remote: Remote, downloads: Downloads
+        self,
+        connection: Connection,
+        tree: Tree,
+        freshness: Freshness,
+        traffic: Traffic,
+        followers: Followers,
+        remote: Remote,
+        downloads: Downloads,
     ) -> None:
         self._connection = connection
-        self._tree = known.tree
-        self._freshness = known.freshness
-        self._traffic = known.traffic
-        self._followers = known.followers
+        self._tree = tree
+        self._freshness = freshness
+        self._traffic = traffic
+        self._followers = followers
         self._remote = remote
         self._downloads = downloads
         # What is still to be listed.

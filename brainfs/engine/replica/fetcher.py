@@ -8,14 +8,13 @@ from dataclasses import dataclass, field
 
 import trio
 
-from brainfs.engine.data.blobs import Blob
+from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.replica.backlog import Backlog, rank
-from brainfs.engine.replica.cache import SMALL, weight
+from brainfs.engine.replica.cache import SMALL, Cache, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads
 from brainfs.engine.replica.follower import Follower
-from brainfs.engine.replica.known import Known
-from brainfs.engine.replica.tree import Difference
+from brainfs.engine.replica.tree import Difference, Tree
 from brainfs.engine.replica.versions import is_provisional
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Busy, StoreError, Unavailable
@@ -48,11 +47,13 @@ class _RunningFetch:
 class Fetcher(Follower):
     """Fills the cache in the background, in requests small enough not to hold programs up."""
 
-    def __init__(self, connection: Connection, known: Known, downloads: Downloads) -> None:
+    def __init__(
+        self, connection: Connection, tree: Tree, cache: Cache, pool: BlobPool, downloads: Downloads
+    ) -> None:
         self._connection = connection
-        self._tree = known.tree
-        self._cache = known.cache
-        self._pool = known.pool
+        self._tree = tree
+        self._cache = cache
+        self._pool = pool
         self._downloads = downloads
         # Until `keep_everything`, it fetches only neighbours and what `bring` asks for.
         self._everything = False

@@ -9,10 +9,11 @@ from functools import partial
 import trio
 
 from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.freshness import EVERYTHING, Scope
-from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.follower import Followers
+from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.engine.replica.scopes import Scopes, flat_scopes
-from brainfs.engine.replica.tree import Difference
+from brainfs.engine.replica.traffic import Traffic
+from brainfs.engine.replica.tree import Difference, Tree
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import AWAY, Garbled, StoreError
@@ -47,13 +48,21 @@ class _RunningListing:
 class Remote:
     """Lists the store. Callers share listings, and a slow one never undoes a newer one."""
 
-    def __init__(self, connection: Connection, known: Known, nursery: trio.Nursery) -> None:
-        self.ttl = known.freshness.ttl
-        self._tree = known.tree
-        self._freshness = known.freshness
-        self._scopes = Scopes(known.tree)
-        self._traffic = known.traffic
-        self._followers = known.followers
+    def __init__(
+        self,
+        connection: Connection,
+        tree: Tree,
+        freshness: Freshness,
+        traffic: Traffic,
+        followers: Followers,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.ttl = freshness.ttl
+        self._tree = tree
+        self._freshness = freshness
+        self._scopes = Scopes(tree)
+        self._traffic = traffic
+        self._followers = followers
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()

@@ -3,19 +3,24 @@
 import contextlib
 import errno
 from collections.abc import Awaitable, Callable, Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
-from brainfs.engine.data.blobs import Blob
-from brainfs.engine.replica.cache import SMALL, Cached, weight
+from brainfs.engine.data.blobs import Blob, BlobPool
+from brainfs.engine.data.settings import Settings
+from brainfs.engine.replica.cache import SMALL, Cache, Cached, weight
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.downloads import Downloads, Read
 from brainfs.engine.replica.feed import Feed
 from brainfs.engine.replica.fetcher import Fetcher
-from brainfs.engine.replica.freshness import EVERYTHING, Scope
-from brainfs.engine.replica.known import Known
+from brainfs.engine.replica.follower import Followers
+from brainfs.engine.replica.freshness import EVERYTHING, Freshness, Scope
 from brainfs.engine.replica.remote import Remote
+from brainfs.engine.replica.snapshot import Snapshot
+from brainfs.engine.replica.traffic import Traffic
+from brainfs.engine.replica.tree import Tree
 from brainfs.stores.base import Entry, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_server_index
@@ -48,18 +53,30 @@ class Replica:
     state while it does not. What it gives to sending always comes from the store.
     """
 
-    def __init__(self, connection: Connection, known: Known, nursery: trio.Nursery) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        folder: Path,
+        pool: BlobPool,
+        settings: Settings,
+        nursery: trio.Nursery,
+    ) -> None:
+        """It starts as the last run left it in `folder`."""
         self.connection = connection
-        self.followers = known.followers
-        self.traffic = known.traffic
-        self._tree = known.tree
-        self._cache = known.cache
-        self._snapshot = known.snapshot
-        self._remote = remote = Remote(connection, known, nursery)
-        self._downloads = downloads = Downloads(connection, known, remote, nursery)
-        self._feed = Feed(connection, known, remote, downloads)
-        self._prefetch = known.settings.prefetch
-        self._fetcher = Fetcher(connection, known, downloads)
+        # The names, the contents, and how long to believe them.
+        self.tree = tree = Tree()
+        self.cache = cache = Cache(tree, settings.cache_size, local=connection.store.traits.local)
+        self.freshness = freshness = Freshness(tree, settings.cache_ttl)
+        self.followers = followers = Followers()
+        self.traffic = traffic = Traffic()
+        self._snapshot = Snapshot(folder, pool, tree, cache)
+        self._remote = remote = Remote(connection, tree, freshness, traffic, followers, nursery)
+        self._downloads = downloads = Downloads(
+            connection, tree, cache, followers, pool, remote, nursery
+        )
+        self._feed = Feed(connection, tree, freshness, traffic, followers, remote, downloads)
+        self._fetcher = Fetcher(connection, tree, cache, pool, downloads)
+        self._prefetch = settings.prefetch
         self._is_surveyed = not self._prefetch
         self._warm, self._opened = trio.Event(), trio.Event()
         # Set once the first look at the names has had its head start, unless nothing is prefetched.
@@ -91,24 +108,25 @@ class Replica:
                 self._is_surveyed, pause, rest = True, 1.0, _SURVEY_PERIOD
             except StoreError:
                 pause, rest = min(2 * pause, _SURVEY_PERIOD), pause
+            # Contents wait, so that they do not slow the listings of a first `find`.
             with trio.move_on_after(_HEAD_START):
                 await self._opened.wait()
             self.may_prefetch.set()
-            if not self._cache.local:
+            if not self.cache.local:
                 self._fetcher.keep_everything()
             await (connection.restored.wait() if connection.problem else trio.sleep(rest))
 
     # What is known.
 
     def file(self, path: str) -> Entry | None:
-        return self._tree.file(path)
+        return self.tree.file(path)
 
     def count(self, folder: str) -> int:
         """The number of files below `folder`."""
-        return self._tree.count(folder)
+        return self.tree.count(folder)
 
     def cached(self, path: str) -> Cached | None:
-        return self._cache.known(path)
+        return self.cache.known(path)
 
     def is_fresh(self, path: str) -> bool:
         """Whether what is known of `path` is recent enough to show to a program."""
@@ -116,8 +134,8 @@ class Replica:
 
     def holdings(self, path: str = "") -> Holdings:
         entries = self._kept_at(path)
-        here = entries if self._cache.local else list(filter(self._cache.holds, entries))
-        needs = 0 if self._cache.local else sum(weight(entry.size) for entry in entries)
+        here = entries if self.cache.local else list(filter(self.cache.holds, entries))
+        needs = 0 if self.cache.local else sum(weight(entry.size) for entry in entries)
         sizes = sum(entry.size for entry in entries), sum(entry.size for entry in here)
         return Holdings(len(entries), sizes[0], len(here), sizes[1], needs)
 
@@ -125,18 +143,18 @@ class Replica:
         """Whether the tree has every name in the brain, as far as the store can be asked."""
         if not self._is_surveyed and not self.connection.problem:
             return False
-        return all(folder.listed for folder in self._tree.folders.values())
+        return all(folder.listed for folder in self.tree.folders.values())
 
     def _kept_at(self, path: str) -> list[Entry]:
-        if entry := self._tree.file(path):
+        if entry := self.tree.file(path):
             return [entry]
-        return [entry for entry in self._tree.files_below(path) if not is_server_index(entry.path)]
+        return [entry for entry in self.tree.files_below(path) if not is_server_index(entry.path)]
 
     # For programs. These use what is known while it is fresh, or while the store is away.
 
     async def warm_up(self) -> None:
         """List the root if it has never been listed, so that it can be used offline."""
-        if not self._tree.folders[""].listed:
+        if not self.tree.folders[""].listed:
             with contextlib.suppress(StoreError), trio.move_on_after(_WARM_UP):
                 await self._remote.list_now(Scope(""))
         self._warm.set()
@@ -167,7 +185,7 @@ class Replica:
     async def load_many(self, paths: Iterable[str]) -> dict[str, Cached | Exception | None]:
         """Like `load` for files that have been listed, in few requests. A failure is a result."""
         downloads, most = self._downloads, max(self.connection.store.traits.read_batch, 1)
-        entries = list(filter(None, map(self._tree.file, paths)))
+        entries = list(filter(None, map(self.tree.file, paths)))
 
         async def ask(group: list[Entry]) -> None:
             with contextlib.suppress(StoreError, OSError):  # Reading them alone tells why.
@@ -177,7 +195,7 @@ class Replica:
         async def load(entry: Entry) -> Cached | Exception | None:
             try:
                 if self.connection.problem:
-                    return self._cache.known(entry.path) or self.connection.problem
+                    return self.cache.known(entry.path) or self.connection.problem
                 return await downloads.load(entry.path, ahead=True)
             except (StoreError, OSError) as error:
                 return error
@@ -200,11 +218,11 @@ class Replica:
         """
         if path:
             await self._remote.look(path)
-        if not self._tree.file(path):
+        if not self.tree.file(path):
             await self._remote.look_below(path)
         self._is_surveyed |= not path
         entries, total = self._kept_at(path), self.holdings(path)
-        if total.needs > self._cache.size:
+        if total.needs > self.cache.size:
             raise OSError(errno.EFBIG, "it does not fit the cache")
         sizes = {entry.path: entry.size for entry in entries}
 
@@ -213,7 +231,7 @@ class Replica:
             files = total.files - len(missing)
             await tell(total._replace(files_here=files, bytes_here=total.bytes - left))
 
-        return {} if self._cache.local else await self._fetcher.bring(entries, progress)
+        return {} if self.cache.local else await self._fetcher.bring(entries, progress)
 
     # For sending. These always ask the store.
 
@@ -252,10 +270,14 @@ class Replica:
         self._remote.set(path, entry)
         if entry and blob:
             self._downloads.put_own(entry, blob)
-        elif not self._cache.known(path):
-            self._cache.drop(path)
+        elif not self.cache.known(path):
+            self.cache.drop(path)
             self._fetcher.consider([entry] if entry else [])
 
     def save(self) -> None:
-        self._cache.sweep()
+        self.cache.sweep()
         self._snapshot.save()
+
+    def close(self) -> None:
+        self.save()
+        self._snapshot.close()

@@ -54,11 +54,6 @@ class Outbox:
             for path, action, since, error in items
         ]
 
-    def change_at(self, path: str) -> Change | None:
-        """What is still to be sent for `path`."""
-        change = self._overlay.changes.get(path)
-        return None if not change or change.is_noop or self._overlay.stays_local(change) else change
-
     def dismiss(self, path: str) -> None:
         """Stop listing a revived file as a conflict."""
         remarks = self._overlay.followups.of(Remark).items()
