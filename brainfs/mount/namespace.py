@@ -61,6 +61,7 @@ class Namespace:
             return
         body = self._brain.content(path)
         self._brain.delete(path, self._reads.knew_to_remove(program, path), program.author)
+        self._reads.record_deleted(path)
         if stat.S_ISREG(shown.mode):
             self._open_files.unlink(path, body)
         self._let_go(path, shown)

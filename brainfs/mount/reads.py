@@ -132,6 +132,8 @@ class Reads:
         self._order = itertools.count(1)
         self._memories: dict[int, _Memory] = {}
         self._authors: LRUCache[Node, _Maker] = LRUCache(_MOST_AUTHORS)
+        # The names that files have lately been moved to.
+        self._renamed: LRUCache[str, bool] = LRUCache(_MOST_AUTHORS)
         # What those of the authors knew that have ended.
         self._ended: weakref.WeakSet[_Memory] = weakref.WeakSet()
 
@@ -175,7 +177,13 @@ class Reads:
         self._forget(self._memories, target)
         for key in self._knowing(self._memories, source) if is_tracked(target) else ():
             self._keep(key, target, self._memories[key].files[source])
+        self._renamed[target] = True
         return bool(self._knowing(program.family, target))
+
+    def record_deleted(self, path: str) -> None:
+        """A file may be deleted to be written anew. But the next backup is no edit of the last."""
+        if self._renamed.pop(path, False):
+            self._forget(self._memories, path)
 
     def record_created(self, program: Program, node: Node) -> None:
         author = _Maker(program, self._memory(program.process), self._memory(-program.group))

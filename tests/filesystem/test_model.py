@@ -247,6 +247,25 @@ def test_a_file_that_was_written_here_counts_as_read_when_it_is_made_anew(monkey
     state.teardown()
 
 
+async def test_a_backup_is_not_merged_with_the_one_before(
+    tmp_path, nursery, autojump_clock, monkeypatch
+):
+    flaky.run_threads_in_place(monkeypatch)
+    mount = flaky.KernellessMount(
+        flaky.FlakyStore(flaky.Server("conditional"), nursery), tmp_path, nursery
+    )
+    mount.store.server.set("n", b"0\n")
+    await mount.start()
+    one, two = Program(2, 2), Program(3, 3)
+    await mount.read("n", one)
+    await mount.save("n", b"a\n" + await mount.read("n", two), "truncate", two)
+    await mount.save("n", b"0\n1\n", "back up", one)
+    await mount.save("n", b"b\n" + await mount.read("n", two), "truncate", two)
+    await mount.save("n", b"0\n1\n2\n", "back up", one)
+    await mount.fs.sync()
+    assert mount.store.server.documents() == {"n": b"b\na\n0\n1\n2\n"}
+
+
 def test_a_file_that_a_broken_commit_left_aside_stays_moved(monkeypatch):
     flaky.run_threads_in_place(monkeypatch)
     state = Machine("aside")
