@@ -74,6 +74,7 @@ class Committer:
         await self._progress.keep_going("commits", self._wait, self._next)
 
     async def _wait(self) -> None:
+        self._work = self._flight.settle  # The last work would keep its contents from being erased.
         while (work := self._choose()) is None:
             now, troubles = trio.current_time(), self._pending.followup_troubles.values()
             retries = (trouble.retry_at for trouble in troubles if trouble.retry_at > now)
