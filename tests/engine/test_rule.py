@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from brainfs.engine.data.blobs import BlobPool
 from brainfs.engine.data.version import Knew, Version
-from brainfs.engine.journal.rule import Present, Way, decide
+from brainfs.engine.journal.rule import Present, Way, judge
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +17,7 @@ def version(tmp_path_factory):
 
 def start_in_a_folder(versions, save):
     knew = Knew(versions[:1], "anyone", unread=versions[1:])
-    return versions.index(decide(save, knew, Present(versions[-1]), bool).start)
+    return versions.index(judge(save, knew, Present(versions[-1]), bool).start)
 
 
 @given(st.integers(1, 5), st.data())
@@ -47,7 +47,7 @@ def test_an_unread_line_is_merged_or_leaves_a_trace(
         return
     knew = Knew(tuple(map(version, known)), through, has_read)
     now = Present(version([*present, "unread"]), is_foreign=True, is_unread=True)
-    ruling = decide(None if save is None else version(save), knew, now, lambda: is_earlier)
+    ruling = judge(None if save is None else version(save), knew, now, lambda: is_earlier)
     assert ruling.way is Way.EDIT or ruling.has_trace
 
 
@@ -55,5 +55,5 @@ def test_an_unread_line_is_merged_or_leaves_a_trace(
 def test_a_writer_that_has_read_the_present_version_replaces_it(version, text, save, is_earlier):
     now = Present(version(text), is_foreign=True)
     saved = None if save is None else version(save)
-    ruling = decide(saved, Knew.reading(version(text)), now, lambda: is_earlier)
+    ruling = judge(saved, Knew.reading(version(text)), now, lambda: is_earlier)
     assert ruling.way is not Way.PUT_BACK and not ruling.has_trace

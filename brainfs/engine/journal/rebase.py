@@ -14,7 +14,7 @@ from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.data.version import Author, Knew, Version, flatten, is_tracked
 from brainfs.engine.journal.merging import merge_blobs
 from brainfs.engine.journal.records import Base, Change, Content, Replaced
-from brainfs.engine.journal.rule import Present, Ruling, Way, decide
+from brainfs.engine.journal.rule import Present, Ruling, Way, judge
 from brainfs.engine.journal.traces import drops_words
 from brainfs.engine.journal.view import View
 from brainfs.stores.base import ends_with
@@ -108,7 +108,7 @@ class Rebaser:
         if knew.grown:
             knew = knew._replace(versions=(*knew.versions[:-1], self._as_read(knew, data)))
         present = self._present(path, knew, change)
-        ruling = decide(
+        ruling = judge(
             Version(data), knew, present, lambda: is_tracked(path) and self._had(path, data)
         )
         stored = self._view.stored(path, blind=True)
@@ -130,7 +130,7 @@ class Rebaser:
         if not knew.versions:
             return ()
         present = self._present(path, knew, self._overlay.changes.get(path))
-        replaced = self._replaced(path, decide(None, knew, present, bool), present)
+        replaced = self._replaced(path, judge(None, knew, present, bool), present)
         # A backup's words are not lost if the file that was written in its place has them.
         successor = self._view.body(self._moved_from.get(path, "")) if replaced else None
         kept = flatten(self._pool, successor) if isinstance(successor, Version) else None

@@ -51,7 +51,7 @@ class Ruling(NamedTuple):
     seen: Version | None = None
 
 
-def decide(
+def judge(
     save: Version | None, knew: Knew, present: Present, is_earlier: Callable[[], bool]
 ) -> Ruling:
     """A save of None deletes the file. `is_earlier` says whether the file once had these bytes."""
