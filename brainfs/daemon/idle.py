@@ -10,7 +10,7 @@ import time
 import trio
 
 _SHARE = 0.05
-# In seconds: how long it takes to see that a lull goes on.
+# In seconds: how long it takes to see that the daemon is still idle.
 _GLANCE = 0.01
 
 
@@ -21,11 +21,11 @@ async def is_idle(seconds: float) -> bool:
     return time.thread_time() - began < seconds * _SHARE
 
 
-class Lulls:
+class IdleSteps:
     """Lets the steps of some work follow each other for as long as the daemon stays idle."""
 
     def __init__(self, calm: float, longest: float = math.inf) -> None:
-        """A lull begins after `calm` seconds of idling. No step waits for more than `longest`."""
+        """Steps begin after `calm` seconds of idling. No step waits for more than `longest`."""
         self._calm = calm
         self._longest = longest
         self._is_in_one = False

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.idle import Lulls
+from brainfs.daemon.idle import IdleSteps
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary, Survey
 from brainfs.daemon.messages.status import Status
@@ -89,9 +89,9 @@ class _Searching(Part):
     async def _index_while_idle(self) -> None:
         # Nothing fetches the notes of a local brain, since it needs no copy.
         is_local = self._replica.connection.store.traits.local and self._view.settings.prefetch
-        lulls = Lulls(_CALM)
+        idle = IdleSteps(_CALM)
         while self._indexer.is_behind:
-            await lulls.wait()
+            await idle.wait()
             if self._view.pool.free_bytes() <= _LOW_SPACE:
                 return
             await self._indexer.step(reads_store=is_local)

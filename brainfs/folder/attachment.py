@@ -74,7 +74,7 @@ class Attachment(FrontEnd):
         self._listings = 0
         self._strays: list[str] = []
         self._turn = trio.Lock()
-        self._round_over, self._doubted = Signal(), Signal()
+        self._round_over, self._went_stale = Signal(), Signal()
         brain.send_changes_to(self)
 
     def outdated(self, path: str) -> None:
@@ -82,7 +82,7 @@ class Attachment(FrontEnd):
             self.agenda.add(path)
 
     def outdated_all(self) -> None:
-        self._doubted.fire()
+        self._went_stale.fire()
 
     def announce(self, kind: ChangeKind, path: str, is_dir: bool) -> None:
         self._to_scan.update([path] if is_dir else ())
@@ -193,7 +193,7 @@ class Attachment(FrontEnd):
         """Most servers drop events now and then, and raise none for a change on their own disk."""
         pause = _POLL_PERIOD
         while self._watches:
-            await self._doubted.wait(trio.current_time() + pause)
+            await self._went_stale.wait(trio.current_time() + pause)
             began = time.process_time()
             with contextlib.suppress(StoreError):
                 if self._is_listed:

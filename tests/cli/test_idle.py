@@ -3,7 +3,7 @@ import math
 import pytest
 import trio
 
-from brainfs.daemon.idle import Lulls
+from brainfs.daemon.idle import IdleSteps
 
 
 @pytest.fixture
@@ -14,22 +14,22 @@ def busy_until(monkeypatch):
     return lambda moment: end.__setitem__(0, moment)
 
 
-async def steps(lulls, count):
+async def steps(idle, count):
     times = []
     for _ in range(count):
-        await lulls.wait()
+        await idle.wait()
         times.append(round(trio.current_time(), 2))
     return times
 
 
-async def test_steps_follow_each_other_once_a_lull_has_begun(autojump_clock, busy_until):
-    lulls = Lulls(calm=1)
+async def test_steps_follow_each_other_once_it_is_idle(autojump_clock, busy_until):
+    idle = IdleSteps(calm=1)
     busy_until(3)
-    assert await steps(lulls, 3) == [4, 4.01, 4.02]
+    assert await steps(idle, 3) == [4, 4.01, 4.02]
     busy_until(6.03)
-    assert await steps(lulls, 2) == [7.03, 7.04]
+    assert await steps(idle, 2) == [7.03, 7.04]
 
 
 async def test_a_daemon_that_is_never_idle_still_gets_its_steps_done(autojump_clock, busy_until):
     busy_until(math.inf)
-    assert await steps(Lulls(calm=0.2, longest=1), 3) == [1, 2, 3]
+    assert await steps(IdleSteps(calm=0.2, longest=1), 3) == [1, 2, 3]

@@ -37,7 +37,7 @@ class Updates(Follower):
         self._last_lost: LRUCache[str, Entry] = LRUCache(_MOST_FOLDERS)
         self._turned_up: deque[str] = deque(maxlen=_MOST_FOLDERS)
 
-    def on_doubt_all(self) -> None:
+    def on_all_stale(self) -> None:
         self.front_end.outdated_all()
 
     def on_event(self, event: Event) -> None:
@@ -102,7 +102,7 @@ class Updates(Follower):
             if self._view.kind(path) is None:
                 self._publish("deleted", path, is_dir=True)
 
-    def on_doubt(self, path: str) -> None:
+    def on_stale(self, path: str) -> None:
         for shown in {path, self._overlay.built_on.get(path, path)}:
             self.front_end.outdated(shown)
 
@@ -128,7 +128,7 @@ class Updates(Follower):
                 if attr.version == old:
                     attrs[path] = replace(attr, version=new)
                 else:
-                    self.on_doubt(path)
+                    self.on_stale(path)
             elif (old and old.is_dir) or (new and new.is_dir):
                 if new is None and view.kind(path) is None:
                     self._publish(
@@ -140,7 +140,7 @@ class Updates(Follower):
                     view.in_use.discard(path)
             else:
                 self._cache.drop(path)
-                self.on_doubt(path)
+                self.on_stale(path)
                 view.record_read(path, False)
                 (view.news.add if new else view.news.discard)(path)
                 if path not in overlay.changes:

@@ -130,7 +130,7 @@ class View:
         if folder.count > self.overlay.changed.count_below(path):
             return True
         # One that could not be listed is shown: a fault never hides anything.
-        if any(below.in_doubt for _, below in self.tree.subtree(path)):
+        if any(below.is_unsure for _, below in self.tree.subtree(path)):
             return True
         return any(entry.path not in self.overlay.changes for entry in self.tree.files_below(path))
 

@@ -14,7 +14,7 @@ from brainfs.stores.base import MIB, Entry
 
 # Besides a time, these say how long the same entry is taken to mean the same bytes.
 SETTLED = math.inf
-DOUBTED = 0.0
+STALE = 0.0
 # A file above this size is large: it is fetched last and alone, and evicted first.
 SMALL = MIB
 _BLOCK = 4096
@@ -155,9 +155,9 @@ class Cache:
             cached.entry = new
             self.unsaved.add(old.path)
 
-    def doubt(self, path: str) -> None:
+    def invalidate(self, path: str) -> None:
         if (cached := self._get(path)) and not is_certain(cached.entry):
-            cached.trusted_until, cached.read_at = DOUBTED, None
+            cached.trusted_until, cached.read_at = STALE, None
             self.unsaved.add(path)
 
     def drop(self, path: str) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.data.blobs import Blob, BlobPool, Draft
-from brainfs.engine.replica.cache import DOUBTED, SETTLED, SMALL, Cache, Cached
+from brainfs.engine.replica.cache import SETTLED, SMALL, STALE, Cache, Cached
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.follower import Followers
 from brainfs.engine.replica.remote import Remote
@@ -50,7 +50,7 @@ class _Download:
     done: trio.Event = field(default_factory=trio.Event)
     error: Exception | None = None
     # An event came in meanwhile, so it serves only those who were already waiting.
-    doubted: bool = False
+    stale: bool = False
     # This mount wrote the file meanwhile, so it serves nobody.
     superseded: bool = False
     # It began beside the listing that will give its entry, so it may be the older of the two.
@@ -96,12 +96,12 @@ class Downloads:
     def put_own(self, entry: Entry, blob: Blob) -> None:
         """What this mount wrote. Unless the store named the version, it is read back on use."""
         self.supersede(entry.path)
-        self._cache.put(Cached(entry, blob, SETTLED if is_certain(entry) else DOUBTED))
+        self._cache.put(Cached(entry, blob, SETTLED if is_certain(entry) else STALE))
 
-    def doubt(self, path: str) -> None:
+    def invalidate(self, path: str) -> None:
         for download in self._downloads.get(path, ()):
-            download.doubted = True
-        self._cache.doubt(path)
+            download.stale = True
+        self._cache.invalidate(path)
 
     def renew(self, path: str) -> None:
         """An event named a small file that is in use: read it while it is listed, and not after."""
@@ -166,7 +166,7 @@ class Downloads:
 
     def _joinable(self, entry: Entry) -> _Download | None:
         for download in self._downloads.get(entry.path, ()):
-            stale = download.doubted and not is_certain(entry)
+            stale = download.stale and not is_certain(entry)
             fits = download.early or download.entry == entry
             if fits and not (stale or download.superseded or download.overdue):
                 return download
@@ -250,7 +250,7 @@ class Downloads:
                 if entry is None or download.superseded:
                     return
                 if attempt == _ATTEMPTS - 1:
-                    if entry == download.entry and not download.doubted:
+                    if entry == download.entry and not download.stale:
                         raise Garbled(f"the server's content of {path!r} does not fit its listing")
                     if blob is None or entry == download.entry:
                         return
@@ -258,12 +258,12 @@ class Downloads:
                     entry = provisional(path, blob.size, entry.mtime_ns)
                     self._remote.set(path, entry)
                     self._followers.on_silent_change(path)
-                    download.doubted = True
+                    download.stale = True
                 download.entry = entry
             if blob and download.entry != (entry := tree.file(path)):
                 if entry is None or entry.size != blob.size:
                     return
-                download.entry, download.doubted = entry, True
+                download.entry, download.stale = entry, True
             if blob:
                 self._accept(download, blob)
         except (StoreError, OSError) as error:
@@ -326,8 +326,8 @@ class Downloads:
         reread = (download.began - first_read) * 1e9 > _RACY_NS
         if is_certain(entry):
             until = SETTLED
-        elif download.doubted:
-            until = DOUBTED
+        elif download.stale:
+            until = STALE
         elif not (is_provisional(entry) or download.early) and (age_ns > _RACY_NS or reread):
             until = SETTLED
         else:

@@ -29,7 +29,7 @@ _FEW_PATHS = 4
 
 
 class Feed:
-    """Turns the store's events into doubts at once, and into listings soon after."""
+    """Turns the store's events into invalidations at once, and into listings soon after."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Feed:
             self.is_tried.set()
             if event.kind == "ready":
                 self._promised.clear()
-                self._doubt_all()
+                self._invalidate_all()
                 if self._has_followed:
                     self._everything = True
                 elif self._connection.store.traits.complete_feed:
@@ -101,7 +101,7 @@ class Feed:
         self._followers.on_event(event)
         paths = [path for path in (event.path, event.old_path) if path]
         if any(self._tree.count(path) for path in paths):
-            self._doubt_all()
+            self._invalidate_all()
         for path in paths:
             exists = path == event.path and event.kind != "deleted"
             self._promised.pop(path, None)
@@ -109,9 +109,9 @@ class Feed:
                 event.entry is not None if exists else self._connection.store.traits.conditional
             )
             if not (is_named and self._take(path, event.entry if exists else None)):
-                self._freshness.doubt(path, announced=exists)
-                self._downloads.doubt(path)
-                self._tell_of_doubt(path)
+                self._freshness.invalidate(path, announced=exists)
+                self._downloads.invalidate(path)
+                self._tell_of_stale(path)
                 if path not in self._remote.pinned:  # Otherwise `recheck` will see to it.
                     self._paths.add(path)
                     self._work.fire()
@@ -135,17 +135,17 @@ class Feed:
             return False
         if not self._connection.store.traits.complete_feed or self._traffic.awaits_own_event(path):
             return False
-        if self._freshness.is_doubted(path):
+        if self._freshness.is_stale(path):
             return False
         self._remote.learn(entry)
         return True
 
-    def _tell_of_doubt(self, path: str) -> None:
-        self._followers.on_doubt(path)
+    def _tell_of_stale(self, path: str) -> None:
+        self._followers.on_stale(path)
 
-    def _doubt_all(self) -> None:
-        self._freshness.doubt_all()
-        self._followers.on_doubt_all()
+    def _invalidate_all(self) -> None:
+        self._freshness.invalidate_all()
+        self._followers.on_all_stale()
         self._work.fire()
 
     def recheck(self, paths: Collection[str]) -> None:
@@ -160,11 +160,11 @@ class Feed:
                 continue
             is_named = is_exact(entry) if entry else connection.store.traits.conditional
             if was_promised or not is_named:
-                self._freshness.doubt(path)
-            elif events_will_tell and not self._freshness.is_doubted(path):
+                self._freshness.invalidate(path)
+            elif events_will_tell and not self._freshness.is_stale(path):
                 continue
             if was_promised:
-                self._tell_of_doubt(path)
+                self._tell_of_stale(path)
             self._paths.add(path)
         self._work.fire()
 
@@ -193,8 +193,8 @@ class Feed:
                     await gather(self._remote.list_now, self._new_folders(paths))
             except StoreError:
                 for path in paths:  # The next program to ask settles these.
-                    if not self._freshness.is_doubted(path):
-                        self._freshness.doubt(path)
+                    if not self._freshness.is_stale(path):
+                        self._freshness.invalidate(path)
                 if self._connection.problem:
                     await self._connection.restored.wait()
                     self._paths |= paths

@@ -34,10 +34,10 @@ class Follower:
     def on_event(self, event: Event) -> None:
         """The store has announced a change, perhaps with its author and reason."""
 
-    def on_doubt(self, path: str) -> None:
+    def on_stale(self, path: str) -> None:
         """An event has named `path`, and no listing has said yet what it is now."""
 
-    def on_doubt_all(self) -> None:
+    def on_all_stale(self) -> None:
         """Anything may have changed."""
 
     def on_silent_change(self, path: str) -> None:

@@ -1,8 +1,8 @@
 """The stat cache's clock: which parts of the known tree may be believed, and until when.
 
 Listings and events are ordered by stamps. A listing is stamped when it is asked for, so a slow
-reply cannot settle a doubt that an event raised after that. A heartbeat renews every listing that
-was asked for since the feed began.
+reply cannot undo an invalidation that an event made after that. A heartbeat renews every listing
+that was asked for since the feed began.
 """
 
 import itertools
@@ -13,7 +13,7 @@ import trio
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.paths import ancestors, join, split
 
-_MOST_DOUBTS = 50_000
+_MOST_INVALIDATIONS = 50_000
 _MOST_PREFIXES = 64
 _MOST_MISSING_FOLDERS = 10_000
 # In place of a prefix: something was seen below the folder, so the folder itself exists.
@@ -38,7 +38,7 @@ class Scope(NamedTuple):
 EVERYTHING = Scope("", deep=True)
 
 
-class _Doubt(NamedTuple):
+class _Invalidation(NamedTuple):
     stamp: int
     # An event said that the name exists.
     announced: bool
@@ -56,8 +56,8 @@ class Freshness:
         # For each folder, the name prefixes that were listed and when each expires.
         self._listed: dict[str, dict[str, float]] = {}
         self._renewed_until = 0.0
-        self._doubts: dict[str, dict[str, _Doubt]] = {}
-        self._doubts_raised = 0
+        self._invalid: dict[str, dict[str, _Invalidation]] = {}
+        self._count = 0
 
     def stamp(self) -> int:
         return next(self._stamps)
@@ -66,14 +66,14 @@ class Freshness:
         """The feed has told of every change up to `age` seconds ago."""
         self._renewed_until = max(self._renewed_until, trio.current_time() - age + self.ttl)
 
-    def is_doubted(self, path: str) -> bool:
+    def is_stale(self, path: str) -> bool:
         folder, _, name = path.rpartition("/")
-        return folder in self._doubts and name in self._doubts[folder]
+        return folder in self._invalid and name in self._invalid[folder]
 
     def of_name(self, path: str) -> float:
         """When what is known of `path` expires. That includes its being missing."""
         folder, _, name = path.rpartition("/")
-        if folder in self._doubts and name in self._doubts[folder]:
+        if folder in self._invalid and name in self._invalid[folder]:
             return 0.0
         expiry = 0.0
         if path in self._listed and self._tree.count(path):
@@ -90,7 +90,7 @@ class Freshness:
 
     def of_folder(self, path: str) -> float:
         """When the list of names in `path` expires."""
-        if path in self._doubts:
+        if path in self._invalid:
             return 0.0
         expiry = self._listed.get(path, {}).get("", 0.0)
         expiry = expiry and max(expiry, self._renewed_until)
@@ -112,39 +112,39 @@ class Freshness:
             self._extend(folder, "", expiry)
         return list(made)
 
-    def newest_doubt(self, scope: Scope) -> int:
+    def last_invalidation(self, scope: Scope) -> int:
         """A listing stamped after this is new enough for `scope`."""
-        folders = [f for f in self._doubts if scope.covers(Scope(f))] if scope.deep else []
+        folders = [f for f in self._invalid if scope.covers(Scope(f))] if scope.deep else []
         stamps = (
-            doubt.stamp
+            mark.stamp
             for folder in folders or [scope.folder]
-            for name, doubt in self._doubts.get(folder, {}).items()
+            for name, mark in self._invalid.get(folder, {}).items()
             if name.startswith(scope.prefix)
         )
         return max(self.floor, max(stamps, default=0))
 
     def was_announced(self, path: str) -> bool:
         folder, name = split(path)
-        doubt = self._doubts.get(folder, {}).get(name)
-        return doubt is not None and doubt.announced
+        mark = self._invalid.get(folder, {}).get(name)
+        return mark is not None and mark.announced
 
-    def doubt(self, path: str, *, announced: bool = False) -> None:
+    def invalidate(self, path: str, *, announced: bool = False) -> None:
         """Distrust `path`, and the folders above it that would not exist without it."""
-        self._doubts_raised += 1
-        if self._doubts_raised > _MOST_DOUBTS:
-            self.doubt_all()
-        doubt = _Doubt(self.stamp(), announced)
+        self._count += 1
+        if self._count > _MOST_INVALIDATIONS:
+            self.invalidate_all()
+        mark = _Invalidation(self.stamp(), announced)
         while True:
             path, name = split(path)
-            self._doubts.setdefault(path, {})[name] = doubt
+            self._invalid.setdefault(path, {})[name] = mark
             if not path or self._tree.count(path):
                 return
 
-    def doubt_all(self) -> None:
+    def invalidate_all(self) -> None:
         self.floor = self.stamp()
         self._listed.clear()
-        self._doubts.clear()
-        self._doubts_raised = 0
+        self._invalid.clear()
+        self._count = 0
 
     def confirm(self, scope: Scope, stamp: int, began: float, *, found_any: bool) -> list[str]:
         """A listing of `scope`, asked for at `began`, is in the tree. Returns what it settles."""
@@ -161,14 +161,14 @@ class Freshness:
             for folder in (scope.folder, *ancestors(scope.folder)):
                 self._extend(folder, _INHABITED, expiry)
         settled = []
-        for folder in [f for f in self._doubts if scope.covers(Scope(f, scope.prefix))]:
-            doubts = self._doubts[folder]
-            for name in [n for n in doubts if n.startswith(scope.prefix)]:
-                if doubts[name].stamp < stamp:
-                    del doubts[name]
+        for folder in [f for f in self._invalid if scope.covers(Scope(f, scope.prefix))]:
+            marks = self._invalid[folder]
+            for name in [n for n in marks if n.startswith(scope.prefix)]:
+                if marks[name].stamp < stamp:
+                    del marks[name]
                     settled.append(join(folder, name))
-            if not doubts:
-                del self._doubts[folder]
+            if not marks:
+                del self._invalid[folder]
         return settled
 
     def _extend(self, folder: str, prefix: str, expiry: float) -> None:

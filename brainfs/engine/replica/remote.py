@@ -83,7 +83,7 @@ class Remote:
             known = is_here or (self._tree.knows(path) and not freshness.was_announced(path))
             # The kernel asks for a path name by name. A folder's own listing shows that it is
             # there, and also answers the questions that follow.
-            if self._tree.count(path) and not freshness.is_doubted(path):
+            if self._tree.count(path) and not freshness.is_stale(path):
                 inside = self._scopes.whole(path)
                 if not await self._refresh(Scope(path), inside, has_fallback=True):
                     return
@@ -141,7 +141,7 @@ class Remote:
         scope = Scope(path, deep=True)
         if not await self._refresh(scope, scope, has_fallback=True):
             for _, folder in self._tree.subtree(path):
-                folder.in_doubt = not folder.listed
+                folder.is_unsure = not folder.listed
 
     async def verify(self, paths: Iterable[str], *, may_join: bool = False) -> None:
         """List `paths` anew, whatever is cached. There is no fallback."""
@@ -176,7 +176,9 @@ class Remote:
         listing = self._joinable(need) or self._joinable(scope)
         if listing is None:
             # A wider listing spares no later one if it expires at once, or if events are the cause.
-            lasts = self.ttl >= 0.5 and self._freshness.newest_doubt(need) == self._freshness.floor
+            lasts = (
+                self.ttl >= 0.5 and self._freshness.last_invalidation(need) == self._freshness.floor
+            )
             listing = self._start(self._scopes.widened(scope) if lasts else scope)
         self._list_ahead(ahead)
         try:
@@ -194,11 +196,11 @@ class Remote:
         if not self._running:
             return None
         oldest = -1.0 if self._connection.stalled else trio.current_time() - _JOIN_LIMIT
-        doubt = self._freshness.newest_doubt(need)
+        mark = self._freshness.last_invalidation(need)
         for listing in reversed(self._running):
             is_moving = listing.scope == need and listing.moved_at > oldest
             is_young = listing.began > oldest and listing.scope.covers(need)
-            if listing.stamp > doubt and (is_young or is_moving):
+            if listing.stamp > mark and (is_young or is_moving):
                 return listing
         return None
 
@@ -263,7 +265,7 @@ class Remote:
     ) -> None:
         freshness = self._freshness
         if listing.is_passed and differences and listing.stamp < freshness.floor:
-            freshness.doubt_all()  # It may have undone what a newer listing had found.
+            freshness.invalidate_all()  # It may have undone what a newer listing had found.
         settled = freshness.confirm(
             listing.scope, listing.stamp, listing.began, found_any=found_any
         )
@@ -285,7 +287,7 @@ class Remote:
 
     def agrees(self, path: str, entry: Entry | None) -> bool:
         """Whether the tree has exactly this at `path`, and no listing could bring an older word."""
-        if self._freshness.is_doubted(path) or self._tree.count(path):
+        if self._freshness.is_stale(path) or self._tree.count(path):
             return False
         return self._tree.file(path) == entry and (entry is not None or not self._running)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from brainfs.engine.data.blobs import Blob, BlobPool
-from brainfs.engine.replica.cache import DOUBTED, SETTLED, Cache, Cached
+from brainfs.engine.replica.cache import SETTLED, STALE, Cache, Cached
 from brainfs.engine.replica.tree import Tree
 from brainfs.stores.base import Entry
 from brainfs.stores.paths import join
@@ -76,7 +76,7 @@ class Snapshot:
         self._tree.unsaved.clear()
         for entry, blob, settled in contents:
             twin = self._tree.file(entry.path)
-            trust = SETTLED if settled else DOUBTED
+            trust = SETTLED if settled else STALE
             self._cache.put(Cached(twin if twin == entry else entry, blob, trust))
             self._cache.unsaved.add(entry.path)
         self._cache.unsaved = {p for p in self._cache.unsaved if not self._cache.lasting(p)}

@@ -11,7 +11,7 @@ from brainfs.stores.paths import ancestors, join, split
 class Folder:
     """The names directly in one folder of the store, and how many files lie below it."""
 
-    __slots__ = ("count", "files", "folders", "in_doubt", "is_new", "listed", "sorted_names")
+    __slots__ = ("count", "files", "folders", "is_new", "is_unsure", "listed", "sorted_names")
 
     def __init__(self, *, listed: bool = False, is_new: bool = False) -> None:
         self.files: dict[str, Entry] = {}
@@ -23,7 +23,7 @@ class Folder:
         # It turned up in a folder that had been listed without it.
         self.is_new = is_new
         # A listing named it, and the store could not be asked whether it has files.
-        self.in_doubt = False
+        self.is_unsure = False
         self.sorted_names: list[str] | None = None
 
     def names(self) -> list[str]:
@@ -173,7 +173,7 @@ class Tree:
 
     def mark_listed(self, path: str) -> None:
         if not (folder := self.folders[path]).listed:
-            folder.listed, folder.in_doubt = True, False
+            folder.listed, folder.is_unsure = True, False
             self.unsaved.add(path)
 
     def _take(self, entry: Entry, skip: Container[str]) -> None:

@@ -275,7 +275,7 @@ class Flight:
         self._replica.save()
         for step in landed:
             if step.action == "append":
-                self._updates.on_doubt(step.target)
+                self._updates.on_stale(step.target)
             for path in () if step.displacement else step.paths:
                 self._pending.troubles.pop(path, None)
         for path in result.unfinished:

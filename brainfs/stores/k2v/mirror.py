@@ -35,7 +35,7 @@ def _state(item: Item | None) -> set[bytes | None]:
 
 
 class Mirror:
-    """Answers listings while `follow` runs. A key that it doubts must be read from Garage."""
+    """Answers listings while `follow` runs. A stale key must be read from Garage."""
 
     def __init__(self, client: K2vClient, partition: str, items: Table) -> None:
         self._client = client
@@ -43,7 +43,7 @@ class Mirror:
         # The live items.
         self.items = items
         # Keys of which this process knows a state that the poll has not brought yet.
-        self.doubted: set[str] = set()
+        self.stale: set[str] = set()
         # For those that were read since the last write to them, that state.
         self._awaited: dict[str, set[bytes | None]] = {}
         self._good_until = 0.0
@@ -63,22 +63,22 @@ class Mirror:
         self._good_until = 0.0
 
     def compare(self, keys: Sequence[str], found: Mapping[str, Item], *, is_latest: bool) -> None:
-        """Learn what a read of `keys` found. If a write has overtaken it, it ends no doubt."""
+        """Learn what a read of `keys` found. If a write has overtaken it, the key stays stale."""
         held = self.items.get(keys)
         for key in keys:
             if (read := _state(found.get(key))) != _state(held.get(key)):
-                self.doubt(key)
+                self.invalidate(key)
                 if is_latest:
                     self._awaited[key] = read
             elif is_latest:
                 self._confirm(key)
 
-    def doubt(self, key: str) -> None:
-        self.doubted.add(key)
+    def invalidate(self, key: str) -> None:
+        self.stale.add(key)
         self._awaited.pop(key, None)
 
     def _confirm(self, key: str) -> None:
-        self.doubted.discard(key)
+        self.stale.discard(key)
         self._awaited.pop(key, None)
 
     def page(
@@ -189,10 +189,10 @@ class Mirrors:
         for mirror in self._running:
             mirror.compare(keys, found, is_latest=writes == self.writes)
 
-    def doubt(self, keys: Sequence[str]) -> None:
+    def invalidate(self, keys: Sequence[str]) -> None:
         self.writes += bool(keys)
         for mirror, key in itertools.product(self._running, keys):
-            mirror.doubt(key)
+            mirror.invalidate(key)
 
     async def follow(self, emit: Callable[[Event], None]) -> None:
         with contextlib.ExitStack() as leaving:

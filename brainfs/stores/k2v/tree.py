@@ -80,7 +80,7 @@ class K2vTree:
         try:
             await self._client.insert_batch(puts)
         finally:
-            self._mirrors.doubt([put.sk for put in puts])
+            self._mirrors.invalidate([put.sk for put in puts])
 
     async def _read(self, keys: Sequence[str]) -> dict[str, Item]:
         writes = self._mirrors.writes
@@ -150,13 +150,13 @@ class K2vTree:
             found = [(item, _versions(item)) for item in await read()]
             parents = {split(versions[0].path)[0] for _, versions in found}
             folders = parents.union(*map(ancestors, parents))
-            doubtful = [
+            unsure = [
                 item.sk for item, seen in found if _is_contested(item) or seen[0].path in folders
             ]
-            if not doubtful:
+            if not unsure:
                 break
             # A range read can show what a lagging replica holds, so the keys are read themselves.
-            items = list((await self._read(doubtful)).values())
+            items = list((await self._read(unsure)).values())
             contested = [item for item in items if _is_contested(item)]
             displaced = [i for i in items if i.values and _versions(i)[0].path in folders]
             if not await self._settle(contested, displaced):
@@ -196,8 +196,8 @@ class K2vTree:
     async def _pager(self, prefix: str) -> _Pager:
         """Pages from the mirror while it is current, and otherwise from Garage."""
         if mirror := self._mirrors.current():
-            keys = [key for key in mirror.doubted if key.startswith(prefix)]
-            # With nothing in doubt, any key is read if the poll's node may have gone away.
+            keys = [key for key in mirror.stale if key.startswith(prefix)]
+            # With nothing stale, any key is read if the poll's node may have gone away.
             read = await self._read(keys or ["\\"]) if keys or not mirror.is_recent else {}
             fresh = {key: read.get(key) for key in keys}
 
