@@ -33,8 +33,7 @@ _AUTHORS_WAIT = 3.0
 _TIDY_EVERY = 200
 # How many files are handled at a time, and how many of their bytes.
 _SLICE, _SLICE_BYTES = 100, 4 * MIB
-# Between two slices that are read from a local brain, which leaves most of the time to programs.
-_SLICE_PAUSE = 0.1
+_SLICE_PAUSE = 0.25
 
 
 class HistoryKeeper:
@@ -78,7 +77,8 @@ class HistoryKeeper:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.nonfiles.run)
-            nursery.start_soon(self._read_the_brain if self._local else self._follow_the_server)
+            nursery.start_soon(self._record_first_sights)
+            nursery.start_soon(self._read_changes if self._local else self._follow_the_server)
             for count in itertools.count():
                 await trio.sleep(_PERIOD)
                 with contextlib.suppress(HistoryError, OSError):
@@ -91,8 +91,10 @@ class HistoryKeeper:
             await self.missed.reset()
         self._watch()
         await self._confirm("")
-        await self._record_what_was_put_off(0 if self._connection.problem else _SENDING_WAIT, "")
-        self._is_behind |= bool(archive.backlog)
+        self.recorder.record_unsent(
+            time.time() - (0 if self._connection.problem else _SENDING_WAIT)
+        )
+        await self._ask_for_authors()
         if archive.backlog or tidies:
             await self._flush()
         elif archive.revision != self._rested_at:
@@ -101,14 +103,34 @@ class HistoryKeeper:
         if tidies:
             await archive.expire()
 
-    async def _record_what_was_put_off(self, age: float, top: str) -> None:
-        """Unsent changes of this age, first sights, and the authors that no event has named."""
+    async def _record_first_sights(self) -> None:
+        """A whole brain is much work, so it is spread thinly enough that programs do not notice."""
         recorder = self.recorder
-        recorder.record_unsent(time.time() - age, top)
-        found = [one.entry for path, one in recorder.found.items() if is_within(path, top)]
+        if self._local:
+            with contextlib.suppress(StoreError):
+                await self._replica.look_below("")
+        while True:
+            unread = self._wanted(recorder.lacking) if self._local else []
+            # Those that have their bytes go first, since the others' may be on their way.
+            found = (one.entry for one in sorted(recorder.found.values(), key=lambda o: not o.data))
+            for group in in_groups([*filter(None, found), *unread], _SLICE, _SLICE_BYTES):
+                paths = [entry.path for entry in group]
+                await self._load(paths if self._local else ())
+                recorder.record_found(paths)
+                with contextlib.suppress(HistoryError):
+                    await self._flush()
+                await trio.sleep(_SLICE_PAUSE)
+            await trio.sleep(_PERIOD)
+
+    async def _record_found(self, top: str) -> None:
+        found = [one.entry for path, one in self.recorder.found.items() if is_within(path, top)]
         for group in in_groups(filter(None, found), _SLICE, _SLICE_BYTES):
-            recorder.record_found(entry.path for entry in group)
+            self.recorder.record_found(entry.path for entry in group)
             await trio.lowlevel.checkpoint()
+
+    async def _ask_for_authors(self) -> None:
+        """Of the versions for which no event has named one."""
+        recorder = self.recorder
         anonymous, recorder.anonymous = recorder.anonymous, {}
         if anonymous and not self._connection.problem:
             states = {path: seen.entry for path, seen in anonymous.items()}
@@ -120,6 +142,7 @@ class HistoryKeeper:
         recorder = self.recorder
         if not recorder.found and all(folder.listed for folder in self._tree.folders.values()):
             recorder.complete = True
+        self._is_behind |= bool(self.archive.backlog)
         await self.archive.flush(watched=self._watched, complete=recorder.complete)
 
     def _watch(self) -> None:
@@ -141,7 +164,7 @@ class HistoryKeeper:
         await self._replica.may_prefetch.wait()
         while True:
             await trio.sleep(_PERIOD)
-            if self._is_behind and self._connection.following and not self.archive.problem:
+            if self._is_behind and self._connection.following and not self.recorder.found:
                 self._is_behind = False
                 await self._fetch_missed()
 
@@ -152,19 +175,14 @@ class HistoryKeeper:
 
     # Bytes that the replica has not brought.
 
-    async def _read_the_brain(self) -> None:
-        """Changes go first, since each may be gone in a moment."""
-        recorder = self.recorder
-        with contextlib.suppress(StoreError):
-            await self._replica.look_below("")
+    async def _read_changes(self) -> None:
+        """At once, since each may be gone in a moment."""
         while True:
-            wanted = self._wanted([*recorder.found, *recorder.lacking])
-            for group in in_groups(wanted, _SLICE, _SLICE_BYTES):
-                await self._load([*recorder.changed, *(entry.path for entry in group)])
-                await recorder.wants_bytes.wait(trio.current_time() + _SLICE_PAUSE)
-            if not wanted:
+            if self._wanted(self.recorder.changed):
+                await self._load(self.recorder.changed)
+            else:
                 self._unreadable = {e for e in self._unreadable if e == self._tree.file(e.path)}
-                await recorder.wants_bytes.wait(trio.current_time() + _PERIOD)
+                await self.recorder.wants_bytes.wait()
 
     def _wanted(self, paths: Iterable[str]) -> list[Entry]:
         paths = () if self.archive.problem else itertools.filterfalse(self.recorder.has, {*paths})
@@ -236,7 +254,9 @@ class HistoryKeeper:
         with trio.move_on_after(10):
             await self._present.refresh()
             await self.nonfiles.catch_up(top)
-        await self._record_what_was_put_off(-math.inf, top)
+        recorder.record_unsent(math.inf, top)
+        await self._record_found(top)
+        await self._ask_for_authors()
         with contextlib.suppress(HistoryError):
             await self._flush()
         await self._fetch_missed()
@@ -245,7 +265,7 @@ class HistoryKeeper:
         """Return when history may have more at or below `top`, with the bytes that can be had."""
         await self.archive.added.wait(trio.current_time() + _PERIOD / 6)
         await trio.sleep(_TICK)
-        await self._record_what_was_put_off(math.inf, top)
+        await self._ask_for_authors()
         with trio.move_on_after(_PERIOD):
             await self._load(_within(self.recorder.changed, top))
 
@@ -254,7 +274,7 @@ class HistoryKeeper:
         if not self.recorder.complete:
             with contextlib.suppress(StoreError):
                 await self._replica.look_below("")
-        await self._record_what_was_put_off(math.inf, "")
+        await self._record_found("")
 
     async def bring(self, paths: Sequence[str]) -> None:
         """Get the bytes of these stored files into history, if the store can be asked."""
@@ -265,10 +285,12 @@ class HistoryKeeper:
     async def finish(self) -> None:
         """The mount is ending. What time does not allow is found again by the next one."""
         self._watch()
+        self.recorder.record_unsent(math.inf)
         with trio.move_on_after(1):
             await self.nonfiles.catch_up("")
         with contextlib.suppress(HistoryError), trio.move_on_after(5):
-            await self._record_what_was_put_off(-math.inf, "")
+            await self._record_found("")
+            await self._ask_for_authors()
             await self._flush()
 
 
