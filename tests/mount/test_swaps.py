@@ -68,6 +68,7 @@ IN_THE_GAP = {
     "a rewrite": ("f.md", "put", b"1\n2\n3\n4\n", {"f.md": b"A\n2\n3\n4\n"}),
     "the old text": ("f.md", "put", TEXT, {"f.md": b"A\n2\n3\n"}),
     "the same edit": ("f.md", "put", b"A\n2\n3\n", {"f.md": b"A\n2\n3\n"}),
+    "some old lines": ("f.md", "put", b"2\nx\n", {"f.md": b"A\n2\n3\n", "f~.md": b"2\nx\n"}),
     "no note": ("f.c", "put", b"x\n", {"f.md": TEXT, "f.c": b"A\n2\n3\n", "f~.c": b"x\n"}),
 }
 

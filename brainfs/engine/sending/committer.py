@@ -8,7 +8,7 @@ from functools import partial
 import trio
 from msgspec.structs import replace
 
-from brainfs.engine.journal.followups import Displacement
+from brainfs.engine.journal.followups import Displacement, Unreviewed
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
 from brainfs.engine.journal.records import Change
@@ -133,16 +133,27 @@ class Committer:
         except PARTICULAR as error:
             if await self._is_particular(error):
                 for key in keys:
-                    trouble = troubles[key] = after_failure(key, troubles.get(key), error)
+                    trouble = troubles[key] = after_failure(
+                        self._path_of(key), troubles.get(key), error
+                    )
                     trouble.retry_at = min(trouble.retry_at, trio.current_time() + 30)
         else:
             for key in keys:
                 troubles.pop(key, None)
 
+    def _path_of(self, key: str) -> str:
+        followups = self._overlay.followups
+        if commit := followups.of(Unreviewed).get(key):
+            return commit.steps[0].target
+        displacement = followups.of(Displacement).get(key)
+        return displacement.path if displacement else ""
+
     async def _bring_back(self, keys: list[str]) -> None:
         displacements = self._overlay.followups.of(Displacement)
         key_of = {displacements[key].path: key for key in keys}
         changes = [_without_spoilt_base(displacements[key].change) for key in keys]
+        if any(change.data and change.data.is_spoilt for change in changes):
+            raise Damaged
         self._flight.reserve({})
         steps = await self._planner.plan(changes, assume=False)
         await self._flight.send([replace(s, displacement=key_of[s.change.path]) for s in steps], 0)

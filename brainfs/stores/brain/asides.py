@@ -165,12 +165,9 @@ class Asides:
             return None
         data = _whole(sent.data)
         if not names or self.listing[names[0]].is_dir:
-            prior = _expected(sent) if sent.action == "write" else None
-            is_old = prior and now.startswith(prior)
-            is_new_file = sent.action == "write" and not (sent.before or self._scratch.has_batches)
-            return (
-                True if (is_new_file and data in now) or (not is_old and _tear(sent, now)) else None
-            )
+            if sent.action == "write" and (sent.before or self._scratch.has_batches):
+                return None  # Nothing was appended, so nothing is cut short or behind other bytes.
+            return True if (sent.action == "write" and data in now) or _tear(sent, now) else None
         old = await self._content(names[0])
         if old and now.startswith(old):  # It is still there or back, unless ours begins with it.
             return data in now and (data == old or data not in old)
