@@ -71,11 +71,10 @@ async def test_the_api_and_its_causality(cluster, name, monkeypatch):
     assert await client.read_item(name, "k +/é") is None
     await client.insert_item(name, "k +/é", None, b"one")
     first = await client.read_item(name, "k +/é")
-    assert await client.poll_item(name, "k +/é", first.ct, 1) is None
     await client.insert_item(name, "k +/é", None, b"two")
-    both = await client.poll_item(name, "k +/é", first.ct, 10)
+    both = await client.read_item(name, "k +/é")
     assert sorted(both.v) == [b"one", b"two"]
-    await client.delete_item(name, "k +/é", first.ct)
+    await client.insert_batch([Insert(name, "k +/é", first.ct, None)])
     assert set((await client.read_item(name, "k +/é")).v) == {None, b"two"}
 
     snapshot = await client.poll_range(name, None, 1)

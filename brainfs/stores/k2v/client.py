@@ -163,20 +163,12 @@ class K2vClient:
 
     async def read_item(self, pk: str, sk: str) -> Item | None:
         with contextlib.suppress(NotFound):
-            return _item(sk, await self._call("GET", pk, {"sort_key": sk}))
+            _, headers, body = await self._call("GET", pk, {"sort_key": sk})
+            return Item(sk, headers.get(_TOKEN, ""), decode_json(body, list[bytes | None]))
         return None
-
-    async def poll_item(self, pk: str, sk: str, token: str, timeout: int) -> Item | None:
-        """The item once it has moved past `token`, or None if it has not in `timeout` seconds."""
-        query = {"sort_key": sk, "causality_token": token, "timeout": str(timeout)}
-        answer = await self._call("GET", pk, query, wait=timeout)
-        return None if answer.status == 304 else _item(sk, answer)
 
     async def insert_item(self, pk: str, sk: str, token: str | None, value: bytes) -> None:
         await self._call("PUT", pk, {"sort_key": sk}, value, token=token)
-
-    async def delete_item(self, pk: str, sk: str, token: str) -> None:
-        await self._call("DELETE", pk, {"sort_key": sk}, token=token)
 
     async def read_batch(self, queries: Sequence[RangeQuery]) -> list[list[Item]]:
         return [page.items for page in await self._search(queries)]
@@ -378,10 +370,6 @@ class K2vClient:
     async def aclose(self) -> None:
         for node in self._nodes:
             await node.aclose()
-
-
-def _item(sk: str, answer: _K2vAnswer) -> Item:
-    return Item(sk, answer.headers.get(_TOKEN, ""), decode_json(answer.body, list[bytes | None]))
 
 
 def _advance(start: str, next_start: str | None) -> str | None:
