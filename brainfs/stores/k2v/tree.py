@@ -108,17 +108,16 @@ class K2vTree:
             return bool(await self.scan(prefix))
         return bool((await (await self._pager(prefix))(prefix, prefix, 1))[0])
 
-    async def scan(self, prefix: str, *, inside: str | None = None) -> list[K2vVersion]:
-        """The files whose path starts with `prefix`.
-
-        With `inside`, a folder, one file may stand for each of its subfolders.
-        """
-        return await self._files(prefix, lambda: self._items(prefix, inside))
+    async def scan(self, prefix: str) -> list[K2vVersion]:
+        """The files whose path starts with `prefix`."""
+        return await self._files(prefix, lambda: self._items(prefix, None))
 
     async def page(
         self, prefix: str, inside: str | None, after: str, limit: int
     ) -> tuple[list[K2vVersion], str | None]:
         """Like `scan`, but of about `limit` keys from the path `after` on.
+
+        With `inside`, a folder, one file may stand for each of its subfolders.
 
         It also gives the path up to which nothing is missing, or None if that is the end. What
         lies before `after` or beyond that path is for the caller to drop.
