@@ -124,9 +124,3 @@ def await_writers(folder: int, name: str, deadline: float) -> None:
                 time.sleep(0.001)
         finally:
             os.close(descriptor)
-
-
-def open_folder(name: str, folder: int | None = None) -> int:
-    """A descriptor to use as `dir_fd`, never a symlink's. The fallback needs the right to read."""
-    how = os.O_PATH if is_linux() else os.O_RDONLY
-    return os.open(name, how | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=folder)

@@ -89,7 +89,7 @@ def test_without_linux_mounting_is_refused_in_one_line(tmp_path):
 
 @pytest.fixture
 def folder(tmp_path):
-    descriptor = files.open_folder(str(tmp_path))
+    descriptor = os.open(tmp_path, os.O_RDONLY | os.O_DIRECTORY)
     yield descriptor
     os.close(descriptor)
 
