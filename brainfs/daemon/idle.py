@@ -4,7 +4,6 @@ The daemon is *idle* while the thread that answers programs works for less than 
 time.
 """
 
-import math
 import time
 
 import trio
@@ -24,15 +23,13 @@ async def is_idle(seconds: float) -> bool:
 class IdleSteps:
     """Lets the steps of some work follow each other for as long as the daemon stays idle."""
 
-    def __init__(self, calm: float, longest: float = math.inf) -> None:
-        """Steps begin after `calm` seconds of idling. No step waits for more than `longest`."""
+    def __init__(self, calm: float) -> None:
+        """Steps begin after `calm` seconds of idling."""
         self._calm = calm
-        self._longest = longest
         self._is_in_one = False
 
     async def wait(self) -> None:
         """Return when the next step may be taken."""
         self._is_in_one = self._is_in_one and await is_idle(_GLANCE)
-        with trio.move_on_after(self._longest):
-            while not self._is_in_one:
-                self._is_in_one = await is_idle(self._calm)
+        while not self._is_in_one:
+            self._is_in_one = await is_idle(self._calm)

@@ -1,5 +1,3 @@
-import math
-
 import pytest
 import trio
 
@@ -28,8 +26,3 @@ async def test_steps_follow_each_other_once_it_is_idle(autojump_clock, busy_unti
     assert await steps(idle, 3) == [4, 4.01, 4.02]
     busy_until(6.03)
     assert await steps(idle, 2) == [7.03, 7.04]
-
-
-async def test_a_daemon_that_is_never_idle_still_gets_its_steps_done(autojump_clock, busy_until):
-    busy_until(math.inf)
-    assert await steps(IdleSteps(calm=0.2, longest=1), 3) == [1, 2, 3]
