@@ -29,7 +29,7 @@ from brainfs.daemon.messages.status import HistoryStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.brain import Brain
 from brainfs.engine.history import database
-from brainfs.engine.history.archive import Archive, leave_behind
+from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.questions import Pair, Questions, Side, pairs_of
 from brainfs.engine.history.reader import Reader
@@ -67,11 +67,6 @@ def history(
     erase = functools.partial(forget, brain, view, replica, folder, keeper)
     with replica.followers.joined_by(alerts):
         yield _History(brain, folder, keeper, alerts, Conflicts(brain, outbox, keeper), erase)
-
-
-def leave_history_behind(folder: Path) -> None:
-    """The state folder goes to another brain, whose past this is not."""
-    leave_behind(folder)
 
 
 class _History(Part):

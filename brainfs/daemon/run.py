@@ -251,7 +251,7 @@ async def _check(store: Store, *, create: bool, known: bool) -> StoreError | Non
 
 
 def _open_journal(folder: Path, identity: str, plan: Launch, away: StoreError | None) -> Journal:
-    from brainfs.daemon.history import leave_history_behind
+    from brainfs.engine.history.archive import leave_behind
 
     journal = Journal(folder)
     saved = journal.saved
@@ -274,7 +274,7 @@ def _open_journal(folder: Path, identity: str, plan: Launch, away: StoreError | 
         ):
             journal.saved = Saved()
         forget_snapshot(folder)
-        leave_history_behind(folder)
+        leave_behind(folder)
     if saved.identity != identity:
         journal.claim(identity)
     return journal
