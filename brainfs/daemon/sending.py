@@ -11,7 +11,7 @@ import trio
 
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.sending import Discard, Export, Retry, Sync
-from brainfs.daemon.messages.status import Overwrite, Refused, Status, Unsent
+from brainfs.daemon.messages.status import Overwrite, Refused, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.state import LAST_SEND
 from brainfs.engine.brain import Brain
@@ -28,7 +28,7 @@ def _describe(report: Report, status: Status) -> None:
     status.events = report.events
     status.pending = len(report.queue)
     status.oldest_pending_seconds = max((item.age for item in report.queue), default=None)
-    status.queue = [Unsent(q.path, q.action, q.age, q.refusal) for q in report.queue]
+    status.queue = report.queue
     status.refused = [Refused(q.path, q.refusal) for q in report.queue if q.refusal]
     status.conflicts = report.conflicts
     status.possible_overwrites = [

@@ -1,4 +1,4 @@
-"""What commands and daemons say to each other. It is plain data, and imports none of the engine.
+"""What commands and daemons say to each other. It is plain data, and quick to import.
 
 A connection carries one request. The daemon answers with any number of updates, and then with one
 reply or one error. Each of these is a line of JSON. The modules here have the requests by topic.

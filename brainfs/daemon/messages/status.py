@@ -3,6 +3,7 @@
 from msgspec import Struct, field
 
 from brainfs.daemon.messages import PathRequest, Request
+from brainfs.engine.data.report import Queued
 
 
 class Alert(Struct, omit_defaults=True):
@@ -14,15 +15,6 @@ class Alert(Struct, omit_defaults=True):
     command: str | None
     time: str | None = None
     path: str | None = None
-
-
-class Unsent(Struct):
-    """A change that the store does not have yet. `age` is in seconds."""
-
-    path: str
-    action: str
-    age: float
-    refusal: str | None
 
 
 class Refused(Struct):
@@ -100,7 +92,7 @@ class Status(Struct):
     events: bool = False
     pending: int = 0
     oldest_pending_seconds: float | None = None
-    queue: list[Unsent] = field(default_factory=list)
+    queue: list[Queued] = field(default_factory=list)
     refused: list[Refused] = field(default_factory=list)
     conflicts: list[str] = field(default_factory=list)
     possible_overwrites: list[Overwrite] = field(default_factory=list)

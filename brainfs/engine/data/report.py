@@ -1,11 +1,11 @@
 """The state of a brain on this machine, as `brainfs status` gives it, and how far a wait goes."""
 
 import enum
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 
-@dataclass(frozen=True)
-class Queued:
+class Queued(Struct, frozen=True):
     """One piece of unsent work. `age` is in seconds, and `refusal` is the store's reason."""
 
     path: str
@@ -14,8 +14,7 @@ class Queued:
     refusal: str | None
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(Struct, frozen=True):
     """Whether the store is there, and what is unsent or needs a person's attention."""
 
     connected: bool
