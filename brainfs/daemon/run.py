@@ -217,18 +217,15 @@ async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIter
     from brainfs.daemon.history import history
 
     brain, view, replica, outbox, _, keeper = opened
-    openers: list[contextlib.AbstractContextManager[Part]] = [
-        history(brain, view, replica, outbox, keeper, folder)
-    ]
-    if searchable:
-        from brainfs.daemon.search import searching
-
-        openers.insert(0, searching(brain, view, replica, folder))
+    parts: list[Part] = [Fetching(view, replica)]
     with contextlib.ExitStack() as stack:
-        async with Parts(
-            [Fetching(view, replica), *map(stack.enter_context, openers)]
-        ).running() as parts:
-            yield parts
+        if searchable:
+            from brainfs.daemon.search import searching
+
+            parts += stack.enter_context(searching(brain, view, replica, folder))
+        parts.append(stack.enter_context(history(brain, view, replica, outbox, keeper, folder)))
+        async with Parts(parts).running() as running:
+            yield running
 
 
 async def _check(store: Store, *, create: bool, known: bool) -> StoreError | None:

@@ -13,7 +13,6 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.idle import IdleSteps
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary, Survey
-from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.unindexed import unindexed
 from brainfs.engine.brain import Brain
@@ -30,7 +29,6 @@ from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within, join
 from brainfs.stores.subtree import Subtree
-from brainfs.stores.tasks import together
 from brainfs.text.decoding import readings
 
 log = logging.getLogger(__name__)
@@ -47,10 +45,11 @@ _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 
 
 @contextlib.contextmanager
-def searching(brain: Brain, view: View, replica: Replica, folder: Path) -> Iterator[Part]:
+def searching(brain: Brain, view: View, replica: Replica, folder: Path) -> Iterator[list[Part]]:
     indexer = Indexer(view, replica, folder)
     with replica.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
-        yield _Searching(brain, view, replica, indexer, Embedding(view, replica, indexer, folder))
+        embedding = Embedding(view, replica, indexer, folder)
+        yield [_Searching(brain, view, replica, indexer, embedding), embedding]
 
 
 class _Searching(Part):
@@ -64,19 +63,12 @@ class _Searching(Part):
         self._embedding = embedding
 
     def commands(self) -> Handlers:
-        return {FindNotes: self._search, Survey: self._survey, **self._embedding.commands()}
-
-    def describe(self, status: Status) -> None:
-        self._embedding.describe(status)
+        return {FindNotes: self._search, Survey: self._survey}
 
     async def forget(self, path: str) -> None:
         await self._indexer.erase()
-        await self._embedding.forget(path)
 
     async def run(self) -> None:
-        await together(self._keep_indexing, self._embedding.run)
-
-    async def _keep_indexing(self) -> None:
         while True:
             while not self._indexer.is_behind:
                 await self._indexer.news.wait()
