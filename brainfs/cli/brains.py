@@ -131,6 +131,8 @@ def serve(
         raise click.UsageError(f"the address {address!r} does not have the form HOST:PORT")
     host = host.strip("[]") or "0.0.0.0"
 
+    import trio
+
     from brainfs.cli.search import get_model
     from brainfs.daemon.places import Place, jb_home, token_warnings
     from brainfs.daemon.run import failures
@@ -184,7 +186,7 @@ def serve(
         settings = ServerSettings(
             read_token, named, certificate, access, not no_extensions, limits, retention, meaning
         )
-        run_server(place.catalog(), host, int(port), token, ready, settings)
+        trio.run(run_server, place.catalog(), host, int(port), token, ready, settings)
 
 
 def _retention(root: Path, history: str | None, size: str | None) -> "Retention | None":

@@ -24,19 +24,6 @@ log = logging.getLogger(__name__)
 _THREADS = 16
 
 
-def run_server(
-    catalog: Catalog,
-    host: str,
-    port: int,
-    token: Token | None,
-    ready: Callable[[str], None],
-    settings: ServerSettings | None = None,
-) -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    _economise()
-    trio.run(_serve, catalog, host, port, token, ready, settings or ServerSettings())
-
-
 def _economise() -> None:
     """Keep the address space near what is in use, so that a cap on it is no trap."""
     threading.stack_size(MIB)
@@ -53,7 +40,7 @@ def _listen(host: str, port: int) -> socket.socket:
         raise OSError(error.errno, f"cannot listen: {error.strerror}; try another --addr") from None
 
 
-async def _serve(
+async def run_server(
     catalog: Catalog,
     host: str,
     port: int,
@@ -61,6 +48,8 @@ async def _serve(
     ready: Callable[[str], None],
     settings: ServerSettings,
 ) -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    _economise()
     await catalog.brains()  # A store that cannot be used is an error now, not at each request.
     trio.to_thread.current_default_thread_limiter().total_tokens = _THREADS
     tls = settings.certificate.context() if settings.certificate else None

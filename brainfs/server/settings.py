@@ -1,7 +1,7 @@
 """What users can choose about a server."""
 
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from brainfs.search.stored import ServedMeaning
@@ -39,12 +39,12 @@ class Certificate:
 class ServerSettings:
     """The options of `brainfs serve`, beside its address and its main token."""
 
-    read_token: Token | None = None
-    named_tokens: TokensFile | None = None
-    certificate: Certificate | None = None
-    access: AccessLog = field(default_factory=AccessLog)
-    extensions: bool = True
-    limits: Limits = field(default_factory=Limits.for_this_process)
+    read_token: Token | None
+    named_tokens: TokensFile | None
+    certificate: Certificate | None
+    access: AccessLog
+    extensions: bool
+    limits: Limits
     # None if no history is kept.
-    retention: Retention | None = None
-    meaning: ServedMeaning = field(default_factory=ServedMeaning)
+    retention: Retention | None
+    meaning: ServedMeaning
