@@ -10,7 +10,7 @@ from urllib.parse import quote_from_bytes
 import msgspec
 
 from brainfs.server.messages import Request
-from brainfs.server.wire import timestamp
+from brainfs.stores.brain.extensions import timestamp
 
 _AS_SENT = "%/?&=+:,;@!$'()*[]"
 

@@ -13,8 +13,9 @@ import msgspec
 import trio
 
 from brainfs.server.messages import Send
-from brainfs.server.wire import describe, timestamp
+from brainfs.server.wire import describe
 from brainfs.stores.base import MIB
+from brainfs.stores.brain.extensions import timestamp
 from brainfs.stores.errors import StoreError
 from brainfs.stores.interface import Event, Store
 

@@ -3,8 +3,6 @@
 from brainfs.stores.base import Entry
 from brainfs.stores.brain.extensions import MTIME_HEADER, etag, timestamp
 
-__all__ = ["describe", "timestamp", "version_headers"]
-
 
 def describe(entry: Entry, *, tagged: bool = False) -> dict[str, object]:
     described: dict[str, object] = {
