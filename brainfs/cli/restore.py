@@ -9,9 +9,8 @@ import click
 from brainfs.cli.history import AUTHOR, PATH, VERSION, WHEN
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
-from brainfs.cli.shared import count, say
+from brainfs.cli.shared import complain, count, say
 from brainfs.daemon.messages.history import Outcome, Restore
-from brainfs.stores.errors import printable
 from brainfs.text.patch import patch
 
 _LISTED = 20
@@ -80,8 +79,7 @@ def _report(place: Inside, results: Iterable[Outcome], *, dry_run: bool) -> int:
         if outcome == "kept":
             newer.append(name)
         elif outcome == "left":
-            line = f"{name} was left as it is: {detail}"
-            click.echo(f"brainfs: {printable(line, 5000)}", err=True)
+            complain(f"{name} was left as it is: {detail}")
         else:
             verb = f"would {outcome.removesuffix('d')}" if dry_run else outcome
             detail = f"from {place.shown(source)}" if (source := result.moved_from) else detail
