@@ -23,8 +23,8 @@ from brainfs.engine.replica.follower import Landed
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.acknowledge import Acknowledgement
 from brainfs.engine.sending.metadata import meta_of
+from brainfs.engine.sending.outcome import Outcome, OutcomeFinder
 from brainfs.engine.sending.pace import Pace
-from brainfs.engine.sending.reconcile import Outcome, OutcomeFinder
 from brainfs.engine.sending.uploads import Uploads
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Meta
