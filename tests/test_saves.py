@@ -80,6 +80,13 @@ CASES = {
         program(READ, r'theirs("title\nb\nc\n2\n")', 'note.write_text(text + "2\\n")'),
         "title\nb\nc\n2\n",
     ),
+    "a line is removed, and an addition is saved and corrected": Case(
+        program(
+            *(READ, r'theirs("a\nb\n")', 'note.write_text(text + "tpyo\\n")'),
+            *(SYNC, SYNC, 'note.write_text(text + "typo\\n")'),
+        ),
+        "a\nb\ntypo\n",
+    ),
     "a script passes the text on": Case(
         f'text=$(sed s/a/A/ n.md); theirs {NEW!r}; echo "$text" >n.md', BOTH
     ),
@@ -124,6 +131,9 @@ CASES = {
         "title\nmine\n",
         "title\nagent\nmine\n",
         start=None,
+    ),
+    "a file is made over one that arrived and was cut": Case(
+        r"theirs 'agent\nmore\n'; theirs 'agent\n'; echo mine >n.md", "mine\n", ANY, start=None
     ),
     "a file that was written here is written again": Case(
         "echo one >n.md; brainfs sync; set -m; /bin/echo two >n.md", "two\n", start=None

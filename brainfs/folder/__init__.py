@@ -12,9 +12,11 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
     disk         reading the folder, without following a link
     brain_side   reading and changing the brain
     swaps        changing the folder
+    displaced    the files that swaps took out, to which a program may still write
     reads        which new versions no program has read
     ignore       what stays on its own side
     reconciler   carries out the rules for some paths
     agenda       which paths are due, held back or in trouble
+    troubles     the ways in which a path cannot be synced
     attachment   the loop around all that, and the face for the daemon
 """

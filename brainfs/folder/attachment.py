@@ -73,7 +73,7 @@ class Attachment(FrontEnd):
         self._is_listed = self._has_begun = self._are_deletions_checked = False
         self._listings = 0
         self._strays: list[str] = []
-        self._turn = trio.Lock()
+        self._lock = trio.Lock()
         self._round_over, self._went_stale = Signal(), Signal()
         brain.send_changes_to(self)
 
@@ -130,7 +130,7 @@ class Attachment(FrontEnd):
         """Return once all that is known here to have happened has been dealt with."""
         if not self._is_listed:
             return
-        async with self._turn:
+        async with self._lock:
             self._to_scan.update([""] if scan or not self._hears_all() else ())
             self.agenda.hurry()
             with self._halting(), self._opened():
@@ -147,7 +147,7 @@ class Attachment(FrontEnd):
 
     async def stop(self) -> None:
         """Leave no more in the folder's `.brainfs` than has to stay."""
-        async with self._turn:
+        async with self._lock:
             with self._halting(), self._opened():
                 self._unread.stop()
                 if self._has_begun and not self.halt:
@@ -212,7 +212,7 @@ class Attachment(FrontEnd):
         while self._watches:
             await self._unread.watches.wait()
             await trio.sleep(_SETTLE)
-            async with self._turn:
+            async with self._lock:
                 self._take_hints()
                 with contextlib.suppress(OSError):
                     self._unread.catch_up()
@@ -250,7 +250,7 @@ class Attachment(FrontEnd):
     async def _work(self) -> None:
         while True:
             if self._is_listed:
-                async with self._turn:
+                async with self._lock:
                     try:
                         with self._halting(), self._opened():
                             await self._round()

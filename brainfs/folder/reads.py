@@ -12,6 +12,7 @@ from cachetools import TTLCache
 from msgspec.structs import replace
 
 from brainfs.engine.data.agreed import PathState
+from brainfs.engine.data.blobs import EMPTY, Blob
 from brainfs.engine.data.version import Knew, Version
 from brainfs.engine.ledger import Ledger
 from brainfs.folder.disk import FolderDisk, stamp_of
@@ -97,7 +98,18 @@ def arriving(new: PathState, old: PathState) -> PathState:
     if not (old.blob and old.blob.size <= MERGE_LIMIT):
         return new
     first, *rest = *filter(None, old.earlier), old.blob
-    return replace(new, earlier=(first, *rest[-_MOST_UNREAD:]), seen=old.seen)
+    # An edit of a file that seems never to have been read is merged from its first version.
+    seen = (EMPTY,) if None in old.earlier else old.seen
+    return replace(new, earlier=(first, *rest[-_MOST_UNREAD:]), seen=seen)
+
+
+def is_blind_addition(state: PathState, saved: Blob) -> bool:
+    """Whether an unread version was only added to, as by `>>`, and so is unread still."""
+    if not (state.earlier and state.blob and saved.starts_with(state.blob)):
+        return False
+    # An older text begins like that too, if the new version has only lost its end.
+    before = state.earlier[-1]
+    return before is None or not before.starts_with(state.blob) or not saved.starts_with(before)
 
 
 def knew_of(state: PathState) -> Knew:

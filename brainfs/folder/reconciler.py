@@ -16,7 +16,7 @@ from brainfs.folder.compare import Case, Comparer
 from brainfs.folder.decide import Verdict, is_edit_of, same
 from brainfs.folder.disk import FolderDisk
 from brainfs.folder.ignore import IGNORE_FILE, SQLITE_MAGIC
-from brainfs.folder.reads import arriving, as_read
+from brainfs.folder.reads import arriving, is_blind_addition
 from brainfs.folder.swaps import Placement, Swaps
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.base import MIB, in_groups
@@ -260,8 +260,8 @@ class Reconciler:
         ):
             self._keep_both(case)
             return
-        state = replace(disk, executable=agreed.executable, seen=as_read(agreed).seen)
-        if agreed.earlier and disk.blob.starts_with(agreed.blob):  # Appending is not reading.
+        state = replace(disk, executable=agreed.executable, seen=agreed.seen)
+        if is_blind_addition(agreed, disk.blob):
             state = replace(agreed, digest=disk.digest, blob=disk.blob, stamp=disk.stamp)
             state = replace(state, entry=None, is_log=disk.is_log)
         saved = self._side.save(path, agreed, disk, brain.blob, FolderRows({path: state}))

@@ -1,6 +1,7 @@
 """A save is merged only with changes that its writer cannot have seen."""
 
 import json
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -219,3 +220,30 @@ def test_anothers_sync_sends_no_half_of_a_save(backend, mount_of, brain, first):
         file.write(SEQ[4:] + b"6\n")
     mount.sync()
     assert brain.get("n.md") == SEQ + b"6\n"
+
+
+def beside_unsent_work(mount, proxy, before, others, after):
+    """One script runs in two parts, and between them another program makes an unsent change."""
+    script = f'cd "$0"; {before}; echo ready; read -r go; {after}'
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "process_group": 0}
+    with subprocess.Popen(["bash", "-ec", script, mount.path], **pipes) as editor:
+        editor.stdout.readline()
+        proxy.stop()
+        mount.sh(others)
+        editor.communicate(b"\n")
+    proxy.start()
+    mount.sync()
+
+
+def test_an_append_is_kept_in_a_file_that_was_read_under_another_name(via, remote, proxy):
+    mount = via(a=b"1\n")
+    before = "echo a long line >>a; text=$(cat a); mv a n; sync ."
+    beside_unsent_work(mount, proxy, before, "echo x >>n", 'echo "0\n$text" >n')
+    assert remote.files() == {"n": b"0\n1\na long line\nx\n"}
+
+
+def test_a_save_by_several_commands_is_merged_as_a_whole(via, remote, proxy, tmp_path):
+    mount, copy = via(**{"n.md": SEQ}), tmp_path / "copy"
+    after = f"{{ head -2 {copy}; tail -n +3 {copy}; echo new; }} >n.md"
+    beside_unsent_work(mount, proxy, f"cp n.md {copy}", "sed -i s/4/FOUR/ n.md", after)
+    assert remote.files() == {"n.md": b"1\n2\n3\nFOUR\n5\nnew\n"}

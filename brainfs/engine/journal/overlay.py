@@ -43,7 +43,7 @@ class Overlay:
         self.followers = followers
         self._is_stored = is_stored
         self.changes: dict[str, Change] = {}
-        # Who is making a change at this moment. `Writer.by` sets it.
+        # Who is making a change at this moment. `Writer` sets it.
         self.program = ""
         # Writes that no `close` has followed yet. Each has a change, which holds its base.
         self.drafts: dict[str, Draft] = {}

@@ -37,13 +37,14 @@ log = logging.getLogger(__name__)
 Inodes = Callable[[str, str], int | None]
 
 
-class _Held(NamedTuple):
-    """A `close` has journalled `content` over unseen words. More of that save may be written."""
+class _Interim(NamedTuple):
+    """A `close` has journalled `content`. If more of that save is written, it is judged anew."""
 
     save: Save
     content: Content
-    # What the path had before.
+    # What the path had before, and the conflict copy that was made of this part.
     change: Change
+    copy: str | None
 
 
 class Writer:
@@ -65,7 +66,7 @@ class Writer:
         self._longest_path = longest_path
         # By path: the saves whose drafts are being written, and those that may be taken again.
         self._saves: dict[str, Save] = {}
-        self._held: dict[str, _Held] = {}
+        self._interim: dict[str, _Interim] = {}
 
     @contextlib.contextmanager
     def _by(self, program: str) -> Iterator[None]:
@@ -92,7 +93,7 @@ class Writer:
             overlay.apply({path: overlay.revise(path, unsent, base)}, attrs, drafts={path: draft})
         self._saves[path] = save
         if not content.size:
-            self._held.pop(path, None)
+            self._interim.pop(path, None)
         return draft
 
     def _save_of(self, path: str, knew: Knew, by: Author) -> Save:
@@ -104,13 +105,19 @@ class Writer:
         """Journal the draft at `path`. It is held back until it is queued."""
         overlay = self._overlay
         draft, save, change = overlay.drafts[path], self._saves[path], overlay.changes[path]
-        held = self._held.get(path)
-        if held and held.content is change.content and held.save.by == save.by:
-            save, change = held.save, held.change
+        interim = self._interim.get(path)
+        if not (interim and interim.content is change.content and interim.save.by == save.by):
+            interim = None
+        if interim:
+            save, change = interim.save, interim.change
         saved, rebased = self._write(path, draft.freeze(), save, change, draft.mtime_ns)
-        self._held.pop(path, None)
-        if (rebased.replaced or rebased.ruling.way is Way.PUT_BACK) and path not in overlay.busy:
-            self._held[path] = _Held(save, rebased.content, change)
+        self._interim.pop(path, None)
+        if interim and interim.copy and self._view.kind(interim.copy) == "file":
+            self.delete(interim.copy, Knew(), save.by)
+            self._updates.front_end.announce("deleted", interim.copy, False)
+        is_plain = not (saved.is_merged or saved.has_trace or rebased.ruling.way is Way.PUT_BACK)
+        if not is_plain and path not in overlay.busy:
+            self._interim[path] = _Interim(save, rebased.content, change, saved.copy)
         self._pending.held.add(path)
         return saved
 
@@ -158,7 +165,7 @@ class Writer:
             self._updates.front_end.announce("created", saved.copy, False)
 
     def queue(self, path: str, delay: float) -> None:
-        self._held.pop(path, None)
+        self._interim.pop(path, None)
         if path in self._overlay.changes:
             self._pending.add(path, delay)
         else:
@@ -297,7 +304,9 @@ class Writer:
         view.record_moves(moves)
         for path in files:
             self._rebaser.record_new_file(moves[path])
-            self._held.pop(path, None)
+            self._interim.pop(path, None)
+            if not saved and view.appended[path] != view.appended[moves[path]]:
+                view.appended[moves[path]] = view.appended[path]
         if saved:
             self._record_saved(target, saved)
         for path in changes:
