@@ -134,8 +134,9 @@ async def race(guard, seed, folder):
 def seeds():
     if span := os.environ.get("BRAINFS_SEEDS"):
         return range(*map(int, span.split("-")))
-    # With these, earlier releases left lines twice.
-    return [1715, 1721, 1892, 2256, *range(settings().max_examples // 5)]
+    # With these, earlier releases left lines twice. With 89 and 1974, a mount that takes over finds
+    # an aside of an earlier commit.
+    return [1715, 1721, 1892, 2256, 89, 1974, *range(settings().max_examples // 5)]
 
 
 @pytest.mark.timeout(30000)

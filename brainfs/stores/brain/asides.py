@@ -204,8 +204,8 @@ class Asides:
         spent = []
         for name in sorted(asides, key=_is_tail):
             mark, client, key = asides[name]
-            # Any commit but the last to a path was finished.
-            is_open = client in losers and (key == latest or mark == _TAIL)
+            # Any commit but the last to a path was finished or undone, tail and all.
+            is_open = client in losers and key == latest
             if not is_open or mark == _DELETE or self.listing[name].is_dir:
                 continue
             old, now = await self._content(name), await self._read(path)
