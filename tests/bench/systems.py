@@ -25,7 +25,7 @@ from tests.support.mounts import Mount, children, force_unmount, tree
 from tests.support.relay import Relay
 from tests.support.servers import ROOT, OwnServer, Server, free_port, is_listening, wait_for
 
-RELEASE = "86d88bb"
+RELEASE = "cfe0663"
 # 1.73 takes over twice as long on a repeated search, which would flatter brainfs.
 LEAST_RCLONE = (1, 75)
 
