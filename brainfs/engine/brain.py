@@ -191,7 +191,7 @@ class Brain:
         # An append that is in flight may or may not be in what the store last showed.
         if not isinstance(content, Version) or (path in self._overlay.busy and view.origin(path)):
             return None
-        if content.head.is_spoilt or content.tail.is_spoilt:  # A power cut can do that.
+        if content.is_spoilt:  # A power cut can do that.
             if cached:
                 cached.unverified = True
             if view.is_unsent(path):

@@ -9,6 +9,7 @@ import trustme
 from brainfs.stores import http
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.brain import BrainCatalog
+from brainfs.stores.brain.routes import Send
 from brainfs.stores.errors import Busy, Forbidden, Garbled, ServerFault, TimedOut, Unavailable
 from brainfs.stores.ops import ANY, Delete
 from brainfs.stores.token import Token
@@ -120,14 +121,14 @@ async def test_a_proxy_is_not_passed_by(monkeypatch):
         assert (len(server.requests), len(proxy.requests)) == (0, len(FILES))
 
 
-DELETES = [Delete(f"n{number}", ANY, f".brain-tmp-{number}") for number in range(40)]
+DELETES = [Send(Delete(f"n{n}", ANY), "route", f".brain-tmp-{n}") for n in range(40)]
 
 
 async def set_aside(server):
     store = store_at(server.url)
     await store.read_many(ENTRIES)
     server.requests.clear()
-    await store.commit(DELETES, reason="", author="")
+    await store._committer.commit(DELETES, "", "")
     return store
 
 
@@ -139,7 +140,7 @@ def renamed(server):
 async def test_each_delete_is_set_aside_once(headers):
     with Files(**headers) as server:
         store = await set_aside(server)
-        assert renamed(server) == sorted(op.path for op in DELETES)
+        assert renamed(server) == sorted(send.op.path for send in DELETES)
         assert {request.headers["authorization"] for request in server.requests} == {"Bearer t0k"}
         assert headers or len(server._listener.connections) == 1
         await store.aclose()
@@ -173,5 +174,5 @@ async def test_no_rename_goes_out_on_a_connection_that_the_server_has_closed():
         server.stop()
         server.requests.clear()
         server.start()
-        await store.commit(DELETES, reason="", author="")
+        await store._committer.commit(DELETES, "", "")
         assert len(renamed(server)) == len(DELETES)

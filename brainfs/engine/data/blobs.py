@@ -156,7 +156,7 @@ EMPTY = Blob(None, 0, 0)
 
 def _made_of(blob: Blob, *sources: Payload) -> Blob:
     """A new checksum must not vouch for bytes that have failed their own."""
-    if blob.file and any(isinstance(source, Blob) and source.is_spoilt for source in sources):
+    if blob.file and any(getattr(source, "is_spoilt", False) for source in sources):
         blob.file.unchecked = max(blob.file.unchecked, blob.size)
         return Blob(blob.file, blob.size, blob.crc ^ 1)
     return blob

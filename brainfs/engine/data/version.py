@@ -45,6 +45,10 @@ class Version:
     def has_bytes(self) -> bool:
         return self.head.file is not None or not self.head.size
 
+    @property
+    def is_spoilt(self) -> bool:
+        return self.head.is_spoilt or self.tail.is_spoilt
+
     def without_bytes(self) -> "Version":
         """It can still be told from other versions, but nothing can be merged from it."""
         entry = None if self.tail.size else self.entry

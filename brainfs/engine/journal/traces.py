@@ -23,8 +23,6 @@ def wants_replaced_bytes(change: Change) -> bool:
 
 def leave_traces(follower: Follower, change: Change, prior: Blob | None, sent: Blob | None) -> None:
     """`change` has landed, and its path holds `sent` in the place of `prior`."""
-    if change.action == "write" and change.data and sent != change.data:
-        follower.on_merged(change.path, change.data)
     for seen, text in ((one.seen, one.text or prior) for one in change.replaced):
         if text and drops_words(Replaced(seen, text), sent):
             follower.on_replaced_unread(change.path, text, seen)

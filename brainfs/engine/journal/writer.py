@@ -157,7 +157,7 @@ class Writer:
         self._saves.pop(path, None)
         self._rebaser.record_new_file(path)
         self._view.record_read(path, True)
-        if saved.is_merged:
+        if saved.is_merged and not saved.copy:
             self._overlay.followers.on_merged(path, saved.version.head)
         if saved.copy:
             log.info("%r was changed twice and cannot be merged; one is now %r", path, saved.copy)

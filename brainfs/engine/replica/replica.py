@@ -248,9 +248,6 @@ class Replica:
         """Like `entries_now`, from any listing that was asked for after the last batch ended."""
         return await self._remote.entries_now(paths, may_join=True)
 
-    async def read(self, path: str) -> Read:
-        return await self._downloads.read(path)
-
     async def download(self, path: str) -> Read | None:
         return await self._downloads.download(path)
 

@@ -289,6 +289,9 @@ class Flight:
             prior, now = None, cached.blob if cached else None
         elif step.action == "keep":
             prior, now = None, step.data or step.prior
+        written = step.change.data if step.change.action == "write" else None
+        if written and step.target == step.change.path and step.data != written:
+            self._replica.followers.on_merged(step.target, written)
         leave_traces(self._replica.followers, step.change, prior, now)
 
     def release(self) -> None:
