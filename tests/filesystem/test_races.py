@@ -134,8 +134,8 @@ async def race(guard, seed, folder):
 def seeds():
     if span := os.environ.get("BRAINFS_SEEDS"):
         return range(*map(int, span.split("-")))
-    # With these, earlier releases left lines twice. With 89 and 1974, a mount that takes over finds
-    # an aside of an earlier commit.
+    # With the first four, earlier releases left lines twice. With 89 and 1974, a mount that takes
+    # over finds an aside of an earlier commit. With 2190, the note is missing beside an append.
     return [1715, 1721, 1892, 2256, 89, 1974, *range(settings().max_examples // 5)]
 
 
@@ -304,3 +304,28 @@ async def test_a_commit_that_arrives_a_minute_late_loses_nothing(autojump_clock,
     server.set(NOTE, server.get(NOTE) + b"agent\n")
     await trio.sleep(200)
     assert everything(server) == {NOTE: b"A\n2\n3\n4\n5\nagent\n"}
+
+
+async def test_an_append_shows_its_text_while_the_store_lacks_the_file(autojump_clock, mount):
+    await mount.start()
+    await mount.read(NOTE)
+    handle = await mount.open(NOTE, os.O_WRONLY | os.O_APPEND)
+    await mount.fs.write(handle, None, b"two\n")
+    mount.store.server.set(NOTE, None)
+    await trio.sleep(1.5)
+    assert await mount.read(NOTE) == b"one\ntwo\n"
+
+
+async def test_a_new_file_returns_from_its_backup_if_the_store_has_got_its_name(
+    autojump_clock, mount
+):
+    server = mount.store.server
+    await mount.start()
+    await mount.write("new.md", os.O_WRONLY | os.O_TRUNC, b"ours\n")
+    await mount.rename("new.md", "new.md~", Program(2, 2, "vim"))
+    server.set("new.md", b"theirs\n")
+    await trio.sleep(1.5)
+    await mount.stop()
+    await mount.start()
+    await trio.sleep(10)
+    assert server.documents() == {NOTE: b"one\n", "new.md": b"ours\ntheirs\n"}

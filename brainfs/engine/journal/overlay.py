@@ -128,8 +128,6 @@ class Overlay:
         change = self.changes.get(path)
         content = (change.content or Content()) if change else Content(path)
         old = content.data or EMPTY
-        if base is None and change and change.action == "append":
-            base = change.base  # The store has lost the file, and this is all that is left of it.
         if content.origin is None and content.appended_at is None:
             content = replace(content, appended_at=old.size)
         return self.revise(path, replace(content, data=self._journal.pool.extend(old, data)), base)

@@ -155,17 +155,18 @@ class View:
         if (content := change.content) is None:
             return None
         head = None
-        if content.origin is not None:
-            head = self.tree.file(content.origin) or self.moved_bytes(change)
+        if content.origin is not None and not (change.is_noop and not self.tree.file(change.path)):
+            head = self.tree.file(content.origin) or self._kept_of(content.origin)
         if head is None and content.data is None:
             return None
         return (head.size if head else 0) + (content.data or EMPTY).size
 
     def moved_bytes(self, change: Change) -> Blob | None:
         """The bytes that a moved file had when it was moved, if they were here."""
-        return None if change.origin == change.path else self._as_moved(change.origin)
+        return None if change.origin == change.path else self._kept_of(change.origin)
 
-    def _as_moved(self, origin: str | None) -> Blob | None:
+    def _kept_of(self, origin: str | None) -> Blob | None:
+        """The bytes that a move or an append began with. They show if the store loses the file."""
         source = self.overlay.changes.get(origin or "")
         return source.base.blob if source and source.base else None
 
@@ -313,7 +314,7 @@ class View:
             cached = self._cache.known(origin)
             entry = cached.entry if cached and origin == path else None
             return Version(cached.blob, tail or EMPTY, entry, appended, cached) if cached else None
-        if origin not in (None, path) and (head := self._as_moved(origin)):
+        if origin is not None and (tail or origin != path) and (head := self._kept_of(origin)):
             return Version(head, tail or EMPTY, None, appended)
         return Version(tail, EMPTY, None, appended) if tail else None
 
@@ -334,7 +335,7 @@ class View:
     def base(self, path: str, *, blind: bool = False) -> Base | None:
         """What a new edit of `path` starts from. A blind one does not build on the content."""
         change = self.overlay.changes.get(path)
-        if change and self.origin(path) != path:
+        if change and (self.origin(path) != path or (change.data and not self.tree.file(path))):
             return change.base
         return self.stored(path, blind=blind)
 

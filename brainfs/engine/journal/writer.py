@@ -324,13 +324,23 @@ class Writer:
         """The last run ended after an editor had moved a file away, and before it wrote it anew."""
         for change in list(self._overlay.changes.values()):
             name = change.backup_of
-            if not (name and change.content) or self._view.kind(name):
+            if not (name and change.content):
                 continue
-            if self._view.kind(change.path):
+            if self._view.kind(name):
+                if self._is_only_in_backup(change, name):  # The store has got that name since.
+                    moved = self._move(change.path, name)
+                    self._overlay.apply(moved | {name: replace(moved[name], base=None)})
+                    self._pending.renew(name)
+            elif self._view.kind(change.path):
                 self.rename(change.path, name, Knew(), Author(), lambda old, new: None)
             else:  # The store lacked the file when last asked. If it returns, it keeps its name.
                 self._overlay.apply(self._move(change.path, name))
                 self._pending.renew(name)
+
+    def _is_only_in_backup(self, backup: Change, name: str) -> bool:
+        """Whether it holds a file that the store never had, and that was not written anew."""
+        is_written = name in self._overlay.changes or self._overlay.attr(name).is_written
+        return not (is_written or backup.origin or backup.came_from)
 
     def _touch_parent(self, path: str, *, leaving: int = 0) -> dict[str, Attr | None]:
         """The attributes of a folder whose names change. It stays when `leaving` files empty it."""
