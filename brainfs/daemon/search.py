@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from brainfs.daemon.embedding import Embedding
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.idle import IdleSteps
 from brainfs.daemon.indexing import Gaps, Indexer
 from brainfs.daemon.messages.search import FindNotes, Match, Obstacles, Summary, Survey
 from brainfs.daemon.parts import Handlers, Part, Send
@@ -29,6 +28,7 @@ from brainfs.stores.brain.store import BrainStore
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_below, is_within, join
 from brainfs.stores.subtree import Subtree
+from brainfs.system.idle import IdleSteps
 from brainfs.text.decoding import readings
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,7 @@
 import pytest
 import trio
 
-from brainfs.daemon.idle import IdleSteps
+from brainfs.system.idle import IdleSteps
 
 
 @pytest.fixture
