@@ -22,6 +22,7 @@ from brainfs.stores.base import MIB, Bytes, Entry, ends_with, in_groups
 from brainfs.stores.errors import StoreError
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import gather
+from brainfs.system.idle import IdleSteps
 from brainfs.text import when
 
 # All in seconds. The spool is taken in this often, and whenever history is asked something.
@@ -33,7 +34,14 @@ _AUTHORS_WAIT = 3.0
 _TIDY_EVERY = 200
 # How many files are handled at a time, and how many of their bytes.
 _SLICE, _SLICE_BYTES = 100, 4 * MIB
-_SLICE_PAUSE = 0.25
+# Work on the database lets programs go first, until the daemon has been idle for this long.
+_CALM = 0.25
+
+
+async def _yield_to_programs() -> None:
+    """Nothing depends on this wait: the spool has each change, and a question takes it in."""
+    with trio.move_on_after(_PERIOD):
+        await IdleSteps(_CALM).wait()
 
 
 class HistoryKeeper:
@@ -96,6 +104,7 @@ class HistoryKeeper:
         )
         await self._ask_for_authors()
         if archive.backlog or tidies:
+            await _yield_to_programs()
             await self._flush()
         elif archive.revision != self._rested_at:
             self._rested_at = archive.revision
@@ -114,12 +123,12 @@ class HistoryKeeper:
             # Those that have their bytes go first, since the others' may be on their way.
             found = (one.entry for one in sorted(recorder.found.values(), key=lambda o: not o.data))
             for group in in_groups([*filter(None, found), *unread], _SLICE, _SLICE_BYTES):
+                await _yield_to_programs()
                 paths = [entry.path for entry in group]
                 await self._load(paths if self._local else ())
                 recorder.record_found(paths)
                 with contextlib.suppress(HistoryError):
                     await self._flush()
-                await trio.sleep(_SLICE_PAUSE)
             await trio.sleep(_PERIOD)
 
     async def _record_found(self, top: str) -> None:
