@@ -222,7 +222,7 @@ async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIter
         if searchable:
             from brainfs.daemon.search import searching
 
-            parts += stack.enter_context(searching(brain, view, replica, folder))
+            parts += stack.enter_context(searching(brain, view, replica, outbox, folder))
         parts.append(stack.enter_context(history(brain, view, replica, outbox, keeper, folder)))
         async with Parts(parts).running() as running:
             yield running

@@ -17,6 +17,7 @@ from brainfs.daemon.unindexed import unindexed
 from brainfs.engine.brain import Brain
 from brainfs.engine.journal.view import View
 from brainfs.engine.replica.replica import Replica
+from brainfs.engine.sending.outbox import Outbox
 from brainfs.search import notes
 from brainfs.search.lines import Line, best_line, has_any
 from brainfs.search.meaning.vectors import passages_of
@@ -45,20 +46,29 @@ _TEXT_NAMES = (".md", ".markdown", ".txt", ".log", ".json", ".jsonl", ".csv")
 
 
 @contextlib.contextmanager
-def searching(brain: Brain, view: View, replica: Replica, folder: Path) -> Iterator[list[Part]]:
+def searching(
+    brain: Brain, view: View, replica: Replica, outbox: Outbox, folder: Path
+) -> Iterator[list[Part]]:
     indexer = Indexer(view, replica, folder)
     with replica.followers.joined_by(indexer), contextlib.closing(indexer.keeper):
         embedding = Embedding(view, replica, indexer, folder)
-        yield [_Searching(brain, view, replica, indexer, embedding), embedding]
+        yield [_Searching(brain, view, replica, outbox, indexer, embedding), embedding]
 
 
 class _Searching(Part):
     def __init__(
-        self, brain: Brain, view: View, replica: Replica, indexer: Indexer, embedding: Embedding
+        self,
+        brain: Brain,
+        view: View,
+        replica: Replica,
+        outbox: Outbox,
+        indexer: Indexer,
+        embedding: Embedding,
     ) -> None:
         self._brain = brain
         self._view = view
         self._replica = replica
+        self._outbox = outbox
         self._indexer = indexer
         self._embedding = embedding
 
@@ -158,7 +168,7 @@ class _Searching(Part):
         await self._find(path)
         with trio.move_on_after(_SEND_WAIT):
             while (
-                any(not item.refusal for item in self._brain.report().queue)
+                any(not item.refusal for item in self._outbox.queue())
                 and not self._replica.connection.problem
             ):
                 await trio.sleep(0.05)
@@ -181,7 +191,7 @@ class _Searching(Part):
                 gone += [one.path] * (self._view.kind(one.path) != "file")
                 await send(message)
                 shown += 1
-        unsent = sum(item.action not in ("check", "rescue") for item in self._brain.report().queue)
+        unsent = sum(item.action not in ("check", "rescue") for item in self._outbox.queue())
         return Summary(has_words=bool(query.positive), gone=gone, unsent=unsent)
 
     async def _survey(self, asked: Survey, send: Send[None]) -> Obstacles:
