@@ -93,10 +93,12 @@ def _is_present(version: Version, present: Present) -> bool:
 
 def _last_seen(save: Version | None, versions: Sequence[Version]) -> Version | None:
     """The newest version of which the save has a line that it added, or else the first."""
-    for old, new in reversed(list(itertools.pairwise(versions))):
-        before = old.lines()
-        if save and (new.lines() - before) & (save.lines() - before):
-            return new
+    if save and len(versions) > 1:
+        saved = save.lines()
+        for old, new in reversed(list(itertools.pairwise(versions))):
+            before = old.lines()
+            if (new.lines() - before) & (saved - before):
+                return new
     return versions[0] if versions else None
 
 
