@@ -41,6 +41,7 @@ class Files:
         """Find out whether an open file's path has grown or was replaced, if it has changed."""
         if (known := self._open.lag(file)) is None:
             return
+        # Referring to the content keeps it in the cache until the file has caught up.
         now = self._brain.content(file.path)
         try:
             if now is None and self._brain.size(file.path) >= known.size:

@@ -57,7 +57,7 @@ def _same_base(one: Base | None, two: Base | None) -> bool:
     if one is None or two is None:
         return one is two
     if one.blob and two.blob:
-        return (one.blob.size, one.blob.crc) == (two.blob.size, two.blob.crc)
+        return Version(one.blob).fingerprint == Version(two.blob).fingerprint
     return one.entry == two.entry
 
 
@@ -222,8 +222,8 @@ class Rebaser:
         if blob and seen.size and ends_with(blob, seen):
             blob = blob.head(blob.size - seen.size)
         stored = self._view.stored(path)
-        fingerprint = (blob.size, blob.crc) if blob else start.fingerprint
-        if not (stored and stored.blob and (stored.blob.size, stored.blob.crc) == fingerprint):
+        fingerprint = Version(blob).fingerprint if blob else start.fingerprint
+        if not (stored and stored.blob and Version(stored.blob).fingerprint == fingerprint):
             stored = Base(None if start.tail.size else start.entry, blob)
         return Rebased(self._followed_by(data, unseen), stored)
 
@@ -239,6 +239,6 @@ class Rebaser:
             path, start, whole, whole.size if appended_at is None else appended_at
         )
         merged: Blob | None = data
-        if (theirs.size, theirs.crc) != start.fingerprint:
+        if Version(theirs).fingerprint != start.fingerprint:
             merged = merge_blobs(self._pool, path, self._bytes_of(start), data, theirs)
         return Rebased(self._followed_by(merged or theirs, unseen), base, merged is None)
