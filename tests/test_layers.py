@@ -36,6 +36,7 @@ INTERFACE = {
     "ops",
     "past",
     "paths",
+    "patience",
     "progress",
     "sidecar",
     "tasks",

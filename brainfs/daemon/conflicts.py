@@ -111,13 +111,13 @@ class Conflicts:
             raise Failure(f"it has {len(copies)} copies; name the one to take")
         else:
             sides = await ConflictSides.read(self._brain, note, copies)
-            await sides.settle(sides.text(asked.take))
+            await sides.settle(await trio.to_thread.run_sync(sides.text, asked.take))
         return self._settled(conflict)
 
     async def _edit(self, asked: EditConflict, send: Send[Marked]) -> None:
         conflict = await self._unresolved(asked.path)
         sides = await ConflictSides.read(self._brain, conflict.note, conflict.copies)
-        if len(text := sides.text("marked")) > _LARGEST_EDIT:
+        if len(text := await trio.to_thread.run_sync(sides.text, "marked")) > _LARGEST_EDIT:
             raise Failure("it is too large for --edit; use --take both, and then edit the note")
         self._edits[edit := secrets.token_hex(8)] = conflict, sides
         try:

@@ -42,7 +42,8 @@ class Brain:
     the brain cannot change between a decision and the change that follows from it.
 
     A change is in the journal when its call returns, and a call that raises has changed nothing.
-    Failures are `StoreError`, or `OSError` for the state folder's disk.
+    Failures are `StoreError`, or `OSError` for the state folder's disk. A save may need a long
+    merge, so a front end that can wait for one tells it through `patience.patiently`.
     """
 
     def __init__(

@@ -14,6 +14,7 @@ from brainfs.engine.data.version import Knew, Version
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.errors import AWAY, Conflict, NotFound, ReadOnly, TooLarge
 from brainfs.stores.paths import ancestors, is_below, split
+from brainfs.stores.patience import patiently
 
 
 class Rewriter:
@@ -36,6 +37,10 @@ class Rewriter:
             with contextlib.suppress(*AWAY):
                 base = await self._brain.read(path)
         await self._prepare(path)
+        await patiently(lambda: self._write(path, content, mode, base))
+
+    def _write(self, path: str, content: bytes, mode: Mode | None, base: Version | None) -> None:
+        self._check(path)
         if (kind := self._brain.kind(path)) not in (None, "file"):
             raise Conflict("a folder or a link has its name now")
         self._make_folders(path)
@@ -106,6 +111,9 @@ class Rewriter:
             raise ReadOnly("the brain was opened read-only")
         self._brain.check_name(path)
         await self._brain.look(path)
+        self._check(path)
+
+    def _check(self, path: str) -> None:
         if isinstance(self._brain.content(path), Draft):
             raise Conflict("a program is writing to it")
         if any(self._brain.kind(folder) not in (None, "dir") for folder in ancestors(path)):

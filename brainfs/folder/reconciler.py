@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import trio
 from msgspec.structs import replace
@@ -20,9 +21,11 @@ from brainfs.folder.reads import arriving, is_blind_addition
 from brainfs.folder.swaps import Placement, Swaps
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.base import MIB, in_groups
+from brainfs.stores.merge import merge
 from brainfs.stores.paths import is_below, is_within, split
+from brainfs.stores.patience import TakesLong, only_short_work, patiently, worked_out
 from brainfs.stores.tasks import together
-from brainfs.text.merge import MERGE_LIMIT, merge_text, with_additions
+from brainfs.text.merge import MERGE_LIMIT
 
 log = logging.getLogger(__name__)
 
@@ -99,10 +102,22 @@ class Reconciler:
 
     async def reconcile(self, paths: Sequence[str]) -> None:
         await self._load(paths)
+        long = []
         for path in paths:
-            with self._agenda.trying(path):
-                self._step(self._case(path))
+            try:
+                with self._agenda.trying(path), only_short_work({}):
+                    self._next_step(path)
+            except TakesLong:
+                long.append(path)
         await self._finish()
+        # These come last, since what has been decided for the others would not outlast a wait.
+        for path in long:
+            with self._agenda.trying(path):
+                await patiently(partial(self._next_step, path))
+            await self._finish()
+
+    def _next_step(self, path: str) -> None:
+        self._step(self._case(path))
 
     async def reconcile_repository(self, root: str, paths: Sequence[str]) -> None:
         """A repository's files only make sense together, so they all go one way, or none does."""
@@ -195,6 +210,8 @@ class Reconciler:
                     removed[case.path] = None
                 self._end(case.path)
         await self._swaps.agree(removed, {})
+        self._agreed, self._renamed = {}, {}
+        self._moves, self._placements, self._folders_to_remove = [], [], []
 
     def _check_database(self, case: Case) -> None:
         """A SQLite file whose log is not empty is only half of a state."""
@@ -256,7 +273,8 @@ class Reconciler:
             agreed = replace(agreed, blob=brain.blob)
         if agreed.blob is None or (
             path == IGNORE_FILE
-            and merge_text(agreed.blob.whole(), disk.blob.whole(), brain.blob.whole()) is None
+            and worked_out(merge, agreed.blob.whole(), disk.blob.whole(), brain.blob.whole(), path)
+            is None
         ):
             self._keep_both(case)
             return
@@ -279,7 +297,7 @@ class Reconciler:
         self._unfinished.add(path)
         if path == IGNORE_FILE and (ours := case.disk.blob) and (theirs := case.brain.blob):
             # Without our patterns, what they keep here would be sent.
-            both = self._brain.pool.store(with_additions(b"", ours.whole(), theirs.whole()))
+            both = self._brain.pool.store(_with_patterns(theirs.whole(), ours.whole()))
             merged, rows = replace(case.disk, blob=both), FolderRows({path: case.disk})
             self._side.save(path, case.brain, merged, theirs, rows)
             return
@@ -375,6 +393,14 @@ class Reconciler:
         self._unfinished.add(target)
         state = self._ledger.agreed[source]
         return {source: None, target: replace(state, entry=None, is_watched=False)}
+
+
+def _with_patterns(theirs: bytes, ours: bytes) -> bytes:
+    """The last pattern that matches a path counts, so ours come last and keep their order."""
+    own = set(ours.splitlines())
+    if own.issubset(theirs.splitlines()):
+        return theirs
+    return b"".join(line + b"\n" for line in theirs.splitlines() if line not in own) + ours
 
 
 def _is_leaf(case: Case) -> bool:

@@ -19,6 +19,7 @@ from brainfs.mount.reads import Known, Reads
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.errors import AWAY
 from brainfs.stores.paths import split
+from brainfs.stores.patience import patiently
 from brainfs.system import clock
 from brainfs.text.editors import is_backup, may_be_backup_of
 
@@ -263,7 +264,7 @@ class Files:
                     knew = self._opened(file, own, file.content)
                 self._empty(file, own, knew)
             if handle is None:
-                self._drafts.save(file)
+                await patiently(lambda: self._drafts.save(file))
         finally:
             if handle is None:
                 self.release(own)

@@ -23,6 +23,7 @@ from brainfs.mount.shown import Shown
 from brainfs.stores.errors import Invalid, NameTooLong
 from brainfs.stores.interface import Usage
 from brainfs.stores.paths import is_server_index, join
+from brainfs.stores.patience import patiently
 from brainfs.stores.tasks import keep_running
 
 _CHORE_PERIOD = 0.5
@@ -56,7 +57,7 @@ class CachedFilesystem(Filesystem):
         while True:
             await trio.sleep(_CHORE_PERIOD)
             try:
-                self._drafts.queue_open()
+                await patiently(self._drafts.queue_open)
             except OSError as error:
                 self.brain.record_error(error)
 
@@ -159,9 +160,9 @@ class CachedFilesystem(Filesystem):
                 self.brain.set_attributes(shown.node.path, Update(mode=shown.mode & ~privileges))
                 self.nodes.kernel.outdated(shown.node)
 
-    def flush(self, handle: Handle) -> None:
+    async def flush(self, handle: Handle) -> None:
         if handle.changed:
-            self._drafts.flush(self._open_files[handle.node])
+            await patiently(lambda: self._drafts.flush(self._open_files[handle.node]))
 
     def release(self, handle: Handle) -> None:
         self._files.release(handle)
@@ -189,14 +190,14 @@ class CachedFilesystem(Filesystem):
         if node.is_dir and node.path is not None:
             await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
         elif file and file.standing is not Standing.UNLINKED:
-            self._drafts.queue_for_sync(file)
+            await patiently(lambda: self._drafts.queue_for_sync(file))
             until = Until.SAVED if is_editor else Until.STORED
             await self.brain.flush_file(lambda: file.path, until)
 
     async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:
         """Send every closed change, and the open files below `folder`."""
         if not self.settings.read_only:
-            self._drafts.queue_open(below=folder)
+            await patiently(lambda: self._drafts.queue_open(below=folder))
         await self.brain.flush(folder, until)
 
     def close_files(self) -> None:
@@ -304,7 +305,13 @@ class CachedFilesystem(Filesystem):
         for path in (self._child(parent, name), self._child(new_parent, new_name)):
             if self.brain.kind(path) == "dir":
                 await self.brain.look_below(path)
-        source, target = self._child(parent, name), self._child(new_parent, new_name)
+        await patiently(
+            lambda: self._rename(
+                self._child(parent, name), self._child(new_parent, new_name), replace, program
+            )
+        )
+
+    def _rename(self, source: str, target: str, replace: bool, program: Program) -> None:
         node = self._stat(source, errno.ENOENT).node
         if source == target:
             return

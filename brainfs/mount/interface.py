@@ -140,7 +140,7 @@ class Filesystem(ABC):
     def free_bytes(self) -> int:
         return 0
 
-    def flush(self, handle: Handle) -> None:  # noqa: B027
+    async def flush(self, handle: Handle) -> None:  # noqa: B027
         """Put what was written into the journal."""
 
     def settle_folder(self, node: Node, *, in_use: bool) -> None:  # noqa: B027

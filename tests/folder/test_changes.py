@@ -291,6 +291,14 @@ async def test_the_brains_ignore_file_does_not_let_ours_slip_out(rig, autojump_c
     assert list(rig.stored()) == [".brainfsignore"]
 
 
+async def test_our_ignore_patterns_keep_their_order_behind_the_brains(rig, autojump_clock):
+    rig.put(".brainfsignore", b"!secret\ns*\n")
+    rig.put("secret", b"secret\n")
+    await rig.start_with({".brainfsignore": b"s*\n*.tmp"})
+    assert await rig.once() == {}
+    assert rig.stored() == {".brainfsignore": b"*.tmp\n!secret\ns*\n"}
+
+
 async def test_a_pass_with_nothing_to_do_reads_no_content(rig, autojump_clock, monkeypatch):
     rig.put("ours/a.md", TEXT)
     await rig.start_with({"theirs/b.md": TEXT})

@@ -270,7 +270,7 @@ class KernellessMount:
     async def write(self, path, flags, data, program=UNSEEN):
         handle = await self.open(path, flags, program)
         await self.fs.write(handle, None if handle.appends else 0, data)
-        self.fs.flush(handle)
+        await self.fs.flush(handle)
         self.fs.release(handle)
 
     async def read(self, path, program=UNSEEN):

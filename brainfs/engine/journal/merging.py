@@ -8,6 +8,7 @@ from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.view import View
 from brainfs.stores.merge import conflict_path, is_note, merge
+from brainfs.stores.patience import worked_out
 from brainfs.text.merge import MERGE_LIMIT
 
 
@@ -23,7 +24,7 @@ def merge_blobs(
     if base is None:
         return None
     if max(base.size, ours.size, theirs.size) <= MERGE_LIMIT:
-        merged = merge(base.whole(), ours.whole(), theirs.whole(), path)
+        merged = worked_out(merge, base.whole(), ours.whole(), theirs.whole(), path)
         return None if merged is None else pool.store(merged)
     for grown, other in ((theirs, ours), (ours, theirs)):
         if grown.same_bytes(base):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from brainfs.engine.data.version import Knew, Version
 from brainfs.stores.base import Entry
+from brainfs.stores.patience import worked_out
 from brainfs.text.merge import includes
 
 
@@ -116,19 +117,23 @@ def _is_unrelated(save: Version, start: Version) -> bool:
 
 
 def _shown_by(save: Version | None, knew: Knew) -> Sequence[Version]:
-    """The versions that counted as unread, up to the last whose whole change is in the save.
-
-    A version with no line of its own may be a merge of any that came before, so the save must show
-    how it differs from each of them.
-    """
+    """The versions that counted as unread, up to the last whose whole change is in the save."""
     if not (save and knew.unread):
         return ()
     first = knew.versions[-1].whole() if knew.versions else b""
-    texts, saved = [first, *(version.whole() for version in knew.unread)], save.whole()
-    for number in range(len(knew.unread), 0, -1):
+    later = (version.whole() for version in knew.unread)
+    return knew.unread[: worked_out(_last_shown, save.whole(), first, *later)]
+
+
+def _last_shown(saved: bytes, *texts: bytes) -> int:
+    """A text with no line of its own may be a merge of any that came before.
+
+    So the save must show how it differs from each of them.
+    """
+    for number in range(len(texts) - 1, 0, -1):
         *before, text = texts[: number + 1]
         has_own_lines = set(text.splitlines()).difference(*map(bytes.splitlines, before))
         rivals = before[-1:] if has_own_lines else [one for one in before if one != text]
         if all(includes(rival, text, saved) for rival in rivals):
-            return knew.unread[:number]
-    return ()
+            return number
+    return 0

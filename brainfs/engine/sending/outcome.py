@@ -118,7 +118,7 @@ class OutcomeFinder:
             return Version(now.blob).fingerprint == Version(data).fingerprint
         if step.action == "append":
             return _shows_append(step, now.blob)
-        return shows_change(step.prior if step.before else EMPTY, data, now.blob)
+        return await shows_change(step.prior if step.before else EMPTY, data, now.blob)
 
 
 def _shows_append(step: Step, now: Blob) -> bool:

@@ -21,6 +21,7 @@ from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Conflict
 from brainfs.stores.merge import is_note
 from brainfs.stores.paths import SIDECAR, split
+from brainfs.stores.patience import patiently, worked_out
 from brainfs.stores.tasks import gather
 from brainfs.text.editors import is_backup
 from brainfs.text.merge import MERGE_LIMIT, includes
@@ -247,7 +248,7 @@ class Planner:
         assert change.content
         if theirs.same_bytes(ours):
             return Step(change, "keep", path, entry, ours)
-        if (sent := change.unconfirmed) and shows_change(sent.prior, sent.data, theirs):
+        if (sent := change.unconfirmed) and await shows_change(sent.prior, sent.data, theirs):
             # An earlier attempt has landed after all. What came after it is sent next.
             return Step(replace(change, content=sent.content), "keep", path, entry, theirs)
         base = change.base.blob if change.base else EMPTY
@@ -301,13 +302,13 @@ class Planner:
         return Step(change, "write", path, None, data, revives=traffic.may_have_moved(path))
 
 
-def shows_change(prior: Blob | None, data: Blob, now: Blob) -> bool:
+async def shows_change(prior: Blob | None, data: Blob, now: Blob) -> bool:
     """Whether a file that has `now` got the write of `data` over `prior`."""
     if now.same_bytes(data):
         return True
     if prior is None or max(prior.size, data.size, now.size) > MERGE_LIMIT:
         return bool(data.size) and now.starts_with(data) and not (prior and prior.starts_with(data))
-    return includes(prior.whole(), data.whole(), now.whole())
+    return await patiently(partial(worked_out, includes, prior.whole(), data.whole(), now.whole()))
 
 
 def _piece(data: Blob, size: int) -> Blob:

@@ -264,7 +264,7 @@ class Operations(pyfuse3.Operations):
     @_answers
     async def flush(self, fh: FileHandleT) -> None:
         if fh != _NO_HANDLE:
-            self._fs.flush(self._files[fh])
+            await self._fs.flush(self._files[fh])
 
     @_answers
     async def fsync(self, fh: FileHandleT, datasync: bool) -> None:

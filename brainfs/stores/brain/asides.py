@@ -24,6 +24,7 @@ from brainfs.stores.errors import Conflict
 from brainfs.stores.guard import Displaced, Sent
 from brainfs.stores.merge import conflict_path, is_note
 from brainfs.stores.ops import Append, Write
+from brainfs.stores.patience import patiently, worked_out
 from brainfs.text.merge import includes
 
 log = logging.getLogger(__name__)
@@ -176,7 +177,9 @@ class Asides:
         prior = _expected(sent) or b""
         if _only_adds(data, prior):  # Any fragment lacks the lines that it has removed.
             return _only_adds(data, now)
-        return includes(prior, data, now) and not (old and _is_fragment(sent.path, now, old))
+        if old and _is_fragment(sent.path, now, old):
+            return False
+        return await patiently(lambda: worked_out(includes, prior, data, now))
 
     async def undo(self, sent: Sent, *, has_landed: bool) -> list[Displaced]:
         """Put back what an operation that has not landed has set aside, and any tail."""
