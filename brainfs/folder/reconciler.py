@@ -295,6 +295,12 @@ class Reconciler:
         path = case.path
         assert case.disk and case.brain
         self._unfinished.add(path)
+        if case.verdict is Verdict.KEEP_BOTH and case.disk.kind == case.brain.kind == "file":
+            for side in (case.disk, case.brain):
+                if side.blob and not side.blob.size:
+                    # Both are new. An empty one is no rival, so the other counts as an edit of it.
+                    self._agreed[path] = side
+                    return
         if path == IGNORE_FILE and (ours := case.disk.blob) and (theirs := case.brain.blob):
             # Without our patterns, what they keep here would be sent.
             both = self._brain.pool.store(_with_patterns(theirs.whole(), ours.whole()))

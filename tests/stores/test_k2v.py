@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.stores.base import MIB, Bytes
+from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NameTooLong, Unavailable
 from brainfs.stores.k2v import client as client_module
 from brainfs.stores.k2v.client import Insert, RangeQuery
@@ -19,6 +20,7 @@ from brainfs.stores.k2v.siblings import _nearest_to_the_fork
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.ops import Append, Delete, Rename, Write
 from brainfs.stores.paths import MAX_PATH
+from brainfs.text.merge import MERGE_LIMIT
 from tests.support.backends import k2v_catalog
 from tests.support.proxy import Proxy
 from tests.support.servers import free_port
@@ -185,6 +187,32 @@ async def test_overlapping_edits_make_one_copy_whoever_resolves_them(cluster, na
     assert files == await contents(k2v_catalog(cluster).open(name))
     assert sorted(files.values()) == [b"A\n", b"B\n"]
     assert sorted(map(is_conflict_copy, files)) == [False, True]
+
+
+@pytest.mark.parametrize("size", [5, MERGE_LIMIT + 1])
+@pytest.mark.parametrize("empty", [write(b""), append(b"")], ids=["written", "appended"])
+@pytest.mark.parametrize("mtime_ns", [1, 2**62], ids=["text-first", "empty-first"])
+async def test_an_empty_file_is_no_rival_to_a_new_one(cluster, name, store, size, empty, mtime_ns):
+    text = Write("f", Bytes(bytes(size)), meta=Meta(mtime_ns=mtime_ns))
+    await at_once(cluster, name, empty, write(b""), text)
+    assert {path: len(data) for path, data in (await contents(store)).items()} == {"f": size}
+
+
+async def test_nor_to_one_that_many_appends_have_made(cluster, name, store):
+    async def appends():
+        for _ in range(40):
+            await commit(store, append(b"line\n"))
+
+    await overtaken(cluster, name, write(b""), appends)
+    assert await contents(store) == {"f": b"line\n" * 40}
+
+
+@pytest.mark.parametrize("size", [5, MERGE_LIMIT + 1])
+@pytest.mark.parametrize("made_by", [write, append])
+async def test_a_file_that_was_emptied_is_a_rival(cluster, name, store, size, made_by):
+    await commit(store, made_by(bytes(size)))
+    await at_once(cluster, name, write(b""), write(b"edited\n"))
+    assert sorted((await contents(store)).values()) == [b"", b"edited\n"]
 
 
 async def test_the_copy_of_a_file_with_the_longest_path_can_be_listed(cluster, name, store):

@@ -251,7 +251,7 @@ class Planner:
         if (sent := change.unconfirmed) and await shows_change(sent.prior, sent.data, theirs):
             # An earlier attempt has landed after all. What came after it is sent next.
             return Step(replace(change, content=sent.content), "keep", path, entry, theirs)
-        base = change.base.blob if change.base else EMPTY
+        base = _base_bytes(change)
         cut = ours.size if change.content.appended_at is None else change.content.appended_at
 
         def merge() -> Blob | None:
@@ -329,9 +329,18 @@ def _is_unchanged(base: Base | None, entry: Entry | None, theirs: Blob | None) -
     return theirs.same_bytes(base.blob)
 
 
+def _base_bytes(change: Change) -> Blob | None:
+    """None if they are not here. A new file counts as an edit of an empty one."""
+    base = change.base
+    if base is None or (base.blob is None and base.entry and not base.entry.size):
+        return EMPTY
+    return base.blob
+
+
 def _could_use_bytes(change: Change, entry: Entry) -> bool:
     blobs = (change.base.blob if change.base else None, change.data)
+    stays_empty = change.data == _base_bytes(change) == EMPTY
     appends = change.content is not None and change.content.appended_at is not None
-    mergeable = entry.size <= MERGE_LIMIT or appends or is_note(change.path)
+    mergeable = entry.size <= MERGE_LIMIT or appends or stays_empty or is_note(change.path)
     alike = any(blob and blob.size == entry.size for blob in blobs)
     return alike or (mergeable and change.action == "write")

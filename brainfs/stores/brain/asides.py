@@ -52,7 +52,7 @@ def _whole(data: Payload) -> bytes:
 
 def _expected(sent: Sent) -> bytes | None:
     """The bytes that it was to replace, if they are known."""
-    if sent.before is None:
+    if sent.before is None or not sent.before.size:
         return b""
     return _whole(sent.prior) if sent.prior else None
 
@@ -64,9 +64,12 @@ def _only_adds(old: bytes, new: bytes) -> bool:
 
 
 def _is_fragment(path: str, text: bytes, old: bytes) -> bool:
-    """Whether `text` is what appends have made of a note while it was missing: no line is old."""
+    """Whether `text` is what appends have made of a note while it was missing: no line is old.
+
+    An empty file of any name is one too.
+    """
     words = set(filter(bytes.strip, old.splitlines()))
-    return is_note(path) and b"\0" not in text and words.isdisjoint(text.splitlines())
+    return (is_note(path) or not text) and b"\0" not in text and words.isdisjoint(text.splitlines())
 
 
 def _is_tail(name: str) -> bool:

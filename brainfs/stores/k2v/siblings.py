@@ -61,8 +61,10 @@ async def resolve(versions: Iterable[K2vVersion], blobs: Blobs) -> Resolution:
     first, *others = sorted(versions, key=K2vVersion.seniority)
     resolution = Resolution(first)
     for other in others:
-        joined = _join_appends(resolution.winner, other) or await _join_edits(
-            resolution, other, blobs
+        joined = (
+            _join_appends(resolution.winner, other)
+            or await _join_edits(resolution, other, blobs)
+            or _unrivalled(resolution.winner, other)
         )
         if joined:
             sides = resolution.winner, other
@@ -180,6 +182,15 @@ def _join_appends(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
         return None
     mtime_ns = max(one.mtime_ns, two.mtime_ns)
     return replace(options[0], id=derived_id(one.id, two.id), mtime_ns=mtime_ns)
+
+
+def _unrivalled(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
+    """The other version, if one is a new and empty file. One that was emptied is a rival."""
+    for empty, other in ((two, one), (one, two)):
+        is_new = not empty.edition or (empty.parent == () and not any(empty.lineage[:1]))
+        if is_new and not empty.size:
+            return other
+    return None
 
 
 def _nearest_to_the_fork(one: K2vVersion, two: K2vVersion) -> K2vVersion | None:
