@@ -97,7 +97,7 @@ def saving(proxied, proxy, mount_of, gate):
         proxied.env = gate.at()
         mount = mount_of(proxied)
         mount.sh("ls; cat other")
-        command = [sys.executable, "-SIc", EDITOR + SAVES[save], mount / "n.md"]
+        command = [sys.executable, "-SIc", EDITOR + save, mount / "n.md"]
         programs.append(editor := Popen(command, stdin=PIPE, stdout=PIPE, process_group=0))
         editor.stdout.readline()
         proxy.stop()
@@ -113,12 +113,12 @@ def saving(proxied, proxy, mount_of, gate):
             program.kill()
 
 
-@pytest.mark.parametrize("save", SAVES)
-def test_a_mount_answers_while_a_save_is_merged(saving, proxied, proxy, gate, save):
-    mount, editor = saving(LONG, save)
+@pytest.mark.parametrize("way", SAVES)
+def test_a_mount_answers_while_a_save_is_merged(saving, proxied, proxy, gate, way):
+    mount, editor = saving(LONG, SAVES[way])
     assert mount.status()["queue"]
     # The kernel locks the folder during a rename.
-    assert save == "rename" or mount.sh("cat other; echo new > new").stdout == "other\n"
+    assert way == "rename" or mount.sh("cat other; echo new > new").stdout == "other\n"
     assert editor.poll() is None
     gate.open()
     wait_for(lambda: mount.sh("cat n.md").stdout.encode() == edited(LONG, 1, 9))
@@ -129,7 +129,7 @@ def test_a_mount_answers_while_a_save_is_merged(saving, proxied, proxy, gate, sa
 
 
 def test_what_is_appended_during_the_merge_is_kept(saving, gate):
-    mount, editor = saving(LONG, "close")
+    mount, editor = saving(LONG, SAVES["close"])
     with (mount / "n.md").open("ab", buffering=0) as note:
         note.write(b"more\n")
         gate.open()
@@ -139,15 +139,27 @@ def test_what_is_appended_during_the_merge_is_kept(saving, gate):
 
 
 def test_a_note_that_is_removed_during_the_merge_stays_away(saving, gate):
-    mount, editor = saving(LONG, "close")
+    mount, editor = saving(LONG, SAVES["close"])
     mount.sh("rm n.md")
     gate.open()
     assert editor.wait(60) == 0
     assert mount.sh("ls").stdout == "other\n"
 
 
+def test_emptying_a_note_is_merged_in_a_thread_and_a_sync_waits_for_it(
+    saving, proxied, proxy, gate
+):
+    mount, _ = saving(LONG, "note.write_bytes(b'')")
+    assert mount.sh("cat other").stdout == "other\n"
+    proxy.start()
+    gate.open()
+    mount.sync()
+    assert sorted(proxied.brain.files().values()) == [b"", edited(LONG, 1), b"other\n"]
+    assert "loop" not in gate.calls()
+
+
 def test_a_short_merge_takes_no_thread(saving, gate):
-    mount, editor = saving(short := LONG[:700], "close")
+    mount, editor = saving(short := LONG[:700], SAVES["close"])
     assert editor.wait(60) == 0
     wait_for(lambda: mount.sh("cat n.md").stdout.encode() == edited(short, 1, 9))
     assert gate.calls() == ["loop"]

@@ -1,5 +1,6 @@
 """How what programs write becomes a change: it is begun, journalled and then queued."""
 
+import contextlib
 import errno
 import logging
 
@@ -16,6 +17,7 @@ from brainfs.mount.nodes import Node, Nodes
 from brainfs.mount.reads import Reads
 from brainfs.stores.base import MIB
 from brainfs.stores.paths import is_below
+from brainfs.stores.patience import TakesLong, only_short_work
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +101,9 @@ class Drafts:
             log.warning("a rewrite of %r ran out of space; the file stays as it was", file.path)
             self._abandon(file)
         elif not (file.edit.has_draft and file.writers > 1 and not self._brain.size(file.path)):
-            self.queue(file)
+            # No program waits for this request, so a long merge is left to `queue_open`.
+            with contextlib.suppress(TakesLong), only_short_work({}):
+                self.queue(file)
 
     def _abandon(self, file: OpenFile) -> None:
         self._brain.abandon(file.path)
@@ -132,7 +136,7 @@ class Drafts:
             edit = file.edit
             if edit.state is State.IDLE or edit.state is State.STARVED:
                 continue
-            if not file.writers:  # The journal had no room when it was closed.
+            if not file.writers:  # When it was closed, it needed a long merge or more room.
                 self.queue(file)
                 self._open.tidy(file)
             elif edit.unsent and not (edit.has_draft and not self._brain.size(file.path)):
