@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from brainfs.daemon import mounts
+from brainfs.daemon.state import is_occupied
 from tests.support import backends
 from tests.support.mounts import Mount, clean_env, complaint, doctor, needs_root, starting_with
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port
@@ -92,7 +93,8 @@ def test_unmount_from_another_pid_namespace(local, mount_of):
     command = ["unshare", "--pid", "--fork", *BRAINFS, "unmount", mount.path]
     result = subprocess.run(command, env=mount.env, capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stderr) == (0, "")
-    assert (mounts.find(str(mount.path)), mount.is_running()) == (None, False)
+    assert (mounts.find(str(mount.path)), is_occupied(mount.state)) == (None, False)
+    mount.wait_for_exit()  # A process lets go of its locks a moment before it ends.
     assert local.brain.files() == {"f": b"x\n"}
 
 
