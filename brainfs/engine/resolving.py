@@ -8,29 +8,13 @@ from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Version
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, Invalid
-from brainfs.text.diff import differences
-from brainfs.text.patch import lines_of
+from brainfs.stores.merge import is_note
+from brainfs.text.files import join_files
+from brainfs.text.merge import Collision, joined
 
 # "marked" is both, with git's markers around each difference.
 Take = Literal["current", "copy", "both", "marked"]
-
-
-def joined(current: bytes, copy: bytes, *, marked: bool) -> bytes:
-    """Common lines once. Where the sides differ, the current lines and then the copy's."""
-    texts = (text if text.endswith(b"\n") or not text else text + b"\n" for text in (current, copy))
-    ours, theirs = map(lines_of, texts)
-    lines: list[str] = []
-    position = 0
-    for start, end, first, last in differences(ours, theirs):
-        one, two = ours[start:end], theirs[first:last]
-        lines += ours[position:start]
-        lines += (
-            ["<<<<<<< current\n", *one, "=======\n", *two, ">>>>>>> copy\n"]
-            if marked
-            else one + two
-        )
-        position = end
-    return "".join(lines + ours[position:]).encode(errors="surrogateescape")
+_MARKERS = b"<<<<<<< current\n", b"=======\n", b">>>>>>> copy\n"
 
 
 class ConflictSides:
@@ -62,7 +46,13 @@ class ConflictSides:
         if any(b"\0" in side for side in (text, *copies)):
             raise Invalid("it is not text; use --take current or --take copy")
         for copy in copies:
-            text = joined(text, copy, marked=take == "marked")
+            if take == "marked":
+                text = joined(text, copy, _MARKERS)
+                continue
+            try:
+                text = join_files(text, copy, self._path, is_note=is_note(self._path))
+            except Collision as cause:
+                raise Invalid(f"both cannot be kept, since {cause}; use --edit") from None
         return text
 
     async def settle(self, text: bytes) -> None:

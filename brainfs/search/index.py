@@ -19,7 +19,7 @@ from brainfs.text.decoding import readings
 
 # A note is taken out of the word tables by giving its words again. So any change to `_Analysis`, or
 # to what it calls, needs a new number here, and an index with another format is built anew.
-_FORMAT = f"2, Unicode {unicodedata.unidata_version}, {RULES}"
+_FORMAT = f"3, Unicode {unicodedata.unidata_version}, {RULES}"
 # `stemmed` has each note's English stems, and `native` those of its language if that is another.
 # `exact` has the words unstemmed, for prefixes: "runni" does not start the stem of "running".
 Table = Literal["stemmed", "native", "exact"]

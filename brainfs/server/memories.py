@@ -89,7 +89,7 @@ def _as_note(text: str, title: str, path: str, tags: Sequence[str], now: str) ->
     scope = found[1] if (found := _SCOPE.match(path)) else ""
     usual = {"scope": scope, "created": now, "modified": now}
     fields: dict[str, str | Sequence[str]] = {"name": title} if title != own.value("name") else {}
-    fields |= {name: value for name, value in usual.items() if name not in own.fields}
+    fields |= {name: value for name, value in usual.items() if not own.field(name)}
     if tags:
         fields["tags"] = list(dict.fromkeys([*own.values("tags"), *tags]))
     return (with_fields(text, fields).removesuffix("\n") + "\n").encode()

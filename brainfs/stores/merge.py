@@ -4,7 +4,8 @@ import re
 import time
 
 from brainfs.stores.paths import MAX_PATH, SIDECAR, join, split
-from brainfs.text.merge import merge_sets, merge_text
+from brainfs.text.files import merge_files
+from brainfs.text.merge import Collision, merge_sets
 
 # Some servers add ".tmp" to a name while they write it.
 _NAME_LIMIT = 250
@@ -21,9 +22,14 @@ def is_note(path: str) -> bool:
 
 def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | None:
     """Merge two edits of `base` by the rule for a file of this name. None if that fails."""
-    if path == SIDECAR and len({base, ours, theirs}) == 3:
+    if theirs in (base, ours) or ours == base:
+        return theirs if ours == base else ours
+    if path == SIDECAR:
         return merge_sets(base, ours, theirs)
-    return merge_text(base, ours, theirs, is_note=is_note(path))
+    try:
+        return merge_files(base, ours, theirs, path, is_note=is_note(path))
+    except Collision:
+        return None
 
 
 def conflict_path(path: str, host: str, when: float, serial: str = "") -> str:

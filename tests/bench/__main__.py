@@ -11,12 +11,14 @@ from tests.bench import growth as growing
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.chart import chart
+from tests.bench.merges import long_merges, real_merges
 from tests.bench.notes import make_notes
 from tests.bench.tables import RCLONE, SEARCHES, median_seconds, print_table, with_earlier
 from tests.support.garage import have_garage
 from tests.support.servers import ROOT
 
 PARTS = ["compare", "rest", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
+PARTS += ["merges"]
 FLOOR = "pyfuse3 from a dict"
 READING = work.in_turn(work.first_grep, work.grep_again)
 WRITING = (work.save, work.copy_and_remove)
@@ -125,6 +127,12 @@ def httpfs(options, notes):
     print(f"\nhttpfs: ls -l of 200 entries {listed:.2f} s, 200 HEADs in turn {serial:.2f} s")
 
 
+def merges(options, notes):
+    long_merges()
+    if options.repositories:
+        real_merges(options.repositories)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="packaging/bench.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -137,6 +145,9 @@ def main():
         type=Path,
         metavar="FILE",
         help="add this run to those in FILE, and print the median and the range of them all",
+    )
+    parser.add_argument(
+        "--repositories", nargs="+", metavar="PATH", help="git repositories to mine for merges"
     )
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()

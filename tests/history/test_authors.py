@@ -103,6 +103,14 @@ def texts(team, folder):
 
 NOTE = "---\nmodified: 2026-03-0{}\n---\n{}"
 STORIES = {
+    "tags": (
+        [
+            ("ann", "put", "n.md", "---\ntags: [a]\n---\n"),
+            ("scout", "put", "n.md", "---\ntags: [a, wrong]\n---\n"),
+            ("ann", "put", "n.md", "---\ntags: [a, wrong, b]\n---\n"),
+        ],
+        {"n.md": "---\ntags: [a, b]\n---\n"},
+    ),
     "edits": (
         [
             ("ann", "put", "n.md", "1\n2\n3\n4\n"),

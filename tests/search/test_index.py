@@ -254,6 +254,12 @@ def test_passages_cover_a_text(text, size):
 def test_frontmatter():
     note = notes.describe('---\nname: "A: b"\ntags: [x, "y z"]\ndescription: >\n  c\n  d\n---\ne')
     assert note[:3] == ("A: b", "c d", ["x", "y z"])
+    for tags in ("[a, b] # why", "\n  - a\n\n  # why\n  - 'b'", "a, b", "[#a, #b]", "\n- a\n- b"):
+        assert notes.describe(f"---\nname: x: y\ntags: {tags}\n---\n")[:3] == (
+            "x: y",
+            "",
+            ["a", "b"],
+        )
     for bad in ("---\nname: [open\notter", "---\n\t{{: otter\n---\n", "---\notter\n---\n"):
         assert notes.describe(bad).body_start == 0
         assert len(found(index_of({"n.md": bad}), "otter")) == 1
@@ -361,24 +367,12 @@ def test_edits_give_the_index_that_a_fresh_build_gives(edits):
         assert search(index, query) == search(fresh, query)
 
 
-def test_an_index_with_other_readings_of_a_note_stays_right(release_cfe0663, tmp_path):
-    code = (
-        "import pathlib, sys; from brainfs.search.index import Index, Put;"
-        "Index(pathlib.Path(sys.argv[1])).apply([Put('n.md', '', b'see Zo\\xeb today')])"
-    )
-    subprocess.run([sys.executable, "-c", code, tmp_path / "i"], env=release_cfe0663, check=True)
-    index = Index(tmp_path / "i")
-    assert found(index, "Zoë") == ["n.md:1"]
-    index.apply([Put("n.md", "", b"otter")])
-    assert index.vocabulary("", "\U0010ffff") == {"n": 1, "otter": 1}
-
-
-async def test_an_index_of_the_last_release_is_built_anew(release_86d88bb, tmp_path):
+async def test_an_index_of_the_last_release_is_built_anew(release_cfe0663, tmp_path):
     code = (
         "import pathlib, sys; from brainfs.search.index import Index, Put;"
         "Index(pathlib.Path(sys.argv[1])).apply([Put('n.md', '', b'deployed')])"
     )
-    subprocess.run([sys.executable, "-c", code, tmp_path / "i"], env=release_86d88bb, check=True)
+    subprocess.run([sys.executable, "-c", code, tmp_path / "i"], env=release_cfe0663, check=True)
     keeper = IndexKeeper(tmp_path / "i", lambda: None)
 
     async def work():

@@ -1,18 +1,21 @@
 """What the ecosystem's MCP servers send to `brainfs serve` in their hosted mode."""
 
 import hashlib
+import json
 import os
 import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.search.indexed_folders import not_indexed
 from brainfs.text.frontmatter import read_frontmatter, with_fields
 from tests.support import backends
-from tests.support.servers import OwnServer
+from tests.support.servers import MEMORY, OwnServer
 
 
 @pytest.fixture
@@ -98,6 +101,28 @@ def test_a_field_is_read_as_it_was_written(value, start):
     assert front.value("name") == " ".join(value.split())
     assert front.values("tags") == [" ".join(f"t{value.replace(',', '')}t".split())]
     assert (front.value("x"), text[front.body_start :].strip()) == ("y" * bool(start), "body")
+
+
+UPSTREAM = """
+const { parseFrontmatter } = await import(process.argv[1]);
+const { name, tags } = parseFrontmatter(process.argv[2]).frontmatter;
+console.log(JSON.stringify([name ?? null, tags]));
+"""
+
+
+@pytest.mark.parametrize("title", ['Say "hi": now', "It's C:\\temp", 'It\'s "x"', "2024", "# a"])
+@pytest.mark.parametrize("tags", [["2024", "c#", "two words"], ["@home", "a: b", "#c"]])
+def test_upstream_and_yaml_read_what_is_written(brain, title, tags):
+    content = "---\ntags:\n  - old\n\n  - older\nx: y\n---\nbody"
+    record = remember(brain, content, title=title, metadata={"tags": ",".join(tags)})
+    note, tags = brain.get(record["path"]).decode(), ["old", "older", *tags]
+    fields = yaml.load(note.split("---\n")[1], yaml.BaseLoader)
+    assert (fields["name"], fields["x"]) == (title, "y")
+    assert fields["tags"] in (tags, ", ".join(tags))
+    for parser, name in (("memory", title), ("knowledge", None)):
+        module = MEMORY / "dist" / parser / "frontmatter.js"
+        command = ["node", "--input-type=module", "-e", UPSTREAM, "--", module, note]
+        assert json.loads(subprocess.check_output(command)) == [name, tags]
 
 
 def test_the_title_and_the_frontmatter_may_come_from_the_content(brain):

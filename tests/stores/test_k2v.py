@@ -137,6 +137,13 @@ async def test_concurrent_values_are_merged(cluster, name, store, sides, expecte
     assert await contents(store) == {"f": expected}
 
 
+async def test_siblings_merge_their_frontmatter_by_key(cluster, name, store):
+    await commit(store, write(b"---\ntags: [a]\n---\n"))
+    sides = (write(b"---\ntags: [a, %b]\n---\n" % tag) for tag in (b"b", b"c"))
+    await at_once(cluster, name, *sides)
+    assert await contents(store) == {"f": b"---\ntags: [a, b, c]\n---\n"}
+
+
 async def overtaken(cluster, name, op, meanwhile):
     """Commit `op`, and await `meanwhile()` between its reading of the tree and its write."""
     catalog = k2v_catalog(cluster)

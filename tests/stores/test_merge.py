@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brainfs.stores.merge import conflict_path, is_conflict_copy, merge
-from brainfs.text.merge import includes, with_additions
+from brainfs.text.merge import includes
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from brainfs.text.merge import includes, with_additions
         (b"1\n", b"A\n", b"B\n", None),
         (b"1\n", b"1\nA\n", b"1\nB\n", None),
         (b"1\n2\n", b"", b"1\nB\n2\n", None),
-        (b"1\n", b"A", b"1\nB\n", None),
+        (b"1\n", b"A", b"1\nB\n", b"A\nB\n"),
         (b"\0\n1\n2\n", b"\0\nA\n2\n", b"\0\n1\nB\n", None),
     ],
 )
@@ -76,16 +76,6 @@ def test_a_merge_of_notes_is_the_same_on_both_sides_and_keeps_every_new_line(bas
     assert merge(*texts) in (None, merged)
     if merged is not None:
         assert {*ours, *theirs} - {*base} <= {*merged.splitlines(True)} <= {*ours, *theirs}
-
-
-@given(LINES, LINES, LINES)
-def test_adding_what_is_lacking_removes_nothing_and_can_be_repeated(base, edited, current):
-    old, new, now = (b"".join(lines) for lines in (base, edited, current))
-    result = with_additions(old, new, now)
-    rest = iter(result.splitlines(True))
-    assert all(line in rest for line in current)
-    for line in {*edited} - {*base}:
-        assert result.splitlines(True).count(line) == max(edited.count(line), current.count(line))
 
 
 def test_includes():
