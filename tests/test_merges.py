@@ -37,11 +37,15 @@ def test_edits_made_apart(proxied, proxy, mount_of, kind):
         brain.put(path, data)
     place = mount_of(proxied, kind=kind)
     settled(place, brain)
+    place.sh("cat *")
     apart(place, proxy, brain, ours, theirs)
     files = brain.files()
     assert {path: files[path] for path in CASES} == {p: merged[p] or theirs[p] for p in CASES}
     copies = [data for path, data in files.items() if path not in CASES]
     assert sorted(copies) == sorted(ours[path] for path in CASES if merged[path] is None)
+
+    warned = {alert["path"] for alert in place.status()["alerts"] if alert["kind"] == "replaced"}
+    assert "stamp.md" not in warned
 
     causes = {"settings.json": b"JSON would not parse", "key.md": b"'status'", "key.toml": b"TOML"}
     for path, cause in causes.items():

@@ -8,7 +8,6 @@ from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Version
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, Invalid
-from brainfs.stores.merge import is_note
 from brainfs.text.files import join_files
 from brainfs.text.merge import Collision, joined
 
@@ -50,7 +49,7 @@ class ConflictSides:
                 text = joined(text, copy, _MARKERS)
                 continue
             try:
-                text = join_files(text, copy, self._path, is_note=is_note(self._path))
+                text = join_files(text, copy, self._path)
             except Collision as cause:
                 raise Invalid(f"both cannot be kept, since {cause}; use --edit") from None
         return text

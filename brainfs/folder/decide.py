@@ -4,16 +4,14 @@ Times play no part, so being newer never wins.
 """
 
 import enum
-import re
 
 from brainfs.engine.data.agreed import PathState
 from brainfs.engine.data.settings import FEWEST_FILES
 from brainfs.stores.base import Payload, pieces, sha256_of
-from brainfs.stores.paths import split
+from brainfs.text.kinds import is_log
 from brainfs.text.merge import MERGE_LIMIT
 
 FOLDER = PathState("folder")
-_LOG = re.compile(r"(\.(log|jsonl|ndjson)|^log)\Z", re.IGNORECASE)
 
 
 class Verdict(enum.Enum):
@@ -76,7 +74,7 @@ def is_wipe(lost: int, files: int) -> bool:
 
 def is_append(path: str, old: PathState, new: PathState) -> bool:
     """Whether lines were added to a log. An addition to any other file is an edit."""
-    if not (old.blob and new.blob and (old.is_log or new.is_log or _LOG.search(split(path)[1]))):
+    if not (old.blob and new.blob and (old.is_log or new.is_log or is_log(path))):
         return False
     if not old.blob.size < new.blob.size <= old.blob.size + MERGE_LIMIT or new.blob.is_binary():
         return False

@@ -21,10 +21,10 @@ from brainfs.folder.troubles import BeingWritten, Halted, NotYet, Unsyncable
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.local.folder import BrainFolder, if_present
 from brainfs.stores.local.versions import is_settled
-from brainfs.stores.merge import is_note
 from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER, is_within, join, split
 from brainfs.system import files, processes
 from brainfs.system.clock import file_clock
+from brainfs.text.kinds import is_note
 
 _FORMAT = 1
 # Up to this many files are forced onto the disk one by one.

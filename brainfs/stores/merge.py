@@ -10,14 +10,6 @@ from brainfs.text.merge import Collision, merge_sets
 # Some servers add ".tmp" to a name while they write it.
 _NAME_LIMIT = 250
 _CONFLICT = re.compile(r"\.conflict-([A-Za-z0-9_-]+)-(\d{8}T\d{6}Z)(-[A-Za-z0-9_-]+)?")
-_NOTE = re.compile(
-    r"(\.(md|markdown|mdown|mkd|txt|text|log|jsonl|ndjson)|^log)(\.\d+)?\Z", re.IGNORECASE
-)
-
-
-def is_note(path: str) -> bool:
-    """Whether the name is that of markdown, plain text, a log or JSON Lines."""
-    return _NOTE.search(split(path)[1]) is not None
 
 
 def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | None:
@@ -27,7 +19,7 @@ def merge(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes | No
     if path == SIDECAR:
         return merge_sets(base, ours, theirs)
     try:
-        return merge_files(base, ours, theirs, path, is_note=is_note(path))
+        return merge_files(base, ours, theirs, path)
     except Collision:
         return None
 

@@ -140,7 +140,7 @@ def _merged(base: _Entry | None, ours: _Entry, theirs: _Entry) -> str:
             return _remark(*heads) + winner.parts()[1] + _remark(*tails)
     if base:
         with contextlib.suppress(Collision):
-            lines = merge_lines(*(_encoded(side.text) for side in (base, ours, theirs)))
+            lines = merge_lines(_encoded(base.text), _encoded(ours.text), _encoded(theirs.text))
             return lines.decode(errors="surrogateescape")
     raise Collision(f"the sides give {ours.name!r} different values")
 

@@ -7,27 +7,27 @@ import codecs
 from collections.abc import Callable
 
 from brainfs.text.fields import merge_frontmatter
+from brainfs.text.kinds import is_yaml
 from brainfs.text.merge import Collision, is_text, joined, merge_lines
-from brainfs.text.syntax import harm, is_yaml
+from brainfs.text.syntax import harm
 
 
-def merge_files(base: bytes, ours: bytes, theirs: bytes, path: str, *, is_note: bool) -> bytes:
+def merge_files(base: bytes, ours: bytes, theirs: bytes, path: str) -> bytes:
     """The result does not depend on which side is ours."""
     if not is_text(base, ours, theirs):
         raise Collision("it is not text, or is too large")
     texts = base, ours, theirs
-    return _sound(texts, path, is_note, lambda *bodies: merge_lines(*bodies, is_note=is_note))
+    return _sound(texts, path, lambda old, one, two: merge_lines(old, one, two, path))
 
 
-def join_files(one: bytes, two: bytes, path: str, *, is_note: bool) -> bytes:
+def join_files(one: bytes, two: bytes, path: str) -> bytes:
     """All that two files without a base say. Where their lines differ, the first one's go first."""
-    return _sound((b"", one, two), path, is_note, lambda _, one, two: joined(one, two))
+    return _sound((b"", one, two), path, lambda _, one, two: joined(one, two))
 
 
 def _sound(
     texts: tuple[bytes, bytes, bytes],
     path: str,
-    is_note: bool,
     merge_bodies: Callable[[bytes, bytes, bytes], bytes],
 ) -> bytes:
     # An editor that changes the line endings or the byte order mark has changed no line.
@@ -39,7 +39,7 @@ def _sound(
     plain = [text.replace(b"\r\n", b"\n") for text in plain] if is_uniform else plain
     block, bodies = (b"", plain) if is_yaml(path) else merge_frontmatter(*plain)
     merged = block + merge_bodies(*bodies)
-    if cause := harm(path, merged, *plain[1:], is_note=is_note):
+    if cause := harm(path, merged, *plain[1:]):
         raise Collision(cause)
     return codecs.BOM_UTF8 * has_bom + (merged.replace(b"\n", b"\r\n") if has_crlf else merged)
 

@@ -13,8 +13,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from brainfs.text import kinds
 from brainfs.text.diff import differences
-from brainfs.text.outline import depth_of, has_words, joined_additions, parents_of, words_of
+from brainfs.text.outline import (
+    depth_in_settings,
+    depth_of,
+    has_words,
+    is_fence,
+    joined_additions,
+    joined_records,
+    parents_of,
+    words_of,
+)
 
 MERGE_LIMIT = 4 * 1024 * 1024
 # In a note, a line that has only got another bullet, level or indentation is still that line.
@@ -46,22 +56,28 @@ def is_text(*texts: bytes) -> bool:
     return all(len(text) <= MERGE_LIMIT and b"\0" not in text for text in texts)
 
 
-def merge_lines(base: bytes, ours: bytes, theirs: bytes, *, is_note: bool = False) -> bytes:
+def merge_lines(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> bytes:
     """Merge two edits of `base`, or raise `Collision`.
 
     Two additions at one place collide, unless one only continues the other, or this is a note.
     """
     if theirs in (base, ours) or ours == base:
         return theirs if ours == base else ours
+    is_note = kinds.is_note(path)
     old, *sides = (terminated(text).splitlines(keepends=True) for text in (base, ours, theirs))
     one, two = (set(_edits(old, side, is_note)) for side in sides)
-    edits = _changes(one | two, is_note) + _additions(old, one, two, is_note)
+    edits = _changes(one | two, is_note) + _additions(old, one, two, path)
     pieces: list[Sequence[bytes]] = []
     position = 0
     for edit in sorted(edits):
         pieces += old[position : edit.start], edit.lines
         position = max(position, edit.end)
     lines = _chained([*pieces, old[position:]], sides if is_note else [])
+    # A line that the two sides have moved to different places would now be there twice.
+    before, mine, yours = map(Counter, (old, *sides))
+    for line in Counter(lines) - before:
+        if max(mine[line], yours[line]) <= before[line] and has_words(line):
+            raise Collision
     # The last line lacks its line feed if the side that wrote it left that out.
     first, *lasts = (text[text.rfind(b"\n", 0, -1) + 1 :] for text in (base, ours, theirs))
     last = {*lasts} - {first} or {first}
@@ -169,23 +185,25 @@ def _holds(whole: Sequence[bytes], part: Sequence[bytes]) -> bool:
     return all(line in rest for line in part)
 
 
-def _additions(old: list[bytes], one: set[_Edit], two: set[_Edit], is_note: bool) -> list[_Edit]:
+def _additions(old: list[bytes], one: set[_Edit], two: set[_Edit], path: str) -> list[_Edit]:
+    is_note = kinds.is_note(path)
     at = {edit.start: edit.lines for edit in one & two if edit.start == edit.end}
     for own, others in ((one - two, two - one), (two - one, one - two)):
         additions = [edit for edit in own if edit.start == edit.end]
         if not additions:
             continue
-        place = _Surroundings(old, others)
+        place = _Surroundings(old, others, is_note)
         for addition in additions:
-            if place.has_already(addition, is_note):
+            if place.has_already(addition):
                 continue
-            if place.is_taken_from(addition, is_note):
+            if place.is_taken_from(addition):
                 raise Collision
             shorter, longer = sorted((at.get(addition.start, ()), addition.lines), key=len)
             if longer[: len(shorter)] != shorter:
-                if not is_note or _are_two_wordings(shorter, longer):
+                is_log = kinds.is_log(path)
+                if not is_note or (not is_log and _are_two_wordings(shorter, longer)):
                     raise Collision
-                longer = tuple(joined_additions(shorter, longer))
+                longer = tuple((joined_records if is_log else joined_additions)(shorter, longer))
             at[addition.start] = longer
     return [_Edit(position, position, lines) for position, lines in at.items()]
 
@@ -204,8 +222,10 @@ def _are_two_wordings(one: tuple[bytes, ...], two: tuple[bytes, ...]) -> bool:
 class _Surroundings:
     """What the other side has done around one side's additions."""
 
-    def __init__(self, old: list[bytes], edits: set[_Edit]) -> None:
+    def __init__(self, old: list[bytes], edits: set[_Edit], is_note: bool) -> None:
         self._old = old
+        self._is_note = is_note
+        self._depth_of = depth_of if is_note else depth_in_settings
         self._changed = {i: edit for edit in edits for i in range(edit.start, edit.end)}
         self._written = {line for edit in edits for line in edit.lines}
         # By position, the nearest line above that is not blank. Positions that share it count as
@@ -219,9 +239,14 @@ class _Surroundings:
 
     @functools.cached_property
     def _parents(self) -> list[int]:
-        return parents_of(map(depth_of, self._old))
+        return parents_of(map(self._depth_of, self._old))
 
-    def has_already(self, addition: _Edit, is_note: bool) -> bool:
+    @functools.cached_property
+    def _fences(self) -> list[int]:
+        """By position, how many lines above it open or close a block of code."""
+        return [0, *itertools.accumulate(map(is_fence, self._old))]
+
+    def has_already(self, addition: _Edit) -> bool:
         """Whether an edit beside it has all its words. One that has most of them collides."""
         words = [*filter(has_words, addition.lines)]
         around = self._changed.get(addition.start)
@@ -236,24 +261,26 @@ class _Surroundings:
                 stays = (-len(words), addition.start) < (-len(theirs), edit.start)
                 if edit.start == addition.start or stays:
                     continue
-            if is_note and _holds(theirs, words):
+            if self._is_note and _holds(theirs, words):
                 return True
             is_rival |= 2 * len({*words} & {*theirs}) >= len({*words})
         if is_rival:
             raise Collision
         return False
 
-    def is_taken_from(self, addition: _Edit, is_note: bool) -> bool:
+    def is_taken_from(self, addition: _Edit) -> bool:
         """Whether it would no longer follow what it was written after, or below."""
         changed, position = self._changed, addition.start
         if not changed:
             return False
         around = changed.get(position)
-        if around and around.start < position and (around.lines or not is_note):
-            return True
-        depth = next((depth_of(line) for line in addition.lines if has_words(line)), 0)
+        if around and around.start < position:
+            is_in_code = (self._fences[position] - self._fences[around.start]) % 2
+            if around.lines or is_in_code or not self._is_note:
+                return True
+        depth = next((self._depth_of(line) for line in addition.lines if has_words(line)), 0)
         parent = neighbour = self._above[position]
-        while parent >= 0 and depth_of(self._old[parent]) >= depth:
+        while parent >= 0 and self._depth_of(self._old[parent]) >= depth:
             parent = self._parents[parent]
         if parent in changed and self._old[parent] in self._written:
             return True  # It has been moved, and the addition would stay behind.
@@ -265,7 +292,7 @@ class _Surroundings:
         if neighbour == parent and end - start == len(lines) == 1:  # It has only been renamed.
             return False
         is_orphan = parent in changed and not changed[parent].is_alike
-        return is_orphan or any(depth_of(line) < depth for line in lines)
+        return is_orphan or any(self._depth_of(line) < depth for line in lines)
 
 
 def joined(one: bytes, two: bytes, marks: tuple[bytes, bytes, bytes] = (b"", b"", b"")) -> bytes:

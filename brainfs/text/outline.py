@@ -34,6 +34,17 @@ def depth_of(line: bytes) -> int:
     return _TEXT + len(line) - len(text) if (text := line.lstrip()) else _BLANK
 
 
+def depth_in_settings(line: bytes) -> int:
+    """There `#` begins a comment, and `[name]` a section."""
+    if line.lstrip().startswith(b"#"):
+        return _BLANK
+    return 1 if line.startswith(b"[") and line.rstrip().endswith(b"]") else depth_of(line)
+
+
+def is_fence(line: bytes) -> bool:
+    return _FENCE.match(line) is not None
+
+
 def parents_of(depths: Iterable[int]) -> list[int]:
     """For each line, the position of its parent, or -1."""
     parents, above = [], [(0, -1)]
@@ -73,6 +84,21 @@ def joined_additions(one: tuple[bytes, ...], two: tuple[bytes, ...]) -> list[byt
     return result + [line for item in ours[position:] for line in item.lines]
 
 
+def joined_records(one: tuple[bytes, ...], two: tuple[bytes, ...]) -> list[bytes]:
+    """For a log. Once each has lines of its own, a line that is equal is part of another record."""
+    ours, theirs = sorted((one, two))
+    result: list[bytes] = []
+    position = 0
+    for start, end, first, last in differences(ours, theirs):
+        if start < end and first < last:
+            if not any(map(has_words, ours[:start])):
+                return [*ours, *theirs]
+            return [*result, *ours[position:], *theirs[first:]]
+        result += ours[position:end] + theirs[first:last]
+        position = end
+    return [*result, *ours[position:]]
+
+
 def _side_by_side(ours: list[_Item], theirs: list[_Item]) -> list[bytes]:
     """The deeper items go first, so that none comes to stand below the other side's heading."""
     result: list[bytes] = []
@@ -100,12 +126,18 @@ def _items(lines: Sequence[bytes], names: dict[tuple[str, bytes], str]) -> list[
     groups = _grouped(lines)
     heads = [next(filter(bytes.strip, group)) for group in groups]
     depths = [depth_of(head) for head in heads]
-    if not all(map(bytes.strip, lines)):
-        # Where there are paragraphs, their later lines belong to the first.
-        for i in range(1, len(groups)):
-            is_close = groups[i - 1][-1].strip() and groups[i][0].strip()
-            if is_close and min(depths[i - 1 : i + 1]) >= _TEXT and not _LIST_MARK.match(heads[i]):
-                depths[i] += 1
+    # The later lines of a paragraph belong to its first, and so does a list that follows directly.
+    has_paragraphs, opener = not all(map(bytes.strip, lines)), b""
+    for i, head in enumerate(heads):
+        is_close = i and not (groups[i - 1][-1].isspace() or groups[i][0].isspace())
+        if not (is_close and opener) or depths[i] < _TEXT:
+            opener = head if depths[i] >= _TEXT else b""
+        elif _LIST_MARK.match(head):
+            depths[i] += not _LIST_MARK.match(opener)
+        elif has_paragraphs:
+            depths[i] += 1
+        else:
+            opener = head
     items: list[_Item] = []
     for group, depth, parent in zip(groups, depths, parents_of(depths), strict=True):
         words = items[parent].name if parent >= 0 else "", b" ".join(b"".join(group).split())

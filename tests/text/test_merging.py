@@ -116,6 +116,10 @@ def test_only_a_stamp_that_is_a_time_takes_the_later(field):
         ("1|", "1|```py|a|```|", "1|```py|b|```|", "1|```py|a|```|```py|b|```|"),
         ("1|", "1|<tr>|a|</tr>|", "1|<tr>|b|</tr>|", "1|<tr>|a|</tr>|<tr>|b|</tr>|"),
         ("1|", "1||¦k¦|¦-¦|¦ a ¦|", "1||¦k¦|¦-¦|¦ b ¦|", "1||¦k¦|¦-¦|¦ a ¦|¦ b ¦|"),
+        ("1|", "1|Ann:|- tea|- a|", "1|Bob:|- tea|- b|", "1|Ann:|- tea|- a|Bob:|- tea|- b|"),
+        ("1|", "1||**A**|- done|", "1||**B**|- done|", "1||**A**|- done||**B**|- done|"),
+        ("x|To do:|```|a|```|", "x|", "x|To do:|```|a|rm b|```|", None),
+        ("# A|x|# B|y|# C|", "# A|# B|y|x|# C|", "# A|# B|y|# C|x|", None),
         ("- a|", "- a|## New|- y|", "- a|- x|", "- a|- x|## New|- y|"),
         ("- a|", "- a|- b|", "- a|\t- sub|", "- a|\t- sub|- b|"),
         ("- a|", "- a||text|", "- a|- b|", "- a|- b||text|"),
@@ -165,6 +169,16 @@ def test_a_line_stays_in_its_section_when_all_headings_change(count, body):
         ("a.json", ('{|"a":1|}', '{|"k":1,|"a":1|}', '{|"a":1|,"k":2|}', None)),
         ("a.json", ("[|1,|2|]", "[|0,|1,|2|]", "[|1,|3|]", "[|0,|1,|3|]")),
         ("a.json", ("//|[|1,|2|]|", "//|[|0,|1,|2|]|", "//|[|]|", "//|[|0,|]|")),
+        ("n.md", ("x|", "x|[^1]: One|", "x|[^1]: Two|", None)),
+        ("n.md", ("x|", "[home]: /a|x|", "x|[home]: /b|", None)),
+        (
+            "n.md",
+            ("x|", "x|[ann]: I agree|", "x|[ann]: Not yet|", "x|[ann]: I agree|[ann]: Not yet|"),
+        ),
+        ("a.toml", ("[a]|x=1|[b]|y=1|", "[a]|x=1|", "[a]|x=1|[b]|y=1|z=1|", None)),
+        ("n.md", ("+++|a=1|+++|", "+++|k=1|a=1|+++|", "+++|a=1|k=2|+++|", None)),
+        ("a.log", ("0|", "0|job A|OK|", "0|job B|OK|", "0|job A|OK|job B|OK|")),
+        ("a.log", ("0|", "0|a|both|", "0|both|b|", "0|a|both|b|")),
         ("a.jsonl", ("", '{"a":1}|', '{"a":2}|', '{"a":1}|{"a":2}|')),
         ("a.toml", ("a=1|b=1|", "k=1|a=1|b=1|", "a=1|b=1|k=2|", None)),
         ("a.toml", ("a=1|b=1|", "j=1|a=1|b=1|", "a=1|b=1|k=2|", "j=1|a=1|b=1|k=2|")),
@@ -210,11 +224,11 @@ def test_keeping_both_merges_frontmatter_and_refuses_nonsense():
     one = text("---|tags: [a]|updated: 2025-01-02|---|same|one|")
     two = text("---|tags: [b]|updated: 2025-01-01|---|same|two|")
     both = text("---|tags: [a, b]|updated: 2025-01-02|---|same|one|two|")
-    assert join_files(one, two, "n.md", is_note=True) == both
+    assert join_files(one, two, "n.md") == both
     with pytest.raises(Collision, match="'status' different values"):
-        join_files(text("---|status: a|---|"), text("---|status: b|---|"), "n.md", is_note=True)
+        join_files(text("---|status: a|---|"), text("---|status: b|---|"), "n.md")
     with pytest.raises(Collision, match="the JSON would not parse"):
-        join_files(b'{"a": 1}', b'{"a": 2}', "a.json", is_note=False)
+        join_files(b'{"a": 1}', b'{"a": 2}', "a.json")
 
 
 WORDS = st.sampled_from(["a", "b", "c", "é", "2025-01-01", "2025-01-02"])

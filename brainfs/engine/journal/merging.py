@@ -7,8 +7,9 @@ import time
 from brainfs.engine.data.blobs import Blob, BlobPool
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.view import View
-from brainfs.stores.merge import conflict_path, is_note, merge
+from brainfs.stores.merge import conflict_path, merge
 from brainfs.stores.patience import worked_out
+from brainfs.text.kinds import is_note
 from brainfs.text.merge import MERGE_LIMIT
 
 

@@ -19,11 +19,11 @@ from brainfs.engine.sending.check import Check
 from brainfs.engine.sending.pace import Pace
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Conflict
-from brainfs.stores.merge import is_note
 from brainfs.stores.paths import SIDECAR, split
 from brainfs.stores.patience import patiently, worked_out
 from brainfs.stores.tasks import gather
 from brainfs.text.editors import is_backup
+from brainfs.text.kinds import is_note
 from brainfs.text.merge import MERGE_LIMIT, includes
 
 log = logging.getLogger(__name__)

@@ -26,7 +26,7 @@ from brainfs.engine.sending.pace import Pace
 from brainfs.engine.sending.progress import Progress
 from brainfs.stores.errors import TimedOut
 from brainfs.stores.guard import Displaced, Review, Sent
-from brainfs.stores.merge import is_note
+from brainfs.text.kinds import is_note
 
 log = logging.getLogger(__name__)
 

@@ -22,9 +22,10 @@ from brainfs.stores.brain.routes import Send
 from brainfs.stores.brain.scratch import Scratch, content_of
 from brainfs.stores.errors import Conflict
 from brainfs.stores.guard import Displaced, Sent
-from brainfs.stores.merge import conflict_path, is_note
+from brainfs.stores.merge import conflict_path
 from brainfs.stores.ops import Append, Write
 from brainfs.stores.patience import patiently, worked_out
+from brainfs.text.kinds import is_note
 from brainfs.text.merge import includes
 
 log = logging.getLogger(__name__)
