@@ -74,7 +74,7 @@ class FolderDisk:
             return
         try:
             if make:
-                os.makedirs(self.path, exist_ok=True)
+                os.makedirs(self.path, 0o700, exist_ok=True)
             self.root = BrainFolder(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY))
         except OSError as error:
             raise Halted(
