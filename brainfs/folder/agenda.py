@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.folder.ignore import repository_of
 from brainfs.folder.troubles import BeingWritten, NotYet
 from brainfs.stores.errors import BrainMissing, StoreError, Unauthorized, Unavailable
 from brainfs.stores.paths import ancestors
@@ -17,9 +16,8 @@ from brainfs.system.waking import Signal
 log = logging.getLogger(__name__)
 
 # All in seconds. Deletions wait until no more have come for a while, so that they are judged
-# together, and so that a rename's two halves meet. A repository waits until it is left alone.
+# together, and so that a rename's two halves meet.
 _DELETIONS_REST, _DELETIONS_LONGEST = 0.5, 30.0
-_REPOSITORY_REST = 1.0
 # The pauses before a path is tried again, and for how long it may keep changing unreported.
 _SHORTEST_PAUSE, _LONGEST_PAUSE, _LONGEST_BRIEF_PAUSE = 0.02, 30.0, 1.0
 _PATIENCE = 10.0
@@ -42,7 +40,6 @@ class Agenda:
         self._due: dict[str, float] = {}
         self._taken: set[str] = set()
         self._setbacks: dict[str, _PathSetback] = {}
-        self._repositories: dict[str, float] = {}
         self._first_deletion = self._last_deletion = 0.0
         self._owed: list[set[str]] = []
 
@@ -60,8 +57,6 @@ class Agenda:
         """Something has happened at `path`, which may have made or ended the folders above it."""
         self._due[path] = 0.0
         self._due.update(dict.fromkeys(ancestors(path), 0.0))
-        if repository := repository_of(path):
-            self._repositories[repository] = trio.current_time() + _REPOSITORY_REST
         self.changed.fire()
 
     def notice(self, path: str) -> None:
@@ -80,12 +75,9 @@ class Agenda:
         self.changed.fire()
 
     def take(self) -> list[str]:
-        """The paths that are due, each before the folder that it is in. A repository is whole."""
+        """The paths that are due, each before the folder that it is in."""
         now = trio.current_time()
-        self._repositories = {r: until for r, until in self._repositories.items() if until > now}
-        paths = {path for path in self._due if self._when(path) <= now}
-        if repositories := set(filter(None, map(repository_of, paths))):
-            paths.update(path for path in self._due if repository_of(path) in repositories)
+        paths = {path for path, when in self._due.items() if when <= now}
         for path in paths:
             del self._due[path]
         self._taken |= paths
@@ -96,12 +88,8 @@ class Agenda:
         for path in list(self._taken):
             self.again(path, pause)
 
-    def _when(self, path: str) -> float:
-        rest = self._repositories.get(repository_of(path) or "", 0.0) if self._repositories else 0
-        return max(self._due[path], rest)
-
     def next_time(self) -> float:
-        return min(self.deletions_due(), min(map(self._when, self._due), default=math.inf))
+        return min(self.deletions_due(), min(self._due.values(), default=math.inf))
 
     def hold(self, path: str, *, is_gone_here: bool) -> None:
         self._taken.discard(path)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import logging
 import math
 import shlex
@@ -22,7 +21,7 @@ from brainfs.folder.compare import Comparer
 from brainfs.folder.decide import Verdict, is_wipe
 from brainfs.folder.disk import FolderDisk
 from brainfs.folder.displaced import DisplacedFiles
-from brainfs.folder.ignore import IGNORE_FILE, Ignored, repository_of
+from brainfs.folder.ignore import IGNORE_FILE, Ignored
 from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
 from brainfs.folder.swaps import Swaps
@@ -339,13 +338,9 @@ class Attachment(FrontEnd):
         agenda.set_back(held_up, NotYet())
         ready = [path for path in ready if path not in held_up]
         await self._respell(ready)
-        await self._reconcile([path for path in ready if not repository_of(path)])
+        await self._reconcile(ready)
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
-        in_repositories = sorted(filter(repository_of, ready), key=_repository)
-        for root, group in itertools.groupby(in_repositories, _repository):
-            self._judge_deletions(only_if_lost=root)
-            await self._reconciler(may_delete=True).reconcile_repository(root, list(group))
         self._displaced.enrol()
 
     def _reconciler(self, *, may_delete: bool = False) -> Reconciler:
@@ -365,7 +360,7 @@ class Attachment(FrontEnd):
                     forgotten.append(path)
                     self.agenda.done(path)
                     continue
-                if path in self._ledger.agreed and not repository_of(path):
+                if path in self._ledger.agreed:
                     is_gone_here = self._disk.lstat(path) is None
                     if is_gone_here != (self._brain.kind(path) is None):
                         self.agenda.hold(path, is_gone_here=is_gone_here)
@@ -405,19 +400,17 @@ class Attachment(FrontEnd):
         self._judge_deletions()
         await self._reconcile(self.agenda.take_deletions(), may_delete=True)
 
-    def _judge_deletions(self, only_if_lost: str | None = None) -> None:
+    def _judge_deletions(self) -> None:
         """Halt if either side has lost most of its files, unless the user has answered."""
         leaving = self.agenda.leaving
-        if not leaving or (
-            only_if_lost and self._disk.lstat(only_if_lost) and self._brain.kind(only_if_lost)
-        ):
+        if not leaving:
             return
         agreed = self._ledger.agreed
         if self._answer == "undo":
             self._ledger.agree(dict.fromkeys(leaving))
             for path in list(leaving):
                 self.agenda.again(path)
-        files = {p for p, state in agreed.items() if state.kind == "file" and not repository_of(p)}
+        files = {p for p, state in agreed.items() if state.kind == "file"}
         for is_here, side, other in ((True, "folder", "brain"), (False, "brain", "folder")):
             lost = sum(path in files and here == is_here for path, here in leaving.items())
             if is_wipe(lost, len(files)) and not self._answer:
@@ -436,7 +429,3 @@ class Attachment(FrontEnd):
         ledger.agree({path: replace(state, earlier=(), seen=()) for path, state in past.items()})
         with self._halting(), self._opened():
             self._displaced.let_go_of_the_past(is_meant)
-
-
-def _repository(path: str) -> str:
-    return repository_of(path) or ""

@@ -31,10 +31,6 @@ class Verdict(enum.Enum):
     def changes_brain(self) -> bool:
         return self not in (Verdict.AGREE, Verdict.FETCH, Verdict.FETCH_MODE, Verdict.DELETE_HERE)
 
-    @property
-    def changes_disk(self) -> bool:
-        return self not in (Verdict.AGREE, Verdict.SEND, Verdict.SEND_MODE, Verdict.DELETE_THERE)
-
 
 def digest_of(content: Payload) -> bytes:
     return sha256_of(pieces(content)).digest()[:18]

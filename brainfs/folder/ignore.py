@@ -1,4 +1,4 @@
-"""The paths that stay on their own side: scratch files, and what `.brainfsignore` names."""
+"""The paths that stay on their own side: `.git`, scratch files, and what `.brainfsignore` names."""
 
 import os
 import re
@@ -15,12 +15,6 @@ from brainfs.text.editors import is_scratch
 IGNORE_FILE = ".brainfsignore"
 SQLITE_MAGIC = b"SQLite format 3\0"
 _DATABASE_LOG = re.compile(r"(.+)-(wal|shm|journal)", re.DOTALL)
-
-
-def repository_of(path: str) -> str | None:
-    """The `.git` that `path` is, or is in."""
-    above, found, _ = f"/{path}/".partition("/.git/")
-    return f"{above}/.git"[1:] if found else None
 
 
 class Ignored:
@@ -64,7 +58,7 @@ class Ignored:
         above, name = split(path)
         verdict = (
             self.has(above, is_folder=True)
-            or folded(name) == OWN_FOLDER
+            or folded(name) in (OWN_FOLDER, ".git")
             or is_reserved(name)
             or self._matches(path + "/" * is_folder)
             or (not is_folder and self._is_scratch(path))
@@ -75,8 +69,6 @@ class Ignored:
 
     def _is_scratch(self, path: str) -> bool:
         if is_scratch(path) or is_server_index(path) or self._settings.has_local_name(path):
-            return True
-        if path.endswith(".lock") and repository_of(path):
             return True
         log = _DATABASE_LOG.fullmatch(path) if path.endswith(("wal", "shm", "journal")) else None
         if log is None:

@@ -119,34 +119,6 @@ class Reconciler:
     def _next_step(self, path: str) -> None:
         self._step(self._case(path))
 
-    async def reconcile_repository(self, root: str, paths: Sequence[str]) -> None:
-        """A repository's files only make sense together, so they all go one way, or none does."""
-        cases = []
-        with self._agenda.trying(*paths):
-            await self._brain.verify(paths)
-            await self._load(paths)
-            cases = [self._case(path) for path in paths]
-            verdicts = [c.verdict for c in cases if (c.disk or c.brain or c.agreed) and _is_leaf(c)]
-            if any(v.changes_brain for v in verdicts) and any(v.changes_disk for v in verdicts):
-                cases = []
-                self._start_over(root)
-        for case in cases:
-            with self._agenda.trying(case.path):
-                self._step(case)
-        await self._finish()
-
-    def _start_over(self, root: str) -> None:
-        if self._disk.lstat(root) and self._brain.kind(root):
-            raise Unsyncable(
-                f"the repository {root!r} has changed both here and in the brain, so neither is "
-                "touched; move this one out of the folder to get the brain's"
-            )
-        paths = [path for path in self._ledger.agreed if is_within(path, root)]
-        self._ledger.agree(dict.fromkeys(paths))
-        for path in paths:
-            self._agenda.again(path)
-        raise NotYet
-
     async def _load(self, paths: Sequence[str]) -> None:
         self._is_bulk = len(paths) > _FEW
         self._loaded = await self._side.load(paths)
@@ -407,10 +379,6 @@ def _with_patterns(theirs: bytes, ours: bytes) -> bytes:
     if own.issubset(theirs.splitlines()):
         return theirs
     return b"".join(line + b"\n" for line in theirs.splitlines() if line not in own) + ours
-
-
-def _is_leaf(case: Case) -> bool:
-    return any(state and state.kind != "folder" for state in (case.disk, case.brain))
 
 
 def _is_related(old: PathState, new: PathState) -> bool:

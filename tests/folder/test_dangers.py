@@ -282,27 +282,20 @@ async def test_a_scan_finds_everything_when_no_watches_are_left(rig, autojump_cl
 COMMIT = "echo $N >$N && git add . && git -c user.name=a -c user.email=a@b commit -qm $N"
 
 
-async def test_a_repository_that_changes_on_both_sides_is_never_mixed(
-    rig, autojump_clock, tmp_path
-):
+async def test_a_repository_stays_on_its_machine(rig, autojump_clock, tmp_path):
     other = Rig(tmp_path / "other", rig.server)
-    sh(f"git init -q --template= . && {COMMIT}", rig.path, N="first")
-    assert await rig.once() == await other.once() == {}
-    sh(COMMIT, rig.path, N="ours")
-    sh(COMMIT, other.path, N="theirs")
-    assert await other.once() == {}
-
-    def repository(files):
-        return {path: data for path, data in files.items() if path.startswith(".git/")}
-
-    ours, theirs = repository(rig.files()), repository(other.files())
-    assert "changed both here and in the brain" in (await rig.once())[".git/index"]
-    assert (repository(rig.files()), repository(rig.stored())) == (ours, theirs)
-    assert {"ours", "theirs"} <= rig.files().keys() & rig.stored().keys()
-    (rig / ".git").rename(tmp_path / "our.git")
-    assert await rig.once() == {}
-    assert repository(rig.agreed()) == theirs
-    assert sh("git fsck && git log --format=%s", rig.path).stdout.split() == ["theirs", "first"]
+    sh(f"git init -q --template= . && {COMMIT}", rig.path, N="ours")
+    sh(f"git init -q --template= . && {COMMIT}", other.path, N="theirs")
+    rig.put(".brainfsignore", b"!.git\n!.git/**\n")
+    rig.put("module/.git", b"gitdir: ../.git/modules/module\n")
+    planted = {".git/hooks/pre-commit": b"false\n", "d/.GIT/config": b"[core]\n"}
+    for path, data in planted.items():
+        rig.server.set(path, data)
+    assert await rig.once() == await other.once() == await rig.once() == {}
+    assert rig.stored().keys() == {"ours", "theirs", ".brainfsignore", *planted}
+    for one, name in ((rig, "ours"), (other, "theirs")):
+        assert one.files().keys().isdisjoint(planted) and {"ours", "theirs"} <= one.files().keys()
+        assert sh("git fsck && git log --format=%s", one.path).stdout.split() == [name]
 
 
 @pytest.mark.parametrize("mode", ["wal", "delete"])
