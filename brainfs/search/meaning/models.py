@@ -70,7 +70,8 @@ def prepare(name: str, tell: Callable[[str], None]) -> Path:
         folder = Path(name).resolve()
         name, source = str(folder), lambda file: p if (p := folder / file).is_file() else None
         weights = filter(None, map(source, ("model.safetensors", *_EXPORTS)))
-        identity = f"{name} {[(file.stat().st_size, file.stat().st_mtime_ns) for file in weights]}"
+        files = (*weights, *sorted(folder.glob("*.json")), *sorted(folder.glob("*/config.json")))
+        identity = f"{name} {[(file.stat().st_size, file.stat().st_mtime_ns) for file in files]}"
     elif _NAME.fullmatch(name):
         identity, source = name, lambda file: _download(name, file)
     else:
@@ -110,6 +111,35 @@ def _settings(source: _Source, file: str) -> dict[str, Any]:
     return dict(json.loads(path.read_bytes())) if path else {}
 
 
+def _card(name: str, source: _Source) -> Card:
+    """As sentence-transformers reads the settings. What would give other vectors is refused."""
+    listed = source("modules.json")
+    steps = json.loads(listed.read_bytes()) if listed else []
+    kinds = {step["type"].rpartition(".")[2]: step["path"] for step in steps}
+    if others := kinds.keys() - {"Transformer", "Pooling", "Normalize"}:
+        raise ValueError(f"it has a {min(others)} step, which brainfs cannot run")
+    pooling = _settings(source, f"{kinds.get('Pooling', '1_Pooling')}/config.json")
+    switched_on = [key for key, on in pooling.items() if on and key.startswith("pooling_mode_")]
+    modes = pooling.get("pooling_mode") or [key.split("_")[2] for key in switched_on] or "mean"
+    mode = modes if isinstance(modes, str) else " and ".join(modes)
+    if mode not in ("mean", "cls"):
+        raise ValueError(f"it pools by {mode}, and brainfs only by mean or cls")
+
+    settings = _settings(source, "config_sentence_transformers.json")
+    prompts = settings.get("prompts") or {}
+    # The E5 models were trained with these prefixes, and only their descriptions say so.
+    usual = ("query: ", "passage: ") if re.search(r"\be5\b", name) else ("", "")
+    default = settings.get("default_prompt_name")
+    uses = ("query", default), ("document", "passage", "corpus", default)
+    query, passage = (
+        next(filter(None, map(prompts.get, names)), otherwise)
+        for names, otherwise in zip(uses, usual, strict=True)
+    )
+    if (query or passage) and mode == "mean" and pooling.get("include_prompt") is False:
+        raise ValueError("it leaves its prompt out of the mean, which brainfs cannot do")
+    return Card(printable(name), query, passage, mode == "cls")
+
+
 def _assemble(name: str, source: _Source, target: Path) -> None:
     from brainfs.search.meaning import bert, worker
 
@@ -124,14 +154,7 @@ def _assemble(name: str, source: _Source, target: Path) -> None:
             shutil.copyfile(export, target / NETWORK)
         else:
             raise ValueError("it has neither a model.onnx nor BERT's weights in model.safetensors")
-        # The E5 models were trained with these prefixes, and only their descriptions say so.
-        usual = {"query": "query: ", "document": "passage: "} if re.search(r"\be5\b", name) else {}
-        prompts = _settings(source, "config_sentence_transformers.json").get("prompts") or {}
-        query, passage = (prompts.get(use) or usual.get(use, "") for use in ("query", "document"))
-        first = _settings(source, "1_Pooling/config.json").get("pooling_mode_cls_token", False)
-        (target / _CARD).write_bytes(
-            msgspec.json.encode(Card(printable(name), query, passage, first))
-        )
+        (target / _CARD).write_bytes(msgspec.json.encode(_card(name, source)))
         worker.Model(target)
     except (ModelError, OSError):
         raise
