@@ -17,6 +17,7 @@ from brainfs.cli.shared import (
     warn,
 )
 from brainfs.daemon.failure import Failure
+from brainfs.system import is_linux
 
 if TYPE_CHECKING:
     from brainfs.server.recording import Retention
@@ -70,6 +71,9 @@ def list_brains(
 )
 @file_option("--read-token-file", "A file with a second token, which may only read.")
 @file_option("--tokens", "A file of named tokens, which 'brainfs token' keeps.")
+@click.option(
+    "--allow-other", is_flag=True, help="Without a token, let in every user of this machine."
+)
 @file_option("--cert", "Speak TLS with this certificate chain, in PEM.")
 @file_option("--key", "The certificate's key, unless --cert holds it.")
 @click.option(
@@ -101,6 +105,7 @@ def serve(
     token_file: Path | None,
     read_token_file: Path | None,
     tokens: Path | None,
+    allow_other: bool,
     cert: Path | None,
     key: Path | None,
     access_log: Path | None,
@@ -156,6 +161,9 @@ def serve(
             raise Failure(f"serving on {host} needs a token; {advice}")
         if not cert:
             warn("the token travels unencrypted beyond this machine; add --cert, or a TLS proxy")
+    is_private = not (token or tokens or allow_other)
+    if is_private and not is_linux():
+        raise Failure("this system does not say who connects; add --token-file, or --allow-other")
     for given in filter(None, (token, read_token)):
         for warning in token_warnings(given):
             warn(warning)
@@ -184,7 +192,15 @@ def serve(
         where = f"{store} {sorted(urls)}" if store else os.path.realpath(place.root or "")
         meaning = ServedMeaning(where, get_model(model) if model and model != "none" else None)
         settings = ServerSettings(
-            read_token, named, certificate, access, not no_extensions, limits, retention, meaning
+            read_token,
+            named,
+            certificate,
+            access,
+            not no_extensions,
+            limits,
+            retention,
+            meaning,
+            is_private,
         )
         trio.run(run_server, place.catalog(), host, int(port), token, ready, settings)
 

@@ -1,6 +1,8 @@
 """Accepts connections, within the limit, and ends them when the server stops."""
 
+import functools
 import logging
+import os
 import socket
 import ssl
 
@@ -10,19 +12,33 @@ from brainfs.server.access import AccessLog
 from brainfs.server.connection import Handler, HttpConnection
 from brainfs.server.limits import SPARE_CONNECTIONS, Limits, too_busy
 from brainfs.server.messages import Request, Response
+from brainfs.server.problems import Refusal
+from brainfs.system.sockets import tcp_peer_uid
 
 log = logging.getLogger(__name__)
 
 # Clients that keep a connection longer than this expect it to be closed at any moment.
 _EVICTABLE_AFTER = 5.0
+_NOT_THE_OWNER = (
+    "without a token, this server lets in only connections that are known to be its own user's; "
+    "start it with a token, or with --allow-other"
+)
 
 
 class HttpListener:
-    """Runs each connection as a task. One past the limit gets a refusal, and no service."""
+    """Runs each connection as a task. One that is not admitted gets a refusal, and no service."""
 
     def __init__(
-        self, handler: Handler, limits: Limits, access: AccessLog, tls: ssl.SSLContext | None
+        self,
+        handler: Handler,
+        limits: Limits,
+        access: AccessLog,
+        tls: ssl.SSLContext | None,
+        *,
+        is_private: bool,
     ) -> None:
+        """A private one lets in only this process's user, and root."""
+        self._is_private = is_private
         self._handler = handler
         self._limits = limits
         self._access = access
@@ -50,17 +66,21 @@ class HttpListener:
                         log.warning("cannot accept a connection: %s", error.strerror)
                         await trio.sleep(0.1)
                     else:
-                        self._admit(nursery, trio.SocketStream(accepted), address[0])
+                        self._admit(nursery, accepted, address[:2])
             for connection in (*self._admitted, *self._spare):
                 connection.finish()
             nursery.cancel_scope.deadline = trio.current_time() + self._limits.stop_seconds
 
-    def _admit(self, nursery: trio.Nursery, stream: trio.abc.Stream, peer: str) -> None:
+    def _admit(
+        self, nursery: trio.Nursery, accepted: trio.socket.SocketType, peer: tuple[str, int]
+    ) -> None:
+        stream: trio.abc.Stream = trio.SocketStream(accepted)
         if self._tls:
             stream = trio.SSLStream(stream, self._tls, server_side=True, https_compatible=True)
-        admitted = self._make_room()
-        handler = self._handler if admitted else self._turn_away
-        connection = HttpConnection(stream, peer, handler, self._limits, self._access)
+        refusal = self._refusal_of(accepted, peer)
+        admitted = refusal is None
+        handler = functools.partial(self._turn_away, refusal) if refusal else self._handler
+        connection = HttpConnection(stream, peer[0], handler, self._limits, self._access)
         if admitted:
             self._admitted.add(connection)
         else:
@@ -68,6 +88,15 @@ class HttpListener:
             if len(self._spare) > SPARE_CONNECTIONS:
                 self._drop(next(iter(self._spare)))
         nursery.start_soon(self._serve, connection, admitted)
+
+    def _refusal_of(
+        self, accepted: trio.socket.SocketType, peer: tuple[str, int]
+    ) -> Refusal | None:
+        if self._is_private:
+            user = tcp_peer_uid(accepted.family, accepted.getsockname()[:2], peer)
+            if user not in (0, os.geteuid()):
+                return Refusal(403, _NOT_THE_OWNER)
+        return None if self._make_room() else too_busy(f"{self._limits.connections} connections")
 
     def _make_room(self) -> bool:
         if len(self._admitted) >= self._limits.connections:
@@ -88,7 +117,7 @@ class HttpListener:
         finally:
             self._drop(connection)
 
-    async def _turn_away(self, request: Request) -> Response:
+    async def _turn_away(self, refusal: Refusal, request: Request) -> Response:
         if request.path == b"/healthz":
             return await self._handler(request)
-        return too_busy(f"{self._limits.connections} connections").response()
+        return refusal.response()

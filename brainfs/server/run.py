@@ -59,7 +59,9 @@ async def run_server(
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
             service = Service(catalog, nursery, guard, settings)
-            listener = HttpListener(service.handle, limits, settings.access, tls)
+            listener = HttpListener(
+                service.handle, limits, settings.access, tls, is_private=settings.is_private
+            )
 
             async def obey_signals() -> None:
                 async for number in signals:

@@ -48,3 +48,5 @@ class ServerSettings:
     # None if no history is kept.
     retention: Retention | None
     meaning: ServedMeaning
+    # Only its own user and root may connect.
+    is_private: bool

@@ -103,7 +103,8 @@ def _key(call: Call) -> str:
     key = call.request.headers.get(ext.KEY_HEADER, "") if ext.KEYS in call.uses else ""
     if len(key) > _LONGEST_KEY:
         raise Invalid(f"an Idempotency-Key has at most {_LONGEST_KEY} characters")
-    return key
+    # No header holds a line feed, so nobody can spell another token's key.
+    return f"{call.grant.author}\n{key}" if key and call.grant.author else key
 
 
 async def apply(
