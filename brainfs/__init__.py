@@ -1,3 +1,3 @@
 """Mount an AI agent's memory as a folder. The command line is the only public interface."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
