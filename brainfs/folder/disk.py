@@ -8,7 +8,6 @@ import stat
 import time
 import unicodedata
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import msgspec
 from cachetools import TTLCache
@@ -16,13 +15,15 @@ from msgspec.structs import replace
 
 from brainfs.engine.data.agreed import DiskStamp, PathState
 from brainfs.engine.data.blobs import Blob, BlobPool, Draft
+from brainfs.folder import volumes
 from brainfs.folder.decide import FOLDER, digest_of
 from brainfs.folder.troubles import BeingWritten, Halted, NotYet, Unsyncable
+from brainfs.folder.volumes import Abilities
 from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.local.folder import BrainFolder, if_present
 from brainfs.stores.local.versions import is_settled
-from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER, is_within, join, split
-from brainfs.system import files, processes
+from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER, join, split
+from brainfs.system import files, mounts, processes
 from brainfs.system.clock import file_clock
 from brainfs.text.kinds import is_note
 
@@ -36,15 +37,6 @@ _STILL_NS = 1_000_000_000
 class _Marker(msgspec.Struct):
     format: int
     name: str = ""
-
-
-class Abilities(NamedTuple):
-    """What the folder's filesystem does."""
-
-    keeps_modes: bool = True
-    shows_reads: bool = False
-    # Names that differ only in letter case, or as NFC and NFD, are one name.
-    folds_names: bool = False
 
 
 def stamp_of(info: os.stat_result) -> DiskStamp:
@@ -61,7 +53,13 @@ class FolderDisk:
     def __init__(self, path: str, pool: BlobPool) -> None:
         self.path = path
         self.root = BrainFolder(-1)
+        # Those of the folder's own volume.
         self.abilities = Abilities()
+        # Of the volumes that have been met, by their path and device.
+        self._abilities: dict[tuple[str, int], Abilities] = {}
+        self._may_probe = False
+        # The volume of each folder, and its device.
+        self._volumes: dict[str, tuple[str, int]] = {}
         self._pool = pool
         self._listings: dict[str, set[str]] = {}
         # For each file that was found open for writing, whether that was only for appending.
@@ -102,42 +100,47 @@ class FolderDisk:
 
     def mark(self) -> bytes:
         name = secrets.token_hex(12)
-        texts = {
-            f"{OWN_FOLDER}/.gitignore": b"*\n",
-            FOLDER_MARKER: msgspec.json.encode(_Marker(_FORMAT, name)),
-        }
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(OWN_FOLDER, 0o700, dir_fd=self.root.descriptor)
-        for path, text in texts.items():
-            with open(self.root.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), "wb") as file:
-                file.write(text)
+        volumes.make_own_folder(self.root, "")
+        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+        with open(self.root.open(FOLDER_MARKER, flags), "wb") as file:
+            file.write(msgspec.json.encode(_Marker(_FORMAT, name)))
         self.harden([FOLDER_MARKER, OWN_FOLDER, ""])
         return name.encode()
 
+    # Volumes.
+
     def probe(self) -> None:
-        """Find out the `abilities`, by trying them on a scratch file."""
-        path = f"{OWN_FOLDER}/probe-\N{LATIN SMALL LETTER E WITH ACUTE}"
-        descriptor = self.root.open(path, os.O_RDWR | os.O_CREAT)
-        try:
-            modes = []
-            for mode in (0o700, 0o600):
-                with contextlib.suppress(OSError):
-                    os.fchmod(descriptor, mode)
-                modes.append(bool(os.fstat(descriptor).st_mode & stat.S_IXUSR))
-            with contextlib.suppress(OSError):  # A full disk must not stop the start.
-                os.write(descriptor, b"x")
-            os.utime(descriptor, (time.time() - 20, time.time() - 10))
-            before = os.fstat(descriptor).st_atime_ns
-            os.pread(descriptor, 1, 0)
-            aliases = f"{OWN_FOLDER}/{split(path)[1].upper()}", folded(path)
-            self.abilities = Abilities(
-                keeps_modes=modes == [True, False],
-                shows_reads=os.fstat(descriptor).st_atime_ns > before,
-                folds_names=any(map(self.root.lstat, aliases)),
-            )
-        finally:
-            os.close(descriptor)
-            self.unlink(path)
+        """Find out what the folder's volume does, and from now on each other that is met."""
+        self.abilities = volumes.tried(self.root, "")
+        self._abilities = {self._volume(""): self.abilities}
+        self._may_probe = True
+
+    def volume_of(self, folder: str) -> str:
+        """The one that a folder is on, or would be made on."""
+        return self._volume(folder)[0]
+
+    def _volume(self, folder: str) -> tuple[str, int]:
+        if folder not in self._volumes:
+            if folder and not volumes.is_top(self.root, folder):
+                self._volumes[folder] = self._volume(split(folder)[0])
+            else:
+                with self.root.enter(folder) as top:
+                    self._volumes[folder] = folder, os.fstat(top).st_dev
+        return self._volumes[folder]
+
+    def volumes_met(self) -> set[str]:
+        return {volume for volume, _ in self._abilities}
+
+    def abilities_at(self, path: str) -> Abilities:
+        """Those of the volume that holds the name `path`."""
+        volume, _ = key = self._volume(split(path)[0])
+        if key not in self._abilities:
+            self._abilities[key] = volumes.assumed(self.root, volume)
+            if self._may_probe:
+                with contextlib.suppress(OSError):  # It may be read-only.
+                    volumes.make_own_folder(self.root, volume)
+                    self._abilities[key] = volumes.tried(self.root, volume)
+        return self._abilities[key]
 
     # Names.
 
@@ -148,7 +151,7 @@ class FolderDisk:
 
     def spelling(self, path: str) -> str:
         """`path` as the disk spells it, as far as it exists."""
-        if not (path and self.abilities.folds_names):
+        if not (path and (self.abilities_at(path).folds_names or self.abilities.folds_names)):
             return path
         above, name = split(path)
         above = self.spelling(above)
@@ -161,6 +164,7 @@ class FolderDisk:
 
     def forget_listings(self) -> None:
         self._listings.clear()
+        self._volumes.clear()
 
     def walk(
         self, top: str, enter: Callable[[str], bool]
@@ -207,7 +211,7 @@ class FolderDisk:
             state = PathState("file", agreed.digest, blob=agreed.blob, stamp=agreed.stamp)
         else:
             state = self._read(path, agreed)
-        if self.abilities.keeps_modes:
+        if self.abilities_at(path).keeps_modes:
             return replace(state, executable=bool(info.st_mode & stat.S_IXUSR))
         return replace(state, executable=bool(agreed and agreed.executable))
 
@@ -217,11 +221,11 @@ class FolderDisk:
             clock, before = file_clock(), os.fstat(descriptor)
             if before.st_size > MAX_FILE_SIZE:
                 raise Unsyncable(f"it is larger than {MAX_FILE_SIZE // MIB} MiB")
-            is_open = files.has_writers(descriptor)
+            is_open = self._has_writers(path, descriptor)
             if is_open and not self._is_log(path, before):
                 raise BeingWritten
             blob = self._copy(descriptor, before.st_size)
-            is_open = is_open or files.has_writers(descriptor)
+            is_open = is_open or self._has_writers(path, descriptor)
             is_steady = stamp_of(os.fstat(descriptor)) == stamp_of(before)
         is_young = is_open is None and abs(time.time_ns() - before.st_mtime_ns) < _STILL_NS
         digest, old = digest_of(blob), agreed.blob if agreed else None
@@ -266,19 +270,24 @@ class FolderDisk:
             raise NotYet
         if (verdict := self._appended_to.get(info.st_ino)) is None:
             verdict = processes.only_append_to(os.path.join(self.path, path))
-            verdict = is_note(path) or is_within(path, OWN_FOLDER) if verdict is None else verdict
+            verdict = is_note(path) or OWN_FOLDER in path.split("/") if verdict is None else verdict
             self._appended_to[info.st_ino] = verdict
         return verdict
 
     def has_writers(self, path: str) -> bool | None:
         """None if that cannot be known."""
         with self._reading(path) as descriptor:
-            return files.has_writers(descriptor)
+            return self._has_writers(path, descriptor)
+
+    def _has_writers(self, path: str, descriptor: int) -> bool | None:
+        abilities = self.abilities_at(path)
+        found = files.has_writers(descriptor) if abilities.shows_writers else None
+        return None if abilities.is_shared and not found else found
 
     def check_replaceable(self, path: str) -> bool:
         """Whether a program may go on appending to the file. Any other writer makes it wait."""
         with self._reading(path) as descriptor:
-            is_open = files.has_writers(descriptor)
+            is_open = self._has_writers(path, descriptor)
             if is_open and not self._is_log(path, os.fstat(descriptor)):
                 raise BeingWritten
             return is_open is not False
@@ -297,18 +306,29 @@ class FolderDisk:
 
     def harden(self, paths: list[str]) -> None:
         """Force these files and folders onto the disk. It blocks, and may run in a thread."""
-        if len(paths) > _FEW and files.sync_filesystem(self.root.descriptor):
-            return
+        by_volume: dict[str, list[str]] = {}
         for path in paths:
-            with if_present():
-                descriptor = self.root.open(path or ".", os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                except OSError as error:
-                    if error.errno != errno.EINVAL:  # Some filesystems cannot, for a folder.
-                        raise
-                finally:
-                    os.close(descriptor)
+            by_volume.setdefault(self.volume_of(split(path)[0]), []).append(path)
+        for volume, its_paths in by_volume.items():
+            with self.root.enter(volume) as top:
+                # A shared filesystem need not pass a sync of the whole on to its host.
+                is_many = len(its_paths) > _FEW and mounts.hears_every_change(top)
+                if is_many and files.sync_filesystem(top):
+                    continue
+            present = [path for path in its_paths if not path or self.root.lstat(path)]
+            for number, path in enumerate(present, 1):
+                self._sync(path, more_follow=number < len(present))
+
+    def _sync(self, path: str, *, more_follow: bool) -> None:
+        with if_present():
+            descriptor = self.root.open(path or ".", os.O_RDONLY)
+            try:
+                files.sync(descriptor, more_follow=more_follow)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # Some filesystems cannot, for a folder.
+                    raise
+            finally:
+                os.close(descriptor)
 
 
 def _last_line_end(blob: Blob, least: int) -> int:

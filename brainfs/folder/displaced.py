@@ -5,6 +5,7 @@ next save may go on from one made at the last moment, so that one is dealt with 
 """
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 
 import trio
@@ -18,11 +19,15 @@ from brainfs.folder.decide import same
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.swaps import displaced
 from brainfs.folder.troubles import BeingWritten, NotYet, Unsyncable
+from brainfs.stores.base import MIB
 
 # In seconds. A program that was just opening the file has it open after the grace.
 _GRACE, _LOOK_PERIOD = 1.0, 0.25
-# Where nothing shows who has a file open, the newest few are kept for long.
-_BLIND_STAY, _BLIND_PERIOD, _BLIND_MOST = 24 * 3600.0, 2.0, 256
+# Where nothing shows who has a file open, it is kept for a day after its last write. Only the
+# newest are, as far as they fit into the room. Each takes a least share of that.
+_BLIND_STAY, _BLIND_ROOM, _BLIND_SHARE = 24 * 3600.0, 512 * MIB, MIB // 16
+# They are looked at this often. If there are many, the quiet ones share so many looks a second.
+_BLIND_PERIOD, _BLIND_LOOKS = 2.0, 32
 
 
 class DisplacedFiles:
@@ -61,23 +66,34 @@ class DisplacedFiles:
             await self._ledger.harden(swaps[name] for name in ripe)
         written = [swap.path for name, swap in swaps.items() if not self._is_untouched(name, swap)]
         loaded = await self._side.load(written)
-        crowded_out = set(list(self._since)[:-_BLIND_MOST])
+        crowded_out = self._crowded_out() if names else set()
         for name, swap in swaps.items():
             with self._agenda.trying(path := displaced(name)), self._looking_at(name):
-                is_open = self._disk.has_writers(path) if self._disk.root.file(path) else False
+                info = self._disk.root.file(path)
+                is_open = self._disk.has_writers(path) if info else False
                 is_spent = not self._forward(name, swap) and name in ripe and not is_open
-                if is_open is None and name not in crowded_out:
-                    is_spent &= now - self._since[name] > _BLIND_STAY
+                pause = _LOOK_PERIOD
+                if info and is_open is None:
+                    quiet = max(now - self._since[name], time.time() - info.st_ctime)
+                    is_spent &= quiet > _BLIND_STAY or name in crowded_out
+                    pause = max(_BLIND_PERIOD, min(quiet, len(self._since) / _BLIND_LOOKS))
                 self._agenda.done(path)
                 if is_spent:
                     self._disk.unlink(path)
                     gone.append(name)
                 else:
-                    self._agenda.again(path, _BLIND_PERIOD if is_open is None else _LOOK_PERIOD)
+                    self._agenda.again(path, pause)
         del loaded
         self._ledger.store(FolderRows(swaps=dict.fromkeys(gone)))
         for name in gone:
             del self._since[name]
+
+    def _crowded_out(self) -> set[str]:
+        room, names = _BLIND_ROOM, list(self._since)
+        while names and room > 0:
+            old = self._ledger.swaps[names.pop()].old
+            room -= max(_BLIND_SHARE, old.blob.size if old and old.blob else 0)
+        return set(names)
 
     @contextlib.contextmanager
     def _looking_at(self, name: str) -> Iterator[None]:

@@ -1,8 +1,10 @@
 """Changing the attached folder, so that neither a crash nor another program loses anything.
 
-A new version is written in the folder's own `.brainfs`, forced onto the disk, journalled as a
+A new version is written in its volume's `.brainfs`, forced onto the disk, journalled as a
 `Swap`, and only then exchanged with the old file. The old file stays in `.brainfs` until it is
 known to hold nothing new. After a crash, the files there show how far each swap got.
+
+A swap's name begins with the path of its volume.
 """
 
 import contextlib
@@ -25,23 +27,31 @@ from brainfs.folder.decide import same
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.reads import Unread
 from brainfs.folder.troubles import NotYet, Unsyncable
+from brainfs.folder.volumes import make_own_folder, own_folder
 from brainfs.stores.base import MIB, pieces
+from brainfs.stores.local.disk import inherit, stage_for
 from brainfs.stores.local.folder import if_present
-from brainfs.stores.paths import OWN_FOLDER, ancestors, split
+from brainfs.stores.merge import is_conflict_copy, note_of
+from brainfs.stores.paths import OWN_FOLDER, ancestors, join, split
 from brainfs.system import files
+from brainfs.system.attributes import FileAttributes
 
 # A new version's mtime is at least this old, so that any write to it gives it another.
 _AGE_NS = 50_000_000
 _SECOND = 1_000_000_000
 
 
+def _own(name: str) -> str:
+    return own_folder(split(name)[0])
+
+
 def _staged(name: str) -> str:
-    return f"{OWN_FOLDER}/{name}.new"
+    return f"{_own(name)}/{split(name)[1]}.new"
 
 
 def displaced(name: str) -> str:
     """Where the file is that the swap `name` took out of the folder."""
-    return f"{OWN_FOLDER}/{name}.old"
+    return f"{_own(name)}/{split(name)[1]}.old"
 
 
 class Placement(NamedTuple):
@@ -68,19 +78,19 @@ class Swaps:
             return {}
         errors: dict[str, Exception] = {}
         swaps: dict[str, Swap] = {}
-        with self._disk.root.enter(OWN_FOLDER) as own:
-            for placement in placements:
-                name = next(self._names)
-                try:
-                    swaps[name] = self._stage(own, name, placement)
-                except (OSError, Unsyncable) as error:
-                    errors[placement.swap.path] = error
+        for placement in placements:
+            name = join(self._disk.volume_of(split(placement.swap.path)[0]), next(self._names))
+            try:
+                swaps[name] = self._stage(name, placement)
+            except (OSError, Unsyncable) as error:
+                errors[placement.swap.path] = error
+                with contextlib.suppress(OSError):
                     self._disk.unlink(_staged(name))
         if not swaps:
             return errors
         try:
             staged = [_staged(name) for name, swap in swaps.items() if swap.new]
-            await trio.to_thread.run_sync(self._disk.harden, [*staged, OWN_FOLDER])
+            await trio.to_thread.run_sync(self._disk.harden, [*staged, *set(map(_own, swaps))])
             self._ledger.store(FolderRows(swaps=swaps))
         except OSError:
             for name in swaps:
@@ -88,35 +98,37 @@ class Swaps:
             raise
         await self._ledger.harden(swaps.values())
         outcomes: dict[str, PathState | None] = {}
-        with self._disk.root.enter(OWN_FOLDER) as own:
-            for name, swap in swaps.items():
-                try:
-                    outcomes[name] = self._swap(own, name, swap)
-                except (OSError, NotYet, Unsyncable) as error:
-                    errors[swap.path] = error
+        for name, swap in swaps.items():
+            try:
+                outcomes[name] = self._swap(name, swap)
+            except (OSError, NotYet, Unsyncable) as error:
+                errors[swap.path] = error
         await self._finish(outcomes)
         await self.recover()
         return errors
 
-    def _stage(self, own: int, name: str, placement: Placement) -> Swap:
-        """`own` is the open `.brainfs`."""
-        swap = placement.swap
+    def _stage(self, name: str, placement: Placement) -> Swap:
+        swap, root = placement.swap, self._disk.root
+        if volume := split(name)[0]:
+            make_own_folder(root, volume)
         if swap.new is None:
             return swap
-        if swap.new.blob is None:
-            os.symlink(swap.new.digest, os.fsencode(f"{name}.new"), dir_fd=own)
-            return swap
+        with root.enter(_own(name)) as own:
+            staged = split(_staged(name))[1]
+            if swap.new.blob is None:
+                os.symlink(swap.new.digest, os.fsencode(staged), dir_fd=own)
+                return swap
+            stage_for(root, own, swap.path)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            descriptor = os.open(staged, flags, placement.mode | 0o600, dir_fd=own)
         old = self._disk.lstat(swap.path) if swap.old else None
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        descriptor = os.open(f"{name}.new", flags, placement.mode | 0o600, dir_fd=own)
         try:
             for number, piece in enumerate(pieces(swap.new.blob)):
                 files.write_all(descriptor, number * MIB, piece)
-            if old:
-                with contextlib.suppress(OSError):
-                    os.fchown(descriptor, old.st_uid, old.st_gid)
-                with contextlib.suppress(OSError):
-                    os.fchmod(descriptor, old.st_mode & 0o777)
+            # A conflict copy is as private as its note.
+            model = swap.path if old or not is_conflict_copy(swap.path) else note_of(swap.path)
+            if old or model != swap.path:
+                self._take_attributes(descriptor, model, keeps_execute=bool(old))
             mtime = min(placement.mtime_ns, time.time_ns() - _AGE_NS)
             mtime -= _SECOND if old and old.st_mtime_ns == mtime else 0
             os.utime(descriptor, ns=(mtime - _SECOND, mtime))
@@ -124,7 +136,17 @@ class Swaps:
         finally:
             os.close(descriptor)
 
-    def _swap(self, own: int, name: str, swap: Swap) -> PathState | None:
+    def _take_attributes(self, descriptor: int, model: str, *, keeps_execute: bool) -> None:
+        target = FileAttributes(descriptor)
+        is_executable = target.stat().st_mode & stat.S_IXUSR
+        if (mode := inherit(self._disk.root, model, target)) is None:
+            return
+        if not keeps_execute:
+            mode = with_execute(mode) if is_executable else mode & ~0o111
+        with contextlib.suppress(OSError):
+            target.chmod(mode & 0o777)
+
+    def _swap(self, name: str, swap: Swap) -> PathState | None:
         """Returns what is agreed now."""
         disk, new = self._disk, swap.new
         above, base = split(swap.path)
@@ -134,7 +156,8 @@ class Swaps:
             raise NotYet
         if new and new.earlier:
             new = replace(new, is_watched=self._unread.watch(swap.path, _staged(name)))
-        with disk.root.enter(above, make=True) as folder:
+        with disk.root.enter(_own(name)) as own, disk.root.enter(above, make=True) as folder:
+            name = split(name)[1]
             if swap.old and new and files.exchange(own, f"{name}.new", folder, base):
                 os.rename(f"{name}.new", f"{name}.old", src_dir_fd=own, dst_dir_fd=own)
             else:
@@ -172,19 +195,20 @@ class Swaps:
             return self._outcome_of_move(swap)
         root, new = self._disk.root, swap.new and replace(swap.new, stamp=None, is_watched=True)
         staged, is_displaced = root.lstat(_staged(name)), root.lstat(displaced(name)) is not None
-        if new is None and not is_displaced:
+        if (new is None and not is_displaced) or root.lstat(_own(name)) is None:
             raise NotYet
         if new is None or staged is None:
             return new
-        with root.enter(OWN_FOLDER) as own:
+        with root.enter(_own(name)) as own:
+            base = split(name)[1]
             if not self._is_as_staged(name, swap, staged):  # It is the other half of an exchange.
-                os.rename(f"{name}.new", f"{name}.old", src_dir_fd=own, dst_dir_fd=own)
+                os.rename(f"{base}.new", f"{base}.old", src_dir_fd=own, dst_dir_fd=own)
             elif staged.st_nlink == 1:
                 if not is_displaced:
                     raise NotYet
                 try:
                     with root.enter(split(swap.path)[0]) as folder:
-                        files.rename_new(own, f"{name}.new", folder, split(swap.path)[1])
+                        files.rename_new(own, f"{base}.new", folder, split(swap.path)[1])
                 except OSError:  # Whatever has been made there since has no known start.
                     return None
         return new
@@ -220,13 +244,16 @@ class Swaps:
         """Record changes to the folder's names, once a power cut can no longer undo them."""
         if agreed:
             folders = {above for path in agreed for above in ancestors(path)}
-            await trio.to_thread.run_sync(self._disk.harden, [*folders, "", OWN_FOLDER])
+            own = {OWN_FOLDER, *map(_own, swaps)}
+            await trio.to_thread.run_sync(self._disk.harden, [*folders, "", *own])
             self._ledger.store(FolderRows(agreed, swaps))
 
     def tidy(self) -> list[str]:
         """Remove what a crash left staged. Returns the displaced files that no swap explains."""
-        with self._disk.root.enter(OWN_FOLDER) as own:
-            paths = {f"{OWN_FOLDER}/{name}" for name in os.listdir(own)}
+        paths: set[str] = set()
+        for folder in map(own_folder, self._disk.volumes_met()):
+            with if_present(), self._disk.root.enter(folder) as own:
+                paths.update(join(folder, name) for name in os.listdir(own))
         paths -= {place(name) for name in self._ledger.swaps for place in (_staged, displaced)}
         for path in paths:
             if path.endswith(".new"):
@@ -264,12 +291,12 @@ class Swaps:
             pass
 
     def remove_folder(self, path: str) -> bool:
-        """False if anything is still in it."""
+        """False if anything is still in it, or is mounted on it."""
         try:
             with if_present():
                 self._disk.root.rmdir(path)
         except OSError as error:
-            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST, errno.EBUSY):
                 raise
             return False
         return True

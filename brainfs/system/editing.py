@@ -7,13 +7,16 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from brainfs.system import files
+from brainfs.system.attributes import FileAttributes, attributes_at
+
 
 @contextlib.contextmanager
 def editing(file: Path) -> Iterator[Callable[[bytes], None]]:
     """Wait for other editors of `file`, and give the function that saves it.
 
-    A reader gets the old content or the new. The file keeps its owner and mode, and a link to it
-    stays a link. A new file is private.
+    A reader gets the old content or the new. The file keeps its owner, mode and ACL, and a link to
+    it stays a link. A new file is private.
     """
     file = file.resolve()
 
@@ -24,13 +27,11 @@ def editing(file: Path) -> Iterator[Callable[[bytes], None]]:
             new.write(data)
             new.flush()
             if file.exists():
-                old = file.stat()
-                with contextlib.suppress(PermissionError):
-                    os.fchown(descriptor, old.st_uid, old.st_gid)
-                os.fchmod(descriptor, old.st_mode & 0o777)
-            os.fsync(descriptor)
+                with attributes_at(folder, file.name) as old:
+                    os.fchmod(descriptor, FileAttributes(descriptor).succeed(old) & 0o777)
+            files.sync(descriptor)
         os.replace(name, file)
-        os.fsync(folder)
+        files.sync(folder)
 
     with contextlib.ExitStack() as stack:
         stack.callback(os.close, folder := os.open(file.parent, os.O_RDONLY))

@@ -7,11 +7,12 @@ import contextlib
 import ctypes
 import errno
 import fcntl
+import functools
 import os
 import signal
 import time
 
-from brainfs.system import is_linux
+from brainfs.system import is_linux, mounts
 
 _RENAME_NOREPLACE, _RENAME_EXCHANGE = 1, 2
 _SYNC_FILE_RANGE_WRITE = 2
@@ -60,6 +61,17 @@ def rename_new(source_dir: int, source: str, target_dir: int, target: str) -> No
         os.unlink(source, dir_fd=source_dir)
 
 
+def can_rename_between(one: int, other: int) -> bool:
+    """Whether two folders are on one mount of one filesystem."""
+    try:
+        # This always fails. But two mounts of one device are refused before the names are read.
+        os.rename(".", ".", src_dir_fd=one, dst_dir_fd=other)
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            return False
+    return os.fstat(one).st_dev == os.fstat(other).st_dev
+
+
 def read_cached(descriptor: int, size: int) -> bytes:
     """As much of a file's start as can be had without waiting for the disk, which may be none."""
     data, count = bytearray(size), 0
@@ -83,6 +95,22 @@ def start_writeback(descriptor: int) -> None:
         _LIBC.sync_file_range(descriptor, *everything, _SYNC_FILE_RANGE_WRITE)
 
 
+def sync(descriptor: int, *, more_follow: bool = False) -> None:
+    """Force a file or a folder onto its disk.
+
+    On macOS `fsync` leaves it in the drive's cache. Emptying that is slow, and serves all files
+    at once, so with `more_follow` it is left to a later call for the same disk.
+    """
+    if not more_follow and hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY):
+                raise
+    os.fsync(descriptor)
+
+
 def sync_filesystem(descriptor: int) -> bool:
     """Force all of a filesystem onto its disk. False, with nothing done, in the fallback."""
     if not (is_linux() and hasattr(_LIBC, "syncfs")):
@@ -95,7 +123,8 @@ def sync_filesystem(descriptor: int) -> bool:
 def has_writers(descriptor: int) -> bool | None:
     """Whether any program has this file open for writing, which a refused lease reveals.
 
-    None in the fallback, and if the file cannot be leased, as when it is another user's.
+    None in the fallback, and if the file cannot be leased, as when it is another user's. The answer
+    counts only where `shows_writers`, and covers only this kernel's programs.
     """
     if not is_linux():
         return None
@@ -109,18 +138,32 @@ def has_writers(descriptor: int) -> bool | None:
     return False
 
 
-def await_writers(folder: int, name: str, deadline: float) -> None:
-    """Wait until no program has a file open for writing.
+def shows_writers(folder: int) -> bool:
+    """Whether `has_writers` is right about a scratch file in this folder, open and closed."""
+    if not is_linux() or mounts.delegates_leases(folder):
+        return False
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        opener = functools.partial(os.open, mode=0o600, dir_fd=folder)
+        with open("probe-lease", "wb", opener=opener):
+            stack.callback(os.unlink, "probe-lease", dir_fd=folder)
+            reader = stack.enter_context(open("probe-lease", "rb", opener=opener)).fileno()
+            while_open = has_writers(reader)
+        return (while_open, has_writers(reader)) == (True, False)
+    return False
 
-    It returns at once if that cannot be known of the file. The fallback waits a moment.
+
+def await_writers(folder: int, name: str, deadline: float) -> None:
+    """Wait until no program has a file open for writing. The folder must be brainfs's own.
+
+    It returns at once if that cannot be known of the file, and after a moment if of no file there.
     """
-    if not is_linux():
-        time.sleep(max(0.0, min(_GRACE, deadline - time.monotonic())))
-        return
-    with contextlib.suppress(OSError):
-        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
-        try:
+    if is_linux():
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+            stack.callback(os.close, descriptor)
+            if has_writers(descriptor) and not shows_writers(folder):
+                deadline = min(deadline, time.monotonic() + _GRACE)
             while has_writers(descriptor) and time.monotonic() <= deadline:
                 time.sleep(0.001)
-        finally:
-            os.close(descriptor)
+    else:
+        time.sleep(max(0.0, min(_GRACE, deadline - time.monotonic())))

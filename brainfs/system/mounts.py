@@ -7,8 +7,13 @@ from typing import NamedTuple
 
 from brainfs.system import is_linux
 
+# These grant a lease only while their server has delegated the file.
+_NETWORK = ("nfs", "cifs", "smb")
 # On these, another machine can change a file without this kernel hearing of it.
-_SHARED = ("nfs", "cifs", "smb", "9p", "virtiofs", "ceph", "afs", "lustre", "gfs", "ocfs", "vbox")
+_SHARED = (
+    *(*_NETWORK, "fuse", "ceph", "afs", "lustre", "gfs", "ocfs"),
+    *("9p", "virtiofs", "vbox", "vmhgfs", "prl_fs", "drvfs", "fakeowner"),
+)
 
 
 class Mount(NamedTuple):
@@ -37,11 +42,22 @@ def _parse(line: bytes) -> Mount:
     return Mount(os.fsdecode(path), os.fsdecode(fstype), int(owner[1]) if owner else 0, number)
 
 
-def hears_every_change(path: str | int) -> bool:
-    """Whether `path` is known to be on a filesystem that only this kernel writes to."""
+def hears_every_change(folder: str | int) -> bool:
+    """Whether only this kernel writes to a folder. A path counts with all that is mounted in it."""
     try:
-        device, mounts = os.stat(path).st_dev, table()
+        return is_linux() and not _is_on(folder, _SHARED)
     except OSError:
         return False
-    kinds = (mount.fstype for mount in mounts if mount.device == device)
-    return is_linux() and not any(kind.startswith((*_SHARED, "fuse")) for kind in kinds)
+
+
+def delegates_leases(folder: int) -> bool:
+    """Whether a server decides about leases there, so that a refusal says nothing of writers."""
+    return _is_on(folder, _NETWORK)
+
+
+def _is_on(folder: str | int, kinds: tuple[str, ...]) -> bool:
+    device = os.stat(folder).st_dev
+    inside = (os.path.join(os.path.realpath(folder), ""),) if isinstance(folder, str) else ()
+    mounts = (m for m in table() if m.device == device or m.path.startswith(inside))
+    # A `fuseblk` is a disk of this machine, such as one with NTFS.
+    return any(m.fstype.startswith(kinds) and m.fstype != "fuseblk" for m in mounts)

@@ -38,6 +38,7 @@ def open_database(
         uri, timeout=timeout, isolation_level=None, check_same_thread=False, uri=True
     )
     try:
+        db.execute("PRAGMA fullfsync = ON")  # It matters only on macOS; see `files.sync`.
         if newest is not None and (found := format_of(db)) > newest:
             raise NewerFormat(
                 f"{file} has format {found}, from a newer brainfs, and this one reads format "

@@ -1,12 +1,17 @@
 """Hints of where other programs have changed a tree of folders, from inotify.
 
-A hint says only where to look. The fallback gives none, and its caller compares everything at
-intervals. So does a caller on Linux once the watches have run out.
+A hint says only where to look. The fallback has hints from `watchfiles`, but does not vouch for
+them, so its caller also compares everything at intervals. So does a caller on Linux once the
+watches have run out.
 """
 
 import contextlib
 import errno
 import logging
+import os
+import threading
+from collections import deque
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import trio
@@ -22,6 +27,8 @@ log = logging.getLogger(__name__)
 _LIMITS = {errno.ENOSPC: "max_user_watches", errno.EMFILE: "max_user_instances"}
 # A folder that is gone, or closed to us, needs no watch.
 _UNREACHABLE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EACCES)
+# The seconds after which the fallback tries again, as for a folder that was not there yet.
+_RETRY = 2.0
 
 
 class Hint(NamedTuple):
@@ -30,6 +37,69 @@ class Hint(NamedTuple):
     folder: str
     name: str
     is_folder: bool
+
+
+class _Listener:
+    """Runs `watchfiles` in a thread. That uses FSEvents on macOS, and kqueue on the BSDs."""
+
+    def __init__(self, root: str) -> None:
+        self.folders: set[str] = set()
+        self._root = root
+        self._paths = deque[str]()
+        self._heard, self._stop = trio.Event(), threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def close(self) -> None:
+        self._stop.set()
+        if self._thread:
+            self._thread.join()
+
+    async def wait(self) -> None:
+        if self._thread is None:
+            token = trio.lowlevel.current_trio_token()
+            self._thread = threading.Thread(target=self._run, args=[token], daemon=True)
+            self._thread.start()
+        self._heard = trio.Event()
+        if not self._paths:
+            await self._heard.wait()
+
+    def take(self) -> list[Hint]:
+        hints = []
+        for path in {self._paths.popleft() for _ in range(len(self._paths))}:
+            folder, _, name = path.rpartition("/")
+            if folder in self.folders:
+                is_folder = path in self.folders or os.path.isdir(f"{self._root}/{path}")
+                hints.append(Hint(folder, name, is_folder))
+        return hints
+
+    def _run(self, token: trio.lowlevel.TrioToken) -> None:
+        while not self._stop.is_set():
+            try:
+                for paths in self._changes():
+                    self._paths.extend(paths)
+                    token.run_sync_soon(lambda: self._heard.set())
+            except (ImportError, OSError, RuntimeError) as error:
+                log.debug("cannot watch %r: %s", self._root, error)
+                self._stop.wait(_RETRY)
+
+    def _changes(self) -> Iterator[list[str]]:
+        import watchfiles
+
+        root, is_first = os.path.join(os.path.realpath(self._root), ""), True
+        for changes in watchfiles.watch(
+            root,
+            watch_filter=None,
+            debounce=200,
+            stop_event=self._stop,
+            rust_timeout=500,
+            yield_on_timeout=True,
+            force_polling=False,
+            ignore_permission_denied=True,
+        ):
+            # What changed before the watch began has raised no hint.
+            if paths := [path.removeprefix(root) for _, path in changes] + [""] * is_first:
+                yield paths
+            is_first = False
 
 
 class Watches:
@@ -44,6 +114,7 @@ class Watches:
         self._folders: dict[int, str] = {}
         self._inotify: INotify | None = None
         self.are_working = is_linux()
+        self._listener = None if is_linux() else _Listener(root)
         if self.are_working:
             import inotify_simple
 
@@ -56,9 +127,13 @@ class Watches:
     def close(self) -> None:
         if self._inotify:
             self._inotify.close()
+        if self._listener:
+            self._listener.close()
 
     def add(self, folder: str) -> None:
         """Watch a folder, but not those in it. Only the root, "", may be a symlink."""
+        if self._listener:
+            self._listener.folders.add(folder)
         if not self._inotify:
             return
         flags = self._flags
@@ -72,14 +147,17 @@ class Watches:
                 self._do_without(error)
 
     async def wait(self) -> None:
-        """Return once there are hints to take, which in the fallback is never."""
+        """Return once there are hints to take."""
+        if self._listener:
+            await self._listener.wait()
+            return
         if not self._inotify:
             await trio.sleep_forever()
         await trio.lowlevel.wait_readable(self._inotify.fileno())
 
     def take(self) -> list[Hint]:
         """The hints since the last call, without waiting."""
-        hints = []
+        hints = self._listener.take() if self._listener else []
         for event in self._inotify.read(timeout=0) if self._inotify else ():
             if event.mask & self._flags.Q_OVERFLOW:
                 hints.append(Hint("", "", True))

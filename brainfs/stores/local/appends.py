@@ -4,6 +4,7 @@ import os
 
 from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.paths import split
+from brainfs.system import files
 
 
 class StagedAppend:
@@ -43,10 +44,10 @@ class StagedAppend:
             with open(descriptor, "wb") as file:
                 file.write(self._data[done:])
                 file.flush()
-                os.fsync(file)
+                files.sync(file.fileno())
 
     def _cut(self, count: int) -> None:
         if count:
             with open(self._folder.open(self._path, os.O_WRONLY), "wb") as file:
                 file.truncate(self._start + len(self._tail) - count)
-                os.fsync(file)
+                files.sync(file.fileno())

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Disk, DiskStat, Meta
-from brainfs.stores.local.folder import BrainFolder, is_document
+from brainfs.stores.local.folder import BrainFolder, if_present, is_document
 from brainfs.stores.local.versions import entry_of
-from brainfs.stores.paths import join, split
+from brainfs.stores.paths import ancestors, join, split
 from brainfs.system.attributes import FileAttributes, attributes_at
 from brainfs.system.clock import file_clock
 
@@ -20,15 +20,6 @@ def _attributes(folder: BrainFolder, path: str) -> Iterator[FileAttributes]:
     parent, name = split(path)
     with folder.enter(parent) as here, attributes_at(here, name or ".") as attributes:
         yield attributes
-
-
-def _set_owner(target: FileAttributes, uid: int | None, gid: int | None) -> None:
-    """Only root can give a file away, but the group may still be one of ours."""
-    info = target.stat()
-    for ids in ((-1, gid), (uid, -1)):
-        if None not in ids and ids not in ((-1, info.st_gid), (info.st_uid, -1)):
-            with contextlib.suppress(PermissionError):
-                target.chown(ids[0] or 0, ids[1] or 0)
 
 
 def set_times(target: FileAttributes, meta: Meta) -> None:
@@ -43,17 +34,21 @@ def set_times(target: FileAttributes, meta: Meta) -> None:
 
 
 def inherit(folder: BrainFolder, path: str, target: FileAttributes) -> int | None:
-    """Give `target` the owner and extended attributes of `path`, and return that one's mode."""
+    """Give `target` the owner, ACLs and extended attributes of `path`, and return its mode."""
     try:
         with _attributes(folder, path) as model:
-            info = model.stat()
-            if stat.S_IFMT(info.st_mode) != stat.S_IFMT(target.stat().st_mode):
-                return None
-            _set_owner(target, info.st_uid, info.st_gid)
-            target.copy_extended(model)
-            return stat.S_IMODE(info.st_mode)
+            is_alike = stat.S_IFMT(model.stat().st_mode) == stat.S_IFMT(target.stat().st_mode)
+            return target.succeed(model) if is_alike else None
     except OSError:
         return None
+
+
+def stage_for(folder: BrainFolder, staging: int, path: str) -> None:
+    """Have the next file in `staging` begin with the ACL and the group of one made at `path`."""
+    for above in (*ancestors(path), ""):
+        with if_present(), folder.enter(above) as nearest:
+            FileAttributes(staging).stand_in_for(FileAttributes(nearest))
+            return
 
 
 def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | None) -> None:
@@ -62,7 +57,7 @@ def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | 
     mode = inherit(folder, model, target) if model else None
     if meta is None:  # A client of `serve` must not get to fill a set-id program.
         meta = Meta(None if mode is None else mode & 0o777)
-    _set_owner(target, meta.uid, meta.gid)
+    target.set_owner(meta.uid, meta.gid)
     if (mode := mode if meta.mode is None else meta.mode) is not None:
         target.chmod(mode)
 
@@ -136,7 +131,7 @@ class LocalDisk(Disk):
     def set_meta(self, path: str, meta: Meta) -> tuple[Entry, Entry] | None:
         with self._folder() as folder, _attributes(folder, path) as target:
             clock, before = file_clock(), target.stat()
-            _set_owner(target, meta.uid, meta.gid)
+            target.set_owner(meta.uid, meta.gid)
             is_link = stat.S_ISLNK(before.st_mode)
             if not is_link and meta.mode not in (None, stat.S_IMODE(target.stat().st_mode)):
                 target.chmod(meta.mode or 0)

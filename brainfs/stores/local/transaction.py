@@ -21,7 +21,7 @@ from brainfs.stores.base import Bytes, Entry
 from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import undo
-from brainfs.stores.local.disk import dress
+from brainfs.stores.local.disk import dress, stage_for
 from brainfs.stores.local.folder import BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.undo import UndoList, UndoStep, mark
@@ -137,8 +137,8 @@ class Transaction:
             stager.write("undo.new", Bytes(listed))
             stager.sync()
         os.rename("undo.new", undo.UNDO, src_dir_fd=staging, dst_dir_fd=staging)
-        os.fsync(staging)
-        os.fsync(self._folder.descriptor)
+        files.sync(staging)
+        files.sync(self._folder.descriptor)
         # Staging took time. A change that is seen now needs no undoing.
         for path in self._expected:
             self._require_unchanged(path, self._folder.file(path))
@@ -154,7 +154,7 @@ class Transaction:
         appends = [(index, op) for index, op in placed if isinstance(op, Append)]
         if appends:
             os.close(os.open(undo.APPENDING, os.O_CREAT | os.O_WRONLY, 0o600, dir_fd=staging))
-            os.fsync(staging)
+            files.sync(staging)
         for index, op in appends:
             self._append(staging, index, op)
         if moved and (appends or not taken):
@@ -163,7 +163,7 @@ class Transaction:
             os.rename(undo.UNDO, undo.DONE, src_dir_fd=staging, dst_dir_fd=staging)
         else:
             os.unlink(undo.UNDO, dir_fd=staging)
-        os.fsync(staging)
+        files.sync(staging)
 
     def _require_unchanged(self, path: str, info: os.stat_result | None) -> None:
         before = self._before.get(path)
@@ -185,6 +185,8 @@ class Transaction:
             self._keep(op.source, staging, stager, new)
         else:
             model = op.path if old else op.meta.like if op.meta else None
+            if model is None:
+                stage_for(self._folder, staging, op.path)
             finish = partial(dress, self._folder, model=model, meta=op.meta)
             wrote = op.data.size, stager.write(new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
@@ -262,7 +264,7 @@ class Transaction:
             if op.data.size:
                 backdate(file.fileno())
             end = os.fstat(file.fileno())
-            os.fsync(file)
+            files.sync(file.fileno())
         self._after.pop(op.path, None)
         if before and mark(start) == mark(before) and end.st_size == start.st_size + op.data.size:
             self._after[op.path] = end

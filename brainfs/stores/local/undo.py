@@ -185,7 +185,7 @@ def _carry_appends(folder: BrainFolder, staging: int, name: str, path: str, offs
         with open(folder.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT), "wb") as target:
             shutil.copyfileobj(source, target, MIB)
             target.flush()
-            os.fsync(target)
+            files.sync(target.fileno())
 
 
 def _keep_as_copy(
@@ -213,7 +213,7 @@ def sync_folders(folder: BrainFolder, paths: Sequence[str]) -> None:
     for path in {""}.union(*map(ancestors, paths)):
         try:
             with folder.enter(path) as descriptor:
-                os.fsync(descriptor)
+                files.sync(descriptor)
         except OSError as error:
             if error.errno not in ABSENT:
                 raise

@@ -51,7 +51,7 @@ class Stager(contextlib.ExitStack):
 
     def sync(self) -> None:
         for descriptor in self._unsynced:
-            os.fsync(descriptor)
+            files.sync(descriptor, more_follow=descriptor != self._unsynced[-1])
         self._unsynced.clear()
         self.close()
 
