@@ -28,11 +28,8 @@ def brief(alerts: list[Alert]) -> list[Alert]:
     return [*others, Alert("replaced", message, command)]
 
 
-def warn_of(alerts: list[Alert], *, is_running: bool = True) -> None:
-    """An alert's command needs a daemon, so say so if none `is_running`."""
+def warn_of(alerts: list[Alert]) -> None:
     for alert in brief(alerts):
         warn(alert.message)
         if alert.command:
-            warn(
-                f"to mend it, {'' if is_running else 'attach the folder and '}run: {alert.command}"
-            )
+            warn(f"to mend it, run: {alert.command}")

@@ -64,14 +64,8 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
     if dry_run:
         _show(preview(place, name, plan))
         return
-    tell = functools.partial(warn_of, is_running=False)
-    launch(
-        lambda ready, countdown: attach_brain(
-            place, name, plan, Errand(flags["answer"], countdown, tell), ready
-        ),
-        plan,
-        then=remembering(plan, given, place, name),
-    )
+    main = functools.partial(attach_brain, place, name, plan, Errand(flags["answer"], warn_of))
+    launch(main, plan, then=remembering(plan, given, place, name))
 
 
 def _show(steps: list[tuple[str, "Verdict | str"]]) -> None:

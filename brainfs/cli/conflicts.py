@@ -120,7 +120,7 @@ def resolve(file: str, take: Literal["current", "copy", "both"] | None, edit: bo
     """
     if edit == (take is not None):
         raise click.UsageError("give either --take or --edit")
-    place = inside(file)
+    place = inside(file, "changes")
     if take:
         with place.daemon() as client:
             reply = client.ask(Resolve(place.path, take))

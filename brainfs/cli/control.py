@@ -15,6 +15,7 @@ from brainfs.cli.alerts import warn_of
 from brainfs.cli.inside import inside
 from brainfs.cli.progress import Progress
 from brainfs.cli.shared import MOUNTPOINT, answer_options, count, say, warn
+from brainfs.cli.visit import visit
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client, DeadMount, ask
 from brainfs.daemon.failure import Failure
@@ -75,7 +76,7 @@ def sync(mountpoint: str, timeout: float | None, answer: _Answer | None) -> None
     Example:
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
-    mountpoint = inside(mountpoint).mountpoint
+    mountpoint = inside(mountpoint, "syncs").mountpoint
     if answer and not _status(mountpoint).attached:
         raise Failure(f"--{answer}-deletes is for an attached folder, and {mountpoint} is a mount")
     try:
@@ -185,7 +186,10 @@ def _relative(mountpoint: str, paths: tuple[str, ...]) -> list[str]:
 
 
 def _settle(mountpoint: str, request: Retry | Export | Discard, done: str) -> None:
-    paths = ask(mounts.resolve(mountpoint), request)
+    mountpoint = mounts.resolve(mountpoint)
+    if mountpoint not in own_mounts() and attached.state_of(mountpoint):
+        visit(mountpoint, "reads" if isinstance(request, Export) else "changes")
+    paths = ask(mountpoint, request)
     for path in paths:
         say(f"{done} {path}")
     if not paths:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 import msgspec
 
-from brainfs.cli.inside import Inside, inside
+from brainfs.cli.inside import Inside, find, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import count, say, warn
 from brainfs.daemon.failure import Failure
@@ -159,6 +159,8 @@ def log(
     """
     if follow and most is not None:
         raise click.UsageError("give either -n or --follow")
+    if follow and not find(path).has_daemon:
+        raise Failure("--follow needs the folder's daemon; run 'brainfs attach' without --once")
     place = inside(path)
 
     def lines(page: Page) -> Iterator[PatchLine]:
@@ -223,7 +225,7 @@ def forget(path: str) -> None:
     """
     if not path:
         raise click.UsageError("the path is empty")
-    place = inside(path)
+    place = inside(path, "changes")
     with place.daemon() as client:
         reply = client.ask(Forget(place.path))
     say(f"forgot {count(reply.versions, 'version')} of {place.shown(place.path)}")

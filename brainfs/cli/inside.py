@@ -3,8 +3,10 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
+from brainfs.cli.visit import Does, visit
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
@@ -18,6 +20,7 @@ class Inside(NamedTuple):
     # The brain's root is the empty string.
     path: str
     current_folder: str
+    has_daemon: bool
 
     @contextlib.contextmanager
     def daemon(self) -> Iterator[Client]:
@@ -39,7 +42,15 @@ class Inside(NamedTuple):
         return os.path.relpath(full, self.current_folder)
 
 
-def inside(given: str) -> Inside:
+def inside(given: str, does: Does = "reads") -> Inside:
+    """Like `find`. A folder that has no daemon is opened for what the command `does`."""
+    place = find(given)
+    if not place.has_daemon:
+        visit(place.mountpoint, does)
+    return place
+
+
+def find(given: str) -> Inside:
     """Find the mount or the attached folder that holds `given`, which need not exist.
 
     Links are followed up to the mount. The mount itself is not touched, since it may be hung.
@@ -56,9 +67,10 @@ def inside(given: str) -> Inside:
         path = os.path.normpath(os.path.join(path, name))
         if not holder(path):
             path = os.path.realpath(path)
-    if not (mountpoint := holder(path)):
+    above = map(str, (path, *Path(path).parents))
+    if not (mountpoint := holder(path) or next(filter(attached.state_of, above), "")):
         raise Failure(
             f"{path} is not a brainfs mount or an attached folder, nor inside one; "
             "'brainfs status' lists them"
         )
-    return Inside(mountpoint, path[len(mountpoint) + 1 :], start)
+    return Inside(mountpoint, path[len(mountpoint) + 1 :], start, mountpoint in points)

@@ -1,5 +1,7 @@
 """The commands that mount."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,9 +21,15 @@ from brainfs.cli.shared import (
     MOUNTPOINT,
     helper_source,
 )
+from brainfs.daemon.background import Countdown, Ready
 
 if TYPE_CHECKING:
     from brainfs.daemon.run import Launch
+
+
+def _uncounted(main: Callable[[Ready], None], ready: Ready, countdown: Countdown) -> None:
+    """A mount's start has no changes to wait for."""
+    main(ready)
 
 
 def _mount_brain(name: str, plan: "Launch", given: options.Options, *, quiet: bool = False) -> None:
@@ -29,7 +37,9 @@ def _mount_brain(name: str, plan: "Launch", given: options.Options, *, quiet: bo
 
     place, brain = place_of(name, given)
     then = remembering(plan, given, place, brain)
-    launch(lambda ready, _: mount_brain(place, brain, plan, ready), plan, quiet=quiet, then=then)
+    launch(
+        partial(_uncounted, partial(mount_brain, place, brain, plan)), plan, quiet=quiet, then=then
+    )
 
 
 @click.command()
@@ -129,4 +139,4 @@ def httpfs(
     from brainfs.daemon.application import mount_httpfs
 
     plan = plan_of("httpfs", mountpoint, options.parse(extra), state_dir, foreground)
-    launch(lambda ready, _: mount_httpfs(url, command, plan, ready), plan)
+    launch(partial(_uncounted, partial(mount_httpfs, url, command, plan)), plan)

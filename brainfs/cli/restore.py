@@ -59,7 +59,7 @@ def restore(
         raise click.UsageError("--delete needs --at or --version")
     if not path:
         raise click.UsageError("the path is empty")
-    place = inside(path)
+    place = inside(path, "reads" if dry_run else "changes")
     request = Restore(place.path, at, version, wipe, replaced, by, since, delete, dry_run)
     with place.daemon() as client:
         sys.exit(_report(place, client.stream(request), dry_run=dry_run))

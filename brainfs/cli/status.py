@@ -1,5 +1,6 @@
 """`brainfs status`, in words and as JSON."""
 
+import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ import msgspec
 from brainfs.cli.alerts import brief
 from brainfs.cli.control import own_mounts
 from brainfs.cli.fetch import describe_replica
-from brainfs.cli.inside import inside
+from brainfs.cli.inside import find, inside
 from brainfs.cli.shared import MOUNTPOINT, count, say, warn
 from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure
@@ -34,6 +35,7 @@ def status(mountpoint: str | None, as_json: bool) -> None:
     """Show the connection, pending changes, refusals and conflicts.
 
     Without a path it shows each mount and folder, also the remembered ones that are not running.
+    A folder that has no daemon is shown if you are in it.
 
     \b
     Examples:
@@ -44,7 +46,8 @@ def status(mountpoint: str | None, as_json: bool) -> None:
     if mountpoint is None:
         states, remembered = _all_states()
     else:
-        states, remembered = [ask(inside(mountpoint).mountpoint, GetStatus(), wait=10)], set()
+        states = [ask(inside(mountpoint, "reports").mountpoint, GetStatus(), wait=10)]
+        remembered = set()
     others = _add_stranded([state for state in states if isinstance(state, Status)])
     if as_json and mountpoint is None:
         marked = [_as_json(s) | {"remembered": s.mountpoint in remembered} for s in states]
@@ -71,6 +74,9 @@ def _all_states() -> tuple[list[Status | _NoStatus], set[str]]:
         warn(mistake)
     stopped = {entry.path: entry.not_running for entry in entries if not entry.is_running()}
     states = [_state_or_problem(path) for path in own_mounts() if path not in stopped]
+    with contextlib.suppress(Failure):
+        if not (here := find(".")).has_daemon and here.mountpoint not in stopped:
+            states.append(_state_or_problem(here.mountpoint, has_daemon=False))
     return states + [_NoStatus(*one) for one in stopped.items()], {entry.path for entry in entries}
 
 
@@ -88,9 +94,11 @@ def _add_stranded(states: list[Status]) -> list[str]:
     return [left.line() for left in others]
 
 
-def _state_or_problem(mountpoint: str) -> Status | _NoStatus:
+def _state_or_problem(mountpoint: str, *, has_daemon: bool = True) -> Status | _NoStatus:
     try:
-        return ask(mountpoint, GetStatus(), wait=2)
+        if not has_daemon:
+            inside(mountpoint, "reports")
+        return ask(mountpoint, GetStatus(), wait=2 if has_daemon else 10)
     except Failure as failure:
         return _NoStatus(mountpoint, str(failure))
 
@@ -106,7 +114,8 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
     if isinstance(state, _NoStatus):
         yield state.problem
         return
-    yield f"{state.mountpoint}: {state.brain} from {state.server} (pid {state.pid})"
+    daemon = f"pid {state.pid}" if state.pid else "no daemon"
+    yield f"{state.mountpoint}: {state.brain} from {state.server} ({daemon})"
     connection = "connected" if state.connected else f"offline: {state.problem}"
     yield f"  connection  {connection}{', following events' if state.events else ''}"
     age = f", the oldest for {state.oldest_pending_seconds:.0f} s" if state.pending else ""

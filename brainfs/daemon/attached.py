@@ -1,7 +1,8 @@
 """The folders that this user has attached, and what it takes to attach another.
 
-Each has a file beside its control socket. That holds the folder's path, and is locked for as long
-as the daemon lives.
+Each has a record, which holds the folder's path and is locked for as long as the daemon lives. One
+copy is beside the control socket, where no variable decides. The other is among the state folders,
+since the first may be in a temporary folder that the system cleans.
 """
 
 import contextlib
@@ -10,19 +11,60 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import platformdirs
+
 from brainfs.daemon import mounts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.sockets import private_socket_path, socket_paths
 from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER
 from brainfs.system.locks import is_locked, try_lock
+from brainfs.system.sockets import is_private
 
-_SUFFIX = ".folder"
-# How long a start waits for another `attach --once` of the same folder.
-_WAIT = 120.0
+_SUFFIX, _SIGNPOST = ".folder", ".state"
+# How long a command waits for another that has the same folder, such as `attach --once`.
+WAIT = 120.0
+
+
+class Busy(Failure):
+    """Another command has the folder for the moment."""
+
+
+def state_home() -> Path:
+    return platformdirs.user_state_path("brainfs")
 
 
 def _records(folder: str) -> list[Path]:
-    return [path.with_suffix(_SUFFIX) for path in socket_paths(folder, os.getuid())]
+    """The last is the lasting one."""
+    near = [path.with_suffix(_SUFFIX) for path in socket_paths(folder, os.getuid())]
+    return [*near, state_home() / "folders" / near[0].name]
+
+
+def _own_records(folder: str) -> list[Path]:
+    """Those that can be written. A container's home may be read-only."""
+    near, lasting = private_socket_path(folder).with_suffix(_SUFFIX), _records(folder)[-1]
+    with contextlib.suppress(OSError):
+        lasting.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if is_private(lasting.parent, os.getuid()):
+            lasting.touch(0o600)
+            return [near, lasting]
+    return [near]
+
+
+def signpost(folder: str, state: Path) -> None:
+    """Say where the folder's state is. The folder may not, since anybody may have made it."""
+    for record in _own_records(folder):
+        with contextlib.suppress(OSError):
+            record.with_suffix(_SIGNPOST).unlink(missing_ok=True)
+            record.with_suffix(_SIGNPOST).symlink_to(state)
+
+
+def state_of(folder: str) -> Path | None:
+    """The state folder with which it was last attached, if it still looks attached."""
+    for record in _records(folder) if os.path.exists(f"{folder}/{FOLDER_MARKER}") else ():
+        with contextlib.suppress(OSError):
+            if is_private(record.parent, os.getuid()):
+                return record.with_suffix(_SIGNPOST).readlink()
+    return None
 
 
 def _folder_in(record: Path) -> str:
@@ -79,20 +121,24 @@ def check(folder: str) -> None:
 
 
 @contextlib.contextmanager
-def claimed(folder: str, *, listed: bool) -> Iterator[None]:
+def claimed(folder: str, *, listed: bool, wait: float = WAIT) -> Iterator[None]:
     """Make `folder` this process's alone. Commands find it only if it is `listed`."""
     check(folder)
-    record = private_socket_path(folder).with_suffix(_SUFFIX)
-    with open(os.open(record, os.O_RDWR | os.O_CREAT, 0o600), "wb", buffering=0) as file:
-        deadline = time.monotonic() + _WAIT
-        while not try_lock(file.fileno()):
-            check(folder)
-            if time.monotonic() > deadline:
-                raise Failure(f"another 'brainfs attach' is still at work in {folder}")
-            time.sleep(0.05)
-        file.truncate()
-        file.write(os.fsencode(folder) if listed else b"")
-        try:
-            yield
-        finally:
-            file.truncate(0)
+    deadline, descriptors = time.monotonic() + wait, []
+    with contextlib.ExitStack() as stack:
+        for record in _own_records(folder):
+            descriptors.append(descriptor := os.open(record, os.O_RDWR | os.O_CREAT, 0o600))
+            stack.callback(os.close, descriptor)
+            while not try_lock(descriptor):
+                check(folder)
+                if time.monotonic() >= deadline:
+                    raise Busy(f"another brainfs command is still at work in {folder}")
+                time.sleep(0.05)
+        for descriptor in descriptors:
+            os.ftruncate(descriptor, 0)
+            stack.callback(os.ftruncate, descriptor, 0)
+        os.write(descriptors[0], os.fsencode(folder) if listed else b"")
+        for descriptor in descriptors[1:] if listed else ():
+            with contextlib.suppress(OSError):  # The state's disk may be full.
+                os.write(descriptor, os.fsencode(folder))
+        yield

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import trio
 
-from brainfs.daemon import attached, run
+from brainfs.daemon import attached, recipe, run
 from brainfs.daemon.background import Countdown, Ready
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.conflicts import Resolve, ResolveAsEdited
@@ -35,13 +35,14 @@ _CHANGING_COMMANDS = (Restore, Resolve, ResolveAsEdited, Discard, Retry)
 class Errand(NamedTuple):
     """What `attach` is to do, beyond its `Launch`."""
 
-    answer: Answer | None = None
-    countdown: Countdown = lambda left: None
+    answer: Answer | None
     # Called at the end of a single pass, since no daemon stays to be asked.
-    tell: Callable[[list[Alert]], None] = lambda alerts: None
+    tell: Callable[[list[Alert]], None]
 
 
-class _AttachmentPart(Part):
+class AttachmentPart(Part):
+    """Keeps the commands and the folder in step with each other."""
+
     def __init__(self, attachment: Attachment) -> None:
         self.detached = trio.Event()
         self._attachment = attachment
@@ -80,13 +81,16 @@ class _AttachmentPart(Part):
             raise Failure(f"{first!r} cannot be synced{others}: {problems[first]}")
 
 
-def attach_brain(place: Place, brain: str, plan: Launch, errand: Errand, ready: Ready) -> None:
+def attach_brain(
+    place: Place, brain: str, plan: Launch, errand: Errand, ready: Ready, countdown: Countdown
+) -> None:
     async def main(ready: Ready) -> None:
         reached = await run.reach(place, brain, plan)
         async with run.living(reached, plan) as life, trio.open_nursery() as nursery:
+            recipe.keep(reached.folder, place, brain, plan)
             attachment = Attachment(life.brain, plan.mountpoint, watch=not plan.is_brief)
             nursery.start_soon(attachment.run)
-            await _attend(attachment, life, plan, reached, errand, ready)
+            await _attend(attachment, life, plan, reached, errand, ready, countdown)
             nursery.cancel_scope.cancel()
 
     with run.failures(), attached.claimed(plan.mountpoint, listed=not plan.is_brief):
@@ -100,8 +104,9 @@ async def _attend(
     reached: run.Reached,
     errand: Errand,
     ready: Ready,
+    countdown: Countdown,
 ) -> None:
-    folder = _AttachmentPart(attachment)
+    folder = AttachmentPart(attachment)
     life.parts.add(sending := life.sending(folder.sync))
     life.parts.add(folder)
     control = run.listen(life.parts, plan, reached)
@@ -109,7 +114,7 @@ async def _attend(
 
     async def work() -> None:
         nonlocal failure
-        error = reached.away or await _first_pass(attachment, sending, errand)
+        error = reached.away or await _first_pass(attachment, sending, errand.answer, countdown)
         problems = [
             f"{p!r} cannot be synced: {c}" for p, c in sorted(attachment.problems().items())
         ]
@@ -140,18 +145,18 @@ async def _attend(
 
 
 async def _first_pass(
-    attachment: Attachment, sending: Sending, errand: Errand
+    attachment: Attachment, sending: Sending, answer: Answer | None, countdown: Countdown
 ) -> StoreError | None:
     async def tell() -> None:
         while True:
             await trio.sleep(_PROGRESS_PERIOD)
-            errand.countdown(len(attachment.agenda) + sending.count())
+            countdown(len(attachment.agenda) + sending.count())
 
     failure = None
     async with trio.open_nursery() as nursery:
         nursery.start_soon(tell)
         try:
-            await attachment.sync(errand.answer)
+            await attachment.sync(answer)
         except StoreError as error:
             failure = error
         nursery.cancel_scope.cancel()

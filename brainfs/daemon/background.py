@@ -2,36 +2,50 @@
 
 import contextlib
 import json
+import logging
 import os
 import socket
+import sys
 import traceback
 from collections.abc import Callable
 from typing import NoReturn
 
 from brainfs.daemon.failure import Failure
+from brainfs.system import is_linux
 from brainfs.system.descriptors import drop_inherited
 
 # Called once when the mount is up, with its one line and any warnings.
 Ready = Callable[[str, list[str]], None]
 # Called before that with the number of changes that are left, if the start has any to wait for.
 Countdown = Callable[[int], None]
+# It must be fit for pickling, as a `functools.partial` of a module's function is.
 Main = Callable[[Ready, Countdown], None]
+
+_ANEW = """\
+import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from brainfs.daemon.background import go_on
+go_on(*pickle.load(sys.stdin.buffer))
+"""
 
 
 def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
     """Run `main` as a daemon, and return what it says when it is ready. Its failure is ours.
 
-    This forks, so it must come before trio and before any thread.
+    On Linux this forks, so it must come before trio and before any thread.
     """
     reader, writer = os.pipe()
-    if (child := os.fork()) == 0:
+    if not is_linux():
+        _start_anew(main, writer)
+    elif child := os.fork():
+        os.waitpid(child, 0)
+    else:
         os.close(reader)
         os.setsid()
         if os.fork() == 0:
             _daemon(main, writer)
         os._exit(0)
     os.close(writer)
-    os.waitpid(child, 0)
     with os.fdopen(reader) as pipe:
         while (said := pipe.readline()).strip().isdigit():
             countdown(int(said))
@@ -41,6 +55,35 @@ def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
     if not worked:
         raise Failure(line)
     return line, warnings
+
+
+def _start_anew(main: Main, pipe: int) -> None:
+    """The libraries of macOS can crash in a fork that has not run `exec`, as in resolving a name.
+
+    `main` may hold a token, so it goes through a pipe. The arguments are only for `ps` to show.
+    """
+    import pickle
+    import subprocess
+
+    level = logging.getLogger("brainfs").level
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-c", _ANEW, "brainfs", *sys.argv[1:]],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        pass_fds=[pipe],
+        start_new_session=True,
+    )
+    assert process.stdin
+    with contextlib.suppress(BrokenPipeError), process.stdin:  # Its silence reports its death.
+        process.stdin.write(pickle.dumps(sys.path) + pickle.dumps((main, pipe, level)))
+
+
+def go_on(main: Main, pipe: int, log_level: int) -> NoReturn:
+    """Where a daemon that was started anew begins."""
+    os.set_inheritable(pipe, False)
+    logging.getLogger("brainfs").setLevel(log_level)
+    _daemon(main, pipe)
 
 
 def _daemon(main: Main, pipe: int) -> NoReturn:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shlex
 import socket
+import time
 from collections.abc import Callable, Generator
 from types import TracebackType
 from typing import Self, cast
@@ -15,6 +16,11 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages import PROTOCOL, Line, Reply, Request, Update, decode, encode
 from brainfs.daemon.sockets import socket_paths
 from brainfs.system.sockets import peer_pid, peer_uid
+
+# The folders that have no daemon, and that a process has opened for this command. See `visiting`.
+visited: set[str] = set()
+# In seconds. A daemon whose socket was removed makes a new one well within this time.
+_SOCKET_WAIT = 3.0
 
 
 class DeadMount(Failure):
@@ -32,29 +38,38 @@ class Client:
         self.mountpoint = mountpoint
         mount = mounts.find_ours(mountpoint)
         self._is_mounted = mount is not None
-        if mount is None and not attached.is_listed(mountpoint):
+        if mount is None and not (attached.is_listed(mountpoint) or mountpoint in visited):
             raise Failure(
                 f"{mountpoint} is not a brainfs mount or an attached folder; "
                 "'brainfs status' lists them"
             )
         if os.getuid() not in (0, owner := mount.owner if mount else os.getuid()):
             raise Failure(f"{mountpoint} was mounted by user {owner}; only they control it")
-        for path in socket_paths(mountpoint, owner):
+        deadline = time.monotonic() + _SOCKET_WAIT
+        while not self._connect(owner):
+            if mount is None and not attached.is_running(mountpoint):
+                raise DeadMount(f"the daemon of {mountpoint} has died; attach it again to go on")
+            if mount and mounts.is_stale(mountpoint):
+                raise DeadMount(
+                    f"the daemon of {mountpoint} has died; mount it again to send what was queued"
+                )
+            if time.monotonic() > deadline:
+                raise Failure(
+                    f"{mountpoint} has no control socket; unmount it with 'fusermount3 -u'"
+                    if mount
+                    else f"the daemon of {mountpoint} is starting or stopping; try again"
+                )
+            time.sleep(0.05)
+
+    def _connect(self, owner: int) -> bool:
+        for path in socket_paths(self.mountpoint, owner):
             self._socket = connection = socket.socket(socket.AF_UNIX)
             connection.settimeout(5)
             if connection.connect_ex(str(path)) == 0 and peer_uid(connection, path) == owner:
                 self._lines = connection.makefile("rb")
-                return
+                return True
             connection.close()
-        if mount is None and attached.is_running(mountpoint):
-            raise Failure(f"the daemon of {mountpoint} is starting or stopping; try again")
-        if mount is None:
-            raise DeadMount(f"the daemon of {mountpoint} has died; attach it again to go on")
-        if mounts.is_stale(mountpoint):
-            raise DeadMount(
-                f"the daemon of {mountpoint} has died; mount it again to send what was queued"
-            )
-        raise Failure(f"{mountpoint} has no control socket; unmount it with 'fusermount3 -u'")
+        return False
 
     def __enter__(self) -> Self:
         return self

@@ -1,6 +1,7 @@
 """The daemon's end of the control socket: each request goes to the part that has its command."""
 
 import contextlib
+import functools
 import logging
 import os
 import socket
@@ -23,6 +24,8 @@ from brainfs.system.waking import Signal
 log = logging.getLogger(__name__)
 
 _LONGEST_REQUEST = 4 * 1024 * 1024
+# How often the daemon looks whether its socket is still there, in seconds.
+_LOOK_PERIOD = 1.0
 
 
 class Control:
@@ -37,20 +40,39 @@ class Control:
         # How many clients are waiting for the daemon's last word.
         self._leaving = 0
         self._left = Signal()
-        self._path = private_socket_path(fixed.mountpoint)
+        self._is_withdrawn = False
+        self._listen()
+
+    def _listen(self) -> None:
+        self._path = private_socket_path(self._fixed.mountpoint)
         self._path.unlink(missing_ok=True)
-        listener = socket.socket(socket.AF_UNIX)
-        listener.bind(str(self._path))
-        self._path.chmod(0o600)
-        self._inode = self._path.stat().st_ino
-        listener.listen()
-        self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
+        with socket.socket(socket.AF_UNIX) as listener:
+            listener.bind(str(self._path))
+            self._path.chmod(0o600)
+            self._inode = self._path.stat().st_ino
+            listener.listen()
+            self._listener = trio.SocketListener(trio.socket.from_stdlib_socket(listener.dup()))
 
     async def serve(self) -> None:
-        await trio.serve_listeners(self._converse, [self._listener])
+        """A socket that a cleaner of temporary files has removed is made again."""
+        async with trio.open_nursery() as conversations:
+            serve = functools.partial(trio.serve_listeners, handler_nursery=conversations)
+            while True:
+                async with trio.open_nursery() as listening:
+                    listening.start_soon(serve, self._converse, [self._listener])
+                    await self._listen_anew_once_gone()
+                    listening.cancel_scope.cancel()
+
+    async def _listen_anew_once_gone(self) -> None:
+        while True:
+            await trio.sleep(_LOOK_PERIOD)
+            with contextlib.suppress(OSError, Failure):
+                if not (self._is_withdrawn or self._path.exists()):
+                    return self._listen()
 
     def withdraw(self) -> None:
         """Remove the socket, unless a newer daemon of the same folder has replaced it."""
+        self._is_withdrawn = True
         with contextlib.suppress(OSError):
             if self._path.stat().st_ino == self._inode:
                 self._path.unlink()

@@ -68,6 +68,8 @@ class Launch:
     is_attached: bool = False
     # It makes one pass in the command's own process, and ends.
     is_brief: bool = False
+    # It opens a folder's state for the length of a command. See `visiting`.
+    is_visit: bool = False
 
     @property
     def noun(self) -> str:
@@ -168,7 +170,7 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
         nursery.start_soon(load, "brainfs.daemon.history", "brainfs.engine.with_history")
         if not plan.is_brief:
             nursery.start_soon(load, "brainfs.daemon.search")
-        away = await _check(store, create=plan.create, known=Journal.exists(folder))
+        away = await _check(store, plan, known=Journal.exists(folder))
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     state.occupy(folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief)
     for left in stranded.find():
@@ -228,21 +230,24 @@ async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIter
             yield running
 
 
-async def _check(store: Store, *, create: bool, known: bool) -> StoreError | None:
-    """Check the store. For a brain that was mounted before, its being away is only returned."""
+async def _check(store: Store, plan: Launch, *, known: bool) -> StoreError | None:
+    """Check the store. For a brain that was mounted before, its being away is only returned.
+
+    So is any fault on a visit, since the state can answer without a token or a brain.
+    """
     patience = _LATER_CHECK if known else _FIRST_CHECK
     try:
         with trio.move_on_after(patience):
             try:
                 await store.check()
             except BrainMissing:
-                if not create:
+                if not plan.create:
                     raise
                 await store.create()
             return None
         raise Unavailable(f"{store.location} did not answer within {patience:g} s")
-    except (Unavailable, ServerFault) as error:
-        if not known:
+    except StoreError as error:
+        if not (known and (plan.is_visit or isinstance(error, Unavailable | ServerFault))):
             raise
         return error
 
@@ -252,6 +257,8 @@ def _open_journal(folder: Path, identity: str, plan: Launch, away: StoreError | 
 
     journal = Journal(folder)
     saved = journal.saved
+    if plan.is_visit and saved.identity != identity:
+        raise Failure(f"the state of {plan.mountpoint} is no longer in {folder}; attach it again")
     if saved.identity not in (None, identity) and not plan.adopt:
         if held := _what_is_held(saved, plan.settings):
             raise Failure(

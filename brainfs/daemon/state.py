@@ -11,9 +11,8 @@ import sys
 import time
 from pathlib import Path
 
-import platformdirs
-
 from brainfs.daemon import attached, mounts
+from brainfs.daemon.attached import state_home as state_home
 from brainfs.daemon.failure import Failure
 from brainfs.system.locks import is_locked, try_lock
 
@@ -21,10 +20,6 @@ LOG_NAME = "brainfs.log"
 _LOCK = "lock"
 # An unmounted daemon sends what it can for this long before it lets go of the folder.
 LAST_SEND = 20.0
-
-
-def state_home() -> Path:
-    return platformdirs.user_state_path("brainfs")
 
 
 def default_folder(name: str, identity: str, mountpoint: str) -> Path:

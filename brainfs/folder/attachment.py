@@ -152,10 +152,11 @@ class Attachment(FrontEnd):
                 if self._has_begun and not self.halt:
                     await self._displaced.tend([*self._displaced.names().values()], is_last=True)
 
-    async def preview(self) -> list[tuple[str, Verdict | str]]:
+    async def preview(self, *, may_be_offline: bool = False) -> list[tuple[str, Verdict | str]]:
         """Each path's next step, or why it has none. It changes nothing on either side."""
         steps = list[tuple[str, Verdict | str]]()
-        await self._list_brain()
+        with contextlib.suppress(StoreError) if may_be_offline else contextlib.nullcontext():
+            await self._list_brain()
         with self._disk.opened():
             if self._ledger.agreed:
                 self._check_marker()

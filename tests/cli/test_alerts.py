@@ -51,6 +51,6 @@ def test_a_single_pass_names_what_it_has_lost(proxied, mount_of):
     folder.sh("rm *.md")
     result = folder.once("--confirm-deletes")
     assert "are in step" in result.stdout and "30 were deleted" in result.stderr
-    command = shlex.split(result.stderr.partition("attach the folder and run: brainfs ")[2])
-    assert folder.start().brainfs(*command).returncode == 0
+    command = shlex.split(result.stderr.partition("to mend it, run: brainfs ")[2])
+    assert folder.brainfs(*command).returncode == 0
     assert folder.files() == notes

@@ -84,7 +84,7 @@ def test_the_commands_work_inside_the_folder(served, attach):
     folder.put("last.md", b"last\n")
     folder.detach()
     assert brain.files() == folder.files() and "last.md" in brain.files()
-    assert "not a brainfs mount or an attached folder" in folder.run("status").stderr
+    assert "(no daemon)" in folder.run("status").stdout
 
 
 def test_a_dry_run_changes_nothing_and_once_says_whether_both_agree(local, attach):

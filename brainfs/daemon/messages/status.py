@@ -78,7 +78,8 @@ class Status(Struct):
     """The control socket fills in the first fields, and each part of the daemon its own."""
 
     mountpoint: str
-    pid: int
+    # None for a folder that has no daemon.
+    pid: int | None
     version: str
     brain: str
     server: str
