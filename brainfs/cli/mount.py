@@ -20,8 +20,13 @@ from brainfs.cli.launch import (
 from brainfs.cli.shared import (
     MOUNTPOINT,
     helper_source,
+    warn,
 )
+from brainfs.daemon import mounts
 from brainfs.daemon.background import Countdown, Ready
+from brainfs.daemon.client import ask
+from brainfs.daemon.failure import Failure
+from brainfs.daemon.messages.status import GetStatus
 
 if TYPE_CHECKING:
     from brainfs.daemon.run import Launch
@@ -54,7 +59,7 @@ def mount(brain: str, mountpoint: str, **flags: Any) -> None:
 
     \b
     Options for -o:
-      ro, allow_other, uid=USER, gid=GROUP, umask=MASK, noexec, nonempty
+      ro, allow_other, uid=USER, gid=GROUP, umask=MASK, noexec, sync, nosymfollow, nonempty
       cache_ttl=SECONDS   how long a listing is trusted without an event (1)
       cache_size=SIZE     the content cache's limit (512M)
       history=DAYS        how long earlier versions are kept (30); 0 keeps none
@@ -87,16 +92,45 @@ def mount(brain: str, mountpoint: str, **flags: Any) -> None:
 @click.option("-v", "verbose", is_flag=True)
 @click.option("-n", is_flag=True, expose_value=False)
 @click.option("-t", expose_value=False)
+@click.option("-N", "namespace")
 def mount_helper(
-    brain: str, mountpoint: str, extra: tuple[str, ...], sloppy: bool, fake: bool, verbose: bool
+    brain: str,
+    mountpoint: str,
+    extra: tuple[str, ...],
+    sloppy: bool,
+    fake: bool,
+    verbose: bool,
+    namespace: str | None,
 ) -> None:
     """What mount(8) runs, with its arguments."""
-    given = options.parse(extra, sloppy=sloppy)
+    from brainfs.system.mounting import enter_namespace
+
+    items = options.items_of(extra)
+    given = options.parse((item for item in items if item != "remount"), sloppy=sloppy)
     brain = helper_source(brain, has_server=bool(given.urls))
-    if not fake:
-        _mount_brain(
-            brain, plan_of(brain, mountpoint, given, None, False), given, quiet=not verbose
-        )
+    if fake:
+        return
+    if namespace:
+        enter_namespace(namespace)
+    if "remount" in items:
+        _remount(mounts.resolve(mountpoint), given)
+    else:
+        plan = plan_of(brain, mountpoint, given, None, False)
+        _mount_brain(brain, plan, given, quiet=not verbose)
+
+
+def _remount(mountpoint: str, given: options.Options) -> None:
+    """Only the kernel's flags can change. A daemon that is made read-only still sends its queue."""
+    from brainfs.system.mounting import remount
+
+    read_only = given.settings.pop("read_only", False)
+    if not mounts.find_ours(mountpoint):
+        raise Failure(f"{mountpoint} is not a brainfs mount")
+    if not read_only and ask(mountpoint, GetStatus(), wait=10).read_only:
+        raise Failure(f"{mountpoint} was mounted read-only; unmount it, and mount it again")
+    remount(mountpoint, given.kernel | {"ro" if read_only else "rw"})
+    if given.settings or given.urls or given.paths or given.region:
+        warn("a remount changes only the kernel's flags; other options stay as they were mounted")
 
 
 def from_httpfs_form(arguments: list[str]) -> list[str]:

@@ -15,12 +15,19 @@ from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import SIDECAR, check_path, is_reserved
 from brainfs.text.when import parse_span
 
-_KERNEL = {"allow_other", "allow_root", "noexec", "exec", "noatime", "nosuid", "nodev"}
+# Each of these flags, and the option that takes it back.
+_FLAGS = {"noexec": "exec", "noatime": "atime", "sync": "async", "nosymfollow": "symfollow"}
+_TAKES_BACK = {opposite: flag for flag, opposite in _FLAGS.items()}
+_KERNEL = {*_FLAGS, "allow_other", "allow_root", "nosuid", "nodev"}
+_SELINUX = {"context", "fscontext", "defcontext", "rootcontext"}
 # They are for mount(8) and systemd, or change nothing here. A brain never gets suid or devices.
 _IGNORED = {
     *("defaults", "_netdev", "nofail", "auto", "noauto", "user", "users", "nouser", "owner"),
-    *("group", "comment", "suid", "dev", "async", "atime", "relatime", "nodiratime", "lazytime"),
-    *("strictatime", "default_permissions"),
+    *("group", "comment", "suid", "dev", "relatime", "nodiratime", "lazytime", "strictatime"),
+    *("norelatime", "diratime", "nolazytime", "nostrictatime", "iversion", "noiversion", "mand"),
+    *("nomand", "silent", "loud", "dirsync", "nousers", "noowner", "nogroup", "helper", "uhelper"),
+    # The table of mounts shows these, so a remount passes them on.
+    *("default_permissions", "user_id", "group_id", "max_read", "seclabel"),
 }
 _LASTING = {"local_only", "noshare", "noprefetch", "cache_size", "history", "history_size"}
 # An entry for `brainfs up` has keys of its own for these, and the last two are for one start only.
@@ -104,9 +111,14 @@ class Options:
     remembered: list[str] = field(default_factory=list)
 
 
+def items_of(texts: Iterable[str]) -> list[str]:
+    """A value in double quotes may have commas, as a context of SELinux does."""
+    return [item for text in texts for item in re.findall(r'[^,=]+="[^"]*"(?=,|$)|[^,]+', text)]
+
+
 def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
     options = Options()
-    for item in (item for text in texts for item in text.split(",") if item):
+    for item in items_of(texts):
         given, has_value, value = item.partition("=")
         name = given.replace("-", "_")
         if given.lower().startswith("x-") or name in _IGNORED:
@@ -120,8 +132,11 @@ def parse(texts: Iterable[str], *, sloppy: bool = False) -> Options:
         elif name in ("noprefetch", "noshare") and not has_value:
             options.settings[name.removeprefix("no")] = False
         elif name in _KERNEL and not has_value:
-            options.kernel -= {"exec", "noexec"} if name.endswith("exec") else set()
             options.kernel.add(name)
+        elif name in _TAKES_BACK and not has_value:
+            options.kernel.discard(_TAKES_BACK[name])
+        elif name in _SELINUX and value:
+            options.kernel.add(item.replace("\\", "\\\\").replace(",", "\\,"))  # For libfuse.
         elif name in ("create", "nonempty", "adopt") and not has_value:
             options.flags.add(name)
         elif name in _SETTINGS:

@@ -1,6 +1,7 @@
 """Installing, `mount -t`, fstab and other users, in a mount namespace that leaves no trace."""
 
 import os
+import plistlib
 import shlex
 import subprocess
 import sys
@@ -75,6 +76,58 @@ def test_mount_t_takes_a_folder(machine):
         mount -t brainfs "$T/some/notes" mnt; cat mnt/f; brainfs unmount mnt
     """
     assert machine(script) == "one\n"
+
+
+@needs_root
+def test_the_flags_of_mount_and_a_remount(machine):
+    script = """
+        exec 2>&1; mkdir -p some/notes; echo one > some/notes/f
+        others=dirsync,nodiratime,nolazytime,noiversion,nomand,silent,strictatime,suid,dev
+        mount -t brainfs -o "sync,nosymfollow,$others" "$T/some/notes" mnt
+        (echo two; cat some/notes/g >&2) > mnt/g
+        ln -s f mnt/link; readlink mnt/link; cat mnt/link || true
+        mount -o remount,ro mnt; touch mnt/h || true; findmnt -no VFS-OPTIONS mnt
+        mount -o remount,rw,async,symfollow,cache_ttl=5 mnt; touch mnt/h; cat mnt/link
+        findmnt -no OPTIONS mnt | cut -d, -f1-5
+        brainfs unmount mnt; mount -t brainfs -o ro "$T/some/notes" mnt
+        mount -o remount,rw mnt || true; brainfs unmount mnt
+    """
+    assert machine(script).splitlines() == [
+        *("two", "f", "cat: mnt/link: Too many levels of symbolic links"),
+        "touch: cannot touch 'mnt/h': Read-only file system",
+        "ro,nosuid,nodev,relatime,nosymfollow",
+        "brainfs: warning: a remount changes only the kernel's flags; "
+        "other options stay as they were mounted",
+        *("one", "rw,nosuid,nodev,relatime,user_id=0"),
+        "brainfs: /mnt was mounted read-only; unmount it, and mount it again",
+    ]
+
+
+@needs_root
+def test_mounting_in_another_namespace(machine):
+    script = """
+        mkdir -p some/notes; echo one > some/notes/f
+        coproc unshare --mount sh -c 'echo; read _; cat mnt/f; brainfs unmount mnt; echo done; cat'
+        read <&"${COPROC[0]}"
+        mount -N "$COPROC_PID" -t brainfs "$T/some/notes" "$T/mnt"; ls mnt
+        echo >&"${COPROC[1]}"; head -2 <&"${COPROC[0]}"
+        brainfs mount-helper b mnt -N some/notes/f 2>&1 || true
+    """
+    assert machine(script) == "one\ndone\nbrainfs: some/notes/f: not a mount namespace\n"
+
+
+def test_the_launchd_job_runs_up_with_the_secrets(tmp_path):
+    job = plistlib.loads((ROOT / "packaging/brainfs.up.plist").read_bytes())
+    assert job["Label"] == "brainfs.up" and job["RunAtLoad"] and job["AbandonProcessGroup"]
+    for folder in (".local/bin", "Library/Logs", "Library/Application Support/brainfs"):
+        (tmp_path / folder).mkdir(parents=True)
+    (command := tmp_path / ".local/bin/brainfs").write_text('#!/bin/sh\necho "$1" $AWS_REGION\n')
+    command.chmod(0o755)
+    env = {"HOME": str(tmp_path), "PATH": "/usr/bin:/bin:/usr/sbin:/sbin"}
+    subprocess.run(job["ProgramArguments"], env=env, check=True)
+    (tmp_path / "Library/Application Support/brainfs/up.env").write_text("AWS_REGION=here\n")
+    subprocess.run(job["ProgramArguments"], env=env, check=True)
+    assert (tmp_path / "Library/Logs/brainfs-up.log").read_text() == "up\nup here\n"
 
 
 @needs_root
