@@ -12,6 +12,7 @@ from brainfs.mount.fuse.intake import Intake, take_requests_directly
 from brainfs.mount.fuse.operations import Operations
 from brainfs.mount.interface import Filesystem
 from brainfs.system.descriptors import captured_stderr
+from brainfs.system.mounting import remount
 
 # Requests that wait for a silent server must leave room for those that the cache can answer.
 _MOST_REQUESTS = 10_000
@@ -71,6 +72,12 @@ def try_mounting(folder: str) -> None:
 def _mount(operations: pyfuse3.Operations, mountpoint: str, options: set[str]) -> None:
     try:
         with captured_stderr() as said:
-            pyfuse3.init(operations, mountpoint, options)
+            pyfuse3.init(operations, mountpoint, options - {"nosymfollow"})
     except RuntimeError as error:
         raise MountError(" ".join(said.decode(errors="replace").split()) or str(error)) from None
+    if "nosymfollow" in options:  # Not every libfuse takes it.
+        try:
+            remount(mountpoint, options)
+        except OSError as error:
+            pyfuse3.close(unmount=True)
+            raise MountError(f"-o nosymfollow, which needs root: {error.strerror}") from None
