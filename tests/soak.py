@@ -33,7 +33,7 @@ from pathlib import Path
 import httpx
 
 from brainfs.daemon.failure import Failure
-from brainfs.text.editors import is_scratch
+from brainfs.text.editors import is_fleeting, is_scratch
 from tests.support.folders import Attached, files_in
 from tests.support.garage import BUCKET, Garage
 from tests.support.mounts import ForkedMount, agent, clean_env
@@ -335,8 +335,10 @@ def _has_sent_all(mount):
 
 
 def _lasting(files):
-    """An editor's backup stays on its own side of an attached folder."""
-    return {path: text for path, text in files.items() if not is_scratch(path)}
+    """An editor's backup stays on its own side of a folder, and a kill can leave `sed`'s file."""
+    return {
+        path: text for path, text in files.items() if not (is_scratch(path) or is_fleeting(path))
+    }
 
 
 def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach=False):

@@ -4,9 +4,8 @@ import os
 import shlex
 
 from brainfs.cli.shared import warn
-from brainfs.daemon.messages.status import Alert
-
-_NAMED = 3
+from brainfs.daemon.messages.status import Alert, Status
+from brainfs.daemon.remarks import named, remarks
 
 
 def brief(alerts: list[Alert]) -> list[Alert]:
@@ -14,11 +13,9 @@ def brief(alerts: list[Alert]) -> list[Alert]:
     replaced = [alert for alert in alerts if alert.kind == "replaced"]
     if len(replaced) < 2:
         return alerts
-    names = ", ".join(repr(alert.path) for alert in replaced[:_NAMED])
-    more = f" and {len(replaced) - _NAMED:,} more" if len(replaced) > _NAMED else ""
     message = (
         f"Saves of {len(replaced):,} files replaced words that their writers may not have seen: "
-        f"{names}{more}."
+        f"{named([alert.path or '' for alert in replaced])}."
     )
     command = None
     if commands := [shlex.split(alert.command) for alert in replaced if alert.command]:
@@ -26,6 +23,12 @@ def brief(alerts: list[Alert]) -> list[Alert]:
         command = shlex.join((program, verb, os.path.commonpath([c[2] for c in commands]), option))
     others = (alert for alert in alerts if alert.kind != "replaced")
     return [*others, Alert("replaced", message, command)]
+
+
+def warn_after_sync(status: Status) -> None:
+    for line in remarks(status):
+        warn(line)
+    warn_of(status.alerts)
 
 
 def warn_of(alerts: list[Alert]) -> None:

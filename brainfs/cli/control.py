@@ -11,7 +11,7 @@ from typing import Literal
 
 import click
 
-from brainfs.cli.alerts import warn_of
+from brainfs.cli.alerts import warn_after_sync
 from brainfs.cli.inside import inside
 from brainfs.cli.progress import Progress
 from brainfs.cli.shared import MOUNTPOINT, answer_options, count, say, warn
@@ -83,12 +83,12 @@ def sync(mountpoint: str, timeout: float | None, answer: _Answer | None) -> None
         _sync(mountpoint, timeout, answer)
     except Failure as failure:
         state = _status(mountpoint)
-        warn_of(state.alerts)
+        warn_after_sync(state)
         refusals = (f"{item.path!r} was refused: {item.reason}" for item in state.refused)
         queued = f", {count(state.pending, 'change')} still queued"
         queued = queued if state.pending or not state.attached else ""
         raise Failure(f"not synced{queued}: {next(refusals, failure)}") from None
-    warn_of(_status(mountpoint).alerts)
+    warn_after_sync(_status(mountpoint))
 
 
 @click.command()

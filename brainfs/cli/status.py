@@ -106,7 +106,7 @@ def _state_or_problem(mountpoint: str, *, has_daemon: bool = True) -> Status | _
 def _as_json(state: Status | _NoStatus) -> dict[str, Any]:
     if isinstance(state, _NoStatus):
         return state._asdict() | {"pid": None, "connected": False}
-    left_out = () if state.attached else ("halted", "to_compare", "problems")
+    left_out = () if state.attached else ("halted", "to_compare", "problems", "passed_over")
     return {key: value for key, value in msgspec.to_builtins(state).items() if key not in left_out}
 
 
@@ -140,6 +140,7 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
         ("queued", [f"{q.action} {q.path} ({q.age:.0f} s)" for q in waiting]),
         ("refused", [f"{item.path}: {item.reason}" for item in state.refused]),
         ("not synced", [f"{one.path}: {one.cause}" for one in state.problems]),
+        ("passed over", [f"{one.path}: {one.cause}" for one in state.passed_over]),
         ("conflict", state.conflicts),
         (
             "raced",

@@ -19,6 +19,7 @@ from brainfs.daemon.messages.sending import AnswerHalt, Discard, Retry, Sync
 from brainfs.daemon.messages.status import Alert, GetStatus, Leave, Problem, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.places import Place
+from brainfs.daemon.remarks import remarks
 from brainfs.daemon.run import Launch
 from brainfs.daemon.sending import Sending
 from brainfs.folder.attachment import Answer, Attachment
@@ -72,6 +73,8 @@ class AttachmentPart(Part):
         status.halted = str(attachment.halt) if attachment.halt else None
         status.to_compare = len(attachment.agenda)
         status.problems = [Problem(*problem) for problem in sorted(attachment.problems().items())]
+        passed_over = sorted(attachment.passed_over().items())
+        status.passed_over = [Problem(p, why.value) for p, why in passed_over if why.may_surprise]
 
     async def sync(self, answer: Answer | None = None) -> None:
         await self._attachment.sync(answer)
@@ -118,14 +121,15 @@ async def _attend(
         problems = [
             f"{p!r} cannot be synced: {c}" for p, c in sorted(attachment.problems().items())
         ]
-        reached.warnings += problems
+        status = await control.fresh_status()
+        reached.warnings += problems + remarks(status)
         if plan.is_brief or isinstance(error, Halted):
             differ = Failure("the folder and the brain still differ")
             failure = error or (differ if problems or sending.count() else None)
             if plan.is_brief:
                 line = f"{plan.mountpoint} and {plan.name} are in step"
                 ready("" if failure else line, reached.warnings)
-                errand.tell((await control.fresh_status()).alerts)
+                errand.tell(status.alerts)
             return
         reached.warnings += [explain(error)] if error and not reached.away else []
         failure = None

@@ -11,6 +11,7 @@ from brainfs.engine.data.blobs import Blob
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import FORMAT, Saved
 from brainfs.engine.journal.followups import Displacement, Followup, Unreviewed
+from brainfs.engine.journal.overlay import may_be_shared_memory
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.upgrading import upgraded
@@ -39,7 +40,7 @@ def _is_local(change: Change, settings: Settings) -> bool:
     if change.base or change.origin not in (None, change.path):
         return False
     is_empty_log = change.path.endswith("-wal") and not (change.data and change.data.size)
-    return settings.has_local_name(change.path) or change.path.endswith("-shm") or is_empty_log
+    return settings.has_local_name(change.path) or may_be_shared_memory(change) or is_empty_log
 
 
 def peek(journal: Path) -> Saved:

@@ -14,7 +14,9 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
     swaps        changing the folder
     displaced    the files that swaps took out, to which a program may still write
     reads        which new versions no program has read
-    ignore       what stays on its own side
+    ignore       what stays on its own side, and why
+    ignore_file  reading `.brainfsignore`, and what it said before a change from elsewhere
+    patterns     gitignore's syntax
     reconciler   carries out the rules for some paths
     agenda       which paths are due, held back or in trouble
     troubles     the ways in which a path cannot be synced

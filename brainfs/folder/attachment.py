@@ -21,7 +21,7 @@ from brainfs.folder.compare import Comparer
 from brainfs.folder.decide import Verdict, is_wipe
 from brainfs.folder.disk import FolderDisk
 from brainfs.folder.displaced import DisplacedFiles
-from brainfs.folder.ignore import IGNORE_FILE, Ignored
+from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
 from brainfs.folder.swaps import Swaps
@@ -57,7 +57,7 @@ class Attachment(FrontEnd):
         self._ledger = ledger = brain.ledger
         self._side = side = BrainSide(brain)
         self._disk = disk = FolderDisk(path, brain.pool)
-        self._ignored = Ignored(disk, brain.settings)
+        self._ignored = Ignored(disk, brain)
         self._unread = Unread(disk, ledger)
         self._swaps = Swaps(disk, ledger, self._unread)
         self._comparer = Comparer(disk, brain, side, self._ignored, self._unread)
@@ -144,6 +144,9 @@ class Attachment(FrontEnd):
         cause = "an earlier attach set this file aside; take what you need, and delete it"
         return self.agenda.problems() | dict.fromkeys(self._strays, cause)
 
+    def passed_over(self) -> dict[str, Reason]:
+        return {p: why for p, why in self._comparer.passed_over.items() if why is not Reason.OWN}
+
     async def stop(self) -> None:
         """Leave no more in the folder's `.brainfs` than has to stay."""
         async with self._lock:
@@ -160,13 +163,25 @@ class Attachment(FrontEnd):
         with self._disk.opened():
             if self._ledger.agreed:
                 self._check_marker()
-            loaded = await self._side.load([IGNORE_FILE])
-            self._ignored.reload(self._side.look(IGNORE_FILE, None))
+            await self._foresee_patterns()
             for batch in batches(self._brain, sorted(self._comparer.differences({""}, None))):
                 loaded = await self._side.load(batch)
                 steps += filter(None, map(self._next_step, batch))
-            del loaded
-        return steps
+                del loaded
+        steps += ((path, why.value) for path, why in self.passed_over().items())
+        return sorted(steps, key=lambda step: step[0])
+
+    async def _foresee_patterns(self) -> None:
+        self._ignored.reload()
+        if (file := self._ignored.file).trouble:
+            raise file.trouble
+        loaded = await self._side.load(file.sources[-1:])
+        with contextlib.suppress(NotYet, Unsyncable, ValueError):
+            for case in map(self._comparer.case, file.sources[-1:]):
+                if case.verdict in (Verdict.FETCH, Verdict.DELETE_HERE):
+                    file.suppose(case.brain.blob.whole() if case.brain and case.brain.blob else b"")
+        self._ignored.compile()
+        del loaded
 
     def _next_step(self, path: str) -> tuple[str, Verdict | str] | None:
         try:
@@ -290,10 +305,14 @@ class Attachment(FrontEnd):
                     with self._ledger.along_with(FolderRows({path: replace(state, stamp=None)})):
                         self._brain.mend(path, state.blob)
                     self.agenda.add(path)
-        if self._ignored.reload(self._ledger.agreed.get(IGNORE_FILE)):
-            self._to_scan.add("")
+        self._reload_patterns()
         self._scan()
         self._displaced.enrol()
+
+    def _reload_patterns(self) -> None:
+        if self._ignored.reload():
+            self._to_scan.add("")
+            self.agenda.hurry()
 
     def _check_marker(self) -> None:
         ledger, disk = self._ledger, self._disk
@@ -323,12 +342,7 @@ class Attachment(FrontEnd):
         await self._swaps.recover()
         self._prepare()
         paths = agenda.take()
-        if IGNORE_FILE in paths:  # It decides about the others.
-            await self._reconciler().reconcile([IGNORE_FILE])
-            paths.remove(IGNORE_FILE)
-            self._to_scan.update(
-                [""] if self._ignored.reload(self._ledger.agreed.get(IGNORE_FILE)) else ()
-            )
+        await self._settle_patterns(paths)
         names = self._displaced.names()
         ready = self._sort_out([path for path in paths if path not in names])
         if self.halt:
@@ -343,6 +357,23 @@ class Attachment(FrontEnd):
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
         self._displaced.enrol()
+
+    async def _settle_patterns(self, paths: list[str]) -> None:
+        """Deal with the files that decide about the others, and take them out of `paths`.
+
+        While the patterns are not known, no new file leaves, but what mends them can arrive.
+        """
+        file, done = self._ignored.file, set[str]()
+        while due := [p for p in file.sources if p not in done and (p in paths or file.trouble)]:
+            done.add(path := due[0])
+            if file.trouble and path not in self._ledger.agreed and self._disk.lstat(path):
+                continue
+            if not self._comparer.is_ignored(path):
+                await self._reconciler(may_delete=bool(file.trouble)).reconcile([path])
+                paths[:] = (other for other in paths if other != path)
+                self._reload_patterns()
+        if file.trouble:
+            raise file.trouble
 
     def _reconciler(self, *, may_delete: bool = False) -> Reconciler:
         parts = self._brain, self._side, self._disk, self._comparer, self._swaps, self.agenda

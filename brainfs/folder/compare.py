@@ -1,6 +1,8 @@
 """Finds where the folder and the brain differ from what they last agreed on."""
 
+import os
 import stat
+import time
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -8,13 +10,17 @@ from msgspec.structs import replace
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import PathState
 from brainfs.folder.brain_side import BrainSide
-from brainfs.folder.decide import Verdict, decide, same
+from brainfs.folder.decide import FOLDER, Verdict, decide, same
 from brainfs.folder.disk import FolderDisk, stamp_of
-from brainfs.folder.ignore import Ignored
+from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread, as_read
-from brainfs.folder.troubles import NotYet
-from brainfs.stores.paths import ancestors
+from brainfs.folder.troubles import NotYet, Unsyncable
+from brainfs.stores.paths import ancestors, is_within, split
 from brainfs.system.watches import Watches
+from brainfs.text.editors import may_be_temporary
+
+# A new file that is named like a program's temporary one is sent once it is this old.
+_LASTING_NS = 1_000_000_000
 
 
 class Case(NamedTuple):
@@ -38,8 +44,10 @@ class Comparer:
         self._brain = brain
         self._side = side
         self._ledger = brain.ledger
-        self._ignored = ignored
         self._unread = unread
+        self.ignored = ignored
+        # What is not synced, without the paths below it.
+        self.passed_over: dict[str, Reason] = {}
 
     def case(self, path: str) -> Case:
         """The brain's side must have been loaded."""
@@ -50,14 +58,27 @@ class Comparer:
             self._ledger.agree({path: replace(agreed, blob=None, entry=None)})
             raise NotYet
         agreed = as_read(agreed) if agreed and not is_unread else agreed
-        return Case(path, agreed, disk, brain, decide(agreed, disk, brain))
+        case = Case(path, agreed, disk, brain, decide(agreed, disk, brain))
+        if case.verdict.changes_brain:
+            self._check_leaving(case)
+        return case
+
+    def _check_leaving(self, case: Case) -> None:
+        path, is_folder = case.path, (case.disk or case.agreed or FOLDER).kind == "folder"
+        if self.ignored.waits(path, is_folder=is_folder) and not (
+            is_folder and case.disk and not self._disk.is_empty(path)
+        ):
+            raise Unsyncable(self.ignored.file.advice())
+        info = self._disk.lstat(path) if not case.agreed and may_be_temporary(path) else None
+        if info and abs(time.time_ns() - info.st_mtime_ns) < _LASTING_NS:
+            raise NotYet
 
     def differences(self, tops: set[str], watches: Watches | None) -> set[str]:
         """The paths below `tops` that may not be as agreed. It reads no content."""
-        agreed, side, ignored = self._ledger.agreed, self._side, self._ignored
+        agreed, side = self._ledger.agreed, self._side
 
         def counts(folder: str) -> bool:
-            return not ignored.has(folder, is_folder=True)
+            return not self.ignored.why(folder, is_folder=True)
 
         def watch(folder: str) -> bool:
             if (verdict := counts(folder)) and watches:
@@ -67,6 +88,7 @@ class Comparer:
         def is_below_tops(path: str) -> bool:
             return bool(path) and ("" in tops or not tops.isdisjoint(ancestors(path)))
 
+        self.passed_over = {p: why for p, why in self.passed_over.items() if not is_below_tops(p)}
         on_disk: set[str] = set()
         in_brain: set[str] = set()
         found: set[str] = set()
@@ -76,16 +98,20 @@ class Comparer:
                 if isinstance(info, OSError):
                     on_disk.discard(path)
                     found.add(path)
+                elif self._passes_over(path, info, is_folder=stat.S_ISDIR(info.st_mode)):
+                    continue
                 elif state is None:
-                    if not ignored.has(path, is_folder=stat.S_ISDIR(info.st_mode)):
-                        found.add(path)
+                    found.add(path)
                 elif state.stamp == stamp_of(info) or (
                     state.kind == "folder" and stat.S_ISDIR(info.st_mode)
                 ):
                     on_disk.add(path)
             for path in side.walk(top, counts):
                 if (state := agreed.get(path)) is None:
-                    if not ignored.has(path, is_folder=self._brain.kind(path) == "dir"):
+                    is_folder = self._brain.kind(path) == "dir"
+                    if reason := self.ignored.why(path, is_folder=is_folder):
+                        self.passed_over[path] = reason
+                    else:
                         found.add(path)
                 elif state.kind == "folder":
                     in_brain.update([path] if self._brain.kind(path) == "dir" else ())
@@ -99,4 +125,20 @@ class Comparer:
     def is_ignored(self, path: str) -> bool:
         info = self._disk.root.lstat(path)
         is_folder = bool(info and stat.S_ISDIR(info.st_mode)) or self._brain.kind(path) == "dir"
-        return self._ignored.has(path, is_folder=is_folder)
+        return self._passes_over(path, info, is_folder=is_folder)
+
+    def _passes_over(self, path: str, info: os.stat_result | None, *, is_folder: bool) -> bool:
+        """Whether the path is ignored. It keeps `passed_over` true of it."""
+        reason = ignored_for = self.ignored.why(path, is_folder=is_folder)
+        if info and not (reason or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
+            reason = self._why_not_followed(path) if stat.S_ISLNK(info.st_mode) else Reason.SPECIAL
+        is_there = reason and (info or self._brain.kind(path))
+        if reason and is_there and not self.ignored.why(split(path)[0], is_folder=True):
+            self.passed_over[path] = reason
+        else:
+            self.passed_over.pop(path, None)
+        return ignored_for is not None
+
+    def _why_not_followed(self, link: str) -> Reason | None:
+        root = os.path.realpath(self._disk.path)
+        return None if is_within(os.path.realpath(f"{root}/{link}"), root) else Reason.LINK

@@ -1,89 +1,157 @@
-"""The paths that stay on their own side: `.git`, scratch files, and what `.brainfsignore` names."""
+"""The paths that stay on their own side, and why each does."""
 
-import os
+import enum
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 
-from brainfs.engine.data.agreed import DiskStamp, PathState
-from brainfs.engine.data.settings import Settings
-from brainfs.folder.disk import FolderDisk, folded, stamp_of
-from brainfs.folder.troubles import Halted, NotYet
-from brainfs.stores.base import MIB
-from brainfs.stores.paths import OWN_FOLDER, is_reserved, is_server_index, split
-from brainfs.text.editors import is_scratch
+from brainfs.engine.brain import Brain
+from brainfs.folder.disk import FolderDisk, folded
+from brainfs.folder.ignore_file import IGNORE_FILE, IgnoreFile
+from brainfs.folder.patterns import Patterns
+from brainfs.stores.paths import OWN_FOLDER, ancestors, is_reserved, is_server_index, join, split
+from brainfs.text.editors import is_scratch, original_of
 
-IGNORE_FILE = ".brainfsignore"
 SQLITE_MAGIC = b"SQLite format 3\0"
-_DATABASE_LOG = re.compile(r"(.+)-(wal|shm|journal)", re.DOTALL)
+# A SQLite file is made of pages, which are never smaller than this.
+SQLITE_PAGE = 512
+_DATABASE_LOG = re.compile(r"(.+)-(?:wal|shm|journal)", re.DOTALL)
+# How a write-ahead log, its index and a rollback journal begin.
+_LOG_MAGICS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83", b"\x18\xe2\x2d\0", b"\xd9\xd5\x05\xf9")
+
+_SECRETS = Patterns(
+    b""".env .env.* *.env .envrc !.env.example !.env.sample !.env.template !.env.*.example
+    id_rsa id_dsa id_ecdsa id_ecdsa_sk id_ed25519 id_ed25519_sk *.pem *.key *.p12 *.pfx *.ppk
+    .netrc .git-credentials .pgpass .npmrc .pypirc .brain-token **/.aws/credentials
+    **/.ssh/** **/.gnupg/** !*.md""".split(),
+    folds=True,
+)
+_CLUTTER = Patterns(
+    b""".DS_Store ._* .Spotlight-V100/ .fseventsd/ .Trashes/ .TemporaryItems/ Thumbs.db desktop.ini
+    .Trash-[0-9]*/ /lost+found/ .fuse_hidden[0-9]* .nfs[0-9a-f][0-9a-f][0-9a-f][0-9a-f]*""".split(),
+    folds=True,
+)
+
+
+class Reason(enum.Enum):
+    """Why a path is passed over."""
+
+    OWN = "brainfs keeps its own files there"
+    PATTERN = f"{IGNORE_FILE} names it"
+    GIT = "a repository stays on its machine"
+    CLUTTER = "the operating system keeps it for itself"
+    SCRATCH = "it is a scratch file of an editor or a database"
+    SECRET = f"it may hold a secret; the line !NAME in {IGNORE_FILE} syncs it"
+    SENT_SECRET = (
+        "it may hold a secret, and the brain has a copy, which is left as it is; "
+        f"the line !NAME in {IGNORE_FILE} syncs it"
+    )
+    LONE_BACKUP = f"it is named like an editor's backup; the line !NAME in {IGNORE_FILE} syncs it"
+    RESERVED = "brain servers keep that name for themselves"
+    SPECIAL = "it is a socket, a pipe or a device"
+    LINK = "it is a link out of the folder, and what it leads to is not synced"
+
+    @property
+    def may_surprise(self) -> bool:
+        """Whether the user is told of it unasked."""
+        return self not in (Reason.OWN, Reason.PATTERN, Reason.GIT, Reason.CLUTTER, Reason.SCRATCH)
+
+
+class _Rules:
+    """What some lines say of a path, together with the defaults."""
+
+    def __init__(self, lines: Iterable[str], *, folds: bool) -> None:
+        encoded = [line.encode() for line in lines]
+        self._all = Patterns(encoded, folds=folds)
+        # `!notes/**` is not meant for a key that lies there.
+        naming = (line for line in encoded if line.rstrip(b"/").split(b"/")[-1].strip(b"!*"))
+        self._naming = Patterns(naming, folds=folds)
+
+    def why(self, path: str, default: Reason | None, *, is_folder: bool) -> Reason | None:
+        if self._all.say(path, is_folder=is_folder):
+            return Reason.PATTERN
+        return None if default and self._naming.say(path, is_folder=is_folder) is False else default
 
 
 class Ignored:
     """An ignored path is never sent, fetched or deleted. As in git, nor is anything below it."""
 
-    def __init__(self, disk: FolderDisk, settings: Settings) -> None:
+    def __init__(self, disk: FolderDisk, brain: Brain) -> None:
+        self.file = IgnoreFile(disk, brain.ledger)
         self._disk = disk
-        self._settings = settings
-        self._text = b""
-        self._matches: Callable[[str], bool] = lambda path: False
-        self._folders = {"": False}
+        self._brain = brain
+        self._compiled: object = None
+        self.compile()
 
-    def reload(self, known: PathState | None) -> bool:
-        """Whether the patterns have changed. While the disk has no file, those of `known` count.
+    def reload(self) -> bool:
+        """Whether the rules have changed."""
+        self.file.reload()
+        return self.compile()
 
-        An editor moves or empties the file before it writes it, and nothing may slip out then.
-        """
-        try:
-            if (before := self._stamp()) is None:
-                text = known.blob.read(0, MIB) if known and known.blob else b""
-            elif self._text and self._disk.has_writers(IGNORE_FILE):
-                return False
-            else:
-                text = self._disk.head(IGNORE_FILE, MIB)
-            if text == self._text or self._stamp() != before:
-                return False
-        except NotYet:
+    def compile(self) -> bool:
+        file, folds = self.file, self._disk.abilities.folds_names
+        if self._compiled == (wanted := (file.lines, file.loosenings, folds)):
             return False
-        except OSError as error:
-            raise Halted(f"{IGNORE_FILE} cannot be read: {error.strerror}") from None
-        self._text, self._matches, self._folders = text, _matcher(text), {"": False}
+        self._compiled, self._rules = wanted, _Rules(file.lines, folds=folds)
+        self._loosenings = [
+            (_Rules(change.before, folds=folds), _Rules(change.after or (), folds=folds))
+            for change in file.loosenings
+        ]
+        self._folders: dict[str, Reason | None] = {"": None}
         return True
 
-    def _stamp(self) -> DiskStamp | None:
-        info = self._disk.root.file(IGNORE_FILE)
-        return stamp_of(info) if info else None
-
-    def has(self, path: str, *, is_folder: bool) -> bool:
+    def why(self, path: str, *, is_folder: bool) -> Reason | None:
         if is_folder and path in self._folders:
             return self._folders[path]
         above, name = split(path)
-        verdict = (
-            self.has(above, is_folder=True)
-            or folded(name) in (OWN_FOLDER, ".git")
-            or is_reserved(name)
-            or self._matches(path + "/" * is_folder)
-            or (not is_folder and self._is_scratch(path))
+        reason = (
+            self.why(above, is_folder=True)
+            or {OWN_FOLDER: Reason.OWN, ".git": Reason.GIT}.get(folded(name))
+            or self._rules.why(path, self._default(path, is_folder=is_folder), is_folder=is_folder)
+            or (Reason.RESERVED if is_reserved(name) or is_server_index(path) else None)
+            or (Reason.SCRATCH if not is_folder and self._is_local(path) else None)
         )
         if is_folder:
-            self._folders[path] = verdict
-        return verdict
+            self._folders[path] = reason
+        return reason
 
-    def _is_scratch(self, path: str) -> bool:
-        if is_scratch(path) or is_server_index(path) or self._settings.has_local_name(path):
-            return True
-        log = _DATABASE_LOG.fullmatch(path) if path.endswith(("wal", "shm", "journal")) else None
-        if log is None:
+    def waits(self, path: str, *, is_folder: bool) -> bool:
+        """Whether a change from elsewhere has ended its being ignored."""
+        if not self._loosenings:
             return False
-        return "." in split(log[1])[1] or self._disk.head(log[1], 16) == SQLITE_MAGIC
+        steps = [(path, is_folder), *((above, True) for above in ancestors(path))]
 
+        def ignores(rules: _Rules) -> bool:
+            return any(rules.why(p, self._default(p, is_folder=f), is_folder=f) for p, f in steps)
 
-def _matcher(text: bytes) -> Callable[[str], bool]:
-    from pathspec import GitIgnoreSpec  # Most folders have no patterns, and need not load it.
+        return any(ignores(before) and not ignores(after) for before, after in self._loosenings)
 
-    lines = []
-    for line in os.fsdecode(text).removeprefix("\ufeff").replace("\r\n", "\n").split("\n"):
-        try:
-            GitIgnoreSpec.from_lines([line])
-            lines.append(line)
-        except (ValueError, re.error):  # To git, such a pattern matches nothing.
-            continue
-    return GitIgnoreSpec.from_lines(lines).match_file
+    def _default(self, path: str, *, is_folder: bool) -> Reason | None:
+        """The reasons that a `!` can overrule."""
+        if _CLUTTER.say(path, is_folder=is_folder):
+            return Reason.CLUTTER
+        if is_folder:
+            return None
+        if is_scratch(path):
+            above, name = split(path)
+            original = original_of(name)
+            is_lone = original and not self._disk.root.lstat(join(above, original))
+            return Reason.LONE_BACKUP if is_lone else Reason.SCRATCH
+        if _SECRETS.say(path, is_folder=False):
+            return Reason.SENT_SECRET if self._brain.kind(path) else Reason.SECRET
+        return None
+
+    def _is_local(self, path: str) -> bool:
+        return self._brain.settings.has_local_name(path) or self._is_database_log(path)
+
+    def _is_database_log(self, path: str) -> bool:
+        """The name alone does not tell, since people keep journals too."""
+        if not (match := _DATABASE_LOG.fullmatch(path)):
+            return False
+        database, start = match[1], self._disk.head(path, 4)
+        if database.endswith((".db", ".sqlite", ".sqlite3")) or start in _LOG_MAGICS:
+            return True
+        if not self._disk.root.file(database):  # It may be about to arrive.
+            size = self._brain.size(database)
+            return size > 0 and size % SQLITE_PAGE == 0 and not any(start)
+        head = self._disk.head(database, len(SQLITE_MAGIC))
+        return head == SQLITE_MAGIC or not (head or any(start))

@@ -16,7 +16,8 @@ from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Case, Comparer
 from brainfs.folder.decide import Verdict, is_edit_of, same
 from brainfs.folder.disk import FolderDisk
-from brainfs.folder.ignore import IGNORE_FILE, SQLITE_MAGIC
+from brainfs.folder.ignore import SQLITE_MAGIC, SQLITE_PAGE
+from brainfs.folder.ignore_file import IGNORE_FILE
 from brainfs.folder.reads import arriving, is_blind_addition
 from brainfs.folder.swaps import Placement, Swaps
 from brainfs.folder.troubles import NotYet, Unsyncable
@@ -29,8 +30,6 @@ from brainfs.text.merge import MERGE_LIMIT
 
 log = logging.getLogger(__name__)
 
-# A SQLite file is made of pages, which are never smaller than this.
-_PAGE = 512
 _BATCH_FILES, _BATCH_BYTES = 512, 32 * MIB
 # New files are watched for readers unless more than this many paths come at once.
 _FEW = 64
@@ -144,6 +143,8 @@ class Reconciler:
         if verdict is not Verdict.AGREE:
             log.debug("%s %r", verdict.value, path)
             self._check_database(case)
+        if verdict in (Verdict.FETCH, Verdict.DELETE_HERE):
+            self._comparer.ignored.file.expect_change_of(path)
         if case.disk and case.brain and verdict is not Verdict.AGREE:
             is_simple = verdict in (Verdict.SEND, Verdict.FETCH)
             if not is_simple or case.disk.executable != case.brain.executable:
@@ -188,7 +189,7 @@ class Reconciler:
     def _check_database(self, case: Case) -> None:
         """A SQLite file whose log is not empty is only half of a state."""
         blobs = (state.blob for state in (case.disk, case.brain) if state and state.blob)
-        if any(not blob.size % _PAGE and blob.read(0, 16) == SQLITE_MAGIC for blob in blobs):
+        if any(not blob.size % SQLITE_PAGE and blob.read(0, 16) == SQLITE_MAGIC for blob in blobs):
             for name in (f"{case.path}-wal", f"{case.path}-journal"):
                 if any(self._disk.head(name, 8)) or self._brain.size(name):
                     raise Unsyncable("the database is in use; it is synced once it is closed")
@@ -295,6 +296,7 @@ class Reconciler:
             self._swaps.make_folder(path)
             self._renamed[path] = brain
         elif source := self._source_of(case, brain):
+            self._comparer.ignored.file.expect_change_of(source)
             rows = self._moved(source, path)
             self._moves.append(self._swaps.follow_move(source, path, rows[path]))
             self._renamed |= rows

@@ -4,13 +4,12 @@ import re
 
 # Swap and lock files, as globs. They mean nothing on another machine.
 SWAP_AND_LOCK_FILES = (".*.sw?", ".#*")
-# What vim makes and removes, to see whether it may write to a folder.
-_PROBE = "4913"
+# What vim makes to see whether it may write to a folder, and what `sed -i` writes. Both are gone
+# within a moment, so a file of such a name that stays is somebody's own.
+_TEMPORARY = re.compile(r"4913|sed[A-Za-z0-9]{6}")
 _SWAP = re.compile(r"\.sw.\Z")
 _SCRATCH = re.compile(
-    rf"""\..*\.(sw[a-px]|kate-swp) | \.\#.* | \#.*\# | \.goutputstream-\w+
-    | sed(?![a-z]{{6}})[A-Za-z0-9]{{6}} | \.~lock\..*\# | {_PROBE}""",
-    re.VERBOSE | re.DOTALL,
+    r"\..*\.(sw[a-px]|kate-swp)|\.#.*|#.*#|\.goutputstream-\w+|\.~lock\..*#", re.DOTALL
 )
 _SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
 
@@ -28,11 +27,20 @@ def may_be_backup_of(path: str, original: str) -> bool:
     return _SWAP.search(path) is None and _name(original)[:-1] in _name(path)
 
 
+def original_of(name: str) -> str | None:
+    """The name of which this would be the backup or the autosave."""
+    return name.removesuffix("~").strip("#") if name.endswith("~") or name[0] == "#" else None
+
+
+def may_be_temporary(path: str) -> bool:
+    return _TEMPORARY.fullmatch(_name(path)) is not None
+
+
 def is_fleeting(path: str) -> bool:
     """Whether the editor normally removes it before its save is over."""
-    return is_backup(path) or _name(path) == _PROBE
+    return is_backup(path) or may_be_temporary(path)
 
 
 def is_scratch(path: str) -> bool:
-    """Whether it is any swap, lock, backup or temporary file, of an editor or of `sed -i`."""
+    """Whether it is an editor's swap, lock, backup or temporary file."""
     return path.endswith(_SCRATCH_ENDINGS) or _SCRATCH.fullmatch(_name(path)) is not None

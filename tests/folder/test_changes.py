@@ -117,7 +117,7 @@ async def test_a_file_that_is_being_written_waits_and_blocks_no_other(rig, autoj
     with (rig / "new.md").open("wb", 0) as new, (rig / "old.md").open("wb", 0) as old:
         new.write(b"half\n")
         old.write(THEIRS)
-        for name in ("done.md", ".done.md.swp", "done.md~", "4913", "#done.md#"):
+        for name in ("done.md", ".done.md.swp", "done.md~", "#done.md#"):
             rig.put(name, b"done\n")
         assert sorted(await rig.once()) == ["new.md", "old.md"]
         assert rig.stored() == {"old.md": TEXT, "done.md": b"done\n"}
@@ -269,17 +269,17 @@ async def test_a_read_only_folder_keeps_its_changes_and_sends_none(rig, autojump
 @pytest.mark.parametrize(
     "patterns",
     [
-        b"*.env\n!keep.env\n/top\nbuild/\n",
-        b"\xef\xbb\xbf*.env\r\n!keep.env\r\n/top\r\n# \xff\r\n\\\r\n[z-a]\r\n!\r\n**/build/  ",
+        b"*.ini\n!keep.ini\n/top\nbuild/\n",
+        b"\xef\xbb\xbf*.ini\r\n!keep.ini\r\n/top\r\n# \xff\r\n\\\r\n[z-a]\r\n!\r\n**/build/  ",
     ],
 )
 async def test_the_ignore_file_has_gitignores_syntax(rig, autojump_clock, patterns):
-    kept = ["keep.env", "d/top", "d/build"]
-    for path in (*kept, "a.env", "d/b.env", "top", "e/build/keep.env"):
+    kept = ["keep.ini", "d/top", "d/build"]
+    for path in (*kept, "a.ini", "d/b.ini", "top", "e/build/keep.ini"):
         rig.put(path, b"")
-    await rig.start_with({".brainfsignore": patterns, "theirs.env": b""})
-    assert sorted(rig.stored()) == sorted([*kept, ".brainfsignore", "theirs.env"])
-    assert not (rig / "theirs.env").exists()
+    await rig.start_with({".brainfsignore": patterns, "theirs.ini": b""})
+    assert sorted(rig.stored()) == sorted([*kept, ".brainfsignore", "theirs.ini"])
+    assert not (rig / "theirs.ini").exists()
 
 
 async def test_the_brains_ignore_file_does_not_let_ours_slip_out(rig, autojump_clock):

@@ -166,11 +166,12 @@ def test_history_catches_up_when_the_cache_is_lost(forgetful, mount_of):
 def test_scratch_files_and_git_are_left_out(local, mount_of):
     mount = mount_of(local)
     mount.sh(
-        "git init -q .; for f in n.md n.md~ 4913 '#n.md#' .n.md.swp sedAb3dEf sediments "
-        ".search.db-wal .gitignore; do echo $f >$f; done"
+        "git init -q .; for f in n.md n.md~ 4913 '#n.md#' .n.md.swp sedan2024 "
+        ".search.db-wal .gitignore; do echo $f >$f; done; sed -i s/n/m/ n.md"
     )
     mount.sync()
-    assert {version["path"] for version in log(mount)} == {"n.md", "sediments", ".gitignore"}
+    recorded = {version["path"] for version in log(mount)}
+    assert recorded == {"n.md", "4913", "sedan2024", ".gitignore"}
 
 
 def test_follow_streams_changes_on_a_read_only_mount(served, mount_of):

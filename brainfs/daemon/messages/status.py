@@ -32,7 +32,7 @@ class Overwrite(Struct):
 
 
 class Problem(Struct):
-    """A file of an attached folder that cannot be synced."""
+    """A file of an attached folder that cannot be synced, or is passed over."""
 
     path: str
     cause: str
@@ -102,10 +102,11 @@ class Status(Struct):
     replica: ReplicaStatus | None = None
     embedding: EmbeddingStatus | None = None
     history: HistoryStatus | None = None
-    # These three are only for an attached folder.
+    # These four are only for an attached folder.
     halted: str | None = None
     to_compare: int = 0
     problems: list[Problem] = field(default_factory=list)
+    passed_over: list[Problem] = field(default_factory=list)
 
 
 class GetStatus(Request[None, Status]):

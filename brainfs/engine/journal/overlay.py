@@ -25,6 +25,12 @@ from brainfs.system.waking import Signal
 NO_ATTR = Attr()
 
 
+def may_be_shared_memory(change: Change) -> bool:
+    """SQLite's means nothing on another machine. It has three bytes at first, then whole pages."""
+    size = change.data.size if change.data else 0
+    return change.path.endswith("-shm") and (size == 3 or size % 4096 == 0)
+
+
 class Overlay:
     """What this machine has changed, as one net effect for each path.
 
@@ -87,8 +93,7 @@ class Overlay:
         if change.content is None or change.base or change.origin not in (None, change.path):
             return False
         path = change.path
-        # SQLite's shared memory means nothing on another machine.
-        is_index = path.endswith("-shm") and (
+        is_index = may_be_shared_memory(change) and (
             path[:-4] in self.changes or self._is_stored(path[:-4])
         )
         return self.has_local_name(path) or bool(is_index) or self.is_empty_log(path)
