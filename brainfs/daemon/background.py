@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from brainfs.daemon.failure import Failure
-from brainfs.system import is_linux
 from brainfs.system.descriptors import drop_inherited
+from brainfs.system.processes import may_fork
 
 # Called once when the mount is up, with its one line and any warnings.
 Ready = Callable[[str, list[str]], None]
@@ -35,7 +35,7 @@ def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
     On Linux this forks, so it must come before trio and before any thread.
     """
     reader, writer = os.pipe()
-    if not is_linux():
+    if not may_fork():
         _start_anew(main, writer)
     elif child := os.fork():
         os.waitpid(child, 0)
@@ -58,10 +58,7 @@ def detach(main: Main, countdown: Countdown) -> tuple[str, list[str]]:
 
 
 def _start_anew(main: Main, pipe: int) -> None:
-    """The libraries of macOS can crash in a fork that has not run `exec`, as in resolving a name.
-
-    `main` may hold a token, so it goes through a pipe. The arguments are only for `ps` to show.
-    """
+    """`main` may hold a token, so it goes through a pipe. The arguments are only for `ps`."""
     import pickle
     import subprocess
 

@@ -91,6 +91,11 @@ def only_append_to(file: str) -> bool | None:
     return all(flags & os.O_APPEND for flags in writers) if writers else None
 
 
+def may_fork() -> bool:
+    """Whether a fork can go on without `exec`. On macOS it can crash, as in resolving a name."""
+    return is_linux()
+
+
 def current_folder() -> str:
     """This process's folder, even if it has been deleted. The fallback then believes the shell."""
     try:
