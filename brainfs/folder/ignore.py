@@ -49,6 +49,7 @@ class Reason(enum.Enum):
     RESERVED = "brain servers keep that name for themselves"
     SPECIAL = "it is a socket, a pipe or a device"
     LINK = "it is a link out of the folder, and what it leads to is not synced"
+    INNER_PATTERNS = "its patterns are not read; only those at the top of the folder are"
 
     @property
     def may_surprise(self) -> bool:

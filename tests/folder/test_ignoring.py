@@ -7,6 +7,7 @@ import sqlite3
 import pytest
 
 from brainfs.folder.ignore import Reason
+from brainfs.folder.volumes import Abilities
 from tests.support import backends
 from tests.support.folders import Rig
 from tests.support.mounts import brainfs
@@ -211,23 +212,23 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
     for path in ("both.md", "old.pem"):
         brain.put(path, b"theirs\n")
     quiet = [".DS_Store", ".git/HEAD", "a.md~", "private/a.md"]
-    put_all(folder, "both.md", "a.md", ".env", "old.pem", "4913", *quiet)
+    put_all(folder, "both.md", "a.md", ".env", "old.pem", "4913", f"d/{IGNORE}", *quiet)
     folder.put(IGNORE, b"private\n")
     (tmp_path / "vault").mkdir()
     (folder / "shelf").symlink_to(tmp_path / "vault")
     (folder / "inner").symlink_to("a.md")
     os.mkfifo(folder / "pipe")
-    told = {".env", "old.pem", "shelf", "pipe"}
+    told = {".env", "old.pem", "shelf", "pipe", f"d/{IGNORE}"}
     lines = folder.once("--dry-run").stdout.splitlines()
     skipped = {line.split()[1].removesuffix(":") for line in lines if line.startswith("skip ")}
     assert skipped == told | {".DS_Store", ".git", "a.md~", "private"}
     for result in (folder.once(), folder.run("sync"), folder.start().started, folder.run("sync")):
-        assert result.returncode == 0 and len(result.stderr.splitlines()) == 5, result.stderr
+        assert result.returncode == 0 and len(result.stderr.splitlines()) == 6, result.stderr
         assert all(f"passed over {path!r}" in result.stderr for path in told)
         assert "conflict copy: 'both.conflict-" in result.stderr
     assert brain.get("old.pem") == b"theirs\n" and brain.get("4913") == b"4913\n"
     assert "passed over old.pem: it may hold a secret, and the brain" in folder.run("status").stdout
-    folder.sh("rm shelf pipe; touch id_rsa; echo old.pem >>.brainfsignore; sed -i s/a/b/ a.md")
+    folder.sh("rm -r shelf pipe d; touch id_rsa; echo old.pem >>.brainfsignore; sed -i s/a/b/ a.md")
     assert folder.run("sync").returncode == 0
     assert [one["path"] for one in folder.status()["passed_over"]] == [".env", "id_rsa"]
 
@@ -254,3 +255,11 @@ def test_what_the_last_release_sent_stays_on_both_sides(local, attach, release_c
         (local.brain.folder / path).unlink()
     folder.once()
     assert folder.files() == before | {".env": b"newer\n"}
+
+
+async def test_patterns_do_not_mind_case_where_the_disk_does_not(rig, autojump_clock, monkeypatch):
+    monkeypatch.setattr("brainfs.folder.volumes.tried", lambda *_: Abilities(folds_names=True))
+    put_all(rig, "Private/a.md", "cafe\u0301.md", "a.md")
+    rig.put(IGNORE, "private/\ncaf\u00e9.md\n".encode())
+    assert await rig.once() == {}
+    assert rig.stored().keys() == {IGNORE, "a.md"}

@@ -27,7 +27,7 @@ _IMPORTED = [
         "brainfs.daemon.history",
         "brainfs.daemon.search",
     ),
-    *("brainfs.mount.fuse.session", "brainfs.stores.k2v", "httpcore", "pathspec"),
+    *("brainfs.mount.fuse.session", "brainfs.stores.k2v", "httpcore"),
 ]
 _lock = threading.Lock()
 _parent = None
