@@ -47,27 +47,37 @@ class Patterns:
         self._spell = _folded if folds else bytes
         flags = re.IGNORECASE if folds else re.NOFLAG
         runs = itertools.groupby(map(self._spell, lines), lambda line: not line.startswith(b"!"))
-        self._runs = [
-            (ignores, re.compile(b"|".join(map(_translate, run)), flags)) for ignores, run in runs
+        self._runs = [(ignores, re.compile(_any_of(list(run)), flags)) for ignores, run in runs][
+            ::-1
         ]
 
     def say(self, path: str, *, is_folder: bool) -> bool | None:
         """Whether the last pattern to match ignores `path`. The folders above it play no part."""
         subject = self._spell(os.fsencode(path)) + (b"/\0" if is_folder else b"/")
-        matching = (ignores for ignores, run in reversed(self._runs) if run.fullmatch(subject))
-        return next(matching, None)
+        for ignores, run in self._runs:
+            if run.fullmatch(subject):
+                return ignores
+        return None
 
 
 def _folded(text: bytes) -> bytes:
     """ASCII is left to the regular expression, so that a range keeps its ends."""
+    if text.isascii():
+        return text
     composed = unicodedata.normalize("NFC", os.fsdecode(text))
     return os.fsencode("".join(c if c.isascii() else c.lower() for c in composed))
 
 
-def _translate(line: bytes) -> bytes:
+def _any_of(lines: list[bytes]) -> bytes:
     """It matches a path with a slash after each name, and then a NUL if it is a folder's."""
-    pattern = line.removeprefix(b"!").removesuffix(b"/")
-    pattern = pattern.removeprefix(b"/") if b"/" in pattern else b"**/" + pattern
+    of_paths = [_translate(line) for line in lines if b"/" in line[:-1]]
+    of_names = [_translate(line) for line in lines if b"/" not in line[:-1]]
+    to_last_name = rb"(?>(?s:.*)/(?=[^/]*/))?+"
+    return b"|".join([b"%b(?:%b)" % (to_last_name, b"|".join(of_names) or _NOTHING), *of_paths])
+
+
+def _translate(line: bytes) -> bytes:
+    pattern = line.removeprefix(b"!").removesuffix(b"/").removeprefix(b"/")
     names: list[list[bytes]] = [[]]
     for token in _TOKEN.findall(pattern):
         if token == b"\\/" and _is_any_depth(names[-1]):

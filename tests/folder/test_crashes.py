@@ -116,3 +116,19 @@ async def test_a_move_that_was_followed_is_no_conflict_for_a_later_edit(
         assert await rig.once() == {}, number
         assert rig.agreed() == {"new.md": b"second\n", "other.md": b"stays\n"}, number
     assert number > 3
+
+
+@pytest.mark.parametrize("patterns", [b"other\n", None])
+async def test_patterns_that_were_loosened_elsewhere_let_nothing_slip_out(
+    rig, autojump_clock, tmp_path, monkeypatch, either_system, patterns
+):
+    for number in itertools.count():
+        rig = Rig(tmp_path / str(number))
+        rig.put("private", b"private\n")
+        await rig.start_with({".brainfsignore": b"private\n", "a.md": b"a\n", "b.md": b"b\n"})
+        rig.server.set(".brainfsignore", patterns)
+        has_died = await dies_at(number, rig, monkeypatch)
+        assert list(await rig.once()) == ["private"] and "private" not in rig.stored(), number
+        if not has_died:
+            break
+    assert number > 3
