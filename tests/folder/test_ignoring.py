@@ -212,7 +212,7 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
     for path in ("both.md", "old.pem"):
         brain.put(path, b"theirs\n")
     quiet = [".DS_Store", ".git/HEAD", "a.md~", "private/a.md"]
-    put_all(folder, "both.md", "a.md", ".env", "old.pem", "4913", f"d/{IGNORE}", *quiet)
+    put_all(folder, "both.md", "a.md", ".env", "old.pem", f"d/{IGNORE}", *quiet)
     folder.put(IGNORE, b"private\n")
     (tmp_path / "vault").mkdir()
     (folder / "shelf").symlink_to(tmp_path / "vault")
@@ -222,6 +222,7 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
     lines = folder.once("--dry-run").stdout.splitlines()
     skipped = {line.split()[1].removesuffix(":") for line in lines if line.startswith("skip ")}
     assert skipped == told | {".DS_Store", ".git", "a.md~", "private"}
+    put_all(folder, "4913")
     for result in (folder.once(), folder.run("sync"), folder.start().started, folder.run("sync")):
         assert result.returncode == 0 and len(result.stderr.splitlines()) == 6, result.stderr
         assert all(f"passed over {path!r}" in result.stderr for path in told)
