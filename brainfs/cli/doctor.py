@@ -34,7 +34,7 @@ def _fuse() -> Iterator[Finding]:
         return
     kinds = {entry.kind for entry in remembered.load()[0]}
     kinds |= {"attach" if attached.is_listed(path) else "mount" for path in own_mounts()}
-    if problem and kinds == {"attach"}:
+    if (problem and kinds == {"attach"}) or (problem == fuse.ONLY_LINUX and not kinds):
         yield "ok", f"attached folders need no FUSE (for a mount: {problem})"
         return
     if problem:

@@ -10,13 +10,14 @@ from brainfs.daemon.mounts import FSTYPE, find, is_stale, unmount
 from brainfs.system import is_linux
 
 _DEVICE = "/dev/fuse"
+ONLY_LINUX = "only Linux can mount a brain"
 OR_ATTACH = "or use 'brainfs attach', which needs no FUSE"
 
 
 def fuse_problem() -> str | None:
     """Why FUSE cannot be used, and how to mend that."""
     if not is_linux():
-        return "only Linux can mount a brain"
+        return ONLY_LINUX
     if not os.path.exists(_DEVICE):
         return (
             f"FUSE is missing: there is no {_DEVICE}; run 'sudo modprobe fuse', "

@@ -41,9 +41,9 @@ class Unread:
                 info = self._disk.lstat(path) if state.earlier else None
                 if info is None or stamp_of(info) != state.stamp:
                     continue
-                if self._atime_shows_none(state, info):
+                if self._atime_shows_none(path, state, info):
                     states[path] = replace(state, is_watched=self.watch(path, path))
-                elif self._disk.abilities.shows_reads:
+                elif self._disk.abilities_at(path).shows_reads:
                     states[path] = as_read(state)
                 elif state.is_watched:
                     states[path] = replace(state, is_watched=self.watch(path, path))
@@ -74,14 +74,16 @@ class Unread:
         self.catch_up()
         state, info = self._ledger.agreed[path], self._disk.lstat(path)
         try:
-            yield state.is_watched or bool(state.earlier and self._atime_shows_none(state, info))
+            yield state.is_watched or bool(
+                state.earlier and self._atime_shows_none(path, state, info)
+            )
         finally:
             self.catch_up(but=path)
             self.watches.resume(path)
 
-    def _atime_shows_none(self, state: PathState, info: os.stat_result | None) -> bool:
+    def _atime_shows_none(self, path: str, state: PathState, info: os.stat_result | None) -> bool:
         """A version arrives with an atime before its mtime, so even `relatime` notes a reading."""
-        if not (info and state.stamp and self._disk.abilities.shows_reads):
+        if not (info and state.stamp and self._disk.abilities_at(path).shows_reads):
             return False
         return info.st_ino == state.stamp.inode and info.st_atime_ns < state.stamp.mtime_ns
 

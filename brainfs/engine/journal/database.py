@@ -26,6 +26,7 @@ from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.upgrading import upgraded, upgraded_change
 from brainfs.stores.base import MIB
+from brainfs.system.files import sync
 from brainfs.system.sqlite import (
     Corrupt,
     NewerFormat,
@@ -241,11 +242,12 @@ class Journal:
         """Force the journal and `blobs` onto the disk. Blocks, and may run in a thread."""
         files = [blob.file.path for blob in blobs if blob.file]
         # Not the database itself: closing it here would drop SQLite's locks on it.
-        for path in (*files, self.pool.folder, f"{self.folder}/{_NAME}-wal"):
+        log_file = f"{self.folder}/{_NAME}-wal"
+        for path in (*files, self.pool.folder, log_file):
             if os.path.exists(path):
                 descriptor = os.open(path, os.O_RDONLY)
                 try:
-                    os.fsync(descriptor)
+                    sync(descriptor, more_follow=path != log_file)
                 finally:
                     os.close(descriptor)
 

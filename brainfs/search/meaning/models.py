@@ -17,6 +17,7 @@ import msgspec
 import platformdirs
 
 from brainfs.stores.errors import printable
+from brainfs.system.files import sync
 
 DEFAULT_MODEL = "intfloat/e5-small-v2"
 NETWORK, TOKENIZER, _CARD = "model.onnx", "tokenizer.json", "card.json"
@@ -87,7 +88,7 @@ def prepare(name: str, tell: Callable[[str], None]) -> Path:
             model.mkdir(exist_ok=True)
             for file in (NETWORK, TOKENIZER, _CARD):
                 with open(Path(scratch, file), "rb") as written:
-                    os.fsync(written.fileno())
+                    sync(written.fileno())
                 os.replace(written.name, model / file)
     return model
 
