@@ -17,7 +17,6 @@ from brainfs.cli.shared import (
     warn,
 )
 from brainfs.daemon.failure import Failure
-from brainfs.system import is_linux
 
 if TYPE_CHECKING:
     from brainfs.server.recording import Retention
@@ -149,6 +148,7 @@ def serve(
     from brainfs.server.tokens import TokensFile
     from brainfs.stores.http import is_loopback
     from brainfs.stores.token import Token
+    from brainfs.system.sockets import knows_tcp_peers
 
     secret = os.environ.get("JB_AUTH_TOKEN", "").strip()
     token = Token(file=token_file, value=secret) if token_file or secret else None
@@ -162,7 +162,7 @@ def serve(
         if not cert:
             warn("the token travels unencrypted beyond this machine; add --cert, or a TLS proxy")
     is_private = not (token or tokens or allow_other)
-    if is_private and not is_linux():
+    if is_private and not knows_tcp_peers():
         raise Failure("this system does not say who connects; add --token-file, or --allow-other")
     for given in filter(None, (token, read_token)):
         for warning in token_warnings(given):

@@ -46,6 +46,15 @@ def peer_pid(connection: socket.socket) -> int | None:
     return struct.unpack("iII", credentials)[0] or None
 
 
+def knows_tcp_peers() -> bool:
+    """Only Linux says, and not in every sandbox, so this tries it."""
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(here := server.getsockname()) as client,
+    ):
+        return tcp_peer_uid(socket.AF_INET, here, client.getsockname()) is not None
+
+
 def tcp_peer_uid(family: int, here: tuple[str, int], there: tuple[str, int]) -> int | None:
     """The user who has the other end of a TCP connection over loopback, if Linux says so."""
     if not is_linux():

@@ -13,6 +13,7 @@ import pytest
 from tests.support import backends, forked
 from tests.support.folders import Attached, files_in
 from tests.support.mounts import Mount, needs_root
+from tests.support.own_server import TunedServer
 from tests.support.portable import without_linux
 from tests.support.servers import BRAINFS, wait_for
 
@@ -176,8 +177,9 @@ def test_without_linux_a_mount_suggests_attach_which_shows_its_progress(proxied,
 
 
 @needs_root
-def test_a_user_without_root_and_a_file_that_they_cannot_read(served):
-    with tempfile.TemporaryDirectory() as home:
+def test_a_user_without_root_and_a_file_that_they_cannot_read(tmp_path):
+    with TunedServer(tmp_path, "--allow-other") as server, tempfile.TemporaryDirectory() as home:
+        served = backends.on_server(server)
         folder = Attached(home, served.source, *served.arguments, env={"XDG_STATE_HOME": home})
         for path in ("fine.md", "closed.md", "closed/a.md"):
             folder.put(path, TEXT)

@@ -66,8 +66,10 @@ def test_all_but_the_kernels_side_of_the_mount_imports_without_linux(tmp_path):
 
 
 def test_a_server_without_linux_stores_files_and_finds_changes_on_its_disk(tmp_path):
-    server = TunedServer(tmp_path)
+    server = TunedServer(tmp_path, "--allow-other")
     server.env |= without_linux(tmp_path)
+    refused = subprocess.run(server.command()[:-1], env=server.env, capture_output=True, timeout=60)
+    assert refused.returncode == 1 and b"add --token-file, or --allow-other" in refused.stderr
     with server:
         brain, file = asking(server.new_brain("b")), tmp_path / "brains/b/d/f"
         brain.put("d/f", b"1")
