@@ -214,7 +214,7 @@ class Reconciler:
                 case.path, with_execute(mode) if disk.executable else mode & ~0o111, rows
             )
             return
-        if self._disk.abilities.keeps_modes:
+        if self._disk.abilities_at(case.path).keeps_modes:
             self._swaps.set_executable(case.path, case.brain.executable)
         self._renamed[case.path] = case.brain
 

@@ -28,7 +28,7 @@ _LIMITS = {errno.ENOSPC: "max_user_watches", errno.EMFILE: "max_user_instances"}
 # A folder that is gone, or closed to us, needs no watch.
 _UNREACHABLE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EACCES)
 # The seconds after which the fallback tries again, as for a folder that was not there yet.
-_RETRY = 2.0
+_RETRY = 1.0
 
 
 class Hint(NamedTuple):
@@ -86,6 +86,7 @@ class _Listener:
         import watchfiles
 
         root, is_first = os.path.join(os.path.realpath(self._root), ""), True
+        watched = os.stat(root)  # watchfiles would pass over a missing one in silence.
         for changes in watchfiles.watch(
             root,
             watch_filter=None,
@@ -96,6 +97,8 @@ class _Listener:
             force_polling=False,
             ignore_permission_denied=True,
         ):
+            if not os.path.samestat(watched, os.stat(root)):
+                return
             # What changed before the watch began has raised no hint.
             if paths := [path.removeprefix(root) for _, path in changes] + [""] * is_first:
                 yield paths

@@ -78,6 +78,21 @@ async def test_the_watcher_names_what_changes_in_the_watched_folders(tmp_path, u
     assert not any(hint.folder == "ignored" for hint in heard)
 
 
+async def test_it_finds_a_folder_that_is_made_later_or_replaced(tmp_path, use_fallbacks):
+    use_fallbacks()
+    with contextlib.closing(Watches(str(root := tmp_path / "notes"))) as watches:
+        watches.add("")
+        with trio.move_on_after(0.3):
+            await watches.wait()
+        for name in ("first", "second"):
+            root.mkdir()
+            while Hint("", name, False) not in watches.take():
+                (root / name).write_text("x")
+                with trio.move_on_after(0.3):
+                    await watches.wait()
+            root.rename(tmp_path / name)
+
+
 async def test_a_save_leaves_without_a_comparison_of_all(tmp_path, use_fallbacks, monkeypatch):
     use_fallbacks()
     monkeypatch.setattr("brainfs.folder.attachment._POLL_PERIOD", 3600)
