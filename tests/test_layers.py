@@ -49,7 +49,7 @@ ENGINE = [
     {"rewriting"},
     {"opening"},
     {"brain", "with_history"},
-    {"sending", "ledger"},
+    {"sending", "ledger", "rollbacks"},
     {"journal"},
     {"history"},
     {"replica"},

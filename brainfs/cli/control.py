@@ -77,8 +77,6 @@ def sync(mountpoint: str, timeout: float | None, answer: _Answer | None) -> None
       cp -r notes ~/brain/ && brainfs sync ~/brain --timeout 60
     """
     mountpoint = inside(mountpoint, "syncs").mountpoint
-    if answer and not _status(mountpoint).attached:
-        raise Failure(f"--{answer}-deletes is for an attached folder, and {mountpoint} is a mount")
     try:
         _sync(mountpoint, timeout, answer)
     except Failure as failure:

@@ -96,9 +96,9 @@ def locate(
 
 
 def answer_options(command: F) -> F:
-    """`answer`, which is what to do if an attached folder halts for too many deletions."""
-    for value, words in (("undo", "copy them back"), ("confirm", "delete them on the other too")):
-        text = f"If one side has lost most of its files, {words}."
+    """`answer`, which is what to do about too many deletions, or a server that has gone back."""
+    for value, words in (("undo", "copy them back"), ("confirm", "accept that")):
+        text = f"If one side has lost most files, or the server its newer versions, {words}."
         command = click.option(f"--{value}-deletes", "answer", flag_value=value, help=text)(command)
     return command
 

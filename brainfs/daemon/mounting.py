@@ -12,6 +12,7 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.status import Leave
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.rollbacks import RollbackWarning
 from brainfs.daemon.run import Launch, Reached
 from brainfs.daemon.sending import NothingToSend
 from brainfs.engine.data.blobs import BlobPool
@@ -60,6 +61,7 @@ async def mount_store(reached: Reached, plan: Launch, ready: Ready) -> None:
             await life.parts.finish()
 
         life.parts.add(sending := life.sending(fs.sync))
+        life.parts.add(RollbackWarning(life.brain, fs.sync))
         if not reached.away:
             await together(life.warm_up, lambda: run.load("brainfs.mount.fuse.session"))
         shown = with_past(fs, life.brain.past) if life.brain.past else fs

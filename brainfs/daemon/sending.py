@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.messages.sending import Discard, Export, Retry, Sync
+from brainfs.daemon.messages.sending import AnswerHalt, Discard, Export, Retry, Sync
 from brainfs.daemon.messages.status import Overwrite, Refused, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.daemon.state import LAST_SEND
@@ -97,13 +97,14 @@ class NothingToSend(Part):
         self._report = report
 
     def commands(self) -> Handlers:
-        async def done(asked: Sync, send: Send[None]) -> None:
+        async def done(asked: object, send: Send[None]) -> None:
             pass
 
         async def no_paths(asked: object, send: Send[None]) -> list[str]:
             return []
 
-        return {Sync: done, Retry: no_paths, Export: no_paths, Discard: no_paths}
+        waits: Handlers = {Sync: done, AnswerHalt: done}
+        return {**waits, Retry: no_paths, Export: no_paths, Discard: no_paths}
 
     def describe(self, status: Status) -> None:
         _describe(self._report(), status)

@@ -21,6 +21,7 @@ from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Inodes, Writer
 from brainfs.engine.ledger import Ledger
 from brainfs.engine.replica.replica import Replica
+from brainfs.engine.rollbacks import Rollbacks
 from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.outbox import Outbox
 from brainfs.stores.base import Entry
@@ -58,6 +59,7 @@ class Brain:
         outbox: Outbox,
         ledger: Ledger,
         past: Past | None,
+        rollbacks: Rollbacks,
     ) -> None:
         """`opening.open_brain` makes one."""
         self.settings = view.settings
@@ -67,6 +69,10 @@ class Brain:
         self.ledger = ledger
         # The brain as it was, if history is kept.
         self.past = past
+        # The newer work that the store lacks if it is back from a backup.
+        self.rollbacks = rollbacks
+        # Whether some bytes were ever a version of a file, as far as history knows.
+        self.had = rollbacks.had
         # The inode numbers that the journal keeps for a mount.
         self.inodes: Collection[int] = view.overlay.inodes
         # Whether the store is a folder on this machine.
@@ -320,6 +326,7 @@ class Brain:
         """Stop referring to these paths' earlier contents, so that their blobs can be removed."""
         for let_go in (self.front_end.forget, self._writer.forget, self._outbox.forget_commits):
             let_go(is_meant)
+        self.rollbacks.forget(is_meant)
 
     # The store.
 

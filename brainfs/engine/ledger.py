@@ -37,6 +37,10 @@ class Ledger:
     def agree(self, states: Mapping[str, PathState | None]) -> None:
         self.store(FolderRows({p: s for p, s in states.items() if s != self.agreed.get(p)}))
 
+    def suppose(self, states: Mapping[str, PathState | None]) -> None:
+        """Like `agree` for a dry run, which leaves the journal as it is."""
+        _update(self.agreed, states)
+
     async def harden(self, swaps: Iterable[Swap] = ()) -> None:
         """Force the journal onto the disk, with the unsent contents that these swaps displace."""
         changes = self._overlay.changes

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import trio
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.data.blobs import BlobPool
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.journal.database import Journal
 from brainfs.engine.journal.metadata import Metadata
@@ -22,6 +21,7 @@ from brainfs.engine.journal.writer import Writer
 from brainfs.engine.ledger import Ledger
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
+from brainfs.engine.rollbacks import Rollbacks
 from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.metadata import MetadataSender
 from brainfs.engine.sending.outbox import Outbox
@@ -82,9 +82,13 @@ async def open_brain(store: Store, journal: Journal, settings: Settings) -> Asyn
                 keeping_history(journal.folder, view, replica, look_inside)
             )
             past = RecordedPast(history)
-        rebaser = Rebaser(view, history.had if history else lambda path, data: False)
+        had = history.had if history else lambda path, data: False
+        rebaser = Rebaser(view, had)
         writer = Writer(view, rebaser, pending, updates, store.traits.longest_path)
         ledger = Ledger(journal, overlay)
+        rollbacks = Rollbacks(journal, view, replica, writer, had)
+        stack.enter_context(replica.followers.joined_by(rollbacks))
+        stack.callback(_leave_bookmark, journal)
         brain = Brain(
             view,
             replica,
@@ -96,11 +100,12 @@ async def open_brain(store: Store, journal: Journal, settings: Settings) -> Asyn
             sender.outbox,
             ledger,
             past,
+            rollbacks,
         )
 
-        chores = functools.partial(_do_chores, replica, overlay, pool)
+        chores = functools.partial(_do_chores, replica, overlay, journal)
         tasks: list[Callable[[], Awaitable[None]]]
-        tasks = [connection.run, *replica.tasks(), sidecar_file.run, chores]
+        tasks = [connection.run, *replica.tasks(), sidecar_file.run, rollbacks.run, chores]
         if not settings.read_only:
             writer.undo_interrupted_saves()
             tasks += [*sender.tasks, metadata_sender.run]
@@ -109,11 +114,18 @@ async def open_brain(store: Store, journal: Journal, settings: Settings) -> Asyn
         yield Opened(brain, view, replica, sender.outbox, sender.waiter, history)
 
 
-async def _do_chores(replica: Replica, overlay: Overlay, pool: BlobPool) -> None:
+def _leave_bookmark(journal: Journal) -> None:
+    with contextlib.suppress(OSError):
+        journal.write_position()
+
+
+async def _do_chores(replica: Replica, overlay: Overlay, journal: Journal) -> None:
+    pool = journal.pool
     while True:
         await trio.sleep(_CHORE_PERIOD)
         try:
             replica.save()
+            _leave_bookmark(journal)
             if overlay.changes and pool.free_bytes() < _LOW_SPACE:
                 replica.cache.make_room()
             while pool.garbage:

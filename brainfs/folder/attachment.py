@@ -5,6 +5,7 @@ import functools
 import logging
 import math
 import shlex
+import stat
 import time
 from collections.abc import Callable, Iterator
 from typing import Literal
@@ -16,6 +17,7 @@ from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import FolderRows, PathState
 from brainfs.engine.data.front_end import ChangeKind, FrontEnd
 from brainfs.folder.agenda import Agenda
+from brainfs.folder.backups import Backups
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Comparer
 from brainfs.folder.decide import Verdict, is_wipe
@@ -35,7 +37,7 @@ from brainfs.system.watches import Watches
 
 log = logging.getLogger(__name__)
 
-# What the user says about deletions that have halted the folder.
+# What the user says about deletions, or a brain that has gone back.
 Answer = Literal["confirm", "undo"]
 
 _SYNC_ROUNDS = 3
@@ -61,6 +63,7 @@ class Attachment(FrontEnd):
         self._unread = Unread(disk, ledger)
         self._swaps = Swaps(disk, ledger, self._unread)
         self._comparer = Comparer(disk, brain, side, self._ignored, self._unread)
+        self._backups = Backups(brain, side, disk, self._comparer)
         self._displaced = DisplacedFiles(disk, side, ledger, agenda)
         self._is_first_pass = len(ledger.agreed) <= 1
         self._watches = Watches(path) if watch else None
@@ -105,6 +108,8 @@ class Attachment(FrontEnd):
         try:
             try:
                 await self._list_brain()
+                if answer:
+                    await self._brain.rollbacks.answer(answer)
             finally:
                 if self._brain.problem:  # The journal can have it all the same.
                     await self.catch_up(scan=True)
@@ -164,6 +169,9 @@ class Attachment(FrontEnd):
             if self._ledger.agreed:
                 self._check_marker()
             await self._foresee_patterns()
+            await self._check_brain()
+            if self._backups.gone_back():
+                self._ledger.suppose(await self._backups.new_states())
             for batch in batches(self._brain, sorted(self._comparer.differences({""}, None))):
                 loaded = await self._side.load(batch)
                 steps += filter(None, map(self._next_step, batch))
@@ -336,12 +344,33 @@ class Attachment(FrontEnd):
             "'brainfs attach'; to delete them there too, give --confirm-deletes"
         )
 
+    async def _check_brain(self) -> None:
+        await self._brain.rollbacks.review()
+        if loss := self._brain.rollbacks.loss():
+            raise Halted(
+                f"the {loss}. To send that again, give --undo-deletes to 'brainfs sync "
+                f"{shlex.quote(self._disk.path)}' or to 'brainfs attach'; to accept the backup, "
+                "give --confirm-deletes"
+            )
+
     async def _round(self) -> None:
-        agenda = self.agenda
         self._check_marker()
         await self._swaps.recover()
         self._prepare()
-        paths = agenda.take()
+        await self._check_brain()
+        if what := self._backups.gone_back():
+            log.info("the %s may be back from a backup, so everything is compared anew", what)
+            await self._backups.recover()
+            self._unread.resume()
+            self._to_scan.add("")
+            self._scan()
+        paths = self.agenda.take()
+        has_work = self.agenda.leaving or set(paths).difference(self._displaced.names())
+        with self._backups.counting() if has_work else contextlib.nullcontext():
+            await self._work_off(paths)
+
+    async def _work_off(self, paths: list[str]) -> None:
+        agenda = self.agenda
         await self._settle_patterns(paths)
         names = self._displaced.names()
         ready = self._sort_out([path for path in paths if path not in names])
@@ -392,15 +421,23 @@ class Attachment(FrontEnd):
                     forgotten.append(path)
                     self.agenda.done(path)
                     continue
-                if path in self._ledger.agreed:
-                    is_gone_here = self._disk.lstat(path) is None
-                    if is_gone_here != (self._brain.kind(path) is None):
+                if agreed := self._ledger.agreed.get(path):
+                    is_gone_here, is_gone_there = self._losses(path, agreed)
+                    if is_gone_here != is_gone_there:
                         self.agenda.hold(path, is_gone_here=is_gone_here)
                         continue
                 self.agenda.leaving.pop(path, None)
                 ready.append(path)
         self._ledger.agree(dict.fromkeys(forgotten))
         return ready
+
+    def _losses(self, path: str, agreed: PathState) -> tuple[bool, bool]:
+        """Whether the folder has lost it, and whether the brain has. Emptying a file counts."""
+        info, kind = self._disk.lstat(path), self._brain.kind(path)
+        if not (info and kind and agreed.blob and agreed.blob.size):
+            return info is None, kind is None
+        is_empty_here = stat.S_ISREG(info.st_mode) and not info.st_size
+        return is_empty_here, kind == "file" and not self._brain.size(path)
 
     async def _respell(self, paths: list[str]) -> None:
         """Follow the brain's renames that change only letter case, on a disk that ignores it."""
@@ -429,6 +466,7 @@ class Attachment(FrontEnd):
                 await self._brain.verify(gone_there)
             return
         self._are_deletions_checked = False
+        await self._check_brain()
         self._judge_deletions()
         await self._reconcile(self.agenda.take_deletions(), may_delete=True)
 

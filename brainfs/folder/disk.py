@@ -37,6 +37,7 @@ _STILL_NS = 1_000_000_000
 class _Marker(msgspec.Struct):
     format: int
     name: str = ""
+    passes: int = 0
 
 
 def stamp_of(info: os.stat_result) -> DiskStamp:
@@ -89,6 +90,17 @@ class FolderDisk:
     # The marker, which proves that the folder is the one that the agreed states speak of.
 
     def marker(self) -> bytes | None:
+        return marker.name.encode() if (marker := self._marker()) else None
+
+    def passes(self) -> int:
+        return marker.passes if (marker := self._marker()) else 0
+
+    def count_passes(self, name: bytes, passes: int) -> None:
+        """The text never gets shorter, so one write in place leaves it whole at every moment."""
+        with open(self.root.open(FOLDER_MARKER, os.O_WRONLY), "wb") as file:
+            file.write(msgspec.json.encode(_Marker(_FORMAT, name.decode(), passes)))
+
+    def _marker(self) -> _Marker | None:
         try:
             with open(self.root.open(FOLDER_MARKER, os.O_RDONLY), "rb") as file:
                 marker = msgspec.json.decode(file.read(4096), type=_Marker)
@@ -96,7 +108,7 @@ class FolderDisk:
             return None
         if marker.format > _FORMAT:
             raise Halted(f"{FOLDER_MARKER} is from a newer brainfs; upgrade brainfs")
-        return marker.name.encode()
+        return marker
 
     def mark(self) -> bytes:
         name = secrets.token_hex(12)

@@ -19,6 +19,7 @@ from brainfs.server.guard import Guard
 from brainfs.server.limits import SMALL, Allowance
 from brainfs.server.listing import listing
 from brainfs.server.messages import Request, Response, Stream, json_response
+from brainfs.server.positions import Positions
 from brainfs.server.problems import Refusal, problem_for
 from brainfs.server.recording import Recording
 from brainfs.server.settings import ServerSettings
@@ -216,6 +217,9 @@ class Service:
                 await compress(request, response)
         except Exception as error:
             response = problem_for(request.method, error)
+        if brain.positions:
+            known = None if asked is None else request.headers.get(ext.POSITION_HEADER)
+            response.headers.update(brain.positions.headers(known, has_written=route.writes))
         if asked is not None:
             response.headers[ext.HEADER] = announcement
             if grant.writable is not None:
@@ -228,7 +232,11 @@ class Service:
             await (store := self._catalog.open(name)).check()
             kept, hub = self._retention, Hub(store, self._nursery)
             recording = Recording(store, name, kept, self._nursery) if kept else None
-            fresh = ServedBrain(name, store, hub, trio.Lock(), now, recording)
+            positions = None
+            if self._extensions and isinstance(store, LocalStore):
+                positions = Positions(store.records / "positions-1")
+                positions.headers(None, has_written=False)  # The run begins before its first write.
+            fresh = ServedBrain(name, store, hub, trio.Lock(), now, recording, positions)
             return self._brains.setdefault(name, fresh)
         if now - brain.checked_at > _CHECK_PERIOD:
             await brain.store.check()

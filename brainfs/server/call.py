@@ -10,6 +10,7 @@ from brainfs.server.events import Hub
 from brainfs.server.grants import Grant
 from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
+from brainfs.server.positions import Positions
 from brainfs.server.recording import Recording
 from brainfs.stores.interface import Store
 
@@ -26,6 +27,8 @@ class ServedBrain:
     checked_at: float
     # None if its changes are not kept.
     recording: Recording | None
+    # None unless it is on the server's disk.
+    positions: Positions | None
 
 
 @dataclass

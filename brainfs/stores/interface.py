@@ -92,6 +92,17 @@ class Page(NamedTuple):
     next: str | None
 
 
+class Bookmark:
+    """The latest state that this client has seen of a store which can tell if it has lost that."""
+
+    def __init__(self) -> None:
+        # The store's own name for the state. The engine carries it from one run to the next.
+        self.position = ""
+        # A store that has lost the state calls this before it gives any result, and before it
+        # moves `position` on. It remembers nothing between the two times, which are like mtimes.
+        self.on_gone_back: Callable[[int, int], None] = lambda since_ns, until_ns: None
+
+
 class Store(ABC):
     """One brain. Every call ends in bounded time, or makes steady progress, except `watch`.
 
@@ -105,6 +116,8 @@ class Store(ABC):
     disk: Disk | None = None
     # What makes up for conditional commits, in a store that can be without them.
     guard: Guard | None = None
+    # How it says that it is back from a backup, if it can know that.
+    bookmark: Bookmark | None = None
 
     @abstractmethod
     async def check(self) -> None:

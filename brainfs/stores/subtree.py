@@ -77,6 +77,7 @@ class Subtree(Store):
         self._is_checked = False
         self.disk = whole.disk and _SubtreeDisk(whole.disk, self._paths)
         self.guard = whole.guard and _SubtreeGuard(whole.guard, self._paths)
+        self.bookmark = whole.bookmark
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]

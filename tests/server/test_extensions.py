@@ -81,7 +81,7 @@ def test_without_both_sides_agreeing_it_is_protocol_1_0(tmp_path, options):
         assert replies[5].json() == {"items": [replies[4].json()]}
         assert set(replies[4].json()) == {"path", "size", "mtime", "is_dir"}
         assert batch(brain, op("write", "f", b"", expect="absent")).status_code == 404
-        assert not (tmp_path / ".brainfs-keys").exists()
+        assert not list(tmp_path.rglob("keys.sqlite"))
 
 
 def test_one_etag_names_a_version_everywhere(brain):

@@ -12,7 +12,7 @@ class Sync(Request[None, None]):
 
 
 class AnswerHalt(Request[None, None]):
-    """Syncs an attached folder, and says what to do if that would delete too many files."""
+    """Syncs, and says what to do if a side has lost most files, or the store has gone back."""
 
     answer: Literal["confirm", "undo"]
 

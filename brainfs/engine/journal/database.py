@@ -21,11 +21,13 @@ from msgspec.structs import replace
 
 from brainfs.engine.data.agreed import FolderRows, PathState, Swap
 from brainfs.engine.data.blobs import Blob, BlobPool
+from brainfs.engine.data.rollback import Rollback
 from brainfs.engine.journal.followups import Followup
 from brainfs.engine.journal.records import Attr, Change
 from brainfs.engine.journal.steps import Step
 from brainfs.engine.journal.upgrading import upgraded, upgraded_change
 from brainfs.stores.base import MIB
+from brainfs.stores.interface import Bookmark
 from brainfs.system.files import sync
 from brainfs.system.sqlite import (
     Corrupt,
@@ -41,6 +43,7 @@ log = logging.getLogger(__name__)
 FORMAT = 4
 _NAME = "journal.db"
 _TALLY = "journal.count"
+_WITNESS = "journal.home"
 # Each `close` writes a few pages to the log, and each checkpoint keeps a program waiting for the
 # disk. So the pages of a new journal are small, and the log grows to this many bytes.
 _LOG_SIZE = 8 * MIB
@@ -74,6 +77,11 @@ class Saved:
     identity: str | None = None
     agreed: dict[str, PathState] = field(default_factory=dict)
     swaps: dict[str, Swap] = field(default_factory=dict)
+    rollback: Rollback | None = None
+    # The latest state of the store that was seen, as a `Bookmark` names it.
+    position: str = ""
+    # What tells the journal's own files from copies of them.
+    home: str = ""
 
 
 def damaged_journals(folder: Path) -> list[Path]:
@@ -87,6 +95,7 @@ class Journal:
         """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
         self.folder = folder
         self._along: Mapping[str, Mapping[str, object]] = {}
+        self._bookmark: Bookmark | None = None
         self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
         try:
             self.saved = self._open()
@@ -103,6 +112,26 @@ class Journal:
             self._keep_remains(int(tally) - self._commits)
         self._count()
         self._upgrade_links()
+        with contextlib.suppress(OSError):
+            self._check_home()
+
+    def _check_home(self) -> None:
+        """No copy has its original's ctime and inode. What a copy holds may have been sent."""
+        saved, witness = self.saved, self.folder / _WITNESS
+        if not witness.exists():
+            witness.touch(0o600)
+        home = f"{witness.stat().st_ctime_ns} {(self.folder / _NAME).stat().st_ino}"
+        if home == saved.home:
+            return
+        if saved.home:
+            for path, change in saved.changes.items():
+                saved.changes[path] = replace(
+                    change, in_doubt=change.data.size if change.data else 0
+                )
+            if root := saved.agreed.get(""):
+                saved.agreed[""] = replace(root, in_doubt=True)
+        agreed = {"": saved.agreed.get("")}
+        self._write({"changes": saved.changes, "agreed": agreed, "meta": {"home": home}})
 
     def _upgrade_links(self) -> None:
         """Format 1 kept a symlink as a change whose content is its target."""
@@ -164,6 +193,11 @@ class Journal:
             msgspec.json.decode(meta.get("identity", b"null"), type=str | None),
             {path: state_of(row) for path, row in db.execute("SELECT * FROM agreed")},
             {name: swap_of(row) for name, row in db.execute("SELECT * FROM swaps")},
+            msgspec.json.decode(
+                meta.get("rollback", b"null"), type=Rollback | None, dec_hook=self.pool.decode
+            ),
+            msgspec.json.decode(meta.get("position", b'""'), type=str),
+            msgspec.json.decode(meta.get("home", b'""'), type=str),
         )
 
     def _new_aside(self) -> Path:
@@ -201,7 +235,21 @@ class Journal:
         )
 
     def claim(self, identity: str) -> None:
-        self._write({"meta": {"identity": identity}})
+        # A journal that has been emptied for another brain has no identity.
+        other = dict.fromkeys(() if self.saved.identity else ("position", "rollback"))
+        self._write({"meta": {"identity": identity, **other}})
+
+    def keep(self, bookmark: Bookmark) -> None:
+        """Give it the last run's position. From now on, each entry has the latest."""
+        bookmark.position = self.saved.position or bookmark.position
+        self._bookmark = bookmark
+
+    def write_position(self) -> None:
+        if self._bookmark and self._bookmark.position != self.saved.position:
+            self._write({"meta": {"position": self._bookmark.position}})
+
+    def write_rollback(self, rollback: Rollback | None) -> None:
+        self._write({"meta": {"rollback": rollback}})
 
     @contextlib.contextmanager
     def along_with(self, rows: FolderRows) -> Iterator[None]:
@@ -218,6 +266,9 @@ class Journal:
         if not any(tables.values()):
             return
         db = self._db
+        position = self._bookmark.position if self._bookmark else self.saved.position
+        if position != self.saved.position:
+            tables = {**tables, "meta": {**tables.get("meta", {}), "position": position}}
         try:
             db.execute("BEGIN")
             for table, rows in tables.items():
@@ -230,6 +281,7 @@ class Journal:
             db.execute("REPLACE INTO meta VALUES ('commits', ?)", (b"%d" % (self._commits + 1),))
             db.execute("COMMIT")
             self._commits += 1
+            self.saved.position = position
             self._count()
         except sqlite3.Error as error:
             code = errno.ENOSPC if primary_code(error) == sqlite3.SQLITE_FULL else errno.EIO

@@ -66,6 +66,8 @@ class Change(msgspec.Struct, frozen=True, omit_defaults=True):
     program: str = ""
     # Each becomes a trace once the change has landed, unless a later save has the words again.
     replaced: tuple[Replaced, ...] = ()
+    # The journal is back from a backup, so this many bytes of its data may have been sent already.
+    in_doubt: int | None = None
 
     @property
     def origin(self) -> str | None:

@@ -171,6 +171,11 @@ class Writer:
         else:
             self._pending.forget(path)
 
+    def publish(self, path: str) -> None:
+        """Queue a change that no program has made, and tell the front end of it."""
+        self.queue(path, 0)
+        self._updates.on_surprises([path])
+
     def abandon(self, path: str) -> None:
         """Drop the draft at `path`. This needs no room in the journal."""
         self._overlay.apply({}, drafts={path: None})

@@ -82,6 +82,11 @@ class Cache:
             return None
         return self._verified(cached) if cached.unverified else cached
 
+    def bytes_of(self, entry: Entry) -> Blob | None:
+        """Those of a version that the tree may have just let go. They have not been checked."""
+        cached = self._get(entry.path)
+        return cached.blob if cached and cached.entry == entry else None
+
     def shorter(self, entry: Entry) -> Cached | None:
         """An earlier version that `entry` may have grown from."""
         cached = self._get(entry.path)

@@ -27,6 +27,12 @@ def is_certain(entry: Entry) -> bool:
     return is_exact(entry) or entry.size > RACY_SIZE
 
 
+def is_earlier(listed: Entry, known: Entry) -> bool:
+    slack = _CLOCK_SLACK_NS if is_provisional(known) else 0
+    # A reply's header has whole microseconds, where a disk has more.
+    return listed.mtime_ns // 1000 < (known.mtime_ns - slack) // 1000
+
+
 def same_version(known: Entry | None, listed: Entry | None) -> bool:
     if known and listed and is_provisional(known):
         return known.size == listed.size and listed.mtime_ns <= known.mtime_ns + _CLOCK_SLACK_NS

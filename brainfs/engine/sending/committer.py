@@ -200,6 +200,9 @@ class Committer:
         if not all(data.intact() for data in inline):
             raise Damaged
         changes = [_without_spoilt_base(change) for change in changes]
+        if doubted := [change.path for change in changes if change.in_doubt is not None]:
+            await gather(self._planner.drop_what_was_sent, doubted)
+            return
         if dependents := self._planner.dependents(changes):
             await gather(self._planner.make_whole, dependents)
             return

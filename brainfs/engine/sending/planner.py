@@ -17,6 +17,7 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.versions import RACY_SIZE, is_exact, same_version
 from brainfs.engine.sending.check import Check
 from brainfs.engine.sending.pace import Pace
+from brainfs.engine.sending.repeats import drop_what_was_sent
 from brainfs.stores.base import MIB, Entry
 from brainfs.stores.errors import Conflict
 from brainfs.stores.paths import SIDECAR, split
@@ -90,6 +91,9 @@ class Planner:
             data = self._pool.concat(head or EMPTY, change.data or EMPTY)
             content = Content(None, data, (head or EMPTY).size if change.data else None)
             overlay.apply({path: replace(change, content=content, base=base)})
+
+    async def drop_what_was_sent(self, path: str) -> None:
+        await drop_what_was_sent(self._view, self._replica, path)
 
     def can_assume(self, changes: Sequence[Change]) -> bool:
         """Whether the tree has exactly the version that each change started from."""

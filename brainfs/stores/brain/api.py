@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import datetime
 from typing import TypeVar
@@ -29,7 +30,7 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.http import JSON_LIMIT, Reply, decode_json, is_loopback
-from brainfs.stores.interface import Event, Sink
+from brainfs.stores.interface import Bookmark, Event, Sink
 from brainfs.stores.ops import Op
 from brainfs.stores.paths import UPLOAD_PREFIX, check_path, is_below
 from brainfs.stores.pipeline import Question
@@ -42,6 +43,7 @@ BODY_LIMIT = 2 * MIB
 BATCH_BYTES = 8 * MIB
 BATCH_OPS = 1024
 LISTING_CAP = 10_000
+_POSITION = re.compile(r"([0-9]{19}\.[0-9]{19})(?: ([0-9]{1,19}) ([0-9]{1,19}))?")
 _EVENTS = "text/event-stream"
 # Servers fail a listing when a file vanishes under it, some with 500 and some with 400.
 _LISTING_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.2)
@@ -116,6 +118,7 @@ class Api:
         self.writable: tuple[str, ...] | None = None
         # How often a server with versions has given way to one without.
         self.downgrades = 0
+        self.bookmark = Bookmark()
         self._root = "/v1/brains/" + quote(brain, safe="!*'()")
         # On this machine, compressing takes longer than sending.
         unwanted = {ext.HEARTBEAT, *([ext.GZIP] if is_loopback(session.http.url.host) else [])}
@@ -147,9 +150,11 @@ class Api:
                 self.offered, self.has_answered = offer_in(reply), True
                 limit = reply.headers.get(ext.WRITABLE_HEADER)
                 self.writable = None if limit is None else ext.parse_paths(limit)
+                self._move_on(position, reply.headers.get(ext.POSITION_HEADER, ""))
             observe(reply)
 
-        asking = {ext.HEADER: self._asking}
+        position = self.bookmark.position
+        asking = {ext.HEADER: self._asking, ext.POSITION_HEADER: position or "."}
         if ext.GZIP in self._wanted & self.offered and accept != _EVENTS:
             asking["accept-encoding"] = "gzip"
         return await self.session.call(
@@ -163,6 +168,18 @@ class Api:
             headers={**asking, **(headers or {})},
             observe=learn,
         )
+
+    def _move_on(self, sent: str, answer: str) -> None:
+        """Replies overtake each other, so one counts only if it is about the run that is known."""
+        bookmark, match = self.bookmark, _POSITION.fullmatch(answer)
+        run = bookmark.position.partition(".")[0]
+        if match is None or sent.partition(".")[0] != run:
+            return
+        position, since, until = match.groups()
+        if since:
+            bookmark.on_gone_back(int(since), int(until))
+        is_same_run = position.partition(".")[0] == run
+        bookmark.position = max(position, bookmark.position) if is_same_run else position
 
     def missing(self) -> BrainMissing:
         return BrainMissing(f"there is no brain {self.brain!r} at {self.session.http.base}")

@@ -14,6 +14,8 @@ PREFIX_HEADER = "brain-prefix-sha256"
 KEY_HEADER = "idempotency-key"
 # In a reply to a limited token: the paths at and below which it may write.
 WRITABLE_HEADER = "brain-writable"
+# The latest position that the client has seen, and in a reply the brain's, with any gap.
+POSITION_HEADER = "brain-position"
 # With this value, it asks for heartbeats that say when they were true.
 HEARTBEAT_HEADER, TIMED = "brain-heartbeat", "timed"
 

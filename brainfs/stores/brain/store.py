@@ -58,6 +58,7 @@ class BrainStore(Store):
     def __init__(self, session: HttpSession, brain: str, client_id: str) -> None:
         self.api = Api(session, brain)
         self.location = session.http.base
+        self.bookmark = self.api.bookmark
         self._lister = Lister(self.api)
         self._uploads = BrainUploads(self.api, client_id)
         self._committer = BrainCommitter(self.api, self._lister, self._uploads)

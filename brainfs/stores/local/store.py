@@ -70,9 +70,9 @@ class LocalStore(Store):
         self.location = str(self._path)
         self.disk = LocalDisk(self.location)
         # Outside the brain if possible, where git and other servers do not meet them.
+        self.records = root / ".brainfs-keys" / brain
         self._receipts = LocalReceipts(
-            root / ".brainfs-keys" / brain / "keys.sqlite",
-            self._path / KEYS_FOLDER / "keys.sqlite",
+            self.records / "keys.sqlite", self._path / KEYS_FOLDER / "keys.sqlite"
         )
         self._watchers: dict[Watcher, Callable[[Event], None]] = {}
         # Keeps this store's own commits apart from comparisons, so that each is announced once.
