@@ -13,12 +13,14 @@ Each mount also has a note that an agent wrecks again and again, and that is put
 `mv`, vim or git. A revert that reported success must reach the server.
 
 With `--attach`, two attached folders and one mount take the place of the two mounts. Programs go on
-writing in a folder while its daemon is dead.
+writing in a folder while its daemon is dead. With `--restores` as well, the folders, the state
+folders and the server are put back from backups.
 """
 
 import argparse
 import collections
 import contextlib
+import functools
 import os
 import random
 import re
@@ -38,6 +40,7 @@ from tests.support.folders import Attached, files_in
 from tests.support.garage import BUCKET, Garage
 from tests.support.mounts import ForkedMount, agent, clean_env
 from tests.support.relay import Relay
+from tests.support.restores import Restores
 from tests.support.servers import SERVERS, OwnServer, wait_for
 
 LOGS = [f"logs/{number}.md" for number in range(3)]
@@ -82,6 +85,8 @@ class Writer(threading.Thread):
         self.random = random.Random(f"{seed} {name}")
         self.pace = pace
         self.stopping = False
+        self.may_step, self.stepping = threading.Event(), threading.Lock()
+        self.may_step.set()
         self.error = None
         self.serial = 0
         self.closed = 0
@@ -94,7 +99,9 @@ class Writer(threading.Thread):
     def run(self):
         try:
             while not self.stopping:
-                self.step()
+                self.may_step.wait()
+                with self.stepping:
+                    self.step()
                 time.sleep(self.random.expovariate(1 / self.pace))
         except BaseException as error:
             self.error = error
@@ -341,8 +348,14 @@ def _lasting(files):
     }
 
 
-def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach=False):
-    """Run it, and return the figures."""
+def _settle(mounts):
+    wait_for(lambda: all(map(_has_sent_all, mounts)), 120)
+    for mount in mounts * 3:
+        mount.sync()
+
+
+def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach=False, every=0):
+    """Run it, and return the figures. A backup is made or put back after `every` so many kills."""
     chance = random.Random(seed)
     began = time.monotonic()
     killed = collections.Counter()
@@ -371,6 +384,8 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
         for writer in writers:
             stack.callback(setattr, writer, "stopping", True)
             writer.start()
+        settle = functools.partial(_settle, mounts)
+        restores = Restores(server, brain, editors, writers, chance, settle, LOGS[0])
         while killed.total() < kills or sum(editor.closed for editor in editors) < writes:
             time.sleep(chance.uniform(0.05, 1.2))
             assert not any(writer.error for writer in writers), [w.error for w in writers]
@@ -379,11 +394,15 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
             if victim:
                 with victim.remounting:
                     victim.mount.kill()
+                    if every:
+                        restores.on_kill(victim)
                     getattr(victim.mount, "start_without_waiting", victim.mount.start)()
             else:
                 mortal.stop()
                 time.sleep(chance.uniform(0, 0.5))
                 mortal.start()
+            if every and killed.total() % every == 0:
+                restores.next()
             if killed.total() % 20 == 0:
                 say(f"{killed.total()} kills, {sum(e.closed for e in editors)} closed writes")
         for writer in writers:
@@ -394,9 +413,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
             while editor.doubt:
                 editor.step()
             editor.let_go()
-        wait_for(lambda: all(map(_has_sent_all, mounts)), 120)
-        for mount in mounts * 3:
-            mount.sync()
+        settle()
         time.sleep(1)
         scratch = server.scratch_files(brain)
         stored = brain.files()
@@ -418,7 +435,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
     unsure = set().union(*(writer.unsure for writer in writers))
     notes = {path: text for editor in editors for path, text in editor.notes.items() if text}
     notes |= {reverter.path: reverter.text for reverter in reverters}
-    wrong = [path for path, text in notes.items() if stored.get(path) != text]
+    wrong = [path for path, text in notes.items() if stored.get(path) != text] + restores.lost
     undone = [revert for reverter in reverters for revert in reverter.undone]
     for name, odd in (
         ("reverts that did nothing", undone),
@@ -436,6 +453,8 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
         "seconds": round(time.monotonic() - began),
         "daemon kills": killed["daemon"],
         "server kills": killed["server"],
+        "restores": dict(restores.done),
+        "earlier texts that a restore brought back": restores.revived,
         "closed writes through mounts": sum(editor.closed for editor in editors),
         "rewrites of shared notes": sum(rewriter.closed for rewriter in rewriters),
         "of those, with vim": sum(b" vim " in line for line in sure),
@@ -462,6 +481,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--server", choices=[*SERVERS, "garage"], default="ts")
     parser.add_argument("--attach", action="store_true", help="two attached folders and a mount")
+    parser.add_argument("--restores", action="store_true", help="with --attach, on serve")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it unmounts.
     folder = Path(tempfile.mkdtemp(prefix="brainfs-soak-"))
@@ -472,6 +492,7 @@ def main():
         options.seed,
         kind=options.server,
         attach=options.attach,
+        every=15 * options.restores,
     )
     for name, value in figures.items():
         print(f"{name}: {value}")

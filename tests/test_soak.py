@@ -14,6 +14,13 @@ def test_a_short_soak(tmp_path, kind):
 
 
 @pytest.mark.timeout(400)
+def test_a_short_soak_with_restores_from_backups(tmp_path):
+    figures = soak(tmp_path, kills=12, writes=150, kind="serve", attach=True, every=2)
+    assert passed(figures), figures
+    assert figures["restores"]
+
+
+@pytest.mark.timeout(400)
 @pytest.mark.parametrize("kind", KINDS[:2])
 def test_a_short_soak_with_attached_folders(tmp_path, kind):
     figures = soak(tmp_path, kills=4, writes=150, kind=kind, attach=True)
