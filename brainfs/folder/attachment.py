@@ -26,6 +26,7 @@ from brainfs.folder.displaced import DisplacedFiles
 from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
+from brainfs.folder.remounts import check_volumes
 from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
 from brainfs.stores.errors import Damaged, StoreError
@@ -371,6 +372,7 @@ class Attachment(FrontEnd):
 
     async def _work_off(self, paths: list[str]) -> None:
         agenda = self.agenda
+        self._check_volumes(paths)
         await self._settle_patterns(paths)
         names = self._displaced.names()
         ready = self._sort_out([path for path in paths if path not in names])
@@ -386,6 +388,15 @@ class Attachment(FrontEnd):
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
         self._displaced.enrol()
+        self._check_volumes([])
+
+    def _check_volumes(self, paths: list[str]) -> None:
+        paths = [*paths, *self.agenda.leaving]
+        if folder := check_volumes(self._disk, self._ledger, paths, self._answer):
+            raise Halted(
+                f"files in {folder!r} are missing since a filesystem was mounted or unmounted "
+                f"there. {self._advice('the brain')}"
+            )
 
     async def _settle_patterns(self, paths: list[str]) -> None:
         """Deal with the files that decide about the others, and take them out of `paths`.

@@ -187,3 +187,30 @@ async def test_a_volume_whose_folder_is_deleted_elsewhere_stays(rig, mount_volum
     await rig.start_with({"a.md": TEXT, "b.md": TEXT, "d/v/c.md": b"c\n"})
     rig.server.set("d/v/c.md", None)
     assert await rig.once() == {} and notes_of(rig) == {"a.md": TEXT, "b.md": TEXT}
+
+
+@needs_root
+@pytest.mark.parametrize("answer", [None, "undo", "confirm"])
+async def test_an_unmounted_volume_deletes_nothing(rig, mount_volume, autojump_clock, answer):
+    mount_volume()
+    outside = {"a.md": b"a\n", "b.md": b"b\n"}
+    await rig.start_with(every := outside | {"d/v/c.md": TEXT})
+    subprocess.run(["umount", rig / "d/v"], check=True)
+    assert "'d/v'" in await rig.once() and rig.stored() == every
+    if answer is None:
+        mount_volume()
+    assert await rig.once(answer) == {}
+    assert notes_of(rig) == (outside if answer == "confirm" else every)
+    rig.put("d/v/new.md", b"new\n")
+    assert await rig.once() == {}
+    (rig / "d/v/new.md").unlink()
+    assert await rig.once() == {} and "d/v/new.md" not in rig.stored()
+
+
+@needs_root
+@pytest.mark.parametrize("mount_volume", ["tmpfs", "bind"], indirect=True)
+async def test_nor_does_one_that_covers_files(rig, mount_volume, autojump_clock):
+    await rig.start_with(every := {"a.md": b"a\n", "b.md": b"b\n", "d/v/c.md": TEXT})
+    mount_volume()
+    assert "'d/v'" in await rig.once() and rig.stored() == every
+    assert await rig.once("undo") == {} and notes_of(rig) == every

@@ -40,6 +40,8 @@ class PathState(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     is_log: bool = False
     # Any reading of the file since it arrived would have been noticed.
     is_watched: bool = False
+    # Another filesystem is mounted on this folder.
+    is_volume: bool = False
     # For the root: the count in its marker, and whether the journal is back from a backup.
     passes: int = 0
     in_doubt: bool = False
