@@ -385,7 +385,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
             stack.callback(setattr, writer, "stopping", True)
             writer.start()
         settle = functools.partial(_settle, mounts)
-        restores = Restores(server, brain, editors, writers, chance, settle, LOGS[0])
+        restores = Restores(server, brain, editors, writers, chance, settle, LOGS[0], say)
         while killed.total() < kills or sum(editor.closed for editor in editors) < writes:
             time.sleep(chance.uniform(0.05, 1.2))
             assert not any(writer.error for writer in writers), [w.error for w in writers]

@@ -10,15 +10,15 @@ import itertools
 import shutil
 import subprocess
 
-from tests.support.folders import Attached
+from tests.support.folders import Attached, files_in
 from tests.support.servers import wait_for
 
 
 class Restores:
-    def __init__(self, server, brain, editors, writers, chance, settle, log):
+    def __init__(self, server, brain, editors, writers, chance, settle, log, say):
         """`settle` returns once all sides agree, and `log` is a file that takes appends."""
         self.server, self.brain, self.editors, self.writers = server, brain, editors, writers
-        self.chance, self.settle, self.log = chance, settle, log
+        self.chance, self.settle, self.log, self.say = chance, settle, log, say
         self.done = collections.Counter()
         # Notes whose last text was gone after a restore, and how many earlier texts came back.
         self.lost, self.revived = [], 0
@@ -50,6 +50,9 @@ class Restores:
                 self.settle()
                 self._check_notes()
                 self.settle()
+                # A save over a version that its writer has not read would rightly be a conflict.
+                for editor in self.editors:
+                    files_in(editor.mount / editor.name)
                 self.done[self._kind] += 1
                 self._kind, self._original = next(self._kinds), None
             if self._kind == "server":
@@ -100,6 +103,7 @@ class Restores:
                 has_moved_back = self._kind == "server" and text in stored.values()
                 if text and stored.get(path) != text and not has_moved_back:
                     self.lost.append((self._kind, path, text[:20]))
+                    self.say(f"after a restore, not as last written: {self.lost[-1]}")
             own = {path: stored[path] for path in editor.notes if path in stored}
             self.revived += sum(text != editor.notes.get(path) for path, text in stored.items())
             editor.notes = dict.fromkeys(editor.notes) | own
