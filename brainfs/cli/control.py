@@ -21,6 +21,7 @@ from brainfs.daemon.client import Client, DeadMount, ask
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.sending import AnswerHalt, Discard, Export, Retry, Sync
 from brainfs.daemon.messages.status import GetStatus, Leave, Status
+from brainfs.daemon.remarks import remarks
 
 # Longer than a daemon takes over its last changes.
 _EXIT_WAIT = 90.0
@@ -143,6 +144,8 @@ def stop(mountpoint: str) -> None:
             warn(f"{failure}; anything unsent is kept in {before.state_dir}")
             return
     _wait_for_exit(Path(before.state_dir), mountpoint)
+    for line in remarks(after):
+        warn(line)
     if after.halted or after.problems:
         warn(after.halted or f"{count(len(after.problems), 'path')} could not be synced")
     if after.pending:

@@ -1,4 +1,4 @@
-"""What a command that has synced a folder says of the files that are not simply in step."""
+"""What a command that has synced says of the files that are not simply in step."""
 
 from collections import defaultdict
 
@@ -18,6 +18,6 @@ def remarks(status: Status) -> list[str]:
     for one in status.passed_over:
         by_cause[one.cause].append(one.path)
     lines = [f"passed over {named(paths)}: {cause}" for cause, paths in by_cause.items()]
-    if status.attached and status.conflicts:
+    if status.conflicts:
         lines.append(f"kept as a conflict copy: {named(status.conflicts)}; see 'brainfs conflicts'")
     return lines

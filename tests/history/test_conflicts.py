@@ -52,6 +52,15 @@ def test_resolve_leaves_one_note(mount, served, arguments, expected):
     assert (mount / copy).read_bytes() == OURS
 
 
+def test_sync_and_unmount_name_a_copy_until_it_is_resolved(mount):
+    (copy,) = mount.status()["conflicts"]
+    for result in (mount.run("sync"), mount.unmount()):
+        assert result.returncode == 0 and f"conflict copy: {copy!r}" in result.stderr
+    mount.start()
+    run(mount, "resolve", "d/n.md", "--take", "both")
+    assert mount.run("sync").stderr == mount.unmount().stderr == ""
+
+
 def test_an_unfinished_edit_changes_nothing(mount, served):
     before = served.brain.files()
     for editor, complaint in (("true", b"markers remain"), ("false", b"exited with code 1")):
