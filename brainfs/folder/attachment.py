@@ -7,6 +7,7 @@ import math
 import shlex
 import stat
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Literal
 
@@ -42,6 +43,8 @@ log = logging.getLogger(__name__)
 Answer = Literal["confirm", "undo"]
 
 _SYNC_ROUNDS = 3
+# A file of patterns that both sides have changed is merged, then fetched, then agreed on.
+_PATTERN_STEPS = 3
 # In seconds: how long a program gets to finish what raised a hint, and the pause after a failure.
 _SETTLE, _RETRY = 0.005, 1.0
 # Everything is compared this often where every change raises a hint, and where not. The brain is
@@ -182,15 +185,21 @@ class Attachment(FrontEnd):
 
     async def _foresee_patterns(self) -> None:
         self._ignored.reload()
-        if (file := self._ignored.file).trouble:
-            raise file.trouble
-        loaded = await self._side.load(file.sources[-1:])
-        with contextlib.suppress(NotYet, Unsyncable, ValueError):
-            for case in map(self._comparer.case, file.sources[-1:]):
+        self._comparer.differences({""}, None)
+        while self._ignored.has_unread_files and self._ignored.reload():
+            self._comparer.differences({""}, None)
+        if trouble := self._ignored.trouble:
+            raise trouble
+        file = self._ignored.file
+        for folder, sources in sorted(file.sources_of.items()):
+            loaded = await self._side.load(sources[-1:])
+            with contextlib.suppress(NotYet, Unsyncable, ValueError):
+                case = self._comparer.case(sources[-1])
                 if case.verdict in (Verdict.FETCH, Verdict.DELETE_HERE):
-                    file.suppose(case.brain.blob.whole() if case.brain and case.brain.blob else b"")
+                    blob = case.brain and case.brain.blob
+                    file.suppose(folder, blob.whole() if blob else b"")
+            del loaded
         self._ignored.compile()
-        del loaded
 
     def _next_step(self, path: str) -> tuple[str, Verdict | str] | None:
         try:
@@ -316,6 +325,9 @@ class Attachment(FrontEnd):
                     self.agenda.add(path)
         self._reload_patterns()
         self._scan()
+        while self._ignored.has_unread_files:
+            self._reload_patterns()
+            self._scan()
         self._displaced.enrol()
 
     def _reload_patterns(self) -> None:
@@ -403,17 +415,31 @@ class Attachment(FrontEnd):
 
         While the patterns are not known, no new file leaves, but what mends them can arrive.
         """
-        file, done = self._ignored.file, set[str]()
-        while due := [p for p in file.sources if p not in done and (p in paths or file.trouble)]:
-            done.add(path := due[0])
-            if file.trouble and path not in self._ledger.agreed and self._disk.lstat(path):
+        ignored, steps, looked_in = self._ignored, Counter[str](), set[str]()
+        while True:
+            folders = {above for path in paths for above in ancestors(path)}
+            looked_in.update(filter(ignored.look_in, folders - looked_in))
+            if ignored.has_unread_files:
+                self._reload_patterns()
+                continue
+            trouble, wanted = ignored.trouble, set(paths)
+            due = (p for p in ignored.file.sources if p in wanted or (trouble and not steps[p]))
+            if (path := next((p for p in due if steps[p] < _PATTERN_STEPS), None)) is None:
+                if trouble:
+                    raise trouble
+                if "" in self._to_scan:
+                    self._scan()
+                if not (more := self.agenda.take()) and not ignored.has_unread_files:
+                    return
+                paths[:] = sorted({*paths, *more}, reverse=True)
+                continue
+            steps[path] += 1
+            if trouble and path not in self._ledger.agreed and self._disk.lstat(path):
                 continue
             if not self._comparer.is_ignored(path):
-                await self._reconciler(may_delete=bool(file.trouble)).reconcile([path])
+                await self._reconciler(may_delete=bool(trouble)).reconcile([path])
                 paths[:] = (other for other in paths if other != path)
                 self._reload_patterns()
-        if file.trouble:
-            raise file.trouble
 
     def _reconciler(self, *, may_delete: bool = False) -> Reconciler:
         parts = self._brain, self._side, self._disk, self._comparer, self._swaps, self.agenda

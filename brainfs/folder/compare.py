@@ -13,7 +13,6 @@ from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.decide import FOLDER, Verdict, decide, same
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.ignore import Ignored, Reason
-from brainfs.folder.ignore_file import IGNORE_FILE
 from brainfs.folder.reads import Unread, as_read
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.paths import ancestors, is_within, split
@@ -78,11 +77,8 @@ class Comparer:
         """The paths below `tops` that may not be as agreed. It reads no content."""
         agreed, side = self._ledger.agreed, self._side
 
-        def counts(folder: str) -> bool:
-            return not self.ignored.why(folder, is_folder=True)
-
         def watch(folder: str) -> bool:
-            if (verdict := counts(folder)) and watches:
+            if (verdict := self.ignored.look_in(folder)) and watches:
                 watches.add(folder)
             return verdict
 
@@ -107,7 +103,7 @@ class Comparer:
                     state.kind == "folder" and stat.S_ISDIR(info.st_mode)
                 ):
                     on_disk.add(path)
-            for path in side.walk(top, counts):
+            for path in side.walk(top, self.ignored.look_in):
                 if (state := agreed.get(path)) is None:
                     is_folder = self._brain.kind(path) == "dir"
                     if reason := self.ignored.why(path, is_folder=is_folder):
@@ -133,8 +129,6 @@ class Comparer:
         reason = ignored_for = self.ignored.why(path, is_folder=is_folder)
         if info and not (reason or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
             reason = self._why_not_followed(path) if stat.S_ISLNK(info.st_mode) else Reason.SPECIAL
-        if info and path.endswith(f"/{IGNORE_FILE}"):
-            reason = reason or Reason.INNER_PATTERNS
         is_there = reason and (info or self._brain.kind(path))
         if reason and is_there and not self.ignored.why(split(path)[0], is_folder=True):
             self.passed_over[path] = reason

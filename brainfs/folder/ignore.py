@@ -1,5 +1,6 @@
 """The paths that stay on their own side, and why each does."""
 
+import contextlib
 import enum
 import re
 from collections.abc import Iterable
@@ -8,6 +9,7 @@ from brainfs.engine.brain import Brain
 from brainfs.folder.disk import FolderDisk, folded
 from brainfs.folder.ignore_file import IGNORE_FILE, IgnoreFile
 from brainfs.folder.patterns import Patterns
+from brainfs.folder.troubles import Halted
 from brainfs.stores.paths import OWN_FOLDER, ancestors, is_reserved, is_server_index, join, split
 from brainfs.text.editors import is_scratch, original_of
 
@@ -49,7 +51,6 @@ class Reason(enum.Enum):
     RESERVED = "brain servers keep that name for themselves"
     SPECIAL = "it is a socket, a pipe or a device"
     LINK = "it is a link out of the folder, and what it leads to is not synced"
-    INNER_PATTERNS = "its patterns are not read; only those at the top of the folder are"
 
     @property
     def may_surprise(self) -> bool:
@@ -81,12 +82,31 @@ class Ignored:
         self._disk = disk
         self._brain = brain
         self._compiled: object = None
+        self.has_unread_files = False
         self.compile()
 
     def reload(self) -> bool:
         """Whether the rules have changed."""
         self.file.reload()
+        self.has_unread_files = False
         return self.compile()
+
+    @property
+    def trouble(self) -> Halted | None:
+        """Why the patterns are not known. Nothing may be sent then."""
+        troubles = self.file.troubles.items()
+        return next((why for folder, why in troubles if not self.why(folder, is_folder=True)), None)
+
+    def look_in(self, folder: str) -> bool:
+        """Whether the folder counts. If either side has patterns in it, `reload` reads them."""
+        if self.why(folder, is_folder=True):
+            return False
+        path, known = join(folder, IGNORE_FILE), self.file.sources_of
+        with contextlib.suppress(OSError, UnicodeError):
+            path.encode()  # Nothing is sent from a folder whose name is not UTF-8.
+            if folder not in known and (self._brain.kind(path) or self._disk.root.lstat(path)):
+                known[folder], self.has_unread_files = [path], True
+        return True
 
     def compile(self) -> bool:
         file, folds = self.file, self._disk.abilities.folds_names
@@ -94,7 +114,10 @@ class Ignored:
             return False
         self._compiled, self._rules = wanted, _Rules(file.lines, folds=folds)
         self._loosenings = [
-            (_Rules(change.before, folds=folds), _Rules(change.after or (), folds=folds))
+            (
+                _Rules(change.before, folds=folds),
+                self._rules if change.after is None else _Rules(change.after, folds=folds),
+            )
             for change in file.loosenings
         ]
         self._folders: dict[str, Reason | None] = {"": None}

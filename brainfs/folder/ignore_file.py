@@ -1,4 +1,4 @@
-"""Reading `.brainfsignore`, and remembering what it said before it was changed elsewhere."""
+"""Reading each `.brainfsignore`, and remembering what they said before a change elsewhere."""
 
 import contextlib
 import os
@@ -10,10 +10,10 @@ import msgspec
 
 from brainfs.engine.ledger import Ledger
 from brainfs.folder.disk import FolderDisk, stamp_of
-from brainfs.folder.patterns import lines_of
+from brainfs.folder.patterns import from_top, lines_of
 from brainfs.folder.troubles import Halted, NotYet
 from brainfs.stores.base import MIB
-from brainfs.stores.paths import OWN_FOLDER
+from brainfs.stores.paths import OWN_FOLDER, join
 
 IGNORE_FILE = ".brainfsignore"
 _RECORD = f"{OWN_FOLDER}/loosened.json"
@@ -39,51 +39,67 @@ class _Record(msgspec.Struct):
 
 
 class IgnoreFile:
-    """The file may be a link, which is the only one that brainfs follows."""
+    """All such files, read as one at the top. They are the only links that brainfs follows."""
 
     def __init__(self, disk: FolderDisk, ledger: Ledger) -> None:
         self._disk = disk
         self._ledger = ledger
-        self._is_read = False
-        self.lines: tuple[str, ...] = ()
         self.loosenings: tuple[Loosening, ...] = ()
-        # The paths in the folder on which the patterns depend.
-        self.sources = [IGNORE_FILE]
-        # Why the patterns are not known. Nothing may be sent then.
-        self.trouble: Halted | None = None
+        # The folders that have had such a file, and the paths on which its patterns depend.
+        self.sources_of: dict[str, list[str]] = {"": [IGNORE_FILE]}
+        self._lines_of: dict[str, tuple[str, ...]] = {}
+        # Why a folder's patterns are not known.
+        self.troubles: dict[str, Halted] = {}
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        """The last match counts, so a folder's come after those of the folders above it."""
+        return tuple(line for _, lines in sorted(self._lines_of.items()) for line in lines)
+
+    @property
+    def sources(self) -> list[str]:
+        return [path for _, paths in sorted(self.sources_of.items()) for path in paths]
 
     def reload(self) -> None:
-        self.loosenings = self._recorded()
-        try:
-            self.lines, self._is_read, self.trouble = parsed(self._read()), True, None
-        except (NotYet, OSError, ValueError) as error:
-            if not (isinstance(error, NotYet) and self._is_read):
-                cause = getattr(error, "strerror", None) or str(error) or "it is being written"
-                self.trouble = Halted(f"nothing is sent until {IGNORE_FILE} can be read: {cause}")
+        self.loosenings, self.troubles, is_complete = self._recorded(), {}, True
+        for folder in sorted(self.sources_of):
+            try:
+                self._lines_of[folder] = tuple(from_top(folder, parsed(self._read(folder))))
+            except (NotYet, OSError, ValueError) as error:
+                is_complete = False
+                if not (isinstance(error, NotYet) and folder in self._lines_of):
+                    cause = getattr(error, "strerror", None) or str(error) or "it is being written"
+                    self.troubles[folder] = Halted(
+                        f"nothing is sent until {join(folder, IGNORE_FILE)!r} can be read: {cause}"
+                    )
+        if not is_complete:
             return
         if self._is_expecting() and all(swap.is_done for swap in self._ledger.swaps.values()):
             *earlier, last = self.loosenings
             last = Loosening(last.before, self.lines)
             self._record(earlier if last.only_tightens() else [*earlier, last])
 
-    def _read(self) -> bytes:
+    def _read(self, folder: str) -> bytes:
         """An editor moves or empties a file before it writes it, and nothing may slip out then.
 
         So while the disk lacks a file, what was agreed on counts.
         """
-        root, path, self.sources = os.path.realpath(self._disk.path), IGNORE_FILE, []
-        for _ in range(_MOST_LINKS):
+        root, path = os.path.realpath(self._disk.path), join(folder, IGNORE_FILE)
+        sources = self.sources_of[folder] = []
+        # What lies behind a link in the folder's place is not in the folder.
+        is_real = os.path.realpath(f"{root}/{folder}") == os.path.normpath(f"{root}/{folder}")
+        for links in range(_MOST_LINKS):
             file, known = os.path.join(root, path), self._ledger.agreed.get(path)
-            self.sources += [] if path.partition("/")[0] == ".." else [path]
-            if os.path.islink(file):
+            sources += [] if path.partition("/")[0] == ".." else [path]
+            if (links or is_real) and os.path.islink(file):
                 target = os.readlink(file)
-            elif os.path.lexists(file):
+            elif (links or is_real) and os.path.lexists(file):
                 return self._content(path, file)
             elif known and known.kind == "link":
                 target = os.fsdecode(known.digest)
             elif known and known.blob:
                 return known.blob.read(0, MIB + 1)
-            elif path == IGNORE_FILE:
+            elif not links:
                 return b""
             else:
                 raise ValueError(f"it is a link to {path!r}, which is missing")
@@ -95,7 +111,7 @@ class IgnoreFile:
         try:
             if not stat.S_ISREG((before := os.lstat(file)).st_mode):
                 raise ValueError("it is not a file")
-            if path in self.sources and self._disk.has_writers(path):
+            if path.partition("/")[0] != ".." and self._disk.has_writers(path):
                 raise NotYet
             with open(file, "rb") as opened:
                 text = opened.read(MIB + 1)
@@ -107,13 +123,14 @@ class IgnoreFile:
 
     def expect_change_of(self, path: str) -> None:
         """The brain's side of `path` is about to replace the folder's."""
-        may_lead_there = len(self.sources) > 1 and os.path.islink(f"{self._disk.path}/{path}")
+        has_links = any(len(paths) > 1 for paths in self.sources_of.values())
+        may_lead_there = has_links and os.path.islink(f"{self._disk.path}/{path}")
         if (path in self.sources or may_lead_there) and not self._is_expecting():
             self._record([*self.loosenings, Loosening(self.lines)])
 
-    def suppose(self, text: bytes) -> None:
+    def suppose(self, folder: str, text: bytes) -> None:
         """For a dry run: go on as if `text` had come from elsewhere."""
-        before, self.lines = self.lines, parsed(text)
+        before, self._lines_of[folder] = self.lines, tuple(from_top(folder, parsed(text)))
         self.loosenings += (Loosening(before, self.lines),)
 
     def advice(self) -> str:

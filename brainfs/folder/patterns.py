@@ -8,7 +8,7 @@ import os
 import re
 import string
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _CLASSES = {
     b"alnum": string.ascii_letters + string.digits,
@@ -38,6 +38,18 @@ def lines_of(text: bytes) -> list[bytes]:
     lines = text.removeprefix(b"\xef\xbb\xbf").split(b"\n" if b"\n" in text else b"\r")
     found = (_WITHOUT_TRAILING_SPACES.match(line.removesuffix(b"\r")) for line in lines)
     return [match[0] for match in found if match and match[0][:1] not in (b"", b"#")]
+
+
+def from_top(folder: str, lines: Iterable[str]) -> Iterator[str]:
+    """The lines that say at the top what `lines` say in `folder`."""
+    start = re.sub(r"[*?[\\]", r"\\\g<0>", folder)
+    for line in lines:
+        pattern = line.removeprefix("!")
+        if not folder:
+            yield line
+        elif pattern.strip("/"):
+            below = pattern.removeprefix("/") if "/" in pattern[:-1] else f"**/{pattern}"
+            yield f"{'!' * (pattern != line)}/{start}/{below}"
 
 
 class Patterns:

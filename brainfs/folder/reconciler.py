@@ -245,7 +245,7 @@ class Reconciler:
         if same(agreed, brain):
             agreed = replace(agreed, blob=brain.blob)
         if agreed.blob is None or (
-            path == IGNORE_FILE
+            split(path)[1] == IGNORE_FILE
             and worked_out(merge, agreed.blob.whole(), disk.blob.whole(), brain.blob.whole(), path)
             is None
         ):
@@ -274,7 +274,11 @@ class Reconciler:
                     # Both are new. An empty one is no rival, so the other counts as an edit of it.
                     self._agreed[path] = side
                     return
-        if path == IGNORE_FILE and (ours := case.disk.blob) and (theirs := case.brain.blob):
+        if (
+            split(path)[1] == IGNORE_FILE
+            and (ours := case.disk.blob)
+            and (theirs := case.brain.blob)
+        ):
             # Without our patterns, what they keep here would be sent.
             both = self._brain.pool.store(_with_patterns(theirs.whole(), ours.whole()))
             merged, rows = replace(case.disk, blob=both), FolderRows({path: case.disk})

@@ -163,6 +163,48 @@ async def test_a_merge_of_both_sides_patterns_lets_go_only_of_ours(rig, autojump
     assert rig.stored().keys() == {IGNORE, "one"}
 
 
+@pytest.mark.parametrize("is_running", [False, True])
+@pytest.mark.parametrize(("patterns", "sent"), [(b"private\n", {f"d/{IGNORE}"}), (b"*\n", set())])
+async def test_patterns_in_a_subfolder_hold_there(rig, autojump_clock, patterns, sent, is_running):
+    async with rig.running(watch=is_running) as attachment:
+        await attachment.sync()
+        rig.put(f"d/{IGNORE}", patterns)
+        put_all(rig, "private", "d/private", "d/e/private")
+        await attachment.sync()
+    assert await rig.once() == {}
+    assert rig.stored().keys() == {"private", *sent}
+
+
+@pytest.mark.parametrize("later", [None, b"", b"private\n!private\n"])
+async def test_a_subfolders_patterns_arrive_first_and_let_nothing_go(rig, autojump_clock, later):
+    put_all(rig, "d/private", "d/tax.pdf", "d/a.md", "b.md")
+    rig.put(IGNORE, b"*.pdf\n")
+    rig.server.set(f"d/{IGNORE}", b"private\n")
+    assert await rig.once() == {}
+    rig.server.set(f"d/{IGNORE}", later)
+    assert list(await rig.once()) == ["d/private"]
+    rig.server.set(f"d/{IGNORE}", b"private\n!*.pdf\n")
+    assert list(await rig.once()) == ["d/tax.pdf"]
+    assert rig.stored().keys() == {IGNORE, f"d/{IGNORE}", "d/a.md", "b.md"}
+
+
+async def test_both_sides_patterns_for_a_subfolder_count(rig, autojump_clock):
+    put_all(rig, "d/ours", "d/theirs")
+    rig.put(f"d/{IGNORE}", b"ours\n")
+    rig.server.set(f"d/{IGNORE}", b"theirs\n")
+    assert await rig.once() == {}
+    assert rig.stored() == {f"d/{IGNORE}": b"theirs\nours\n"}
+
+
+async def test_spoilt_patterns_halt_unless_their_folder_is_ignored(rig, autojump_clock):
+    put_all(rig, "d/private")
+    rig.put(f"d/{IGNORE}", "private\n".encode("utf-16"))
+    assert f"'d/{IGNORE}' can be read" in await rig.once()
+    rig.put(IGNORE, b"d/\n")
+    assert await rig.once() == {}
+    assert rig.stored().keys() == {IGNORE}
+
+
 async def test_a_record_from_a_newer_release_halts(rig, autojump_clock):
     assert await rig.once() == {}
     rig.put(".brainfs/loosened.json", b'{"format": 2}')
@@ -212,19 +254,19 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
     for path in ("both.md", "old.pem"):
         brain.put(path, b"theirs\n")
     quiet = [".DS_Store", ".git/HEAD", "a.md~", "private/a.md"]
-    put_all(folder, "both.md", "a.md", ".env", "old.pem", f"d/{IGNORE}", *quiet)
+    put_all(folder, "both.md", "a.md", ".env", "old.pem", "d/a.md", *quiet)
     folder.put(IGNORE, b"private\n")
     (tmp_path / "vault").mkdir()
     (folder / "shelf").symlink_to(tmp_path / "vault")
     (folder / "inner").symlink_to("a.md")
     os.mkfifo(folder / "pipe")
-    told = {".env", "old.pem", "shelf", "pipe", f"d/{IGNORE}"}
+    told = {".env", "old.pem", "shelf", "pipe"}
     lines = folder.once("--dry-run").stdout.splitlines()
     skipped = {line.split()[1].removesuffix(":") for line in lines if line.startswith("skip ")}
     assert skipped == told | {".DS_Store", ".git", "a.md~", "private"}
     put_all(folder, "4913")
     for result in (folder.once(), folder.run("sync"), folder.start().started, folder.run("sync")):
-        assert result.returncode == 0 and len(result.stderr.splitlines()) == 6, result.stderr
+        assert result.returncode == 0 and len(result.stderr.splitlines()) == 5, result.stderr
         assert all(f"passed over {path!r}" in result.stderr for path in told)
         assert "conflict copy: 'both.conflict-" in result.stderr
     assert brain.get("old.pem") == b"theirs\n" and brain.get("4913") == b"4913\n"
@@ -237,8 +279,11 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
 def test_a_dry_run_foresees_the_brains_patterns(local, attach):
     folder = attach(local, start=False)
     local.brain.put(IGNORE, b"private\n!.env\n")
-    put_all(folder, "private", ".env")
+    local.brain.put(f"d/{IGNORE}", b"theirs\n")
+    folder.put(f"e/{IGNORE}", b"ours\n")
+    put_all(folder, "private", ".env", "d/theirs", "e/ours")
     shown = folder.once("--dry-run").stdout
+    assert "d/theirs: .brainfsignore names" in shown and "e/ours: .brainfsignore names" in shown
     assert ".env: this machine ignored it" in shown and "private: .brainfsignore names" in shown
     assert "'.env' cannot be synced: this machine ignored it" in folder.once(code=1).stderr
 

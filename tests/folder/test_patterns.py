@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from brainfs.folder.patterns import Patterns, lines_of
+from brainfs.folder.patterns import Patterns, from_top, lines_of
 from brainfs.stores.paths import ancestors
 
 FOLDERS = ["", "a/", "b/", "a/b/", "a/b/a/", "d.md/", "b/A b/", "[a]/"]
@@ -61,7 +61,7 @@ def by_git(rig, tmp_path):
         (rig / ".gitignore").write_bytes(patterns.encode())
         command = [*git, *options, "ls-files", "-zo", "--exclude-standard"]
         found = subprocess.check_output(command, env=env, cwd=rig.path).decode().split("\0")
-        return set(found) - {"", ".gitignore", ".brainfsignore"}
+        return {path for path in found if path and not path.endswith("ignore")}
 
     return listed
 
@@ -90,6 +90,36 @@ async def test_a_folder_sends_what_git_would_add(rig, autojump_clock, by_git, te
     (rig / ".brainfsignore").symlink_to(".gitignore")
     assert await rig.once() == {}
     assert rig.stored().keys() - {".gitignore"} == expected
+
+
+def nested(rig, seed):
+    """Gives some subfolders generated patterns, and returns the text of each."""
+    texts = {f[:-1]: generated(f"{seed}{f}") for f in ("[a]/", "a/", "a/b/", "b/A b/")}
+    for folder, text in texts.items():
+        rig.put(f"{folder}/.gitignore", text.encode())
+    return texts
+
+
+def test_generated_patterns_in_subfolders_match_what_they_match_in_git(rig, by_git):
+    everything, outcomes = by_git(""), set()
+    for seed in range(int(os.environ.get("BRAINFS_PATTERNS", 400))):
+        texts = {"": generated(seed)} | nested(rig, seed)
+        own = {f: map(bytes.decode, lines_of(text.encode())) for f, text in texts.items()}
+        lines = [line for folder in own for line in from_top(folder, own[folder])]
+        outcomes.add(frozenset(expected := by_git(texts[""])))
+        assert kept("\n".join(lines), everything) == expected, texts
+    assert len(outcomes) > 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_a_folder_with_patterns_in_subfolders_sends_what_git_would_add(
+    rig, autojump_clock, by_git, seed
+):
+    for folder in ("", *nested(rig, seed)):
+        (rig / folder / ".brainfsignore").symlink_to(".gitignore")
+    expected = by_git(generated(seed))
+    assert await rig.once() == {}
+    assert {path for path in rig.stored() if not path.endswith(".gitignore")} == expected
 
 
 def test_case_and_composition_count_only_where_the_filesystem_minds_them(by_git):
