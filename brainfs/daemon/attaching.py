@@ -44,7 +44,8 @@ class Errand(NamedTuple):
 class AttachmentPart(Part):
     """Keeps the commands and the folder in step with each other."""
 
-    def __init__(self, attachment: Attachment) -> None:
+    def __init__(self, attachment: Attachment, state: Path) -> None:
+        self._state = state
         self.detached = trio.Event()
         self._attachment = attachment
 
@@ -73,8 +74,11 @@ class AttachmentPart(Part):
         status.halted = str(attachment.halt) if attachment.halt else None
         status.to_compare = len(attachment.agenda)
         status.problems = [Problem(*problem) for problem in sorted(attachment.problems().items())]
-        passed_over = sorted(attachment.passed_over().items())
-        status.passed_over = [Problem(p, why.value) for p, why in passed_over if why.may_surprise]
+        status.passed_over = surprises(attachment)
+
+    async def finish(self) -> None:
+        halt = self._attachment.halt
+        recipe.LastPass(str(halt) if halt else None, self._attachment.problems()).keep(self._state)
 
     async def sync(self, answer: Answer | None = None) -> None:
         await self._attachment.sync(answer)
@@ -82,6 +86,11 @@ class AttachmentPart(Part):
             first, more = min(problems), len(problems) - 1
             others = f" (and {more} more)" if more else ""
             raise Failure(f"{first!r} cannot be synced{others}: {problems[first]}")
+
+
+def surprises(attachment: Attachment) -> list[Problem]:
+    passed_over = sorted(attachment.passed_over().items())
+    return [Problem(path, why.value) for path, why in passed_over if why.may_surprise]
 
 
 def attach_brain(
@@ -109,7 +118,7 @@ async def _attend(
     ready: Ready,
     countdown: Countdown,
 ) -> None:
-    folder = AttachmentPart(attachment)
+    folder = AttachmentPart(attachment, reached.folder)
     life.parts.add(sending := life.sending(folder.sync))
     life.parts.add(folder)
     control = run.listen(life.parts, plan, reached)

@@ -20,7 +20,7 @@ from brainfs.stores.http import parse_url
 from brainfs.stores.token import Token
 
 _FORMAT = 1
-_FILE = "attached.json"
+_FILE, _LAST_PASS = "attached.json", "last-pass-1.json"
 
 
 class _Recipe(msgspec.Struct):
@@ -67,6 +67,23 @@ def keep(state: Path, place: Place, brain: str, plan: Launch) -> None:
         scratch.write_text(json.dumps(msgspec.to_builtins(recipe)))
         scratch.replace(state / _FILE)
     attached.signpost(plan.mountpoint, state)
+
+
+class LastPass(msgspec.Struct):
+    """Why the last pass left things as they were. Only another pass could find that out again."""
+
+    halted: str | None = None
+    problems: dict[str, str] = {}
+
+    def keep(self, state: Path) -> None:
+        with contextlib.suppress(OSError):
+            (state / _LAST_PASS).write_text(json.dumps(msgspec.to_builtins(self)))
+
+    @classmethod
+    def recall(cls, state: Path) -> "LastPass":
+        with contextlib.suppress(OSError, ValueError, msgspec.ValidationError):
+            return msgspec.convert(json.loads((state / _LAST_PASS).read_bytes()), cls)
+        return cls()
 
 
 def recall(folder: str) -> tuple[Place, str, Launch]:

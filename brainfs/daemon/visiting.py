@@ -12,12 +12,13 @@ import shlex
 import trio
 
 from brainfs.daemon import attached, recipe, run
-from brainfs.daemon.attaching import AttachmentPart
+from brainfs.daemon.attaching import AttachmentPart, surprises
 from brainfs.daemon.background import Countdown, Ready
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.messages.status import Alert, Status
+from brainfs.daemon.messages.status import Alert, Problem, Status
 from brainfs.daemon.messages.visiting import Depart, Stay
 from brainfs.daemon.parts import Handlers, Part, Send
+from brainfs.daemon.remarks import named
 from brainfs.daemon.run import Launch
 from brainfs.folder.attachment import Attachment
 from brainfs.folder.decide import Verdict
@@ -25,7 +26,6 @@ from brainfs.folder.troubles import Halted
 
 # In seconds: how long the command that started a visit has to arrive.
 _ARRIVAL = 30.0
-_NAMED = 3
 
 
 class _Guests(Part):
@@ -38,6 +38,7 @@ class _Guests(Part):
         self._comparing = trio.Lock()
         self._halt: str | None = None
         self._alerts: list[Alert] = []
+        self._problems: dict[str, str] = {}
 
     def commands(self) -> Handlers:
         return {Stay: self._stay, Depart: self._depart}
@@ -47,6 +48,9 @@ class _Guests(Part):
         status.read_only = self._plan.settings.read_only
         status.halted = status.halted or self._halt
         status.alerts = [*status.alerts, *self._alerts]
+        if self._first.only_reads:
+            status.problems = [Problem(*problem) for problem in sorted(self._problems.items())]
+            status.passed_over = surprises(self._attachment)
 
     async def wait(self) -> None:
         """Return when the last has left."""
@@ -87,11 +91,20 @@ class _Guests(Part):
         try:
             steps = await self._attachment.preview(may_be_offline=True)
             paths = [path for path, step in steps if isinstance(step, Verdict)]
+            assert self._plan.state_dir
+            last, passed_over = (
+                recipe.LastPass.recall(self._plan.state_dir),
+                self._attachment.passed_over(),
+            )
+            self._halt = last.halted if paths else None
+            self._problems = {
+                path: step if isinstance(step, str) else last.problems[path]
+                for path, step in steps
+                if path not in passed_over and (isinstance(step, str) or path in last.problems)
+            }
         except Halted as halt:
             self._halt = str(halt)
-        names = ", ".join(map(repr, paths[:_NAMED]))
-        more = f" and {len(paths) - _NAMED:,} more" if len(paths) > _NAMED else ""
-        message = f"The folder and the brain differ in {names}{more}; commands show the brain."
+        message = f"The folder and the brain differ in {named(paths)}; commands show the brain."
         command = f"brainfs sync {shlex.quote(self._plan.mountpoint)}"
         self._alerts = [Alert("differs", message, command)] if paths else []
 
@@ -111,7 +124,7 @@ def visit(folder: str, first: Stay, ready: Ready, countdown: Countdown) -> None:
                 life.parts.add(sending := life.sending(trio.lowlevel.checkpoint))
             else:
                 nursery.start_soon(attachment.run)
-                part = AttachmentPart(attachment)
+                part = AttachmentPart(attachment, reached.folder)
                 life.parts.add(sending := life.sending(part.sync))
                 life.parts.add(part)
             life.parts.add(guests := _Guests(attached_as, first, attachment))

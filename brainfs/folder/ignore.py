@@ -22,7 +22,7 @@ _LOG_MAGICS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83", b"\x18\xe2\x2d\0", b"\x
 
 _SECRETS = Patterns(
     b""".env .env.* *.env .envrc !.env.example !.env.sample !.env.template !.env.*.example
-    id_rsa id_dsa id_ecdsa id_ecdsa_sk id_ed25519 id_ed25519_sk *.pem *.key *.p12 *.pfx *.ppk
+    .envrc.* id_rsa* id_dsa* id_ecdsa* id_ed25519* !*.pub *.pem *.key *.p12 *.pfx *.ppk
     .netrc .git-credentials .pgpass .npmrc .pypirc .brain-token **/.aws/credentials
     **/.ssh/** **/.gnupg/** !*.md""".split(),
     folds=True,

@@ -61,6 +61,25 @@ def test_the_commands_work_after_once(own_server, attach):
     wait_for(lambda: not is_occupied(folder.state))
 
 
+def test_status_has_what_a_pass_passed_over_or_could_not_do(local, attach):
+    folder = attach(local, start=False)
+    for name in ("id_ed25519_github", "id_rsa.bak", ".envrc.local", *"abcdef"):
+        folder.put(name, TEXT)
+    folder.put("back\\slash", TEXT)
+    within(folder, *folder.command(), "--once", code=1)
+    for name in "abcde":
+        (folder / name).unlink()
+    within(folder, "sync", code=1)
+    state = json.loads(within(folder, "status", ".", "--json").stdout)
+    assert "has lost 5 of its 6 files" in state["halted"]
+    assert [one["path"] for one in state["problems"]] == ["back\\slash"]
+    secrets = [one["path"] for one in state["passed_over"]]
+    assert secrets == [".envrc.local", "id_ed25519_github", "id_rsa.bak"]
+    for name in "abcde":
+        folder.put(name, TEXT)
+    assert json.loads(within(folder, "status", ".", "--json").stdout)["halted"] is None
+
+
 def test_reading_changes_neither_side_and_says_where_they_differ(local, attach):
     local.brain.put("a.md", TEXT)
     folder = attach(local, start=False)
