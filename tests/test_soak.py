@@ -15,9 +15,10 @@ def test_a_short_soak(tmp_path, kind):
 
 @pytest.mark.timeout(400)
 def test_a_short_soak_with_restores_from_backups(tmp_path):
-    figures = soak(tmp_path, kills=12, writes=150, kind="serve", attach=True, every=2)
+    # With this seed the first kill is the mount's, whose state is the first to be backed up.
+    figures = soak(tmp_path, kills=6, writes=150, seed=3, kind="serve", attach=True, every=2)
     assert passed(figures), figures
-    assert figures["restores"]
+    assert figures["restores"].keys() == {"state", "folder", "server"}
 
 
 @pytest.mark.timeout(400)
