@@ -65,8 +65,10 @@ class Rollbacks(Follower):
         self._gone: dict[str, Newer] = {}
         self._signs: dict[str, int] = {}
         self._watch_until = trio.current_time() + _TOGETHER
-        # The paths that a writer is known to have changed just now, whatever its clock says.
-        self._written: TTLCache[str, bool] = TTLCache(10_000, _TOGETHER, trio.current_time)
+        # What a writer is known to have changed just now, whatever its clock says.
+        self._written: TTLCache[str, Event] = TTLCache(10_000, _TOGETHER, trio.current_time)
+        # What has just gone without a writer. A restore may delete before it shows any sign.
+        self._vanished: TTLCache[str, Newer] = TTLCache(10_000, _TOGETHER, trio.current_time)
         self._needs_review = self._rollback is not None
         self._changed, self._lock = Signal(), trio.Lock()
         if bookmark := replica.connection.store.bookmark:
@@ -88,7 +90,11 @@ class Rollbacks(Follower):
 
     def on_event(self, event: Event) -> None:
         if event.author or event.reason or event.old_path:
-            self._written[event.path] = True
+            self._written[event.path] = event
+            if event.old_path:
+                self._written[event.old_path] = event
+        else:
+            self._written.pop(event.path, None)
 
     def on_landed(self, changes: Sequence[Landed]) -> None:
         self._touch([change.path for change in changes])
@@ -97,8 +103,12 @@ class Rollbacks(Follower):
         self._touch([difference.path for difference in differences])
         files = [(p, old, new) for p, old, new, _ in differences if old and _counts(old)]
         for path, old, new in files:
-            is_written = self._written.pop(path, False) and self._replica.connection.following
-            if not is_written and new and is_earlier(new, old):
+            if self._is_written(path, new):
+                self._vanished.pop(path, None)
+            elif not new:
+                self._vanished[path] = self._newer(old)
+            elif is_earlier(new, old):
+                self._vanished[path] = self._newer(old)
                 self._signs[path] = new.mtime_ns
                 self._watch_until = trio.current_time() + _TOGETHER
         if trio.current_time() > self._watch_until:
@@ -114,11 +124,25 @@ class Rollbacks(Follower):
             since = max(self._signs.values())
             self._begin(Rollback(since, since, self._known() | self._gone, is_sure=False))
 
+    def _is_written(self, path: str, new: Entry | None) -> bool:
+        """An event speaks only for the version that it names, if it names one."""
+        event = self._written.pop(path, None)
+        if not (event and self._replica.connection.following):
+            return False
+        if new is None:
+            return event.kind == "deleted" or event.old_path == path
+        return event.entry is None or _stamp(event.entry) == _stamp(new)
+
     def _on_gone_back(self, since_ns: int, until_ns: int) -> None:
         self._begin(Rollback(since_ns, until_ns, self._known(), is_sure=True))
 
     def _known(self) -> dict[str, Newer]:
-        return {e.path: self._newer(e) for e in self._replica.tree.files_below("") if _counts(e)}
+        known = {e.path: self._newer(e) for e in self._replica.tree.files_below("") if _counts(e)}
+        for path in list(self._vanished):
+            gone, now = self._vanished.pop(path, None), known.get(path)
+            if gone and (not now or is_earlier(now.entry, gone.entry)):
+                known[path] = gone
+        return known
 
     def _newer(self, entry: Entry) -> Newer:
         """A folder's ledger keeps the bytes that the cache has had to drop."""
@@ -158,6 +182,7 @@ class Rollbacks(Follower):
             await self._changed.wait(trio.current_time() + 1)
             if trio.current_time() > self._watch_until:
                 self._gone, self._signs = {}, {}
+            self._vanished.expire()
 
     async def review(self) -> None:
         """Bring `loss` up to date. It asks the store only if there is a reason."""
@@ -291,6 +316,8 @@ class Rollbacks(Follower):
 
     def forget(self, is_meant: Callable[[str], bool]) -> None:
         self._gone = {path: newer for path, newer in self._gone.items() if not is_meant(path)}
+        for path in filter(is_meant, list(self._vanished)):
+            self._vanished.pop(path, None)
         if rollback := self._rollback:
             files = {path: newer for path, newer in rollback.files.items() if not is_meant(path)}
             self._needs_review = True

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 from urllib.parse import unquote_to_bytes
 
@@ -18,7 +19,7 @@ from brainfs.server.grants import Grant
 from brainfs.server.guard import Guard
 from brainfs.server.limits import SMALL, Allowance
 from brainfs.server.listing import listing
-from brainfs.server.messages import Request, Response, Stream, json_response
+from brainfs.server.messages import Request, Response, Send, Stream, json_response
 from brainfs.server.positions import Positions
 from brainfs.server.problems import Refusal, problem_for
 from brainfs.server.recording import Recording
@@ -80,7 +81,19 @@ async def _events(call: Call) -> Response:
         ext.HEARTBEAT in call.uses,
         request.headers.get(ext.HEARTBEAT_HEADER) == ext.TIMED,
     )
-    run = functools.partial(call.brain.hub.stream, wishes, call.is_still_allowed)
+    positions = call.brain.positions
+
+    async def run(send: Send) -> None:
+        """It ends if the brain goes back, since only the reply to a request can say so."""
+        began = positions.run() if positions else 0
+
+        def may_go_on() -> bool:
+            return call.is_still_allowed() and not (
+                positions and began and positions.run() != began
+            )
+
+        await call.brain.hub.stream(wishes, may_go_on, send)
+
     headers = {
         "content-type": "text/event-stream",
         "cache-control": "no-cache",
@@ -234,7 +247,7 @@ class Service:
             recording = Recording(store, name, kept, self._nursery) if kept else None
             positions = None
             if self._extensions and isinstance(store, LocalStore):
-                positions = Positions(store.records / "positions-1")
+                positions = Positions(Path(store.location))
                 positions.headers(None, has_written=False)  # The run begins before its first write.
             fresh = ServedBrain(name, store, hub, trio.Lock(), now, recording, positions)
             return self._brains.setdefault(name, fresh)

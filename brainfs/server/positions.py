@@ -2,6 +2,7 @@
 
 A file has a line for each run of a server: when that began, and when it last wrote to the brain.
 A *position* is such a line. A backup has only the start of the file, so it lacks each later one.
+The file is inside the brain, since nothing else goes along with every kind of copy of that.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ import time
 from pathlib import Path
 
 from brainfs.stores.brain import extensions as ext
+from brainfs.stores.paths import POSITIONS_FOLDER
 
 _LINE = re.compile(rb"(\d{19})\.(\d{19})")
 
@@ -18,40 +20,51 @@ _LINE = re.compile(rb"(\d{19})\.(\d{19})")
 class Positions:
     """One brain's. It never fails a request, which at worst gets no position."""
 
-    def __init__(self, file: Path) -> None:
-        self._file = file
+    def __init__(self, brain: Path) -> None:
+        self._file = brain / POSITIONS_FOLDER / "positions-1"
         # This run's line, and where it is in the file.
         self._began = self._wrote = self._offset = 0
 
     def headers(self, known: str | None, *, has_written: bool) -> dict[str, str]:
         """For the reply to a client that last saw the position `known`."""
         with contextlib.suppress(OSError):
-            self._keep(has_written=has_written)
+            if known is not None or self._file.exists():
+                self._keep(has_written=has_written)
             if known is not None:
                 gap = self._gap(known)
                 return {ext.POSITION_HEADER: f"{self._line().decode()} {gap}".strip()}
         return {}
+
+    def run(self) -> int:
+        """When this run began, or 0 if the file has lost its line."""
+        with contextlib.suppress(OSError), self._file.open("rb", buffering=0) as file:
+            if os.pread(file.fileno(), len(self._line()), self._offset) == self._line():
+                return self._began
+        return 0
 
     def _line(self) -> bytes:
         return b"%019d.%019d" % (self._began, self._wrote)
 
     def _keep(self, *, has_written: bool) -> None:
         """The file is looked at each time, since it may be put back while the server runs."""
-        if not self._file.exists():
-            self._file.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT, 0o600)
-        try:
-            if os.pread(descriptor, len(self._line()), self._offset) != self._line():
-                self._began = self._wrote = time.time_ns()
-                with self._file.open("ab", buffering=0) as file:
-                    file.write(b"\n" + self._line())
-                    self._offset = file.tell() - len(self._line())
-                os.fsync(descriptor)
-            elif has_written:
+        if (is_running := self.run()) and not has_written:
+            return
+        with contextlib.suppress(FileExistsError):
+            self._file.parent.mkdir()
+            self._file.with_name(".gitignore").write_text("*\n")
+        if self._file.resolve() != self._file.parents[1].resolve().joinpath(*self._file.parts[-2:]):
+            raise OSError("a link leads out of the brain")
+        with self._file.open("r+b" if is_running else "ab", buffering=0) as file:
+            if is_running:
                 self._wrote = max(self._wrote + 1, time.time_ns())
-                os.pwrite(descriptor, self._line(), self._offset)
-        finally:
-            os.close(descriptor)
+                os.pwrite(file.fileno(), self._line(), self._offset)
+            else:
+                self._began = self._wrote = time.time_ns()
+                file.write(b"\n" + self._line())
+                self._offset = file.tell() - len(self._line())
+                os.fsync(file.fileno())
+            # rsync skips a file of the same size and second, so each write gets another second.
+            os.utime(file.fileno(), (self._wrote % 10**9,) * 2)
 
     def _gap(self, known: str) -> str:
         """If `known` has been lost, the two times between which the brain remembers nothing."""

@@ -27,6 +27,8 @@ REMOVED_FOLDER = f"{_STAGING}-removed"
 # In a local brain: where a batch is staged, and where its keys go if there is no room outside.
 BATCH_FOLDER = f"{_STAGING}-brainfs"
 KEYS_FOLDER = f"{_STAGING}-keys"
+# In a brain on the disk of `serve`: what shows that it is back from a backup.
+POSITIONS_FOLDER = f"{_STAGING}-positions"
 _RESERVED = (UPLOAD_PREFIX, _STAGING, OPEN_ASIDE_FOLDER)
 _SERVER_INDEXES = frozenset(
     name + suffix

@@ -211,6 +211,47 @@ def test_serve_knows_of_a_single_change_in_a_backup_without_times(host, folder, 
 
 
 @on_serve
+def test_serve_knows_that_one_brain_is_back(host, folder, brain):
+    (place,) = (host.root / "brains").iterdir()
+    put_back = back_up(place)
+    sh("echo more >>0.md; echo new >new.md", folder.path)
+    folder.once()
+    restart(host, put_back)
+    assert "lacks newer work in '0.md', 'new.md'" in folder.once(code=1).stderr
+    folder.once("--undo-deletes")
+    assert brain.files() == NOTES | {"0.md": NOTES["0.md"] + b"more\n", "new.md": b"new\n"}
+
+
+@on_serve
+@pytest.mark.skipif(not shutil.which("rsync"), reason="needs rsync")
+@pytest.mark.parametrize(("part", "edits"), [("brains/*", 3), ("brains/*", 0), (".", 1)])
+def test_rsync_under_a_running_serve_halts_at_once(host, backend, brain, attach, part, edits):
+    folder = attach(backend)
+    folder.sync()
+    sh(f"cp -a {part} ../bak", host.root)
+    newer = {f"{n}.md": b"newer\n" for n in (*range(edits), 8, 9, 10)}
+    put(folder, newer)
+    folder.sync()
+    sh(f"rsync -a --delete ../bak/ {part}/", host.root)
+    wait_for(lambda: folder.status()["halted"])
+    assert folder.run("sync", "--undo-deletes").returncode == 0
+    assert folder.files() == brain.files() == NOTES | newer
+
+
+@on_serve
+def test_git_tidying_and_a_move_of_the_servers_disk_halt_nothing(host, folder, brain):
+    (place,) = (host.root / "brains").iterdir()
+    git = "git --git-dir ../../git --work-tree . -c user.name=a -c user.email=a@b"
+    sh(f"{git} init -q; {git} add -A; {git} commit -qm1", place)
+    put(brain, NEWER)
+    folder.once()
+    sh(f"{git} checkout -q .; {git} clean -fdq; rm 7.md", place)
+    restart(host, back_up(host.root, "-r"))
+    folder.once()
+    assert folder.files() == {path: text for path, text in NOTES.items() if path != "7.md"}
+
+
+@on_serve
 def test_a_note_that_was_moved_over_another_is_newer_work(host, folder, brain):
     put_back = back_up(host.root)
     brain.rename("0.md", "1.md")
