@@ -41,6 +41,8 @@ log = logging.getLogger(__name__)
 _SEVERAL, _NAMED = 2, 3
 # In seconds: for how long after a start, a break or a first sign the changes count as one.
 _TOGETHER = 10.0
+# And how long a restore may go on after the store has said that it has gone back.
+_RESTORING = 600.0
 
 
 class Rollbacks(Follower):
@@ -69,6 +71,9 @@ class Rollbacks(Follower):
         self._written: TTLCache[str, Event] = TTLCache(10_000, _TOGETHER, trio.current_time)
         # What has just gone without a writer. A restore may delete before it shows any sign.
         self._vanished: TTLCache[str, Newer] = TTLCache(10_000, _TOGETHER, trio.current_time)
+        # What the store has lately said that it has lost, and until when more may yet go.
+        self._said: Rollback | None = None
+        self._said_until = 0.0
         self._needs_review = self._rollback is not None
         self._changed, self._lock = Signal(), trio.Lock()
         if bookmark := replica.connection.store.bookmark:
@@ -111,6 +116,17 @@ class Rollbacks(Follower):
                 self._vanished[path] = self._newer(old)
                 self._signs[path] = new.mtime_ns
                 self._watch_until = trio.current_time() + _TOGETHER
+        if (said := self._said) and trio.current_time() < self._said_until:
+            late = {
+                path: gone
+                for path, old, _ in files
+                if (gone := self._vanished.get(path))
+                and (known := said.files.get(path))
+                and _stamp(known.entry) == _stamp(old)
+                and old.mtime_ns > said.since_ns
+            }
+            if late:
+                self._begin(replace(said, files=late))
         if trio.current_time() > self._watch_until:
             return
         for path, old, new in files:
@@ -134,7 +150,9 @@ class Rollbacks(Follower):
         return event.entry is None or _stamp(event.entry) == _stamp(new)
 
     def _on_gone_back(self, since_ns: int, until_ns: int) -> None:
-        self._begin(Rollback(since_ns, until_ns, self._known(), is_sure=True))
+        self._said = Rollback(since_ns, until_ns, self._known(), is_sure=True)
+        self._said_until = trio.current_time() + _RESTORING
+        self._begin(self._said)
 
     def _known(self) -> dict[str, Newer]:
         known = {e.path: self._newer(e) for e in self._replica.tree.files_below("") if _counts(e)}
@@ -182,6 +200,8 @@ class Rollbacks(Follower):
             await self._changed.wait(trio.current_time() + 1)
             if trio.current_time() > self._watch_until:
                 self._gone, self._signs = {}, {}
+            if trio.current_time() > self._said_until:
+                self._said = None
             self._vanished.expire()
 
     async def review(self) -> None:
@@ -316,6 +336,7 @@ class Rollbacks(Follower):
 
     def forget(self, is_meant: Callable[[str], bool]) -> None:
         self._gone = {path: newer for path, newer in self._gone.items() if not is_meant(path)}
+        self._said = None
         for path in filter(is_meant, list(self._vanished)):
             self._vanished.pop(path, None)
         if rollback := self._rollback:

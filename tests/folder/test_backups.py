@@ -239,6 +239,22 @@ def test_rsync_under_a_running_serve_halts_at_once(host, backend, brain, attach,
 
 
 @on_serve
+def test_a_slow_restore_that_begins_with_the_positions_halts(host, backend, attach):
+    (place,) = (host.root / "brains").iterdir()
+    folder = attach(backend)
+    folder.sync()
+    sh("cp -a . ../../../bak", place)
+    folder.put("new.md", b"new\n")
+    folder.sync()
+    sh("cp -a ../../../bak/.brain-staging-positions .; echo >seen.md", place)
+    wait_for(lambda: "seen.md" in folder.files())
+    folder.sync()
+    (place / "new.md").unlink()
+    wait_for(lambda: folder.status()["halted"])
+    assert (folder / "new.md").exists()
+
+
+@on_serve
 def test_git_tidying_and_a_move_of_the_servers_disk_halt_nothing(host, folder, brain):
     (place,) = (host.root / "brains").iterdir()
     git = "git --git-dir ../../git --work-tree . -c user.name=a -c user.email=a@b"
