@@ -3,17 +3,13 @@
 import json
 import os
 import re
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Literal
 
 import click
 import msgspec
 
+from brainfs.cli.editor import edited
 from brainfs.cli.history import PATH, byline
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
@@ -135,22 +131,7 @@ def _resolve_in_an_editor(place: Inside) -> Settled:
     """The markers never reach the brain, where an agent would read them."""
     with place.daemon() as client:
         begun = next(client.stream(EditConflict(place.path)))
-        text = begun.text
-        file = Path(tempfile.mkdtemp(prefix="brainfs-resolve-"), os.path.basename(begun.note))
-        file.write_bytes(text)
-        editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
-        code = subprocess.run(f"{editor} {shlex.quote(str(file))}", shell=True).returncode
-        edited = file.read_bytes() if file.exists() else text
-        try:
-            if code:
-                raise Failure(f"the editor exited with code {code}, so nothing was changed")
-            if _MARKER.search(edited):
+        with edited(begun.note, begun.text) as text:
+            if _MARKER.search(text):
                 raise Failure("conflict markers remain, so nothing was changed")
-            reply = ask(place.mountpoint, ResolveAsEdited(begun.edit, edited))
-        except Failure as failure:
-            if edited != text:
-                raise Failure(f"{failure}; your text is in {file}") from None
-            shutil.rmtree(file.parent)
-            raise
-    shutil.rmtree(file.parent)
-    return reply
+            return ask(place.mountpoint, ResolveAsEdited(begun.edit, text))
