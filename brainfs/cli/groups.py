@@ -26,6 +26,11 @@ _TASKS = {
         "restore": "restore.restore",
         "forget": "history.forget",
     },
+    "Review what agents propose": {
+        "review": "review.review",
+        "approve": "review.approve",
+        "reject": "review.reject",
+    },
     "Mend problems": {
         "doctor": "doctor.doctor",
         "conflicts": "conflicts.conflicts",

@@ -11,13 +11,22 @@ import click
 
 from brainfs.text.patch import PatchLine
 
-# Control characters, bytes that are not UTF-8, and marks that turn the direction of text.
-_UNSAFE = re.compile("[\0-\x08\n-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_COLOURS = {"+": "32", "-": "31", "@": "36", "header": "1", "change": "33"}
+_UNSAFE = re.compile(
+    "[\0-\x08\n-\x1f\x7f-\x9f\u2028\u2029"  # Control characters.
+    "\ud800-\udfff"  # Bytes that are not UTF-8.
+    "\u061c\u200e\u200f\u202a-\u202e\u2066-\u206f"  # Marks that turn the direction of text.
+    "\u200b\u2060-\u2065\ufeff\U000e0000-\U000e0fff]"  # What a model reads and a person cannot see.
+)
+_COLOURS = {"+": "32", "-": "31", "@": "36", "header": "1", "change": "33", "alarm": "1;31"}
+
+
+def escaped(text: str) -> str:
+    """With each character that could mislead a terminal or its reader spelt out."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1].replace("\\udc", "\\x"), text)
 
 
 def _for_a_terminal(line: PatchLine) -> str:
-    text = _UNSAFE.sub(lambda match: ascii(match[0])[1:-1].replace("\\udc", "\\x"), line.text)
+    text = escaped(line.text)
     colour = None if os.environ.get("NO_COLOR") else _COLOURS.get(line.role)
     return f"\x1b[{colour}m{text}\x1b[m\n" if colour else f"{text}\n"
 

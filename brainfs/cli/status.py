@@ -16,9 +16,10 @@ from brainfs.cli.inside import find, inside
 from brainfs.cli.shared import MOUNTPOINT, count, say, warn
 from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.messages.status import Alert, GetStatus, Status
+from brainfs.daemon.messages.status import Alert, GetStatus, ReviewStatus, Status
 
 _LISTED = 20
+_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
 
 
 class _NoStatus(NamedTuple):
@@ -32,7 +33,7 @@ class _NoStatus(NamedTuple):
 @click.argument("mountpoint", required=False, metavar="[PATH]", **MOUNTPOINT)
 @click.option("--json", "as_json", is_flag=True, help="An object, or a list for all mounts.")
 def status(mountpoint: str | None, as_json: bool) -> None:
-    """Show the connection, pending changes, refusals and conflicts.
+    """Show the connection, pending changes, proposals, refusals and conflicts.
 
     Without a path it shows each mount and folder, also the remembered ones that are not running.
     A folder that has no daemon is shown if you are in it.
@@ -110,6 +111,14 @@ def _as_json(state: Status | _NoStatus) -> dict[str, Any]:
     return {key: value for key, value in msgspec.to_builtins(state).items() if key not in left_out}
 
 
+def _describe_review(review: ReviewStatus) -> str:
+    seconds = review.oldest_waiting_seconds or 0
+    unit, name = next((pair for pair in _UNITS if seconds >= 2 * pair[0]), (1, "s"))
+    whose = "" if review.may_decide else " of this token"
+    age = f"the oldest for {seconds // unit:.0f} {name}"
+    return f"{count(review.waiting, 'proposal')}{whose} waiting, {age}; see 'brainfs review'"
+
+
 def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str]:
     if isinstance(state, _NoStatus):
         yield state.problem
@@ -120,6 +129,8 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
     yield f"  connection  {connection}{', following events' if state.events else ''}"
     age = f", the oldest for {state.oldest_pending_seconds:.0f} s" if state.pending else ""
     yield f"  pending     {count(state.pending, 'change')}{age}"
+    if state.review and state.review.waiting:
+        yield f"  review      {_describe_review(state.review)}"
     if state.halted:
         yield f"  halted      {state.halted}"
     elif state.to_compare:

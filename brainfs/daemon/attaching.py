@@ -15,6 +15,7 @@ from brainfs.daemon.background import Countdown, Ready
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.conflicts import Resolve, ResolveAsEdited
 from brainfs.daemon.messages.history import Restore
+from brainfs.daemon.messages.review import Decide
 from brainfs.daemon.messages.sending import AnswerHalt, Discard, Retry, Sync
 from brainfs.daemon.messages.status import Alert, GetStatus, Leave, Problem, Status
 from brainfs.daemon.parts import Handlers, Part, Send
@@ -30,7 +31,7 @@ from brainfs.stores.errors import BrainMissing, StoreError
 _PROGRESS_PERIOD = 0.1
 # How long a command waits for the folder to catch up, before and after its own work.
 _PATIENCE, _STATUS_PATIENCE = 10.0, 0.7
-_CHANGING_COMMANDS = (Restore, Resolve, ResolveAsEdited, Discard, Retry)
+_CHANGING_COMMANDS = (Restore, Resolve, ResolveAsEdited, Discard, Retry, Decide)
 
 
 class Errand(NamedTuple):

@@ -28,6 +28,7 @@ from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.review import Reviewing
 from brainfs.daemon.sending import Sending
 from brainfs.daemon.unsent import unsent_paths
 from brainfs.engine.brain import Brain
@@ -219,7 +220,7 @@ async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIter
     from brainfs.daemon.history import history
 
     brain, view, replica, outbox, _, keeper = opened
-    parts: list[Part] = [Fetching(view, replica)]
+    parts: list[Part] = [Fetching(view, replica), Reviewing(brain, replica.connection.store)]
     with contextlib.ExitStack() as stack:
         if searchable:
             from brainfs.daemon.search import searching

@@ -40,8 +40,8 @@ def quoted(name: str) -> str:
     return f'"{"".join(map(escaped, name))}"'
 
 
-def patch(old: File | None, new: File | None) -> Iterator[PatchLine]:
-    """None stands for no file."""
+def patch(old: File | None, new: File | None, *, as_text: bool = False) -> Iterator[PatchLine]:
+    """None stands for no file. Unless `as_text`, one with a NUL is binary and is not shown."""
     first, second = old or new, new or old
     assert first and second
     before, after = quoted(f"a/{first.name}"), quoted(f"b/{second.name}")
@@ -51,7 +51,7 @@ def patch(old: File | None, new: File | None) -> Iterator[PatchLine]:
             f"No difference can be shown for {after}: history lacks its bytes", "header"
         )
         return
-    if one != two and (b"\0" in one or b"\0" in two):
+    if one != two and not as_text and (b"\0" in one or b"\0" in two):
         yield PatchLine(f"Binary files {before} and {after} differ", "header")
         return
     header = [f"diff --git {before} {after}"]

@@ -74,6 +74,14 @@ class HistoryStatus(Struct):
     set_aside: list[str]
 
 
+class ReviewStatus(Struct):
+    """The proposals that wait on the server. A token that may not decide sees only its own."""
+
+    waiting: int
+    oldest_waiting_seconds: float | None
+    may_decide: bool
+
+
 class Status(Struct):
     """The control socket fills in the first fields, and each part of the daemon its own."""
 
@@ -102,6 +110,7 @@ class Status(Struct):
     replica: ReplicaStatus | None = None
     embedding: EmbeddingStatus | None = None
     history: HistoryStatus | None = None
+    review: ReviewStatus | None = None
     # These four are only for an attached folder.
     halted: str | None = None
     to_compare: int = 0

@@ -29,6 +29,7 @@ PAGES = "pages"
 REPLAY = "replay"
 HEARTBEAT = "heartbeat"
 HISTORY = "history"
+REVIEW = "review"
 ALL = frozenset((VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY))
 
 # In a condition, where a version would stand.
