@@ -11,6 +11,7 @@ from tests.bench import growth as growing
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.chart import chart
+from tests.bench.credentials import awkward_files, false_alarms
 from tests.bench.merges import long_merges, real_merges
 from tests.bench.notes import make_notes
 from tests.bench.tables import RCLONE, SEARCHES, median_seconds, print_table, with_earlier
@@ -18,7 +19,7 @@ from tests.support.garage import have_garage
 from tests.support.servers import ROOT
 
 PARTS = ["compare", "rest", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
-PARTS += ["merges"]
+PARTS += ["merges", "credentials"]
 FLOOR = "pyfuse3 from a dict"
 READING = work.in_turn(work.first_grep, work.grep_again)
 WRITING = (work.save, work.copy_and_remove)
@@ -133,6 +134,13 @@ def merges(options, notes):
         real_merges(options.repositories)
 
 
+def credentials(options, notes):
+    if options.vaults:
+        false_alarms(options.vaults)
+    else:
+        awkward_files()
+
+
 def main():
     parser = argparse.ArgumentParser(prog="packaging/bench.sh", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -148,6 +156,12 @@ def main():
     )
     parser.add_argument(
         "--repositories", nargs="+", metavar="PATH", help="git repositories to mine for merges"
+    )
+    parser.add_argument(
+        "--vaults",
+        nargs="+",
+        metavar="PATH",
+        help="folders or git directories of notes in which to count suspected credentials",
     )
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()

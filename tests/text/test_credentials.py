@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from brainfs.server.tokens import add_token
 from brainfs.text.credentials import added_credentials
 
 
@@ -23,10 +24,10 @@ def private_key(length):
 GITHUB = "ghp_" + made_up(36)
 KINDS = {
     "anthropic-api-key": f"sk-ant-api03-{made_up(93)}AA",
-    "aws-access-token": f"AKIA{made_up(16, string.ascii_uppercase)} secret: {made_up(40)}",
     "gcp-api-key": "AIza" + made_up(35),
     "generic-credential-uri": f"postgres://ann:{made_up(14)}@db.acme.io/shop",
     "github-pat": GITHUB,
+    "labelled-secret": f"password: {made_up(9)}7",
     "private-key": private_key(1200),
     "stripe-access-token": "sk_live_" + made_up(24),
 }
@@ -57,6 +58,32 @@ def test_hashes_and_talk_of_credentials_are_no_credentials():
     note = f"""Commit {made_up(40, "0123456789abcdef")} reads the password from $DB_PASSWORD.
     A GitHub token starts with ghp_. Connect to postgres://ann@db.acme.io/shop."""
     assert found_in(note) == []
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["DB_PASSWORD={}", '{{"api_key": "{}"}}', "**Password:** {}", "The wifi password is `{}`."],
+)
+def test_a_secret_of_no_known_format_is_found_by_its_label(form):
+    assert found_in(form.format(made_up(9) + "#7")) == ["labelled-secret"]
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["forgotten", "$PASSWORD_2", "<password-2>", "~/keys/db2.txt", "https://vault/2", "sha256(it)"],
+)
+def test_a_label_without_a_secret_is_no_credential(value):
+    assert found_in(f"The password is {value}.\npassword: {value}") == []
+
+
+def test_an_aws_key_is_found_by_its_id_and_by_its_secret():
+    pair = f"id = AKIA{made_up(16, string.ascii_uppercase)}\naws_secret_access_key = {made_up(40)}"
+    assert found_in(pair) == ["aws-access-token", "labelled-secret"]
+
+
+def test_a_token_of_brainfs_is_found(tmp_path):
+    token = add_token(tmp_path / "tokens.json", "scout", None, None)
+    assert found_in(f"Use {token}.") == found_in(f"JB_TOKEN={token}") == ["brainfs-token"]
 
 
 @pytest.mark.parametrize(
