@@ -63,6 +63,8 @@ class Server:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.env = {"PATH": os.environ["PATH"], "HOME": str(self.root), "PYTHONPATH": str(ROOT)}
+        # Otherwise each server that looks for credentials would spend seconds compiling the rules.
+        self.env["KF_RULE_CACHE_DIR"] = str(ROOT / ".tools" / "credential-rules")
         self.process = None
 
     def command(self):
