@@ -1,5 +1,6 @@
 """The commands that work on brains without a mount."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -258,6 +259,7 @@ def gc(target: str, urls: tuple[str, ...], region: str | None, grace: float, dry
     import trio
 
     from brainfs.daemon.places import Place
+    from brainfs.stores.errors import BrainMissing
     from brainfs.stores.k2v import K2vCatalog
 
     bucket, brain = split_k2v(target, needs_brain=False)
@@ -267,6 +269,11 @@ def gc(target: str, urls: tuple[str, ...], region: str | None, grace: float, dry
     async def collect() -> None:
         for name in [brain] if brain else await catalog.brains():
             result = await catalog.open(name).collect_garbage(grace, dry_run=dry_run)
+            with contextlib.suppress(BrainMissing):
+                more = await catalog.annex(name).collect_garbage(grace, dry_run=dry_run)
+                result.chunks += more.chunks
+                result.size += more.size
+                result.waiting += more.waiting
             say(
                 f"{name}: {'would remove' if dry_run else 'removed'} "
                 f"{count(result.chunks, 'chunk')} ({result.size} bytes); "

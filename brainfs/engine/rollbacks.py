@@ -31,6 +31,7 @@ from brainfs.stores.base import Entry
 from brainfs.stores.errors import NotFound, ReadOnly, StoreError
 from brainfs.stores.interface import Event
 from brainfs.stores.paths import SIDECAR, ancestors, is_server_index
+from brainfs.stores.proposals import PROPOSED_TAG
 from brainfs.system.waking import Signal
 from brainfs.text.ancestor import shared_lines
 from brainfs.text.kinds import is_log
@@ -351,6 +352,8 @@ def _named(paths: Collection[str]) -> str:
 
 
 def _counts(entry: Entry) -> bool:
+    if entry.tag.startswith(PROPOSED_TAG):
+        return False
     return not (entry.is_dir or entry.path == SIDECAR or is_server_index(entry.path))
 
 

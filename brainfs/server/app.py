@@ -1,5 +1,6 @@
 """Finds a request's route and brain, and agrees on the extensions."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Awaitable, Callable
@@ -23,6 +24,9 @@ from brainfs.server.messages import Request, Response, Send, Stream, json_respon
 from brainfs.server.positions import Positions
 from brainfs.server.problems import Refusal, problem_for
 from brainfs.server.recording import Recording
+from brainfs.server.review import routes as review
+from brainfs.server.review.desk import Desk
+from brainfs.server.review.overlay import Overlay
 from brainfs.server.settings import ServerSettings
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import BrainMissing, Conflict, Invalid
@@ -66,6 +70,7 @@ async def _delete_brain(call: Call) -> Response:
     if call.request.headers.get("x-confirm-delete") != "yes":
         raise Refusal(428, "deleting a brain takes the header X-Confirm-Delete: yes")
     await call.store.retire()
+    await call.brain.desk.retire()
     if call.brain.recording:
         await call.brain.recording.retire()
     call.brain.checked_at = -math.inf
@@ -122,6 +127,11 @@ _ROUTES: dict[bytes, dict[str, _Route]] = {
     b"/history": {"GET": _Route(past.versions, needs=ext.HISTORY, is_bulky=True)},
     b"/history/read": {"POST": _Route(past.contents, needs=ext.HISTORY, is_bulky=True)},
     b"/history/forget": {"POST": _Route(past.forget, writes=True, needs=ext.HISTORY)},
+    b"/review": {"GET": _Route(review.listing, needs=ext.REVIEW, is_bulky=True)},
+    b"/review/waiting": {"GET": _Route(review.waiting, needs=ext.REVIEW)},
+    b"/review/read": {"POST": _Route(review.read, needs=ext.REVIEW, is_bulky=True)},
+    b"/review/approve": {"POST": _Route(review.approve, writes=True, needs=ext.REVIEW)},
+    b"/review/reject": {"POST": _Route(review.reject, writes=True, needs=ext.REVIEW)},
     b"/documents/read": {"GET": _Route(reads.read)},
     b"/documents/stat": {"GET": _Route(reads.stat)},
     b"/documents/read-many": {"POST": _Route(reads.read_many, needs=ext.READ_MANY, is_bulky=True)},
@@ -135,7 +145,7 @@ _ROUTES: dict[bytes, dict[str, _Route]] = {
 
 
 @functools.cache
-def _offer(traits: Traits, is_recorded: bool) -> tuple[frozenset[str], str]:
+def _offer(traits: Traits, is_recorded: bool, has_named_tokens: bool) -> tuple[frozenset[str], str]:
     """The extensions that a store with these traits allows, also as a header."""
     depends = {
         ext.VERSIONS: traits.conditional,
@@ -144,6 +154,7 @@ def _offer(traits: Traits, is_recorded: bool) -> tuple[frozenset[str], str]:
         ext.ATOMIC: traits.atomic_batches,
         ext.HEARTBEAT: traits.complete_feed,
         ext.HISTORY: is_recorded,
+        ext.REVIEW: has_named_tokens,
     }
     names = frozenset(name for name in ext.ALL if depends.get(name, True))
     return names, ", ".join(sorted(names))
@@ -178,6 +189,7 @@ class Service:
         self._guard = guard
         self._retention = settings.retention if settings.extensions else None
         self._extensions = settings.extensions
+        self._has_named_tokens = settings.named_tokens is not None
         self._brains: dict[str, ServedBrain] = {}
         self._shared = Shared(
             limits,
@@ -213,8 +225,12 @@ class Service:
         if route.writes:
             grant.check_writes()
         brain = await self._brain(name)
+        if grant.is_under_review:
+            brain = await self._as_seen_by(grant, brain)
         asked = request.headers.get(ext.HEADER) if self._extensions else None
-        offered, announcement = _offer(brain.store.traits, brain.recording is not None)
+        offered, announcement = _offer(
+            brain.store.traits, brain.recording is not None, self._has_named_tokens
+        )
         uses = offered & ext.parse_names(asked or "")
         if route.needs and route.needs not in uses:
             raise Refusal(404, "there is no such route")
@@ -249,12 +265,27 @@ class Service:
             if self._extensions and isinstance(store, LocalStore):
                 positions = Positions(Path(store.location))
                 positions.headers(None, has_written=False)  # The run begins before its first write.
-            fresh = ServedBrain(name, store, hub, trio.Lock(), now, recording, positions)
+            desk = Desk(store, self._catalog.annex(name))
+            parts = recording, positions, recording or store, desk
+            fresh = ServedBrain(name, store, hub, trio.Lock(), now, *parts, index_name=name)
             return self._brains.setdefault(name, fresh)
         if now - brain.checked_at > _CHECK_PERIOD:
             await brain.store.check()
             brain.checked_at = now
         return brain
+
+    async def _as_seen_by(self, grant: Grant, brain: ServedBrain) -> ServedBrain:
+        desk, author = brain.desk, grant.author or ""
+        await desk.refresh()
+        if (seen := desk.viewers.get(author)) is None:
+            store = Overlay(brain.store, brain.committer, desk, grant)
+            hub, index_name = Hub(store, self._nursery), f"{brain.name}/{author}"
+            seen = desk.viewers[author] = dataclasses.replace(
+                brain, store=store, committer=store, hub=hub, index_name=index_name
+            )
+        assert isinstance(seen.store, Overlay)
+        seen.store.grant = grant
+        return seen
 
     async def _list_brains(self, request: Request, grant: Grant) -> Response:
         names = filter(grant.has_brain, await self._catalog.brains())
@@ -277,3 +308,4 @@ class Service:
     async def aclose(self) -> None:
         for brain in self._brains.values():
             await brain.store.aclose()
+            await brain.desk.annex.aclose()

@@ -12,7 +12,8 @@ from brainfs.server.limits import Allowance, Limits
 from brainfs.server.messages import Request
 from brainfs.server.positions import Positions
 from brainfs.server.recording import Recording
-from brainfs.stores.interface import Store
+from brainfs.server.review.desk import Desk
+from brainfs.stores.interface import Committer, Store
 
 
 @dataclass
@@ -29,6 +30,11 @@ class ServedBrain:
     recording: Recording | None
     # None unless it is on the server's disk.
     positions: Positions | None
+    # Where changes go, so that they are recorded or held for review.
+    committer: Committer
+    desk: Desk
+    # A token under review finds its own proposals, so it has a search index of its own.
+    index_name: str
 
 
 @dataclass

@@ -20,6 +20,22 @@ class Grant:
     # None stands for all brains, and for all paths.
     brains: tuple[str, ...] | None = None
     writable: tuple[str, ...] | None = None
+    # Its changes at and below these paths wait for review. The empty path is the whole brain.
+    review: tuple[str, ...] = ()
+    reviews_secrets: bool = False
+    # It may approve, reject and erase history.
+    is_admin: bool = False
+
+    @property
+    def is_under_review(self) -> bool:
+        return bool(self.review or self.reviews_secrets)
+
+    @property
+    def _is_limited(self) -> bool:
+        return self.brains is not None or self.writable is not None or self.is_under_review
+
+    def is_reviewed(self, path: str) -> bool:
+        return any(is_within(path, top) for top in self.review)
 
     def has_brain(self, brain: str) -> bool:
         return self.brains is None or brain in self.brains
@@ -35,9 +51,19 @@ class Grant:
         if self.writable == ():
             raise Refusal(403, f"{self._token} may only read")
 
+    def check_admin(self, action: str) -> None:
+        if not self.is_admin:
+            raise Refusal(403, f"{self._token} may not {action}; that takes a token with --admin")
+
     def check_path(self, path: str) -> None:
         """The empty path stands for the whole brain."""
         self.check_writes()
+        if self._is_limited and "/.git/" in f"/{path.lower()}/":
+            # Git runs what its hooks and settings name, on each machine that uses them.
+            detail = f"{self._token} has a limit, so it may not write below a .git: {path!r}"
+            raise Refusal(403, detail, path=path)
+        if self.is_under_review and not path:
+            raise Refusal(403, f"{self._token} is under review, and may not change the whole brain")
         if not self.may_write(path):
             tops = ", ".join(map(repr, self.writable or ()))
             what = repr(path) if path else "the whole brain"
@@ -46,9 +72,12 @@ class Grant:
 
     async def check_steps(self, store: Store, steps: Sequence[BatchOp]) -> None:
         """Every path that the steps change must be writable, and so both ends of a rename."""
-        if self.writable is None:
+        if not self._is_limited:
             return
         for step in steps:
+            if step.to == SIDECAR:
+                self.check_path(SIDECAR)
+                raise Refusal(403, f"{self._token} may not move a file to {SIDECAR}", path=SIDECAR)
             for path in filter(None, (step.path, step.to)):
                 is_shared = path == SIDECAR and step.type != "rename"
                 if not (is_shared or self._is_own_upload(path)):

@@ -24,7 +24,7 @@ class Guard:
         self._named = named
         # Beside named tokens, one without a name must not be able to claim theirs.
         author = "" if named else None
-        given = (token, Grant(author)), (read_token, Grant(author, writable=()))
+        given = (token, Grant(author, is_admin=True)), (read_token, Grant(author, writable=()))
         self._unnamed = [(token, grant) for token, grant in given if token]
 
     def admit(self, headers: Mapping[str, str]) -> Grant:
@@ -41,12 +41,14 @@ class Guard:
 
     def grant_of(self, headers: Mapping[str, str]) -> Grant | None:
         if not (self._unnamed or self._named):
-            return Grant()
+            return Grant(is_admin=True)
         scheme, _, secret = headers.get("authorization", "").partition(" ")
         if scheme.lower() != "bearer":
             return None
         if found := self._named and self._named.find(secret.strip()):
-            return Grant(found.name, found.brains, found.write)
+            review = tuple("" if path == "." else path for path in found.review)
+            limits = found.brains, found.write, review, found.review_secrets
+            return Grant(found.name, *limits, is_admin=found.admin)
         for token, grant in self._unnamed:
             token.refresh()
             if hmac.compare_digest(secret.strip().encode(), token.value.encode()):

@@ -89,6 +89,7 @@ async def forget(call: Call) -> Response:
     path = (await read_json(call.request, call.shared.memory, _Forget)).path
     if path:
         check_path(path)
+    call.grant.check_admin("erase history")
     call.grant.check_path(path)
     async with _archive(call, below=path) as archive:
         forgotten = await archive.forget(path, may_erase=call.grant.may_write)

@@ -85,7 +85,9 @@ async def _find(call: Call, asked: _ChunkSearch) -> SearchResult:
     limit = min(asked.top_k, _MOST_HITS) if asked.top_k and asked.top_k > 0 else _USUAL_HITS
     filters = asked.filters or _Filters()
     wanted = Search(parse(asked.query, filters.tags or ()), limit, filters.admits)
-    return await call.shared.indexes.search(call.brain.name, call.store, wanted, asked.mode or "")
+    return await call.shared.indexes.search(
+        call.brain.index_name, call.store, wanted, asked.mode or ""
+    )
 
 
 def _how(outcome: SearchResult) -> dict[str, object]:

@@ -18,7 +18,7 @@ from brainfs.system.editing import editing
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
 # Each reply tells a client where it may write, so the paths have to fit into a header.
 _PATHS_BYTES = 2000
@@ -32,6 +32,10 @@ class NamedToken(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown
     # None stands for all brains, and for all paths. A token with no path may only read.
     brains: tuple[str, ...] | None = None
     write: tuple[str, ...] | None = None
+    # Since format 2. A dot stands for all paths.
+    review: tuple[str, ...] = ()
+    review_secrets: bool = False
+    admin: bool = False
 
     def check(self) -> None:
         if not _NAME.fullmatch(self.name):
@@ -40,8 +44,10 @@ class NamedToken(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown
             )
         for brain in self.brains or ():
             check_brain_id(brain)
-        for path in self.write or ():
+        for path in {*(self.write or ()), *({*self.review} - {"."})}:
             check_path(path)
+        if self.admin and (self.review or self.review_secrets):
+            raise Invalid("a token under review cannot be an admin, since it could approve itself")
         if sum(len(path.encode()) + 1 for path in self.write or ()) > _PATHS_BYTES:
             raise Invalid(f"the paths of one token have at most {_PATHS_BYTES} bytes together")
 
@@ -84,16 +90,30 @@ def read_tokens(file: Path) -> list[NamedToken]:
 def _editing(file: Path) -> Iterator[list[NamedToken]]:
     with editing(file) as save:
         yield (tokens := read_tokens(file) if file.exists() else [])
-        save(msgspec.json.format(msgspec.json.encode(_TokenList(FORMAT, tokens))) + b"\n")
+        is_new = any(one.review or one.review_secrets or one.admin for one in tokens)
+        save(
+            msgspec.json.format(msgspec.json.encode(_TokenList(FORMAT if is_new else 1, tokens)))
+            + b"\n"
+        )
 
 
 def add_token(
-    file: Path, name: str, brains: Sequence[str] | None, write: Sequence[str] | None
+    file: Path,
+    name: str,
+    brains: Sequence[str] | None,
+    write: Sequence[str] | None,
+    review: Sequence[str] = (),
+    *,
+    review_secrets: bool = False,
+    admin: bool = False,
 ) -> str:
     """Returns the token, which is kept nowhere."""
     secret = f"bfs_{secrets.token_urlsafe(32)}"
-    limits = (None if given is None else tuple(dict.fromkeys(given)) for given in (brains, write))
-    (token := NamedToken(name, _hash(secret), *limits)).check()
+    for_brains, for_paths = (
+        None if given is None else tuple(dict.fromkeys(given)) for given in (brains, write)
+    )
+    rights = for_brains, for_paths, tuple(dict.fromkeys(review)), review_secrets, admin
+    (token := NamedToken(name, _hash(secret), *rights)).check()
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with _editing(file) as tokens:
         if any(other.name == name for other in tokens):

@@ -131,7 +131,7 @@ async def apply(
                     _check(steps, call.shared.limits, is_batch=is_batch)
                     await grant.check_steps(store, steps)
                     effects = await net_effects(store, steps, resources)
-                    commit = (call.brain.recording or store).commit
+                    commit = call.brain.committer.commit
                     return await commit(effects, reason=reason, author=author, key=key)
             except (Conflict, NotFound, Refusal) as error:
                 # A repeated request meets what it has done itself.

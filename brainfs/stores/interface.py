@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import trio
@@ -262,6 +262,14 @@ class Store(ABC):
         """Release connections."""
 
 
+class Committer(Protocol):
+    """A store, or what records the commits to one."""
+
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str
+    ) -> dict[str, Entry]: ...
+
+
 class Catalog(ABC):
     """The brains in one place."""
 
@@ -272,6 +280,10 @@ class Catalog(ABC):
     @abstractmethod
     def open(self, brain: str) -> Store:
         """A store for `brain`, which need not exist yet. It makes no request."""
+
+    def annex(self, brain: str) -> Store:
+        """A store beside the brain, in which `serve` keeps proposals. It is no brain itself."""
+        raise Invalid("these brains cannot be served")
 
     async def aclose(self) -> None:  # noqa: B027
         """Release connections."""

@@ -6,6 +6,8 @@ import msgspec
 
 # How many proposals one request may read or decide on.
 AT_ONCE = 100
+# How the tag of a version begins that only its author sees, and that a rejection can take back.
+PROPOSED_TAG = "proposed-"
 
 Action: TypeAlias = Literal["create", "edit", "append", "delete", "rename"]
 

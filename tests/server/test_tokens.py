@@ -75,7 +75,7 @@ def test_the_commands_keep_a_private_file_of_hashes(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ('"format": 1', '"format": 2', "upgrade brainfs"),
+        ('"format": 1', '"format": 3', "upgrade brainfs"),
         ('"write"', '"wirte"', "unknown field"),
         ('"notes"', '"/notes"', "not a canonical"),
         ("]", "", "JSON is malformed"),

@@ -17,10 +17,10 @@ class TokenServer(TunedServer):
         self.tokens.write_text("")
         self.secrets = {}
 
-    def seen_by(self, name, brain, brains=None, write=None):
+    def seen_by(self, name, brain, brains=None, write=None, review=(), **more):
         """The brain through the token of this name, which is made at its first use."""
         if name not in self.secrets:
-            self.secrets[name] = add_token(self.tokens, name, brains, write)
+            self.secrets[name] = add_token(self.tokens, name, brains, write, review, **more)
         return Brain(self.url, brain.name, self.secrets[name])
 
     def backend(self, brain):

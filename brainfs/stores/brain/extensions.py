@@ -30,7 +30,9 @@ REPLAY = "replay"
 HEARTBEAT = "heartbeat"
 HISTORY = "history"
 REVIEW = "review"
-ALL = frozenset((VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY))
+ALL = frozenset(
+    (VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY, REVIEW)
+)
 
 # In a condition, where a version would stand.
 ABSENT = "absent"

@@ -31,8 +31,8 @@ class Partitions(NamedTuple):
     notes: str
 
     @classmethod
-    def of(cls, brain: str) -> "Partitions":
-        return cls(*(f"brainfs:{kind}:{brain}" for kind in cls._fields))
+    def of(cls, brain: str, prefix: str = "") -> "Partitions":
+        return cls(*(f"brainfs:{prefix}{kind}:{brain}" for kind in cls._fields))
 
 
 class Ref(msgspec.Struct, frozen=True, array_like=True, gc=False):

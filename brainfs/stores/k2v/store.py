@@ -52,12 +52,12 @@ class K2vStore(Store):
     # The feed is not complete: a poll can be seconds late with a write, and has no heartbeat.
     traits = Traits(batch_ops=512, read_batch=256, conditional=True, idempotent=True, ranges=True)
 
-    def __init__(self, client: K2vClient, brain: str) -> None:
+    def __init__(self, client: K2vClient, brain: str, *, is_annex: bool = False) -> None:
         check_brain_id(brain)
         self.location = client.location
         self._client = client
         self._brain = brain
-        self._partitions = partitions = Partitions.of(brain)
+        self._partitions = partitions = Partitions.of(brain, "review-" * is_annex)
         self._blobs = blobs = Blobs(client, partitions.blob)
         self._uploads = K2vUploads(blobs)
         self._mirrors = Mirrors(client, partitions.tree)
@@ -267,6 +267,9 @@ class K2vCatalog(Catalog):
 
     def open(self, brain: str) -> K2vStore:
         return K2vStore(self.client, brain)
+
+    def annex(self, brain: str) -> K2vStore:
+        return K2vStore(self.client, brain, is_annex=True)
 
     async def aclose(self) -> None:
         await self.client.aclose()

@@ -312,3 +312,6 @@ class LocalCatalog(Catalog):
 
     def open(self, brain: str) -> LocalStore:
         return LocalStore(self._root, brain)
+
+    def annex(self, brain: str) -> LocalStore:
+        return LocalStore(self._root / ".brainfs-review", brain)
