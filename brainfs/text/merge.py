@@ -37,7 +37,7 @@ _MOST_PAIRS = 2500
 _SENTENCE = 4
 
 
-class _Edit(NamedTuple):
+class Edit(NamedTuple):
     """Lines `start` to `end` of the base become `lines`."""
 
     start: int
@@ -65,7 +65,7 @@ def merge_lines(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> byte
         return theirs if ours == base else ours
     is_note = kinds.is_note(path)
     old, *sides = (terminated(text).splitlines(keepends=True) for text in (base, ours, theirs))
-    one, two = (set(_edits(old, side, is_note)) for side in sides)
+    one, two = (set(edits_of(old, side, is_note)) for side in sides)
     edits = _changes(one | two, is_note) + _additions(old, one, two, path)
     pieces: list[Sequence[bytes]] = []
     position = 0
@@ -108,7 +108,7 @@ def terminated(text: bytes) -> bytes:
     return text + (b"\r\n" if b"\r\n" in text else b"\n")
 
 
-def _edits(old: list[bytes], new: list[bytes], is_note: bool) -> Iterator[_Edit]:
+def edits_of(old: list[bytes], new: list[bytes], is_note: bool) -> Iterator[Edit]:
     keys = [
         [line.strip(_MARKUP) or line for line in side] if is_note else side for side in (old, new)
     ]
@@ -116,16 +116,16 @@ def _edits(old: list[bytes], new: list[bytes], is_note: bool) -> Iterator[_Edit]
     for start, end, first, last in (*differences(*keys), (len(old), len(old), len(new), len(new))):
         for k in range(start - i):
             if old[i + k] != new[j + k]:
-                yield _Edit(i + k, i + k + 1, (new[j + k],), True)
+                yield Edit(i + k, i + k + 1, (new[j + k],), True)
         i, j = start, first
         for a, b in _alike(old[start:end], new[first:last]):
             if (i, j) != (start + a, first + b):
-                yield _Edit(i, start + a, tuple(new[j : first + b]))
+                yield Edit(i, start + a, tuple(new[j : first + b]))
             i, j = start + a + 1, first + b + 1
             if old[i - 1] != new[j - 1]:
-                yield _Edit(i - 1, i, (new[j - 1],), True)
+                yield Edit(i - 1, i, (new[j - 1],), True)
         if (i, j) != (end, last):
-            yield _Edit(i, end, tuple(new[j:last]))
+            yield Edit(i, end, tuple(new[j:last]))
         i, j = end, last
 
 
@@ -154,8 +154,8 @@ def _likeness() -> Callable[[bytes, bytes], float]:
     return Indel.normalized_similarity
 
 
-def _changes(edits: set[_Edit], is_note: bool) -> list[_Edit]:
-    changes: list[_Edit] = []
+def _changes(edits: set[Edit], is_note: bool) -> list[Edit]:
+    changes: list[Edit] = []
     for edit in sorted(edit for edit in edits if edit.start < edit.end):
         if changes and edit.start < changes[-1].end:
             changes[-1] = _agreed(changes[-1], edit, is_note)
@@ -164,7 +164,7 @@ def _changes(edits: set[_Edit], is_note: bool) -> list[_Edit]:
     return changes
 
 
-def _agreed(first: _Edit, second: _Edit, is_note: bool) -> _Edit:
+def _agreed(first: Edit, second: Edit, is_note: bool) -> Edit:
     """One change out of two that overlap, if they do the same to the lines that they share."""
     end = max(first.end, second.end)
     if first[:3] == second[:3] or not (first.lines or second.lines):
@@ -172,7 +172,7 @@ def _agreed(first: _Edit, second: _Edit, is_note: bool) -> _Edit:
     if all(len(edit.lines) == edit.end - edit.start for edit in (first, second)):
         shared = first.lines[second.start - first.start : second.end - first.start]
         if shared == second.lines[: len(shared)]:
-            return _Edit(first.start, end, first.lines + second.lines[len(shared) :])
+            return Edit(first.start, end, first.lines + second.lines[len(shared) :])
     for whole, part in ((first, second), (second, first)) if is_note else ():
         is_within = whole.start <= part.start and part.end <= whole.end
         if is_within and part.lines and _holds(whole.lines, part.lines):
@@ -185,7 +185,7 @@ def _holds(whole: Sequence[bytes], part: Sequence[bytes]) -> bool:
     return all(line in rest for line in part)
 
 
-def _additions(old: list[bytes], one: set[_Edit], two: set[_Edit], path: str) -> list[_Edit]:
+def _additions(old: list[bytes], one: set[Edit], two: set[Edit], path: str) -> list[Edit]:
     is_note = kinds.is_note(path)
     at = {edit.start: edit.lines for edit in one & two if edit.start == edit.end}
     for own, others in ((one - two, two - one), (two - one, one - two)):
@@ -205,7 +205,7 @@ def _additions(old: list[bytes], one: set[_Edit], two: set[_Edit], path: str) ->
                     raise Collision
                 longer = tuple((joined_records if is_log else joined_additions)(shorter, longer))
             at[addition.start] = longer
-    return [_Edit(position, position, lines) for position, lines in at.items()]
+    return [Edit(position, position, lines) for position, lines in at.items()]
 
 
 def _are_two_wordings(one: tuple[bytes, ...], two: tuple[bytes, ...]) -> bool:
@@ -222,7 +222,7 @@ def _are_two_wordings(one: tuple[bytes, ...], two: tuple[bytes, ...]) -> bool:
 class _Surroundings:
     """What the other side has done around one side's additions."""
 
-    def __init__(self, old: list[bytes], edits: set[_Edit], is_note: bool) -> None:
+    def __init__(self, old: list[bytes], edits: set[Edit], is_note: bool) -> None:
         self._old = old
         self._is_note = is_note
         self._depth_of = depth_of if is_note else depth_in_settings
@@ -232,7 +232,7 @@ class _Surroundings:
         # one place.
         lines = (-1 if line.isspace() else i for i, line in enumerate(old))
         self._above = [-1, *itertools.accumulate(lines, max)]
-        self._beside: dict[int, set[_Edit]] = {}
+        self._beside: dict[int, set[Edit]] = {}
         for edit in edits:
             for position in (edit.start, edit.end) if edit.lines else ():
                 self._beside.setdefault(self._above[position], set()).add(edit)
@@ -246,7 +246,7 @@ class _Surroundings:
         """By position, how many lines above it open or close a block of code."""
         return [0, *itertools.accumulate(map(is_fence, self._old))]
 
-    def has_already(self, addition: _Edit) -> bool:
+    def has_already(self, addition: Edit) -> bool:
         """Whether an edit beside it has all its words. One that has most of them collides."""
         words = [*filter(has_words, addition.lines)]
         around = self._changed.get(addition.start)
@@ -268,7 +268,7 @@ class _Surroundings:
             raise Collision
         return False
 
-    def is_taken_from(self, addition: _Edit) -> bool:
+    def is_taken_from(self, addition: Edit) -> bool:
         """Whether it would no longer follow what it was written after, or below."""
         changed, position = self._changed, addition.start
         if not changed:
