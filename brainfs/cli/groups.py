@@ -23,6 +23,7 @@ _TASKS = {
     "See and undo changes": {
         "log": "history.log",
         "diff": "history.diff",
+        "blame": "blame.blame",
         "restore": "restore.restore",
         "forget": "history.forget",
     },

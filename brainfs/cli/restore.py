@@ -79,7 +79,8 @@ def _report(place: Inside, results: Iterable[Outcome], *, dry_run: bool) -> int:
         if outcome == "kept":
             newer.append(name)
         elif outcome == "left":
-            complain(f"{name} was left as it is: {detail}")
+            line = f":{result.line}" if result.line else ""
+            complain(f"{name}{line} was left as it is: {detail}")
         else:
             verb = f"would {outcome.removesuffix('d')}" if dry_run else outcome
             detail = f"from {place.shown(source)}" if (source := result.moved_from) else detail

@@ -1,4 +1,4 @@
-"""The daemon's side of `log`, `diff`, `restore`, `forget`, `conflicts` and `resolve`."""
+"""The daemon's side of `log`, `diff`, `blame`, `restore`, `forget`, `conflicts` and `resolve`."""
 
 import contextlib
 import functools
@@ -13,6 +13,8 @@ from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.forgetting import forget
 from brainfs.daemon.messages.history import (
+    Blame,
+    BlamedLine,
     Change,
     Compared,
     Diff,
@@ -30,6 +32,7 @@ from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.brain import Brain
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
+from brainfs.engine.history.blaming import blame
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.questions import Pair, Questions, Side, pairs_of
 from brainfs.engine.history.reader import Reader
@@ -40,6 +43,7 @@ from brainfs.engine.history.records import (
     PastVersion,
 )
 from brainfs.engine.journal.view import View
+from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.restoring import RestoreRequest, restore
 from brainfs.engine.sending.outbox import Outbox
@@ -66,7 +70,8 @@ def history(
     alerts = Alerts(view, replica, keeper)
     erase = functools.partial(forget, brain, view, replica, folder, keeper)
     with replica.followers.joined_by(alerts):
-        yield _History(brain, folder, keeper, alerts, Conflicts(brain, outbox, keeper), erase)
+        conflicts = Conflicts(brain, outbox, keeper)
+        yield _History(brain, replica.connection, folder, keeper, alerts, conflicts, erase)
 
 
 class _History(Part):
@@ -75,6 +80,7 @@ class _History(Part):
     def __init__(
         self,
         brain: Brain,
+        connection: Connection,
         folder: Path,
         keeper: HistoryKeeper | None,
         alerts: Alerts,
@@ -84,6 +90,7 @@ class _History(Part):
         self.alerts = alerts
         self._brain = brain
         self._conflicts = conflicts
+        self._connection = connection
         self._erase = erase
         self._folder = folder
         self._kept = keeper
@@ -108,6 +115,7 @@ class _History(Part):
         return {
             Log: self._log,
             Diff: self._diff,
+            Blame: self._blame,
             ReadContent: self._content,
             Restore: self._restore,
             **self._conflicts.commands(),
@@ -210,6 +218,18 @@ class _History(Part):
             pairs = await self._ask(asked.path, compare)
         return Compared(_differences(pairs), horizon, self._problem)
 
+    async def _blame(self, asked: Blame, send: Send[list[BlamedLine]]) -> str | None:
+        await self._keeper.catch_up(path := asked.path)
+        if (kind := self._brain.kind(path)) != "file":
+            raise Failure("it is not a file" if kind else "there is no such file")
+        await self._keeper.bring([path])
+        lines, origins = await blame(self._archive, path)
+        for start in range(0, len(lines), _PAGE):
+            numbers = range(start, min(start + _PAGE, len(lines)))
+            await send([_blamed(n + 1, lines[n], origins[n]) for n in numbers])
+        away = self._connection.problem
+        return self._problem or (f"lines and authors may be missing: {away}" if away else None)
+
     async def _restore(self, asked: Restore, send: Send[Outcome]) -> None:
         request = RestoreRequest(**msgspec.structs.asdict(asked))
         run = merge_back if asked.replaced else restore if asked.by is None else undo_author
@@ -229,6 +249,11 @@ def _differences(pairs: Sequence[Pair]) -> list[Difference]:
         return PastFile(side.path, content, side.mode.bits if side.mode else 0o644)
 
     return [Difference(file(old), file(new), list(by)) for old, new, by in pairs]
+
+
+def _blamed(number: int, line: bytes, origin: PastVersion) -> BlamedLine:
+    text = line.decode(errors="replace")
+    return BlamedLine(number, text, origin.author, when.iso(origin.time), str(origin.id))
 
 
 def _is_change_of(version: PastVersion, top: str) -> bool:

@@ -51,6 +51,8 @@ class Restored(NamedTuple):
     # In a dry run of a merge, the two sides of the patch.
     old: File | None = None
     new: File | None = None
+    # The line, if only one place in the file was left.
+    line: int | None = None
 
 
 Tell = Callable[[Restored], Awaitable[None]]

@@ -1,16 +1,19 @@
 """The restores that merge, and so keep what others have written since.
 
 To take back one author's changes, each file is replayed: it starts as it was before the author's
-first change, and every later change of anybody else is merged into it. If one of those merges
-fails, the file stays as it is.
+first change, and every later change of anybody else is merged into it. Where such a change
+builds on the author's, that place stays as it is.
 
 To bring back replaced words, each trace is merged into the file as one more edit.
 """
 
+import contextlib
+import functools
 import secrets
 import socket
 import stat
 import time
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import trio
@@ -20,7 +23,7 @@ from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Version
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
-from brainfs.engine.history.lives import FileLife, Lives
+from brainfs.engine.history.lives import FileLife, Lives, Stage
 from brainfs.engine.history.questions import Questions, traces_by_file
 from brainfs.engine.history.reader import END, Reader
 from brainfs.engine.history.records import ContentRef, HistoryError, Trace
@@ -29,7 +32,11 @@ from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict
 from brainfs.stores.merge import conflict_path, merge
 from brainfs.text.diff import differences
+from brainfs.text.merge import Collision
 from brainfs.text.patch import File
+from brainfs.text.reverting import Reverted, followed, line_numbers, without_appends
+
+_BUILT_ON = "somebody else has changed this line since, or written below it"
 
 
 class _Texts(NamedTuple):
@@ -37,6 +44,8 @@ class _Texts(NamedTuple):
 
     present: Version | None
     wanted: bytes | None
+    # The numbers of the lines in `wanted` at which the author's change has to stay.
+    left: Sequence[int] = ()
 
 
 async def undo_author(
@@ -57,7 +66,7 @@ async def undo_author(
     if unseen := [life.path for life in lives if life.path and life.last.is_missing]:
         await keeper.bring(unseen)
         lives, folders = await keeper.archive.ask(find)
-    undo = _Undo(brain, keeper, request, Rewriter(brain, folders))
+    undo = _Undo(brain, keeper, request, Rewriter(brain, folders), tell)
     # A file that goes, or moves back, may free the name that another one needs.
     lives.sort(key=lambda life: life.path is None)
     while lives:
@@ -71,9 +80,15 @@ async def undo_author(
 
 class _Undo:
     def __init__(
-        self, brain: Brain, keeper: HistoryKeeper, request: RestoreRequest, rewriter: Rewriter
+        self,
+        brain: Brain,
+        keeper: HistoryKeeper,
+        request: RestoreRequest,
+        rewriter: Rewriter,
+        tell: Tell,
     ) -> None:
         self._brain = brain
+        self._tell = tell
         self._archive = keeper.archive
         self._request = request
         self._rewriter = rewriter
@@ -84,13 +99,15 @@ class _Undo:
         path, name = life.path, life.name
         if path and not life.is_edited:
             return None if path == name else await self._change(life, None)
-        present, wanted = texts = await self._replay(life)
+        present, wanted, left = texts = await self._replay(life)
         if wanted is None:
             return await self._remove(path, present) if path and present else None
         now = present or await self._brain.read(name)
-        if path in (name, None) and now and now.whole() == wanted and self._is_taken(name):
-            return None
-        return await self._change(life, texts)
+        if not (path in (name, None) and now and now.whole() == wanted and self._is_taken(name)):
+            await self._tell(await self._change(life, texts))
+        for line in left:
+            await self._tell(Restored(name, "left", _BUILT_ON, line=line))
+        return None
 
     async def _replay(self, life: FileLife) -> _Texts:
         present = await self._brain.read(life.path) if life.path else None
@@ -98,22 +115,40 @@ class _Undo:
             raise HistoryError(NOT_UNDOABLE)
         if life.path and not present:
             return _Texts(None, None)
-        text, before = await _read(self._archive, life.start), life.start
-        for content, is_undone in life.stages:
-            if not is_undone and content != before:
-                text = await self._merged(life, before, text, await _read(self._archive, content))
-            before = content
+        own = Reverted(await _read(self._archive, life.start))
+        for before, stages in _steps(life):
+            own = await self._step(life, own, before, stages)
         if present:
-            text = await self._merged(life, before, text, present.whole())
-        return _Texts(present, text if text or life.start.exists else None)
+            own = await self._merged(life, own, life.last, Reverted(present.whole()))
+        if not (own.text or life.start.exists):
+            return _Texts(present, None)
+        return _Texts(present, own.text, await trio.to_thread.run_sync(line_numbers, own))
 
-    async def _merged(self, life: FileLife, before: ContentRef, text: bytes, after: bytes) -> bytes:
-        """`text`, with the change that somebody else made from `before` to `after`."""
+    async def _step(
+        self, life: FileLife, own: Reverted, before: ContentRef, stages: Sequence[Stage]
+    ) -> Reverted:
+        whole = await _read(self._archive, stages[-1].content)
+        if len(stages) == 1:
+            return await self._merged(life, own, before, Reverted(whole))
+        ends = [(before.size, False), *((one.content.size, one.is_undone) for one in stages)]
+        with contextlib.suppress(Collision):
+            after = await trio.to_thread.run_sync(without_appends, whole, ends, life.name)
+            return await self._merged(life, own, before, after)
+        for stage in stages:
+            own = own if stage.is_undone else await self._step(life, own, before, [stage])
+            before = stage.content
+        return own
+
+    async def _merged(
+        self, life: FileLife, own: Reverted, before: ContentRef, after: Reverted
+    ) -> Reverted:
+        """`own`, with the change that others made from `before` to `after`."""
         base = await _read(self._archive, before)
-        merged = await trio.to_thread.run_sync(merge, base, text, after, life.name)
-        if merged is None:
-            raise Conflict("somebody else has changed the same lines since")
-        return merged
+        by_name = functools.partial(merge, path=life.name)
+        try:
+            return await trio.to_thread.run_sync(followed, own, base, after, life.name, by_name)
+        except Collision:
+            raise Conflict("somebody else has changed it since, and it cannot be merged") from None
 
     def _is_taken(self, path: str) -> bool:
         return self._taken.get(path, self._brain.kind(path) is not None)
@@ -132,7 +167,7 @@ class _Undo:
         if path != name and self._is_taken(name):
             raise Conflict(f"its name was {name!r}, and something else has that now")
         result = Restored(name, "restored", moved_from=path if path != name else None)
-        present, wanted = texts or (None, b"")
+        present, wanted, _ = texts or _Texts(None, b"")
         assert wanted is not None
         if self._request.dry_run:
             self._taken |= {path or name: False, name: True}
@@ -146,6 +181,26 @@ class _Undo:
             await self._rewriter.move(path, name)
             await self._rewriter.remove_emptied_folders(path, self._request.path)
         return result
+
+
+def _steps(life: FileLife) -> Iterator[tuple[ContentRef, list[Stage]]]:
+    """The changes of others, each with what it started from.
+
+    Appends in a row are one step, with the author's among them.
+    """
+    runs: list[tuple[ContentRef, list[Stage]]] = []
+    last, is_growing = life.start, False
+    for stage in life.stages:
+        is_append = stage.content.extends(last)
+        if not (is_append and is_growing):
+            runs.append((last, []))
+        runs[-1][1].append(stage)
+        last, is_growing = stage.content, is_append
+    for before, run in runs:
+        while run and run[-1].is_undone:
+            run.pop()
+        if run and run[-1].content != before:
+            yield before, run
 
 
 async def merge_back(

@@ -129,7 +129,7 @@ def test_version_and_help():
 def test_help_groups_every_command_by_task():
     sections = brainfs("--help").stdout.split("\n\n")
     tasks = {s.split(":")[0]: re.findall(r"^  ([a-z]+)  ", s, re.M) for s in sections}
-    assert tasks["See and undo changes"] == ["log", "diff", "restore", "forget"]
+    assert tasks["See and undo changes"] == ["log", "diff", "blame", "restore", "forget"]
     shown = [name for name, command in cli.commands.items() if command.name == name]
     assert [*itertools.chain(*tasks.values()), "mount-helper"] == shown
 

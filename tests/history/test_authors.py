@@ -1,6 +1,7 @@
 """Who made each change, and taking back the changes of one author."""
 
 import getpass
+import re
 import subprocess
 
 import pytest
@@ -197,11 +198,93 @@ def test_what_cannot_be_taken_back_is_listed_and_left(team):
     play(team, "left", story)
     before = texts(team, "left")
     said = run(mount, "restore", "left", "--by", "scout", "--since", since, code=1).stderr.decode()
-    assert "left/n.md was left as it is: somebody else has changed the same lines" in said
+    assert "left/n.md:1 was left as it is: somebody else has changed this line" in said
     assert "left/taken.md was left as it is" in said
-    assert texts(team, "left") == before | {"early.md": "early\n"}
+    assert texts(team, "left") == before | {
+        "early.md": "early\n",
+        "n.md": "scout, mended\n1\n2\n3\n",
+    }
     for arguments in (["--since", "1h"], ["--by", "x", "--at", "1h"], ["--by", ""]):
         run(mount, "restore", "left", *arguments, code=2)
+
+
+# A file as ann, scout and ann again have written it, then as it is left, and the places in that.
+# `|` ends a line.
+PLACES = {
+    "middle.md": ("a|", "a|x|Friday|y|", "a|x|Monday|y|b|", "a|Monday|b|", [2]),
+    "value.md": ("day: 1|b|c|", "day: 2|b|x|", "day: 3|b|x|", "day: 3|b|c|", [1]),
+    "wrecked.md": ("a|b|", "x|junk one|y|", "x|junk two|y|", "a|b|junk two|", [3]),
+    "heading.md": ("# A|a|", "# A|a|# S|x|", "# A|a|# S|x|b|", "# A|a|# S|b|", [3]),
+    "item.md": ("a|", "a|- s|  - one x|- y|", "a|- s|  - one z|- y|", "a|- s|  - one z|", [2, 3]),
+    "fence.md": ("a|", "a|```|v 1|w|```|", "a|```|v 2|w|```|", "a|```|v 2|```|", [2, 3, 4]),
+    "front.md": (
+        "---|tags: [a]|day: 1|---|a|",
+        "---|tags: [a, x]|day: 2|---|a|x|",
+        "---|tags: [a, x, b]|day: 3|---|a|x|",
+        "---|tags: [a, b]|day: 3|---|a|",
+        [3],
+    ),
+    "parses.json": (
+        '{|"a": 1,|"b": 1|}|',
+        '{|"a": 2,|"b": 1,|"x": 1|}|',
+        '{|"a": 2,|"b": 1,|"x": 2|}|',
+        '{|"a": 1,|"b": 1,|"x": 2|}|',
+        [3, 4],
+    ),
+    "crlf.md": ("a\r|", "a\r|x\r|day 1\r|", "a\r|x\r|day 2\r|", "a\r|day 2\r|", [2]),
+    "apart.md": ("a|b|", "a|x|b|", "a|x|b!|", "a|b!|", []),
+}
+
+
+def places(result):
+    found = re.findall(r"/(\S+):(\d+) was left as it is", result.stderr.decode())
+    return [(name, int(line)) for name, line in sorted(found)]
+
+
+def test_where_others_built_on_an_author_that_place_is_listed_and_the_rest_is_undone(team):
+    mount, scout, ann = team
+    for step, brain in enumerate((ann, scout, ann)):
+        for name, case in PLACES.items():
+            brain.put(f"places/{name}", case[step].replace("|", "\n").encode())
+    listed = sorted((name, line) for name, case in PLACES.items() for line in case[4])
+    for options in (["--dry-run"], [], []):
+        assert places(run(mount, "restore", "places", "--by", "scout", *options, code=1)) == listed
+    assert texts(team, "places") == {n: case[3].replace("|", "\n") for n, case in PLACES.items()}
+
+
+def test_a_place_follows_its_line_and_goes_with_it(team):
+    mount, scout, ann = team
+    for brain, text in (
+        (ann, b"a\n"),
+        (scout, b"a\nday 1\nx\n"),
+        (ann, b"a\nday 2\nx\n"),
+        (scout, b"y\na\nday 2\nx\n"),
+        (ann, b"y\na\nb\nc\nday 2\nx\n"),
+    ):
+        brain.put("follows/n.md", text)
+    assert places(run(mount, "restore", "follows", "--by", "scout", code=1)) == [("n.md", 4)]
+    assert texts(team, "follows") == {"n.md": "a\nb\nc\nday 2\n"}
+    ann.put("follows/n.md", b"a\nb\nc\n")
+    assert run(mount, "restore", "follows", "--by", "scout").stdout == b"nothing to restore\n"
+
+
+def test_appends_are_undone_by_line_and_a_heading_stays_above_the_lines_of_others(team):
+    mount, scout, ann = team
+    ann.put("appends/n.md", b"# A\nok")
+    pieces = [" not\n", "ok\n", "ok\n# S\nx\n", "b\n", "begun", " and ended\n", "# T\n", "# U\n"]
+    for brain, piece in zip([scout, ann] * 4, pieces, strict=True):
+        brain.append("appends/n.md", piece.encode())
+    result = run(mount, "restore", "appends", "--by", "scout", code=1)
+    assert texts(team, "appends") == {"n.md": "# A\nok\nok\n# S\nb\nbegun and ended\n# U\n"}
+    assert places(result) == [("n.md", 4), ("n.md", 6)]
+
+
+def test_a_file_that_is_no_text_is_left_whole(team):
+    mount, scout, ann = team
+    for brain, data in ((ann, b"\0\n"), (scout, b"\0\nx\n"), (ann, b"b\0\nx\n")):
+        brain.put("binary/n", data)
+    assert b"n was left as it is" in run(mount, "restore", "binary", "--by", "scout", code=1).stderr
+    assert texts(team, "binary") == {"n": "b\0\nx\n"}
 
 
 def test_diff_and_conflicts_name_the_authors(team):

@@ -79,6 +79,20 @@ class Diff(PathRequest[None, Compared]):
     by: str | None = None
 
 
+class BlamedLine(Struct):
+    """The fields are the keys of `brainfs blame --json`."""
+
+    line: int
+    text: str
+    author: str | None
+    time: str
+    version: str
+
+
+class Blame(PathRequest[list[BlamedLine], str | None]):
+    """Gives the lines of a file, in pages. The reply says why some authors may be wrong."""
+
+
 class ReadContent(Request[bytes, None]):
     """Gives the bytes of a `PastFile`, in pieces."""
 
@@ -94,6 +108,7 @@ class Outcome(Struct):
     moved_from: str | None
     old: File | None
     new: File | None
+    line: int | None = None
 
 
 class Restore(PathRequest[Outcome, None]):

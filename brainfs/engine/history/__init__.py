@@ -9,5 +9,6 @@ database or fails because of it. A mount and `brainfs serve` both keep theirs in
     missed, matching     what a server remembers beyond that
     keeper               runs these for a mount
     questions, plans     what `log`, `diff` and `restore` make of it
+    blaming              which version brought each line
     lives                the files that one author has changed
 """

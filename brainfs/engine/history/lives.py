@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from brainfs.engine.data.past import Mode
-from brainfs.engine.history.reader import END, Reader
+from brainfs.engine.history.reader import END, Reader, content_of
 from brainfs.engine.history.records import Action, ContentRef, Kind, PastVersion
 from brainfs.stores.paths import ancestors
 
@@ -82,22 +82,34 @@ class Lives:
         return half if half and half.author == version.author else None
 
     def _follow(self, first: PastVersion) -> FileLife | None:
-        stages, name, last = [], first.path, first
+        line: list[PastVersion] = []
+        name, last, start = first.path, first, first.replaced
         for last in self._versions_from(first):
             if self._is_displaced(first, last):
                 return None
             self._visited.add(last.id)
+            bypassed = self._reader.bypassed_by(last)
+            while line and (line[-1] in bypassed or self._is_merged_into(line[-1], last)):
+                line.pop()
+            if bypassed and last is first:
+                start = content_of(self._reader.before(bypassed[-1]))
             if last.content.exists:
-                stages.append(Stage(last.content, is_undone := self._is_undone(last)))
-                if last.action is Action.RENAME and not (is_undone or last.replaced.exists):
+                line.append(last)
+                is_kept_move = not (self._is_undone(last) or last.replaced.exists)
+                if last.action is Action.RENAME and is_kept_move:
                     name = last.path
         if not (last.content.exists or self._is_undone(last)):
             return None
         mode = self._reader.mode(last.path, END)
         mode = mode if mode and stat.S_ISREG(mode.bits) else None
-        return FileLife(
-            first.replaced, stages, last.path if last.content.exists else None, name, mode
-        )
+        path = last.path if last.content.exists else None
+        stages = [Stage(version.content, self._is_undone(version)) for version in line]
+        return FileLife(start, stages, path, name, mode)
+
+    def _is_merged_into(self, save: PastVersion, version: PastVersion) -> bool:
+        """A save may lack the author's lines, which the merge would then seem to write."""
+        is_kept = not (self._is_undone(save) or self._is_undone(version))
+        return save.may_be_unsent and version.may_be_merged and is_kept
 
     def _versions_from(self, first: PastVersion) -> Iterator[PastVersion]:
         version: PastVersion | None = first

@@ -22,14 +22,14 @@ from brainfs.stores.base import Entry
 END = 2**62
 _VERSIONS = """
 SELECT v.id, p.path, time, action, here, v.stream, v.size, old_stream, old_size, o.path,
-    b.author, b.reason, a.author
+    b.author, b.reason, a.author, on_server IS NOT NULL
 FROM paths p JOIN versions v ON v.path = p.id
 LEFT JOIN paths o ON o.id = v.other LEFT JOIN bylines b ON b.id = v.byline
 LEFT JOIN bylines a
     ON here AND a.id = coalesce(v.alias, (SELECT value FROM meta WHERE name = 'alias'))
 """
 _TRACES = """
-SELECT t.id, p.path, time, action, 1, t.stream, t.size, 0, 0, NULL, NULL, NULL, NULL
+SELECT t.id, p.path, time, action, 1, t.stream, t.size, 0, 0, NULL, NULL, NULL, NULL, 0
 FROM traces t JOIN paths p ON p.id = t.path
 """
 _LAST_UNTIL = (
@@ -65,8 +65,8 @@ class Segment(NamedTuple):
 def _version(row: Sequence[Any]) -> PastVersion:
     number, path, time, action, here = row[:5]
     contents = ContentRef(*row[5:7]), ContentRef(*row[7:9])
-    byline = row[10] or None, row[11] or None, row[12]
-    return PastVersion(number, path, time, Action(action), bool(here), *contents, row[9], *byline)
+    rest = *contents, row[9], row[10] or None, row[11] or None, row[12], bool(row[13])
+    return PastVersion(number, path, time, Action(action), bool(here), *rest)
 
 
 def below(folder: str) -> tuple[str, str]:
@@ -206,6 +206,23 @@ class Reader:
         """The next version of the same path."""
         rest = "p.path = ? AND time > ? ORDER BY time LIMIT 1"
         return next(self._select(rest, version.path, version.time), None)
+
+    def before(self, version: PastVersion) -> PastVersion | None:
+        """The previous version of the same path."""
+        return self.last(version.path, version.time - 1)
+
+    def bypassed_by(self, version: PastVersion) -> list[PastVersion]:
+        """The saves here that were still unsent when `version` was made elsewhere, newest first.
+
+        It does not build on them. Their changes are in the later version that merged them.
+        """
+        saves, one = [], None if version.here else self.before(version)
+        while one and one.may_be_unsent:
+            if not version.is_logged and one.content == version.replaced:
+                break
+            saves.append(one)
+            one = self.before(one)
+        return saves if version.is_logged or content_of(one) == version.replaced else []
 
     def _begun(self, version: PastVersion) -> int:
         """When the name of `version` was last without a file before it."""

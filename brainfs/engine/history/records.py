@@ -32,6 +32,10 @@ class ContentRef(NamedTuple):
         """Whether there was a file, and history does not have its bytes."""
         return self.stream < 0
 
+    def extends(self, head: "ContentRef") -> bool:
+        """Whether it is known to be `head`, with or without more at its end."""
+        return self.is_kept and self.stream == head.stream and self.size >= head.size
+
 
 NO_FILE = ContentRef(ABSENT, 0)
 
@@ -74,6 +78,19 @@ class PastVersion(NamedTuple):
     reason: str | None
     # Of a change made here: the author as the server has it, which is the name of the token.
     alias: str | None
+    # The server's own history has it too.
+    is_logged: bool
+
+    @property
+    def may_be_unsent(self) -> bool:
+        """Whether it is a save here that the store may never have had."""
+        is_save = self.action in (Action.EDIT, Action.APPEND, Action.MERGE)
+        return self.here and is_save and not self.is_logged
+
+    @property
+    def may_be_merged(self) -> bool:
+        """Whether it may join the unsent saves before it with lines that they did not have."""
+        return self.here and (self.is_logged or self.action is Action.MERGE)
 
     def is_by(self, name: str) -> bool:
         """A change made here, by "ann (vim)", is also by "ann", by "vim" and by its alias."""
