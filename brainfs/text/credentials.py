@@ -1,4 +1,4 @@
-"""Suspected credentials in a file, by the rules that Kingfisher publishes and two more.
+"""Suspected credentials in a file, by the rules that Kingfisher publishes and three more.
 
 Only its `Scanner` is used, which never asks a provider whether a credential works. Without a
 `DetectionPolicy` it heeds no comment such as `gitleaks:allow`, which the writer could add.
@@ -22,8 +22,9 @@ _MARGIN = 16 * 1024
 _CLOSING = re.compile(r"[.,!?)\]>*|](?=[.,!?)\]>*|]{0,3}(?!\S))")
 _ONLY_ASCII = bytes(byte if 0 < byte < 128 else ord(" ") for byte in range(256))
 _RULE_SET = re.compile(r"^(betterleaks\.|veles\.secrets/)")
-# Kingfisher knows a credential by its provider's format, so it misses these.
+# Kingfisher misses these. It reports an AWS key's id only beside its secret.
 _OWN_RULES = {
+    "aws-access-token": re.compile(r"\b((?:AKIA|ASIA)[A-Z0-9]{16})\b"),
     "brainfs-token": re.compile(r"\b(bfs_[\w-]{43})(?![\w-])"),
     "labelled-secret": re.compile(
         r"""(?: pass(?:word|wd|phrase) | secret | token | (?:api|access|secret)[ _-]?key )

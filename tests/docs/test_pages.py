@@ -106,6 +106,12 @@ def test_a_brain_for_a_team(tmp_path):
         assert (ann.home / "server/brains/team/plan.md").read_text() == "Ship on Monday.\n"
 
 
+def test_reviewing_and_erasing_a_secret(tmp_path):
+    with Reader(tmp_path) as ann:
+        ann.follow("how-to/review.md")
+        assert not (ann.home / "server/brains/team/memory/global/tests.md").exists()
+
+
 @pytest.mark.parametrize(
     ("shown", "printed", "expected"),
     [

@@ -79,6 +79,7 @@ def test_a_label_without_a_secret_is_no_credential(value):
 def test_an_aws_key_is_found_by_its_id_and_by_its_secret():
     pair = f"id = AKIA{made_up(16, string.ascii_uppercase)}\naws_secret_access_key = {made_up(40)}"
     assert found_in(pair) == ["aws-access-token", "labelled-secret"]
+    assert found_in(pair.split("\n")[0]) == ["aws-access-token"]
 
 
 def test_a_token_of_brainfs_is_found(tmp_path):
