@@ -225,7 +225,7 @@ def approve(ids: tuple[str, ...], by: str | None, edit: bool) -> None:
 
     \b
     Examples:
-      brainfs approve 3f9c2a71d04b8e65 --edit
+      brainfs approve 3f9c2a71d04b --edit
       brainfs approve --by scout
     """
     _settle("approve", ids, by, edit=edit)
@@ -239,7 +239,7 @@ def reject(ids: tuple[str, ...], by: str | None) -> None:
 
     \b
     Examples:
-      brainfs reject 3f9c2a71d04b8e65
+      brainfs reject 3f9c2a71d04b
       brainfs reject --by scout
     """
     _settle("reject", ids, by)

@@ -83,8 +83,8 @@ class Reviewing(Part):
             await self._store.check()
         if not (self._proposals and self._proposals.is_offered):
             raise Failure(
-                f"{self._store.location} has no review; only 'brainfs serve' keeps proposals, "
-                "from tokens that were added with --review"
+                f"{self._store.location} has no review; only 'brainfs serve --tokens' keeps "
+                "proposals, from tokens that were added with --review"
             )
         if not (self._brain.is_sent or self._brain.problem or self._brain.settings.read_only):
             with contextlib.suppress(StoreError), trio.move_on_after(_SEND_PATIENCE):
