@@ -1,6 +1,6 @@
-"""`brainfs serve` with and without its history, beside `memory serve`, and under load.
+"""`brainfs serve` with and without history and proposals, beside `memory serve`, and under load.
 
-    python -m tests.bench.serve [--rounds 5] [--seconds 10] [--only recording]
+    python -m tests.bench.serve [--rounds 5] [--seconds 10] [--only recording|proposals]
 
 Both servers get the same files and the same requests, in turns, so that other work on the
 machine weighs on both. The client uses bare sockets, or it would be the slowest part.
@@ -11,23 +11,25 @@ import asyncio
 import collections
 import contextlib
 import json
-import os
 import resource
 import statistics
 import tempfile
 import time
 from pathlib import Path
 
+import httpx
 import trio
 
+from brainfs.server.review.desk import FRESH_FOR
 from brainfs.stores.brain import BrainCatalog
 from tests.bench.notes import make_notes, write_notes
 from tests.support.own_server import TunedServer, head
 from tests.support.servers import Server
-from tests.support.tokens import write_op
+from tests.support.tokens import TokenServer, write_op
 
 ROOT = "/v1/brains/b"
 CAP = 400 * 10**6
+AFTER_A_PAUSE = "One read after a pause"
 
 
 async def read_chunk(reader):
@@ -55,8 +57,8 @@ async def connection(server):
 
 
 def cpu_seconds(server):
-    fields = Path(f"/proc/{server.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """By the clock that `clock_getcpuclockid` gives on Linux, since /proc counts only ticks."""
+    return time.clock_gettime(~server.process.pid << 3 | 2)
 
 
 async def read_all(server, notes, connections):
@@ -193,17 +195,92 @@ def recording(folder, notes, rounds):
         print(f"| {name} | {rates} | {shares} | {cpu:+.0%} |")
 
 
+def everyday_requests(notes):
+    """Each is a method, a target below `documents` and a body. The writes go below `new`."""
+    folders = sorted({path.rpartition("/")[0] for path in notes})
+    texts = list(notes.values())[:50]
+    return {
+        AFTER_A_PAUSE: [("GET", f"/read?path={min(notes)}", b"")],
+        "Reads": [("GET", f"/read?path={path}", b"") for path in list(notes)[:1000]],
+        "Listings of a folder": [("GET", f"?dir={folder}", b"") for folder in folders] * 5,
+        "Listings of the root": [("GET", "?dir=", b"")] * 100,
+        "New notes": [("PUT", f"?path=new/{n}.md", text) for n, text in enumerate(texts)],
+        "Edits": [("PUT", f"?path=new/{n}.md", text + b"!") for n, text in enumerate(texts)],
+        "Appends": [("POST", f"/append?path=new/{n}.md", b"more\n") for n in range(len(texts))],
+    }
+
+
+def batch_of(ops):
+    return "POST", "/batch-ops", json.dumps({"ops": ops}).encode()
+
+
+async def send_all(server, name, requests):
+    """Seconds for these requests in turn with the token `name`, and the server's CPU seconds."""
+    token = f"Authorization: Bearer {server.secrets[name]}"
+    prepared = [
+        head(method, f"{ROOT}/documents{target}", token, f"Content-Length: {len(body)}") + body
+        for method, target, body in requests
+    ]
+    async with connection(server) as (exchange, _):
+        began, cpu = time.perf_counter(), cpu_seconds(server)
+        for request in prepared:
+            reply = await exchange(request)
+            assert reply[0] in (200, 204), reply
+        return time.perf_counter() - began, cpu_seconds(server) - cpu
+
+
+def proposals(folder, notes, rounds, waiting=1000):
+    """One of two servers has proposals waiting, all by the token under review. They take turns."""
+    work, tokens = everyday_requests(notes), {"ordinary": [], "reviewed": ["."]}
+    removal = batch_of([{"type": "delete", "path": f"new/{n}.md"} for n in range(50)])
+    runs = collections.defaultdict(lambda: ([], []))
+    with TokenServer(folder / "none") as none, TokenServer(folder / "many") as many:
+        for server in (none, many):
+            brain = server.new_brain("b")
+            write_notes(server.root / "brains" / "b", notes)
+            for token, review in tokens.items():
+                server.seen_by(token, brain, review=review)
+        ops = [write_op(f"proposed/{path}", notes[path]) for path in list(notes)[:waiting]]
+        asyncio.run(send_all(many, "reviewed", [batch_of(ops)]))
+        for number in range(1 + rounds):
+            for token in tokens:
+                for name, requests in [*work.items(), (None, [removal])]:
+                    for side, server in list(enumerate((none, many)))[:: -1 if number % 2 else 1]:
+                        time.sleep(FRESH_FOR if name == AFTER_A_PAUSE else 0)
+                        seconds = asyncio.run(send_all(server, token, requests))
+                        if name and number:  # The first round warms up.
+                            runs[token, name][side].append(seconds)
+        for server, count in ((none, 0), (many, waiting)):
+            owner = {"Authorization": f"Bearer {server.token}", "Brain-Extensions": "review"}
+            reply = httpx.get(f"{server.url}{ROOT}/review/waiting", headers=owner, trust_env=False)
+            assert reply.json()["count"] == count
+    print(
+        f"| Token | Requests | None waiting | {waiting:,} waiting | Slower by | Quartiles | CPU |"
+    )
+    print("| --- " * 7 + "|")
+    for (token, name), sides in runs.items():
+        each = (statistics.median(wall for wall, _ in side) / len(work[name]) for side in sides)
+        ratios = [after[0] / before[0] - 1 for before, after in zip(*sides, strict=True)]
+        low, middle, high = statistics.quantiles(ratios)
+        before, after = (sum(cpu for _, cpu in side) for side in sides)
+        cells = [token, name, *(f"{1000 * seconds:.2f} ms" for seconds in each)]
+        cells += [f"{middle:+.0%}", f"{low:+.0%} to {high:+.0%}", f"{after / before - 1:+.0%}"]
+        print(f"| {' | '.join(cells)} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=10)
-    parser.add_argument("--only", choices=["recording"])
+    parser.add_argument("--only", choices=["recording", "proposals"])
     arguments = parser.parse_args()
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 4096), hard))
     notes = make_notes(2000)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        recording(Path(folder), notes, arguments.rounds)
+        for part in (recording, proposals):
+            if arguments.only in (None, part.__name__):
+                part(Path(folder), notes, arguments.rounds)
         if arguments.only:
             return
         ours = TunedServer(Path(folder) / "ours", limits=[f"--as={CAP}"])
