@@ -16,6 +16,7 @@ import trio
 
 from brainfs.server.conditions import file_at
 from brainfs.server.problems import Refusal
+from brainfs.server.review.pile import Pile
 from brainfs.server.review.proposal import Change, Proposal, changes_of
 from brainfs.stores.base import MIB, Bytes, Entry, in_groups
 from brainfs.stores.errors import BrainMissing, Conflict, NotFound
@@ -44,8 +45,8 @@ class Desk:
     def __init__(self, brain: Store, annex: Store) -> None:
         self._brain = brain
         self.annex = annex
-        # By author and then by path.
-        self.waiting: defaultdict[str, dict[str, Proposal]] = defaultdict(dict)
+        # By author.
+        self.waiting: defaultdict[str, Pile] = defaultdict(Pile)
         # By author: who is to hear of changes to their proposals, and the brain as they see it.
         self.listeners: defaultdict[str, list[Callable[[Event], None]]] = defaultdict(list)
         self.viewers: dict[str, ServedBrain] = {}
@@ -131,12 +132,13 @@ class Desk:
 
     def check_room(self, author: str, proposals: Sequence[Proposal]) -> None:
         """A change that makes the pile smaller is always taken."""
-        before = self.waiting[author]
-        after = before | {one.path: one for one in proposals}
-        sizes = [one.size for one in after.values() if one.content != one.base]
-        if len(sizes) > max(MOST_WAITING, len(before)):
+        own, latest = self.waiting[author], {one.path: one for one in proposals}
+        coming = [one.size for one in latest.values() if one.content != one.base]
+        going = [own[path].size for path in latest if path in own]
+        more, more_bytes = len(coming) - len(going), sum(coming) - sum(going)
+        if more > 0 and len(own) + more > MOST_WAITING:
             limit = f"{MOST_WAITING:,} proposals"
-        elif sum(sizes) > MOST_BYTES and sum(sizes) > sum(one.size for one in before.values()):
+        elif more_bytes > 0 and own.size + more_bytes > MOST_BYTES:
             limit = f"{MOST_BYTES // MIB} MiB"
         else:
             return

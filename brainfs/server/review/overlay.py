@@ -26,7 +26,7 @@ from brainfs.stores.ops import (
     holds,
     named_paths,
 )
-from brainfs.stores.paths import SIDECAR, UPLOAD_PREFIX, ancestors, is_reserved, join, split
+from brainfs.stores.paths import SIDECAR, UPLOAD_PREFIX, ancestors, is_reserved, split
 from brainfs.stores.sidecar import stated_paths
 from brainfs.stores.tasks import together
 from brainfs.text.credentials import added_credentials
@@ -65,14 +65,9 @@ class Overlay(Store):
                 return entry
         except NotFound:
             pass
-        if self._below(path):
+        if self._own.children(path):
             return Entry(path, is_dir=True)
         raise NotFound(f"there is no file {path!r}")
-
-    def _below(self, folder: str) -> list[Entry]:
-        start = join(folder, "")
-        found = (one.entry for path, one in self._own.items() if path.startswith(start))
-        return [entry for entry in found if entry]
 
     def _laid_over(self, entries: Iterable[Entry], own: Iterable[Entry]) -> list[Entry]:
         shown = {one.path: one for one in entries if one.is_dir or one.path not in self._own}
@@ -80,14 +75,13 @@ class Overlay(Store):
         return [shown[path] for path in sorted(shown)]
 
     def _listed(self, folder: str, prefix: str, *, deep: bool) -> list[Entry]:
-        start, listed = join(folder, ""), []
-        for entry in self._below(folder):
-            name, slash, _ = entry.path[len(start) :].partition("/")
-            shown = Entry(start + name, is_dir=True) if slash and not deep else entry
-            is_hidden = is_reserved(entry.path) and not prefix.startswith(UPLOAD_PREFIX)
-            if not is_hidden and (not prefix or split(shown.path)[1].startswith(prefix)):
-                listed.append(shown)
-        return listed
+        own, shows_uploads = self._own, prefix.startswith(UPLOAD_PREFIX)
+        return [
+            entry
+            for entry in (own.files(own.children(folder)) if deep else own.children(folder))
+            if split(entry.path)[1].startswith(prefix)
+            and (shows_uploads or not all(is_reserved(one.path) for one in own.files([entry])))
+        ]
 
     async def children(self, folder: str, prefix: str = "") -> list[Entry]:
         entries = await self._brain.children(folder, prefix)
