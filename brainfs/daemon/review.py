@@ -26,6 +26,8 @@ from brainfs.text import when
 _STATUS_PATIENCE, _SEND_PATIENCE = 0.5, 10.0
 # `--follow` looks each second, and waits one more for each so many proposals that it has to list.
 _LISTED_IN_A_SECOND = 250
+# Each approval is a commit, and a slow server has to answer for all of them within one timeout.
+_DECIDED_AT_ONCE = 20
 
 
 class Reviewing(Part):
@@ -162,8 +164,8 @@ class Reviewing(Part):
         found = {one.about.id: one for one in await self._find(server, ListProposals("", ids=ids))}
         await send([Answer(one, None, GONE) for one in ids if one not in found])
         decisions = [one for one in asked.decisions if one.id in found]
-        for start in range(0, len(decisions), AT_ONCE):
-            some = decisions[start : start + AT_ONCE]
+        for start in range(0, len(decisions), _DECIDED_AT_ONCE):
+            some = decisions[start : start + _DECIDED_AT_ONCE]
             answers = await server.decide(some, approve=asked.verb == "approve")
             await send(
                 [Answer(a.id, found[a.id].about, a.problem if a.path else GONE) for a in answers]
