@@ -12,7 +12,7 @@ import click
 
 from brainfs.cli.control import own_mounts
 from brainfs.cli.shared import K2V, count, locate, place_options, say
-from brainfs.daemon import attached, fuse, remembered
+from brainfs.daemon import fuse, mounts, remembered
 from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure, explain
 from brainfs.daemon.messages.search import Survey
@@ -33,7 +33,7 @@ def _fuse() -> Iterator[Finding]:
         yield "warn", f"a mount could not be tried ({explain(error)}); set TMPDIR"
         return
     kinds = {entry.kind for entry in remembered.load()[0]}
-    kinds |= {"attach" if attached.is_listed(path) else "mount" for path in own_mounts()}
+    kinds |= {"mount" if mounts.find_ours(path) else "attach" for path in own_mounts()}
     if (problem and kinds == {"attach"}) or (problem == fuse.ONLY_LINUX and not kinds):
         yield "ok", f"attached folders need no FUSE (for a mount: {problem})"
         return

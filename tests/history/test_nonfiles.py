@@ -60,8 +60,10 @@ def test_a_server_that_lost_everything(tmp_path, mount_of, is_mounted):
         if not is_mounted:
             mount.unmount()
         (facts,) = (tmp_path / "server").rglob("_brainfs.jsonl")
+        server.freeze()  # It loses all at once, however slow this machine is.
         for path in facts.parent.iterdir():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
+        server.thaw()
         if not is_mounted:
             mount.start()
         wait_for(lambda: listing(mount) == [], 60)

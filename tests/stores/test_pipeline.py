@@ -47,7 +47,7 @@ async def test_the_requests_are_those_of_a_single_read_and_share_a_connection():
         assert len(server._listener.connections) == 1
         await store.read_bytes(NAMES[1])
         many, single = server.requests[1], server.requests[-1]
-        del single.headers["brain-extensions"]
+        del single.headers["brain-extensions"], single.headers["brain-position"]
         assert (many.target, many.headers) == (single.target, single.headers)
 
 
