@@ -38,6 +38,7 @@ INTERFACE = {
     "paths",
     "patience",
     "progress",
+    "proposals",
     "sidecar",
     "tasks",
 }
@@ -45,7 +46,7 @@ INTERFACE = {
 
 # Inside the engine, from the top down. The modules of one row may import each other.
 ENGINE = [
-    {"resolving", "restoring", "undoing"},
+    {"overwriting", "resolving", "restoring", "undoing"},
     {"rewriting"},
     {"opening"},
     {"brain", "with_history"},

@@ -25,7 +25,7 @@ _TASKS = {
         "diff": "history.diff",
         "blame": "blame.blame",
         "restore": "restore.restore",
-        "forget": "history.forget",
+        "forget": "forget.forget",
     },
     "Review what agents propose": {
         "review": "review.review",

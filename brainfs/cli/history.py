@@ -1,4 +1,4 @@
-"""The commands that show a brain's past, and the one that erases it."""
+"""The commands that show a brain's past."""
 
 import json
 from collections import Counter
@@ -10,13 +10,12 @@ import msgspec
 
 from brainfs.cli.inside import Inside, find, inside
 from brainfs.cli.patch import show
-from brainfs.cli.shared import count, say, warn
+from brainfs.cli.shared import count, warn
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.history import (
     Change,
     Diff,
     Difference,
-    Forget,
     Log,
     Page,
     PastFile,
@@ -209,31 +208,3 @@ def diff(path: str, since: int | None, version: int | None, by: str | None, stat
         warn(f"history begins at {when.local(reply.horizon)}")
     patches = (line for pair in reply.differences for line in _with_authors(place, pair))
     show(_stat(place, reply.differences) if stat else patches)
-
-
-@click.command()
-@click.argument("path", **PATH)
-def forget(path: str) -> None:
-    """Erase the past of PATH from this machine and from brainfs serve, for good.
-
-    What the file holds now stays, so edit or delete it first. If a copy has to stay, under any
-    name, it is listed and the exit code is 1.
-
-    \b
-    Example:
-      rm keys.md && brainfs forget keys.md
-    """
-    if not path:
-        raise click.UsageError("the path is empty")
-    place = inside(path, "changes")
-    with place.daemon() as client:
-        reply = client.ask(Forget(place.path))
-    say(f"forgot {count(reply.versions, 'version')} of {place.shown(place.path)}")
-    for other in reply.shared_with:
-        warn(f"{place.shown(other)} has or had the same content, and keeps it")
-    for note in reply.notes:
-        warn(note)
-    for remnant in reply.remains:
-        warn(remnant)
-    if reply.remains:
-        raise Failure("some of its past remains, as listed above; see to that, and forget it again")

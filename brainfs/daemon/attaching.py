@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import tempfile
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -127,7 +128,8 @@ async def _attend(
 
     async def work() -> None:
         nonlocal failure
-        error = reached.away or await _first_pass(attachment, sending, errand.answer, countdown)
+        sync = functools.partial(life.syncing, functools.partial(attachment.sync, errand.answer))
+        error = reached.away or await _first_pass(attachment, sending, sync, countdown)
         problems = [
             f"{p!r} cannot be synced: {c}" for p, c in sorted(attachment.problems().items())
         ]
@@ -159,7 +161,10 @@ async def _attend(
 
 
 async def _first_pass(
-    attachment: Attachment, sending: Sending, answer: Answer | None, countdown: Countdown
+    attachment: Attachment,
+    sending: Sending,
+    sync: Callable[[], Awaitable[None]],
+    countdown: Countdown,
 ) -> StoreError | None:
     async def tell() -> None:
         while True:
@@ -170,7 +175,7 @@ async def _first_pass(
     async with trio.open_nursery() as nursery:
         nursery.start_soon(tell)
         try:
-            await attachment.sync(answer)
+            await sync()
         except StoreError as error:
             failure = error
         nursery.cancel_scope.cancel()

@@ -19,18 +19,16 @@ from brainfs.engine.data.version import Version
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.contents import digest_of
-from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
-from brainfs.engine.history.erasing import Forgotten
+from brainfs.engine.history.erasing import CopyLocation, Forgotten
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.journal.view import View
-from brainfs.engine.replica.connection import Connection
-from brainfs.engine.replica.replica import Replica
-from brainfs.stores.base import MIB
+from brainfs.engine.opening import Opened
+from brainfs.engine.sending.flight import user_name
 from brainfs.stores.errors import StoreError
-from brainfs.stores.past import SERVED_HISTORY
-from brainfs.stores.paths import is_within
+from brainfs.stores.past import SERVED_HISTORY, Erasure
+from brainfs.stores.paths import is_within, split
 from brainfs.system.sqlite import open_database
 from brainfs.text.editors import is_scratch
 
@@ -43,78 +41,98 @@ _ADVICE = {
 _RECORD = re.compile(rb'"path":"((?:[^"\\]|\\.)*)"|\["([0-9a-f]{13,})",\d+,\d+\]')
 
 
-async def forget(
-    brain: Brain, view: View, replica: Replica, folder: Path, keeper: HistoryKeeper | None, top: str
-) -> Forgot:
-    # A change holds on to the version that it replaces until it is sent, and so does a backup's.
+async def send_all(brain: Brain, top: str) -> None:
+    """A change holds on to the version that it replaces until it is sent, as does a backup's."""
     with trio.move_on_after(_SENDING_WAIT):
-        for path in () if brain.problem else (top, ""):
+        for path in () if brain.problem else dict.fromkeys((top, "")):
             with contextlib.suppress(StoreError, OSError):
                 await brain.flush(path, Until.TIDY)
-    on_the_server = await _forget_on_the_server(replica.connection, keeper, top)
-    try:
-        if keeper:
-            await keeper.missed.reset()
-            await keeper.catch_up(top)
-            await keeper.catch_up()
-            is_behind = keeper.archive.problem is not None
-            reply = await _forget(
-                brain, view, replica, folder, keeper.archive, top, present_too=is_behind
-            )
-        elif not (folder / database.NAME).exists():
-            reply = await _forget(brain, view, replica, folder, None, top, present_too=True)
-        else:  # History is off now, but an earlier mount has kept one.
-            with contextlib.closing(Archive(folder, 0, sys.maxsize, "")) as archive:
-                archive.open()
-                reply = await _forget(brain, view, replica, folder, archive, top, present_too=True)
-    except HistoryError as error:
-        raise Failure(f"its past may remain: {error}") from None
-    root = Path(replica.connection.store.location)
-    if brain.is_local and (root.parent.parent / SERVED_HISTORY / root.name).is_dir():
-        reply.notes.append("the server may still have it; forget it on a mount with --url too")
-    reply.remains += on_the_server
-    return reply
 
 
-async def _forget_on_the_server(
-    connection: Connection, keeper: HistoryKeeper | None, top: str
-) -> list[str]:
-    """Returns what remains there."""
+async def on_the_server(opened: Opened, top: str) -> tuple[Erasure | None, list[str]]:
+    """Returns the server's record, and what remains there."""
+    connection, keeper = opened.replica.connection, opened.history
     store, problem = connection.store, connection.problem
     remembers = store.traits.remembers
     if keeper and problem:
         with contextlib.suppress(HistoryError):
             remembers |= bool(await keeper.archive.ask(lambda reader: reader.meta("server")))
     if not remembers:
-        return []
+        return None, []
     try:
         if problem:
             raise problem
-        remains = (await store.forget(top)).remains
+        erasure = await store.forget(top, user_name())
     except StoreError as error:
-        return [f"the server still has its past: {error}"]
-    return [f"the server still has some of it in the past of {name!r}" for name in remains]
+        return None, [f"the server still has its past: {error}"]
+    return erasure, [
+        f"the server still has some of it in the past of {n!r}" for n in erasure.remains
+    ]
+
+
+@contextlib.contextmanager
+def archive_in(folder: Path, keeper: HistoryKeeper | None) -> Iterator[Archive | None]:
+    """History may be off now, and an earlier mount may have kept one all the same."""
+    if keeper or not (folder / database.NAME).exists():
+        yield keeper.archive if keeper else None
+        return
+    with contextlib.closing(Archive(folder, 0, sys.maxsize, "")) as archive:
+        archive.open()
+        yield archive
+
+
+async def forget(opened: Opened, folder: Path, top: str) -> Forgot:
+    if keeper := opened.history:
+        await keeper.missed.reset()
+        await keeper.catch_up(top)
+        await keeper.catch_up()
+    try:
+        with archive_in(folder, keeper) as archive:
+            is_behind = keeper is None or keeper.archive.problem is not None
+            reply = await _forget(opened, folder, archive, top, present_too=is_behind)
+    except HistoryError as error:
+        raise Failure(f"its past may remain: {error}") from None
+    root = Path(opened.replica.connection.store.location)
+    if opened.brain.is_local and (root.parent.parent / SERVED_HISTORY / root.name).is_dir():
+        reply.notes.append("the server may still have it; forget it on a mount with --url too")
+    return reply
+
+
+def is_of_no_more_use(view: View, path: str) -> bool:
+    """Editors pass a file's words through other names, whose past no later save will need."""
+    return _is_scratch(view, path) or not view.kind(path)
+
+
+def scrub_databases(folder: Path) -> list[str]:
+    """Those beside the history. Returns what remains."""
+    remains = []
+    for path in (folder / "journal.db", *folder.glob("cache-*.db")):
+        try:
+            with contextlib.closing(open_database(path)) as db:
+                database.scrub(db)
+        except (sqlite3.Error, OSError) as error:
+            remains.append(f"{path} could not be rewritten: {error}")
+    return remains
+
+
+def remove_histories_set_aside(folder: Path) -> list[str]:
+    """Returns a note for each."""
+    histories = database.remove_set_aside(folder)
+    return [f"{history} was removed, since it could not be searched" for history in histories]
 
 
 async def _forget(
-    brain: Brain,
-    view: View,
-    replica: Replica,
-    folder: Path,
-    archive: Archive | None,
-    top: str,
-    *,
-    present_too: bool,
+    opened: Opened, folder: Path, archive: Archive | None, top: str, *, present_too: bool
 ) -> Forgot:
-    forgotten = Forgotten(0, set(), {}, [], Erased(), [], set())
+    brain, view, replica = opened.brain, opened.view, opened.replica
+    forgotten = Forgotten(0, set(), {}, set(), [], [], set())
     if archive:
         forgotten = await archive.forget(top, present_too=present_too)
 
     def is_meant(path: str) -> bool:
         return is_within(path, top) or path in forgotten.names
 
-    # Editors pass a file's words through other names, whose past no later save will need.
-    brain.let_go_of_the_past(lambda p: is_meant(p) or _is_scratch(view, p) or not view.kind(p))
+    brain.let_go_of_the_past(lambda path: is_meant(path) or is_of_no_more_use(view, path))
     gc.collect()
     replica.save()
     view.pool.collect()
@@ -123,12 +141,7 @@ async def _forget(
         for item in brain.report().queue
         if is_meant(item.path)
     ]
-    for path in (folder / "journal.db", *folder.glob("cache-*.db")):
-        try:
-            with contextlib.closing(open_database(path)) as db:
-                database.scrub(db)
-        except (sqlite3.Error, OSError) as error:
-            remains.append(f"{path} could not be rewritten: {error}")
+    remains += scrub_databases(folder)
     _scrub_logs(folder, {top, *forgotten.names})
     copies = await _copies_here(view, forgotten, is_meant)
     if archive:
@@ -162,13 +175,21 @@ def _files(view: View) -> set[str]:
 
 def _scratch_copies(view: View, top: str, names: set[str]) -> list[str]:
     """Backups and swap files. They count by their names, since not all of them can be read."""
-    notes = ForgottenNames({top, *names})
+    notes = {split(path) for path in (top, *names)}
     return sorted(
         path
         for path in _files(view)
         if path != top and _is_scratch(view, path) and view.size(path)
-        if notes.gave_its_name_to(path) or is_within(path, top)
+        if not notes.isdisjoint(_namesakes(path)) or is_within(path, top)
     )
+
+
+def _namesakes(path: str) -> set[tuple[str, str]]:
+    """The folders and names that it may be made from, as `.n.md.swp` and `#n.md#` are of `n.md`."""
+    folder, name = split(path)
+    starts = {0, *(match.end() for match in re.finditer(r"(?<![^.#])[.#]", name[:2]))}
+    ends = [match.start() for match in re.finditer(r"[.#~_]|$", name)]
+    return {(folder, name[start:end]) for start in starts for end in ends}
 
 
 async def _copies_here(
@@ -211,26 +232,19 @@ def _scrub_logs(folder: Path, names: set[str]) -> None:
 
 
 def _copies(blobs: Path, forgotten: Forgotten) -> Iterator[Path]:
-    """The files in a folder of blobs that hold a forgotten content, or a copy of its words."""
+    """The files in a folder of blobs that hold a forgotten content."""
     for path in blobs.iterdir() if blobs.is_dir() else ():
         with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
-            size = path.stat().st_size
-            if forgotten.erased and size <= LARGEST and forgotten.erased.is_copied_by(file.read()):
+            digests = forgotten.digests.get(path.stat().st_size, ())
+            data = file.read() if digests or forgotten.texts else b""
+            if any(text in data for text in forgotten.texts) or digest_of([data]) in digests:
                 yield path
-            elif digests := forgotten.digests.get(size):
-                file.seek(0)
-                if digest_of(iter(lambda: file.read(MIB), b"")) in digests:
-                    yield path
 
 
 def _scrub_what_is_set_aside(
     folder: Path, is_meant: Callable[[str], bool], forgotten: Forgotten
 ) -> list[str]:
-    notes = []
-    for history in database.set_aside_before(folder):
-        for suffix in ("-wal", "-shm", ""):
-            Path(f"{history}{suffix}").unlink(missing_ok=True)
-        notes.append(f"{history} was removed, since it could not be searched")
+    notes = remove_histories_set_aside(folder)
     for damaged in damaged_journals(folder):
         named = (damaged / "blobs" / name for name in _blobs_named(damaged, is_meant))
         for blob in [*_copies(damaged / "blobs", forgotten), *named]:

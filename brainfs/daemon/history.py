@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -11,7 +11,6 @@ import msgspec
 from brainfs.daemon.alerts import Alerts
 from brainfs.daemon.conflicts import Conflicts
 from brainfs.daemon.failure import Failure
-from brainfs.daemon.forgetting import forget
 from brainfs.daemon.messages.history import (
     Blame,
     BlamedLine,
@@ -19,7 +18,6 @@ from brainfs.daemon.messages.history import (
     Compared,
     Diff,
     Difference,
-    Forgot,
     Log,
     Outcome,
     Page,
@@ -68,10 +66,9 @@ def history(
     folder: Path,
 ) -> Iterator[Part]:
     alerts = Alerts(view, replica, keeper)
-    erase = functools.partial(forget, brain, view, replica, folder, keeper)
     with replica.followers.joined_by(alerts):
         conflicts = Conflicts(brain, outbox, keeper)
-        yield _History(brain, replica.connection, folder, keeper, alerts, conflicts, erase)
+        yield _History(brain, replica.connection, folder, keeper, alerts, conflicts)
 
 
 class _History(Part):
@@ -85,13 +82,11 @@ class _History(Part):
         keeper: HistoryKeeper | None,
         alerts: Alerts,
         conflicts: Conflicts,
-        erase: Callable[[str], Awaitable[Forgot]],
     ) -> None:
         self.alerts = alerts
         self._brain = brain
         self._conflicts = conflicts
         self._connection = connection
-        self._erase = erase
         self._folder = folder
         self._kept = keeper
 
@@ -140,9 +135,8 @@ class _History(Part):
         if self._kept:
             await self._kept.finish()
 
-    async def forget(self, path: str) -> Forgot:
+    async def forget(self, path: str) -> None:
         self.alerts.forget(path)
-        return await self._erase(path)
 
     async def _ask(self, path: str, question: Callable[[Questions], T]) -> T:
         kind = self._brain.kind(path)

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import trio
 
 from brainfs.daemon.messages import Request
-from brainfs.daemon.messages.history import Forget, Forgot
 from brainfs.daemon.messages.status import Status
 from brainfs.stores.tasks import keep_running
 
@@ -46,12 +45,11 @@ class Part:
     async def run(self) -> None:
         """Background work. It is started again after a fault, and cancelled with the mount."""
 
-    async def forget(self, path: str) -> Forgot | None:
+    async def forget(self, path: str) -> None:
         """Erase from this part's files all that `path`, or a file below it, held in the past.
 
-        The root is the empty path. The part that keeps history returns the reply.
+        The root is the empty path.
         """
-        return None
 
 
 class Parts:
@@ -59,7 +57,7 @@ class Parts:
 
     def __init__(self, parts: Sequence[Part] = ()) -> None:
         self._parts: list[Part] = []
-        self.commands: Handlers = {Forget: self._forget} if parts else {}
+        self.commands: Handlers = {}
         for part in parts:
             self.add(part)
 
@@ -98,10 +96,3 @@ class Parts:
     async def finish(self) -> None:
         for part in self._parts:
             await part.finish()
-
-    async def _forget(self, asked: Forget, send: Send[None]) -> Forgot | None:
-        reply = None
-        with trio.CancelScope(shield=True):
-            for part in self._parts:
-                reply = await part.forget(asked.path) or reply
-        return reply

@@ -13,7 +13,7 @@ import logging
 import os
 import signal
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -108,6 +108,10 @@ class Reached:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
+# Runs a front end's way to sync, along with the erasures that the server turns out to have had.
+Syncing = Callable[[Callable[[], Awaitable[None]]], Awaitable[None]]
+
+
 class Life(NamedTuple):
     """An open brain, and the daemon's parts around it."""
 
@@ -115,6 +119,7 @@ class Life(NamedTuple):
     parts: Parts
     # Makes the part that sends, given the front end's way to sync.
     sending: Callable[[Callable[[], Awaitable[None]]], Sending]
+    syncing: Syncing
     # Lists the root ahead of the first program.
     warm_up: Callable[[], Awaitable[None]]
 
@@ -168,7 +173,9 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     if subdir := plan.settings.subdir:
         store = Subtree(store, subdir)
     async with trio.open_nursery() as nursery, place.explaining(brain):
-        nursery.start_soon(load, "brainfs.daemon.history", "brainfs.engine.with_history")
+        nursery.start_soon(
+            load, "brainfs.daemon.history", "brainfs.daemon.erasures", "brainfs.engine.with_history"
+        )
         if not plan.is_brief:
             nursery.start_soon(load, "brainfs.daemon.search")
         away = await _check(store, plan, known=Journal.exists(folder))
@@ -206,29 +213,39 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
         ]
         async with (
             open_brain(store, journal, plan.settings_for(store)) as opened,
-            _parts(opened, folder, searchable=not plan.is_brief) as parts,
+            _parts(opened, folder, plan) as (parts, syncing),
         ):
             if away:
                 opened.replica.connection.lost(away)
-            sending = functools.partial(Sending, opened.brain, opened.outbox, opened.waiter)
-            yield Life(opened.brain, parts, sending, opened.replica.warm_up)
+
+            def sending(sync: Callable[[], Awaitable[None]]) -> Sending:
+                whole = functools.partial(syncing, sync)
+                return Sending(opened.brain, opened.outbox, opened.waiter, whole)
+
+            yield Life(opened.brain, parts, sending, syncing, opened.replica.warm_up)
     stranded.leave(folder)
 
 
 @contextlib.asynccontextmanager
-async def _parts(opened: Opened, folder: Path, *, searchable: bool) -> AsyncIterator[Parts]:
+async def _parts(
+    opened: Opened, folder: Path, plan: Launch
+) -> AsyncIterator[tuple[Parts, Syncing]]:
+    from brainfs.daemon.erasures import Erasing, UnopenedIndexes
     from brainfs.daemon.history import history
 
     brain, view, replica, outbox, _, keeper = opened
     parts: list[Part] = [Fetching(view, replica), Reviewing(brain, replica.connection.store)]
     with contextlib.ExitStack() as stack:
-        if searchable:
+        indexes: Sequence[Part] = [UnopenedIndexes(folder)]
+        if not plan.is_brief:
             from brainfs.daemon.search import searching
 
-            parts += stack.enter_context(searching(brain, view, replica, outbox, folder))
-        parts.append(stack.enter_context(history(brain, view, replica, outbox, keeper, folder)))
-        async with Parts(parts).running() as running:
-            yield running
+            indexes = stack.enter_context(searching(brain, view, replica, outbox, folder))
+        past = stack.enter_context(history(brain, view, replica, outbox, keeper, folder))
+        only_reads = plan.is_visit and plan.settings.read_only
+        erasing = Erasing(opened, folder, indexes, past, follows=not only_reads)
+        async with Parts([*parts, *indexes, past, erasing]).running() as running:
+            yield running, erasing.syncing
 
 
 async def _check(store: Store, plan: Launch, *, known: bool) -> StoreError | None:

@@ -283,6 +283,10 @@ class Brain:
         """Have the change sent. By default it waits a moment for the next step of its save."""
         self._writer.queue(path, 0 if at_once else delay_for(path))
 
+    def send_again(self, path: str) -> None:
+        """Queue a change at once, even if the store has refused what it held before."""
+        self._pending.renew(path, 0)
+
     def held(self) -> list[str]:
         """The paths that have been saved and not queued."""
         return list(self._pending.held)

@@ -12,9 +12,10 @@ import msgspec
 import trio
 
 from brainfs.search.stored import Indexes
-from brainfs.server import memories, past, reads, search, writes
+from brainfs.server import forgetting, memories, past, reads, search, writes
 from brainfs.server.bodies import compress, read_json
 from brainfs.server.call import Call, ServedBrain, Shared
+from brainfs.server.erasures import ErasureLog
 from brainfs.server.events import Hub, Wishes
 from brainfs.server.grants import Grant
 from brainfs.server.guard import Guard
@@ -85,6 +86,7 @@ async def _events(call: Call) -> Response:
         request.headers.get("last-event-id", ""),
         ext.HEARTBEAT in call.uses,
         request.headers.get(ext.HEARTBEAT_HEADER) == ext.TIMED,
+        ext.ERASURES in call.uses,
     )
     positions = call.brain.positions
 
@@ -127,6 +129,10 @@ _ROUTES: dict[bytes, dict[str, _Route]] = {
     b"/history": {"GET": _Route(past.versions, needs=ext.HISTORY, is_bulky=True)},
     b"/history/read": {"POST": _Route(past.contents, needs=ext.HISTORY, is_bulky=True)},
     b"/history/forget": {"POST": _Route(past.forget, writes=True, needs=ext.HISTORY)},
+    b"/erasures": {
+        "GET": _Route(forgetting.listing, needs=ext.ERASURES, is_bulky=True),
+        "POST": _Route(forgetting.forget_text, writes=True, needs=ext.ERASURES),
+    },
     b"/review": {"GET": _Route(review.listing, needs=ext.REVIEW, is_bulky=True)},
     b"/review/waiting": {"GET": _Route(review.waiting, needs=ext.REVIEW)},
     b"/review/read": {"POST": _Route(review.read, needs=ext.REVIEW, is_bulky=True)},
@@ -225,6 +231,7 @@ class Service:
         if route.writes:
             grant.check_writes()
         brain = await self._brain(name)
+        await brain.erasures.refresh()
         if grant.is_under_review:
             brain = await self._as_seen_by(grant, brain)
         asked = request.headers.get(ext.HEADER) if self._extensions else None
@@ -251,6 +258,7 @@ class Service:
             response.headers.update(brain.positions.headers(known, has_written=route.writes))
         if asked is not None:
             response.headers[ext.HEADER] = announcement
+            response.headers[ext.ERASURES_HEADER] = str(len(brain.erasures.done))
             if grant.writable is not None:
                 response.headers[ext.WRITABLE_HEADER] = ext.list_of_paths(grant.writable)
         return response
@@ -266,9 +274,11 @@ class Service:
                 positions = Positions(Path(store.location))
                 positions.headers(None, has_written=False)  # The run begins before its first write.
             desk = Desk(store, self._catalog.annex(name))
-            parts = recording, positions, recording or store, desk
+            parts = recording, positions, recording or store, desk, ErasureLog(desk.annex)
             fresh = ServedBrain(name, store, hub, trio.Lock(), now, *parts, index_name=name)
-            return self._brains.setdefault(name, fresh)
+            if (brain := self._brains.setdefault(name, fresh)) is fresh:
+                self._nursery.start_soon(forgetting.resume, brain, self._shared)
+            return brain
         if now - brain.checked_at > _CHECK_PERIOD:
             await brain.store.check()
             brain.checked_at = now

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import trio
 
 from brainfs.search.stored import Indexes
+from brainfs.server.erasures import ErasureLog
 from brainfs.server.events import Hub
 from brainfs.server.grants import Grant
 from brainfs.server.limits import Allowance, Limits
@@ -33,6 +34,7 @@ class ServedBrain:
     # Where changes go, so that they are recorded or held for review.
     committer: Committer
     desk: Desk
+    erasures: ErasureLog
     # A token under review finds its own proposals, so it has a search index of its own.
     index_name: str
 

@@ -50,6 +50,7 @@ class Wishes:
     heartbeats: bool = False
     # Whether a heartbeat says how long after the start of the stream it was true.
     timed: bool = False
+    erasures: bool = False
 
 
 class _EventBuffer:
@@ -62,6 +63,8 @@ class _EventBuffer:
         self.start = 0
         self.changes: list[_ChangeFrames] = []
         self.beat_at = -math.inf
+        # How many erasures the brain has had, if one came during this watch.
+        self.erasures = 0
         # These are replaced each time that they are set. The second is for heartbeats too.
         self.news, self.pulse = trio.Event(), trio.Event()
         self._bytes = 0
@@ -136,6 +139,12 @@ class Hub:
             if self._buffer is buffer:
                 self._buffer = None
 
+    def announce_erasures(self, count: int) -> None:
+        """For clients that only listen, and so see no reply's header."""
+        if self._buffer:
+            self._buffer.erasures = count
+            self._buffer.wake()
+
     async def stream(self, wishes: Wishes, is_allowed: Callable[[], bool], send: Send) -> None:
         """Returns when the subscriber has to start again."""
         if self._buffer is None or self._buffer.has_ended or self._watch.cancel_called:
@@ -164,6 +173,7 @@ class _Subscriber:
         self._wishes = wishes
         # None until the opening frame has been sent.
         self._position: int | None = None
+        self._erasures = 0
         self._serials = itertools.count(1)
         self._began = self._beat_at = trio.current_time()
         self._ping_at = trio.current_time() + PING_PERIOD
@@ -200,6 +210,13 @@ class _Subscriber:
             frames += self._frame(
                 b"change", change.extended if self._wishes.replay else change.plain
             )
+        if (
+            self._wishes.erasures
+            and self._position is not None
+            and self._erasures != buffer.erasures
+        ):
+            self._erasures = buffer.erasures
+            frames += self._frame(b"erasures", b"%d" % buffer.erasures)
         is_fresh = buffer.beat_at > max(self._beat_at, now - _HEARTBEAT_LIFE)
         if self._wishes.heartbeats and self.is_level and is_fresh:
             self._beat_at = buffer.beat_at

@@ -8,15 +8,16 @@ from typing import cast
 import msgspec
 
 from brainfs.engine.history.archive import Archive
-from brainfs.engine.history.copies import CopyLocation
+from brainfs.engine.history.erasing import CopyLocation
 from brainfs.engine.history.reader import Reader
 from brainfs.engine.history.records import Action, HistoryError
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
+from brainfs.server.forgetting import announce, author_of
 from brainfs.server.messages import Response, json_response
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.errors import Invalid, ServerFault, TooLarge
-from brainfs.stores.past import Erasure, Happening, PastPage, Remembered, Stretch
+from brainfs.stores.past import Happening, PastPage, Remembered, Stretch, begin_erasure
 from brainfs.stores.paths import check_path
 
 _PAGE = 2000
@@ -28,6 +29,7 @@ class _Stretches(msgspec.Struct):
 
 class _Forget(msgspec.Struct):
     path: str
+    author: str = ""
 
 
 @contextlib.asynccontextmanager
@@ -86,8 +88,8 @@ async def contents(call: Call) -> Response:
 
 
 async def forget(call: Call) -> Response:
-    path = (await read_json(call.request, call.shared.memory, _Forget)).path
-    if path:
+    asked = await read_json(call.request, call.shared.memory, _Forget)
+    if path := asked.path:
         check_path(path)
     call.grant.check_admin("erase history")
     call.grant.check_path(path)
@@ -95,4 +97,7 @@ async def forget(call: Call) -> Response:
         forgotten = await archive.forget(path, may_erase=call.grant.may_write)
     await call.shared.indexes.forget(call.brain.name, call.store, path)
     remains = {name for name, place in forgotten.copies if place is CopyLocation.PAST}
-    return json_response(Erasure(forgotten.versions, sorted(remains)))
+    erasure = begin_erasure(author_of(call, asked.author), path, None)
+    erasure.versions, erasure.remains = forgotten.versions, sorted(remains)
+    await announce(call.brain, erasure)
+    return json_response(erasure)

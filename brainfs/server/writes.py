@@ -26,6 +26,7 @@ from brainfs.stores.interface import Store
 from brainfs.stores.ops import ANY, Expected, Mismatch
 from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, split
 from brainfs.stores.sidecar import Sidecar, read_sidecar
+from brainfs.text.fingerprint import name_without
 
 # Base64, plus two long paths for each operation.
 _BATCH_BODY_LIMIT = BATCH_BYTES * 4 // 3 + 7 * MIB
@@ -131,6 +132,8 @@ async def apply(
                     _check(steps, call.shared.limits, is_batch=is_batch)
                     await grant.check_steps(store, steps)
                     effects = await net_effects(store, steps, resources)
+                    await call.brain.erasures.check(store, effects)
+                    reason = name_without(reason, call.brain.erasures.texts)
                     commit = call.brain.committer.commit
                     return await commit(effects, reason=reason, author=author, key=key)
             except (Conflict, NotFound, Refusal) as error:

@@ -21,6 +21,7 @@ from brainfs.stores.ops import (
 )
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import MAX_PATH
+from brainfs.text.fingerprint import Fingerprint
 
 # From this size on, it is worth asking for only the new end of a file that has grown.
 LONG_FILE = 16 * 1024
@@ -246,9 +247,22 @@ class Store(ABC):
         """None for each that the store does not have any more."""
         raise Invalid(f"{self.location} keeps no history")
 
-    async def forget(self, path: str) -> Erasure:
+    async def forget(self, path: str, author: str) -> Erasure:
         """Erase the earlier versions of `path`, and of all below it."""
         raise Invalid(f"{self.location} keeps no history")
+
+    @property
+    def erasures_made(self) -> int | None:
+        """How many `erasures` there were at its last answer. None if it keeps no such record."""
+        return None
+
+    async def erasures(self) -> list[Erasure]:
+        """The record of each `forget` and `forget_text`, for other machines to repeat."""
+        return []
+
+    async def forget_text(self, text: Fingerprint, author: str) -> Erasure:
+        """Replace a text wherever it is, and refuse it from now on. It needs `erasures_made`."""
+        raise Invalid(f"{self.location} cannot forget a text")
 
     async def usage(self) -> Usage | None:
         """The brain's size, if the store knows it without a listing."""

@@ -1,13 +1,19 @@
 """What a server that remembers says of a brain's past. It is also the form on the wire."""
 
+import secrets
+import time
 from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
 
+from brainfs.text.fingerprint import Fingerprint
+
 # Beside `brains/`, the folder in which `brainfs serve` keeps the history of each.
 SERVED_HISTORY = ".brainfs-history"
+# How a server's refusal of a change ends, if the change would bring a forgotten text back.
+TAKES_BACK = "would hold a text that has been forgotten"
 
 _Number = Annotated[int, msgspec.Meta(ge=0, le=2**57)]
 # The first half of a content's SHA-256, in hex. It is empty if the server lacks the bytes.
@@ -70,8 +76,27 @@ class Stretch(NamedTuple):
 
 
 class Erasure(msgspec.Struct):
-    """What came of erasing a path's past."""
+    """The record of one `forget`. It has either a `path` whose past went, or a `text`."""
 
     versions: int
-    # Other paths whose earlier versions still have some of it.
+    # Of a path, the others whose past still has some of it. Of a text, sentences that say where.
     remains: list[str]
+    id: str = ""
+    time: _Number = 0
+    author: str = ""
+    path: str | None = None
+    text: Fingerprint | None = None
+    # Where the text was, in the present or the past, and in how many proposals.
+    places: list[str] = []
+    proposals: int = 0
+
+
+class Erasures(msgspec.Struct):
+    """All of a brain's, oldest first."""
+
+    items: list[Erasure]
+
+
+def begin_erasure(author: str, path: str | None, text: Fingerprint | None) -> Erasure:
+    now = time.time_ns() // 1000
+    return Erasure(0, [], f"{now}-{secrets.token_hex(4)}", now, author, path, text)

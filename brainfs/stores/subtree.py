@@ -15,6 +15,7 @@ from brainfs.stores.ops import Op
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import SIDECAR, is_below, is_within, join
 from brainfs.stores.tasks import gather
+from brainfs.text.fingerprint import Fingerprint
 
 T = TypeVar("T")
 
@@ -47,6 +48,11 @@ class _Translation:
 
     def one_inward(self, entry: Entry | None) -> Entry | None:
         return next(iter(self.inward([entry])), None)
+
+    def erasure(self, whole: Erasure) -> Erasure:
+        """A place outside this part starts with a slash. A `path` outside it is None."""
+        path = whole.path and ("" if self.is_above(whole.path) else self.inner(whole.path))
+        return replace(whole, path=path, places=[self.inner(p) or f"/{p}" for p in whole.places])
 
     def meta(self, meta: Meta) -> Meta:
         return meta._replace(like=self.outer(meta.like)) if meta.like else meta
@@ -145,8 +151,19 @@ class Subtree(Store):
     async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
         return await self.whole.read_past(parts)
 
-    async def forget(self, path: str) -> Erasure:
-        return await self.whole.forget(self._paths.outer(path))
+    async def forget(self, path: str, author: str) -> Erasure:
+        return self._paths.erasure(await self.whole.forget(self._paths.outer(path), author))
+
+    async def forget_text(self, text: Fingerprint, author: str) -> Erasure:
+        return self._paths.erasure(await self.whole.forget_text(text, author))
+
+    @property
+    def erasures_made(self) -> int | None:
+        return self.whole.erasures_made
+
+    async def erasures(self) -> list[Erasure]:
+        found = map(self._paths.erasure, await self.whole.erasures())
+        return [erasure for erasure in found if erasure.text or erasure.path is not None]
 
     def may_write(self, path: str) -> bool:
         return self.whole.may_write(self._paths.outer(path))

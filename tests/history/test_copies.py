@@ -4,7 +4,6 @@ import secrets
 
 import pytest
 
-from brainfs.engine.history.copies import ForgottenNames
 from tests.support.history import files_holding, log, run, seen
 
 CLEAN = b"# Servers\nstatus: draft\nthe first one is in the cellar\n"
@@ -111,8 +110,7 @@ def test_notes_that_only_have_lines_in_common_are_left_alone(mount, secret):
     assert files_holding(mount.state, secret) == set()
 
 
-def test_names_that_are_made_from_a_notes():
-    notes = ForgottenNames(["d/n.md", ".env"])
-    made = ["d/n.md~", "d/.n.md.swp", "d/#n.md#", "d/.#n.md", "d/n.md.bak", ".env.swp", ".env~"]
-    others = ["n.md~", "d/plan.md~", "d/n.mdx", "d/a.n.md", ".envrc"]
-    assert list(filter(notes.gave_its_name_to, made + others)) == made
+def test_an_editors_file_counts_by_its_name(mount):
+    step(mount, "mkdir d; for n in n.md~ .n.md.swp '#n.md#' plan.md~ d/n.md~; do echo $n >$n; done")
+    listed = [line.split("'")[1] for line in remains(mount).splitlines() if "editor's" in line]
+    assert listed == ["#n.md#", ".n.md.swp", "n.md~"]

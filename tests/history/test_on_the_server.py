@@ -159,7 +159,7 @@ def test_an_attached_part_of_the_brain_undoes_an_author_within_its_limit(named, 
     for path in ("part/mine/n.md", "part/other.md", "outside.md"):
         ann.put(path, b"ann\n")
         scout.append(path, b"scout\n")
-    limited = named.seen_by("folder", laptop, write=["part/mine"])
+    limited = named.seen_by("folder", laptop, write=["part/mine"], admin=True)
     folder = mount_of(named.backend(limited), "--subdir", "part", kind=Attached)
     folder.expected_warnings = ["was refused"]
     assert told(folder, "mine/n.md") == [("create", "ann"), ("append", "scout")]
@@ -169,7 +169,7 @@ def test_an_attached_part_of_the_brain_undoes_an_author_within_its_limit(named, 
     assert refused["path"] == "other.md" and "only below 'part/mine'" in refused["reason"]
     wait_for(lambda: ann.get("part/mine/n.md") == b"ann\n")
     assert ann.get("part/other.md") == ann.get("outside.md") == b"ann\nscout\n"
-    run(folder, "forget", "mine", code=0)
+    assert b"'other.md' had a copy" in run(folder, "forget", "mine", code=1).stderr
     assert [v[1] for v in remembered(ann) if v[0] == "part/mine/n.md"] == ["found"]
 
 
@@ -232,14 +232,14 @@ def test_forget_reaches_the_server_as_far_as_the_token_may_write(named, team, mo
     scout.put("keys.md", b"clean\n")
     scout.rename("old.md", "mine/new.md")
     scout.put("mine/new.md", b"clean too\n")
-    limited = mount_of(named.backend(named.seen_by("limited", laptop, write=["mine"])))
+    limited = mount_of(named.backend(named.seen_by("limited", laptop, write=["mine"], admin=True)))
     assert b"the server still has its past" in run(limited, "forget", "keys.md", code=1).stderr
     assert told(limited, "keys.md") == [] and not files_holding(limited.state, b"secret of keys")
     assert b"in the past of 'old.md'" in run(limited, "forget", "mine", code=1).stderr
     assert files_holding(folder, b"secret of keys") and files_holding(folder, b"secret of old")
     direct = mount_of(Backend(laptop, laptop.name, [], None, {"JB_HOME": named.root}))
     assert b"the server may still have it" in run(direct, "forget", "keys.md").stderr
-    mount = mount_of(named.backend(laptop))
+    mount = mount_of(named.backend(named.seen_by("admin", laptop, admin=True)))
     for path in ("keys.md", "old.md"):
         run(mount, "forget", path)
     assert not files_holding(folder, b"secret") and not files_holding(mount.state, b"secret")

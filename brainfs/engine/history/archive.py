@@ -22,8 +22,13 @@ from msgspec.structs import replace
 from brainfs.engine.history import database
 from brainfs.engine.history.clock import trusted_time
 from brainfs.engine.history.contents import Contents, digest_of
-from brainfs.engine.history.copies import CopyLocation
-from brainfs.engine.history.erasing import Eraser, Forgotten, record_copies
+from brainfs.engine.history.erasing import (
+    CopyLocation,
+    Eraser,
+    Forgotten,
+    Overwritten,
+    record_copies,
+)
 from brainfs.engine.history.matching import Matcher
 from brainfs.engine.history.pruning import Pruner
 from brainfs.engine.history.reader import Heads, Reader
@@ -35,6 +40,7 @@ from brainfs.stores.past import Stretch
 from brainfs.system.sqlite import is_corruption
 from brainfs.system.waking import Signal
 from brainfs.text import when
+from brainfs.text.fingerprint import Fingerprint
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -299,13 +305,19 @@ class Archive:
         may_erase: Callable[[str], bool] = lambda path: True,
     ) -> Forgotten:
         """As `Eraser.forget`."""
+        return await self._erase(
+            lambda e: e.forget(path, present_too=present_too, may_erase=may_erase)
+        )
 
-        def work(parts: _Open) -> Forgotten:
+    async def overwrite(self, texts: Sequence[Fingerprint]) -> Overwritten:
+        return await self._erase(lambda eraser: eraser.overwrite(texts))
+
+    async def _erase(self, erase: Callable[[Eraser], T]) -> T:
+        def work(parts: _Open) -> T:
             if self.problem:  # Its spools have been left as they are, and may hold those words.
                 self._close_spools()
                 self._replay(parts)
-            eraser = Eraser(parts.db, parts.contents, parts.reader, parts.pruner)
-            return eraser.forget(path, present_too=present_too, may_erase=may_erase)
+            return erase(Eraser(parts.db, parts.contents, parts.reader, parts.pruner))
 
         return await self._run(work)
 

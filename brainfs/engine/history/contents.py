@@ -111,6 +111,26 @@ class Contents:
             self._put_chunk(stream, whole, kept)
         self._db.execute("UPDATE streams SET size = ? WHERE id = ?", (size, stream))
 
+    def rewrite(self, stream: int, old: bytes, new: bytes) -> dict[ContentRef, ContentRef]:
+        """Give a stream other bytes, of the same length.
+
+        Returns the contents that this has changed, each with its reference from now on. That is
+        another one if those bytes were kept already.
+        """
+        self._states.clear()
+        for number, offset in enumerate(range(0, len(new), CHUNK)):
+            if (chunk := new[offset : offset + CHUNK]) != old[offset : offset + CHUNK]:
+                self._put_chunk(stream, number, chunk)
+        query = "SELECT size, digest FROM digests WHERE stream = ? ORDER BY size"
+        changed, state, start = {}, hashlib.sha256(), 0
+        for size, digest in self._db.execute(query, (stream,)).fetchall():
+            state.update(new[start:size])
+            content, start = ContentRef(stream, size), size
+            if state.digest()[:_DIGEST] != digest:
+                self._db.execute("DELETE FROM digests WHERE digest = ?", (digest,))
+                changed[content] = self._find(state) or self._name(state, content)
+        return changed
+
     @contextlib.contextmanager
     def distrusting_failures(self) -> Iterator[None]:
         """When a transaction is rolled back, its streams' numbers will be given out again."""

@@ -188,3 +188,11 @@ def set_aside(folder: Path, why: str) -> Path:
 
 def set_aside_before(folder: Path) -> list[Path]:
     return sorted(folder.glob("history-*.db"))
+
+
+def remove_set_aside(folder: Path) -> list[Path]:
+    """They cannot be searched for what is to be forgotten."""
+    for history in (histories := set_aside_before(folder)):
+        for suffix in ("-wal", "-shm", ""):
+            Path(f"{history}{suffix}").unlink(missing_ok=True)
+    return histories

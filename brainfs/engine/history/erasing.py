@@ -1,19 +1,52 @@
-"""Takes a path's past out of the history, and finds its copies there. Every call blocks."""
+"""Takes a path's past, or one text, out of the history. Every call blocks.
+
+Both go by exact bytes. A *copy* of a path's past has a whole erased version in it.
+"""
 
 import contextlib
+import enum
+import math
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from brainfs.engine.history.contents import Contents
-from brainfs.engine.history.copies import LARGEST, CopyLocation, Erased, ForgottenNames
-from brainfs.engine.history.database import path_id, scrub, transaction
+from brainfs.engine.history.database import byline_id, path_id, scrub, transaction
 from brainfs.engine.history.pruning import AS_FOUND, IS_GONE, Pruner
 from brainfs.engine.history.reader import END, Reader, Segment, below, content_of
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.merge import is_conflict_copy, note_of
 from brainfs.stores.paths import is_within
+from brainfs.text.fingerprint import LONGEST, SHORTEST, Fingerprint, holds, name_without, without
+
+# The columns that name a stream, each with that of the size.
+_CONTENTS = (
+    ("versions", "stream", "size"),
+    ("versions", "old_stream", "old_size"),
+    ("traces", "stream", "size"),
+    ("paths", "stream", "size"),
+)
+# Those that hold bytes as they are.
+_PLAIN = (("appends", "data"), ("appends", "observation"), ("nonfiles", "target"))
+
+
+class CopyLocation(enum.IntEnum):
+    """Where a copy is. The numbers are part of the format."""
+
+    # In an earlier version of a file, in its present one, or in a file of the state folder.
+    PAST = 0
+    PRESENT = 1
+    BLOB = 2
+
+
+class Overwritten(NamedTuple):
+    """Where history had a text."""
+
+    versions: int
+    paths: set[str]
+    # Paths that have it in their names, and keep it.
+    names: set[str]
 
 
 class Forgotten(NamedTuple):
@@ -24,9 +57,10 @@ class Forgotten(NamedTuple):
     names: set[str]
     # For each size, the digests of the contents that have left the history.
     digests: dict[int, set[bytes]]
-    # Other paths that have, or had, some of the same bytes.
+    # The erased contents that are looked for inside of others too.
+    texts: set[bytes]
+    # Other paths that have, or had, the same bytes as a version, and are no copies.
     shared_with: list[str]
-    erased: Erased
     # Deleted files that held only copies, and were forgotten along with it.
     deleted_copies: list[str]
     # The copies that stay, with those that an earlier `forget` of the path had to leave.
@@ -62,7 +96,6 @@ class Eraser:
         """
         db = self._db
         with transaction(db):
-            before = set(db.execute("SELECT * FROM digests"))
             segments, copies = self._segments(path), self._take_copies(path)
             spared = {segment for segment in segments if not may_erase(segment.path)}
             copies |= {(segment.path, CopyLocation.PAST) for segment in spared}
@@ -74,9 +107,12 @@ class Eraser:
             contents |= self._erase_names(deleted)
             self._erase_nonfiles(path, present_too=present_too)
             names = {segment.path for segment in segments}
-            # Outside the root there is nothing that could hold a copy.
-            erased = self._erased(contents, names) if path else Erased()
-            found, only_copies = self._find_copies(erased, contents, names)
+            gone = self._gone(contents, names)
+            known = self._reader.digests(gone)
+            # Of a log's versions, the longest stands for all. Outside the root there is nothing.
+            longest = {c.stream: c for c in sorted(gone) if path}.values()
+            texts = {self._read(c) for c in longest if SHORTEST <= c.size <= LONGEST} - {b""}
+            found, only_copies = self._find_copies(gone, texts, names)
             self._erase_names(only_copies := set(filter(may_erase, only_copies)))
             deleted |= only_copies
             copies = {copy for copy in copies | found if copy[0] not in deleted}
@@ -84,16 +120,50 @@ class Eraser:
             self._pruner.collect()
             shared = {name for name, content in self._holdings() if content in contents} - names
             digests: dict[int, set[bytes]] = {}
-            lengths = dict(db.execute("SELECT id, size FROM streams"))
-            for digest, stream, size in before - set(db.execute("SELECT * FROM digests")):
-                if size > lengths.get(stream, 0):  # Otherwise it is the start of what stays.
-                    digests.setdefault(size, set()).add(digest)
+            for content in known.keys() - self._reader.digests(gone).keys():
+                digests.setdefault(content.size, set()).add(known[content])
             record_copies(db, path, copies)
         scrub(db)
         shared -= {name for name, _ in copies}
         return Forgotten(
-            count, names | deleted, digests, sorted(shared), erased, sorted(deleted), copies
+            count, names | deleted, digests, texts, sorted(shared), sorted(deleted), copies
         )
+
+    def overwrite(self, texts: Sequence[Fingerprint]) -> Overwritten:
+        """Put the marker in place of these texts. Every version stays, with its author."""
+        db, changed = self._db, set[ContentRef]()
+        with self._contents.distrusting_failures(), transaction(db):
+            for stream, size in db.execute("SELECT * FROM streams").fetchall():
+                data = self._read(ContentRef(stream, size))
+                if (clean := without(data, texts)) != data:
+                    for old, new in self._contents.rewrite(stream, data, clean).items():
+                        changed.add(new)
+                        self._redirect(old, new)
+            self._overwrite_beside_contents(texts)
+            self._pruner.collect()
+            paths = {name for name, content in self._holdings() if content in changed}
+            versions = sum(r in changed for r in db.execute("SELECT stream, size FROM versions"))
+            names = {n for (n,) in db.execute("SELECT path FROM paths") if holds(n.encode(), texts)}
+        scrub(db)
+        return Overwritten(versions, paths, names)
+
+    def _redirect(self, old: ContentRef, new: ContentRef) -> None:
+        for table, stream, size in _CONTENTS if old != new else ():
+            update = f"UPDATE {table} SET {stream} = ? WHERE {stream} = ? AND {size} = ?"
+            self._db.execute(update, (new.stream, *old))
+
+    def _overwrite_beside_contents(self, texts: Sequence[Fingerprint]) -> None:
+        db = self._db
+        for table, column in _PLAIN:
+            for (data,) in db.execute(f"SELECT DISTINCT {column} FROM {table}").fetchall():
+                if (clean := without(data, texts)) != data:
+                    db.execute(f"UPDATE {table} SET {column} = ? WHERE {column} = ?", (clean, data))
+        for number, *byline in db.execute("SELECT * FROM bylines").fetchall():
+            if (cleaned := [name_without(part, texts) for part in byline]) != byline:
+                other = byline_id(db, *cleaned)
+                for column in ("byline", "alias"):
+                    update = f"UPDATE versions SET {column} = ? WHERE {column} = ?"
+                    db.execute(update, (other, number))
 
     def _take_copies(self, path: str) -> set[tuple[str, CopyLocation]]:
         """The copies that were left of `path`. Those at `path` have been dealt with now."""
@@ -146,20 +216,17 @@ class Eraser:
         )
 
     def _read(self, content: ContentRef) -> bytes:
-        """Nothing of one that is damaged, or too large to compare."""
+        """Nothing of one that is damaged."""
         with contextlib.suppress(HistoryError):
-            if content.is_kept and content.size <= LARGEST:
+            if content.is_kept:
                 return self._contents.read(content, 0, content.size)
         return b""
 
-    def _erased(self, contents: set[ContentRef], names: set[str]) -> Erased:
-        """Of a log's many versions the first and the last will do, and those that others have."""
-        ordered = sorted(contents)
-        ends = {c.stream: c for c in ordered}, {c.stream: c for c in reversed(ordered)}
-        past = {*ends[0].values(), *ends[1].values()}
-        past.update(content for _, content in self._holdings() if content in contents)
-        present = (content_of(self._reader.last(name)) for name in names)
-        return Erased(map(self._read, past), map(self._read, present))
+    def _gone(self, erased: set[ContentRef], names: set[str]) -> set[ContentRef]:
+        """Those of the erased contents that no present one of these paths starts with."""
+        present = [content_of(self._reader.last(name)) for name in names]
+        lengths = {content.stream: content.size for content in sorted(present)}
+        return {content for content in erased if content.size > lengths.get(content.stream, 0)}
 
     def _holdings(self) -> Iterator[tuple[str, ContentRef]]:
         """Each content that each path has or had."""
@@ -169,26 +236,27 @@ class Eraser:
                 yield name, ContentRef(stream, size)
 
     def _find_copies(
-        self, erased: Erased, contents: set[ContentRef], names: set[str]
+        self, gone: set[ContentRef], texts: set[bytes], names: set[str]
     ) -> tuple[set[tuple[str, CopyLocation]], set[str]]:
         """The copies under other names, and the deleted files that were never anything else."""
         held: defaultdict[str, set[ContentRef]] = defaultdict(set)
         for name, content in self._holdings():
-            if name not in names:
+            if name not in names and content.size:
                 held[name].add(content)
-        longest = {c.stream: c for c in sorted(set().union(*held.values())) if c.size <= LARGEST}
-        touched = {s for s, c in longest.items() if erased and erased.is_touched_by(self._read(c))}
-        notes, copies, only_copies = ForgottenNames(names), set(), set()
+        # For each stream, from which size on its contents have one of the texts.
+        ends = {}
+        for stream, size in self._db.execute("SELECT * FROM streams").fetchall() if texts else ():
+            data = self._read(ContentRef(stream, size))
+            if sizes := [data.index(text) + len(text) for text in texts if text in data]:
+                ends[stream] = min(sizes)
+        copies, only_copies = set(), set()
         for name, own in held.items():
-            test = erased.is_touched_by if notes.gave_its_name_to(name) else erased.is_copied_by
-            found = {c for c in own if c.stream in touched and test(self._read(c))}
-            found |= {c for c in own & contents if c.size > LARGEST}
-            if not found:
-                continue
-            if self._is_deleted(name) and all(c in found or not c.size for c in own):
-                only_copies.add(name)
-            is_present = content_of(self._reader.last(name)) in found
-            copies.add((name, CopyLocation.PRESENT if is_present else CopyLocation.PAST))
+            found = {c for c in own if c.size >= ends.get(c.stream, math.inf)}
+            if found := found | {c for c in own & gone if c.size >= SHORTEST}:
+                if self._is_deleted(name) and own == found:
+                    only_copies.add(name)
+                is_present = content_of(self._reader.last(name)) in found
+                copies.add((name, CopyLocation.PRESENT if is_present else CopyLocation.PAST))
         return copies, only_copies
 
     def _segments(self, path: str) -> set[Segment]:

@@ -22,6 +22,7 @@ from brainfs.engine.history.database import (
     set_meta,
     transaction,
 )
+from brainfs.engine.history.reader import below
 from brainfs.engine.history.records import DROPPED, NO_FILE, UNSEEN, Action, ContentRef
 from brainfs.stores.base import Bytes
 from brainfs.stores.past import Remembered
@@ -81,6 +82,16 @@ class Matcher:
             db.execute("UPDATE versions SET on_server = 0 WHERE on_server")
             set_meta(db, "server", history)
             set_meta(db, "matched", 0)
+
+    def unmatch(self, top: str) -> None:
+        """Let the server's versions at and below `top` go before those that are left of it here."""
+        with transaction(self._db):
+            self._db.execute(
+                "UPDATE versions SET on_server = NULL, here = 0 WHERE on_server AND path IN "
+                "(SELECT id FROM paths WHERE path = ? OR path > ? AND path < ?)",
+                (top, *below(top)),
+            )
+            set_meta(self._db, "matched", 0)
 
     def advance(self, number: int) -> None:
         if number != meta(self._db, "matched"):

@@ -77,6 +77,12 @@ class MissedVersions:
         async with self._turn:
             self._position, self._waiting = None, {}
 
+    async def start_over(self, top: str) -> None:
+        """Ask for all again, since the server may have versions of `top` that were erased here."""
+        async with self._turn:
+            await self._archive.match(partial(Matcher.unmatch, top=top))
+            self._position, self._waiting = None, {}
+
     async def _list(self) -> None:
         store = self._connection.store
         history, after = self._position or await self._archive.match(Matcher.position)

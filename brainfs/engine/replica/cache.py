@@ -4,6 +4,7 @@ import itertools
 import math
 import weakref
 from collections import OrderedDict
+from collections.abc import Callable
 
 import trio
 
@@ -170,6 +171,14 @@ class Cache:
         entry = self._tree.file(path)
         if entry is None or not self.shorter(entry):
             self._remove(path)
+
+    def drop_where(self, is_meant: Callable[[Blob], bool]) -> list[str]:
+        """Returns their paths."""
+        passing = {path: cached for path, (cached, _) in self._passing.items()}
+        paths = [path for path, one in (self._kept | passing).items() if is_meant(one.blob)]
+        for path in paths:
+            self._remove(path)
+        return paths
 
     def _remove(self, path: str) -> None:
         self._alive.pop(path, None)

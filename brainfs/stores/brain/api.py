@@ -116,6 +116,8 @@ class Api:
         self.has_answered = False
         # Where it lets this token write, if it has named a limit.
         self.writable: tuple[str, ...] | None = None
+        # How many erasures it has recorded, if it keeps such a record.
+        self.erasures: int | None = None
         # How often a server with versions has given way to one without.
         self.downgrades = 0
         self.bookmark = Bookmark()
@@ -150,6 +152,8 @@ class Api:
                 self.offered, self.has_answered = offer_in(reply), True
                 limit = reply.headers.get(ext.WRITABLE_HEADER)
                 self.writable = None if limit is None else ext.parse_paths(limit)
+                count = reply.headers.get(ext.ERASURES_HEADER, "")
+                self.erasures = int(count[:18]) if count.isascii() and count.isdigit() else None
                 self._move_on(position, reply.headers.get(ext.POSITION_HEADER, ""))
             observe(reply)
 
@@ -345,6 +349,8 @@ class Api:
             def feed(chunk: bytes) -> None:
                 reply.allow(SILENCE_LIMIT)
                 parser.feed(chunk)
+                if parser.erasures:
+                    self.erasures, parser.erasures = parser.erasures, 0
 
             await reply.pour(feed, math.inf)
 

@@ -19,7 +19,7 @@ SILENCE_LIMIT = 55.0
 # Heartbeats that take longer than this leave gaps in a cache that lasts a second. After so long
 # without a quicker one, a new stream is tried.
 _LATE, _LATE_LIMIT = 0.7, 60.0
-_MILLISECONDS = re.compile(rb" ?(\d{1,15})\n")
+_NUMBER = re.compile(rb" ?(\d{1,15})\n")
 _FRAME_LIMIT = 256 * 1024
 _POSITION = re.compile(rb" ?([!-~]{1,200})")
 _KINDS: dict[str, Literal["created", "deleted", "renamed"]] = {
@@ -77,6 +77,8 @@ class EventParser:
         self._offer = offer
         # The id of the latest frame. It stays empty unless the server can replay.
         self.position = ""
+        # How many erasures the brain has had, if the stream has said so since this was reset.
+        self.erasures = 0
         self._partial = b""
         self._after_cr = False
         self._name = b""
@@ -108,8 +110,10 @@ class EventParser:
             self._emit(Event("resumed"))
         elif name == b"heartbeat" and ext.HEARTBEAT in self._offer:
             # One without a time may have been held up for any length of it.
-            if self._clock and (timed := _MILLISECONDS.fullmatch(data)):
+            if self._clock and (timed := _NUMBER.fullmatch(data)):
                 self._emit(Event("heartbeat", age=self._clock.age(int(timed[1]) / 1000)))
+        elif name == b"erasures" and (count := _NUMBER.fullmatch(data)):
+            self.erasures = int(count[1])
         elif name == b"change":
             change = decode_json(
                 data, _ExtendedChange if ext.REPLAY in self._offer else _ChangeFrame

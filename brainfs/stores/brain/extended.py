@@ -32,8 +32,9 @@ from brainfs.stores.errors import (
 from brainfs.stores.http import Reply, decode_json
 from brainfs.stores.interface import Sink
 from brainfs.stores.ops import Append, Op, Write, checked
-from brainfs.stores.past import Erasure, PastPage, Stretch
+from brainfs.stores.past import Erasure, Erasures, PastPage, Stretch
 from brainfs.stores.paths import check_path
+from brainfs.text.fingerprint import Fingerprint
 
 
 class _Items(msgspec.Struct):
@@ -125,9 +126,19 @@ class Extended:
                 contents[index] = None if head is None or piece is None else head + piece
         return contents
 
-    async def forget(self, path: str) -> Erasure:
-        body = await self._post("/history/forget", {"path": path}, ext.HISTORY)
+    async def forget(self, path: str, author: str) -> Erasure:
+        body = await self._post("/history/forget", {"path": path, "author": author}, ext.HISTORY)
         return decode_json(body, Erasure)
+
+    async def forget_text(self, text: Fingerprint, author: str) -> Erasure:
+        body = await self._post("/erasures", {"text": text, "author": author}, ext.ERASURES)
+        return decode_json(body, Erasure)
+
+    async def erasures(self) -> list[Erasure]:
+        found = decode_json(await self._api.call("GET", "/erasures", Reply.body), Erasures).items
+        for path in filter(None, (erasure.path for erasure in found)):
+            check_path(path)
+        return found
 
     async def commit(
         self, ops: Sequence[Op], reason: str, author: str, key: str

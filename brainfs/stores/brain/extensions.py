@@ -16,6 +16,8 @@ KEY_HEADER = "idempotency-key"
 WRITABLE_HEADER = "brain-writable"
 # The latest position that the client has seen, and in a reply the brain's, with any gap.
 POSITION_HEADER = "brain-position"
+# In a reply: how many erasures the brain has had.
+ERASURES_HEADER = "brain-erasures"
 # With this value, it asks for heartbeats that say when they were true.
 HEARTBEAT_HEADER, TIMED = "brain-heartbeat", "timed"
 
@@ -30,9 +32,10 @@ REPLAY = "replay"
 HEARTBEAT = "heartbeat"
 HISTORY = "history"
 REVIEW = "review"
+ERASURES = "erasures"
 ALL = frozenset(
     (VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY, REVIEW)
-)
+) | {ERASURES}
 
 # In a condition, where a version would stand.
 ABSENT = "absent"

@@ -28,6 +28,7 @@ from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import is_reserved, is_within
 from brainfs.stores.tasks import gather
 from brainfs.stores.token import Token
+from brainfs.text.fingerprint import Fingerprint
 
 
 @functools.cache
@@ -222,8 +223,18 @@ class BrainStore(Store):
     async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
         return await self._extended.read_past(parts)
 
-    async def forget(self, path: str) -> Erasure:
-        return await self._extended.forget(path)
+    async def forget(self, path: str, author: str) -> Erasure:
+        return await self._extended.forget(path, author)
+
+    async def forget_text(self, text: Fingerprint, author: str) -> Erasure:
+        return await self._extended.forget_text(text, author)
+
+    @property
+    def erasures_made(self) -> int | None:
+        return self.api.erasures
+
+    async def erasures(self) -> list[Erasure]:
+        return await self._extended.erasures()
 
     def now_ns(self) -> int:
         return time.time_ns() + int(self.api.session.clock_offset * 1e9)

@@ -1,0 +1,245 @@
+"""`forget --text` takes one text off the server and off every machine, and keeps the versions."""
+
+import os
+import random
+import secrets
+import shutil
+import subprocess
+
+import msgspec
+import pytest
+
+from brainfs.text.fingerprint import fingerprint, holds, without
+from tests.support.backends import Backend
+from tests.support.folders import Attached
+from tests.support.history import files_holding, log, run, seen
+from tests.support.mounts import clean_env
+from tests.support.proxy import Proxy
+from tests.support.servers import BRAINFS, wait_for
+from tests.support.tokens import TokenServer
+
+ASK = {"brain-extensions": "erasures, history, review"}
+MARKER = b"FORGOTTEN" + b"_" * 13
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with TokenServer(tmp_path_factory.mktemp("forgets")) as server:
+        yield server
+
+
+@pytest.fixture
+def owner(server):
+    return server.new_brain()
+
+
+@pytest.fixture
+def secret():
+    """It is one word, so that an index has it whole."""
+    return b"hunter" + secrets.token_hex(8).encode()
+
+
+def forget(place, text, code=0, **variables):
+    result = subprocess.run(
+        [*BRAINFS, "forget", "--text", place.path],
+        env=clean_env(**variables),
+        input=text + b"\n",
+        capture_output=True,
+        timeout=120,
+    )
+    assert result.returncode == code and b"Traceback" not in result.stderr, result.stderr
+    assert text not in result.stdout + result.stderr
+    return result
+
+
+def forget_on_the_server(brain, text):
+    body = {"text": msgspec.to_builtins(fingerprint(text))}
+    return brain.http.post("/erasures", json=body, headers=ASK)
+
+
+def behind(proxy, brain):
+    return Backend(brain, brain.name, ["--url", proxy.url], None, {"JB_TOKEN": brain.token})
+
+
+def wait_until_gone(secret, *folders):
+    wait_for(lambda: not any(files_holding(folder, secret) for folder in folders), timeout=60)
+
+
+def test_a_fingerprint_finds_the_exact_text_and_no_other():
+    for seed in range(200):
+        rng = random.Random(seed)
+        text, around = rng.randbytes(rng.randint(10, 40)), rng.randbytes(rng.randint(0, 3000))
+        texts, marker = [fingerprint(text)], b"FORGOTTEN".ljust(len(text), b"_")
+        near = text[:-1] + bytes([text[-1] ^ 1])
+        assert (
+            without(text + around + near + text * 2, texts) == marker + around + near + marker * 2
+        )
+        assert not holds(around + text[:-1], texts)
+        assert text not in msgspec.json.encode(texts)
+
+
+@pytest.mark.parametrize(("offline", "online"), [("folder", "mount"), ("mount", "folder")])
+def test_it_goes_from_the_server_and_from_two_machines(
+    server, owner, mount_of, secret, offline, online
+):
+    scout = server.seen_by("scout", owner)
+    owner.put("n.md", b"# Servers\none\n")
+    scout.put("n.md", b"# Servers\nkey: " + secret + b"\none\ntwo\n")
+    scout.put("gone.md", b"x" * 32760 + b" " + secret + b"\n")
+    scout.append("log", b"it is " + secret + b"\n")
+    with Proxy(server.url) as proxy:
+        backends = {offline: behind(proxy, owner), online: server.backend(owner)}
+        machines = {
+            "mount": mount_of(backends["mount"]),
+            "folder": mount_of(backends["folder"], kind=Attached),
+        }
+        here, away = machines[online], machines[offline]
+        away.expected_warnings += ["was refused"]
+        for machine in (here, away):
+            machine.sync()
+            assert b"n.md" in run(machine, "search", "key").stdout
+            assert (machine / "gone.md").stat().st_size and len(log(machine)) == 4
+        scout.delete("gone.md")
+        proxy.stop()
+        wait_for(lambda: not away.status()["connected"])
+        away.sh("sed -i 's/^key: .*/& (old)/' n.md; cp log copy.md; echo offline >>log")
+        assert all(files_holding(f, secret) for f in (server.root, here.state, away.state))
+
+        said = forget(here, secret).stdout.decode()
+        assert all(name in said for name in ("22 bytes", "gone.md", "log", "n.md"))
+        for folder in (server.root, here.state, here.path):
+            assert files_holding(folder, secret) == set()
+
+        proxy.start()
+        expected = {
+            "n.md": b"# Servers\nkey: " + MARKER + b" (old)\none\ntwo\n",
+            "log": b"it is " + MARKER + b"\noffline\n",
+            "copy.md": b"it is " + MARKER + b"\n",
+        }
+        wait_for(lambda: owner.files() == expected, timeout=60)
+        wait_until_gone(secret, away.state, away.path)
+        assert files_holding(server.root, secret) == set()
+        for machine in (here, away):
+            wait_for(lambda m=machine: (m / "n.md").read_bytes() == expected["n.md"])
+            assert [v["author"] for v in log(machine, "gone.md")] == ["scout", "scout"]
+            assert run(machine, "forget", "--list").stdout.count(b"forgot a text of 22 bytes") == 1
+        run(away, "restore", "gone.md")
+        assert (away / "gone.md").read_bytes() == b"x" * 32760 + b" " + MARKER + b"\n"
+        away.unmount()
+
+
+@pytest.mark.parametrize("first", ["forget", "restore"])
+def test_an_author_is_undone_before_or_after(server, owner, mount_of, secret, first):
+    scout = server.seen_by("scout", owner)
+    owner.put("n.md", b"true\n")
+    mount, idle = (mount_of(server.backend(owner)) for _ in range(2))
+    scout.put("n.md", b"true\nfalse\nkey " + secret + b"\n")
+    scout.append("n.md", b"also false\n")
+    scout.put("new.md", secret)
+    for machine in (mount, idle):
+        seen(machine, owner.files())
+    steps = [lambda: forget(mount, secret), lambda: run(mount, "restore", ".", "--by", "scout")]
+    for step in steps if first == "forget" else reversed(steps):
+        step()
+        mount.sync()
+    assert owner.files() == {"n.md": b"true\n"}
+    wait_until_gone(secret, server.root, mount.state, idle.state)
+
+
+def test_the_server_does_not_take_it_back(server, owner, secret):
+    owner.put("log", b"begun " + secret[:9])
+    owner.put(".brain-tmp-old", b"uploaded " + secret)
+    assert forget_on_the_server(server.seen_by("scout", owner), secret).status_code == 403
+    forget_on_the_server(owner, secret).raise_for_status()
+    assert files_holding(server.root, secret) == set()
+
+    def status(route, path, data):
+        method, kind = "POST" if route else "PUT", {"content-type": "application/octet-stream"}
+        return owner.http.request(
+            method, f"/documents{route}", params={"path": path}, content=data, headers=kind
+        ).status_code
+
+    for _ in range(2):
+        assert status("", "n.conflict-1.md", b"a " + secret) == 403
+        assert status("", "big", b"\0" * (2**20 - 5) + secret) == 403
+        assert status("", secret.decode(), b"a name") == 403
+        assert status("/append", "log", secret[9:]) == 403
+        assert status("", ".brain-tmp-new", secret[:5]) == 204
+        assert status("/append", ".brain-tmp-new", secret[5:9]) == 204
+        assert status("/append", ".brain-tmp-new", secret[9:]) == 403
+        assert status("", "near", secret[:-1] + b"!") == 204
+        assert files_holding(server.root, secret) == set()
+        server.stop()
+        server.start()
+
+    server.stop()
+    (server.root / "brains" / owner.name / "restored.md").write_bytes(secret)
+    server.start()
+    wait_for(lambda: owner.get("restored.md") == MARKER)
+    wait_until_gone(secret, server.root)
+
+
+def test_proposals_lose_it_too(server, owner, secret):
+    watched = server.seen_by("watched", owner, review=["."])
+    watched.put("n.md", b"key " + secret)
+    assert forget_on_the_server(owner, secret).json()["proposals"] == 1
+    assert watched.get("n.md") == b"key " + MARKER
+    assert files_holding(server.root, secret) == set()
+
+
+def test_a_folder_without_a_daemon_and_one_from_a_backup(server, owner, mount_of, secret, tmp_path):
+    owner.put("n.md", b"key " + secret + b"\n")
+    folder = mount_of(server.backend(owner), kind=Attached)
+    folder.expected_warnings += ["was refused"]
+    run(folder, "search", "key")
+    folder.unmount()
+    shutil.copy(folder / "n.md", tmp_path / "backup")
+    forget_on_the_server(owner, secret).raise_for_status()
+    run(folder, "sync", JB_TOKEN=owner.token)
+    assert not files_holding(folder.state, secret) and not files_holding(folder.path, secret)
+    shutil.copy(tmp_path / "backup", folder / "old.md")
+    folder.once()
+    assert owner.get("old.md") == b"key " + MARKER + b"\n"
+    assert not any(files_holding(place, secret) for place in (folder.state, folder.path))
+    (folder / "new.md").write_bytes(other := secret.upper())
+    forget(folder, other, JB_TOKEN=owner.token)
+    assert not any(files_holding(p, other) for p in (folder.state, folder.path, server.root))
+
+
+def test_an_open_file_is_erased_once_it_is_closed(server, owner, mount_of, secret):
+    owner.put("n.md", secret)
+    mount = mount_of(server.backend(owner))
+    with (mount / "n.md").open("rb") as file:
+        assert os.read(file.fileno(), 100) == secret
+        assert b"for an open file" in forget(mount, secret, code=1).stderr
+    wait_until_gone(secret, mount.state)
+
+
+def test_on_another_store_it_says_what_it_cannot_reach(local, mount_of, secret):
+    local.brain.put("n.md", b"key " + secret + b"\n")
+    mount = mount_of(local)
+    mount.sh("echo more >>n.md; cp n.md twin; sync .")
+    assert b"other machines keep their copies" in forget(mount, secret, code=1).stderr
+    assert set(local.brain.files().values()) == {b"key " + MARKER + b"\nmore\n"}
+    assert files_holding(mount.state, secret) == set()
+    assert b"n.md, twin" in run(mount, "forget", "--list").stdout
+    assert b"under 10 bytes" in forget(mount, b"password", code=2).stderr
+
+
+def test_other_machines_forget_a_path_and_keep_what_came_later(server, owner, mount_of, secret):
+    owner.put("n.md", secret)
+    owner.put("gone.md", secret + b"!")
+    here, away = (mount_of(server.backend(owner)) for _ in range(2))
+    seen(away, owner.files())
+    away.unmount()
+    seen(here, owner.files())
+    here.sh("echo clean >n.md; rm gone.md; sync .")
+    for path in ("n.md", "gone.md"):
+        run(here, "forget", path)
+    for text in (b"later\n", b"last\n"):
+        owner.put("n.md", text)
+    away.start()
+    wait_until_gone(secret, away.state)
+    patches = run(away, "log", "-p", "n.md").stdout
+    assert all(line in patches for line in (b"-clean", b"+later", b"+last")), patches
+    assert b"forgot 1 version of n.md" in run(away, "forget", "--list").stdout
