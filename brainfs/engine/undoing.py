@@ -13,7 +13,7 @@ import secrets
 import socket
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import trio
@@ -116,7 +116,7 @@ class _Undo:
         if life.path and not present:
             return _Texts(None, None)
         own = Reverted(await _read(self._archive, life.start))
-        for before, stages in _steps(life):
+        for before, stages in await _steps(self._archive, life):
             own = await self._step(life, own, before, stages)
         if present:
             own = await self._merged(life, own, life.last, Reverted(present.whole()))
@@ -183,7 +183,7 @@ class _Undo:
         return result
 
 
-def _steps(life: FileLife) -> Iterator[tuple[ContentRef, list[Stage]]]:
+async def _steps(archive: Archive, life: FileLife) -> list[tuple[ContentRef, list[Stage]]]:
     """The changes of others, each with what it started from.
 
     Appends in a row are one step, with the author's among them.
@@ -191,16 +191,24 @@ def _steps(life: FileLife) -> Iterator[tuple[ContentRef, list[Stage]]]:
     runs: list[tuple[ContentRef, list[Stage]]] = []
     last, is_growing = life.start, False
     for stage in life.stages:
-        is_append = stage.content.extends(last)
+        is_append = await _has_grown(archive, last, stage.content)
         if not (is_append and is_growing):
             runs.append((last, []))
         runs[-1][1].append(stage)
         last, is_growing = stage.content, is_append
-    for before, run in runs:
+    for _, run in runs:
         while run and run[-1].is_undone:
             run.pop()
-        if run and run[-1].content != before:
-            yield before, run
+    return [(before, run) for before, run in runs if run and run[-1].content != before]
+
+
+async def _has_grown(archive: Archive, old: ContentRef, new: ContentRef) -> bool:
+    """Versions that reached history out of their order are in different streams."""
+    if new.extends(old):
+        return True
+    if not (old.is_kept and new.is_kept and old.size < new.size):
+        return False
+    return await archive.read(new, 0, old.size) == await _read(archive, old)
 
 
 async def merge_back(

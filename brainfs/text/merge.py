@@ -72,7 +72,7 @@ def merge_lines(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> byte
     for edit in sorted(edits):
         pieces += old[position : edit.start], edit.lines
         position = max(position, edit.end)
-    lines = _chained([*pieces, old[position:]], sides if is_note else [])
+    lines = chained([*pieces, old[position:]], sides if is_note else [])
     # A line that the two sides have moved to different places would now be there twice.
     before, mine, yours = map(Counter, (old, *sides))
     for line in Counter(lines) - before:
@@ -86,7 +86,7 @@ def merge_lines(base: bytes, ours: bytes, theirs: bytes, path: str = "") -> byte
     return b"".join(lines)
 
 
-def _chained(pieces: list[Sequence[bytes]], sides: list[list[bytes]]) -> list[bytes]:
+def chained(pieces: list[Sequence[bytes]], sides: list[list[bytes]]) -> list[bytes]:
     """Two paragraphs stay apart, even if each side has removed another blank line between them."""
     # For each line with words, whether a blank line always follows it, or always precedes it.
     ends: dict[bytes, bool] = {}

@@ -5,14 +5,15 @@ What others have built on cannot go. It stays, and its lines are the *places* th
 
 import bisect
 import itertools
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from brainfs.text.diff import differences
 from brainfs.text.frontmatter import read_frontmatter
 from brainfs.text.kinds import is_note
-from brainfs.text.merge import Collision, Edit, edits_of, is_text, terminated
-from brainfs.text.outline import depth_in_settings, depth_of, is_fence, parents_of
+from brainfs.text.merge import Collision, Edit, chained, edits_of, is_text, terminated
+from brainfs.text.outline import depth_in_settings, depth_of, has_words, is_fence, parents_of
 from brainfs.text.patch import lines_of
 from brainfs.text.syntax import harm
 
@@ -50,8 +51,9 @@ def followed(own: Reverted, base: bytes, edited: Reverted, path: str, merge: Mer
             raise Collision
         merged, left = _partly(base, own.text, edited.text, path, merge)
         places |= _carried(left, base, edited.text)
+    places = _carried(places, edited.text, merged) | _moved(base, own.text, edited.text, merged)
     earlier = _carried(own.places, own.text, merged, drops_removed=True)
-    return Reverted(merged, frozenset(earlier | _carried(places, edited.text, merged)))
+    return Reverted(merged, frozenset(earlier | places))
 
 
 def without_appends(whole: bytes, ends: Sequence[tuple[int, bool]], path: str) -> Reverted:
@@ -76,11 +78,28 @@ def without_appends(whole: bytes, ends: Sequence[tuple[int, bool]], path: str) -
     text = b"".join(lines[n] for n in kept)
     if harm(path, text, whole):
         raise Collision
-    return Reverted(text, frozenset(new for new, old in enumerate(kept) if old in places))
+    spaced = _spaced(text, [whole], path)
+    places = {new for new, old in enumerate(kept) if old in places}
+    return Reverted(spaced, frozenset(_carried(places, text, spaced)))
 
 
 def _lines(text: bytes) -> list[bytes]:
     return terminated(text).splitlines(keepends=True)
+
+
+def _moved(base: bytes, undone: bytes, edited: bytes, merged: bytes) -> set[int]:
+    """Where `merged` still has lines of the author, because the edit has put them elsewhere."""
+    if base == undone:
+        return set()
+    old, own, new = (Counter(_lines(text)) for text in (base, undone, edited))
+    moved = {line for line in old if line not in own and new[line] <= old[line]}
+    return {n for n, line in enumerate(_lines(merged)) if line in moved and has_words(line)}
+
+
+def _spaced(text: bytes, sides: Iterable[bytes], path: str) -> bytes:
+    """Paragraphs that were apart stay so, though the blank lines between them were the author's."""
+    pieces: list[Sequence[bytes]] = [[line] for line in text.splitlines(keepends=True)]
+    return b"".join(chained(pieces, list(map(_lines, sides)))) if is_note(path) else text
 
 
 def _partly(
@@ -93,11 +112,15 @@ def _partly(
     needed = _carried(_supports(new, written, path), edited, base, drops_removed=True)
     removed = {n for edit in theirs if not edit.lines for n in range(edit.start, edit.end)}
     touched = {n for edit in theirs for n in range(edit.start, edit.end)} - removed
+    needed |= touched
     parts = list(_parts(old, _lines(undone), path))
     free = [part for part in parts if part.lines or part.start not in needed]
     # Those that probably collide go last, so that they do not use up the trials of the others.
     doubtful = {part for part in free if part.start < part.end and part.start in touched}
     groups = [sorted(doubtful), [part for part in free if part not in doubtful]]
+    # A line that seems to have moved is in two parts, and one alone would lose or double it.
+    counts = [Counter(filter(has_words, side)).items() for side in (old, new, _lines(undone))]
+    shared = counts[0] & counts[1] & counts[2]
     taken: list[Edit] = []
     result, trials = edited, _TRIALS
     while groups and trials:
@@ -105,11 +128,12 @@ def _partly(
             continue
         trials -= 1
         merged = merge(base, _applied(old, taken + group), edited)
-        if merged is not None and not harm(path, merged, edited):
+        is_whole = merged is not None and shared <= Counter(_lines(merged)).items()
+        if merged is not None and is_whole and not harm(path, merged, edited):
             result, taken = merged, taken + group
         elif half := len(group) // 2:
             groups += group[half:], group[:half]
-    return result, {part.start for part in {*parts} - {*taken}}
+    return _spaced(result, [undone, edited], path), {part.start for part in {*parts} - {*taken}}
 
 
 def _parts(old: list[bytes], new: list[bytes], path: str) -> Iterator[Edit]:
@@ -156,15 +180,14 @@ def _carried(
     """Where lines of `old` are in `new`. One that was removed is where it would be."""
     if not positions or old == new:
         return set(positions)
-    hunks, result = differences(_lines(old), _lines(new)), set()
-    starts = [hunk.start for hunk in hunks]
+    edits, result = list(edits_of(_lines(old), _lines(new), False)), set()
+    ends = [edit.end for edit in edits]
+    shifts = [0, *itertools.accumulate(len(e.lines) - (e.end - e.start) for e in edits)]
     for position in positions:
-        index = bisect.bisect(starts, position)
-        start, end, first, last = hunks[index - 1] if index else (0, 0, 0, 0)
-        if position >= end:
-            result.add(last + position - end)
-        elif first < last:
-            result.add(min(first + position - start, last - 1))
-        elif not drops_removed:
-            result.add(first)
+        index = bisect.bisect(ends, position)
+        if index == len(edits) or position < edits[index].start:
+            result.add(position + shifts[index])
+        elif (edit := edits[index]).lines or not drops_removed:
+            last = edit.start + max(len(edit.lines) - 1, 0)
+            result.add(min(position, last) + shifts[index])
     return result

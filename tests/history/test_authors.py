@@ -232,6 +232,16 @@ PLACES = {
         [3, 4],
     ),
     "crlf.md": ("a\r|", "a\r|x\r|day 1\r|", "a\r|x\r|day 2\r|", "a\r|day 2\r|", [2]),
+    "shifted.md": ("a|", "a|x|day 1|", "a|x|new|day 2|", "a|new|day 2|", [3]),
+    "spaced.md": ("a||b|", "a||day 1||x||b|", "a||day 2||x||b|", "a||day 2||b|", [3]),
+    "moved.md": ("a|b|c|", "x|a|b|c|", "a|b|c|x|", "a|b|c|x|", [4]),
+    "seems-moved.md": (
+        "a|  - b||c|",
+        "a|# x 1||# y|day 1|  - b|z|c|",
+        "a|# x 2|new|# y|day 2|  - b|z|c|",
+        "a|# x 2|new|# y|day 2|  - b|c|",
+        [2, 4, 5, 6],
+    ),
     "apart.md": ("a|b|", "a|x|b|", "a|x|b!|", "a|b!|", []),
 }
 

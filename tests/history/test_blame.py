@@ -123,7 +123,13 @@ def test_unknown_authors_control_codes_and_what_is_no_text(mount_of, tmp_path):
         assert cause in run(mount, "blame", path, code=1).stderr
 
 
-def test_appends_in_a_row_are_undone_in_one_step():
-    stages = [Stage(ContentRef(1, size), size % 2 == 0) for size in range(2, 2002)]
-    life = FileLife(ContentRef(1, 1), stages, "log", "log", None)
-    assert list(undoing._steps(life)) == [(life.start, stages)]
+async def test_appends_in_a_row_are_undone_in_one_step_whatever_streams_they_are_in():
+    class Streams:
+        async def read(self, content, offset, length):
+            return (b"b" if content.stream == 3 else b"a") * length
+
+    stages = [Stage(ContentRef(1 + size // 1000, size), size % 2 == 0) for size in range(2, 2000)]
+    rewritten = Stage(ContentRef(3, 2000), False)
+    life = FileLife(ContentRef(1, 1), [*stages, rewritten], "log", "log", None)
+    steps = [(life.start, stages), (stages[-1].content, [rewritten])]
+    assert await undoing._steps(Streams(), life) == steps
