@@ -66,6 +66,7 @@ async def resume(brain: ServedBrain, shared: Shared) -> None:
         for erasure in brain.erasures.begun:
             await _erase(brain, shared, erasure)
         if brain.erasures.texts and await _in_files(brain, ""):
+            await _in_proposals(brain)
             await _in_the_rest(brain, shared)
     except (StoreError, OSError) as error:
         log.warning("a forgotten text may remain in %r: %s", brain.name, printable(str(error)))
@@ -73,6 +74,7 @@ async def resume(brain: ServedBrain, shared: Shared) -> None:
 
 async def _erase(brain: ServedBrain, shared: Shared, erasure: Erasure) -> Erasure:
     texts = brain.erasures.texts
+    proposals = await _in_proposals(brain)  # First, so that no approval brings a text in later.
     files = await _in_files(brain, erasure.author)
     rest = await _in_the_rest(brain, shared)
     named = {e.path for e in await brain.store.walk("") if holds(e.path.encode(), texts)}
@@ -80,7 +82,7 @@ async def _erase(brain: ServedBrain, shared: Shared, erasure: Erasure) -> Erasur
     erasure = replace(
         erasure,
         versions=rest.versions,
-        proposals=rest.proposals,
+        proposals=proposals,
         places=sorted(name_without(path, texts) for path in {*files, *rest.places}),
         remains=remains or rest.remains,
     )
@@ -89,48 +91,49 @@ async def _erase(brain: ServedBrain, shared: Shared, erasure: Erasure) -> Erasur
 
 
 async def _in_files(brain: ServedBrain, author: str) -> list[str]:
-    """Returns those that had a text. Writers wait only while such a file is rewritten."""
-    store, texts, found = brain.store, brain.erasures.texts, []
-    uploads = [entry for entry in await store.children("", UPLOAD_PREFIX) if not entry.is_dir]
-    for group in in_groups([*await store.walk(""), *uploads], 256, 4 * MIB):
-        contents = await store.read_many(group)
-        clean = await trio.to_thread.run_sync(_without_texts, contents, texts)
-        for entry in (entry for entry in group if entry.path not in clean):
-            if await _in_file(brain, entry, author) and entry not in uploads:
-                found.append(entry.path)
-    return found
+    """Returns those that had a text. Writers wait only for the second pass, over what is left."""
+    store, texts, clean = brain.store, brain.erasures.texts, set[Entry]()
+    for group in in_groups(await store.walk(""), 256, 4 * MIB):
+        paths = await trio.to_thread.run_sync(_without_texts, await store.read_many(group), texts)
+        clean.update(entry for entry in group if entry.path in paths)
+    async with brain.writing:
+        for upload in await store.children("", UPLOAD_PREFIX):
+            if not upload.is_dir:
+                await _in_file(brain, upload.path, author)
+        left = [entry.path for entry in await store.walk("") if entry not in clean]
+        return [path for path in left if await _in_file(brain, path, author)]
 
 
 def _without_texts(contents: dict[str, bytes], texts: list[Fingerprint]) -> set[str]:
     return {path for path, data in contents.items() if not holds(data, texts)}
 
 
-async def _in_file(brain: ServedBrain, entry: Entry, author: str) -> bool:
+async def _in_file(brain: ServedBrain, path: str, author: str) -> bool:
     """An upload is removed instead, since its sender would take the result for its own bytes."""
-    path, commit = entry.path, brain.committer.commit
-    async with brain.writing:
-        for _ in range(_ATTEMPTS):
-            with contextlib.suppress(Mismatch):
-                data = bytearray()
-                try:
-                    read = await brain.store.read(path, data.extend) or await brain.store.stat(path)
-                except NotFound:
-                    return False
-                clean = await trio.to_thread.run_sync(without, bytes(data), brain.erasures.texts)
-                if clean == data:
-                    return False
-                is_upload = path.startswith(UPLOAD_PREFIX)
-                op = Delete(path) if is_upload else Write(path, Bytes(clean), read)
-                await commit([op], reason="forget", author=author, key="")
-                return True
+    for _ in range(_ATTEMPTS):
+        data = bytearray()
+        try:
+            read = await brain.store.read(path, data.extend) or await brain.store.stat(path)
+        except NotFound:
+            return False
+        clean = await trio.to_thread.run_sync(without, bytes(data), brain.erasures.texts)
+        if clean == data:
+            return False
+        op = Delete(path) if path.startswith(UPLOAD_PREFIX) else Write(path, Bytes(clean), read)
+        with contextlib.suppress(Mismatch):
+            await brain.committer.commit([op], reason="forget", author=author, key="")
+            return True
     raise Conflict(f"{name_without(path, brain.erasures.texts)!r} keeps changing")
 
 
-async def _in_the_rest(brain: ServedBrain, shared: Shared) -> Erasure:
-    """The proposals, the history and the indexes."""
-    texts, found = brain.erasures.texts, Erasure(0, [])
+async def _in_proposals(brain: ServedBrain) -> int:
     async with brain.writing:
-        found.proposals = await brain.desk.rewrite(lambda data: without(data, texts))
+        return await brain.desk.rewrite(lambda data: without(data, brain.erasures.texts))
+
+
+async def _in_the_rest(brain: ServedBrain, shared: Shared) -> Erasure:
+    """The history and the indexes."""
+    texts, found = brain.erasures.texts, Erasure(0, [])
     try:
         if brain.recording:
             async with brain.recording.archive() as archive:

@@ -6,14 +6,16 @@ import secrets
 import shutil
 import subprocess
 
+import httpx
 import msgspec
 import pytest
 
 from brainfs.text.fingerprint import fingerprint, holds, without
-from tests.support.backends import Backend
+from tests.support.backends import Backend, on_server
 from tests.support.folders import Attached
 from tests.support.history import files_holding, log, run, seen
 from tests.support.mounts import clean_env
+from tests.support.own_server import TunedServer
 from tests.support.proxy import Proxy
 from tests.support.servers import BRAINFS, wait_for
 from tests.support.tokens import TokenServer
@@ -243,3 +245,46 @@ def test_other_machines_forget_a_path_and_keep_what_came_later(server, owner, mo
     patches = run(away, "log", "-p", "n.md").stdout
     assert all(line in patches for line in (b"-clean", b"+later", b"+last")), patches
     assert b"forgot 1 version of n.md" in run(away, "forget", "--list").stdout
+
+
+def test_a_conflict_copy_gets_the_marker(server, owner, mount_of, secret):
+    owner.put("part/n.md", b"key " + secret + b"\n")
+    with Proxy(server.url) as proxy:
+        mount = mount_of(behind(proxy, owner), "--subdir", "part", "-o", "history=0")
+        mount.expected_warnings += ["was refused"]
+        assert secret in (mount / "n.md").read_bytes()
+        proxy.stop()
+        wait_for(lambda: not mount.status()["connected"])
+        mount.sh("sed -i 's/key/my key/' n.md")
+        owner.put("part/n.md", b"no key\n")
+        forget_on_the_server(owner, secret).raise_for_status()
+        proxy.start()
+        both = {b"no key\n", b"my key " + MARKER + b"\n"}
+        wait_for(lambda: set(owner.files().values()) == both, timeout=60)
+        wait_until_gone(secret, mount.state, server.root)
+        mount.unmount()
+
+
+def test_a_name_that_has_it_is_listed(server, owner, mount_of, secret):
+    owner.put(f"{secret.decode()}.md", b"words\n")
+    mount = mount_of(server.backend(owner))
+    assert b"the name '" + MARKER + b".md' has it" in forget(mount, secret, code=1).stderr
+    owner.delete(f"{secret.decode()}.md")
+
+
+def test_two_servers_on_garage_share_it(cluster, tmp_path, mount_of, secret):
+    with (
+        TunedServer(tmp_path / "1", cluster=cluster) as one,
+        TunedServer(tmp_path / "2", cluster=cluster) as two,
+    ):
+        backend = on_server(one)
+        backend.brain.put("n.md", b"key " + secret)
+        mount = mount_of(backend)
+        seen(mount, backend.brain.files())
+        forget(mount, secret)
+        assert files_holding(mount.state, secret) == set()
+        other = two.brain(backend.brain.name)
+        assert other.get("n.md") == b"key " + MARKER
+        with pytest.raises(httpx.HTTPStatusError, match="403"):
+            other.put("again.md", secret)
+        mount.unmount()

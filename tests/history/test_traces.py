@@ -8,8 +8,9 @@ import msgspec
 import pytest
 import trio
 
+from brainfs.daemon.erasures import Erasing
 from brainfs.daemon.history import history
-from brainfs.daemon.messages.history import Diff, Log, Restore
+from brainfs.daemon.messages.history import Diff, Forget, Log, Restore
 from brainfs.engine.data.settings import Settings
 from brainfs.text import when
 from tests.support.flaky import FlakyStore, KernellessMount, Server, run_threads_in_place
@@ -90,7 +91,9 @@ async def test_a_merged_save_keeps_the_bytes_as_written(mount, autojump_clock, r
 
 
 @pytest.mark.parametrize("ending", ["brought back", "aged", "forgotten"])
-async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatch, ending):
+async def test_replaced_words_are_listed_until(
+    mount, autojump_clock, monkeypatch, tmp_path, ending
+):
     await save(mount, b"ours\n", "on_replaced_unread", b"theirs\n", None)
     (alert,) = await alerts(mount)
     assert (alert["kind"], alert["path"]) == ("replaced", "n.md")
@@ -103,7 +106,8 @@ async def test_replaced_words_are_listed_until(mount, autojump_clock, monkeypatc
         later = when.parse_when(alert["time"]) + 8 * 86400 * when.SECOND
         monkeypatch.setattr(when, "now", lambda: later)
     else:
-        await mount.part.forget("n.md")
+        erasing = Erasing(mount.opened, tmp_path, [], mount.part, follows=False)
+        await erasing.commands()[Forget](Forget("n.md"), None)
     await trio.sleep(1)
     assert await alerts(mount) == []
 
