@@ -13,7 +13,7 @@ import pytest
 from brainfs.text.fingerprint import fingerprint, holds, without
 from tests.support.backends import Backend, on_server
 from tests.support.folders import Attached
-from tests.support.history import files_holding, log, run, seen
+from tests.support.history import files_holding, json_lines, log, run, seen
 from tests.support.mounts import clean_env
 from tests.support.own_server import TunedServer
 from tests.support.proxy import Proxy
@@ -125,6 +125,8 @@ def test_it_goes_from_the_server_and_from_two_machines(
             wait_for(lambda m=machine: (m / "n.md").read_bytes() == expected["n.md"])
             assert [v["author"] for v in log(machine, "gone.md")] == ["scout", "scout"]
             assert run(machine, "forget", "--list").stdout.count(b"forgot a text of 22 bytes") == 1
+            blamed = json_lines(run(machine, "blame", "--json", "log"))
+            assert blamed[0]["author"] == "scout" and MARKER.decode() in blamed[0]["text"]
         run(away, "restore", "gone.md")
         assert (away / "gone.md").read_bytes() == b"x" * 32760 + b" " + MARKER + b"\n"
         away.unmount()
