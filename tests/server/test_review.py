@@ -216,13 +216,14 @@ def test_proposals_survive_a_kill_and_an_approval_lands_once(tmp_path):
         assert owner.files() == after | {"log": after["log"] + b"c\n"}
 
 
-def test_two_servers_on_garage_share_the_proposals(cluster, tmp_path):
+@pytest.mark.parametrize("place", ["Garage", "disk"])
+def test_two_servers_share_the_proposals(cluster, tmp_path, place):
     tokens = tmp_path / "tokens.json"
     secret = add_token(tokens, "scout", None, None, ["."])
     (tmp_path / "1").mkdir(), (tmp_path / "2").mkdir()
-    one, two = (
-        TunedServer(tmp_path / n, "--tokens", tokens, token="t", cluster=cluster) for n in "12"
-    )
+    cluster, root = (cluster, ()) if place == "Garage" else (None, ("--root", tmp_path / "1"))
+    options = "--tokens", tokens, *root
+    one, two = (TunedServer(tmp_path / n, *options, token="t", cluster=cluster) for n in "12")
     with one, two:
         owner = one.new_brain()
         scout = Brain(two.url, owner.name, secret)

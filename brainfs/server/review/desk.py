@@ -1,12 +1,13 @@
 """A brain's proposals. They are kept in a store of their own, and those that wait in memory too.
 
 Whoever changes them holds the brain's lock for writing. Other servers may share the store, so it
-is listed again when the last listing is a second old.
+is listed again when the last listing is a second old, unless it can be seen not to have changed.
 """
 
 import contextlib
 import logging
 import math
+import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,7 +34,8 @@ log = logging.getLogger(__name__)
 
 # For each token in each brain. The bytes include what its edits started from.
 MOST_WAITING, MOST_BYTES = 5000, 32 * MIB
-FRESH_FOR = 1.0
+# In seconds: how long a listing holds, and how long if the disk shows no commit since.
+FRESH_FOR, _UNCHANGED_FOR = 1.0, 600.0
 _UPLOAD_SECONDS = 24 * 3600
 _WAITING, _REJECTED = "waiting", "rejected"
 _REJECTED_SECONDS, _REJECTED_BYTES = 30 * 24 * 3600, 64 * MIB
@@ -52,18 +54,32 @@ class Desk:
         self.viewers: dict[str, ServedBrain] = {}
         self._lock = trio.Lock()
         self._listed_at = -math.inf
+        self._listed_stamp: int | None = None
         self._exists = False
         self._described: dict[str, Proposed] = {}
 
     # Reading.
 
     async def refresh(self) -> None:
-        if trio.current_time() - self._listed_at < FRESH_FOR:
-            return
-        async with self._lock:
-            if (now := trio.current_time()) - self._listed_at >= FRESH_FOR:
-                await self._catch_up()
-                self._listed_at = now
+        if not self._is_fresh():
+            async with self._lock:
+                if not self._is_fresh():
+                    now, stamp = trio.current_time(), self._stamp()
+                    await self._catch_up()
+                    self._listed_at, self._listed_stamp = now, stamp
+
+    def _is_fresh(self) -> bool:
+        age = trio.current_time() - self._listed_at
+        return age < FRESH_FOR or (age < _UNCHANGED_FOR and self._is_unchanged())
+
+    def _is_unchanged(self) -> bool:
+        return self._listed_stamp is not None and self._listed_stamp == self._stamp()
+
+    def _stamp(self) -> int | None:
+        """On a disk each commit is staged in the store's folder, and so moves that one's time."""
+        with contextlib.suppress(OSError):
+            return os.stat(self.annex.location).st_ctime_ns if self.annex.traits.local else None
+        return None
 
     async def _catch_up(self) -> None:
         known = {one.stored: one for own in self.waiting.values() for one in own.values()}
@@ -177,11 +193,13 @@ class Desk:
             if not self._exists:
                 await self.annex.create()
                 self._exists = True
+            was_unchanged = self._is_unchanged()
             try:
                 made = await self.annex.commit(ops, reason=reason, author="", key=key)
             except BaseException:
                 self._listed_at, self._exists = -math.inf, False
                 raise
+            self._listed_stamp = self._stamp() if was_unchanged else None
             if all(op.path in made for op in ops[: len(kept)]):
                 new = [
                     replace(one, stored=made[op.path]) for one, op in zip(kept, ops, strict=False)
