@@ -21,6 +21,7 @@ _MARGIN = 16 * 1024
 # prose it may end a sentence, or stand in brackets, curly quotes or bold type.
 _CLOSING = re.compile(r"[.,!?)\]>*|](?=[.,!?)\]>*|]{0,3}(?!\S))")
 _ONLY_ASCII = bytes(byte if 0 < byte < 128 else ord(" ") for byte in range(256))
+_STRETCH = re.compile(rb"[\t\n\r -~]{12,}")
 _RULE_SET = re.compile(r"^(betterleaks\.|veles\.secrets/)")
 # Kingfisher misses these. It reports an AWS key's id only beside its secret.
 _OWN_RULES = {
@@ -51,7 +52,10 @@ def added_credentials(old: bytes, new: bytes) -> list[str]:
 
 def _credentials(data: bytes) -> Iterator[tuple[str, str]]:
     # Without its NULs, ASCII in UTF-16 or UTF-32 is plain ASCII.
-    for reading in {data, data.replace(b"\0", b"")}:
+    readings = {data, data.replace(b"\0", b"")}
+    if len(readings) > 1:  # Of a binary file, only the stretches of text can hold one.
+        readings = {b"\n".join(_STRETCH.findall(reading)) for reading in readings}
+    for reading in readings:
         for start in range(0, len(reading), _PIECE):
             before = min(start, _MARGIN)
             text = reading[start - before : start + _PIECE + _MARGIN].translate(_ONLY_ASCII)

@@ -14,7 +14,7 @@ from brainfs.stores.brain import extensions
 from tests.support.own_server import TunedServer
 from tests.support.servers import wait_for
 
-ASK = {"brain-extensions": ", ".join(sorted(extensions.ALL))}
+ASK = {"brain-extensions": ", ".join(sorted(extensions.ALL - {"review"}))}
 F = {"path": "f"}
 
 
@@ -313,7 +313,7 @@ def test_two_servers_stand_in_front_of_one_cluster(cluster, tmp_path):
         second = asking(two.brain(first.name))
         written = put(first, b"1")
         offered = extensions.parse_names(written.headers["brain-extensions"])
-        assert extensions.ALL - offered == {"atomic", "heartbeat", "history"}
+        assert extensions.ALL - offered == {"atomic", "heartbeat", "history", "review"}
         assert put(second, b"2", if_match=written.headers["etag"]).status_code == 204
         assert put(first, b"3", if_match=written.headers["etag"]).status_code == 412
         for brain in (first, second):

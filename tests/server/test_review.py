@@ -124,6 +124,41 @@ def test_an_approval_is_merged_with_what_was_written_since(owner, scout):
     }
 
 
+def test_an_edit_follows_a_note_that_was_renamed(owner, scout):
+    owner.put("a.md", NOTE)
+    scout.put("a.md", b"0\n" + NOTE)
+    owner.rename("a.md", "b.md")
+    owner.append("b.md", b"later\n")
+    owner.rename("b.md", "c.md")
+    assert decide(owner, "approve") == {}
+    assert owner.files() == scout.files() == {"c.md": b"0\n" + NOTE + b"later\n"}
+
+
+@pytest.mark.parametrize("changed", [None, "ann.md", "bob.md"])
+def test_a_move_onto_another_file_lands_whole_and_takes_none_of_its_edits(owner, scout, changed):
+    files = {"ann.md": b"Ann\n\nphone: none\n", "bob.md": b"Bob\n\nphone: none\n"}
+    for path, data in files.items():
+        owner.put(path, data)
+    scout.rename("bob.md", "ann.md")
+    assert actions(owner) == {"ann.md": "rename"}
+    if changed:
+        files[changed] = files[changed].replace(b"none", b"555")
+        owner.put(changed, files[changed])
+    assert bool(decide(owner, "approve")) == bool(changed)
+    assert owner.files() == (files if changed else {"ann.md": files["bob.md"]})
+
+
+def test_a_credential_in_a_name_or_a_reason_waits_too(named, owner):
+    agent = named.seen_by("careful", owner, review_secrets=True)
+    name = "AKIA" + "QWERTYUIOPASDFGH"
+    agent.put(f"{name}.md", NOTE)
+    body = {"ops": [write_op("n.md")], "reason": KEY.decode()}
+    agent.http.post("/documents/batch-ops", json=body).raise_for_status()
+    assert owner.files() == {} and proposals(owner)[f"{name}.md"]["secrets"]
+    assert decide(owner, "approve") == {}
+    assert "otter" not in owner.http.get("/history", headers={ext.HEADER: ext.HISTORY}).text
+
+
 def test_an_approval_covers_only_what_the_reviewer_saw_or_wrote(owner, scout):
     scout.put("n.md", b"true\n")
     seen = proposals(owner).values()

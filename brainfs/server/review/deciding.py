@@ -1,37 +1,78 @@
 """Approving is an ordinary merge into the present file, under the proposer's name."""
 
+import contextlib
 from dataclasses import replace
 
 import trio
 
+from brainfs.engine.history.reader import Reader
+from brainfs.engine.history.records import Action, HistoryError
+from brainfs.server.call import Call
 from brainfs.server.conditions import file_at
+from brainfs.server.recording import Recording
 from brainfs.server.review.proposal import Change
 from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict
-from brainfs.stores.interface import Committer, Store
+from brainfs.stores.interface import Store
 from brainfs.stores.merge import merge
 from brainfs.stores.ops import Append, Delete, Op, Rename, Write
 from brainfs.stores.paths import SIDECAR
 
 
-async def approve(
-    store: Store, committer: Committer, change: Change, edited: bytes | None, approver: str
-) -> None:
+async def approve(call: Call, change: Change, edited: bytes | None) -> None:
     """Raises `Conflict`, with the cause, if it cannot be merged. It lands once, however often."""
-    key, one = change.key, change.proposal
+    store, key = call.store, change.key
     if await store.receipt(key) is not None:
         return
+    change = await _followed(store, call.brain.recording, change)
+    one, approver = change.proposal, call.grant.author or "the owner"
+    call.grant.check_path(one.path)
     if edited is not None:
         is_append = one.is_append and edited.startswith(one.base or b"")
         change = change._replace(proposal=replace(one, content=edited, is_append=is_append))
     how = "edited and approved" if edited not in (None, one.content) else "approved"
     ops = await _effects(store, change)
-    await committer.commit(ops, reason=f"{how} by {approver}", author=one.author, key=key)
+    await call.brain.committer.commit(
+        ops, reason=f"{how} by {approver}", author=one.author, key=key
+    )
+
+
+async def _followed(store: Store, recording: Recording | None, change: Change) -> Change:
+    """An edit follows its file, if history knows that it has been renamed since."""
+    one = change.proposal
+    if not recording or change.action not in ("edit", "append") or await file_at(store, one.path):
+        return change
+
+    def present_name(reader: Reader) -> str:
+        path, seen = one.path, set()
+        while path not in seen and (last := reader.last(path)) and last.action is Action.MOVED:
+            seen.add(path)
+            path = last.other or path
+        return path
+
+    with contextlib.suppress(HistoryError):
+        async with recording.archive() as archive:
+            return Change(replace(one, path=await archive.ask(present_name)))
+    return change
+
+
+async def _replacing(store: Store, change: Change, new: bytes) -> list[Op]:
+    """One file was moved onto another, so an edit of either cannot be merged into the result."""
+    ops: list[Op] = []
+    for part in change.parts:
+        entry = await file_at(store, part.path)
+        if entry is None or await store.read_bytes(part.path) != part.base:
+            raise Conflict(f"it moves one file onto another, and {part.path!r} has changed since")
+        is_source = part is change.source
+        ops.append(Delete(part.path, entry) if is_source else Write(part.path, Bytes(new), entry))
+    return ops
 
 
 async def _effects(store: Store, change: Change) -> list[Op]:
     one, source = change.proposal, change.source or change.proposal
     base, new = source.base, one.content
+    if one.origin not in (None, one.path) and one.base is not None and new is not None:
+        return await _replacing(store, change, new)
     entry = await file_at(store, source.path)
     if entry is None and base is not None and one.path != SIDECAR:
         if new is None:

@@ -159,8 +159,10 @@ class Overlay(Store):
         await self._desk.refresh()
         direct: list[Op] = []
         proposals: list[Proposal] = []
+        labels = "\n".join([reason, *(op.path for op in ops if not isinstance(op, Delete))])
+        is_suspect = await self._adds_credentials(b"", labels.encode())
         for op in checked(ops):
-            passed, held = await self._sort_out(op)
+            passed, held = await self._sort_out(op, is_suspect)
             direct += passed
             proposals += held
         if not proposals:
@@ -186,12 +188,17 @@ class Overlay(Store):
         """Whatever its content. Others can read an upload, so that is held until it is in place."""
         return path in self._own or is_reserved(path) or self.grant.is_reviewed(path)
 
-    async def _sort_out(self, op: Op) -> tuple[list[Op], list[Proposal]]:
-        """What goes to the brain at once, and what is proposed."""
-        is_held = any(map(self._is_held, named_paths([op])))
+    async def _sort_out(self, op: Op, is_suspect: bool) -> tuple[list[Op], list[Proposal]]:
+        """What goes to the brain at once, and what is proposed.
+
+        A commit is suspect if its reason or one of its names seems to hold a credential.
+        """
+        is_held = is_suspect or any(map(self._is_held, named_paths([op])))
         if isinstance(op, Rename):
             return (
-                await self._renaming(op) if is_held or SIDECAR in named_paths([op]) else ([op], [])
+                await self._renaming(op, is_suspect)
+                if is_held or SIDECAR in named_paths([op])
+                else ([op], [])
             )
         looks_inside = op.path == SIDECAR or (
             self.grant.reviews_secrets and not isinstance(op, Delete)
@@ -208,14 +215,16 @@ class Overlay(Store):
             after = before.followed_by(data) if isinstance(op, Append) else before.holding(data)
         return ([], [after]) if is_held or await self._needs_review(after) else ([op], [])
 
-    async def _renaming(self, op: Rename) -> tuple[list[Op], list[Proposal]]:
+    async def _renaming(self, op: Rename, is_suspect: bool) -> tuple[list[Op], list[Proposal]]:
         """Both ends wait together, so that rejecting the new name cannot lose the file."""
         source = await self._start(op.source)
         if source.content is None:
             raise NotFound(f"there is no file {op.source!r}")
         origin = op.source if source.base is not None else source.origin
         if origin is None:  # The brain never had it, so it counts as written under its new name.
-            direct, held = await self._sort_out(Write(op.path, Bytes(source.content), op.expect))
+            direct, held = await self._sort_out(
+                Write(op.path, Bytes(source.content), op.expect), is_suspect
+            )
         else:
             direct, held = [], [(await self._start(op.path)).holding(source.content, origin)]
         return direct, [*held, source.holding(None)]
@@ -226,6 +235,9 @@ class Overlay(Store):
             paths = (path for path, _ in stated_paths(old, new))
             if any(path == SIDECAR or self.grant.is_reviewed(path) for path in paths):
                 return True
+        return await self._adds_credentials(old, new)
+
+    async def _adds_credentials(self, old: bytes, new: bytes) -> bool:
         return self.grant.reviews_secrets and bool(
             await trio.to_thread.run_sync(added_credentials, old, new)
         )

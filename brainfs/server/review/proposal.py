@@ -136,7 +136,11 @@ class Change(NamedTuple):
 
     @property
     def sides(self) -> Sides:
-        return Sides(self.id, (self.source or self.proposal).base, self.proposal.content)
+        """A rename onto a name in use shows what it does to the file that has the name."""
+        one = self.proposal
+        return Sides(
+            self.id, (self.source or one).base if one.base is None else one.base, one.content
+        )
 
     @property
     def action(self) -> Action:
@@ -149,7 +153,9 @@ class Change(NamedTuple):
         """It looks for credentials, which can take long."""
         one, sides = self.proposal, self.sides
         assert one.stored
-        found = added_credentials(sides.old or b"", sides.new or b"")
+        old_name, new_name = (f"\n{part.path}".encode() for part in (self.source or one, one))
+        old = b"" if sides.old is None else sides.old + old_name
+        found = added_credentials(old, (sides.new or b"") + new_name)
         times = one.stored.mtime_ns // 1000, one.since
         source = self.source.path if self.source else None
         return Proposed(self.id, one.path, one.author, self.action, *times, found, source)
@@ -159,7 +165,7 @@ def changes_of(proposals: Mapping[str, Proposal]) -> list[Change]:
     """From one author's proposals by path. An upload that is not in its place yet is none."""
     deletions = {path: one for path, one in proposals.items() if one.content is None}
     changes = [
-        Change(one, deletions.pop(one.origin, None) if one.origin and one.base is None else None)
+        Change(one, deletions.pop(one.origin or "", None))
         for path, one in sorted(proposals.items())
         if one.content is not None and not is_reserved(path)
     ]

@@ -70,10 +70,8 @@ async def read(call: Call) -> Response:
 
 
 async def approve(call: Call) -> Response:
-    brain, approver = call.brain, call.grant.author or "the owner"
-
     async def land(change: Change, decision: Decision) -> None:
-        await deciding.approve(brain.store, brain.committer, change, decision.content, approver)
+        await deciding.approve(call, change, decision.content)
 
     return await _decide(call, land, are_rejected=False)
 
