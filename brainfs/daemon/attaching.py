@@ -24,8 +24,9 @@ from brainfs.daemon.places import Place
 from brainfs.daemon.remarks import remarks
 from brainfs.daemon.run import Launch
 from brainfs.daemon.sending import Sending
-from brainfs.folder.attachment import Answer, Attachment
+from brainfs.folder.attachment import Attachment
 from brainfs.folder.decide import Verdict
+from brainfs.folder.halts import Answer
 from brainfs.folder.troubles import Halted
 from brainfs.stores.errors import BrainMissing, StoreError
 

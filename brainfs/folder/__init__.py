@@ -10,6 +10,8 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
     decide       the rules, as pure functions. Start reading there
     compare      where the three states differ
     disk         reading the folder, without following a link
+    volumes      the filesystems in the folder, and what each is shown to do
+    remounts     files that a mount has taken away or covered
     brain_side   reading and changing the brain
     swaps        changing the folder
     displaced    the files that swaps took out, to which a program may still write
@@ -21,5 +23,7 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
     reconciler   carries out the rules for some paths
     agenda       which paths are due, held back or in trouble
     troubles     the ways in which a path cannot be synced
+    halts        the reasons to stop until the user has answered
+    forecast     what a pass would do, for a dry run
     attachment   the loop around all that, and the face for the daemon
 """

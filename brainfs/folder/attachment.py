@@ -4,12 +4,9 @@ import contextlib
 import functools
 import logging
 import math
-import shlex
-import stat
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Literal
 
 import trio
 from msgspec.structs import replace
@@ -21,13 +18,14 @@ from brainfs.folder.agenda import Agenda
 from brainfs.folder.backups import Backups
 from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Comparer
-from brainfs.folder.decide import Verdict, is_wipe
+from brainfs.folder.decide import Verdict
 from brainfs.folder.disk import FolderDisk
 from brainfs.folder.displaced import DisplacedFiles
+from brainfs.folder.forecast import Forecast
+from brainfs.folder.halts import Answer, Halts
 from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
-from brainfs.folder.remounts import check_volumes
 from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
 from brainfs.stores.errors import Damaged, StoreError
@@ -38,9 +36,6 @@ from brainfs.system.waking import Signal
 from brainfs.system.watches import Watches
 
 log = logging.getLogger(__name__)
-
-# What the user says about deletions, or a brain that has gone back.
-Answer = Literal["confirm", "undo"]
 
 _SYNC_ROUNDS = 3
 # A file of patterns that both sides have changed is merged, then fetched, then agreed on.
@@ -71,7 +66,7 @@ class Attachment(FrontEnd):
         self._displaced = DisplacedFiles(disk, side, ledger, agenda)
         self._is_first_pass = len(ledger.agreed) <= 1
         self._watches = Watches(path) if watch else None
-        self._answer: Answer | None = None
+        self._halts = Halts(brain, disk, agenda)
         # The folders to compare as a whole, and when all is next compared.
         self._to_scan = {""}
         self._scan_at = math.inf
@@ -108,7 +103,7 @@ class Attachment(FrontEnd):
 
     async def sync(self, answer: Answer | None = None) -> None:
         """Return once each side has what the other had. What stays unsynced is in `problems`."""
-        self._answer = answer or self._answer
+        self._halts.answer = answer or self._halts.answer
         try:
             try:
                 await self._list_brain()
@@ -132,7 +127,7 @@ class Attachment(FrontEnd):
                     return
             await self.catch_up()
         finally:
-            self._answer = None if answer else self._answer
+            self._halts.answer = None if answer else self._halts.answer
 
     async def catch_up(self, *, scan: bool = False) -> None:
         """Return once all that is known here to have happened has been dealt with."""
@@ -166,50 +161,19 @@ class Attachment(FrontEnd):
 
     async def preview(self, *, may_be_offline: bool = False) -> list[tuple[str, Verdict | str]]:
         """Each path's next step, or why it has none. It changes nothing on either side."""
-        steps = list[tuple[str, Verdict | str]]()
+        forecast = Forecast(self._brain, self._side, self._comparer)
         with contextlib.suppress(StoreError) if may_be_offline else contextlib.nullcontext():
             await self._list_brain()
         with self._disk.opened():
             if self._ledger.agreed:
                 self._check_marker()
-            await self._foresee_patterns()
-            await self._check_brain()
+            await forecast.foresee_patterns()
+            await self._halts.check_brain()
             if self._backups.gone_back():
                 self._ledger.suppose(await self._backups.new_states())
-            for batch in batches(self._brain, sorted(self._comparer.differences({""}, None))):
-                loaded = await self._side.load(batch)
-                steps += filter(None, map(self._next_step, batch))
-                del loaded
+            steps = await forecast.steps()
         steps += ((path, why.value) for path, why in self.passed_over().items())
         return sorted(steps, key=lambda step: step[0])
-
-    async def _foresee_patterns(self) -> None:
-        self._ignored.reload()
-        self._comparer.differences({""}, None)
-        while self._ignored.has_unread_files and self._ignored.reload():
-            self._comparer.differences({""}, None)
-        if trouble := self._ignored.trouble:
-            raise trouble
-        file = self._ignored.file
-        for folder, sources in sorted(file.sources_of.items()):
-            loaded = await self._side.load(sources[-1:])
-            with contextlib.suppress(NotYet, Unsyncable, ValueError):
-                case = self._comparer.case(sources[-1])
-                if case.verdict in (Verdict.FETCH, Verdict.DELETE_HERE):
-                    blob = case.brain and case.brain.blob
-                    file.suppose(folder, blob.whole() if blob else b"")
-            del loaded
-        self._ignored.compile()
-
-    def _next_step(self, path: str) -> tuple[str, Verdict | str] | None:
-        try:
-            case = self._comparer.case(path)
-            if case.verdict.changes_brain:
-                self._brain.check_name(path)
-        except (NotYet, StoreError, OSError) as error:
-            return path, getattr(error, "strerror", None) or str(error) or "it is being written"
-        is_folder = all(state is None or state.kind == "folder" for state in case[2:4])
-        return None if is_folder or case.verdict is Verdict.AGREE else (path, case.verdict)
 
     # Noticing.
 
@@ -296,7 +260,7 @@ class Attachment(FrontEnd):
                 await self.agenda.changed.wait(min(self.agenda.next_time(), self._scan_at))
 
     def _opened(self) -> contextlib.AbstractContextManager[None]:
-        return self._disk.opened(make=bool(self._answer or not self._ledger.agreed))
+        return self._disk.opened(make=bool(self._halts.answer or not self._ledger.agreed))
 
     @contextlib.contextmanager
     def _halting(self) -> Iterator[None]:
@@ -340,37 +304,21 @@ class Attachment(FrontEnd):
         root, marker = ledger.agreed.get(""), disk.marker()
         if root and root.digest == marker:
             return
-        if len(ledger.agreed) > 1 and not self._answer:
+        if len(ledger.agreed) > 1 and not self._halts.answer:
             self._has_begun = False
             raise Halted(
                 f"the folder lacks the {OWN_FOLDER} that it was attached with, so it may be "
-                f"another folder, or its disk is not mounted. {self._advice('the brain')}"
+                f"another folder, or its disk is not mounted. {self._halts.advice('the brain')}"
             )
-        forgotten = dict.fromkeys(ledger.agreed if self._answer == "undo" else ())
+        forgotten = dict.fromkeys(ledger.agreed if self._halts.answer == "undo" else ())
         ledger.agree(forgotten | {"": PathState("folder", disk.mark())})
         self._to_scan.add("")
-
-    def _advice(self, other_side: str) -> str:
-        return (
-            f"Nothing was deleted from {other_side}; to copy the missing files back, give "
-            f"--undo-deletes to 'brainfs sync {shlex.quote(self._disk.path)}' or to "
-            "'brainfs attach'; to delete them there too, give --confirm-deletes"
-        )
-
-    async def _check_brain(self) -> None:
-        await self._brain.rollbacks.review()
-        if loss := self._brain.rollbacks.loss():
-            raise Halted(
-                f"the {loss}. To send that again, give --undo-deletes to 'brainfs sync "
-                f"{shlex.quote(self._disk.path)}' or to 'brainfs attach'; to accept the backup, "
-                "give --confirm-deletes"
-            )
 
     async def _round(self) -> None:
         self._check_marker()
         await self._swaps.recover()
         self._prepare()
-        await self._check_brain()
+        await self._halts.check_brain()
         if what := self._backups.gone_back():
             log.info("the %s may be back from a backup, so everything is compared anew", what)
             await self._backups.recover()
@@ -384,12 +332,12 @@ class Attachment(FrontEnd):
 
     async def _work_off(self, paths: list[str]) -> None:
         agenda = self.agenda
-        self._check_volumes(paths)
+        self._halts.check_volumes(paths)
         await self._settle_patterns(paths)
         names = self._displaced.names()
         ready = self._sort_out([path for path in paths if path not in names])
         if self.halt:
-            self._judge_deletions()
+            self._halts.judge_deletions()
             self.halt = None
         await self._displaced.tend([names[path] for path in paths if path in names])
         held_up = self._displaced.held_up().intersection(ready)
@@ -400,15 +348,7 @@ class Attachment(FrontEnd):
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
         self._displaced.enrol()
-        self._check_volumes([])
-
-    def _check_volumes(self, paths: list[str]) -> None:
-        paths = [*paths, *self.agenda.leaving]
-        if folder := check_volumes(self._disk, self._ledger, paths, self._answer):
-            raise Halted(
-                f"files in {folder!r} are missing since a filesystem was mounted or unmounted "
-                f"there. {self._advice('the brain')}"
-            )
+        self._halts.check_volumes([])
 
     async def _settle_patterns(self, paths: list[str]) -> None:
         """Deal with the files that decide about the others, and take them out of `paths`.
@@ -459,7 +399,7 @@ class Attachment(FrontEnd):
                     self.agenda.done(path)
                     continue
                 if agreed := self._ledger.agreed.get(path):
-                    is_gone_here, is_gone_there = self._losses(path, agreed)
+                    is_gone_here, is_gone_there = self._halts.losses(path, agreed)
                     if is_gone_here != is_gone_there:
                         self.agenda.hold(path, is_gone_here=is_gone_here)
                         continue
@@ -467,14 +407,6 @@ class Attachment(FrontEnd):
                 ready.append(path)
         self._ledger.agree(dict.fromkeys(forgotten))
         return ready
-
-    def _losses(self, path: str, agreed: PathState) -> tuple[bool, bool]:
-        """Whether the folder has lost it, and whether the brain has. Emptying a file counts."""
-        info, kind = self._disk.lstat(path), self._brain.kind(path)
-        if not (info and kind and agreed.blob and agreed.blob.size):
-            return info is None, kind is None
-        is_empty_here = stat.S_ISREG(info.st_mode) and not info.st_size
-        return is_empty_here, kind == "file" and not self._brain.size(path)
 
     async def _respell(self, paths: list[str]) -> None:
         """Follow the brain's renames that change only letter case, on a disk that ignores it."""
@@ -503,28 +435,9 @@ class Attachment(FrontEnd):
                 await self._brain.verify(gone_there)
             return
         self._are_deletions_checked = False
-        await self._check_brain()
-        self._judge_deletions()
+        await self._halts.check_brain()
+        self._halts.judge_deletions()
         await self._reconcile(self.agenda.take_deletions(), may_delete=True)
-
-    def _judge_deletions(self) -> None:
-        """Halt if either side has lost most of its files, unless the user has answered."""
-        leaving = self.agenda.leaving
-        if not leaving:
-            return
-        agreed = self._ledger.agreed
-        if self._answer == "undo":
-            self._ledger.agree(dict.fromkeys(leaving))
-            for path in list(leaving):
-                self.agenda.again(path)
-        files = {p for p, state in agreed.items() if state.kind == "file"}
-        for is_here, side, other in ((True, "folder", "brain"), (False, "brain", "folder")):
-            lost = sum(path in files and here == is_here for path, here in leaving.items())
-            if is_wipe(lost, len(files)) and not self._answer:
-                raise Halted(
-                    f"the {side} has lost {lost} of its {len(files)} files. "
-                    + self._advice(f"the {other}")
-                )
 
     def forget(self, is_meant: Callable[[str], bool]) -> None:
         ledger = self._ledger
