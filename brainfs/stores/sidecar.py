@@ -76,6 +76,19 @@ def _is_newer(text: bytes) -> bool:
     return False
 
 
+def line_of(path: str, entry: SidecarEntry, when: int) -> bytes:
+    target = quote(entry.target, safe=_PLAIN)
+    return msgspec.json.encode(_SidecarLine(FORMAT, path, entry.kind, when, target))
+
+
+def without(text: bytes, paths: Iterable[str]) -> bytes:
+    """The lines that still count, less those about `paths`. Those of a newer format stay."""
+    sidecar = Sidecar()
+    sidecar.load(text)
+    newer = (line + b"\n" for line in text.splitlines() if sidecar.has_newer and _is_newer(line))
+    return sidecar.compacted(paths) + b"".join(newer)
+
+
 async def read_sidecar(store: Store) -> bytes | None:
     """The file as the store has it, which is empty if it is missing. None if it does not count."""
     try:
@@ -159,9 +172,7 @@ class Sidecar:
         for path, entry in entries.items():
             latest = self._latest.get(path)
             when = min(max(time.time_ns() // 1000, latest.time + 1 if latest else 0), 2**62)
-            target = quote(entry.target, safe=_PLAIN)
-            line = _SidecarLine(FORMAT, join(self._top, path), entry.kind, when, target)
-            lines.append(msgspec.json.encode(line))
+            lines.append(line_of(join(self._top, path), entry, when))
         return b"\n".join(lines) + b"\n"
 
     @property

@@ -1,0 +1,223 @@
+"""The bare copy of the remote's branch: git's plumbing, in the terms that the store needs."""
+
+import contextlib
+import itertools
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from brainfs.stores.base import Payload, pieces
+from brainfs.stores.errors import BrainMissing, Invalid, ServerFault, StoreError, printable
+from brainfs.stores.git.command import Git
+
+ABSENT, PLAIN, EXECUTABLE, LINK = 0, 0o100644, 0o100755, 0o120000
+# It holds the commit that is being pushed.
+_NEXT = "refs/brainfs/next"
+_BAD_BRANCH = re.compile(r"^$|^[-/]|[\0- ~^:?*\[\\\x7f]|\.\.|@\{|//|(^|/)\.|\.lock(/|$)|[/.]$")
+_PACKING = (
+    "gc.auto=256",
+    "gc.autoPackLimit=20",
+    "gc.autoDetach=false",
+    "gc.pruneExpire=1.hour.ago",
+)
+
+
+class Node(NamedTuple):
+    """What a tree has at a path."""
+
+    mode: int
+    blob: str = ""
+
+
+class Commit(NamedTuple):
+    """Times are in seconds. A merge's `changes` are only those that none of its parents has."""
+
+    id: str
+    is_merge: bool
+    committed: int
+    authored: int
+    author: str
+    message: str
+    changes: dict[bytes, Node]
+
+
+class Edit(NamedTuple):
+    """What a path is to hold: a blob that git has, or else these contents one after another."""
+
+    mode: int
+    content: str | Sequence[Payload] = ""
+
+
+class Copy:
+    """Commits are named by their ids, and the empty string stands for a branch without any."""
+
+    def __init__(self, url: str, branch: str | None, folder: Path) -> None:
+        if branch is not None and (_BAD_BRANCH.search(branch) or not branch.isprintable()):
+            raise Invalid(f"{branch!r} cannot be the name of a branch")
+        self.folder = folder / "copy.git"
+        self._git = Git(url, self.folder)
+        self.url = self._git.url
+        self._ref = f"refs/heads/{branch}" if branch else ""
+        self._email = ""
+
+    # The remote.
+
+    async def fetch(self, have: str) -> str:
+        """Bring the remote's latest commit here, unless that is `have`, and return it."""
+        if not self.folder.exists():
+            await self._make()
+        if not self._ref:
+            self._ref = _text(await self._git.local("symbolic-ref", "HEAD"))
+        listed = _text(await self._git.configured("ls-remote", "--heads", "--", self.url))
+        heads = {ref: commit for commit, _, ref in (x.partition("\t") for x in listed.split("\n"))}
+        if listed and self._ref not in heads:
+            names = ", ".join(ref.removeprefix("refs/heads/") for ref in heads)
+            branch = self._ref.removeprefix("refs/heads/")
+            raise BrainMissing(f"{self.url} has no branch {branch!r}, only {printable(names, 100)}")
+        head = heads.get(self._ref, "")
+        if head in ("", have) or head == await self._tip():
+            return head
+        self._unlock()
+        options = "--progress", "--no-tags", "--no-recurse-submodules"
+        await self._git.configured("fetch", *options, "--", self.url, f"+{self._ref}:{self._ref}")
+        return await self._tip()
+
+    async def _make(self) -> None:
+        """Only a clone learns the default branch of an empty repository."""
+        for leftover in self.folder.parent.glob("new-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        new = self.folder.with_name(f"new-{secrets.token_hex(4)}")
+        if self._ref:
+            await self._git.local("init", "--bare", "--template=", "--", str(new))
+        else:
+            options = "--bare", "--template=", "--progress", "--single-branch", "--no-tags"
+            await self._git.configured("clone", *options, "--", self.url, str(new))
+        new.rename(self.folder)
+
+    async def push(self, commit: str, parent: str) -> None:
+        """Move the branch on to `commit`, only if it is at `parent`.
+
+        The lease forces nothing, since the commit is a child of what it names. Without it, a push
+        would silently bring back commits that somebody has just taken off the branch.
+        """
+        lease = f"--force-with-lease={self._ref}:{parent}"
+        options = "--porcelain", "--progress", "--no-follow-tags", "--recurse-submodules=no", lease
+        await self._git.configured("push", *options, "--", self.url, f"{commit}:{self._ref}")
+        await self._git.local("update-ref", self._ref, commit)
+
+    # Writing.
+
+    async def commit(self, parent: str, edits: Mapping[str, Edit], author: str, text: str) -> str:
+        """Make a commit in the copy. No work tree is involved, so no filter sees the bytes."""
+        if not self._email:
+            self._email = "brainfs@localhost"
+            with contextlib.suppress(StoreError):
+                self._email = _name(_text(await self._git.configured("config", "user.email")))
+        who, message = f"{_name(author)} <{self._email}> {int(time.time())} +0000", text.encode()
+        head = f"commit {_NEXT}\nmark :1\nauthor {who}\ncommitter {who}\ndata {len(message)}\n"
+        start = [head.encode(), message, f"\nfrom {parent}\n".encode() if parent else b"\n"]
+        # Removals go first, so that a file can take the place of a folder.
+        changes = itertools.starmap(_imported, sorted(edits.items(), key=lambda x: x[1].mode))
+        feed = itertools.chain(start, *changes, [b"\nget-mark :1\ndone\n"])
+        self._unlock()
+        return _text(await self._git.local("fast-import", "--force", "--done", feed=feed))
+
+    async def pack(self) -> None:
+        """Compress what has piled up, and drop commits that were never pushed."""
+        settings = (part for setting in _PACKING for part in ("-c", setting))
+        self._unlock()
+        await self._git.local(*settings, "gc", "--auto", may_fail=True)
+
+    def _unlock(self) -> None:
+        """A git that is killed leaves its locks. The caller has the copy to itself."""
+        for lock in (*self.folder.glob("*.lock"), *self.folder.glob("refs/**/*.lock")):
+            lock.unlink(missing_ok=True)
+
+    # Reading.
+
+    async def _tip(self) -> str:
+        return _text(await self._git.local("rev-parse", "-q", "--verify", self._ref, may_fail=True))
+
+    async def fork(self, one: str, other: str) -> str:
+        """The latest commit that both descend from."""
+        return _text(await self._git.local("merge-base", one, other, may_fail=True))
+
+    async def log(self, after: str, head: str) -> list[Commit]:
+        """The commits that `head` has and `after` has not, parents first."""
+        fields = "--format=%H%x00%P%x00%ct%x00%at%x00%an%x00%B"
+        options = "-z", "--raw", "-c", "--no-abbrev", "--no-renames", "--date-order", "--reverse"
+        span = f"{after}..{head}" if after else head
+        words = iter((await self._git.local("log", fields, *options, span, "--")).split(b"\0"))
+        commits: list[Commit] = []
+        for word in filter(None, map(bytes.strip, words)):
+            if parents := word.count(b":"):  # Each side's mode, each side's blob, and a status.
+                parts = word.decode().split()
+                commits[-1].changes[next(words)] = Node(int(parts[parents], 8), parts[-2])
+            else:
+                above, made, written, author, text = map(_text, itertools.islice(words, 5))
+                times = int(made or 0), int(written or 0)
+                commits.append(Commit(word.decode(), " " in above, *times, author, text, {}))
+        return commits
+
+    async def tree(self, commit: str) -> dict[bytes, Node]:
+        lines = (await self._git.local("ls-tree", "-r", "-z", commit)).split(b"\0")[:-1]
+        rows = (line.partition(b"\t") for line in lines)
+        return {path: Node(int(about[:6], 8), about.split()[2].decode()) for about, _, path in rows}
+
+    async def sizes(self, blobs: Collection[str]) -> dict[str, int]:
+        if not blobs:
+            return {}
+        sizes = await self._git.local("cat-file", "--batch-check=%(objectsize)", feed=_lines(blobs))
+        return dict(zip(blobs, map(self._size, sizes.splitlines()), strict=True))
+
+    async def read(self, blob: str, sink: Callable[[bytes], object]) -> None:
+        await self._git.local("cat-file", "blob", blob, sink=sink)
+
+    async def read_many(self, blobs: Collection[str]) -> dict[str, bytes]:
+        """It leaves out those that the copy lacks."""
+        if not blobs:
+            return {}
+        output = await self._git.local("cat-file", "--batch=%(objectsize)", feed=_lines(blobs))
+        found, start = {}, 0
+        for blob in blobs:
+            end = output.index(b"\n", start)
+            size, start = output[start:end], end + 1
+            if size.isdigit():
+                found[blob] = output[start : start + int(size)]
+                start += int(size) + 1
+        return found
+
+    def _size(self, line: bytes) -> int:
+        if not line.isdigit():
+            raise ServerFault(f"the copy in {self.folder} is damaged; it is safe to remove")
+        return int(line)
+
+
+def _imported(path: str, edit: Edit) -> Iterator[bytes]:
+    """One change, in the language of `git fast-import`."""
+    quoted = b'"%s"' % re.sub(rb'[\0-\x1f"\\]', lambda c: b"\\%03o" % c[0][0], path.encode())
+    if edit.mode == ABSENT:
+        yield b"D %s\n" % quoted
+    elif isinstance(edit.content, str):
+        yield b"M %o %s %s\n" % (edit.mode, edit.content.encode(), quoted)
+    else:
+        yield b"M %o inline %s\ndata %d\n" % (edit.mode, quoted, sum(p.size for p in edit.content))
+        for part in edit.content:
+            yield from pieces(part)
+
+
+def _lines(words: Iterable[str]) -> list[bytes]:
+    return ["".join(f"{word}\n" for word in words).encode()]
+
+
+def _text(output: bytes) -> str:
+    return output.decode(errors="replace").strip()
+
+
+def _name(text: str) -> str:
+    """What git can hold as a name or an address."""
+    return printable(text.replace("<", "(").replace(">", ")")).strip() or "brainfs"

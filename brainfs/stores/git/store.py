@@ -1,0 +1,317 @@
+"""The `Store` for a branch of a git remote."""
+
+import contextlib
+import fcntl
+import math
+import sqlite3
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import trio
+
+from brainfs.stores.base import MIB, Entry, Payload, pieces
+from brainfs.stores.errors import (
+    BrainMissing,
+    Conflict,
+    NotFound,
+    Refused,
+    StoreError,
+    Unavailable,
+)
+from brainfs.stores.git import message, past
+from brainfs.stores.git.copy import Copy
+from brainfs.stores.git.edits import Edits
+from brainfs.stores.git.index import Index, Version
+from brainfs.stores.interface import Bookmark, Event, Sink, Store, Traits
+from brainfs.stores.ops import Op, checked
+from brainfs.stores.past import Erasure, PastPage, Stretch
+from brainfs.stores.paths import SIDECAR, check_path, join
+from brainfs.system.waking import Signal
+
+# Seconds between two looks for changes: at a host, and at a repository on this machine.
+LOOK_INTERVAL, _LOCAL_INTERVAL = 10.0, 0.25
+_HEARTBEAT = 0.25
+_RACES = 8
+# The copy is packed after about this many versions.
+_PACK_AFTER = 64
+# An index of another format has another name, and is simply made again.
+_INDEX = "index-1.db"
+
+
+class GitStore(Store):
+    """Reads come from the bare copy in `folder`. `branch` is the remote's default if it is None."""
+
+    bookmark: Bookmark
+
+    def __init__(self, url: str, branch: str | None, folder: Path) -> None:
+        self._folder = folder.absolute()
+        self._copy = Copy(url, branch, self._folder)
+        self._is_hosted = not url.startswith("file://")
+        self.location = self._copy.url + (f" (branch {branch})" if branch else "")
+        self.bookmark = Bookmark()
+        self.traits = Traits(
+            atomic_batches=True,
+            batch_ops=50_000,
+            batch_bytes=64 * MIB,
+            read_batch=1000,
+            conditional=True,
+            idempotent=True,
+            complete_feed=True,
+            ranges=True,
+            remembers=True,
+        )
+        self._turn = trio.Lock()
+        self._advanced = Signal()
+        # When the last look at the remote began, and why it failed if it did.
+        self._looked = -math.inf
+        self._failure: StoreError | None = None
+        self._watchers = 0
+
+    @cached_property
+    def _index(self) -> Index:
+        return Index(self._folder / _INDEX)
+
+    async def aclose(self) -> None:
+        if index := self.__dict__.pop("_index", None):
+            index.close()
+
+    # Following the remote.
+
+    @contextlib.asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
+        """One task of one process at a time fetches or pushes, so the branch is seen in order."""
+        async with self._turn:
+            try:
+                self._folder.mkdir(0o700, parents=True, exist_ok=True)
+                with open(self._folder / "lock", "wb") as lock:
+                    while not _takes(lock.fileno()):
+                        await trio.sleep(0.05)
+                    yield
+            except (OSError, sqlite3.Error) as error:
+                raise Unavailable(f"the copy in {self._folder} cannot be used: {error}") from None
+
+    async def _look(self, since: float) -> None:
+        """Make sure of a look that began after `since`. Callers who wait together share one."""
+        if self._looked <= since:
+            async with self._alone():
+                if self._looked <= since:
+                    await self._fetch()
+        if self._failure:
+            raise self._failure.with_traceback(None)
+        self._mark()
+
+    async def _fetch(self) -> None:
+        began = trio.current_time()
+        try:
+            have = self._index.head if self._copy.folder.exists() else ""
+            await self._advance(await self._copy.fetch(have))
+        except StoreError as error:
+            self._looked, self._failure = began, error
+            raise
+        self._looked, self._failure = began, None
+
+    async def _advance(self, head: str, *, is_child: bool = False) -> None:
+        index, before = self._index, self._index.last
+        if head != index.head:
+            await index.advance(self._copy, head, is_child=is_child)
+            self._advanced.fire()
+        self._mark()
+        if before and index.last // _PACK_AFTER != before // _PACK_AFTER:
+            await self._copy.pack()
+
+    def _mark(self) -> None:
+        """The branch has gone back if it lacks the last commit that was seen on it."""
+        index, bookmark = self._index, self.bookmark
+        if bookmark.position and index.mtime_of(bookmark.position) is None:
+            bookmark.on_gone_back(index.forked * 1000, index.forked * 1000)
+        bookmark.position = index.head
+
+    async def _current(self) -> Index:
+        """A host is asked only once in an interval, and by `watch` alone while that runs."""
+        if not self._is_hosted:
+            await self._look(trio.current_time())
+        elif self._watchers and not self._failure:
+            await self._look(-math.inf)
+        else:
+            await self._look(trio.current_time() - LOOK_INTERVAL)
+        return self._index
+
+    async def check(self) -> None:
+        await self._current()
+
+    async def create(self) -> None:
+        """Start the branch, with no files. The repository has to exist."""
+        async with self._alone():
+            try:
+                await self._fetch()
+            except BrainMissing:
+                first = await self._copy.commit("", {}, "brainfs", "[brainfs] Start the brain\n")
+                await self._copy.push(first, "")
+                await self._fetch()
+
+    async def watch(self, emit: Callable[[Event], None], *, heartbeats: bool = False) -> None:
+        """A heartbeat speaks for the copy, which is behind the remote by up to an interval."""
+        index = await self._current()
+
+        async def announce(history: int, last: int) -> None:
+            while True:
+                if history != index.history and last:
+                    emit(Event("ready"))
+                else:
+                    for version in index.since(last):
+                        if version.action != "moved":
+                            emit(_event(version))
+                history, last = index.history, index.last
+                if heartbeats:
+                    emit(Event("heartbeat"))
+                await self._advanced.wait(trio.current_time() + _HEARTBEAT)
+
+        interval = LOOK_INTERVAL if self._is_hosted else _LOCAL_INTERVAL
+        emit(Event("ready"))
+        self._watchers += 1
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(announce, index.history, index.last)
+                while True:
+                    await trio.sleep(interval)
+                    await self._look(trio.current_time() - interval / 2)
+        except BaseExceptionGroup as group:
+            raise group.exceptions[0] from None
+        finally:
+            self._watchers -= 1
+
+    # Reading.
+
+    async def _file(self, path: str) -> Version:
+        check_path(path)
+        if version := (await self._current()).file(path):
+            return version
+        raise NotFound(f"{path!r} does not exist")
+
+    async def stat(self, path: str) -> Entry:
+        return (await self._file(path)).entry
+
+    async def children(self, folder: str, prefix: str = "") -> list[Entry]:
+        index, top, after = await self._current(), join(folder, ""), ""
+        found = []
+        while batch := index.files(top + prefix, 64, after=after):
+            for entry in batch:
+                name, is_folder, _ = entry.path.removeprefix(top).partition("/")
+                found.append(Entry(top + name, is_dir=True) if is_folder else entry)
+                after = top + name + ("0" if is_folder else "\1")
+                if is_folder:  # Go on after all that is in it.
+                    break
+        return found
+
+    async def walk(self, folder: str) -> list[Entry]:
+        return (await self._current()).files(join(folder, ""))
+
+    async def read(self, path: str, sink: Sink) -> Entry | None:
+        version = await self._file(path)
+        if path == SIDECAR:
+            sink(self._index.sidecar())
+        else:
+            await self._copy.read(version.blob, sink)
+        return version.entry
+
+    async def read_rest(self, path: str, have: Entry, head: Payload, sink: Sink) -> Entry | None:
+        content = bytearray()
+        entry = await self.read(path, content.extend)
+        if not content.startswith(b"".join(pieces(head))):
+            return None
+        sink(bytes(content[head.size :]))
+        return entry
+
+    async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
+        await self._look(-math.inf)
+        index = self._index
+        files = ((entry, index.file(entry.path)) for entry in entries)
+        blobs = {e.path: now.blob for e, now in files if now and e.tag in ("", now.entry.tag)}
+        found = {SIDECAR: index.sidecar()} if blobs.pop(SIDECAR, None) else {}
+        contents = await self._copy.read_many({*blobs.values()})
+        return found | {path: contents[blob] for path, blob in blobs.items() if blob in contents}
+
+    async def authors(self, states: Mapping[str, Entry | None]) -> dict[str, str]:
+        await self._look(-math.inf)
+        files = filter(None, map(self._index.file, states))
+        return {one.path: one.author for one in files if one.entry == states[one.path]}
+
+    async def past(self, after: int) -> PastPage:
+        await self._look(-math.inf)
+        return await past.page(self._index, self._copy, after)
+
+    async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
+        return await past.read(self._index, self._copy, parts)
+
+    async def forget(self, path: str, author: str) -> Erasure:
+        raise Refused("git still has the text, in the commits of the remote and of every clone")
+
+    # Writing.
+
+    async def commit(
+        self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
+    ) -> dict[str, Entry]:
+        """The push finds out whether the copy is behind, so it is not fetched first."""
+        ops = checked(ops)
+        async with self._alone():
+            if self._looked == -math.inf or self._failure:
+                await self._fetch()
+            self._mark()
+            for _ in range(_RACES):
+                if key and (landed := self._index.commit_with(key)):
+                    return self._index.result_of(landed)
+                parent = self._index.head
+                try:
+                    return await self._push(ops, reason, author, key) if ops else {}
+                except StoreError as error:
+                    await self._raise_unless_moved(parent, error)
+        raise Conflict(f"others keep pushing to {self.location}")
+
+    async def _push(
+        self, ops: Sequence[Op], reason: str, author: str, key: str
+    ) -> dict[str, Entry]:
+        edits, parent = Edits(self._index), self._index.head
+        await edits.add(ops, self._copy)
+        text = message.compose(reason, list(edits.tree), key, edits.raced)
+        commit = await self._copy.commit(parent, edits.tree, author, text)
+        try:
+            await self._copy.push(commit, parent)
+            await self._advance(commit, is_child=True)
+        except Unavailable as error:
+            try:
+                await self._fetch()
+            except StoreError:
+                raise error from None
+            if self._index.mtime_of(commit) is None:
+                raise
+        return self._index.result_of(commit)
+
+    async def _raise_unless_moved(self, parent: str, error: StoreError) -> None:
+        """Hosts word a lost race in many ways. The sure sign is that the branch has moved."""
+        if not isinstance(error, Unavailable):  # After that, `_push` has looked.
+            await self._fetch()
+        if self._index.head == parent:
+            raise error
+
+    async def receipt(self, key: str) -> dict[str, Entry] | None:
+        await self._look(trio.current_time())
+        landed = self._index.commit_with(key)
+        return self._index.result_of(landed) if landed else None
+
+
+def _takes(lock: int) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _event(version: Version) -> Event:
+    about = version.path, version.other, version.reason or None, version.author or None
+    if not version.blob:
+        return Event("deleted", *about)
+    if version.other:
+        return Event("renamed", *about, version.entry)
+    return Event("updated" if version.earlier else "created", *about, version.entry)
