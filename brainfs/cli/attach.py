@@ -18,7 +18,7 @@ from brainfs.cli.launch import (
     plan_of,
     remembering,
 )
-from brainfs.cli.shared import MOUNTPOINT, answer_options, say
+from brainfs.cli.shared import MOUNTPOINT, answer_options, on_branch, say
 
 if TYPE_CHECKING:
     from brainfs.folder.decide import Verdict
@@ -44,13 +44,14 @@ def attach(brain: str, folder: str, once: bool, dry_run: bool, **flags: Any) -> 
     \b
     Examples:
       brainfs attach notes ~/notes --create --remember
+      brainfs attach git@host:me/memory.git ~/memory --remember
       brainfs attach team ~/team --url https://brains.example --dry-run
       brainfs attach team ./memory --subdir memory/project/web --once
     """
     with importing():
         from brainfs.daemon.attaching import Errand, attach_brain, preview
 
-    given = gathered(flags)
+    brain, given = on_branch(brain, flags["branch"]), gathered(flags)
     if unusable := sorted(given.kernel | given.settings.keys() & {"uid", "gid", "umask"}):
         raise click.UsageError(f"-o {unusable[0]} is only for a mount")
     if not folder:

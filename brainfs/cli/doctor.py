@@ -1,9 +1,11 @@
 """`brainfs doctor`: what would stop a mount, and how to mend it."""
 
 import contextlib
+import math
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
@@ -11,7 +13,7 @@ from typing import Literal
 import click
 
 from brainfs.cli.control import own_mounts
-from brainfs.cli.shared import K2V, count, locate, place_options, say
+from brainfs.cli.shared import K2V, branch_option, count, locate, on_branch, place_options, say
 from brainfs.daemon import fuse, mounts, remembered
 from brainfs.daemon.client import ask
 from brainfs.daemon.failure import Failure, explain
@@ -89,17 +91,17 @@ def _store(
     from brainfs.daemon.unindexed import unindexed
     from brainfs.stores.merge import is_conflict_copy
 
-    async def ask() -> str:
+    async def ask(scratch: Path) -> str:
         async with place.explaining(name):
-            with trio.move_on_after(10):
+            with trio.move_on_after(math.inf if place.repository else 10):
                 if brain:
-                    await place.catalog().open(name).check()
-                    return f"the brain {name!r} is there"
+                    await place.open(name, scratch).check()
+                    return f"the brain {'' if place.repository else f'{name!r} '}is there"
                 return f"brains found: {len(await place.brains())}"
         raise Unavailable("the server did not answer within 10 s")
 
-    async def survey() -> tuple[list[str], list[str]]:
-        store = place.catalog().open(name)
+    async def survey(scratch: Path) -> tuple[list[str], list[str]]:
+        store = place.open(name, scratch)
         paths = sorted(entry.path for entry in await store.walk(""))
         return await unindexed(store, "", paths), list(filter(is_conflict_copy, paths))
 
@@ -112,9 +114,14 @@ def _store(
             yield "warn", warning
         if place.root and not place.folder:
             yield from _folder("local brains", place.root, "set JB_HOME")
-        yield "ok", f"{place.folder or place.root or place.urls[0]} answers; {trio.run(ask)}"
-        if brain:
-            yield from _contents(name, *trio.run(survey))
+        repository = place.repository and place.repository.name
+        where = repository or place.folder or place.root or place.urls[0]
+        # Only a brain in git needs room for a copy.
+        room = tempfile.TemporaryDirectory if repository else contextlib.nullcontext
+        with room() as scratch:
+            yield "ok", f"{where} answers; {trio.run(ask, Path(scratch or ''))}"
+            if brain:
+                yield from _contents(repository or name, *trio.run(survey, Path(scratch or "")))
     except (Failure, StoreError, OSError) as error:
         yield "FAIL", explain(error)
 
@@ -142,10 +149,15 @@ def _mounts(*, with_contents: bool) -> Iterator[Finding]:
 
 
 @click.command()
-@click.argument("brain", required=False, metavar=f"[BRAIN | FOLDER | {K2V}BUCKET/BRAIN]")
+@click.argument("brain", required=False, metavar=f"[BRAIN | FOLDER | git+URL | {K2V}BUCKET/BRAIN]")
 @place_options
+@branch_option
 def doctor(
-    brain: str | None, urls: tuple[str, ...], token_file: Path | None, region: str | None
+    brain: str | None,
+    urls: tuple[str, ...],
+    token_file: Path | None,
+    region: str | None,
+    branch: str | None,
 ) -> None:
     """Check FUSE, permissions, settings and the server.
 
@@ -160,7 +172,7 @@ def doctor(
     from brainfs.daemon import stranded
     from brainfs.daemon.state import state_home
 
-    failed = False
+    brain, failed = on_branch(brain or "", branch), False
     for findings in (
         _fuse(),
         _folder("journals", state_home(), "set XDG_STATE_HOME"),

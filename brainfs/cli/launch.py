@@ -12,7 +12,7 @@ import click
 
 from brainfs.cli import options
 from brainfs.cli.progress import Progress
-from brainfs.cli.shared import F, absolute, locate, place_options, say, warn
+from brainfs.cli.shared import F, absolute, branch_option, locate, place_options, say, warn
 from brainfs.daemon import mounts
 from brainfs.daemon.background import Main, detach
 
@@ -64,14 +64,16 @@ def plan_of(
     name: str, mountpoint: str, given: options.Options, state_dir: Path | None, foreground: bool
 ) -> "Launch":
     with importing():
+        from brainfs.daemon.repository import Repository
         from brainfs.daemon.run import Launch
         from brainfs.engine.data.settings import Settings
 
     if not mountpoint:
         raise click.UsageError("the mount point is empty")
+    repository = Repository.named(name)
     return Launch(
         mounts.resolve(mountpoint),
-        name,
+        repository.name if repository else name,
         Settings(**given.settings),
         frozenset(given.kernel),
         state_dir or given.paths.get("state_dir"),
@@ -118,12 +120,13 @@ def _subdir(text: str) -> str:
 
 
 def brain_options(command: F) -> F:
-    """`create`, `subdir`, `read_only` and `remember`, after the options of the place."""
+    """`branch`, `create`, `subdir`, `read_only` and `remember`, after the options of the place."""
     for option in (
         click.option("--remember", is_flag=True, help="Have 'brainfs up' start it again."),
         click.option("--read-only", is_flag=True, help="Never change the brain."),
         click.option("--subdir", type=_subdir, metavar="PATH", help="Only this folder of BRAIN."),
         click.option("--create", is_flag=True, help="Make the brain if it does not exist."),
+        branch_option,
     ):
         command = option(command)
     return place_options(command)

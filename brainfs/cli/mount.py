@@ -20,6 +20,7 @@ from brainfs.cli.launch import (
 from brainfs.cli.shared import (
     MOUNTPOINT,
     helper_source,
+    on_branch,
     warn,
 )
 from brainfs.daemon import mounts
@@ -55,7 +56,8 @@ def _mount_brain(name: str, plan: "Launch", given: options.Options, *, quiet: bo
 def mount(brain: str, mountpoint: str, **flags: Any) -> None:
     """Mount BRAIN as the folder MOUNTPOINT.
 
-    A BRAIN with a slash in it is the path of a folder on this machine.
+    A BRAIN with a slash in it is the path of a folder on this machine. git+URL is a git
+    repository.
 
     \b
     Options for -o:
@@ -75,10 +77,11 @@ def mount(brain: str, mountpoint: str, **flags: Any) -> None:
     Examples:
       brainfs mount notes ~/brain --create --remember
       brainfs mount ./notes ~/notes
+      brainfs mount git+ssh://git@host/me/memory.git ~/memory --branch notes
       brainfs mount team ~/team --url https://brains.example --token-file ~/.brain-token
       brainfs mount k2v://brains/team ~/team --url http://node1:3904 --url http://node2:3904
     """
-    given = gathered(flags)
+    brain, given = on_branch(brain, flags["branch"]), gathered(flags)
     plan = plan_of(brain, mountpoint, given, flags["state_dir"], flags["foreground"])
     _mount_brain(brain, plan, given)
 

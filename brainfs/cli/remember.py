@@ -30,6 +30,8 @@ def prepare(plan: "Launch", given: Options, place: Place, brain: str) -> Callabl
         variables = remembered.file().with_name("up.env")
         if place.bucket is not None:
             warn(f"Garage's key is not remembered; for login, set the AWS_* names in {variables}")
+        if place.repository and place.repository.has_password:
+            warn("the URL's name and password are not remembered; use a credential helper of git's")
         if "@" in _proxy(place):
             warn(f"a proxy with a password is not remembered; for login, set it in {variables}")
 
@@ -38,10 +40,11 @@ def prepare(plan: "Launch", given: Options, place: Place, brain: str) -> Callabl
 
 def _values(plan: "Launch", given: Options, place: Place, brain: str) -> dict[str, Any]:
     name, state_dir = plan.name, plan.state_dir
-    if is_folder(name) and (name := os.path.realpath(os.path.expanduser(name))) != plan.name:
+    is_path = not place.repository and is_folder(name)
+    if is_path and (name := os.path.realpath(os.path.expanduser(name))) != plan.name:
         # The usual state folder is named for the brain as it was typed.
         state_dir = plan.state_folder(plan.identity(place, brain))
-    is_in_home = not (place.urls or is_folder(name)) and os.environ.get("JB_HOME")
+    is_in_home = not (place.urls or place.repository or is_path) and os.environ.get("JB_HOME")
     uses_tls = any(url.lower().startswith("https:") for url in place.urls)
     region = place.region or os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     values = {

@@ -53,6 +53,24 @@ def place_options(command: F) -> F:
     return command
 
 
+def branch_option(command: F) -> F:
+    text = "Of a brain in git. Default: the remote's."
+    return click.option("--branch", metavar="NAME", help=text)(command)
+
+
+def on_branch(name: str, branch: str | None) -> str:
+    """The BRAIN argument that says what `name` and `--branch` say together."""
+    from brainfs.daemon.repository import Repository
+
+    if branch is None:
+        return name
+    if (repository := Repository.named(name)) is None:
+        raise click.UsageError("--branch is only for a brain in git, such as git+URL")
+    if repository.branch:
+        raise click.UsageError("give the branch either after # or with --branch")
+    return f"{name}#{branch}"
+
+
 def split_k2v(text: str, *, needs_brain: bool) -> tuple[str, str]:
     """The bucket and the brain of `k2v://BUCKET/BRAIN`."""
     bucket, _, brain = text.removeprefix(K2V).removesuffix("/").partition("/")
@@ -65,7 +83,10 @@ def split_k2v(text: str, *, needs_brain: bool) -> tuple[str, str]:
 def is_folder(name: str) -> bool:
     """Whether a BRAIN argument is the path of a folder."""
     if "://" in name and not name.startswith((K2V, "/", ".")):
-        raise Failure("a brain is not a URL; give the brain's name, and the server with --url")
+        raise Failure(
+            "a brain is not a URL; give the brain's name, and the server with --url, "
+            "or put git+ before the URL of a git repository"
+        )
     return name in (".", "..") or ("/" in name and not name.startswith(K2V))
 
 
@@ -82,7 +103,12 @@ def locate(
 ) -> tuple["Place", str]:
     """Where the brain called `name` is, and its id there."""
     from brainfs.daemon.places import Place
+    from brainfs.daemon.repository import Repository
 
+    if repository := Repository.named(name):
+        if urls or token_file:
+            raise Failure("a brain in git takes no --url and no token; git has its own credentials")
+        return Place(repository=repository), "git"
     if is_folder(name):
         if urls or token_file:
             raise Failure(

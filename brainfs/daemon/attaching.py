@@ -189,7 +189,7 @@ def preview(place: Place, brain: str, plan: Launch) -> list[tuple[str, Verdict |
     async def main(scratch: Path) -> list[tuple[str, Verdict | str]]:
         settings = dataclasses.replace(plan.settings, read_only=True)
         trial = dataclasses.replace(plan, settings=settings, create=False)
-        is_new = plan.create and await _is_missing(place, brain)
+        is_new = plan.create and await _is_missing(place, brain, scratch / "state")
         if is_new or not plan.state_folder(plan.identity(place, brain)).exists():
             trial = dataclasses.replace(trial, state_dir=scratch / "state", create=is_new)
         reached = await run.reach(Place(root=scratch) if is_new else place, brain, trial)
@@ -206,9 +206,9 @@ def preview(place: Place, brain: str, plan: Launch) -> list[tuple[str, Verdict |
         return trio.run(main, Path(scratch))
 
 
-async def _is_missing(place: Place, brain: str) -> bool:
+async def _is_missing(place: Place, brain: str, state: Path) -> bool:
     try:
-        await place.catalog().open(brain).check()
+        await place.open(brain, state).check()
     except BrainMissing:
         return True
     return False

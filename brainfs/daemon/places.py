@@ -13,11 +13,12 @@ import trio
 
 from brainfs.daemon import home
 from brainfs.daemon.failure import Failure
+from brainfs.daemon.repository import Repository
 from brainfs.daemon.state import state_home
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import BrainMissing, NotFound, StoreError
 from brainfs.stores.http import is_loopback, parse_url
-from brainfs.stores.interface import Catalog
+from brainfs.stores.interface import Catalog, Store
 from brainfs.stores.local import LocalCatalog, LocalStore
 from brainfs.stores.paths import is_brain_id
 from brainfs.stores.token import Token
@@ -50,7 +51,7 @@ class _OneFolder(LocalCatalog):
 
 @dataclass(frozen=True)
 class Place:
-    """Where brains are: on a server, in a Garage bucket, or under `root` on this machine."""
+    """Where brains are: on a server, in a Garage bucket, in git, or under `root` here."""
 
     urls: tuple[str, ...] = ()
     token: Token | None = None
@@ -59,6 +60,8 @@ class Place:
     root: Path | None = None
     # The place's only brain, if that is some folder on this machine.
     folder: Path | None = None
+    # The place's only brain, if that is in git.
+    repository: Repository | None = None
 
     @classmethod
     def of_folder(cls, path: Path) -> "Place":
@@ -93,6 +96,8 @@ class Place:
 
     def identity(self, brain: str) -> str:
         """Names a brain for its state. A Garage cluster is the same through any of its nodes."""
+        if self.repository:
+            return self.repository.identity
         if self.bucket is not None:
             return f"k2v://{self.bucket}/{brain}"
         return str(self.folder or f"{self.root or self.urls[0]}/brains/{brain}")
@@ -133,7 +138,7 @@ class Place:
             yield
         except (BrainMissing, NotFound) as error:
             with trio.move_on_after(5), contextlib.suppress(StoreError, OSError):
-                if cause := await self._why_missing(brain):
+                if not self.repository and (cause := await self._why_missing(brain)):
                     raise Failure(cause) from error
             raise
 
@@ -165,9 +170,16 @@ class Place:
             return _OneFolder(self.root, self.folder) if self.folder else LocalCatalog(self.root)
         return BrainCatalog(self.urls[0], self.token, client_id=client_id)
 
+    def open(self, brain: str, state: Path, client_id: str = "") -> Store:
+        """`state` is a folder in which the store may keep files of its own."""
+        if self.repository:
+            return self.repository.open(state)
+        return self.catalog(client_id).open(brain)
+
     def check_mountpoint(self, brain: str, mountpoint: str, state: Path, noun: str) -> None:
         """A daemon must not meet its own mount, or its own files, in a local brain."""
-        if (given := self.folder_of(brain)) is None:
+        given = self.repository.folder if self.repository else self.folder_of(brain)
+        if given is None:
             return
         folder = given.resolve()
         if Path(mountpoint).is_relative_to(folder):

@@ -13,6 +13,7 @@ import msgspec
 from brainfs.daemon import attached
 from brainfs.daemon.failure import Failure
 from brainfs.daemon.places import Place
+from brainfs.daemon.repository import Repository
 from brainfs.daemon.run import Launch
 from brainfs.engine.data.settings import Settings
 from brainfs.stores.errors import Invalid
@@ -39,6 +40,7 @@ class _Recipe(msgspec.Struct):
     has_token: bool
     # Only one that can be read again, unlike a pipe.
     token_file: str | None
+    repository: str | None = None
 
 
 def keep(state: Path, place: Place, brain: str, plan: Launch) -> None:
@@ -59,6 +61,7 @@ def keep(state: Path, place: Place, brain: str, plan: Launch) -> None:
         str(place.folder) if place.folder else None,
         has_token=place.token is not None,
         token_file=str(file) if lasts else None,
+        repository=place.repository.name if place.repository else None,
     )
     with contextlib.suppress(OSError):
         (state / _FILE).unlink(missing_ok=True)  # An earlier one may allow more than this one.
@@ -98,7 +101,8 @@ def recall(folder: str) -> tuple[Place, str, Launch]:
     if recipe is None or recipe.folder != folder:
         raise Failure(f"the state of {folder} is no longer in {state}; attach the folder again")
     root, own = (Path(path) if path else None for path in (recipe.root, recipe.brain_folder))
-    place = Place(recipe.urls, _token(recipe), recipe.bucket, recipe.region, root, own)
+    repository = Repository.named(recipe.repository) if recipe.repository else None
+    place = Place(recipe.urls, _token(recipe), recipe.bucket, recipe.region, root, own, repository)
     plan = Launch(
         folder,
         recipe.name,

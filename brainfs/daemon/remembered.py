@@ -10,15 +10,19 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import platformdirs
 
 from brainfs.daemon import attached, mounts
 from brainfs.daemon.client import Client
 from brainfs.daemon.failure import Failure
+from brainfs.stores.errors import Invalid
 from brainfs.system.editing import editing
 from brainfs.text.toml import Mistake, TomlTable, TomlText
+
+if TYPE_CHECKING:
+    from brainfs.daemon.repository import Repository
 
 FORMAT = 1
 KINDS = ("mount", "attach")
@@ -36,11 +40,24 @@ def _is_path(value: Any) -> bool:
     return _is_text(value) and os.path.isabs(os.path.expanduser(value))
 
 
+def _repository(brain: str) -> "Repository | None":
+    if ":" not in brain:
+        return None
+    from brainfs.daemon.repository import Repository  # It is slow to load.
+
+    return Repository.named(brain)
+
+
 def _is_folder(brain: str) -> bool:
-    return brain in (".", "..") or ("/" in brain and "://" not in brain)
+    return brain in (".", "..") or ("/" in brain and "://" not in brain and not _repository(brain))
 
 
 def _is_brain(value: Any) -> bool:
+    try:
+        if _is_text(value) and (repository := _repository(value)):
+            return not repository.has_password
+    except (Failure, Invalid):
+        return False
     return _is_text(value) and (_is_path(value) or not _is_folder(value))
 
 
@@ -63,7 +80,11 @@ def _can_encode(value: object) -> bool:
 
 
 _KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "brain": (_is_brain, "a brain's name in quotes, or a path that starts with / or ~/"),
+    "brain": (
+        _is_brain,
+        "a brain's name in quotes, or a path that starts with / or ~/, "
+        "or a git URL with no password",
+    ),
     "url": (
         lambda value: all(map(_is_address, _listed(value))),
         "a URL in quotes, with no password and no query",

@@ -10,6 +10,7 @@ import functools
 import gc
 import importlib
 import logging
+import math
 import os
 import signal
 import socket
@@ -28,6 +29,7 @@ from brainfs.daemon.fetching import Fetching
 from brainfs.daemon.messages.status import Status
 from brainfs.daemon.parts import Part, Parts
 from brainfs.daemon.places import Place
+from brainfs.daemon.repository import Repository
 from brainfs.daemon.review import Reviewing
 from brainfs.daemon.sending import Sending
 from brainfs.daemon.unsent import unsent_paths
@@ -169,18 +171,28 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     place.check_mountpoint(brain, plan.mountpoint, folder, plan.noun)
     if place.token and place.token.file:
         plan.keep_outside(place.token.file, "the token file")
-    store = place.catalog(f"{socket.gethostname()}:{folder}").open(brain)
+    store = place.open(brain, folder, f"{socket.gethostname()}:{folder}")
     if subdir := plan.settings.subdir:
         store = Subtree(store, subdir)
+    occupy = functools.partial(
+        state.occupy, folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief
+    )
+    known = Journal.exists(folder)
+    patience = _LATER_CHECK if known else _FIRST_CHECK
+    if place.repository:
+        # Its check fetches into the state folder, and git is stopped by itself once it is silent.
+        occupy()
+        patience = _FIRST_CHECK if known and not plan.is_brief else math.inf
     async with trio.open_nursery() as nursery, place.explaining(brain):
         nursery.start_soon(
             load, "brainfs.daemon.history", "brainfs.daemon.erasures", "brainfs.engine.with_history"
         )
         if not plan.is_brief:
             nursery.start_soon(load, "brainfs.daemon.search")
-        away = await _check(store, plan, known=Journal.exists(folder))
+        away = await _check(store, plan, patience, known=known)
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
-    state.occupy(folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief)
+    if not place.repository:
+        occupy()
     for left in stranded.find():
         if left.concerns(identity, plan.mountpoint):
             warnings.append(left.line(taken=plan.mountpoint))
@@ -248,12 +260,11 @@ async def _parts(
             yield running, erasing.syncing
 
 
-async def _check(store: Store, plan: Launch, *, known: bool) -> StoreError | None:
+async def _check(store: Store, plan: Launch, patience: float, *, known: bool) -> StoreError | None:
     """Check the store. For a brain that was mounted before, its being away is only returned.
 
     So is any fault on a visit, since the state can answer without a token or a brain.
     """
-    patience = _LATER_CHECK if known else _FIRST_CHECK
     try:
         with trio.move_on_after(patience):
             try:
@@ -329,7 +340,8 @@ def listen(parts: Parts, plan: Launch, reached: Reached) -> Control:
 def say_ready(ready: Ready, plan: Launch, reached: Reached) -> None:
     done = "attached" if plan.is_attached else "mounted"
     log.info("%s %r at %r", done, plan.name, plan.mountpoint)
-    line = f"{done} {plan.name} from {reached.store.location} at {plan.mountpoint}"
+    source = "" if Repository.named(plan.name) else f"{plan.name} from "
+    line = f"{done} {source}{reached.store.location} at {plan.mountpoint}"
     if reached.away:
         line += f" (offline: {reached.away}; changes will queue)"
     ready(line, reached.warnings)

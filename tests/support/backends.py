@@ -1,15 +1,22 @@
 """Each kind of place that a brain can be mounted from, with a way to look at it directly."""
 
+import io
+import os
 import secrets
 import shutil
+import subprocess
+import tempfile
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 
 import trio
 
 from brainfs.stores.base import Bytes
 from brainfs.stores.brain import BrainCatalog
 from brainfs.stores.errors import NotFound
+from brainfs.stores.git import GitStore
 from brainfs.stores.k2v import Credentials, K2vCatalog
 from brainfs.stores.local import LocalCatalog
 from brainfs.stores.ops import Append, Delete, Rename, Write
@@ -40,6 +47,17 @@ def of(server, brain, url=None):
 def on_disk(root):
     brain = DiskBrain(Path(root) / "brains" / "local")
     return Backend(brain, "local", [], lambda: LocalCatalog(Path(root)), {"JB_HOME": root})
+
+
+def on_git(root):
+    brain = GitBrain(Path(root) / "memory.git")
+
+    def catalog():
+        """Each store has a bare copy of its own."""
+        store = GitStore(brain.url, None, Path(tempfile.mkdtemp(dir=root)))
+        return SimpleNamespace(open=lambda name: store)
+
+    return Backend(brain, f"git+{brain.url}", [], catalog)
 
 
 def k2v_catalog(cluster, env=None, urls=None, bucket=BUCKET, region="garage"):
@@ -101,6 +119,78 @@ class DiskBrain:
             for path in paths
             if not is_hidden(path) and (data := self.get(path)) is not None
         }
+
+
+class GitBrain:
+    """A bare repository, handled with plain git as by people who push to it."""
+
+    def __init__(self, folder):
+        folder.mkdir(parents=True)
+        self.folder, self.name, self.url = folder, folder.stem, folder.as_uri()
+        self.git("init", "--bare", "--initial-branch=main")
+
+    def git(self, *arguments, stdin=b"", check=True):
+        env = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
+        env |= {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_DIR": str(self.folder)}
+        done = subprocess.run(["git", *arguments], input=stdin, env=env, capture_output=True)
+        assert done.returncode == 0 or not check, done.stderr
+        return done.stdout if done.returncode == 0 else None
+
+    def _tip(self, branch):
+        return (self.git("rev-parse", "-q", "--verify", branch, check=False) or b"").strip()
+
+    def commit(self, changes, author="test", when=None, branch="main"):
+        """`changes` gives the new bytes of some paths, or None. It is asked again after a race."""
+        for _ in range(100):
+            tip, who = self._tip(branch), f"{author} <{author}@example.com>"
+            stream = f"commit refs/heads/{branch}\n"
+            stream += f"committer {who} {int(when or time.time())} +0000\ndata 4\ntest\n"
+            stream = stream.encode() + (b"from %s\n" % tip if tip else b"")
+            tree = self._tree(branch)
+            for path, data in changes().items():
+                name = b'"%s"' % b"".join(b"\\%03o" % byte for byte in os.fsencode(path))
+                if data is None:
+                    stream += b"D %s\n" % name
+                else:
+                    mode = b"100755" if tree.get(path, [b""])[0] == b"100755" else b"100644"
+                    stream += b"M %s inline %s\ndata %d\n%s\n" % (mode, name, len(data), data)
+            if self.git("fast-import", "--quiet", stdin=stream, check=False) is not None:
+                return
+        raise AssertionError("git does not take the commit")
+
+    def put(self, path, data, **how):
+        self.commit(lambda: {path: data}, **how)
+
+    def append(self, path, data, **how):
+        self.commit(lambda: {path: (self.get(path) or b"") + data}, **how)
+
+    def delete(self, path):
+        self.commit(lambda: {path: None})
+
+    def rename(self, source, target):
+        self.commit(lambda: {source: None, target: self.get(source)})
+
+    def get(self, path, branch="main"):
+        return self.git("cat-file", "blob", f"{branch}:{path}", check=False)
+
+    def _tree(self, branch):
+        """The mode, the type and the object of each path."""
+        listing = self.git("ls-tree", "-rz", branch, check=False) or b""
+        rows = (row.split(b"\t", 1) for row in listing.split(b"\0")[:-1])
+        return {os.fsdecode(path): about.split() for about, path in rows}
+
+    def _objects(self, branch="main"):
+        tree = sorted(self._tree(branch).items())
+        return {p: row[2] for p, row in tree if row[0].startswith(b"100") and not is_hidden(p)}
+
+    def paths(self):
+        return list(self._objects())
+
+    def files(self, branch="main"):
+        objects = self._objects(branch)
+        asked = b"".join(name + b"\n" for name in objects.values())
+        reply = io.BytesIO(self.git("cat-file", "--batch", stdin=asked))
+        return {path: reply.read(int(reply.readline().split()[2]) + 1)[:-1] for path in objects}
 
 
 class StoreBrain:
