@@ -35,7 +35,7 @@ settings.register_profile("thorough", max_examples=600, phases=list(Phase), **_C
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 _FIXTURES = {"memory-serve": "ts", "brainfs-serve": "own_server", "plain-serve": "plain_server"}
-BACKENDS = [*_FIXTURES, "quirky", "local", *K2V_KINDS, *KINDS[2:]]
+BACKENDS = [*_FIXTURES, "quirky", "local", *K2V_KINDS, *KINDS[2:], "git"]
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -135,6 +135,8 @@ def backend(request, tmp_path):
     """A new, empty brain in each kind of place."""
     if request.param == "local":
         return backends.on_disk(tmp_path / "home")
+    if request.param == "git":
+        return backends.on_git(tmp_path)
     if request.param in K2V_KINDS:
         return backends.on_k2v(request.getfixturevalue(request.param.replace("-", "_")))
     return backends.on_server(request.getfixturevalue(_FIXTURES.get(request.param, request.param)))

@@ -2,6 +2,9 @@
 
 `first` and `rest` never overlap, and together they are `all`. The tests' own parameters count as
 different tests, so `first` leaves out no case.
+
+Each save to git starts several programs, so only the tests in `_ON_GIT` are repeated on it.
+`--backends=git` runs every test that takes any back end on git alone.
 """
 
 import pytest
@@ -11,17 +14,25 @@ _ORDER = [
     *("memory-serve", "on-ts", "ts"),
     *("brainfs-serve", "on-serve", "serve", "own_server"),
     *("local", "quirky", "plain-serve", "k2v-standin", "k2v_standin"),
-    *("go", "on-go", "py", "on-py", "garage"),
+    *("go", "on-go", "py", "on-py", "garage", "git"),
 ]
 _PARAMETERS = {"backend", "server", "cluster", "kind", "unguarded"}
+_ON_GIT = (
+    "tests/folder/test_commands.py",
+    *(f"tests/mount/test_{name}.py" for name in ("files", "identity", "races", "saves", "search")),
+    "tests/mount/test_watchers.py",
+    # The rest of these two is slow, or keeps a repository in the brain, which git cannot hold.
+    "tests/mount/test_links.py::test_they_reach_another_mount",
+    "tests/mount/test_programs.py::test_program[",
+)
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--backends",
-        choices=["first", "rest", "all"],
+        choices=["first", "rest", "all", "git"],
         default="all",
-        help="run each test on its first back end, on the others, or on all (the default)",
+        help="run each test on its first back end, on the others, on all (the default), or on git",
     )
 
 
@@ -47,11 +58,25 @@ def _split(item):
     return tuple(test), sorted(ranks, reverse=True)
 
 
+def _is_on_git(item):
+    spec = getattr(item, "callspec", None)
+    return spec is not None and spec.params.get("backend") == "git"
+
+
+def _keep(config, items, kept):
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     # A test that asks for more time starts early, so that no worker is left with it at the end.
     items.sort(key=lambda item: item.get_closest_marker("timeout") is None)
-    if (wanted := config.getoption("--backends")) == "all":
+    if (wanted := config.getoption("--backends")) == "git":
+        _keep(config, items, list(filter(_is_on_git, items)))
+        return
+    _keep(config, items, [i for i in items if not _is_on_git(i) or i.nodeid.startswith(_ON_GIT)])
+    if wanted == "all":
         return
     best = {}
     for item in items:
@@ -59,6 +84,4 @@ def pytest_collection_modifyitems(config, items):
         if test not in best or ranks < best[test][0]:
             best[test] = ranks, item
     first = {item for _, item in best.values()}
-    kept = [item for item in items if (item in first) == (wanted == "first")]
-    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-    items[:] = kept
+    _keep(config, items, [item for item in items if (item in first) == (wanted == "first")])
