@@ -133,16 +133,19 @@ class Eraser:
         """Put the marker in place of these texts. Every version stays, with its author."""
         db, changed = self._db, set[ContentRef]()
         with self._contents.distrusting_failures(), transaction(db):
+            # Afterwards a content may be one that never had a text.
+            held = list(self._holdings())
+            rows = db.execute("SELECT stream, size FROM versions").fetchall()
             for stream, size in db.execute("SELECT * FROM streams").fetchall():
                 data = self._read(ContentRef(stream, size))
                 if (clean := without(data, texts)) != data:
                     for old, new in self._contents.rewrite(stream, data, clean).items():
-                        changed.add(new)
+                        changed.add(old)
                         self._redirect(old, new)
             self._overwrite_beside_contents(texts)
             self._pruner.collect()
-            paths = {name for name, content in self._holdings() if content in changed}
-            versions = sum(r in changed for r in db.execute("SELECT stream, size FROM versions"))
+            paths = {name for name, content in held if content in changed}
+            versions = sum(row in changed for row in rows)
             names = {n for (n,) in db.execute("SELECT path FROM paths") if holds(n.encode(), texts)}
         scrub(db)
         return Overwritten(versions, paths, names)
