@@ -46,7 +46,7 @@ def forget(path: str | None, text: bool, lists: bool) -> None:
         raise click.UsageError("the path is empty")
     if text:
         wanted = _read_text()
-        _forget_text(inside(path or ".", "changes"), wanted)
+        _forget_text(inside(path or ".", "erases"), wanted)
     elif lists:
         _list(inside(path or "."))
     elif path is None:

@@ -19,12 +19,15 @@ from brainfs.daemon.messages.visiting import Depart, Stay
 
 # What a command does. One that `changes` the brain gets a pass before it and after it, and one that
 # `syncs` asks for its own. One that `reports` only reads, and shows the warnings itself.
-Does = Literal["reads", "reports", "changes", "syncs"]
+# One that `erases` a text gets no pass before it, and none after it if it fails.
+Does = Literal["reads", "reports", "changes", "syncs", "erases"]
 
 
 def visit(folder: str, does: Does) -> None:
     """Have the folder answer as if it had a daemon, until the command ends."""
-    stay = Stay(os.urandom(8).hex(), only_reads=does in ("reads", "reports"))
+    stay = Stay(
+        os.urandom(8).hex(), only_reads=does in ("reads", "reports"), erases=does == "erases"
+    )
     client.visited.add(folder)
     if (arrived := _arrive(folder, stay)) is None:
         return
@@ -37,7 +40,8 @@ def visit(folder: str, does: Does) -> None:
     if does == "changes":
         with contextlib.suppress(Failure):  # The pass after the command reports it.
             ask(folder, Sync())
-        context.call_on_close(functools.partial(_send, folder))
+    if does in ("changes", "erases"):
+        context.call_on_close(functools.partial(_send, folder, does))
 
 
 def _arrive(folder: str, stay: Stay) -> tuple[Client, list[str]] | None:
@@ -75,10 +79,10 @@ def _start(folder: str, stay: Stay) -> None:
             raise
 
 
-def _send(folder: str) -> None:
+def _send(folder: str, does: Does) -> None:
     """No daemon will send the command's changes later, so it fails if they stay here."""
     ending = sys.exc_info()[1]
-    if isinstance(ending, KeyboardInterrupt):
+    if isinstance(ending, KeyboardInterrupt) or (ending and does == "erases"):
         return
     try:
         ask(folder, Sync())

@@ -16,10 +16,13 @@ from brainfs.daemon.forgetting_text import Sweep
 from brainfs.daemon.messages import PathRequest
 from brainfs.daemon.messages.erasures import ForgetText, ForgotText, ListErasures
 from brainfs.daemon.messages.history import Forget, Forgot
+from brainfs.daemon.messages.status import Alert, Status
 from brainfs.daemon.parts import Handlers, Part, Send
+from brainfs.daemon.remarks import named
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.records import Change
 from brainfs.engine.opening import Opened
+from brainfs.engine.overwriting import Overwriter
 from brainfs.engine.sending.flight import user_name
 from brainfs.stores.errors import StoreError, TimedOut
 from brainfs.stores.git import GitStore
@@ -51,6 +54,8 @@ class _Kept(msgspec.Struct):
     erasures: dict[str, Erasure] = {}
     # The ids of those that this machine has yet to finish.
     undone: set[str] = set()
+    # The files of an attached folder that had a text at the last look, and are not synced.
+    unsynced: list[str] = []
 
 
 class Erasing(Part):
@@ -69,6 +74,13 @@ class Erasing(Part):
         self._kept = _Kept()
         with contextlib.suppress(OSError, msgspec.DecodeError):
             self._kept = msgspec.json.decode((folder / NAME).read_bytes(), type=_Kept)
+        self._forgotten = opened.brain.forgotten
+        self._forgotten.texts = self._texts()
+        if follows:
+            self._forgotten.learn = self._learn
+        self._learning = trio.Lock()
+        # Whether an unsent change may have a text that has been recorded here.
+        self._is_unclean = bool(self._kept.undone)
         # How many erasures the server had when it was last asked for them.
         self._count = 0
         # A state that is new has nothing of what was erased before it began.
@@ -83,6 +95,16 @@ class Erasing(Part):
 
     def commands(self) -> Handlers:
         return {Forget: self._forget, ForgetText: self._forget_text, ListErasures: self._list}
+
+    async def refresh(self) -> None:
+        if known := self._kept.unsynced:
+            left = await self._opened.brain.front_end.unsynced_with_texts(known)
+            self._kept.unsynced = left if self._kept.unsynced is known else self._kept.unsynced
+
+    def describe(self, status: Status) -> None:
+        if paths := self._kept.unsynced:
+            message = f"A forgotten text remains in what is not synced: {named(paths)}."
+            status.alerts = [*status.alerts, Alert("forgotten", message, None)]
 
     # Commands.
 
@@ -102,14 +124,9 @@ class Erasing(Part):
         if brain.settings.read_only:
             raise Failure("the brain was opened read-only, so nothing was erased")
         async with self._turn:
-            await forgetting.send_all(brain, "")
-            await self._store.check()
             with trio.CancelScope(shield=True):
-                if is_served := self._store.erasures_made is not None:
-                    erasure = await self._on_the_server(asked.text)
-                else:
-                    erasure = begin_erasure(user_name(), None, asked.text)
-                self._record(erasure, is_done=False)
+                erasure = await self._begin(asked.text)
+                is_served = self._store.erasures_made is not None
                 sweep = await self._sweep(stored_too=not is_served)
                 if not is_served:
                     erasure = replace(erasure, versions=sweep.versions, places=sweep.places)
@@ -119,6 +136,25 @@ class Erasing(Part):
         places = sorted({*erasure.places, *sweep.places})
         erasure = replace(erasure, places=places, versions=erasure.versions or sweep.versions)
         return ForgotText(erasure, remains, sweep.notes)
+
+    async def _begin(self, text: Fingerprint) -> Erasure:
+        """Nothing is sent until the unsent changes have the marker.
+
+        If it fails, a daemon goes on sending, and a visit sends nothing.
+        """
+        was_expected, self._forgotten.is_expected = self._forgotten.is_expected, True
+        try:
+            await self._store.check()
+            if self._store.erasures_made is not None:
+                erasure = await self._on_the_server(text)
+            else:
+                erasure = begin_erasure(user_name(), None, text)
+            self._record(erasure, is_done=False)
+            await self._learn()
+            was_expected = False
+        finally:
+            self._forgotten.is_expected = was_expected
+        return erasure
 
     async def _on_the_server(self, text: Fingerprint) -> Erasure:
         try:
@@ -132,7 +168,7 @@ class Erasing(Part):
     async def _list(self, asked: ListErasures, send: Send[None]) -> list[Erasure]:
         with contextlib.suppress(StoreError):
             await self._store.check()
-            async with self._turn:
+            async with self._turn, self._learning:
                 await self._ask()
         return sorted(self._kept.erasures.values(), key=lambda erasure: erasure.time)
 
@@ -150,7 +186,8 @@ class Erasing(Part):
         try:
             await sync()
         except StoreError:
-            if not (self._turn.locked() or self._count != self._made or self._refused()):
+            is_behind = self._count != self._made or self._kept.undone
+            if not (self._turn.locked() or is_behind or self._refused()):
                 raise
             await self._catch_up(at_once=True)
             await sync()
@@ -164,10 +201,11 @@ class Erasing(Part):
     async def _catch_up(self, *, at_once: bool = False) -> None:
         async with self._turn:
             is_in_touch = self._follows and not self._opened.brain.problem
-            is_due = at_once or trio.current_time() >= self._retry_at
             try:
-                if is_in_touch and (await self._ask() or is_due):
-                    await self._repeat()
+                if is_in_touch and not self._forgotten.is_expected:
+                    await self._learn()
+                    if at_once or trio.current_time() >= self._retry_at:
+                        await self._repeat()
             except (StoreError, HistoryError, Failure, OSError) as error:
                 log.info("an erasure is left for later: %s", error)
                 self._retry_at = trio.current_time() + _RETRY
@@ -176,18 +214,32 @@ class Erasing(Part):
     def _made(self) -> int:
         return self._store.erasures_made or 0
 
-    async def _ask(self) -> bool:
-        """Whether the server has had erasures that were not known here."""
+    async def _learn(self) -> None:
+        """Unsent changes get the marker. Those of a commit in flight get it afterwards."""
+        if not (self._learning.locked() or self._is_unclean or self._count != self._made):
+            return
+        async with self._learning:
+            try:
+                await self._ask()
+            except StoreError as error:
+                log.info("the server's erasures are left for later: %s", error)
+            if self._is_unclean:
+                overlay, overwriter = self._opened.view.overlay, Overwriter(self._opened)
+                self._is_unclean = bool(overlay.flight or overlay.busy)
+                await overwriter.unsent()
+                self._forgotten.met |= overwriter.paths
+
+    async def _ask(self) -> None:
+        """Record the erasures that the server has had, and that were not known here."""
         if (count := self._made) == self._count:
-            return False
+            return
         new = [one for one in await self._store.erasures() if one.id not in self._kept.erasures]
         age = None if self._began is None else trio.current_time() - self._began
         began = 0 if age is None else self._store.now_ns() // 1000 - (age + _RETRY) * 1e6
         for erasure in new:
             self._record(erasure, is_done=erasure.time < began)
-            self._waiting = None
+            self._waiting, self._retry_at = None, 0.0
         self._count = count
-        return bool(new)
 
     async def _repeat(self) -> None:
         undone = [self._kept.erasures[name] for name in sorted(self._kept.undone)]
@@ -195,7 +247,7 @@ class Erasing(Part):
             if erasure.path is not None:
                 await self._repeat_for_path(erasure.path)
                 self._record(erasure)
-        if self._refused():
+        if self._refused() or self._forgotten.met:
             await self._sweep()
         elif self._waiting and await self._waiting.blobs_left():
             self._retry_at = trio.current_time() + _RETRY
@@ -228,13 +280,14 @@ class Erasing(Part):
         return await forgetting.forget(self._opened, self._folder, path)
 
     async def _sweep(self, *, stored_too: bool = False) -> Sweep:
-        sweep = Sweep(self._opened, self._folder, self._texts())
+        sweep = Sweep(self._opened, self._folder)
         refused = [*self._stuck, *self._refused()]
         await sweep.run(stored_too=stored_too)
         changes = self._opened.view.overlay.changes
         self._stuck = [change for change in refused if changes.get(change.path) == change]
         for part in self._indexes:
             await part.forget("")
+        self._kept.unsynced = sweep.unsynced
         self._waiting = sweep if sweep.is_waiting else None
         if sweep.is_waiting:
             self._retry_at = trio.current_time() + _RETRY
@@ -245,6 +298,8 @@ class Erasing(Part):
 
     def _record(self, erasure: Erasure, *, is_done: bool = True) -> None:
         self._kept.erasures[erasure.id] = erasure
+        self._forgotten.texts = self._texts()
+        self._is_unclean |= bool(erasure.text) and not is_done
         (self._kept.undone.discard if is_done else self._kept.undone.add)(erasure.id)
         self._save()
 

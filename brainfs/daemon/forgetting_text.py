@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-from collections.abc import Sequence
 from pathlib import Path
 
 import trio
@@ -15,7 +14,7 @@ from brainfs.engine.journal.database import damaged_journals
 from brainfs.engine.opening import Opened
 from brainfs.engine.overwriting import Overwriter
 from brainfs.stores.errors import StoreError
-from brainfs.text.fingerprint import Fingerprint, name_without, without
+from brainfs.text.fingerprint import name_without, without
 
 # A folder needs a moment to take the new versions, and to be rid of the files that they displace.
 _TRIES, _PAUSE = 25, 0.1
@@ -24,14 +23,16 @@ _TRIES, _PAUSE = 25, 0.1
 class Sweep:
     """One pass over this machine. It can be repeated, and a pass that is cut short does no harm."""
 
-    def __init__(self, opened: Opened, folder: Path, texts: Sequence[Fingerprint]) -> None:
+    def __init__(self, opened: Opened, folder: Path) -> None:
         self._opened = opened
         self._folder = folder
-        self._texts = texts
-        self._overwriter = Overwriter(opened, texts)
+        self._texts = opened.brain.forgotten.texts
+        self._overwriter = Overwriter(opened)
         self.versions = 0
         self.remains: list[str] = []
         self.notes: list[str] = []
+        # The files of an attached folder that have a text, and are not synced.
+        self.unsynced: list[str] = []
         # Whether blobs are left, which go once a program or an unsent change lets go of them.
         self.is_waiting = False
 
@@ -46,7 +47,9 @@ class Sweep:
         await self._history()
         try:
             await brain.verify()
+            await brain.front_end.take_in()
             if stored_too:
+                await forgetting.send_all(brain, "")
                 await overwriter.stored()
         except StoreError as error:
             self.remains.append(f"the brain could not be read: {error}")
@@ -54,6 +57,9 @@ class Sweep:
         await forgetting.send_all(brain, "")
         await overwriter.unsent()  # Some may have been in flight.
         await forgetting.send_all(brain, "")
+        await brain.front_end.take_in()
+        overwriter.paths |= brain.forgotten.met
+        brain.forgotten.met.clear()
         for _ in range(_TRIES):
             if keeper:
                 await keeper.catch_up()
@@ -77,6 +83,12 @@ class Sweep:
             f"{item.path!r} has not been sent yet, so the store may still have it"
             for item in (brain.report().queue if stored_too else ())
             if item.path in overwriter.paths
+        ]
+        unsynced = await brain.front_end.unsynced_with_texts()
+        self.unsynced = [name_without(path, self._texts) for path in unsynced]
+        self.remains += [
+            f"{path!r} is not synced and still has it; edit or delete that file"
+            for path in self.unsynced
         ]
         if left := await self.blobs_left():
             self.is_waiting = True

@@ -119,6 +119,7 @@ def visit(folder: str, first: Stay, ready: Ready, countdown: Countdown) -> None:
         plan = dataclasses.replace(attached_as, settings=settings)
         reached = await run.reach(place, brain, plan)
         async with run.living(reached, plan) as life, trio.open_nursery() as nursery:
+            life.brain.forgotten.is_expected = first.erases
             attachment = Attachment(life.brain, folder, watch=False)
             if first.only_reads:
                 life.parts.add(sending := life.sending(trio.lowlevel.checkpoint))

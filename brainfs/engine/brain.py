@@ -65,6 +65,7 @@ class Brain:
         self.settings = view.settings
         # Makes the blobs that a front end hands in.
         self.pool = view.pool
+        self.forgotten = view.forgotten
         # An attached folder's own records, which can share a journal entry with a change.
         self.ledger = ledger
         # The brain as it was, if history is kept.

@@ -13,17 +13,17 @@ from brainfs.engine.opening import Opened
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.errors import StoreError
-from brainfs.text.fingerprint import Fingerprint, holds, without
+from brainfs.text.fingerprint import holds, without
 
 
 class Overwriter:
     """No other word changes, so nothing that was written beside a text is lost."""
 
-    def __init__(self, opened: Opened, texts: Sequence[Fingerprint]) -> None:
+    def __init__(self, opened: Opened) -> None:
         self._brain = opened.brain
         self._view = opened.view
         self._cache = opened.replica.cache
-        self.texts = texts
+        self.texts = opened.brain.forgotten.texts
         # The paths that were found to hold a text, and why some of them still do.
         self.paths: set[str] = set()
         self.problems: dict[str, str] = {}
@@ -68,7 +68,8 @@ class Overwriter:
         del held
 
     def _change(self, change: Change) -> Change:
-        content, base, sent, blob = change.content, change.base, change.unconfirmed, self._blob
+        content, base, sent = change.content, change.base, change.unconfirmed
+        blob = self._brain.forgotten.without
         if sent:
             meant = replace(sent.content, data=blob(sent.content.data))
             sent = replace(sent, content=meant, data=blob(sent.data), prior=blob(sent.prior))
@@ -81,12 +82,6 @@ class Overwriter:
                 replace(r, seen=blob(r.seen), text=blob(r.text)) for r in change.replaced
             ),
         )
-
-    def _blob(self, blob: Blob | None) -> Blob | None:
-        if blob is None or blob.file is None or blob.is_spoilt:
-            return blob
-        clean = without(data := blob.whole(), self.texts)
-        return blob if clean == data else self._view.pool.store(clean)
 
     def blobs(self) -> set[str]:
         """The names of the files of blobs that hold a text. It blocks."""

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import FolderRows, PathState
 from brainfs.engine.data.front_end import ChangeKind, FrontEnd
+from brainfs.folder import unsynced
 from brainfs.folder.agenda import Agenda
 from brainfs.folder.backups import Backups
 from brainfs.folder.brain_side import BrainSide
@@ -42,6 +43,8 @@ _SYNC_ROUNDS = 3
 _PATTERN_STEPS = 3
 # In seconds: how long a program gets to finish what raised a hint, and the pause after a failure.
 _SETTLE, _RETRY = 0.005, 1.0
+# How long an erasure waits for the folder to catch up.
+_PATIENCE = 10.0
 # Everything is compared this often where every change raises a hint, and where not. The brain is
 # listed as often as the latter, unless its events are complete. Each waits longer if it would
 # otherwise take over this share of a core.
@@ -72,6 +75,7 @@ class Attachment(FrontEnd):
         self._scan_at = math.inf
         # What is known of the brain may be older than what was agreed, until it has been listed.
         self._is_listed = self._has_begun = self._are_deletions_checked = False
+        self._is_running = False
         self._listings = 0
         self._strays: list[str] = []
         self._lock = trio.Lock()
@@ -89,14 +93,32 @@ class Attachment(FrontEnd):
         self._to_scan.update([path] if is_dir else ())
         self.outdated(path)
 
+    async def take_in(self) -> None:
+        if self._is_running:
+            with contextlib.suppress(StoreError):
+                await self._list_brain()
+            with trio.move_on_after(_PATIENCE):
+                await self.catch_up(scan=True)
+
+    async def unsynced_with_texts(self, among: list[str] | None = None) -> list[str]:
+        root, texts = self._disk.path, self._brain.forgotten.texts
+        is_in_step = among is None and self._is_listed and not self.halt
+        synced = self._ledger.agreed.keys() - self.problems() if is_in_step else set()
+        paths = (p for p in among or unsynced.files_below(root) if p not in synced)
+        return await trio.to_thread.run_sync(
+            unsynced.holding, root, paths, texts, abandon_on_cancel=True
+        )
+
     # For the daemon.
 
     async def run(self) -> None:
+        self._is_running = True
         try:
             async with trio.open_nursery() as nursery:
                 for task in (self._work, self._poll_brain, self._hear_disk, self._hear_reads):
                     nursery.start_soon(keep_running, task)
         finally:
+            self._is_running = False
             self._unread.watches.close()
             if self._watches:
                 self._watches.close()
@@ -247,6 +269,7 @@ class Attachment(FrontEnd):
     async def _work(self) -> None:
         while True:
             if self._is_listed:
+                await self._brain.forgotten.learn()
                 async with self._lock:
                     try:
                         with self._halting(), self._opened():

@@ -3,6 +3,8 @@
 import stat
 from collections.abc import Callable, Iterable, Iterator
 
+from msgspec.structs import replace
+
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import FolderRows, PathState
 from brainfs.engine.data.blobs import Blob
@@ -65,6 +67,16 @@ class BrainSide:
         digest = agreed.digest if agreed and blob == agreed.blob else digest_of(blob)
         return PathState("file", digest, executable, blob, entry=version.entry)
 
+    def erased(self, path: str, state: PathState) -> PathState:
+        """`state` as it would be had an erasure reached it, so that none counts as an edit."""
+        forgotten = self._brain.forgotten
+        if (blob := forgotten.without(state.blob)) is None or blob == state.blob:
+            return state
+        forgotten.met.add(path)
+        earlier = tuple(map(forgotten.without, state.earlier))
+        seen = tuple(forgotten.without(one) or one for one in state.seen)
+        return replace(state, digest=digest_of(blob), blob=blob, earlier=earlier, seen=seen)
+
     def _check(self, path: str) -> None:
         if self._brain.settings.read_only:
             raise Unsyncable("it was changed here, and the folder is attached read-only")
@@ -76,6 +88,7 @@ class BrainSide:
     def create(self, path: str, state: PathState, mode: int, rows: FolderRows) -> None:
         """`path` is free, or has a link that a link replaces."""
         self._check(path)
+        state = self.erased(path, state)
         kind = {"file": stat.S_IFREG, "link": stat.S_IFLNK, "folder": stat.S_IFDIR}[state.kind]
         target = state.digest if state.kind == "link" else None
         mode = with_execute(mode) if state.executable else mode & ~0o111 if state.blob else mode
@@ -96,6 +109,7 @@ class BrainSide:
         `old` lists earlier versions only if no program is known to have read it.
         """
         self._check(path)
+        old, new = self.erased(path, old), self.erased(path, new)
         assert old.blob and new.blob
         with self._ledger.along_with(rows):
             if is_append(path, old, new) and theirs.ends_line():

@@ -58,6 +58,8 @@ class Comparer:
             self._ledger.agree({path: replace(agreed, blob=None, entry=None)})
             raise NotYet
         agreed = as_read(agreed) if agreed and not is_unread else agreed
+        if agreed and brain and not disk and not same(agreed, brain):
+            agreed = self._side.erased(path, agreed)
         case = Case(path, agreed, disk, brain, decide(agreed, disk, brain))
         if case.verdict.changes_brain:
             self._check_leaving(case)

@@ -221,6 +221,8 @@ class Reconciler:
     def _send(self, case: Case) -> None:
         path, agreed, disk, brain = case[:4]
         assert disk
+        if disk.blob and self._brain.forgotten.texts:  # It may come back with a marker.
+            self._unfinished.add(path)
         if brain and brain.blob and disk.blob and agreed:
             self._save(case, agreed, disk, brain)
         elif disk.kind == "folder" and not self._disk.is_empty(path):

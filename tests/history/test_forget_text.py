@@ -10,6 +10,7 @@ import httpx
 import msgspec
 import pytest
 
+from brainfs.daemon.state import LOG_NAME
 from brainfs.text.fingerprint import fingerprint, holds, without
 from tests.support.backends import Backend, on_server
 from tests.support.folders import Attached
@@ -290,3 +291,99 @@ def test_two_servers_on_garage_share_it(cluster, tmp_path, mount_of, secret):
         with pytest.raises(httpx.HTTPStatusError, match="403"):
             other.put("again.md", secret)
         mount.unmount()
+
+
+@pytest.mark.parametrize("is_admin", [False, True])
+def test_what_only_a_folder_has_is_never_sent(server, owner, mount_of, secret, is_admin):
+    brain = owner if is_admin else server.seen_by("scout", owner)
+    owner.put("n.md", b"one\n")
+    with Proxy(server.url) as proxy:
+        folder = mount_of(behind(proxy, brain), kind=Attached)
+        proxy.stop()
+        wait_for(lambda: not folder.status()["connected"])
+        folder.put("queued.md", b"queued " + secret)
+        wait_for(lambda: folder.status()["pending"])
+        folder.close()
+        folder.put("n.md", b"one\n" + secret)
+        folder.put("new.md", b"new " + secret)
+        proxy.start()
+        result = forget(folder, secret, code=0 if is_admin else 1, JB_TOKEN=brain.token)
+    assert files_holding(server.root, secret) == set()
+    if is_admin:
+        assert all(name in result.stdout for name in (b"n.md", b"new.md", b"queued.md"))
+        expected = {"n.md": b"one\n", "new.md": b"new ", "queued.md": b"queued "}
+        assert owner.files() == folder.files() == {p: s + MARKER for p, s in expected.items()}
+        assert not files_holding(folder.state, secret) and not files_holding(folder.path, secret)
+        assert b"was refused" not in (folder.state / LOG_NAME).read_bytes()
+        record = owner.http.get("/erasures", headers=ASK).json()["items"][0]
+        assert record["versions"] == 0
+    else:
+        assert b"admin" in result.stderr and owner.files() == {"n.md": b"one\n"}
+
+
+def test_a_mount_sends_its_queue_only_with_the_marker(server, owner, mount_of, secret):
+    mount = mount_of(server.backend(owner))
+    with (mount / "n.md").open("wb", buffering=0) as file:
+        file.write(secret)
+        os.close(os.dup(file.fileno()))  # It is saved, and is queued at the last close.
+        forget(mount, secret, code=1)
+    assert owner.http.get("/erasures", headers=ASK).json()["items"][0]["versions"] == 0
+
+
+def test_files_that_are_not_synced_are_named(server, owner, mount_of, secret):
+    def status(folder):
+        return folder.brainfs("status", folder.path).stdout.encode()
+
+    owner.put("x.md", secret)
+    here, away = (mount_of(server.backend(owner), kind=Attached) for _ in range(2))
+    names = [".x.md.swp", ".x.md.un~", "x.md~"]
+    for folder in (here, away):
+        folder.put(".env", secret[:-1])
+        for name in names:
+            folder.put(name, b"\0" * (2**20 - 5) + secret)
+    away.detach()
+    said = forget(here, secret, code=1).stderr.decode()
+    assert all(f"{name!r} is not synced" in said for name in names) and ".env" not in said
+    assert all(name in away.once().stderr for name in names)
+    for folder in (here, away):
+        assert b"not synced: '.x.md.swp', '.x.md.un~', 'x.md~'" in status(folder)
+        for name in names:
+            (folder / name).unlink()
+        assert b"forgotten" not in status(folder)
+    forget(here, secret)
+
+
+@pytest.mark.parametrize("how", ["detached", "offline folder", "offline mount"])
+def test_an_erasure_is_no_rival_change(server, owner, mount_of, secret, how):
+    for name in ("d.md", "e.md", "kept.md"):
+        owner.put(name, b"# " + name.encode() + b"\nkey " + secret + b"\n")
+    with Proxy(server.url) as proxy:
+        away = mount_of(behind(proxy, owner), **({} if "mount" in how else {"kind": Attached}))
+        away.sh("cat *.md")
+        if how == "detached":
+            away.detach()
+        else:
+            proxy.stop()
+            wait_for(lambda: not away.status()["connected"])
+        away.sh("rm d.md kept.md; sed -i '/^key/s/$/ more/' e.md")
+        owner.put("kept.md", b"new words\nkey " + secret + b"\n")
+        forget_on_the_server(owner, secret).raise_for_status()
+        (away if how == "detached" else proxy).start()
+        expected = {
+            "e.md": b"# e.md\nkey " + MARKER + b" more\n",
+            "kept.md": b"new words\nkey " + MARKER + b"\n",
+        }
+        wait_for(lambda: owner.files() == expected, timeout=60)
+        wait_until_gone(secret, away.state, away.path)
+        assert not (away / "d.md").exists()
+        away.unmount()
+
+
+def test_only_files_that_had_this_text_are_named(server, owner, mount_of, secret):
+    owner.put("first.md", secret)
+    owner.put("second.md", other := secret.upper())
+    mount = mount_of(server.backend(owner))
+    seen(mount, owner.files())
+    assert forget(mount, secret).stdout.endswith(b"first.md (1 version)\n")
+    said = forget(mount, other).stdout
+    assert b"second.md (1 version)" in said and b"first.md" not in said

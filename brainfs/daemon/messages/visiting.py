@@ -9,6 +9,8 @@ class Stay(Request[list[str], None]):
     # A random name for the command.
     ticket: str
     only_reads: bool
+    # Nothing may be sent before the command has had a text forgotten.
+    erases: bool = False
 
 
 class Depart(Request[None, None]):

@@ -29,3 +29,10 @@ class FrontEnd:
 
     def forget(self, is_meant: Callable[[str], bool]) -> None:
         """Stop referring to these paths' earlier contents, so that they can be erased."""
+
+    async def take_in(self) -> None:
+        """Hand the brain what programs have saved, and show them what it has. This may wait."""
+
+    async def unsynced_with_texts(self, among: list[str] | None = None) -> list[str]:
+        """Its own files, which the brain has not, that hold a forgotten text. This may wait."""
+        return []

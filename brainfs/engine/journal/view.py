@@ -10,6 +10,7 @@ import trio
 
 from brainfs.engine.data.blobs import EMPTY, Blob, BlobPool, Draft
 from brainfs.engine.data.files import Info, Kind, Symlink
+from brainfs.engine.data.forgotten import ForgottenTexts
 from brainfs.engine.data.settings import Settings
 from brainfs.engine.data.version import Version
 from brainfs.engine.journal.metadata import Metadata
@@ -59,6 +60,7 @@ class View:
         self.metadata = metadata
         self.tree = tree
         self.pool = pool
+        self.forgotten = ForgottenTexts(pool)
         self.repositories = Repositories(tree, overlay)
         # Folders that lost their last file elsewhere while a program here was using them.
         self.in_use: set[str] = set()

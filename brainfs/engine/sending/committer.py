@@ -8,6 +8,7 @@ from functools import partial
 import trio
 from msgspec.structs import replace
 
+from brainfs.engine.data.forgotten import ForgottenTexts
 from brainfs.engine.journal.followups import Displacement, Unreviewed
 from brainfs.engine.journal.overlay import Overlay
 from brainfs.engine.journal.pending import Pending
@@ -50,6 +51,7 @@ class Committer:
         planner: Planner,
         flight: Flight,
         reviews: Reviews,
+        forgotten: ForgottenTexts,
         prepare: Callable[[Iterable[str]], None],
     ) -> None:
         """`prepare` is told of the files that are about to be written."""
@@ -61,6 +63,7 @@ class Committer:
         self._uploads = uploads
         self._schedule = schedule
         self._planner = planner
+        self._forgotten = forgotten
         self._flight = flight
         self._reviews = reviews
         self._prepare = prepare
@@ -75,10 +78,12 @@ class Committer:
 
     async def _wait(self) -> None:
         self._work = self._flight.settle  # The last work would keep its contents from being erased.
+        await self._forgotten.before_sending()
         while (work := self._choose()) is None:
             now, troubles = trio.current_time(), self._pending.followup_troubles.values()
             retries = (trouble.retry_at for trouble in troubles if trouble.retry_at > now)
             await self._pending.wait(min(self._due_at, self._reviews.next_due(), *retries))
+            await self._forgotten.before_sending()
         self._work = work
 
     def _choose(self) -> Callable[[], Awaitable[object]] | None:
@@ -179,6 +184,7 @@ class Committer:
             for part in parts:
                 for key in filter(self._may_try, self._reviews.due()):
                     await self._follow_up([key], partial(self._reviews.review, key))
+                await self._forgotten.before_sending()
                 if chosen := self._schedule.select(part):
                     await self._send(chosen, may_assume=False)
 
@@ -213,8 +219,11 @@ class Committer:
             pending.due.pop(change.path, None)
         landed: set[str] = set()
         try:
-            began = trio.current_time()
+            store = self._connection.store
+            began, erasures = trio.current_time(), store.erasures_made or 0
             steps = await self._planner.plan(changes, assume=assume)
+            if (store.erasures_made or 0) > erasures:  # The changes get the marker first.
+                return
             await self._flight.send(steps, trio.current_time() - began)
             landed = {step.change.path for step in steps if step.action != "rename"}
         finally:

@@ -46,6 +46,7 @@ class Sender:
             Planner(view, replica, pace),
             Flight(overlay, journal, pending, replica, updates, pace, uploads),
             reviews,
+            view.forgotten,
             prepare,
         )
         self.waiter = Waiter(overlay, journal, pending, connection, progress, reviews)
