@@ -76,6 +76,11 @@ class Sending(Part):
 
     async def _wait(self, asked: Sync, send: Send[None]) -> None:
         with trio.move_on_after(math.inf if asked.timeout is None else asked.timeout):
+            try:
+                await self._brain.catch_up()
+            except StoreError:
+                await self._sync()  # It makes what is queued safe on this disk.
+                raise
             await self._sync()
             return
         raise Failure(f"it did not finish within {asked.timeout:g} s")

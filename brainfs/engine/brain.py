@@ -118,6 +118,17 @@ class Brain:
         await self._replica.await_feed()
         await together(self._replica.verify_all, self._sidecar_file.refresh)
 
+    @property
+    def is_rationed(self) -> bool:
+        """Whether the store is asked only now and then, unless somebody says `sync`."""
+        return self._connection.store.traits.rationed
+
+    async def catch_up(self) -> None:
+        """Learn now what a rationed store would tell only later."""
+        if self.is_rationed:
+            await self._connection.call(self._connection.store.catch_up)
+            await self.verify()
+
     async def load(self, path: str) -> Version | Draft | None:
         """Look at a file, and bring its `content` here. None if there is no such file."""
         for _ in range(_ATTEMPTS):

@@ -184,14 +184,15 @@ class CachedFilesystem(Filesystem):
         return link.target
 
     async def fsync(self, node: Node, program: Program = UNSEEN) -> None:
-        file, is_editor = self._open_files.get(node), self.settings.is_editor(program.name)
         if self.settings.read_only:
             return
+        file = self._open_files.get(node)
+        is_brief = self.settings.is_editor(program.name) or self.brain.is_rationed
         if node.is_dir and node.path is not None:
-            await self.sync(node.path, Until.SAVED if is_editor else Until.CHECKED)
+            await self.sync(node.path, Until.SAVED if is_brief else Until.CHECKED)
         elif file and file.standing is not Standing.UNLINKED:
             await patiently(lambda: self._drafts.queue_for_sync(file))
-            until = Until.SAVED if is_editor else Until.STORED
+            until = Until.SAVED if is_brief else Until.STORED
             await self.brain.flush_file(lambda: file.path, until)
 
     async def sync(self, folder: str = "", until: Until = Until.TIDY) -> None:

@@ -1,5 +1,6 @@
 """The Store interface. `tests/stores/test_contract.py` holds every writable store to it."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -53,6 +54,9 @@ class Traits(msgspec.Struct, frozen=True):
     ranges: bool = False
     # It keeps earlier versions and their authors, for `past`, `read_past` and `forget`.
     remembers: bool = False
+    # Its host limits how often it is asked. Saves are gathered into large commits, which no `fsync`
+    # waits for, and reads and the feed are some seconds behind. See `rests_until` and `catch_up`.
+    rationed: bool = False
     # In bytes.
     longest_path: int = MAX_PATH
 
@@ -206,6 +210,14 @@ class Store(ABC):
         changes nothing. A commit that was refused leaves its key unused.
         """
         raise ReadOnly(f"{self.location} is read-only")
+
+    @property
+    def rests_until(self) -> float:
+        """On trio's clock, until when a `rationed` store wants no commit that nobody waits for."""
+        return -math.inf
+
+    async def catch_up(self) -> None:  # noqa: B027
+        """Have a `rationed` store look for changes now."""
 
     async def authors(self, states: Mapping[str, Entry | None]) -> dict[str, str]:
         """Who gave each path this version, or deleted it, where the store keeps that beside it."""

@@ -137,6 +137,13 @@ class Subtree(Store):
         made = await self.whole.commit(outer, reason=reason, author=author, key=key)
         return {entry.path: entry for entry in self._paths.inward(made.values())}
 
+    @property
+    def rests_until(self) -> float:
+        return self.whole.rests_until
+
+    async def catch_up(self) -> None:
+        await self.whole.catch_up()
+
     def _by_inner(self, table: Mapping[str, T]) -> dict[str, T]:
         return {inner: one for path, one in table.items() if (inner := self._paths.inner(path))}
 

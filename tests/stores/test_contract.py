@@ -55,6 +55,8 @@ async def contents(store):
 
 
 async def test_brains_are_created_and_listed(backend, request):
+    if request.node.callspec.params["backend"] == "git":
+        pytest.skip("a remote is one brain, which no catalog lists")
     catalog = backend.catalog()
     takes_any_name = request.node.callspec.params["backend"] != "go"
     name = ("new é+#" if takes_any_name else "new") + os.urandom(4).hex()
@@ -197,7 +199,9 @@ async def test_scratch_names_survive(store):
     }
 
 
-async def test_git_folders_are_listed_to_a_newcomer(store, backend):
+async def test_git_folders_are_listed_to_a_newcomer(store, backend, request):
+    if request.node.callspec.params["backend"] == "git":
+        pytest.skip("git keeps the name .git for itself")
     files = {".git/HEAD": b"1", "a/b/.git/refs/x": b"2", "a/b/note": b"3", "a/.git": b"4"}
     await put(store, **files)
     newcomer = backend.catalog().open(backend.brain.name)

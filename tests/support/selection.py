@@ -18,6 +18,7 @@ _ORDER = [
 ]
 _PARAMETERS = {"backend", "server", "cluster", "kind", "unguarded"}
 _ON_GIT = (
+    "tests/stores/test_contract.py",
     "tests/folder/test_commands.py",
     *(f"tests/mount/test_{name}.py" for name in ("files", "identity", "races", "saves", "search")),
     "tests/mount/test_watchers.py",

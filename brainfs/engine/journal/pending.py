@@ -1,7 +1,8 @@
 """When each change is due to go out, and which ones are held back or failing."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import trio
@@ -41,6 +42,7 @@ class Pending:
         self.followup_troubles: dict[str, Trouble] = {}
         self._wakeup = Signal()
         self._alarm = math.inf
+        self._waiters = 0
 
     def add(self, path: str, delay: float = DELAY) -> None:
         due = min(self.due.get(path, math.inf), trio.current_time() + delay)
@@ -77,6 +79,21 @@ class Pending:
     def wake(self) -> None:
         """Something that was due may have become ready to go."""
         self._wakeup.fire()
+
+    @contextlib.contextmanager
+    def awaited(self) -> Iterator[None]:
+        """Somebody waits for changes to be sent, so there is no `rest`."""
+        self._waiters += 1
+        self._wakeup.fire()
+        try:
+            yield
+        finally:
+            self._waiters -= 1
+
+    async def rest(self, until: float) -> None:
+        """Let changes gather."""
+        while not self._waiters and trio.current_time() < until:
+            await self._wakeup.wait(until)
 
     async def wait(self, until: float) -> None:
         """Return at `until`, or when something has become due before that."""

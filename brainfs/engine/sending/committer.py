@@ -78,6 +78,7 @@ class Committer:
 
     async def _wait(self) -> None:
         self._work = self._flight.settle  # The last work would keep its contents from being erased.
+        await self._pending.rest(self._connection.store.rests_until)
         await self._forgotten.before_sending()
         while (work := self._choose()) is None:
             now, troubles = trio.current_time(), self._pending.followup_troubles.values()
@@ -184,6 +185,7 @@ class Committer:
             for part in parts:
                 for key in filter(self._may_try, self._reviews.due()):
                     await self._follow_up([key], partial(self._reviews.review, key))
+                await self._pending.rest(self._connection.store.rests_until)
                 await self._forgotten.before_sending()
                 if chosen := self._schedule.select(part):
                     await self._send(chosen, may_assume=False)

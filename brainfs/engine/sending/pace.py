@@ -1,5 +1,7 @@
 """How much goes into one commit. It follows how long commits take."""
 
+import math
+
 from brainfs.stores.base import MIB
 from brainfs.stores.interface import Store
 
@@ -36,7 +38,10 @@ class _Limit:
 
 
 class Pace:
-    """Keeps commits to about two seconds each, on a fast link and on a slow one."""
+    """Keeps commits to about two seconds each, on a fast link and on a slow one.
+
+    A rationed store gets as few as it can, however long they take.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -45,11 +50,13 @@ class Pace:
 
     @property
     def changes(self) -> int:
-        return min(int(self._changes.value), self._store.traits.batch_ops)
+        traits = self._store.traits
+        return int(min(math.inf if traits.rationed else self._changes.value, traits.batch_ops))
 
     @property
     def bytes(self) -> int:
-        return min(int(self._bytes.value), self._store.traits.batch_bytes)
+        traits = self._store.traits
+        return int(min(math.inf if traits.rationed else self._bytes.value, traits.batch_bytes))
 
     @property
     def piece(self) -> int:
@@ -67,4 +74,4 @@ class Pace:
 
     def too_large(self, size: int) -> bool:
         """The store has refused an append of this size. False if no smaller one is worth trying."""
-        return self._bytes.timed_out(size)
+        return not self._store.traits.rationed and self._bytes.timed_out(size)

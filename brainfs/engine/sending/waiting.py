@@ -98,7 +98,8 @@ class Waiter:
             trouble = self._pending.troubles.get(change.path)
             if trouble and trouble.refused and answers_for(change.path):
                 trouble.refused, trouble.retry_at = False, 0.0
-        if until is Until.SAVED and self._connection.problem:
+        connection = self._connection
+        if until is Until.SAVED and (connection.problem or connection.store.traits.rationed):
             await self.harden(waiting())
             return
         done = trio.Event()
@@ -120,13 +121,14 @@ class Waiter:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(follow)
             try:
-                await self._connection.wait(done, has_fallback=until is Until.SAVED, for_work=True)
+                with self._pending.awaited():
+                    await connection.wait(done, has_fallback=until is Until.SAVED, for_work=True)
             except Unavailable as error:
                 failure.append(error)
             nursery.cancel_scope.cancel()
         if failure:
             await self.harden(waiting())
-            away = self._connection.problem or isinstance(failure[0], Unavailable)
+            away = connection.problem or isinstance(failure[0], Unavailable)
             if not (away and until is Until.SAVED):
                 raise failure[0]
 

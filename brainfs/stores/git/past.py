@@ -10,6 +10,8 @@ from brainfs.stores.past import PastPage, Remembered, Stretch
 from brainfs.stores.paths import SIDECAR
 
 _PAGE_VERSIONS, _PAGE_BYTES = 2000, 16 * MIB
+# A larger version is listed without its content.
+_LARGEST = 64 * MIB
 
 
 async def page(index: Index, copy: Copy, after: int) -> PastPage:
@@ -17,7 +19,8 @@ async def page(index: Index, copy: Copy, after: int) -> PastPage:
     versions = next(in_groups(index.since(after, _PAGE_VERSIONS), _PAGE_VERSIONS, _PAGE_BYTES), [])
     end = versions[-1].number or 0 if versions else after
     versions = [one for one in versions if one.path != SIDECAR]
-    blobs = {blob for one in versions for blob in (one.blob, one.earlier) if blob}
+    small = (one for one in versions if one.size <= _LARGEST)
+    blobs = {blob for one in small for blob in (one.blob, one.earlier) if blob}
     contents = await copy.read_many(blobs)
     return PastPage(history, 0, [_remembered(one, contents) for one in versions], end, end < last)
 

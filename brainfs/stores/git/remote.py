@@ -9,7 +9,7 @@ _SCHEMES = ("ssh://", "https://", "http://", "file://")
 # As in `git@host:me/memory.git`.
 _SCP = re.compile(r"\w[\w.+-]*@(\w[\w.-]*|\[[0-9a-fA-F:]+\]):.+")
 # People paste passwords without escaping them, so one may hold a slash or an at sign.
-_LOGIN = re.compile(r"((?:git\+)?(\w+)://)([^/:]*|[^/:\[]*:(?!\d*/).*)@", re.DOTALL)
+_LOGIN = re.compile(r"((?:git\+)?(\w+)://)([^/:\[]*:(?!\d*/).*|[^/:]*)@", re.DOTALL)
 
 
 def remote_of(text: str) -> str | None:

@@ -16,7 +16,9 @@ from brainfs.stores.errors import (
     Conflict,
     NotFound,
     Refused,
+    ServerFault,
     StoreError,
+    Unauthorized,
     Unavailable,
 )
 from brainfs.stores.git import message, past
@@ -31,8 +33,12 @@ from brainfs.system.waking import Signal
 
 # Seconds between two looks for changes: at a host, and at a repository on this machine.
 LOOK_INTERVAL, _LOCAL_INTERVAL = 10.0, 0.25
+# Seconds from one push to a host to the next. GitHub recommends at most six in a minute.
+PUSH_INTERVAL = 10.0
 _HEARTBEAT = 0.25
 _RACES = 8
+# Halving a batch finds a file that the host refuses within this many pushes.
+_REFUSALS = 16
 # The copy is packed after about this many versions.
 _PACK_AFTER = 64
 # An index of another format has another name, and is simply made again.
@@ -47,12 +53,11 @@ class GitStore(Store):
     def __init__(self, url: str, branch: str | None, folder: Path) -> None:
         self._folder = folder.absolute()
         self._copy = Copy(url, branch, self._folder)
-        self._is_hosted = not url.startswith("file://")
         self.location = self._copy.url + (f" (branch {branch})" if branch else "")
         self.bookmark = Bookmark()
         self.traits = Traits(
             atomic_batches=True,
-            batch_ops=50_000,
+            batch_ops=20_000,
             batch_bytes=64 * MIB,
             read_batch=1000,
             conditional=True,
@@ -60,6 +65,7 @@ class GitStore(Store):
             complete_feed=True,
             ranges=True,
             remembers=True,
+            rationed=not url.startswith("file://"),
         )
         self._turn = trio.Lock()
         self._advanced = Signal()
@@ -67,6 +73,9 @@ class GitStore(Store):
         self._looked = -math.inf
         self._failure: StoreError | None = None
         self._watchers = 0
+        # When a commit last troubled the host, and how many in a row it has refused.
+        self._pushed = -math.inf
+        self._refusals = 0
 
     @cached_property
     def _index(self) -> Index:
@@ -129,7 +138,7 @@ class GitStore(Store):
 
     async def _current(self) -> Index:
         """A host is asked only once in an interval, and by `watch` alone while that runs."""
-        if not self._is_hosted:
+        if not self.traits.rationed:
             await self._look(trio.current_time())
         elif self._watchers and not self._failure:
             await self._look(-math.inf)
@@ -139,6 +148,9 @@ class GitStore(Store):
 
     async def check(self) -> None:
         await self._current()
+
+    async def catch_up(self) -> None:
+        await self._look(trio.current_time())
 
     async def create(self) -> None:
         """Start the branch, with no files. The repository has to exist."""
@@ -167,7 +179,7 @@ class GitStore(Store):
                     emit(Event("heartbeat"))
                 await self._advanced.wait(trio.current_time() + _HEARTBEAT)
 
-        interval = LOOK_INTERVAL if self._is_hosted else _LOCAL_INTERVAL
+        interval = LOOK_INTERVAL if self.traits.rationed else _LOCAL_INTERVAL
         emit(Event("ready"))
         self._watchers += 1
         try:
@@ -249,6 +261,11 @@ class GitStore(Store):
 
     # Writing.
 
+    @property
+    def rests_until(self) -> float:
+        latest = max(self._pushed, self._looked) if self._failure else self._pushed
+        return latest + PUSH_INTERVAL if self.traits.rationed else -math.inf
+
     async def commit(
         self, ops: Sequence[Op], *, reason: str, author: str, key: str = ""
     ) -> dict[str, Entry]:
@@ -261,38 +278,56 @@ class GitStore(Store):
             for _ in range(_RACES):
                 if key and (landed := self._index.commit_with(key)):
                     return self._index.result_of(landed)
-                parent = self._index.head
-                try:
-                    return await self._push(ops, reason, author, key) if ops else {}
-                except StoreError as error:
-                    await self._raise_unless_moved(parent, error)
+                if not ops:
+                    return {}
+                if landed := await self._attempt(ops, reason, author, key):
+                    return self._index.result_of(landed)
         raise Conflict(f"others keep pushing to {self.location}")
 
-    async def _push(
-        self, ops: Sequence[Op], reason: str, author: str, key: str
-    ) -> dict[str, Entry]:
+    async def _attempt(self, ops: Sequence[Op], reason: str, author: str, key: str) -> str | None:
+        """The commit, or None if the branch has moved, so that the batch is to be checked anew."""
+        if self._refusals >= _REFUSALS:
+            await self._try_empty_commit(author)
         edits, parent = Edits(self._index), self._index.head
-        await edits.add(ops, self._copy)
+        try:
+            await edits.add(ops, self._copy)
+        except (Conflict, NotFound, Refused):
+            await self._fetch()
+            if self._index.head == parent:
+                raise
+            return None
         text = message.compose(reason, list(edits.tree), key, edits.raced)
-        commit = await self._copy.commit(parent, edits.tree, author, text)
+        return await self._push(await self._copy.commit(parent, edits.tree, author, text), parent)
+
+    async def _push(self, commit: str, parent: str) -> str | None:
+        """Hosts word a lost race in many ways, and a reply can be lost. The branch itself tells."""
+        earlier, self._pushed = self._pushed, trio.current_time()
         try:
             await self._copy.push(commit, parent)
             await self._advance(commit, is_child=True)
-        except Unavailable as error:
+        except StoreError as error:
             try:
                 await self._fetch()
             except StoreError:
-                raise error from None
-            if self._index.mtime_of(commit) is None:
+                is_open = isinstance(error, ServerFault)
+                raise Unavailable(str(error)) if is_open else error from None
+            if self._index.head == parent:
+                self._refusals += isinstance(error, Refused)
+                self._pushed = trio.current_time()
                 raise
-        return self._index.result_of(commit)
+            if self._index.mtime_of(commit) is None:
+                self._pushed = earlier
+                return None
+        self._pushed, self._refusals = trio.current_time(), 0
+        return commit
 
-    async def _raise_unless_moved(self, parent: str, error: StoreError) -> None:
-        """Hosts word a lost race in many ways. The sure sign is that the branch has moved."""
-        if not isinstance(error, Unavailable):  # After that, `_push` has looked.
-            await self._fetch()
-        if self._index.head == parent:
-            raise error
+    async def _try_empty_commit(self, author: str) -> None:
+        """If a hook refuses even this, no file is at fault, and none need be tried by itself."""
+        parent, text = self._index.head, "[brainfs] See whether the remote takes any commit\n"
+        try:
+            await self._push(await self._copy.commit(parent, {}, author, text), parent)
+        except Refused as error:
+            raise Unauthorized(str(error)) from None
 
     async def receipt(self, key: str) -> dict[str, Entry] | None:
         await self._look(trio.current_time())
