@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from tests.support.backends import GitBrain
 from tests.support.folders import files_in
 from tests.support.manual import Reader, matches
 from tests.support.servers import OwnServer, free_port, wait_for
@@ -65,20 +66,35 @@ def test_a_remembered_mount_and_the_example_of_the_readme(tmp_path):
 
 
 def test_the_same_memory_on_two_machines(tmp_path):
-    page, memories = "how-to/two-machines.md", []
-    with OwnServer(tmp_path / "server", "secret") as server, contextlib.ExitStack() as stack:
+    page, memories, readers = "how-to/two-machines.md", [], []
+    url = GitBrain(tmp_path / "memory.git").url
+    with contextlib.ExitStack() as stack:
         for machine, project, line in (
             ("first", "-home-ann-web", "- Run the tests with make check.\n"),
             ("second", "-home-ann-src-web", "- Deploy on Fridays.\n"),
         ):
-            places = {"https://brains.example": server.url}
-            ann = stack.enter_context(Reader(tmp_path / machine, places=places))
-            ann.type("(umask 077; echo secret > ~/.brain-token)")
+            ann = stack.enter_context(Reader(tmp_path / machine, GIT_SSH_COMMAND="false"))
+            ann.type(f"git config --global url.{url}.insteadOf git@git.example:ann/memory.git")
             memories.append(ann.home / ".claude/projects" / project / "memory")
             memories[-1].mkdir(parents=True)
             (memories[-1] / "MEMORY.md").write_text(line)
             both = ann.follow(page, f"On the {machine} machine").encode()
-        wait_for(lambda: [files_in(folder) for folder in memories] == [{"MEMORY.md": both}] * 2)
+            readers.append(ann)
+        for ann in reversed(readers):
+            ann.type("brainfs sync", "…\n")
+        assert [files_in(folder) for folder in memories] == [{"MEMORY.md": both}] * 2
+
+
+def test_the_same_memory_through_a_server(tmp_path):
+    with (
+        OwnServer(tmp_path / "server", "secret") as server,
+        Reader(tmp_path, places={"https://brains.example": server.url}) as ann,
+    ):
+        ann.type("(umask 077; echo secret > ~/.brain-token)")
+        (memory := ann.home / ".claude/projects/-home-ann-web/memory").mkdir(parents=True)
+        (memory / "MEMORY.md").write_text("- Deploy on Fridays.\n")
+        ann.follow("how-to/two-machines.md", "With a server instead")
+        assert (server.root / "brains/agents/memory/project/web/MEMORY.md").exists()
 
 
 def test_a_job_in_a_container(tmp_path):
