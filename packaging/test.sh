@@ -7,7 +7,8 @@ source "$(dirname "$0")/setup.sh"
 need git:git:git vim:vim:vim-enhanced emacs:emacs-nox:emacs-nox rsync:rsync:rsync sqlite3:sqlite3:sqlite \
     inotifywait:inotify-tools:inotify-tools systemd-analyze:systemd:systemd \
     groff:groff-base:groff-base zsh:zsh:zsh fish:fish:fish setpriv:util-linux:util-linux curl:curl:curl \
-    bindfs:bindfs:bindfs setfacl:acl:acl \
+    bindfs:bindfs:bindfs setfacl:acl:acl ssh:openssh-client:openssh-clients \
+    /usr/sbin/sshd:openssh-server:openssh-server \
     /usr/sbin/mount.exfat-fuse:exfat-fuse:fuse-exfat /usr/sbin/mkfs.exfat:exfatprogs:exfatprogs
 need_venv test
 need_brain_server

@@ -15,6 +15,8 @@ Each mount also has a note that an agent wrecks again and again, and that is put
 With `--attach`, two attached folders and one mount take the place of the two mounts. Programs go on
 writing in a folder while its daemon is dead. With `--restores` as well, the folders, the state
 folders and the server are put back from backups.
+
+tests/soak_git.py says how `--server git` differs.
 """
 
 import argparse
@@ -36,6 +38,7 @@ import httpx
 
 from brainfs.daemon.failure import Failure
 from brainfs.text.editors import is_fleeting, is_scratch
+from tests import soak_git
 from tests.support.folders import Attached, files_in
 from tests.support.garage import BUCKET, Garage
 from tests.support.mounts import ForkedMount, agent, clean_env
@@ -156,6 +159,18 @@ class Rewriter(Writer):
     def rewrite(self, path, line):
         text = line.decode().strip()
         self.editor.run_script(REWRITES[self.how], NOTE=path, LINE=text, ME=self.editor.name)
+
+
+class Hurrier(Writer):
+    """Asks a daemon to sync, which in git would otherwise seldom push between two kills."""
+
+    def __init__(self, editor, seed, pace):
+        super().__init__(f"{editor.name}-syncs", seed, pace)
+        self.mount = editor.mount
+
+    def step(self):
+        with contextlib.suppress(OSError, Failure):
+            self.mount.sync(timeout=5)
 
 
 # In seconds. On a busy machine, kills can come faster than a mount gets through its queue.
@@ -360,7 +375,9 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
     began = time.monotonic()
     killed = collections.Counter()
     with contextlib.ExitStack() as stack:
-        store = _store(kind, folder / "server", delay)
+        is_git = kind == "git"
+        opener = soak_git.git_store if is_git else functools.partial(_store, kind)
+        store = opener(folder / "server", delay)
         server, mortal, brain, mount_at = stack.enter_context(store)
         # Where two folders make one file at once, both are kept. Mounts merge the two.
         for path in (titled := SHARED + LOGS * attach):
@@ -377,22 +394,26 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
             MountWriter(n, m, seed, 0.02 * slow) for n, m in zip("abc", mounts, strict=False)
         ]
         rewriters = [Rewriter(editor, seed, 0.15 * slow) for editor in editors]
-        reverters = [Reverter(editor, brain, seed, 0.3) for editor in editors]
-        noter = ApiWriter("api-notes", brain, seed, 0.3, SHARED, conditional=kind == "serve")
-        appender = ApiWriter("api", brain, seed, 0.1, LOGS)
-        writers = [*editors, *rewriters, *reverters, noter, appender]
+        reverters = [Reverter(editor, brain, seed, 0.3) for editor in editors if not is_git]
+        hurriers = [Hurrier(editor, seed, 2) for editor in editors if is_git]
+        rare = 30 if is_git else 1  # Each push by hand makes those that are under way lose.
+        noter = ApiWriter("api-notes", brain, seed, 0.3 * rare, SHARED, conditional=kind == "serve")
+        appender = ApiWriter("api", brain, seed, 0.1 * rare, LOGS)
+        writers = [*editors, *rewriters, *reverters, *hurriers, noter, appender]
         for writer in writers:
             stack.callback(setattr, writer, "stopping", True)
             writer.start()
         settle = functools.partial(_settle, mounts)
         restores = Restores(server, brain, editors, writers, chance, settle, LOGS[0], say)
         while killed.total() < kills or sum(editor.closed for editor in editors) < writes:
-            time.sleep(chance.uniform(0.05, 1.2))
+            time.sleep(chance.uniform(0.05, 2.4 if is_git else 1.2))
             assert not any(writer.error for writer in writers), [w.error for w in writers]
             victim = chance.choice([*editors, None, *editors[:2] * 2 * attach])
             killed["daemon" if victim else "server"] += 1
             if victim:
                 with victim.remounting:
+                    if is_git and chance.random() < 0.5:
+                        soak_git.kill_with_its_git(victim.mount)
                     victim.mount.kill()
                     if every:
                         restores.on_kill(victim)
@@ -466,6 +487,7 @@ def soak(folder, kills, writes, seed=1, say=print, kind="ts", delay=0.02, attach
         "unexplained": len(lines.keys() - sure - unsure) + len(stored.keys() - notes.keys()),
         "scratch files": len(scratch),
         "views agree": agree,
+        **(soak_git.commits(brain) if is_git else {}),
     }
 
 
@@ -479,7 +501,7 @@ def main():
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--writes", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--server", choices=[*SERVERS, "garage"], default="ts")
+    parser.add_argument("--server", choices=[*SERVERS, "garage", "git"], default="ts")
     parser.add_argument("--attach", action="store_true", help="two attached folders and a mount")
     parser.add_argument("--restores", action="store_true", help="with --attach, on serve")
     options = parser.parse_args()

@@ -27,3 +27,10 @@ def test_a_short_soak_with_attached_folders(tmp_path, kind):
     figures = soak(tmp_path, kills=4, writes=150, kind=kind, attach=True)
     assert passed(figures), figures
     assert figures["rewrites of shared notes"] > 0
+
+
+@pytest.mark.timeout(400)
+def test_a_short_soak_in_git(tmp_path):
+    figures = soak(tmp_path, kills=5, writes=100, kind="git", attach=True)
+    assert passed(figures), figures
+    assert figures["commits by daemons"] > 0 and figures["writes through the API"] > 0
