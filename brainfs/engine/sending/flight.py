@@ -34,7 +34,6 @@ from brainfs.stores.errors import (
     ServerFault,
     StoreError,
     TimedOut,
-    Unauthorized,
     Unavailable,
     printable,
 )
@@ -224,7 +223,7 @@ class Flight:
                 for step in steps:
                     self._uploads.forget(step.data)
             # When only the reply was lost, whoever waits for the batch need not fail.
-            if unsent or isinstance(error, Unauthorized) or await self.settle() < len(steps):
+            if unsent or await self.settle() < len(steps):
                 if shrunk:
                     raise TooSlow(str(error)) from None
                 raise
