@@ -108,7 +108,7 @@ def test_a_password_in_the_url_is_never_shown_or_kept(http, repository, folder_o
 def test_a_wrong_repository_is_named(over_http):
     over_http.source = over_http.source.replace("memory", "memoir")
     said = complaint(over_http)
-    assert "memoir" in said and "not found" in said
+    assert "memoir" in said and "no such repository" in said and "JB_TOKEN" not in said
 
 
 def test_a_hook_s_refusal_is_passed_on_and_loses_nothing(over_http, repository):
