@@ -89,13 +89,13 @@ _CAUSES: list[tuple[str, type[StoreError], str]] = [
         r"not appear to be a git repo|repository.* not (be )?(found|exist)|not find repository"
         r"|project .* not be found|is this a git repository",
         Unauthorized,
-        "there is no such repository, or these credentials may not see it",
+        "there is no such repository, or these credentials may not see it; check the URL",
     ),
     (
         r"(HTTP|error:) 403|Permission to .* denied|read.only|not allowed to|permission denied for"
         r"|insufficient permission",
         Unauthorized,
-        "these credentials may not do that",
+        "these credentials may not do that; check what the host allows them",
     ),
     (r"\[remote rejected\] \((?!unpack|failed to|cannot lock)", Refused, "the push was refused"),
 ]
