@@ -6,6 +6,7 @@ import pytest
 
 from brainfs.engine.history.attribution import Attributions
 from brainfs.stores.base import Entry
+from brainfs.stores.interface import Event
 from brainfs.text import when
 
 
@@ -60,3 +61,17 @@ async def test_a_file_from_a_backup_does_not_come_before_the_version_that_it_rep
     (attributions := Attributions()).gap = 100, 900
     old, earlier, later = (Entry("a.md", 1, mtime_ns=time * 1000) for time in (500, 200, 700))
     assert [attributions.time_of(old, new, None, 1000) for new in (earlier, later)] == [1000, 700]
+
+
+@pytest.mark.parametrize(
+    ("event", "explains"),
+    [
+        (Event("created", "f"), False),
+        (Event("renamed", "f", "e"), False),
+        (Event("deleted", "f"), True),
+        (Event("renamed", "g", "f"), True),
+    ],
+)
+async def test_only_an_event_that_takes_a_file_away_dates_its_deletion(event, explains):
+    (attributions := Attributions()).add("f", event)
+    assert bool(attributions.take("f", is_gone=True)) == explains

@@ -165,8 +165,10 @@ def test_bulk_changes_go_in_batches_and_are_checked_by_listing(via, proxy, serve
     proxy.start()
     mount.sync()
     assert len(remote.paths()) == 160
-    assert sum(bool(request.changed) for request in proxy.requests if request.ops) <= 4
-    assert not [r for r in proxy.requests if r.kind == "read" and not is_hidden(r.query["path"])]
+    # A slow server gets smaller batches, and what it took seconds to write is read back.
+    assert sum(bool(request.changed) for request in proxy.requests if request.ops) <= 10
+    read = (request.query["path"] for request in proxy.requests if request.kind == "read")
+    assert not [path for path in read if not (is_hidden(path) or path.startswith("d3/new"))]
     assert proxy.count("list") < 50
 
 

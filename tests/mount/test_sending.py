@@ -1,5 +1,6 @@
 """Sending through gateways, slow links and passing faults."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -283,12 +284,13 @@ def test_sync_covers_files_whose_last_close_the_daemon_has_yet_to_hear_of(via, r
     mount, names = via(), [f"{number:03}" for number in range(400)]
     # A descriptor in a socket keeps its file open, and is dropped without waiting for the daemon.
     sender, holder = socket.socketpair()
-    with sender, holder, Client(str(mount.path)) as client:
+    with sender, holder, contextlib.ExitStack() as stack:
         for group in (names[:200], names[200:]):
             files = [os.open(mount / name, os.O_WRONLY | os.O_CREAT) for name in group]
             socket.send_fds(sender, [b"x"], files)
             for file in files:
                 os.close(file)
+        client = stack.enter_context(Client(str(mount.path)))
         os.kill(mount.pid, signal.SIGSTOP)
         threading.Timer(0.3, os.kill, (mount.pid, signal.SIGCONT)).start()
         holder.close()

@@ -48,12 +48,15 @@ class Attributions:
     def drop(self, path: str) -> None:
         self._by_path.pop(path, None)
 
-    def take(self, path: str) -> Attribution | None:
+    def take(self, path: str, *, is_gone: bool) -> Attribution | None:
         """The event that named `path`, or that renamed or deleted a folder above it."""
         if not self._has_heard:  # As during a first listing, which asks about each file.
             return None
         if attribution := self._by_path.pop(path, None):
-            return attribution
+            # The echo of an earlier write does not say when the file went, nor who deleted it.
+            is_write = attribution.event.kind != "deleted" and attribution.event.path == path
+            if not (is_gone and is_write):
+                return attribution
         above = filter(None, map(self._by_path.get, ancestors(path)))
         return next((n for n in above if n.event.kind in ("renamed", "deleted")), None)
 

@@ -198,7 +198,7 @@ class Recorder(Follower):
         if entry and same_version(old, entry):
             self._see_again(entry, data, now)
         elif old or (entry and self._present.keeps(path)):
-            attribution = self.attributions.take(path)
+            attribution = self.attributions.take(path, is_gone=entry is None)
             is_news = is_news or self.complete or bool(attribution and attribution.is_creation)
             if entry and not (old or is_news):
                 time = max(min(entry.mtime_ns // 1000, now), 0)
