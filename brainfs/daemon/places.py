@@ -69,6 +69,9 @@ class Place:
         folder = Path(os.path.realpath(path))
         if os.path.lexists(folder) and not folder.is_dir():
             raise Failure(f"{folder} is not a folder; a brain with a slash in its name must be one")
+        if (folder / "HEAD").is_file() and (folder / "objects").is_dir():
+            advice = f"to keep a brain in it, give git+{folder.as_uri()}"
+            raise Failure(f"{folder} is a bare git repository; {advice}")
         if folder.parent.name == "brains" and is_brain_id(folder.name):
             return cls(root=folder.parent.parent)
         return cls(root=state_home(), folder=folder)

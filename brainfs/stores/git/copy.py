@@ -77,7 +77,8 @@ class Copy:
         if listed and self._ref not in heads:
             names = ", ".join(ref.removeprefix("refs/heads/") for ref in heads)
             branch = self._ref.removeprefix("refs/heads/")
-            raise BrainMissing(f"{self.url} has no branch {branch!r}, only {printable(names, 100)}")
+            missing = f"{self.url} has no branch {branch!r}, only {printable(names, 100)}"
+            raise BrainMissing(f"{missing}; name one with --branch, or add --create to start it")
         head = heads.get(self._ref, "")
         if head in ("", have) or head == await self._tip():
             return head
