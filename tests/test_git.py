@@ -170,6 +170,31 @@ def test_a_new_machine_has_the_authors_and_times_of_the_commits(git, folder_of):
     assert git.brain.files() == folder.files() == {"plan.md": b"one\nthree\n"}
 
 
+@pytest.mark.parametrize("is_attached_before", [False, True])
+@pytest.mark.parametrize("merge", ["git merge side", "git checkout side; git pull origin main"])
+def test_a_merge_leaves_each_line_to_its_author(git, folder_of, merge, is_attached_before):
+    git.brain.put("p.md", b"1\n2\n3\n4\n5\n6\n", author="Ann", when=int(time.time()) - 600)
+    clone, folder = folder_of(), folder_of()
+    clone.sh(f"""set -e; git clone -q {git.brain.url} .
+        git config user.name Ann; git config user.email a@localhost; git config pull.rebase false
+        by() {{ git add .; GIT_COMMITTER_DATE="$(($(date +%s) - $2)) +0000" \\
+            git commit -m edit --author "$1 <a@localhost>"; }}
+        git checkout -b side; sed -i.bak s/1/one/ p.md; rm p.md.bak; echo c >q.md; by Carol 500
+        echo e >>q.md; by Eve 400
+        git checkout main; sed -i.bak s/6/six/ p.md; rm p.md.bak; by Dan 300; git push""")
+    if is_attached_before:
+        folder.once()
+    clone.sh(f"{merge} --no-edit && git push origin HEAD:main")
+    folder.once()
+    for name, authors in {"p.md": ["Carol", *["Ann"] * 4, "Dan"], "q.md": ["Carol", "Eve"]}.items():
+        blame = succeeded(folder.brainfs("blame", folder / name))
+        assert re.findall("Ann|Carol|Dan|Eve", blame) == authors
+    diff = succeeded(folder.run("diff", "--by", "Dan"))
+    assert re.findall(r"(?m)^[-+]\w+$", diff) == ["-6", "+six"]
+    succeeded(folder.brainfs("restore", "--by", "Carol", folder / "p.md"))
+    assert git.brain.get("p.md") == b"1\n2\n3\n4\n5\nsix\n"
+
+
 def test_forget_says_that_git_still_has_it(git, folder_of):
     git.brain.put("keys.md", b"the key is correct-horse-battery\n")
     folder = folder_of().start()

@@ -34,7 +34,7 @@ class Node(NamedTuple):
 
 
 class Commit(NamedTuple):
-    """Times are in seconds. A merge's `changes` are only those that none of its parents has."""
+    """Times are in seconds. A merge's `changes` are those against any of its parents."""
 
     id: str
     is_merge: bool
@@ -43,6 +43,8 @@ class Commit(NamedTuple):
     author: str
     message: str
     changes: dict[bytes, Node]
+    # What the changes replace.
+    replaced: set[tuple[bytes, Node]]
 
 
 class Edit(NamedTuple):
@@ -150,18 +152,22 @@ class Copy:
     async def log(self, after: str, head: str) -> list[Commit]:
         """The commits that `head` has and `after` has not, parents first."""
         fields = "--format=%H%x00%P%x00%ct%x00%at%x00%an%x00%B"
-        options = "-z", "--raw", "-c", "--no-abbrev", "--no-renames", "--date-order", "--reverse"
+        options = "-z", "--raw", "-m", "--no-abbrev", "--no-renames", "--date-order", "--reverse"
         span = f"{after}..{head}" if after else head
         words = iter((await self._git.local("log", fields, *options, span, "--")).split(b"\0"))
         commits: list[Commit] = []
         for word in filter(None, map(bytes.strip, words)):
-            if parents := word.count(b":"):  # Each side's mode, each side's blob, and a status.
-                parts = word.decode().split()
-                commits[-1].changes[next(words)] = Node(int(parts[parents], 8), parts[-2])
+            if word.startswith(b":"):
+                old_mode, mode, old_blob, blob, _ = word[1:].decode().split()
+                path = next(words)
+                commits[-1].changes[path] = Node(int(mode, 8), blob)
+                commits[-1].replaced.add((path, Node(int(old_mode, 8), old_blob)))
             else:
                 above, made, written, author, text = map(_text, itertools.islice(words, 5))
                 times = int(made or 0), int(written or 0)
-                commits.append(Commit(word.decode(), " " in above, *times, author, text, {}))
+                commit = Commit(word.decode(), " " in above, *times, author, text, {}, set())
+                if not commits or commits[-1].id != commit.id:  # A merge comes once per parent.
+                    commits.append(commit)
         return commits
 
     async def tree(self, commit: str) -> dict[bytes, Node]:

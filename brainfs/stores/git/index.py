@@ -26,6 +26,7 @@ from brainfs.stores.paths import MAX_PATH, SIDECAR, check_path, is_below, is_res
 FOREIGN = 1
 FILES = (PLAIN, EXECUTABLE)
 _HOUR = 3600
+_LONGEST_NAME = 300
 # File systems ignore these in a name, so git refuses each such spelling of `.git`.
 _IGNORED = re.compile("[\u200c-\u200f\u202a-\u202e\u206a-\u206f\ufeff]")
 _DOT_GIT = re.compile(r"(^|/)(\.git|git~1)[. ]*($|[/:])", re.IGNORECASE)
@@ -194,13 +195,17 @@ class Index:
             if fork != start:
                 self._start_over(fork)
             mtime = self.mtime_of(self.head) or 0
+            waiting: dict[str, set[str]] = {}
             for commit, changed in zip(commits, changes, strict=True):
                 # Each commit is later than the last, whatever the clock of its writer said.
                 is_credible = commit.committed < time.time() + _HOUR
                 mtime = max(commit.committed * 10**6 * is_credible, mtime + 1)
-                if tree is not None and commit.id == head:
-                    changed = self._differences(final)
-                self._add(commit, mtime, changed, sizes, texts)
+                authors: dict[str, str] = {}
+                if tree is not None:
+                    changed, authors = self._in_line(commit, changed, waiting)
+                    if commit.id == head:
+                        changed = self._differences(final)
+                self._add(commit, mtime, changed, authors, sizes, texts)
             if commits:
                 self._show_sidecar(commits[-1], mtime)
             self._set(head=head)
@@ -210,6 +215,26 @@ class Index:
         for table in ("state", "commits", "versions", "tree"):
             self._db.execute(f"DELETE FROM {table}")
         self._set(forked=forked)
+
+    def _in_line(
+        self, commit: Commit, changes: Mapping[str, Node], waiting: dict[str, set[str]]
+    ) -> tuple[dict[str, Node], dict[str, str]]:
+        """The changes that build on the latest versions, and those authors who are not its own.
+
+        Any other change was made beside the latest version, and would seem to undo it. So it comes
+        in with the merge, under its author's name unless several are `waiting` at that path.
+        """
+        replaced = {_admitted(*pair) for pair in commit.replaced}
+        taken, authors = {}, {}
+        for path, node in changes.items():
+            now = self.node(path)
+            if path == SIDECAR or now == node or (path, now) in replaced:
+                taken[path] = node
+                if commit.is_merge and len(names := waiting.pop(path, set())) == 1:
+                    [authors[path]] = names
+            elif not commit.is_merge:
+                waiting.setdefault(path, set()).add(commit.author[:_LONGEST_NAME])
+        return taken, authors
 
     def _differences(self, final: Mapping[str, Node]) -> dict[str, Node]:
         rows = self._db.execute("SELECT path, mode, blob FROM tree")
@@ -222,6 +247,7 @@ class Index:
         commit: Commit,
         mtime: int,
         changes: dict[str, Node],
+        authors: Mapping[str, str],
         sizes: Mapping[str, int],
         texts: Mapping[str, bytes],
     ) -> None:
@@ -235,6 +261,7 @@ class Index:
         before = {path: old for path in changes if (old := self.file(path))}
         blobs = {path: node.blob for path, node in changes.items() if node.mode in FILES}
         versions = _versions(_blank(commit, mtime), before, blobs, sizes)
+        versions = [one._replace(author=authors.get(one.path, one.author)) for one in versions]
         numbers = {path: old.number for path, old in before.items()} | self._insert(versions)
         for path, node in changes.items():
             target = texts.get(node.blob) if node.mode == LINK else None
@@ -273,8 +300,8 @@ class Index:
 
 def _blank(commit: Commit, mtime: int) -> Version:
     when = min(max(commit.authored, 0) * 10**6, mtime)
-    reason = message.reason_of(commit.message)
-    return Version(None, "", "delete", "", 0, mtime, commit.id, when, commit.author[:300], reason)
+    author, reason = commit.author[:_LONGEST_NAME], message.reason_of(commit.message)
+    return Version(None, "", "delete", "", 0, mtime, commit.id, when, author, reason)
 
 
 def _versions(
