@@ -5,7 +5,8 @@ import shlex
 
 from brainfs.cli.shared import warn
 from brainfs.daemon.messages.status import Alert, Status
-from brainfs.daemon.remarks import named, remarks
+from brainfs.daemon.remarks import remarks
+from brainfs.text.naming import named
 
 
 def brief(alerts: list[Alert]) -> list[Alert]:

@@ -8,10 +8,9 @@ from typing import Any
 import click
 import msgspec
 
-from brainfs.cli.inside import Inside, find, inside
+from brainfs.cli.inside import Inside, check_can_follow, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import count, warn
-from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.history import (
     Change,
     Diff,
@@ -158,8 +157,8 @@ def log(
     """
     if follow and most is not None:
         raise click.UsageError("give either -n or --follow")
-    if follow and not find(path).has_daemon:
-        raise Failure("--follow needs the folder's daemon; run 'brainfs attach' without --once")
+    if follow:
+        check_can_follow(path)
     place = inside(path)
 
     def lines(page: Page) -> Iterator[PatchLine]:

@@ -50,6 +50,11 @@ def inside(given: str, does: Does = "reads") -> Inside:
     return place
 
 
+def check_can_follow(given: str) -> None:
+    if not find(given).has_daemon:
+        raise Failure("--follow needs the folder's daemon; run 'brainfs attach' without --once")
+
+
 def find(given: str) -> Inside:
     """Find the mount or the attached folder that holds `given`, which need not exist.
 

@@ -8,7 +8,7 @@ import click
 from brainfs.cli import proposals
 from brainfs.cli.editor import edited
 from brainfs.cli.history import AUTHOR, PATH
-from brainfs.cli.inside import Inside, find, inside
+from brainfs.cli.inside import Inside, check_can_follow, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import complain, count, say, warn
 from brainfs.daemon.client import Client, ask
@@ -161,8 +161,8 @@ def review(
     """
     if interactive and (follow or rejected or as_json):
         raise click.UsageError("-i does not go with --follow, --rejected or --json")
-    if follow and not find(path).has_daemon:
-        raise Failure("--follow needs the folder's daemon; run 'brainfs attach' without --once")
+    if follow:
+        check_can_follow(path)
     place = inside(path, "changes" if interactive else "reads")
     if interactive:
         _go_through(place, by)

@@ -18,7 +18,6 @@ from brainfs.daemon.messages.erasures import ForgetText, ForgotText, ListErasure
 from brainfs.daemon.messages.history import Forget, Forgot
 from brainfs.daemon.messages.status import Alert, Status
 from brainfs.daemon.parts import Handlers, Part, Send
-from brainfs.daemon.remarks import named
 from brainfs.engine.history.records import HistoryError
 from brainfs.engine.journal.records import Change
 from brainfs.engine.opening import Opened
@@ -30,6 +29,7 @@ from brainfs.stores.interface import Store
 from brainfs.stores.past import TAKES_BACK, Erasure, begin_erasure
 from brainfs.stores.subtree import Subtree
 from brainfs.text.fingerprint import Fingerprint
+from brainfs.text.naming import named
 
 log = logging.getLogger(__name__)
 

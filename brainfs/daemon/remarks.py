@@ -3,13 +3,7 @@
 from collections import defaultdict
 
 from brainfs.daemon.messages.status import Status
-
-_NAMED = 3
-
-
-def named(paths: list[str]) -> str:
-    more = f" and {len(paths) - _NAMED:,} more" if len(paths) > _NAMED else ""
-    return ", ".join(map(repr, paths[:_NAMED])) + more
+from brainfs.text.naming import named
 
 
 def remarks(status: Status) -> list[str]:

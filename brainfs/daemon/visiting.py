@@ -18,11 +18,11 @@ from brainfs.daemon.failure import Failure
 from brainfs.daemon.messages.status import Alert, Problem, Status
 from brainfs.daemon.messages.visiting import Depart, Stay
 from brainfs.daemon.parts import Handlers, Part, Send
-from brainfs.daemon.remarks import named
 from brainfs.daemon.run import Launch
 from brainfs.folder.attachment import Attachment
 from brainfs.folder.decide import Verdict
 from brainfs.folder.troubles import Halted
+from brainfs.text.naming import named
 
 # In seconds: how long the command that started a visit has to arrive.
 _ARRIVAL = 30.0

@@ -8,7 +8,7 @@ another file has lost, so neither is such a sign.
 import contextlib
 import logging
 import stat
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import trio
@@ -36,10 +36,11 @@ from brainfs.system.waking import Signal
 from brainfs.text.ancestor import shared_lines
 from brainfs.text.kinds import is_log
 from brainfs.text.merge import MERGE_LIMIT
+from brainfs.text.naming import named
 
 log = logging.getLogger(__name__)
 
-_SEVERAL, _NAMED = 2, 3
+_SEVERAL = 2
 # In seconds: for how long after a start, a break or a first sign the changes count as one.
 _TOGETHER = 10.0
 # And how long a restore may go on after the store has said that it has gone back.
@@ -85,7 +86,7 @@ class Rollbacks(Follower):
         """What the store is known to have lost, in words."""
         if not (self._rollback and self._rollback.is_reviewed):
             return None
-        names = _named(self._rollback.files)
+        names = named(sorted(self._rollback.files))
         return f"brain has gone back, as to a backup, and lacks newer work in {names}"
 
     # Noticing.
@@ -294,8 +295,8 @@ class Rollbacks(Follower):
                 self._store(replace(rollback, files=left))
             if left:
                 raise NotFound(
-                    f"this machine has no copy of the newer work in {_named(left)}; send it from "
-                    "another one, or give it up with --confirm-deletes"
+                    f"this machine has no copy of the newer work in {named(sorted(left))}; "
+                    "send it from another one, or give it up with --confirm-deletes"
                 )
 
     async def _send(self, rollback: Rollback, old: Entry, ours: Blob) -> bool:
@@ -344,11 +345,6 @@ class Rollbacks(Follower):
             files = {path: newer for path, newer in rollback.files.items() if not is_meant(path)}
             self._needs_review = True
             self._store(replace(rollback, files=files))
-
-
-def _named(paths: Collection[str]) -> str:
-    more = f" and {len(paths) - _NAMED:,} more" if len(paths) > _NAMED else ""
-    return ", ".join(map(repr, sorted(paths)[:_NAMED])) + more
 
 
 def _counts(entry: Entry) -> bool:

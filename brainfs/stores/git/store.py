@@ -1,7 +1,6 @@
 """The `Store` for a branch of a git remote."""
 
 import contextlib
-import fcntl
 import math
 import sqlite3
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -29,6 +28,7 @@ from brainfs.stores.interface import Bookmark, Event, Sink, Store, Traits
 from brainfs.stores.ops import Op, checked
 from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import SIDECAR, check_path, join
+from brainfs.system.locks import try_lock
 from brainfs.system.waking import Signal
 
 # Seconds between two looks for changes: at a host, and at a repository on this machine.
@@ -94,7 +94,7 @@ class GitStore(Store):
             try:
                 self._folder.mkdir(0o700, parents=True, exist_ok=True)
                 with open(self._folder / "lock", "wb") as lock:
-                    while not _takes(lock.fileno()):
+                    while not try_lock(lock.fileno()):
                         await trio.sleep(0.05)
                     yield
             except (OSError, sqlite3.Error) as error:
@@ -333,14 +333,6 @@ class GitStore(Store):
         await self._look(trio.current_time())
         landed = self._index.commit_with(key)
         return self._index.result_of(landed) if landed else None
-
-
-def _takes(lock: int) -> bool:
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _event(version: Version) -> Event:
