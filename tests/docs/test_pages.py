@@ -8,7 +8,7 @@ import pytest
 from tests.support.backends import GitBrain
 from tests.support.folders import files_in
 from tests.support.manual import Reader, matches
-from tests.support.servers import OwnServer, free_port, wait_for
+from tests.support.servers import ROOT, OwnServer, free_port, wait_for
 
 
 def test_the_tutorial(tmp_path):
@@ -95,6 +95,12 @@ def test_the_same_memory_through_a_server(tmp_path):
         (memory / "MEMORY.md").write_text("- Deploy on Fridays.\n")
         ann.follow("how-to/two-machines.md", "With a server instead")
         assert (server.root / "brains/agents/memory/project/web/MEMORY.md").exists()
+
+
+def test_no_page_gives_a_recipe_for_the_memories_of_codex():
+    lines = [line for page in ROOT.glob("docs/**/*.md") for line in page.read_text().splitlines()]
+    (line,) = (line for line in lines if ".codex" in line)
+    assert line.startswith("Do not share")
 
 
 def test_a_job_in_a_container(tmp_path):
