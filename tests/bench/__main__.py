@@ -3,23 +3,25 @@
 import argparse
 import compileall
 import contextlib
+import functools
 import sys
 import tempfile
 from pathlib import Path
 
+from tests.bench import everyday as daily
 from tests.bench import growth as growing
 from tests.bench import systems
 from tests.bench import workloads as work
 from tests.bench.chart import chart
 from tests.bench.credentials import awkward_files, false_alarms
 from tests.bench.merges import long_merges, real_merges
-from tests.bench.notes import make_notes
+from tests.bench.notes import make_notes, real_notes
 from tests.bench.tables import RCLONE, SEARCHES, median_seconds, print_table, with_earlier
 from tests.support.garage import have_garage
 from tests.support.servers import ROOT
 
 PARTS = ["compare", "rest", "floor", "release", "local", "scale", "growth", "large", "httpfs"]
-PARTS += ["merges", "credentials"]
+PARTS += ["everyday", "read_only", "merges", "credentials"]
 FLOOR = "pyfuse3 from a dict"
 READING = work.in_turn(work.first_grep, work.grep_again)
 WRITING = (work.save, work.copy_and_remove)
@@ -72,6 +74,20 @@ def compare(options, notes):
     if options.chart:
         rows = [*SEARCHES, "grep -r again", "cp -r"]
         options.chart.write_text(chart(title, median_seconds(runs, rows), rows))
+
+
+def everyday(options, notes):
+    notes = real_notes(options.vault, len(notes)) if options.vault else notes
+    workloads = [functools.partial(daily.writing, notes)]
+    entrants = {"serve": (systems.OnServe, {}, workloads), RCLONE: (systems.Rclone, {}, workloads)}
+    for _ in range(options.repeats):  # Each round needs a new server.
+        table(f"Everyday work on {len(notes):,} notes", measure(entrants, options, 1), options)
+
+
+def read_only(options, notes):
+    kinds = {"serve": systems.OnServe, RCLONE: systems.Rclone, FLOOR: systems.Floor}
+    entrants = {name: (kind, notes, [daily.reading_only]) for name, kind in kinds.items()}
+    table(f"A read-only mount of {len(notes):,} notes", measure(entrants, options), options)
 
 
 def rest(options, notes):
@@ -146,6 +162,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--only", nargs="+", metavar="COLUMN", help="measure only these")
     parser.add_argument("--notes", type=int, default=2000)
+    parser.add_argument("--vault", type=Path, help="a folder of real notes, for everyday work")
     parser.add_argument("--rtt", type=float, default=20, help="in milliseconds")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
@@ -165,7 +182,9 @@ def main():
     )
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     options = parser.parse_args()
-    if "compare" in options.parts and RCLONE in (options.only or [RCLONE]):
+    if {"compare", "everyday", "read_only"} & {*options.parts} and RCLONE in (
+        options.only or [RCLONE]
+    ):
         print(f"rclone is {systems.rclone_version()}.")
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
     print("In square brackets: HTTP requests; seconds of CPU in the mount's process.")

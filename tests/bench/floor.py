@@ -1,10 +1,10 @@
 """The least that a pyfuse3 filesystem can do: it serves a folder's files from a dict.
 
-    python -m tests.bench.floor FOLDER MOUNTPOINT [SECONDS]
+    python -m tests.bench.floor FOLDER MOUNTPOINT [SECONDS [ro]]
 
 Like brainfs, it lets the kernel keep pages, and trust names and attributes for one second. Those
 that come with a folder's listing last for SECONDS. With 0 it shows what a program pays for reaching
-a file more than a second after it read the folder.
+a file more than a second after it read the folder. With `ro` it declines to hear of `close`.
 """
 
 import copy
@@ -93,11 +93,17 @@ class FromDict(pyfuse3.Operations):
         pass
 
 
+class ReadOnly(FromDict):
+    async def flush(self, inode):
+        raise pyfuse3.FUSEError(errno.ENOSYS)
+
+
 async def serve():
     take_requests_directly(Intake())
     await pyfuse3.main()
 
 
 if __name__ == "__main__":
-    pyfuse3.init(FromDict(Path(sys.argv[1]), *sys.argv[3:]), sys.argv[2], {"default_permissions"})
+    kind = ReadOnly if "ro" in sys.argv[4:] else FromDict
+    pyfuse3.init(kind(Path(sys.argv[1]), *sys.argv[3:4]), sys.argv[2], {"default_permissions"})
     trio.run(serve)

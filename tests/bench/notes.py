@@ -25,10 +25,21 @@ def make_notes(count, per_folder=50, reuse=None):
     return notes
 
 
+def real_notes(vault, count=None):
+    """The first markdown files of a folder, by path. With more than it has, they repeat."""
+    files = sorted(vault.rglob("*.md"))
+    notes = {}
+    for number in range(count or len(files)):
+        lap, index = divmod(number, len(files))
+        path, text = files[index].relative_to(vault), files[index].read_bytes()
+        notes[f"copy-{lap}/{path}" if lap else str(path)] = text + b"%d\n" % lap * bool(lap)
+    return notes
+
+
 def write_notes(root, notes):
     root.mkdir(parents=True, exist_ok=True)
     for folder in {os.path.dirname(path) for path in notes}:
-        (root / folder).mkdir(exist_ok=True)
+        (root / folder).mkdir(parents=True, exist_ok=True)
     for path, text in notes.items():
         with open(f"{root}/{path}", "wb", buffering=0) as file:
             file.write(text)

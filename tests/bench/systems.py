@@ -134,9 +134,9 @@ class System(contextlib.ExitStack):
 class Floor(System):
     seconds = 1
 
-    def mounted(self):
+    def mounted(self, read_only=False):
         command = [sys.executable, "-m", "tests.bench.floor", self.stored]
-        return self._mounted_by(lambda _, path: [*command, path, self.seconds])
+        return self._mounted_by(lambda _, path: [*command, path, self.seconds, *["ro"] * read_only])
 
 
 class FloorWithLookups(Floor):
@@ -167,9 +167,10 @@ class Brainfs(System):
         self.mount.sync()
 
     @contextlib.contextmanager
-    def mounted(self):
+    def mounted(self, read_only=False):
         folder, backend = self.folder / f"m{next(self._numbers)}", self.backend
-        self.mount = Mount(folder, backend.source, *backend.arguments, env=self.environment())
+        arguments = [*backend.arguments, *["--read-only"] * read_only]
+        self.mount = Mount(folder, backend.source, *arguments, env=self.environment())
         with contextlib.closing(self.mount) as mount:
             self.pid = mount.start().pid
             self.start_times.append(mount.start_seconds)
@@ -279,10 +280,11 @@ class Rclone(System):
         wait_for(lambda: is_listening(port))
         self.relay = self.enter_context(Relay(f"http://127.0.0.1:{port}", self.rtt))
 
-    def mounted(self):
+    def mounted(self, read_only=False):
         return self._mounted_by(
             lambda folder, path: [
                 *("rclone", "mount", ":webdav:", path, "--webdav-url", self.relay.url),
                 *("--config", os.devnull, "--cache-dir", folder / "cache", *self.options),
+                *["--read-only"] * read_only,
             ]
         )
