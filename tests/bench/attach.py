@@ -1,9 +1,11 @@
 """An attached folder beside Syncthing and Unison.
 
     python -m tests.bench.attach [--notes 2000] [--rtt 20] [--rounds 3] [--python PYTHON]
+    python -m tests.bench.attach --vault PATH
 
 In each round, each tool starts afresh with the notes at one end of a delayed link and an empty
-folder at the other. Everything stays on the loopback interface.
+folder at the other. Everything stays on the loopback interface. With `--vault`, single passes are
+measured on the Markdown files below that path.
 """
 
 import argparse
@@ -16,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from brainfs.daemon.client import Client
@@ -28,6 +31,8 @@ from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, is_listen
 FIRST, NEW = "From the command until all notes are here (s)", "500 new notes (s)"
 SAVE, NOTHING = "From a save until the other folder shows it (ms)", "A run with nothing to do (s)"
 IDLE, MEMORY = "Idle (% of a core)", "Peak memory (MB)"
+UP, DOWN = "The first pass, upwards (s)", "The first pass, downwards (s)"
+_LIBRARIES = "import click, httpx, msgspec, trio"
 _SYNCTHING = """<configuration version="51">
   <folder id="notes" path="{path}" type="sendreceive" rescanIntervalS="3600"
           fsWatcherEnabled="true" fsWatcherDelayS="0.01">
@@ -150,7 +155,7 @@ def brainfs(top, notes, options, stack, alone=False):
     peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
     detach("target")
     nothing = statistics.median(timed(lambda: attach("target", "--once")) for _ in range(3))
-    start = timed(lambda: run(options.brainfs[0], "-c", "import click, httpx, msgspec, trio"))
+    start = timed(lambda: run(options.brainfs[0], "-c", _LIBRARIES))
     floor = "Starting Python with click, httpx, msgspec and trio (s)"
     return figures | {NOTHING: nothing, floor: start, MEMORY: int(peak) * 1024 / 1e6}
 
@@ -190,25 +195,86 @@ def syncthing(top, notes, options, stack):
     return {FIRST: first} | both_running(top / "source", top / "target")
 
 
-def unison(top, notes, options, stack):
-    write_notes(top / "source", notes)
-    (top / "target").mkdir()
+def unison_server(top, options, stack):
+    """Returns what makes one pass between a folder here and one at the far end."""
     port, env = free_port(), {"PATH": os.environ["PATH"], "HOME": str(top)}
     listening = "-socket", str(port), "-listen", "127.0.0.1"
     background(stack, "unison", *listening, env=env, stdout=subprocess.DEVNULL)
     wait_for(lambda: is_listening(port))
     relay = stack.enter_context(Relay(f"http://127.0.0.1:{port}", options.rtt / 1000))
-    roots = top / "target", f"socket://127.0.0.1:{relay.port}/{top}/source"
     flags = "-batch", "-silent", "-log=false", "-fastcheck=true", "-maxthreads=500"
+    far = f"socket://127.0.0.1:{relay.port}/{top}"
+    return lambda here, there: run("unison", top / here, f"{far}/{there}", *flags, env=env)
 
-    def once():
-        run("unison", *roots, *flags, env=env)
 
+def unison(top, notes, options, stack):
+    write_notes(top / "source", notes)
+    (top / "target").mkdir()
+    once = partial(unison_server(top, options, stack), "target", "source")
     os.sync()
     figures = {FIRST: timed(once)}
     check(top / "target", notes)
     figures[NEW] = timed(lambda: write_notes(top / "source", new_notes()), once)
     return figures | {NOTHING: statistics.median(timed(once) for _ in range(3))}
+
+
+def read_vault(vault):
+    files = (file for file in sorted(vault.rglob("*.md")) if file.is_file())
+    return {str(file.relative_to(vault)): file.read_bytes() for file in files}
+
+
+def put(folder, notes):
+    for above in {os.path.dirname(path) for path in notes}:
+        os.makedirs(folder / above, exist_ok=True)
+    write_notes(folder, notes)
+
+
+def passes(top, notes, once, far):
+    """One folder sends the notes to `far`, and another fetches them."""
+    put(top / "up", notes)
+    (top / "down").mkdir()
+    figures = {}
+    for row, name, arrived in ((UP, "up", far), (DOWN, "down", top / "down")):
+        time.sleep(3)  # A server may have work left over.
+        os.sync()
+        figures[row] = timed(partial(once, name))
+        check(arrived, notes)
+    return figures | {NOTHING: statistics.median(timed(partial(once, "down")) for _ in range(3))}
+
+
+def brainfs_passes(top, notes, options, stack):
+    server = stack.enter_context(OwnServer(top / "server"))
+    server.new_brain("b")
+    relay = stack.enter_context(Relay(server.url, options.rtt / 1000))
+    used = []
+
+    def once(name):
+        here, there = sum(os.times()[2:4]), cpu_seconds(server.process.pid)
+        attach = "attach", "b", top / name, "--url", relay.url, "--once"
+        run(*options.brainfs, *attach, env=_env(top))
+        used.append((sum(os.times()[2:4]) - here, cpu_seconds(server.process.pid) - there))
+
+    figures = passes(top, notes, once, server.root / "brains" / "b")
+    for way, (here, there) in zip(("upwards", "downwards"), used, strict=False):
+        figures[f"CPU of the command, {way} (s)"] = here
+        figures[f"CPU of the server, {way} (s)"] = there
+    return figures
+
+
+def unison_passes(top, notes, options, stack):
+    (top / "far").mkdir()
+    once = unison_server(top, options, stack)
+    return passes(top, notes, lambda name: once(name, "far"), top / "far")
+
+
+def floor_passes(top, notes, options, stack):
+    """Starting Python with the libraries, and then writing the files and forcing them to disk."""
+    start = statistics.median(
+        timed(lambda: run(options.brainfs[0], "-c", _LIBRARIES)) for _ in range(3)
+    )
+    os.sync()
+    writing = timed(lambda: put(top / "down", notes), os.sync)
+    return {UP: start + writing, DOWN: start + writing, NOTHING: start}
 
 
 def main():
@@ -219,20 +285,25 @@ def main():
     parser.add_argument("--idle", type=float, default=10, help="seconds, in the first round")
     parser.add_argument("--only", nargs="+", metavar="COLUMN", help="measure only these")
     parser.add_argument("--python", help="that of an installed brainfs, in place of the checkout")
+    parser.add_argument("--vault", type=Path, help="measure single passes on these real notes")
     options = parser.parse_args()
     options.brainfs = [options.python, "-I", "-m", "brainfs"] if options.python else BRAINFS
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
-    tools = {"brainfs": brainfs}
-    for tool in (syncthing, unison):
-        if shutil.which(name := tool.__name__):
-            tools[name] = tool
-        else:
+    if vault := options.vault and read_vault(options.vault):
+        tools = {"brainfs": brainfs_passes, "unison": unison_passes, "floor": floor_passes}
+    elif options.vault:
+        parser.error(f"there are no Markdown files below {options.vault}")
+    else:
+        tools = {"brainfs": brainfs, "syncthing": syncthing, "unison": unison}
+        tools["ten-times"] = partial(brainfs, alone=True)
+    for name in ("syncthing", "unison"):
+        if not shutil.which(name) and tools.pop(name, None):
             print(f"{name} was not measured: it is not on PATH.")
-    tools["ten-times"] = lambda *given: brainfs(*given, alone=True)
     samples = {name: {} for name in tools if name in (options.only or tools)}
     for number in range(options.rounds):
         for name in (name for name in samples if name != "ten-times" or not number):
-            notes = make_notes(options.notes * (10 if name == "ten-times" else 1), reuse=2000)
+            count = options.notes * (10 if name == "ten-times" else 1)
+            notes = vault or make_notes(count, reuse=2000)
             with tempfile.TemporaryDirectory() as top, contextlib.ExitStack() as stack:
                 figures = tools[name](Path(top), notes, options, stack)
             print(name, [round(value, 2) for value in figures.values()], file=sys.stderr)
