@@ -32,6 +32,7 @@ from brainfs.daemon.places import Place
 from brainfs.daemon.repository import Repository
 from brainfs.daemon.review import Reviewing
 from brainfs.daemon.sending import Sending
+from brainfs.daemon.trimming import Trimming
 from brainfs.daemon.unsent import unsent_paths
 from brainfs.engine.brain import Brain
 from brainfs.engine.data.agreed import FolderRows
@@ -225,7 +226,7 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
         ]
         async with (
             open_brain(store, journal, plan.settings_for(store)) as opened,
-            _parts(opened, folder, plan) as (parts, syncing),
+            _parts(opened, journal, folder, plan) as (parts, syncing),
         ):
             if away:
                 opened.replica.connection.lost(away)
@@ -240,7 +241,7 @@ async def living(reached: Reached, plan: Launch) -> AsyncIterator[Life]:
 
 @contextlib.asynccontextmanager
 async def _parts(
-    opened: Opened, folder: Path, plan: Launch
+    opened: Opened, journal: Journal, folder: Path, plan: Launch
 ) -> AsyncIterator[tuple[Parts, Syncing]]:
     from brainfs.daemon.erasures import Erasing, UnopenedIndexes
     from brainfs.daemon.history import history
@@ -256,7 +257,9 @@ async def _parts(
         past = stack.enter_context(history(brain, view, replica, outbox, keeper, folder))
         only_reads = plan.is_visit and plan.settings.read_only
         erasing = Erasing(opened, folder, indexes, past, follows=not only_reads)
-        async with Parts([*parts, *indexes, past, erasing]).running() as running:
+        async with Parts(
+            [*parts, *indexes, past, erasing, Trimming(opened, journal)]
+        ).running() as running:
             yield running, erasing.syncing
 
 

@@ -259,6 +259,14 @@ class Store(ABC):
         """None for each that the store does not have any more."""
         raise Invalid(f"{self.location} keeps no history")
 
+    def surplus(self, seconds: float) -> int:
+        """For `trim`, if it keeps much more of its past on this machine than so long. Else 0."""
+        return 0
+
+    async def trim(self, surplus: int) -> None:
+        """Drop that past here. It may forget the keys and bookmarks from before `surplus` ran."""
+        raise Invalid(f"{self.location} keeps no history")
+
     async def forget(self, path: str, author: str) -> Erasure:
         """Erase the earlier versions of `path`, and of all below it."""
         raise Invalid(f"{self.location} keeps no history")

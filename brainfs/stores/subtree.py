@@ -158,6 +158,12 @@ class Subtree(Store):
     async def read_past(self, parts: Sequence[Stretch]) -> list[bytes | None]:
         return await self.whole.read_past(parts)
 
+    def surplus(self, seconds: float) -> int:
+        return self.whole.surplus(seconds)
+
+    async def trim(self, surplus: int) -> None:
+        await self.whole.trim(surplus)
+
     async def forget(self, path: str, author: str) -> Erasure:
         return self._paths.erasure(await self.whole.forget(self._paths.outer(path), author))
 

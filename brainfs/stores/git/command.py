@@ -29,6 +29,9 @@ SILENCE = 60.0
 _SETTINGS = {
     "core.hooksPath": os.devnull,
     "core.fsync": "committed",
+    # These two would remember commits that the copy has dropped.
+    "core.commitGraph": "false",
+    "core.logAllRefUpdates": "false",
     "credential.interactive": "false",
     "maintenance.auto": "false",
     "gc.auto": "0",

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import logging
+import os
 import re
 import secrets
 import shutil
@@ -11,13 +13,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from brainfs.stores.base import Payload, pieces
-from brainfs.stores.errors import BrainMissing, Invalid, ServerFault, StoreError, printable
+from brainfs.stores.errors import (
+    BrainMissing,
+    Invalid,
+    ServerFault,
+    StoreError,
+    Unavailable,
+    printable,
+)
 from brainfs.stores.git.command import Git
+from brainfs.system.files import sync
+
+log = logging.getLogger(__name__)
 
 ABSENT, PLAIN, EXECUTABLE, LINK = 0, 0o100644, 0o100755, 0o120000
 # It holds the commit that is being pushed.
 _NEXT = "refs/brainfs/next"
 _BAD_BRANCH = re.compile(r"^$|^[-/]|[\0- ~^:?*\[\\\x7f]|\.\.|@\{|//|(^|/)\.|\.lock(/|$)|[/.]$")
+_NO_SHALLOW = re.compile(r"[ ('\"]shallow[ )'\"]", re.IGNORECASE)
 _PACKING = (
     "gc.auto=256",
     "gc.autoPackLimit=20",
@@ -65,6 +78,12 @@ class Copy:
         self.url = self._git.url
         self._ref = f"refs/heads/{branch}" if branch else ""
         self._email = ""
+        # The branch's commit in the copy, once that has been looked up.
+        self._held = ""
+        # Git's list of the commits whose parents the copy lacks.
+        self._shallow = self.folder / "shallow"
+        # This file says that the host has refused to deal with such a copy.
+        self._stays_whole = folder / "whole"
 
     # The remote.
 
@@ -82,12 +101,25 @@ class Copy:
             missing = f"{self.url} has no branch {branch!r}, only {printable(names, 100)}"
             raise BrainMissing(f"{missing}; name one with --branch, or add --create to start it")
         head = heads.get(self._ref, "")
-        if head in ("", have) or head == await self._tip():
+        if not head or head == have == self._held:
             return head
+        if head != await self._tip():
+            try:
+                await self._download()
+            except StoreError as error:
+                if not await self._gives_up_cutting(error):
+                    raise
+                await self._download()
+        if self._shallow.exists() and not await self._goes_on(have, self._held):
+            await self._uncut()
+            await self._download()
+        return self._held
+
+    async def _download(self) -> None:
         self._unlock()
         options = "--progress", "--no-tags", "--no-recurse-submodules"
         await self._git.configured("fetch", *options, "--", self.url, f"+{self._ref}:{self._ref}")
-        return await self._tip()
+        await self._tip()
 
     async def _make(self) -> None:
         """Only a clone learns the default branch of an empty repository."""
@@ -109,8 +141,67 @@ class Copy:
         """
         lease = f"--force-with-lease={self._ref}:{parent}"
         options = "--porcelain", "--progress", "--no-follow-tags", "--recurse-submodules=no", lease
-        await self._git.configured("push", *options, "--", self.url, f"{commit}:{self._ref}")
+        try:
+            await self._git.configured("push", *options, "--", self.url, f"{commit}:{self._ref}")
+        except StoreError as error:
+            raise (
+                Unavailable(str(error)) if await self._gives_up_cutting(error) else error
+            ) from None
         await self._git.local("update-ref", self._ref, commit)
+        self._held = commit
+
+    # Doing without early commits.
+
+    @property
+    def may_cut(self) -> bool:
+        return not self._stays_whole.exists()
+
+    async def cut(self, kept: Collection[str]) -> None:
+        """Drop all but these commits and their parents, which show what they changed."""
+        listed = await self._git.local(
+            "rev-list", "--no-walk", "--parents", "--stdin", feed=_lines(kept)
+        )
+        if not (edge := set(_text(listed).split()).difference(kept)):
+            return
+        self._unlock()
+        await self._git.local("update-ref", "-d", _NEXT)
+        with open(self._shallow.with_suffix(".lock"), "wb", buffering=0) as file:
+            file.writelines(_lines(edge))
+            sync(file.fileno())
+        os.replace(file.name, self._shallow)
+        # Git must never find the parents gone without this list.
+        descriptor = os.open(self.folder, os.O_RDONLY)
+        try:
+            sync(descriptor)
+        finally:
+            os.close(descriptor)
+        await self._git.local("gc", "--prune=now")
+
+    async def _goes_on(self, have: str, head: str) -> bool:
+        """Whether all that is new builds on what is here. A forced push or a merge need not."""
+        if have in ("", head):
+            return bool(have)
+        if await self.fork(have, head) != have:
+            return False
+        return not await self._git.local("rev-list", "--max-parents=0", f"{have}..{head}", "--")
+
+    async def _uncut(self) -> None:
+        """Have the next fetch bring every commit, as a clone does. Files stay readable."""
+        self._unlock()
+        self._held = ""
+        await self._git.local(
+            "update-ref", "--stdin", feed=_lines((f"delete {_NEXT}", f"delete {self._ref}"))
+        )
+        self._shallow.unlink()
+
+    async def _gives_up_cutting(self, error: StoreError) -> bool:
+        """Keep every commit from now on, if `error` is a host's objection to a shallow copy."""
+        if not (self._shallow.exists() and _NO_SHALLOW.search(str(error))):
+            return False
+        log.warning("the copy keeps every commit from now on, for the host said: %s", error)
+        self._stays_whole.touch()
+        await self._uncut()
+        return True
 
     # Writing.
 
@@ -143,7 +234,9 @@ class Copy:
     # Reading.
 
     async def _tip(self) -> str:
-        return _text(await self._git.local("rev-parse", "-q", "--verify", self._ref, may_fail=True))
+        found = await self._git.local("rev-parse", "-q", "--verify", self._ref, may_fail=True)
+        self._held = _text(found)
+        return self._held
 
     async def fork(self, one: str, other: str) -> str:
         """The latest commit that both descend from."""

@@ -33,6 +33,7 @@ _DOT_GIT = re.compile(r"(^|/)(\.git|git~1)[. ]*($|[/:])", re.IGNORECASE)
 _SCHEMA = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
+PRAGMA journal_size_limit = 4194304;
 CREATE TABLE IF NOT EXISTS state (name PRIMARY KEY, value);
 CREATE TABLE IF NOT EXISTS commits (id PRIMARY KEY, mtime, key, raced) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS by_key ON commits (key);
@@ -168,6 +169,37 @@ class Index:
         unknown = {SIDECAR, *json.loads(raced)}
         made = self._versions("SELECT * FROM versions WHERE made_by = ?", commit)
         return {one.path: one.entry for one in made if one.blob and one.path not in unknown}
+
+    def span(self) -> tuple[int, int]:
+        """The mtimes of the first commit and of the last."""
+        first = self._db.execute("SELECT min(mtime) FROM commits").fetchone()[0]
+        return first or 0, self.mtime_of(self.head) or 0
+
+    @property
+    def horizon(self) -> int:
+        """The commits from before this mtime have been dropped."""
+        return int(self._get("horizon") or 0)
+
+    def cut(self, horizon: int) -> list[str]:
+        """Drop the commits before an mtime, and return the others.
+
+        The versions that files had at that moment stay, with their numbers, times and authors.
+        """
+        horizon, last = min(horizon, self.span()[1]), self.last
+        with self._db:
+            self._db.execute("DELETE FROM commits WHERE mtime < ?", (horizon,))
+            # The last stays too, or its number would be given out again.
+            self._db.execute(
+                "WITH early AS "
+                "(SELECT * FROM versions WHERE made_by NOT IN (SELECT id FROM commits)) "
+                "DELETE FROM versions WHERE number < ? AND number IN (SELECT number FROM early "
+                "EXCEPT SELECT number FROM early WHERE blob != '' "
+                "AND number IN (SELECT max(number) FROM early GROUP BY path))",
+                (last,),
+            )
+            self._set(horizon=horizon)
+        self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
+        return [commit for (commit,) in self._db.execute("SELECT id FROM commits")]
 
     # Following the branch.
 

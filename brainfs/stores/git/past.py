@@ -22,7 +22,8 @@ async def page(index: Index, copy: Copy, after: int) -> PastPage:
     small = (one for one in versions if one.size <= _LARGEST)
     blobs = {blob for one in small for blob in (one.blob, one.earlier) if blob}
     contents = await copy.read_many(blobs)
-    return PastPage(history, 0, [_remembered(one, contents) for one in versions], end, end < last)
+    items = [_remembered(one, contents) for one in versions]
+    return PastPage(history, index.horizon, items, end, end < last)
 
 
 def _remembered(version: Version, contents: Mapping[str, bytes]) -> Remembered:

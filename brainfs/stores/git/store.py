@@ -3,6 +3,7 @@
 import contextlib
 import math
 import sqlite3
+import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -41,6 +42,8 @@ _RACES = 8
 _REFUSALS = 16
 # The copy is packed after about this many versions.
 _PACK_AFTER = 64
+# The copy is cut once its first commit is this many microseconds older than is needed.
+_SLACK = 7 * 86400 * 10**6
 # An index of another format has another name, and is simply made again.
 _INDEX = "index-1.db"
 
@@ -192,6 +195,20 @@ class GitStore(Store):
             raise group.exceptions[0] from None
         finally:
             self._watchers -= 1
+
+    def surplus(self, seconds: float) -> int:
+        """The period ends at the last commit, so that a clock that is ahead drops nothing more."""
+        if self._failure or self._looked == -math.inf or not self._copy.may_cut:
+            return 0
+        self._mark()
+        first, last = self._index.span()
+        horizon = min(last, time.time() * 10**6) - seconds * 10**6
+        return int(horizon) if first + _SLACK < horizon else 0
+
+    async def trim(self, surplus: int) -> None:
+        async with self._alone():
+            if kept := self._index.cut(surplus):
+                await self._copy.cut(kept)
 
     # Reading.
 
