@@ -5,6 +5,8 @@ line that names the cause. Each command imports what it needs, so that the light
 """
 
 import gc
+import json
+import os
 import sys
 
 import click
@@ -17,6 +19,7 @@ from brainfs.stores.errors import StoreError, printable
 # httpx loads its own command line and HTTP/2 wherever their libraries are installed, which slows
 # each start. It does without a module that is marked as missing.
 _UNUSED = ("httpx._main", "h2")
+_ARGUMENTS = "BRAINFS_ARGUMENTS"
 
 
 @click.group(
@@ -39,12 +42,26 @@ def cli() -> None:
     """
 
 
+def _arguments() -> list[str]:
+    """If a URL has a password, start again with it in the environment, which others cannot see."""
+    if hidden := os.environ.pop(_ARGUMENTS, None):
+        return list(json.loads(hidden))
+    if any("://" in word and "@" in word for word in sys.orig_argv):
+        from brainfs.stores.git.remote import without_password
+
+        if (shown := [*map(without_password, sys.orig_argv)]) != sys.orig_argv:
+            # Python finds its libraries by the first word.
+            shown[0] = sys.executable
+            os.execve(sys.executable, shown, os.environ | {_ARGUMENTS: json.dumps(sys.argv[1:])})
+    return sys.argv[1:]
+
+
 def main() -> None:
     # Modules, and later a mount's tree, are many long-lived objects that are not worth scanning.
     gc.set_threshold(50_000, 20, 20)
     for name in _UNUSED:
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
-    arguments = sys.argv[1:]
+    arguments = _arguments()
     if arguments[:1] == ["httpfs"]:
         from brainfs.cli.mount import from_httpfs_form
 

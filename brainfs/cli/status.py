@@ -124,7 +124,9 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
         yield state.problem
         return
     daemon = f"pid {state.pid}" if state.pid else "no daemon"
-    yield f"{state.mountpoint}: {state.brain} from {state.server} ({daemon})"
+    address = state.brain.removeprefix("git+").partition("#")[0]
+    name = "" if ":" in address and state.server.startswith(address) else f"{state.brain} from "
+    yield f"{state.mountpoint}: {name}{state.server} ({daemon})"
     connection = "connected" if state.connected else f"offline: {state.problem}"
     yield f"  connection  {connection}{', following events' if state.events else ''}"
     age = f", the oldest for {state.oldest_pending_seconds:.0f} s" if state.pending else ""

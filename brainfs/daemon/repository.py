@@ -48,7 +48,9 @@ class Repository:
         """None unless the repository is on this machine."""
         return Path(unquote(urlsplit(self.url).path)) if self.url.startswith("file://") else None
 
-    def open(self, state: Path) -> GitStore:
+    def copy_in(self, state: Path) -> Path:
         """A state folder may pass from one brain to another, so each has a copy of its own."""
-        digest = hashlib.sha256(os.fsencode(self.identity)).hexdigest()[:16]
-        return GitStore(self.url, self.branch, state / "git" / digest)
+        return state / "git" / hashlib.sha256(os.fsencode(self.identity)).hexdigest()[:16]
+
+    def open(self, state: Path) -> GitStore:
+        return GitStore(self.url, self.branch, self.copy_in(state))

@@ -12,6 +12,7 @@ import importlib
 import logging
 import math
 import os
+import shutil
 import signal
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
@@ -21,7 +22,7 @@ from typing import NamedTuple
 import trio
 
 from brainfs import __version__
-from brainfs.daemon import state, stranded
+from brainfs.daemon import branches, state, stranded
 from brainfs.daemon.background import Ready, notify_systemd
 from brainfs.daemon.control import Control
 from brainfs.daemon.failure import Failure, explain
@@ -178,11 +179,17 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
     occupy = functools.partial(
         state.occupy, folder, plan.mountpoint, foreground=plan.foreground, is_brief=plan.is_brief
     )
+    if place.repository and not plan.is_visit:
+        await branches.carry_over(place.repository, identity, plan.mountpoint, folder)
     known = Journal.exists(folder)
     patience = _LATER_CHECK if known else _FIRST_CHECK
+    undo = contextlib.ExitStack()
     if place.repository:
         # Its check fetches into the state folder, and git is stopped by itself once it is silent.
+        is_new = not os.path.lexists(folder)
         occupy()
+        if is_new and not Journal.exists(folder):
+            undo.callback(shutil.rmtree, folder, ignore_errors=True)
         patience = _FIRST_CHECK if known and not plan.is_brief else math.inf
     async with trio.open_nursery() as nursery, place.explaining(brain):
         nursery.start_soon(
@@ -190,7 +197,9 @@ async def reach(place: Place, brain: str, plan: Launch) -> Reached:
         )
         if not plan.is_brief:
             nursery.start_soon(load, "brainfs.daemon.search")
-        away = await _check(store, plan, patience, known=known)
+        with undo:
+            away = await _check(store, plan, patience, known=known)
+            undo.pop_all()
     warnings = place.warnings() + ([] if plan.settings.read_only else place.index_warnings(brain))
     if not place.repository:
         occupy()

@@ -28,6 +28,10 @@ class Unauthorized(StoreError):
     """The credentials were not accepted, whatever the path."""
 
 
+class Closed(Unauthorized):
+    """The store answers and can be read, but takes no write from us for now, whatever the path."""
+
+
 class Refused(StoreError):
     """The store will not take this request, however often it is repeated."""
 

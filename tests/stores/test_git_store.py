@@ -287,7 +287,7 @@ async def test_branches(open_store, remote):
 
 
 async def test_no_git_and_no_repository_are_named(open_store, remote, monkeypatch):
-    with pytest.raises(Unauthorized, match="no such repository"):
+    with pytest.raises(Unavailable, match="no such repository"):
         await open_store(remote.url + "x").check()
     monkeypatch.setenv("PATH", "")
     with pytest.raises(Unavailable, match="git is not installed"):
@@ -376,7 +376,7 @@ async def test_a_password_reaches_only_the_host(open_store, remote, tmp_path, mo
                 assert "hunt" not in str(raised.value)
         finally:
             host.shutdown()
-    assert "ls-remote" in (tmp_path / "argv").read_text()
+    assert "clone" in (tmp_path / "argv").read_text()
     assert not [p for p in tmp_path.rglob("*") if p.is_file() and b"ann:hunt" in p.read_bytes()]
     assert "hunt" not in (tmp_path / "argv").read_text()
 

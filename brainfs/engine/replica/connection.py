@@ -12,6 +12,7 @@ import trio
 from brainfs.stores.errors import (
     BrainMissing,
     Busy,
+    Closed,
     Forbidden,
     Garbled,
     StoreError,
@@ -64,7 +65,7 @@ class Connection:
         """Without `heard`, a result is no sign of life, since it may need no request."""
         try:
             result = await request(*args)
-        except Busy:
+        except (Busy, Closed):
             raise
         except Forbidden:
             if request != self.store.check:  # It may be the token itself, whatever the path.

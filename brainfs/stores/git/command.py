@@ -26,6 +26,8 @@ from brainfs.stores.git.remote import login_of, without_password
 
 # For how many seconds a transfer may show no progress.
 SILENCE = 60.0
+# An earlier git cannot be kept from the user's settings, and is given none of those below.
+_OLDEST = 2, 32
 _SETTINGS = {
     "core.hooksPath": os.devnull,
     "core.fsync": "committed",
@@ -55,6 +57,7 @@ _NOISE = re.compile(
     r"|Resolving deltas|Delta compression|Total \d|Cloning into|To |Done$|hint:|@@@"
     r"|error: failed to push|Please make sure|and the repository exists|fatal: Could not read from)"
 )
+_MISSING = "there is no such repository, or these credentials may not see it; check the URL"
 # The first that matches what git said is the cause.
 _CAUSES: list[tuple[str, type[StoreError], str]] = [
     (
@@ -71,6 +74,11 @@ _CAUSES: list[tuple[str, type[StoreError], str]] = [
         r"branch is currently checked out",
         Unauthorized,
         "the branch is checked out there; use a bare repository",
+    ),
+    (
+        r"not support this repository's hash algorithm",
+        Unauthorized,
+        "an empty repository does not show that it uses SHA-256; push a first commit to it",
     ),
     (r"hook declined", Refused, "a hook of the remote refused the push"),
     (
@@ -92,7 +100,7 @@ _CAUSES: list[tuple[str, type[StoreError], str]] = [
         r"not appear to be a git repo|repository.* not (be )?(found|exist)|not find repository"
         r"|project .* not be found|is this a git repository",
         Unauthorized,
-        "there is no such repository, or these credentials may not see it; check the URL",
+        _MISSING,
     ),
     (
         r"(HTTP|error:) 403|Permission to .* denied|read.only|not allowed to|permission denied for"
@@ -112,6 +120,7 @@ class Git:
         self.url = without_password(url)
         self._user, self._password = login_of(url)
         self._folder = folder
+        self._is_checked = False
         if not (self.url + self._user + self._password).isprintable() or url.startswith("-"):
             raise Invalid(f"{printable(self.url)} is no address of a git remote")
 
@@ -123,6 +132,7 @@ class Git:
         may_fail: bool = False,
     ) -> bytes:
         """Work on the copy, whatever the user has configured. Returns the output, or sinks it."""
+        await self._check_version()
         output = bytearray()
         environment = self._environment() | _WITHOUT_USERS_CONFIG
         code, said = await _run(arguments, environment, feed, sink or output.extend, math.inf)
@@ -132,6 +142,7 @@ class Git:
 
     async def configured(self, *arguments: str) -> bytes:
         """Run with the user's keys, helpers and settings, as all that reaches the remote does."""
+        await self._check_version()
         output = bytearray()
         code, said = await _run(arguments, self._environment(), (), output.extend, SILENCE)
         if not code:
@@ -139,8 +150,21 @@ class Git:
         gist = self._gist(said + b"\n" + output, 100_000)
         for pattern, kind, cause in _CAUSES:
             if re.search(pattern, gist.replace(self.url, ""), re.IGNORECASE):
-                raise kind(f"{self.url}: {cause} ({printable(gist)})")
+                # A folder that is missing may be on a disk that is not mounted yet.
+                is_away = cause == _MISSING and self.url.startswith("file://")
+                raise (Unavailable if is_away else kind)(f"{self.url}: {cause} ({printable(gist)})")
         raise Unavailable(f"{self.url}: {printable(gist)}", sent=arguments[0] == "push")
+
+    async def _check_version(self) -> None:
+        if self._is_checked:
+            return
+        said = bytearray()
+        await _run(["version"], self._environment(), (), said.extend, SILENCE)
+        found = re.search(r"(\d+)\.(\d+)", said.decode(errors="replace"))
+        if found and (int(found[1]), int(found[2])) < _OLDEST:
+            advice = "install git {}.{} or later".format(*_OLDEST)
+            raise Unavailable(f"git {found[0]} is too old; {advice}", sent=False)
+        self._is_checked = True
 
     def _environment(self) -> dict[str, str]:
         settings = list(_SETTINGS.items())

@@ -76,7 +76,7 @@ class Copy:
         self.folder = folder / "copy.git"
         self._git = Git(url, self.folder)
         self.url = self._git.url
-        self._ref = f"refs/heads/{branch}" if branch else ""
+        self.ref = f"refs/heads/{branch}" if branch else ""
         self._email = ""
         # The branch's commit in the copy, once that has been looked up.
         self._held = ""
@@ -89,18 +89,24 @@ class Copy:
 
     async def fetch(self, have: str) -> str:
         """Bring the remote's latest commit here, unless that is `have`, and return it."""
-        if not self.folder.exists():
+        is_cloned = not (self.ref or self.folder.exists())
+        if is_cloned:  # Only a clone learns the default branch of an empty repository.
             await self._make()
-        if not self._ref:
-            self._ref = _text(await self._git.local("symbolic-ref", "HEAD"))
+        if not self.ref:
+            self.ref = _text(await self._git.local("symbolic-ref", "HEAD"))
+        if is_cloned and await self._tip():
+            return self._held
         listed = _text(await self._git.configured("ls-remote", "--heads", "--", self.url))
         heads = {ref: commit for commit, _, ref in (x.partition("\t") for x in listed.split("\n"))}
-        if listed and self._ref not in heads:
+        # A copy has to name its objects as the remote does, and the length of an id shows how.
+        hashing = "sha256" if listed.find("\t") == 64 else "sha1"
+        if not self.folder.exists() or (listed and hashing != self._hashing()):
+            await self._make(hashing)
+        if listed and self.ref not in heads:
             names = ", ".join(ref.removeprefix("refs/heads/") for ref in heads)
-            branch = self._ref.removeprefix("refs/heads/")
-            missing = f"{self.url} has no branch {branch!r}, only {printable(names, 100)}"
+            missing = f"{self.url} has no branch {self._branch!r}, only {printable(names, 100)}"
             raise BrainMissing(f"{missing}; name one with --branch, or add --create to start it")
-        head = heads.get(self._ref, "")
+        head = heads.get(self.ref, "")
         if not head or head == have == self._held:
             return head
         if head != await self._tip():
@@ -118,20 +124,32 @@ class Copy:
     async def _download(self) -> None:
         self._unlock()
         options = "--progress", "--no-tags", "--no-recurse-submodules"
-        await self._git.configured("fetch", *options, "--", self.url, f"+{self._ref}:{self._ref}")
+        await self._git.configured("fetch", *options, "--", self.url, f"+{self.ref}:{self.ref}")
         await self._tip()
 
-    async def _make(self) -> None:
-        """Only a clone learns the default branch of an empty repository."""
+    def _hashing(self) -> str:
+        is_long = b"objectformat = sha256" in (self.folder / "config").read_bytes()
+        return "sha256" if is_long else "sha1"
+
+    async def _make(self, hashing: str = "") -> None:
+        """An empty copy with this hash function, or else a clone."""
         for leftover in self.folder.parent.glob("new-*"):
             shutil.rmtree(leftover, ignore_errors=True)
         new = self.folder.with_name(f"new-{secrets.token_hex(4)}")
-        if self._ref:
-            await self._git.local("init", "--bare", "--template=", "--", str(new))
+        if hashing:
+            kind = f"--object-format={hashing}", f"--initial-branch={self._branch}"
+            await self._git.local("init", "--bare", "--template=", *kind, "--", str(new))
         else:
             options = "--bare", "--template=", "--progress", "--single-branch", "--no-tags"
             await self._git.configured("clone", *options, "--", self.url, str(new))
+        if self.folder.exists():
+            self.folder.rename(new.with_suffix(".old"))
         new.rename(self.folder)
+        self._held = ""
+
+    @property
+    def _branch(self) -> str:
+        return self.ref.removeprefix("refs/heads/")
 
     async def push(self, commit: str, parent: str) -> None:
         """Move the branch on to `commit`, only if it is at `parent`.
@@ -139,15 +157,15 @@ class Copy:
         The lease forces nothing, since the commit is a child of what it names. Without it, a push
         would silently bring back commits that somebody has just taken off the branch.
         """
-        lease = f"--force-with-lease={self._ref}:{parent}"
+        lease = f"--force-with-lease={self.ref}:{parent}"
         options = "--porcelain", "--progress", "--no-follow-tags", "--recurse-submodules=no", lease
         try:
-            await self._git.configured("push", *options, "--", self.url, f"{commit}:{self._ref}")
+            await self._git.configured("push", *options, "--", self.url, f"{commit}:{self.ref}")
         except StoreError as error:
             raise (
                 Unavailable(str(error)) if await self._gives_up_cutting(error) else error
             ) from None
-        await self._git.local("update-ref", self._ref, commit)
+        await self._git.local("update-ref", self.ref, commit)
         self._held = commit
 
     # Doing without early commits.
@@ -190,7 +208,7 @@ class Copy:
         self._unlock()
         self._held = ""
         await self._git.local(
-            "update-ref", "--stdin", feed=_lines((f"delete {_NEXT}", f"delete {self._ref}"))
+            "update-ref", "--stdin", feed=_lines((f"delete {_NEXT}", f"delete {self.ref}"))
         )
         self._shallow.unlink()
 
@@ -234,7 +252,7 @@ class Copy:
     # Reading.
 
     async def _tip(self) -> str:
-        found = await self._git.local("rev-parse", "-q", "--verify", self._ref, may_fail=True)
+        found = await self._git.local("rev-parse", "-q", "--verify", self.ref, may_fail=True)
         self._held = _text(found)
         return self._held
 

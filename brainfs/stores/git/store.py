@@ -1,6 +1,7 @@
 """The `Store` for a branch of a git remote."""
 
 import contextlib
+import logging
 import math
 import sqlite3
 import time
@@ -13,6 +14,7 @@ import trio
 from brainfs.stores.base import MIB, Entry, Payload, pieces
 from brainfs.stores.errors import (
     BrainMissing,
+    Closed,
     Conflict,
     NotFound,
     Refused,
@@ -31,6 +33,8 @@ from brainfs.stores.past import Erasure, PastPage, Stretch
 from brainfs.stores.paths import SIDECAR, check_path, join
 from brainfs.system.locks import try_lock
 from brainfs.system.waking import Signal
+
+log = logging.getLogger(__name__)
 
 # Seconds between two looks for changes: at a host, and at a repository on this machine.
 LOOK_INTERVAL, _LOCAL_INTERVAL = 10.0, 0.25
@@ -79,6 +83,7 @@ class GitStore(Store):
         # When a commit last troubled the host, and how many in a row it has refused.
         self._pushed = -math.inf
         self._refusals = 0
+        self._is_closed = False
 
     @cached_property
     def _index(self) -> Index:
@@ -154,6 +159,21 @@ class GitStore(Store):
 
     async def catch_up(self) -> None:
         await self._look(trio.current_time())
+
+    async def continues(self, earlier: "GitStore") -> bool:
+        """Whether this is the branch that `earlier` followed, or what that has been renamed to."""
+        seen, is_gone = earlier._index.head, False
+        try:
+            await earlier.check()
+        except BrainMissing:
+            is_gone = True
+        try:
+            await self.check()
+        except BrainMissing:
+            return False
+        if is_gone:
+            return self._index.mtime_of(seen) is not None
+        return self._copy.ref == earlier._copy.ref
 
     async def create(self) -> None:
         """Start the branch, with no files. The repository has to exist."""
@@ -331,12 +351,18 @@ class GitStore(Store):
             if self._index.head == parent:
                 self._refusals += isinstance(error, Refused)
                 self._pushed = trio.current_time()
-                raise
+                raise self._closed(error) if isinstance(error, Unauthorized) else error from None
             if self._index.mtime_of(commit) is None:
                 self._pushed = earlier
                 return None
-        self._pushed, self._refusals = trio.current_time(), 0
+        self._pushed, self._refusals, self._is_closed = trio.current_time(), 0, False
         return commit
+
+    def _closed(self, error: StoreError) -> Closed:
+        if not self._is_closed:
+            log.info("changes queue, for the remote takes none: %s", error)
+        self._is_closed = True
+        return Closed(str(error))
 
     async def _try_empty_commit(self, author: str) -> None:
         """If a hook refuses even this, no file is at fault, and none need be tried by itself."""
@@ -344,7 +370,7 @@ class GitStore(Store):
         try:
             await self._push(await self._copy.commit(parent, {}, author, text), parent)
         except Refused as error:
-            raise Unauthorized(str(error)) from None
+            raise self._closed(error) from None
 
     async def receipt(self, key: str) -> dict[str, Entry] | None:
         await self._look(trio.current_time())
