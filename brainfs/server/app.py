@@ -158,6 +158,8 @@ def _offer(traits: Traits, is_recorded: bool, has_named_tokens: bool) -> tuple[f
         ext.READ_MANY: traits.conditional,
         ext.KEYS: traits.idempotent,
         ext.ATOMIC: traits.atomic_batches,
+        # Other writers wait while a whole file is stored, which only a disk does quickly.
+        ext.UPLOADS: traits.atomic_batches,
         ext.HEARTBEAT: traits.complete_feed,
         ext.HISTORY: is_recorded,
         ext.REVIEW: has_named_tokens,
@@ -201,6 +203,7 @@ class Service:
             limits,
             Allowance(limits.bytes_in_flight, f"{limits.bytes_in_flight} bytes in flight"),
             Allowance(limits.streams, f"{limits.streams} event streams"),
+            Allowance(limits.uploads, f"{limits.uploads} uploads of whole files"),
             trio.CapacityLimiter(_BULK_AT_ONCE),
             Indexes(nursery, settings.meaning),
         )

@@ -26,6 +26,8 @@ class BatchOp:
     expect: Expected = ANY
     expect_to: Expected = ANY
     onto: Expected = ANY
+    # In place of `data`, for a write that is alone in its request.
+    spooled: FilePart | None = None
 
     @property
     def conditions(self) -> list[tuple[str, Entry | None]]:
@@ -102,7 +104,7 @@ def _as_moved(store: Store, source: Entry) -> Meta:
 
 def _as_op(step: BatchOp) -> Op:
     if step.type == "write":
-        return Write(step.path, Bytes(step.data), step.expect)
+        return Write(step.path, step.spooled or Bytes(step.data), step.expect)
     if step.type == "append":
         return Append(step.path, Bytes(step.data), step.onto)
     if step.type == "delete":

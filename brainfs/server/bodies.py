@@ -1,6 +1,7 @@
 """Request bodies, limited while they are read, and compressed replies."""
 
 import re
+import tempfile
 import zlib
 from collections.abc import Mapping
 from typing import TypeVar
@@ -11,7 +12,9 @@ import trio
 from brainfs.server.limits import SMALL, Allowance
 from brainfs.server.messages import Request, Response, Send, Stream
 from brainfs.server.problems import Refusal
+from brainfs.stores.base import FilePart
 from brainfs.stores.errors import Invalid, TooLarge
+from brainfs.system import files
 
 T = TypeVar("T")
 
@@ -66,6 +69,25 @@ async def read_body(request: Request, memory: Allowance, media_type: str, limit:
     if inflater and (not inflater.eof or inflater.unused_data):
         raise Invalid("the compressed body is cut short, or has more after its end")
     return b"".join(pieces)
+
+
+async def spool_body(request: Request, slots: Allowance, media_type: str, limit: int) -> FilePart:
+    """A body of a declared length, in a nameless file that lasts as long as the request."""
+    _check_kind(request.headers, media_type)
+    if request.headers.get("content-encoding", "identity").lower() != "identity":
+        raise Refusal(415, "a body of this size cannot have a Content-Encoding")
+    if int(request.headers["content-length"]) > limit:
+        raise TooLarge(f"the body is larger than {limit} bytes")
+    slots.take(1, request.resources)
+    size = 0
+    try:
+        spool = request.resources.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
+        while piece := await request.receive():
+            files.write_all(spool, size, piece)
+            size += len(piece)
+    except OSError as error:
+        raise TooLarge(f"the server cannot hold a body of this size: {error.strerror}") from None
+    return FilePart(spool, 0, size)
 
 
 async def read_json(

@@ -46,6 +46,7 @@ class Shared:
     limits: Limits
     memory: Allowance
     streams: Allowance
+    uploads: Allowance
     # Listings and bulk reads need memory before their size is known, so they take turns.
     bulk: trio.CapacityLimiter
     indexes: Indexes

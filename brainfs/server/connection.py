@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 Handler: TypeAlias = Callable[[Request], Awaitable[Response]]
 
-_RECEIVE = 32 * 1024
+_RECEIVE, _MOST_RECEIVED = 32 * 1024, 512 * 1024
 _PIECE = 128 * 1024
 # Many clients read no reply until they have sent everything, so a refused body is read for a while.
 _DRAIN_SECONDS = 5.0
@@ -60,7 +60,7 @@ class HttpConnection:
         self._is_expendable = True
         # Since when it has waited for a request. Infinite while it has one.
         self.idle_since = math.inf
-        self._sent = 0
+        self._sent = self._received = 0
         self._body_time: float | None = None
 
     def finish(self) -> None:
@@ -86,8 +86,8 @@ class HttpConnection:
         finally:
             await trio.aclose_forcefully(self._stream)
 
-    async def _fill(self) -> bool:
-        data = await self._stream.receive_some(_RECEIVE)
+    async def _fill(self, most: int = _RECEIVE) -> bool:
+        data = await self._stream.receive_some(most)
         self._parser.feed(bytes(data))
         return bool(data)
 
@@ -119,7 +119,7 @@ class HttpConnection:
             return False
         if incoming is None:
             return False
-        began, self._sent, self._body_time = time.monotonic(), 0, None
+        began, self._sent, self._received, self._body_time = time.monotonic(), 0, 0, None
         with contextlib.ExitStack() as resources:
             receive = functools.partial(self._receive, incoming)
             request = Request(
@@ -150,7 +150,8 @@ class HttpConnection:
             began = trio.current_time()
             try:
                 with trio.fail_after(max(self._body_time, 0)):
-                    more = await self._fill()
+                    # The route has made room for what has come, so a share of that is safe too.
+                    more = await self._fill(min(max(self._received // 8, _RECEIVE), _MOST_RECEIVED))
             except trio.TooSlowError:
                 raise Refusal(408, "the body did not arrive in time") from None
             except _GONE:
@@ -162,6 +163,7 @@ class HttpConnection:
             self._body_time = min(left + earned, limits.body_seconds)
         data = b"".join(incoming.pieces)
         incoming.pieces.clear()
+        self._received += len(data)
         return data
 
     async def _drain(self, incoming: Incoming) -> None:

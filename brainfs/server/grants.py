@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from brainfs.server.batch import BatchOp
 from brainfs.server.problems import Refusal
 from brainfs.stores.interface import Store
-from brainfs.stores.paths import SIDECAR, UPLOAD_PREFIX, is_below, is_within
+from brainfs.stores.paths import SIDECAR, UPLOAD_PREFIX, is_below, is_upload, is_within
 from brainfs.stores.sidecar import LARGEST, read_sidecar, stated_paths
 
 
@@ -104,8 +104,7 @@ class Grant:
         Large files are uploaded under hidden names at the root. A token that is limited to paths
         has such names of its own, so that it cannot add to what another will move into place.
         """
-        is_upload = self.writable and path.startswith(UPLOAD_PREFIX) and "/" not in path
-        if is_upload and not self._is_own_upload(path):
+        if self.writable and is_upload(path) and not self._is_own_upload(path):
             return self._uploads + path.removeprefix(UPLOAD_PREFIX)
         return path
 

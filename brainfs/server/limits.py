@@ -22,6 +22,7 @@ class Limits:
     connections: int = 2000
     streams: int = 1500
     bytes_in_flight: int = 48 * MIB
+    uploads: int = 4
     head_bytes: int = 64 * 1024
     head_seconds: float = 10.0
     idle_seconds: float = 60.0

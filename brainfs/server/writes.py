@@ -9,7 +9,7 @@ import msgspec
 
 from brainfs.server import conditions
 from brainfs.server.batch import BatchOp, net_effects
-from brainfs.server.bodies import read_body, read_json
+from brainfs.server.bodies import read_body, read_json, spool_body
 from brainfs.server.call import Call
 from brainfs.server.conditions import Condition, expected
 from brainfs.server.grants import Grant
@@ -17,14 +17,14 @@ from brainfs.server.limits import Limits
 from brainfs.server.messages import Response, json_response
 from brainfs.server.problems import Refusal
 from brainfs.server.wire import describe, version_headers
-from brainfs.stores.base import MIB, Entry
+from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BATCH_BYTES, BATCH_OPS, BODY_LIMIT
 from brainfs.stores.brain.session import BINARY
 from brainfs.stores.errors import Conflict, Invalid, NotFound, TooLarge
 from brainfs.stores.interface import Store
 from brainfs.stores.ops import ANY, Expected, Mismatch
-from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, split
+from brainfs.stores.paths import SIDECAR, ancestors, check_path, is_below, is_upload, split
 from brainfs.stores.sidecar import Sidecar, read_sidecar
 from brainfs.text.fingerprint import name_without
 
@@ -160,12 +160,16 @@ def _done(call: Call, entry: Entry | None) -> Response:
 
 
 async def _single(call: Call, kind: Literal["write", "append", "delete"]) -> Response:
-    data = b""
-    if kind != "delete":
+    data, spooled = b"", None
+    is_large = int(call.request.headers.get("content-length", "0")) > BODY_LIMIT
+    if kind == "write" and is_large and ext.UPLOADS in call.uses and is_upload(call.path):
+        spooled = await spool_body(call.request, call.shared.uploads, BINARY, MAX_FILE_SIZE)
+    elif kind != "delete":
         data = await read_body(call.request, call.shared.memory, BINARY, BODY_LIMIT)
 
     async def plan() -> list[BatchOp]:
-        return [BatchOp(kind, call.path, data, expect=await _expected(call, call.path))]
+        expect = await _expected(call, call.path)
+        return [BatchOp(kind, call.path, data, expect=expect, spooled=spooled)]
 
     return _done(call, (await apply(call, plan)).get(call.path))
 

@@ -18,7 +18,7 @@ import socksio
 import trio
 
 from brainfs import __version__
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, Bytes, Payload
 from brainfs.stores.errors import Garbled, Invalid, TimedOut, Unavailable, printable
 from brainfs.stores.interface import Sink
 from brainfs.stores.pipeline import Answer, Pipeline, PipelineResult, Question
@@ -208,7 +208,7 @@ class Http:
         target: str,
         *,
         headers: Mapping[str, str] | None = None,
-        body: bytes | None = None,
+        body: bytes | Payload | None = None,
         timeout: float | None = None,
     ) -> AsyncIterator[Reply]:
         """Send one request, once. `target` is percent-encoded and follows the base URL.
@@ -216,17 +216,18 @@ class Http:
         The deadline covers the block. A network fault in it becomes `Unavailable`.
         """
         timeout = timeout or self.timeout
-        scope = trio.move_on_after(timeout + len(body or b"") / (8 * _SLOWEST))
-        paced = _paced(body, scope, timeout) if body and len(body) > 4 * _PIECE else None
+        data = Bytes(body or b"") if body is None or isinstance(body, bytes) else body
+        scope = trio.move_on_after(_patience(timeout, data.size))
+        paced = _paced(data, scope, timeout) if data.size > 4 * _PIECE else None
         request = httpx.Request(
             method,
             self.base + target,
             headers={
                 **_USUAL_HEADERS,
-                **({"content-length": str(len(body))} if body and paced else {}),
+                **({"content-length": str(data.size)} if paced else {}),
                 **(headers or {}),
             },
-            content=paced or body,
+            content=paced or data.read(0, data.size),
             extensions={"timeout": {"connect": _CONNECT_TIMEOUT}},
         )
         with scope:
@@ -294,12 +295,18 @@ async def _traced(
         _trace(request.method, target, status, began)
 
 
-async def _paced(body: bytes, scope: trio.CancelScope, timeout: float) -> AsyncGenerator[bytes]:
+def _patience(timeout: float, sent: int) -> float:
+    """How long a reply may take, once the connection has taken this much of the body."""
+    return timeout + min(sent, _IN_TRANSIT) / (8 * _SLOWEST)
+
+
+async def _paced(body: Payload, scope: trio.CancelScope, timeout: float) -> AsyncGenerator[bytes]:
     """The body in pieces. Each one that the connection takes gives the request more time."""
-    for offset in range(0, len(body), _PIECE):
-        yield body[offset : offset + _PIECE]
-        patience = timeout + min(offset + _PIECE, _IN_TRANSIT) / (8 * _SLOWEST)
-        scope.deadline = max(scope.deadline, trio.current_time() + patience)
+    offset = 0
+    while piece := body.read(offset, min(max(offset // 8, _PIECE), 8 * _PIECE)):
+        yield piece
+        offset += len(piece)
+        scope.deadline = max(scope.deadline, trio.current_time() + _patience(timeout, offset))
 
 
 def _tls_context(url: httpx.URL) -> ssl.SSLContext:

@@ -69,6 +69,10 @@ def is_brain_id(name: str) -> bool:
     return True
 
 
+def is_upload(path: str) -> bool:
+    return path.startswith(UPLOAD_PREFIX) and "/" not in path
+
+
 def is_reserved(path: str) -> bool:
     return "brain" in path and any(name.startswith(_RESERVED) for name in path.split("/"))
 

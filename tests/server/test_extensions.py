@@ -11,7 +11,7 @@ import pytest
 
 from brainfs.stores.base import MIB
 from brainfs.stores.brain import extensions
-from tests.support.own_server import TunedServer
+from tests.support.own_server import TunedServer, head, status_of
 from tests.support.servers import wait_for
 
 ASK = {"brain-extensions": ", ".join(sorted(extensions.ALL - {"review"}))}
@@ -313,9 +313,47 @@ def test_two_servers_stand_in_front_of_one_cluster(cluster, tmp_path):
         second = asking(two.brain(first.name))
         written = put(first, b"1")
         offered = extensions.parse_names(written.headers["brain-extensions"])
-        assert extensions.ALL - offered == {"atomic", "heartbeat", "history", "review"}
+        assert extensions.ALL - offered == {"atomic", "heartbeat", "history", "review", "uploads"}
         assert put(second, b"2", if_match=written.headers["etag"]).status_code == 204
         assert put(first, b"3", if_match=written.headers["etag"]).status_code == 412
         for brain in (first, second):
             assert batch(brain, op("append", "f", b"+"), **{"idempotency-key": "k"}).is_success
         assert first.files() == {"f": b"2+"}
+
+
+def test_only_an_upload_that_asks_for_it_may_be_large(own_server, brain):
+    data = os.urandom(3 * MIB)
+
+    def status(path, brain=brain, **headers):
+        reply = brain.http.put("/documents", params={"path": path}, content=data, headers=headers)
+        return reply.status_code
+
+    assert [status("f"), status("d/.brain-tmp-a"), status(".brain-tmp-a")] == [413, 413, 204]
+    assert status(".brain-tmp-b", **{"content-encoding": "gzip"}) == 415
+    assert status(".brain-tmp-b", own_server.new_brain()) == 413
+    assert batch(brain, op("rename", ".brain-tmp-a", to="f")).status_code == 200
+    assert read(brain).content == data
+
+
+def test_uploads_are_bounded_and_one_that_is_broken_off_leaves_nothing(tmp_path):
+    with TunedServer(tmp_path) as server:
+        brain = asking(server.new_brain())
+
+        def begin(size):
+            target = f"/v1/brains/{brain.name}/documents?path=.brain-tmp-a"
+            lines = "brain-extensions: uploads", f"content-length: {size}", "expect: 100-continue"
+            return server.connect(head("PUT", target, *lines))
+
+        def status(size):
+            with begin(size) as connection:
+                return status_of(connection)
+
+        assert status(256 * MIB + 1) == 413
+        with contextlib.ExitStack() as others:
+            for _ in range(4):
+                other = others.enter_context(begin(3 * MIB))
+                assert status_of(other) == 100
+                other.sendall(bytes(MIB))
+            assert status(3 * MIB) == 429
+        wait_for(lambda: status(3 * MIB) == 100)
+        assert not list((server.root / "brains" / brain.name).glob(".brain-tmp-*"))

@@ -14,7 +14,7 @@ from brainfs.stores.ops import Append, Mismatch, Write
 from tests.support.own_server import TunedServer
 from tests.support.proxy import Proxy
 from tests.support.servers import Server
-from tests.support.web import Response, problem
+from tests.support.web import HANG_UP, Response, problem
 
 
 @pytest.fixture
@@ -137,3 +137,24 @@ async def test_compressed_replies_are_limited_after_expansion(brain, proxy, monk
         with pytest.raises(StoreError, match=r"larger than|compressed reply") as caught:
             await store.stat("f")
         assert isinstance(caught.value, Garbled)
+
+
+async def test_a_large_file_goes_up_in_one_request(store, brain, proxy):
+    data = os.urandom(9 * MIB)
+    await commit(store, Write("large", Bytes(data), None))
+    assert (proxy.count("put"), proxy.count("append")) == (1, 0)
+    assert brain.get("large") == data
+
+
+@pytest.mark.parametrize("fault", [413, 504, "hangs up", "loses the reply"])
+async def test_pieces_follow_where_a_gateway_does_not_carry_a_whole_file(
+    store, brain, proxy, fault
+):
+    acts = {"hangs up": lambda _: HANG_UP, "loses the reply": proxy.lose_reply}
+    proxy.inject(
+        lambda request: len(request.body) > 2 * MIB, acts.get(fault, lambda _: problem(fault))
+    )
+    for name in ("one", "two"):
+        await commit(store, Write(name, Bytes(data := os.urandom(9 * MIB)), None))
+        assert brain.get(name) == data
+    assert sum(len(request.body) > 2 * MIB for request in proxy.requests) == 1

@@ -13,7 +13,7 @@ import msgspec
 import trio
 
 from brainfs.stores import progress
-from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry
+from brainfs.stores.base import MAX_FILE_SIZE, MIB, Entry, Payload
 from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.events import SILENCE_LIMIT, EventParser, StreamClock
 from brainfs.stores.brain.session import BINARY, JSON, HttpSession
@@ -136,7 +136,7 @@ class Api:
         consume: Callable[[Reply], Awaitable[T]],
         *,
         accept: str = JSON,
-        body: bytes | None = None,
+        body: bytes | Payload | None = None,
         content_type: str = JSON,
         patient: bool = True,
         headers: Mapping[str, str] | None = None,
@@ -304,7 +304,7 @@ class Api:
             await trio.sleep(pause)
         return await self.call("GET", route, _json)
 
-    async def put(self, path: str, data: bytes) -> None:
+    async def put(self, path: str, data: bytes | Payload) -> None:
         target = "/documents" + path_query(path)
         await self.call("PUT", target, _drain, body=data, content_type=BINARY)
 

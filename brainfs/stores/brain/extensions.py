@@ -33,9 +33,10 @@ HEARTBEAT = "heartbeat"
 HISTORY = "history"
 REVIEW = "review"
 ERASURES = "erasures"
+UPLOADS = "uploads"
 ALL = frozenset(
     (VERSIONS, KEYS, ATOMIC, READ_MANY, RANGE, GZIP, PAGES, REPLAY, HEARTBEAT, HISTORY, REVIEW)
-) | {ERASURES}
+) | {ERASURES, UPLOADS}
 
 # In a condition, where a version would stand.
 ABSENT = "absent"

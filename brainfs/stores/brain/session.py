@@ -8,7 +8,7 @@ import msgspec
 import trio
 
 from brainfs.stores import errors
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, Payload
 from brainfs.stores.errors import Busy, Garbled, StoreError, Unauthorized, Unavailable
 from brainfs.stores.http import Http, Reply, http_date, retry_after
 from brainfs.stores.ops import Mismatch
@@ -62,7 +62,7 @@ class HttpSession:
         consume: Callable[[Reply], Awaitable[T]],
         *,
         accept: str = JSON,
-        body: bytes | None = None,
+        body: bytes | Payload | None = None,
         content_type: str = JSON,
         patient: bool = True,
         headers: Mapping[str, str] | None = None,

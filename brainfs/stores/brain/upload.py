@@ -1,4 +1,4 @@
-"""Large files, uploaded in pieces under a hidden name. The pieces suit the link's speed."""
+"""Large files, uploaded under a hidden name: whole, or in pieces that suit the link's speed."""
 
 import contextlib
 import hashlib
@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import trio
 
 from brainfs.stores.base import Payload
+from brainfs.stores.brain import extensions as ext
 from brainfs.stores.brain.api import BODY_LIMIT, Api
-from brainfs.stores.errors import Conflict, NotFound, TimedOut, TooLarge
+from brainfs.stores.errors import Busy, Conflict, NotFound, TimedOut, TooLarge, Unavailable
 from brainfs.stores.paths import UPLOAD_PREFIX
 
 # Every link is expected to carry this many bytes in one request.
@@ -41,6 +42,7 @@ class BrainUploads:
         self._client_id = client_id
         self._piece = ONE_REQUEST
         self._largest_piece = BODY_LIMIT
+        self._tries_whole = True
 
     @property
     def safe_size(self) -> int:
@@ -63,13 +65,28 @@ class BrainUploads:
 
     async def upload(self, path: str, data: Payload) -> BrainUpload:
         name = self._name(path)
-        offset = await self._send_piece(name, data, 0)
-        while offset < data.size:
-            offset = await self._send_piece(name, data, offset)
+        if not await self._send_whole(name, data):
+            offset = await self._send_piece(name, data, 0)
+            while offset < data.size:
+                offset = await self._send_piece(name, data, offset)
         entry = await self._api.find(name)
         if entry is None or entry.size != data.size:
             raise Conflict(f"the upload of {path!r} was disturbed")
         return BrainUpload(name, data)
+
+    async def _send_whole(self, name: str, data: Payload) -> bool:
+        """A gateway or a poor link may not carry that. After one failure, it is pieces for good."""
+        if not (self._tries_whole and ext.UPLOADS in self._api.offered and data.size > BODY_LIMIT):
+            return False
+        try:
+            await self._api.put(name, data)
+        except Busy:
+            return False
+        except (TooLarge, Unavailable) as error:
+            if isinstance(error, Unavailable) and not error.sent:
+                raise
+            self._tries_whole = False
+        return self._tries_whole
 
     async def _send_piece(self, name: str, data: Payload, offset: int) -> int:
         """Return how much of `data` the server has afterwards."""

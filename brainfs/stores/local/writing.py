@@ -65,9 +65,11 @@ def backdate(descriptor: int) -> None:
 
 def fill(descriptor: int, data: Payload) -> int:
     checksum = 0
-    for offset in range(0, data.size, 8 * MIB):
-        piece = memoryview(data.read(offset, 8 * MIB))
+    for offset in range(0, data.size, 2 * MIB):
+        piece = memoryview(data.read(offset, 2 * MIB))
         checksum = zlib.crc32(piece, checksum)
+        if offset:  # The disk works on what is there while the rest is copied.
+            files.start_writeback(descriptor)
         while piece:
             piece = piece[os.write(descriptor, piece) :]
     return checksum
