@@ -51,6 +51,7 @@ ENGINE = [
     {"opening"},
     {"brain", "with_history"},
     {"sending", "ledger", "rollbacks"},
+    {"restating"},
     {"journal"},
     {"history"},
     {"replica"},

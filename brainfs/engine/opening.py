@@ -21,6 +21,7 @@ from brainfs.engine.journal.writer import Writer
 from brainfs.engine.ledger import Ledger
 from brainfs.engine.replica.connection import Connection
 from brainfs.engine.replica.replica import Replica
+from brainfs.engine.restating import Restater
 from brainfs.engine.rollbacks import Rollbacks
 from brainfs.engine.sending.flusher import Flusher
 from brainfs.engine.sending.metadata import MetadataSender
@@ -86,7 +87,8 @@ async def open_brain(store: Store, journal: Journal, settings: Settings) -> Asyn
         rebaser = Rebaser(view, had)
         writer = Writer(view, rebaser, pending, updates, store.traits.longest_path)
         ledger = Ledger(journal, overlay)
-        rollbacks = Rollbacks(journal, view, replica, writer, had)
+        restater = Restater(view, sidecar_file, writer, updates)
+        rollbacks = Rollbacks(journal, view, replica, writer, restater, had)
         stack.enter_context(replica.followers.joined_by(rollbacks))
         stack.callback(_leave_bookmark, journal)
         brain = Brain(

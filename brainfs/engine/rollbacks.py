@@ -17,21 +17,23 @@ from msgspec.structs import replace
 
 from brainfs.engine.data.blobs import Blob
 from brainfs.engine.data.files import NewFile
-from brainfs.engine.data.rollback import Newer, Rollback
+from brainfs.engine.data.rollback import Newer, Rollback, Stated
 from brainfs.engine.data.version import Author, Knew, Version, flatten
 from brainfs.engine.journal.database import Journal
-from brainfs.engine.journal.merging import conflict_name, merge_blobs
+from brainfs.engine.journal.merging import merge_blobs
 from brainfs.engine.journal.view import View
 from brainfs.engine.journal.writer import Writer
 from brainfs.engine.replica.follower import Follower, Landed
 from brainfs.engine.replica.replica import Replica
 from brainfs.engine.replica.tree import Difference
 from brainfs.engine.replica.versions import is_earlier
+from brainfs.engine.restating import Restater, free_name
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import NotFound, ReadOnly, StoreError
 from brainfs.stores.interface import Event
-from brainfs.stores.paths import SIDECAR, ancestors, is_server_index
+from brainfs.stores.paths import SIDECAR, is_server_index
 from brainfs.stores.proposals import PROPOSED_TAG
+from brainfs.stores.sidecar import EXECUTABLE
 from brainfs.system.waking import Signal
 from brainfs.text.ancestor import shared_lines
 from brainfs.text.kinds import is_log
@@ -56,6 +58,7 @@ class Rollbacks(Follower):
         view: View,
         replica: Replica,
         writer: Writer,
+        restater: Restater,
         had: Callable[[str, Blob], bool],
     ) -> None:
         """`had` says whether some bytes were ever a version of a file."""
@@ -63,6 +66,7 @@ class Rollbacks(Follower):
         self._view = view
         self._replica = replica
         self._writer = writer
+        self._restater = restater
         self.had = had
         self._rollback, journal.saved.rollback = journal.saved.rollback, None
         # The versions that have lately gone, and the times of the files that have gone back.
@@ -86,7 +90,7 @@ class Rollbacks(Follower):
         """What the store is known to have lost, in words."""
         if not (self._rollback and self._rollback.is_reviewed):
             return None
-        names = named(sorted(self._rollback.files))
+        names = named(sorted({*self._rollback.files, *self._rollback.stated}))
         return f"brain has gone back, as to a backup, and lacks newer work in {names}"
 
     # Noticing.
@@ -162,6 +166,8 @@ class Rollbacks(Follower):
             gone, now = self._vanished.pop(path, None), known.get(path)
             if gone and (not now or is_earlier(now.entry, gone.entry)):
                 known[path] = gone
+        if SIDECAR not in known:
+            known[SIDECAR] = self._newer(Entry(SIDECAR))
         return known
 
     def _newer(self, entry: Entry) -> Newer:
@@ -169,6 +175,8 @@ class Rollbacks(Follower):
         blob, agreed = self._replica.cache.bytes_of(entry), self._journal.saved.agreed
         if blob is None and (state := agreed.get(entry.path)) and state.entry in (entry, None):
             blob = state.blob
+        if blob is None and entry.path == SIDECAR and (agreed or not entry.size):
+            blob = self._view.pool.hold(self._restater.text_of(agreed))
         return Newer(entry, blob)
 
     def _begin(self, rollback: Rollback) -> None:
@@ -178,7 +186,8 @@ class Rollbacks(Follower):
                 since, until = min(since, rollback.since_ns), rollback.until_ns
             rollback = Rollback(since, until, rollback.files, is_sure=True)
         # It is held in memory even if the disk is full.
-        self._rollback = replace(rollback, files=rollback.files | (old.files if old else {}))
+        files, stated = (rollback.files | old.files, old.stated) if old else (rollback.files, {})
+        self._rollback = replace(rollback, files=files, stated=stated)
         self._gone, self._signs, self._needs_review = {}, {}, True
         self._changed.fire()
         with contextlib.suppress(OSError):
@@ -186,12 +195,12 @@ class Rollbacks(Follower):
 
     def _touch(self, paths: Sequence[str]) -> None:
         """Another machine may have sent the same work again."""
-        if self._rollback and any(path in self._rollback.files for path in paths):
+        if self._rollback and any(p in self._rollback.files or p == SIDECAR for p in paths):
             self._needs_review = True
             self._changed.fire()
 
     def _store(self, rollback: Rollback | None) -> None:
-        rollback = rollback if rollback and rollback.files else None
+        rollback = rollback if rollback and (rollback.files or rollback.stated) else None
         self._journal.write_rollback(rollback)
         self._rollback = rollback
 
@@ -225,15 +234,29 @@ class Rollbacks(Follower):
         if (rollback := self._rollback) is None:
             return
         is_real = rollback.is_sure or self._count_signs(rollback.files) >= _SEVERAL
-        suspects = list(rollback.files.items()) if is_real else []
+        known, stated = await self._review_sidecar(rollback) if is_real else ({}, {})
+        suspects = list(known.items())
         if not rollback.is_reviewed:
             stamps = set(map(_stamp, self._replica.tree.files_below("")))
             suspects = [one for one in suspects if self._is_newer(rollback, one[1].entry, stamps)]
         files = {p: newer for p, newer in suspects if await self._lacks(rollback, newer)}
         if self._rollback is rollback:
-            if files and not rollback.is_reviewed:
-                log.info("the brain has gone back, and lacks newer work in %d files", len(files))
-            self._store(replace(rollback, files=files, is_sure=True, is_reviewed=True))
+            if (count := len({*files, *stated})) and not rollback.is_reviewed:
+                log.info("the brain has gone back, and lacks newer work in %d files", count)
+            rollback = replace(rollback, files=files, stated=stated)
+            self._store(replace(rollback, is_sure=True, is_reviewed=True))
+
+    async def _review_sidecar(self, old: Rollback) -> tuple[dict[str, Newer], dict[str, Stated]]:
+        """The other files, and what the store lacks of the sidecar. Without bytes it is a file."""
+        held = await self._replica.load(SIDECAR)  # Unlike `refresh`, this can fail.
+        await self._restater.refresh()
+        del held
+        files, stated = dict(old.files), old.stated
+        if (newer := files.get(SIDECAR)) and newer.blob and newer.blob.intact():
+            del files[SIDECAR]
+            paths = {*files, *(self._said.files if self._said else ())}
+            stated = self._restater.stated_in(newer.blob.whole(), paths, old.until_ns) | stated
+        return files, {p: ours for p, ours in stated.items() if self._restater.lacks(p, ours)}
 
     def _count_signs(self, files: Mapping[str, Newer]) -> int:
         pairs = [(newer.entry, self._replica.file(path)) for path, newer in files.items()]
@@ -286,13 +309,15 @@ class Rollbacks(Follower):
                 raise ReadOnly("a read-only client cannot send the newer work again")
             left = {}
             for path, newer in rollback.files.items() if answer == "undo" else ():
-                if newer.blob is None or newer.blob.is_spoilt:
+                if newer.blob is None or newer.blob.is_spoilt or path == SIDECAR:
                     left[path] = newer
                     continue
                 while not await self._send(rollback, newer.entry, newer.blob):
                     await trio.sleep(0.05)
+            for path, ours in rollback.stated.items() if answer == "undo" else ():
+                self._restater.send(rollback, path, ours)
             if self._rollback is rollback:
-                self._store(replace(rollback, files=left))
+                self._store(replace(rollback, files=left, stated={}))
             if left:
                 raise NotFound(
                     f"this machine has no copy of the newer work in {named(sorted(left))}; "
@@ -303,12 +328,9 @@ class Rollbacks(Follower):
         """False if the file has changed meanwhile."""
         path, view = old.path, self._view
         held = await self._replica.load(path)
-        kind, shown = view.kind(path), view.body(path)
-        if kind is None and all(view.kind(above) in (None, "dir") for above in ancestors(path)):
-            return self._create(path, ours)
-        if not isinstance(shown, Version):
-            top = next((p for p in ancestors(path) if view.kind(p) not in (None, "dir")), path)
-            return self._create(conflict_name(view, view.overlay, view.pool, path, top), ours)
+        shown = view.body(path)
+        if not (view.kind(path) and isinstance(shown, Version)):
+            return self._create(rollback, path, ours)
         theirs = flatten(view.pool, shown)
         if held and _is_from_backup(rollback, held.entry, old):
             start: Blob | None = held.blob
@@ -326,14 +348,18 @@ class Rollbacks(Follower):
         ):
             return False
         if merged is None:
-            return self._create(conflict_name(view, view.overlay, view.pool, path), ours)
+            return self._create(rollback, path, ours)
         self._writer.write(path, merged, Knew.reading(now), None)
         self._writer.publish(path)
         return True
 
-    def _create(self, path: str, content: Blob) -> bool:
-        self._writer.create(path, NewFile(stat.S_IFREG | 0o644), content, Author())
-        self._writer.publish(path)
+    def _create(self, rollback: Rollback, path: str, content: Blob) -> bool:
+        """At `path`, or as a conflict copy beside it."""
+        name, ours = free_name(self._view, path), rollback.stated.get(path)
+        entry = ours.entry if ours else self._view.metadata.sidecar.get(path)
+        mode = 0o755 if entry == EXECUTABLE else 0o644
+        self._writer.create(name, NewFile(stat.S_IFREG | mode), content, Author())
+        self._writer.publish(name)
         return True
 
     def forget(self, is_meant: Callable[[str], bool]) -> None:
@@ -343,14 +369,15 @@ class Rollbacks(Follower):
             self._vanished.pop(path, None)
         if rollback := self._rollback:
             files = {path: newer for path, newer in rollback.files.items() if not is_meant(path)}
+            stated = {path: ours for path, ours in rollback.stated.items() if not is_meant(path)}
             self._needs_review = True
-            self._store(replace(rollback, files=files))
+            self._store(replace(rollback, files=files, stated=stated))
 
 
 def _counts(entry: Entry) -> bool:
     if entry.tag.startswith(PROPOSED_TAG):
         return False
-    return not (entry.is_dir or entry.path == SIDECAR or is_server_index(entry.path))
+    return not (entry.is_dir or is_server_index(entry.path))
 
 
 def _stamp(entry: Entry) -> tuple[int, int]:

@@ -43,6 +43,8 @@ class _SidecarLine(msgspec.Struct, frozen=True, omit_defaults=True):
     kind: SidecarKind
     time: Annotated[int, msgspec.Meta(ge=0, le=2**62)]
     target: str = ""
+    # On a line that a store makes of what it holds by itself: since when it has held that.
+    since: int = 0
 
 
 class _LineFormat(msgspec.Struct):
@@ -53,6 +55,7 @@ class _Latest(NamedTuple):
     time: int
     text: bytes
     entry: SidecarEntry
+    since: int
 
 
 def _parse(text: bytes) -> tuple[str, _Latest] | None:
@@ -67,7 +70,7 @@ def _parse(text: bytes) -> tuple[str, _Latest] | None:
         return None
     if line.format != FORMAT or is_reserved(line.path) or line.path.split("/")[0] == SIDECAR:
         return None
-    return line.path, _Latest(line.time, text, SidecarEntry(line.kind, target))
+    return line.path, _Latest(line.time, text, SidecarEntry(line.kind, target), line.since)
 
 
 def _is_newer(text: bytes) -> bool:
@@ -76,9 +79,9 @@ def _is_newer(text: bytes) -> bool:
     return False
 
 
-def line_of(path: str, entry: SidecarEntry, when: int) -> bytes:
+def line_of(path: str, entry: SidecarEntry, when: int, since: int = 0) -> bytes:
     target = quote(entry.target, safe=_PLAIN)
-    return msgspec.json.encode(_SidecarLine(FORMAT, path, entry.kind, when, target))
+    return msgspec.json.encode(_SidecarLine(FORMAT, path, entry.kind, when, target, since))
 
 
 def without(text: bytes, paths: Iterable[str]) -> bytes:
@@ -133,6 +136,11 @@ class Sidecar:
     def get(self, path: str) -> SidecarEntry:
         latest = self._latest.get(path)
         return latest.entry if latest else NONE
+
+    def time_of(self, path: str) -> int:
+        """Since when the path has been what it is, or 0 if no line says."""
+        latest = self._latest.get(path)
+        return min(latest.time or latest.since, 2**62) if latest else 0
 
     def all(self) -> dict[str, SidecarEntry]:
         return {path: one.entry for path, one in self._latest.items() if one.entry != NONE}

@@ -4,6 +4,7 @@ import msgspec
 
 from brainfs.engine.data.blobs import Blob
 from brainfs.stores.base import Entry
+from brainfs.stores.sidecar import SidecarEntry
 
 
 class Newer(msgspec.Struct, frozen=True, array_like=True):
@@ -11,6 +12,13 @@ class Newer(msgspec.Struct, frozen=True, array_like=True):
 
     entry: Entry
     blob: Blob | None
+
+
+class Stated(msgspec.Struct, frozen=True, array_like=True):
+    """What the sidecar said of a path before the store went back, and when, in microseconds."""
+
+    entry: SidecarEntry
+    time: int
 
 
 class Rollback(msgspec.Struct, frozen=True):
@@ -24,3 +32,5 @@ class Rollback(msgspec.Struct, frozen=True):
     # Otherwise there is only a sign, which a look at the whole brain may explain.
     is_sure: bool
     is_reviewed: bool = False
+    # A review takes the sidecar out of `files`, and leaves here what the store lacks of it.
+    stated: dict[str, Stated] = {}

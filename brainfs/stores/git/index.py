@@ -42,7 +42,9 @@ CREATE TABLE IF NOT EXISTS versions (
     other, earlier
 );
 CREATE INDEX IF NOT EXISTS by_commit ON versions (made_by);
-CREATE TABLE IF NOT EXISTS tree (path PRIMARY KEY, mode, blob, target, version) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS tree (
+    path PRIMARY KEY, mode, blob, target, version, since
+) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS by_mode ON tree (mode);
 """
 _PRESENT = "SELECT v.* FROM tree t JOIN versions v ON number = version"
@@ -297,36 +299,37 @@ class Index:
         numbers = {path: old.number for path, old in before.items()} | self._insert(versions)
         for path, node in changes.items():
             target = texts.get(node.blob) if node.mode == LINK else None
-            self._place(path, node, target, numbers[path] if path in blobs else None)
+            self._place(path, node, target, numbers[path] if path in blobs else None, mtime)
 
     def _insert(self, versions: Iterable[Version]) -> dict[str, int | None]:
         query = f"INSERT INTO versions VALUES ({', '.join('?' * len(Version._fields))})"
         return {one.path: self._db.execute(query, one).lastrowid for one in versions}
 
-    def _place(self, path: str, node: Node, target: bytes | None, version: int | None) -> None:
+    def _place(
+        self, path: str, node: Node, target: bytes | None, version: int | None, mtime: int
+    ) -> None:
+        """`since` is when the path got its mode, or its target."""
         if node.mode == ABSENT:
             self._db.execute("DELETE FROM tree WHERE path = ?", (path,))
         else:
-            row = path, *node, target, version
-            self._db.execute("REPLACE INTO tree VALUES (?, ?, ?, ?, ?)", row)
+            since = "SELECT since FROM tree WHERE path = ?1 AND mode = ?2 AND target IS ?4"
+            query = f"REPLACE INTO tree VALUES (?1, ?2, ?3, ?4, ?5, coalesce(({since}), ?6))"
+            self._db.execute(query, (path, *node, target, version, mtime))
 
     def _show_sidecar(self, commit: Commit, mtime: int) -> None:
-        query = "SELECT path, mode, target FROM tree WHERE mode IN (?, ?) ORDER BY path"
-        own = {
-            path: sidecar.SidecarEntry("link", target or b"")
-            if mode == LINK
-            else sidecar.EXECUTABLE
-            for path, mode, target in self._db.execute(query, (LINK, EXECUTABLE))
-        }
-        # At time zero, they give way to whatever a mount states.
-        lines = (sidecar.line_of(path, entry, 0) + b"\n" for path, entry in own.items())
-        text = sidecar.without(self.sidecar(as_stored=True), own) + b"".join(lines)
+        query = "SELECT path, mode, target, since FROM tree WHERE mode IN (?, ?) ORDER BY path"
+        own = {}
+        for path, mode, target, since in self._db.execute(query, (LINK, EXECUTABLE)):
+            entry = sidecar.SidecarEntry("link" if mode == LINK else "executable", target or b"")
+            # At time zero, it gives way to whatever a mount states.
+            own[path] = sidecar.line_of(path, entry, 0, since) + b"\n"
+        text = sidecar.without(self.sidecar(as_stored=True), own) + b"".join(own.values())
         old, blob = self.file(SIDECAR), hashlib.sha256(text).hexdigest()
         if text == self.sidecar() and bool(old) == bool(text):
             return
         before, blobs = {SIDECAR: old} if old else {}, {SIDECAR: blob} if text else {}
         numbers = self._insert(_versions(_blank(commit, mtime), before, blobs, {blob: len(text)}))
-        self._place(SIDECAR, Node(PLAIN if text else ABSENT, blob), None, numbers[SIDECAR])
+        self._place(SIDECAR, Node(PLAIN if text else ABSENT, blob), None, numbers[SIDECAR], mtime)
         self._set(shown=text.decode("latin-1"))
 
 
