@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import trio
@@ -20,7 +20,6 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.engine.sending.outbox import Outbox
 from brainfs.search import notes
 from brainfs.search.lines import Line, best_line, has_any
-from brainfs.search.meaning.vectors import passages_of
 from brainfs.search.query import Query, Term, parse
 from brainfs.search.ranking import Hit, Search
 from brainfs.search.searching import find
@@ -216,12 +215,10 @@ def _describe(path: str, score: float, texts: Sequence[str], line: Line) -> Matc
     return Match(path, line.number, line.text, line.spans, notes.describe(texts[0]).title, score)
 
 
-def _describe_hit(hit: Hit, terms: Sequence[Term]) -> Match:
+def _describe_hit(hit: Hit, terms: Collection[Term]) -> Match:
     texts = hit.readings()
-    closest = passages_of(texts[0])[hit.passage :] if hit.passage else []
-    return _describe(
-        hit.path, hit.score, texts, best_line(texts, terms, closest[0].start if closest else 0)
-    )
+    line = best_line(texts, terms, hit.closest(texts[0]) or 0)
+    return _describe(hit.path, hit.score, texts, line)
 
 
 def _describe_found(found: Found, data: bytes, query: Query) -> Match | None:

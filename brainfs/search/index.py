@@ -38,8 +38,10 @@ _SCHEMA = f"""
 CREATE TABLE format (name TEXT NOT NULL);
 CREATE TABLE files (
     id INTEGER PRIMARY KEY, path TEXT UNIQUE NOT NULL, version TEXT NOT NULL,
-    checksum INTEGER NOT NULL, tags TEXT NOT NULL, language TEXT, name TEXT, title TEXT
+    checksum INTEGER NOT NULL, tags TEXT NOT NULL, language TEXT, name TEXT, title TEXT,
+    is_superseded INTEGER
 );
+CREATE INDEX superseded ON files (id) WHERE is_superseded;
 CREATE INDEX by_language ON files (language);
 CREATE INDEX by_name ON files (name);
 CREATE INDEX by_title ON files (title);
@@ -202,10 +204,10 @@ class Index:
                     db.execute(change, (edit.stamp.version, edit.path))
 
     def compressed(self, number: int) -> bytes:
-        """Nothing for a file without text."""
+        """Nothing for a binary file."""
         row = self._db.execute("SELECT compressed FROM texts WHERE id = ?", (number,)).fetchone()
         try:
-            return bytes(row[0]) if row and zlib.decompress(row[0]) else b""
+            return bytes(row[0]) if row and expand(row[0]) else b""
         except zlib.error:
             raise Corrupt("a note in it is damaged") from None
 
@@ -221,15 +223,16 @@ class Index:
         db.execute("DELETE FROM files WHERE id = ?", (number,))
 
     def _add(self, put: Put) -> None:
-        db, add = self._db, "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
-        if not (texts := readings(put.data)):
+        db, add = self._db, "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
+        if not (texts := readings(put.data) if put.data else [""]):
             # A binary file is noted too, so that it is not read again.
-            db.execute(add, (put.path, *put.stamp, "[]", None, None, None))
+            db.execute(add, (put.path, *put.stamp, "[]", None, None, None, False))
             return
         analysis = _Analysis(put.path, texts)
         tags = json.dumps(analysis.note.tags)
         names = link_name(put.path), link_name(analysis.note.title)
-        number = db.execute(add, (put.path, *put.stamp, tags, analysis.language, *names)).lastrowid
+        facts = tags, analysis.language, *names, bool(analysis.note.superseded_by)
+        number = db.execute(add, (put.path, *put.stamp, *facts)).lastrowid
         assert number
         compressed = zlib.compress("\0".join(texts).encode(), 1)
         db.execute("INSERT INTO texts VALUES (?, ?)", (number, compressed))
@@ -257,6 +260,21 @@ class Index:
 
     def tagged(self) -> list[int]:
         return [number for (number,) in self._db.execute("SELECT id FROM files WHERE tags != '[]'")]
+
+    def superseded(self) -> set[int]:
+        return {n for (n,) in self._db.execute("SELECT id FROM files WHERE is_superseded")}
+
+    def named(self, name: str) -> dict[int, bool]:
+        """The notes whose paths end in the words of `name`. True where those are whole names."""
+        words, start = fold(name).split(), fold(os.path.splitext(name)[0]).split()
+        ask = "SELECT id, path FROM files WHERE id IN (SELECT rowid FROM exact(?))"
+        return {
+            number: any(
+                fold(path.split("/", n)[n]).split() == words for n in range(path.count("/") + 1)
+            )
+            for number, path in self._db.execute(ask, (f'path : "{" ".join(start)}"',))
+            if fold(path).split()[-len(words) :] == words
+        }
 
     def languages(self) -> dict[str, int]:
         """How many notes are in each."""

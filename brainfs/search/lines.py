@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from brainfs.search.notes import describe
@@ -67,7 +67,7 @@ class _Matcher:
                 yield line[first].start, line[min(first + size, len(line)) - 1].end
 
 
-def _matching(text: str, terms: Sequence[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
+def _matching(text: str, terms: Collection[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
     """For each line that matches: how many terms it has, how many as typed, and where in `text`."""
     language = language_of(text)
     matchers = [_Matcher(term, language) for term in terms]
@@ -95,7 +95,7 @@ def has_any(text: str, terms: Sequence[Term]) -> bool:
     return bool(terms) and any(_matching(compose(text), terms))
 
 
-def best_line(readings: Sequence[str], terms: Sequence[Term], otherwise: int = 0) -> Line:
+def best_line(readings: Sequence[str], terms: Collection[Term], otherwise: int = 0) -> Line:
     """The first line with the most terms. Without any, that at `otherwise`, or the opening."""
     best: tuple[tuple[int, int], str, list[Span]] = (0, 0), "", []
     texts = map(compose, readings)

@@ -33,6 +33,8 @@ class Note(NamedTuple):
     tags: list[str]
     # Where the text after the frontmatter begins.
     body_start: int
+    # The note that has taken its place, as the brain servers mark it, or nothing.
+    superseded_by: str
 
 
 def describe(text: str) -> Note:
@@ -44,7 +46,9 @@ def describe(text: str) -> Note:
     if "#" in text:
         tags += _HASHTAG.findall(_CODE.sub("_", text[start:]))
     summary = front.value("description") or front.value("summary")
-    return Note(title[:_TITLE_LENGTH], summary, list(dict.fromkeys(tags)), start)
+    successor = front.value("superseded_by") or front.value("supersededby")
+    successor = "" if successor.lower() in ("null", "~", "false", "[]") else successor
+    return Note(title[:_TITLE_LENGTH], summary, list(dict.fromkeys(tags)), start, successor)
 
 
 def has_tags(own: Sequence[str], wanted: Iterable[str]) -> bool:

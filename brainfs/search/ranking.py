@@ -1,7 +1,7 @@
 """Puts notes in order for a query.
 
-A note's score by words is its BM25 plus that of its best passage, so words count for more when
-they are close together. The constants were tuned on half of LoCoMo's conversations.
+A note's score by words is its BM25 plus a score for its best passage, so words count for more when
+they are close together. The constants were chosen on half of LoCoMo and on Cranfield.
 """
 
 import itertools
@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from brainfs.search.index import Index, IndexedFile, Phrase, expand, table_of
+from brainfs.search.meaning.vectors import passages_of
 from brainfs.search.notes import has_tags
-from brainfs.search.passages import passages
+from brainfs.search.passages import merits, passages
 from brainfs.search.query import Query, Term
 from brainfs.search.spelling import correction
 from brainfs.search.stems import ENGLISH, stems
@@ -26,6 +27,14 @@ _LIKENESS = 0.5
 _CLOSE_READS = 40
 _READ_LENGTH = 64 * 1024
 _PASSAGE = 150
+# In a passage each term counts its rarity and this much more, so that many terms beat one rare one.
+_FOR_BEING_THERE = 3.0
+# What the best passage counts, beside the whole note.
+_PASSAGE_SHARE = 0.5
+# The term frequency of a note's whole name, and of its end. No mention in a text reaches either.
+_WHOLE_NAME, _END_OF_NAME = 4.0, 3.0
+# What is left of the score of a note that another has superseded.
+_SUPERSEDED = 0.2
 _MOST_CORRECTIONS = 8
 # To look up a word takes long if it is in more notes than this.
 _MANY_NOTES = 2000
@@ -75,13 +84,18 @@ class Hit(NamedTuple):
         """Many hits can be long notes, so each is expanded only while it is used."""
         return expand(self.compressed)
 
+    def closest(self, text: str) -> int | None:
+        """Where in its `text` the passage begins that is closest in meaning."""
+        later = passages_of(text)[self.passage :] if self.passage is not None else []
+        return later[0].start if later else None
+
 
 class Results(NamedTuple):
     """The best notes first. Those with equal scores are in the order of their paths."""
 
     hits: list[Hit]
-    # The wanted terms, as they were corrected.
-    terms: list[Term]
+    # The wanted terms, as they were corrected, each with what it counts in a passage.
+    terms: dict[Term, float]
     # From a word that is in no note to the one that was searched for in its place.
     corrections: dict[str, str]
     # No word matches as it was typed, so the corrections were not used, and are only suggested.
@@ -103,18 +117,28 @@ class _Ranking:
             number
             for term in search.query.unwanted
             for phrase in self._phrases(term)
-            for number in index.matching(phrase)
+            for number in (*index.matching(phrase), *self._named(term))
         }
+        self._superseded = index.superseded()
         # How often each term is in each note.
         self._frequencies: dict[Term, dict[int, float]] = {}
+        self._weights: dict[Term, float] = {}
+
+    def _named(self, term: Term) -> dict[int, float]:
+        named = self._index.named(term.file_name) if term.file_name else {}
+        return {n: _WHOLE_NAME if is_whole else _END_OF_NAME for n, is_whole in named.items()}
+
+    def _demoted(self, number: int, score: float) -> float:
+        return score * _SUPERSEDED if number in self._superseded else score
 
     def _phrases(self, term: Term) -> list[Phrase]:
         """The term in each of its forms."""
         if term.is_prefix:
             return [Phrase("exact", term.words, is_prefix=True, in_names=False)]
+        is_latin = min(term.words) < "\u0370"  # Other scripts have the same stems in every note.
         return [
             Phrase(table_of(language), stems(term.words, language), in_names=term.is_loose)
-            for language in self._languages
+            for language in (self._languages if is_latin else [ENGLISH])
         ]
 
     def _common(self, terms: Sequence[Term]) -> dict[Term, dict[int, float]]:
@@ -143,7 +167,7 @@ class _Ranking:
         if term.is_loose:
             for number, links in index.linked(first.words).items():
                 found[number] = found.get(number, 0) + links / (links + 1)
-        return found
+        return found | self._named(term)
 
     def _admitted(self, keys: Iterable[int | str]) -> Iterator[IndexedFile]:
         tags, admits = self._search.query.tags, self._search.admits
@@ -174,14 +198,17 @@ class _Ranking:
 
     def _note_scores(self) -> dict[int, float]:
         scores: dict[int, float] = {}
-        for found in self._frequencies.values():
+        for term, found in self._frequencies.items():
             rarity = _rarity(self._total, len(found))
+            self._weights[term] = term.share * _PASSAGE_SHARE * (rarity + _FOR_BEING_THERE)
             for number, frequency in found.items():
-                scores[number] = scores.get(number, 0.0) + rarity * frequency
+                scores[number] = scores.get(number, 0.0) + term.share * rarity * frequency
         return scores
 
     def _best(self, scores: Mapping[int, float], count: int) -> list[IndexedFile]:
         best: list[IndexedFile] = []
+        if old := self._superseded & scores.keys():
+            scores = {**scores, **{number: self._demoted(number, scores[number]) for number in old}}
         for file in self._admitted(sorted(scores, key=scores.__getitem__, reverse=True)):
             # Notes with equal scores are all looked at, so that their paths decide.
             if len(best) >= count and scores[file.number] < scores[best[-1].number]:
@@ -189,31 +216,13 @@ class _Ranking:
             best.append(file)
         return sorted(best, key=lambda file: (-scores[file.number], file.path))[:count]
 
-    def _terms_by_passage(self, number: int) -> list[list[Term]]:
-        wanted = {
-            term: set(stems(term.words))
-            for term, found in self._frequencies.items()
-            if number in found
-        }
+    def _passage_score(self, number: int) -> float:
+        found = {term: f[number] for term, f in self._frequencies.items() if number in f}
+        weights = {term: self._weights[term] for term in found}
         text = fold(expand(self._index.compressed(number))[0][:_READ_LENGTH])
-        held = (set(stems(passage[0].split())) for passage in passages(text, _PASSAGE))
-        return [[term for term, needed in wanted.items() if needed <= words] for words in held]
-
-    def _passage_scores(self, numbers: Sequence[int]) -> Iterator[tuple[int, float]]:
-        """A passage scores the rarity of its terms, among the passages of these notes."""
-        notes = {number: self._terms_by_passage(number) for number in numbers}
-        every = [terms for note in notes.values() for terms in note]
-        rarities = {
-            term: _rarity(
-                len(every),
-                max(sum(term in terms for terms in every), sum(n in found for n in numbers)),
-            )
-            for term, found in self._frequencies.items()
-        }
-        for number, note in notes.items():
-            # A term that is in the path, in a link or in another form is like a passage of its own.
-            alone = (rarities[t] * min(f.get(number, 0), 1) for t, f in self._frequencies.items())
-            yield number, max(0.0, *alone, *(sum(rarities[t] for t in terms) for terms in note))
+        together = merits((passage[0] for passage in passages(text, _PASSAGE)), weights)
+        # A term that is in the path, in a link or in another form is like a passage of its own.
+        return max([0.0, *together, *(weights[t] * min(f, 1) for t, f in found.items())])
 
     def _blend(
         self,
@@ -252,19 +261,20 @@ class _Ranking:
         )
         best = self._best(scores, max(limit, _BLENDED if closeness else _CLOSE_READS))
         if query.wanted:
-            for number, score in self._passage_scores([f.number for f in best[:_CLOSE_READS]]):
-                scores[number] += score
+            for file in best[:_CLOSE_READS]:
+                scores[file.number] += self._passage_score(file.number)
         if closeness:
             scored = self._blend(scores, best, closeness.scores)
         else:
             scored = [(scores[file.number], file) for file in best]
+        scored = [(self._demoted(file.number, score), file) for score, file in scored]
         scored.sort(key=lambda pair: (-pair[0], pair[1].path))
         closest = closeness.passages if closeness else {}
         hits = [
             Hit(file.path, score, self._index.compressed(file.number), closest.get(file.path))
             for score, file in scored[:limit]
         ]
-        return Results(hits, list(self._frequencies), corrections, is_guess)
+        return Results(hits, self._weights, corrections, is_guess)
 
 
 def rank(index: Index, search: Search) -> Results:

@@ -1,5 +1,6 @@
 """One search from start to end, the same in a daemon and in `serve`."""
 
+import re
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
@@ -21,13 +22,14 @@ class SearchResult(NamedTuple):
 
 
 def _mode_for(asked: str, search: Search) -> Mode:
-    """Phrases, prefixes and identifiers are looked up as they are, unless a mode is named."""
+    """Phrases, prefixes, identifiers and file names are only looked up, unless a mode is named."""
     terms = search.query.wanted
     if asked == "bm25" or not terms:
         return "bm25"
     if asked == "semantic":
         return "semantic"
-    has_meaning = any(term.is_loose and "".join(term.words).isalpha() for term in terms)
+    plain = (term for term in terms if term.is_loose and not term.file_name)
+    has_meaning = any(not re.search(r"[\d+#]", "".join(term.words)) for term in plain)
     return "hybrid" if has_meaning or asked.startswith("hybrid") else "bm25"
 
 

@@ -4,6 +4,7 @@ Every note is stemmed as English. One that is in another language is stemmed in 
 guess at its language loses no match.
 """
 
+import re
 import sys
 import threading
 from collections import Counter
@@ -34,6 +35,9 @@ _ANY_COMMON = set[str]().union(*_WORDS.values())
 # A few of those words turn up by chance in code and in data.
 _LEAST_SHARE = 0.03
 _SAMPLE = 1000
+# Plural and feminine endings of Hebrew, Arabic and Persian. Snowball has no rules for Hebrew, and
+# those for Arabic give a word another stem when it has the article.
+_SEMITIC_ENDING = re.compile("(?<=...)(?:ימ|ות|ה|ه?هاي?|ات|ون|ين|ه)$")  # noqa: RUF001
 _MOST_CACHED = 30_000
 # A stemmer has state, so only one thread at a time may use it.
 _turn = threading.Lock()
@@ -80,6 +84,8 @@ class _Stems(dict[str, str]):
             # The rules expect accents. Without them, an ending such as "ées" takes two rounds.
             if language in ("french", "russian"):
                 stem = self._stemmers[language].stemWord(stem) or stem
+        if "\u05d0" <= word[0] <= "\u06ff":
+            stem = _SEMITIC_ENDING.sub("", word)
         if self._language != ENGLISH:
             stem = f"{stem}@{self._language[:3]}"
         if len(self) > _MOST_CACHED:

@@ -6,16 +6,25 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-# Scripts that put no spaces between words: Thai, Lao, Myanmar, Khmer, kana, Han and Hangul. Each
-# of their characters is a token, and a word is the phrase of its characters.
-_UNSPACED = re.compile(
-    "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005-\u3007\u3040-\u30ff\u31f0-\u31ff"
-    "\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff\U00020000-\U0003ffff]"
-)
-# Accents, the vowel points of Hebrew and Arabic, and characters that do not show.
+# Scripts that put no spaces between words, or between a word and its particles. Each of their
+# characters is a token, and a word is the phrase of its characters.
+HAN = "\u3005-\u3007\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff"
+HANGUL = "\uac00-\ud7af"
+HIRAGANA = "\u3040-\u309f"
+KATAKANA = "\u30a1-\u30fa\u30fc-\u30ff\u31f0-\u31ff"
+# Thai, Lao, Myanmar and Khmer.
+ALPHABETS = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
+UNSPACED = re.compile(f"[{HAN}{HANGUL}{HIRAGANA}{KATAKANA}{ALPHABETS}]")
+# Accents, the marks of Hebrew and Arabic, the stroke that stretches an Arabic word, and characters
+# that do not show.
 _IGNORED = re.compile(
-    "[\u00ad\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u064b-\u0652\u200c\u200d\u2060"
-    "\ufe00-\ufe0f]"
+    "[\u00ad\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u05c4\u05c5\u05c7\u0610-\u061a\u0640"
+    "\u064b-\u065f\u0670\u06d6-\u06ed\u200c\u200d\u2060\ufe00-\ufe0f]"
+)
+# Letters that Arabic and Persian keyboards or writers exchange, and Hebrew's final forms.
+_LETTER_FORMS = str.maketrans(
+    "\u0671\u0649\u06cc\u06a9\u0629\u06d5\u06c1\u05da\u05dd\u05df\u05e3\u05e5",
+    "\u0627\u064a\u064a\u0643\u0647\u0647\u0647\u05db\u05de\u05e0\u05e4\u05e6",
 )
 _PLAIN_LETTERS = str.maketrans(
     {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "\u0131": "i", "æ": "ae", "œ": "oe"}
@@ -41,7 +50,7 @@ class _Folding(dict[int, str]):
     """A table for `str.translate`, which works out each character at its first use."""
 
     def __missing__(self, code: int) -> str:
-        character = chr(code)
+        character = str(unicodedata.decimal(chr(code), chr(code)))
         if _IGNORED.match(character):
             folded = ""
         elif unicodedata.category(character)[0] not in "LNM":
@@ -50,7 +59,7 @@ class _Folding(dict[int, str]):
             parts = unicodedata.normalize("NFKD", character).casefold()
             whole = unicodedata.normalize("NFC", _IGNORED.sub("", parts)).translate(_PLAIN_LETTERS)
             kept = "".join(c if unicodedata.category(c)[0] in "LNM" else " " for c in whole)
-            folded = _UNSPACED.sub(r" \g<0> ", kept)
+            folded = UNSPACED.sub(r" \g<0> ", kept.translate(_LETTER_FORMS))
         if len(self) < 50_000:
             self[code] = folded
         return folded
@@ -75,6 +84,12 @@ def _with_signs(text: str) -> str:
 def fold(text: str) -> str:
     """The words in lower case and without accents, with spaces between them. Lines stay."""
     return _with_signs(compose(text)).translate(_FOLDING)
+
+
+def plain(text: str) -> str:
+    """The letters and digits of `fold`, in the forms that they were written in, for a name."""
+    letters = (c if ord(c) in _LETTER_FORMS else _FOLDING[ord(c)] for c in compose(text))
+    return "".join("".join(letters).split())
 
 
 def tokens(line: str) -> Iterator[Word]:

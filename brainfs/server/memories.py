@@ -15,7 +15,7 @@ import msgspec
 import trio
 
 from brainfs.search import notes
-from brainfs.search.words import fold
+from brainfs.search.words import plain
 from brainfs.server import writes
 from brainfs.server.batch import BatchOp
 from brainfs.server.bodies import read_json
@@ -68,7 +68,7 @@ def brain_record(brain: str, name: str = "") -> dict[str, str]:
 
 def slug(title: str) -> str:
     """Letters and digits of any script, with a dash between words."""
-    words = ("".join(fold(part).split()) for part in re.split(r"[^\w\x80-\U0010ffff]|_", title))
+    words = map(plain, re.split(r"[^\w\x80-\U0010ffff]|_", title))
     return "-".join(filter(None, words))[:_LONGEST_SLUG].rstrip("-")
 
 

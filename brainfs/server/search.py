@@ -9,8 +9,9 @@ import msgspec
 import trio
 
 from brainfs.search import notes
+from brainfs.search.passages import SHORTEST_EXCERPT, excerpt
 from brainfs.search.query import parse
-from brainfs.search.ranking import Hit, Search
+from brainfs.search.ranking import Results, Search
 from brainfs.search.searching import SearchResult
 from brainfs.server.bodies import read_json
 from brainfs.server.call import Call
@@ -26,6 +27,8 @@ _USUAL_HITS = 10
 _MOST_HITS = 1000
 # The hits of one reply share this many characters of text equally.
 _MOST_TEXT = 4 * 1024 * 1024
+# The same for a reply that goes straight into an agent's context.
+_MOST_RECALLED = 16_000
 _SCOPES = {
     "": "",
     "all": "",
@@ -106,7 +109,7 @@ async def search(call: Call) -> Response:
     began = time.monotonic()
     outcome = await _find(call, asked)
     chunks = await trio.to_thread.run_sync(
-        _described, outcome.results.hits, ("chunkId", "documentId"), "text"
+        _described, outcome.results, ("chunkId", "documentId"), "text", _MOST_TEXT
     )
     return json_response({"chunks": chunks, **_how(outcome), "tookMs": _milliseconds_since(began)})
 
@@ -135,7 +138,9 @@ async def _memories(call: Call, asked: _MemorySearch) -> Response:
         hits.sort(key=lambda hit: -times.get(hit.path, 0))
         if asked.sort != "recency":
             hits.sort(key=lambda hit: -hit.score)
-    found = await trio.to_thread.run_sync(_described, hits, ("id", "document_id"), "content")
+    found = await trio.to_thread.run_sync(
+        _described, outcome.results, ("id", "document_id"), "content", _MOST_RECALLED
+    )
     return json_response(
         {
             "query": asked.query,
@@ -147,20 +152,30 @@ async def _memories(call: Call, asked: _MemorySearch) -> Response:
     )
 
 
-def _described(hits: Sequence[Hit], ids: Sequence[str], body: str) -> list[dict[str, object]]:
+def _described(
+    results: Results, ids: Sequence[str], body: str, room: int
+) -> list[dict[str, object]]:
     """The two kinds of client have other names for a note's ids and its body."""
     described: list[dict[str, object]] = []
-    for hit in hits:
-        text = hit.readings()[0]
+    for hit in results.hits:
+        text, share = hit.readings()[0], max(room // len(results.hits), SHORTEST_EXCERPT)
         note = notes.describe(text)
+        whole = text[note.body_start :].strip()
+        metadata: dict[str, object] = {"tags": note.tags}
+        if note.superseded_by:
+            metadata["superseded_by"] = note.superseded_by
+        if len(whole) > share:
+            metadata["excerpt"], closest = True, hit.closest(text)
+            start = len(text.rstrip()) - len(whole)
+            whole = excerpt(whole, results.terms, share, closest and closest - start)
         described.append(
             {
                 **dict.fromkeys((*ids, "path"), hit.path),
                 "score": hit.score,
-                body: text[note.body_start :].strip()[: _MOST_TEXT // len(hits)],
+                body: whole,
                 "title": note.title,
-                "summary": note.summary,
-                "metadata": {"tags": note.tags},
+                "summary": note.summary[:SHORTEST_EXCERPT],
+                "metadata": metadata,
             }
         )
     return described
