@@ -118,9 +118,11 @@ class Files:
 
         Where that could hide a loss, the cache is dropped and the first real read counts.
         """
-        node, own = file.node, self._reads.own(handle.program, file.path)
-        handle.keep_cache, node.paged = node.paged == body.key, body.key
+        handle.keep_cache, file.node.paged = file.node.paged == body.key, body.key
         handle.size = body.size
+        if self._brain.settings.read_only:  # No save can follow.
+            return
+        own = self._reads.own(handle.program, file.path)
         is_behind = own is None and self._brain.is_unread_news(file.path) and body.size > 0
         is_behind = is_behind and not body.head.is_binary()
         if handle.writes and not handle.appends:

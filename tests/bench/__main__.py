@@ -79,9 +79,12 @@ def compare(options, notes):
 def everyday(options, notes):
     notes = real_notes(options.vault, len(notes)) if options.vault else notes
     workloads = [functools.partial(daily.writing, notes)]
-    entrants = {"serve": (systems.OnServe, {}, workloads), RCLONE: (systems.Rclone, {}, workloads)}
+    kinds = {"serve": systems.OnServe, RCLONE: systems.Rclone, "patient": systems.PatientRclone}
     for _ in range(options.repeats):  # Each round needs a new server.
-        table(f"Everyday work on {len(notes):,} notes", measure(entrants, options, 1), options)
+        results = measure({name: (kind, {}, workloads) for name, kind in kinds.items()}, options, 1)
+        if patient := results.pop("patient", None):  # In each row, rclone has its better setting.
+            results[RCLONE] = {row: min(patient[row], own) for row, own in results[RCLONE].items()}
+        table(f"Everyday work on {len(notes):,} notes", results, options)
 
 
 def read_only(options, notes):

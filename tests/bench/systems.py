@@ -268,9 +268,10 @@ class Rclone(System):
     options = (
         # By default it sleeps for 10 ms between requests.
         *("--webdav-pacer-min-sleep", "0", "--transfers", "32", "--checkers", "32"),
-        *("--vfs-cache-mode", "full", "--vfs-write-back", "10ms", "--vfs-fast-fingerprint"),
+        *("--vfs-cache-mode", "full", "--vfs-fast-fingerprint"),
         *("--no-checksum", "--attr-timeout", "5m", "--vfs-refresh"),
     )
+    write_back = "10ms"
 
     def serve(self):
         super().serve()
@@ -285,6 +286,12 @@ class Rclone(System):
             lambda folder, path: [
                 *("rclone", "mount", ":webdav:", path, "--webdav-url", self.relay.url),
                 *("--config", os.devnull, "--cache-dir", folder / "cache", *self.options),
-                *["--read-only"] * read_only,
+                *("--vfs-write-back", self.write_back, *["--read-only"] * read_only),
             ]
         )
+
+
+class PatientRclone(Rclone):
+    """It does not upload a temporary file that is about to be renamed."""
+
+    write_back = "200ms"

@@ -253,6 +253,29 @@ def test_appends_from_two_mounts_all_survive(backend, mount, mount_of, brain):
     wait_for(lambda: tree(mount.path) == tree(other.path) == {"f": brain.get("f")})
 
 
+def test_a_read_only_mount_is_not_told_of_each_close_and_keeps_files_whole(proxied, mount_of):
+    proxied.brain.put("f", old := b"old\n" * 100_000)
+    mount = mount_of(proxied, "--read-only", "--debug")
+    with open(mount / "f", "rb", buffering=0) as held:
+        start = held.read(10)
+        proxied.brain.put("f", b"new")
+        wait_for(lambda: (mount / "f").read_bytes() == b"new")
+        assert start + held.readall() == old
+    mount.sh("cat f f f")
+    assert mount.log().count("DEBUG flush") == 1
+
+
+def test_a_mode_that_is_set_before_the_first_close_survives_a_kill(proxied, mount_of):
+    mount = mount_of(proxied)
+    with open(mount / "new", "wb") as file:
+        os.fchmod(file.fileno(), 0o640)
+        file.write(b"words")
+    mount.kill()
+    mount.start()
+    assert (mount / "new").stat().st_mode & 0o777 == 0o640
+    assert (mount / "new").read_bytes() == b"words"
+
+
 def test_read_only_and_statfs(backend, mount_of, brain):
     brain.put("f", b"x")
     mount = mount_of(backend, "--read-only")

@@ -95,6 +95,9 @@ class Attributes:
             )
         else:
             attr = self._metadata.stated(path, attr)
-        self._overlay.apply({}, {path: attr})
-        if draft := self._overlay.drafts.get(path):
+        draft, change = self._overlay.drafts.get(path), self._overlay.changes.get(path)
+        # A file that is only a draft so far is not in the journal, so its attributes can wait.
+        is_new = draft and change and not (change.base or change.content)
+        self._overlay.apply({}, {path: attr}, drafts={path: draft} if is_new else None)
+        if draft:
             draft.mtime_ns = attr.mtime_ns or 0

@@ -263,6 +263,10 @@ class Operations(pyfuse3.Operations):
 
     @_answers
     async def flush(self, fh: FileHandleT) -> None:
+        # After this answer, the kernel stops asking. `open` cannot be declined in the same way,
+        # since pyfuse3 would then not say which file a `read` is for.
+        if self._fs.settings.read_only:
+            raise fail(errno.ENOSYS)
         if fh != _NO_HANDLE:
             await self._fs.flush(self._files[fh])
 
