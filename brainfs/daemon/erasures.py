@@ -24,10 +24,7 @@ from brainfs.engine.opening import Opened
 from brainfs.engine.overwriting import Overwriter
 from brainfs.engine.sending.flight import user_name
 from brainfs.stores.errors import StoreError, TimedOut
-from brainfs.stores.git import GitStore
-from brainfs.stores.interface import Store
 from brainfs.stores.past import TAKES_BACK, Erasure, begin_erasure
-from brainfs.stores.subtree import Subtree
 from brainfs.text.fingerprint import Fingerprint
 from brainfs.text.naming import named
 
@@ -40,12 +37,6 @@ _OUT_OF_REACH = (
     "only brainfs serve can erase a text everywhere: other machines keep their copies and their "
     "history, the store keeps any past or index of its own, and it would take the text back"
 )
-_IN_GIT = "git still has the text, in the commits of the remote, of each clone and of the copy here"
-
-
-def _out_of_reach(store: Store) -> str:
-    whole = store.whole if isinstance(store, Subtree) else store
-    return _IN_GIT if isinstance(whole, GitStore) else _OUT_OF_REACH
 
 
 class _Kept(msgspec.Struct):
@@ -132,7 +123,7 @@ class Erasing(Part):
                     erasure = replace(erasure, versions=sweep.versions, places=sweep.places)
                     self._record(erasure, is_done=not sweep.is_waiting)
         remains = [*(f"on the server, {one}" for one in erasure.remains), *sweep.remains]
-        remains += [] if is_served else [_out_of_reach(self._store)]
+        remains += [] if is_served else [self._store.traits.indelible or _OUT_OF_REACH]
         places = sorted({*erasure.places, *sweep.places})
         erasure = replace(erasure, places=places, versions=erasure.versions or sweep.versions)
         return ForgotText(erasure, remains, sweep.notes)

@@ -54,6 +54,8 @@ class Traits(msgspec.Struct, frozen=True):
     ranges: bool = False
     # It keeps earlier versions and their authors, for `past`, `read_past` and `forget`.
     remembers: bool = False
+    # If nothing can erase those: a sentence that says where a forgotten text remains.
+    indelible: str = ""
     # Its host limits how often it is asked. Saves are gathered into large commits, which no `fsync`
     # waits for, and reads and the feed are some seconds behind. See `rests_until` and `catch_up`.
     rationed: bool = False

@@ -50,6 +50,9 @@ _PACK_AFTER = 64
 _SLACK = 7 * 86400 * 10**6
 # An index of another format has another name, and is simply made again.
 _INDEX = "index-1.db"
+_INDELIBLE = (
+    "git still has the text, in the commits of the remote, of each clone and of the copy here"
+)
 
 
 class GitStore(Store):
@@ -72,6 +75,7 @@ class GitStore(Store):
             complete_feed=True,
             ranges=True,
             remembers=True,
+            indelible=_INDELIBLE,
             rationed=not url.startswith("file://"),
         )
         self._turn = trio.Lock()
@@ -294,7 +298,7 @@ class GitStore(Store):
         return await past.read(self._index, self._copy, parts)
 
     async def forget(self, path: str, author: str) -> Erasure:
-        raise Refused("git still has the text, in the commits of the remote and of every clone")
+        raise Refused(self.traits.indelible)
 
     # Writing.
 
