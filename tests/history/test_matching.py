@@ -58,7 +58,7 @@ def test_in_the_end_a_client_has_the_servers_line_of_versions(empty, steps):
             newest = reader.last("n")
             wanted = matcher.lacking({"n": line}, reader.last_id())
             matcher.keep((one, texts[one.version.version]) for one in wanted)
-            waiting = matcher.match({"n": line}, reader.last_id(), ())
+            waiting = matcher.match({"n": line}, reader.last_id(), (), {})
             assert not newest or reader.last("n").content in (newest.content, filled())
             return waiting
 

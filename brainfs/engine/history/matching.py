@@ -13,6 +13,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from brainfs.engine.history.contents import Contents
 from brainfs.engine.history.database import (
     blank_version,
@@ -20,6 +22,7 @@ from brainfs.engine.history.database import (
     meta,
     path_id,
     set_meta,
+    skip_numbers,
     transaction,
 )
 from brainfs.engine.history.reader import below
@@ -83,6 +86,21 @@ class Matcher:
             set_meta(db, "server", history)
             set_meta(db, "matched", 0)
 
+    def reserve(self, count: int) -> int:
+        """Set so many numbers aside for `match`, and return the first."""
+        query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'versions'"
+        [last] = self._db.execute(query).fetchone()
+        skip_numbers(self._db, last + count)
+        return int(last + 1)
+
+    def sent(self) -> dict[tuple[str, str], int]:
+        """When the latest changes from here were recorded, by their paths and tags."""
+        rows = self._db.execute(
+            "SELECT p.path, tag, time FROM (SELECT * FROM versions ORDER BY id DESC LIMIT 1000) v "
+            "JOIN paths p ON p.id = v.path WHERE here AND tag IS NOT NULL"
+        )
+        return {(path, tag): time for path, tag, time in rows}
+
     def unmatch(self, top: str) -> None:
         """Let the server's versions at and below `top` go before those that are left of it here."""
         with transaction(self._db):
@@ -119,13 +137,15 @@ class Matcher:
                 elif head := self._find(version.onto):
                     self._contents.extend(head, Bytes(data))
 
-    def match(self, versions: ByPath, covered: int, unsent: Collection[str]) -> ByPath:
-        """Returns those that have to wait."""
+    def match(
+        self, versions: ByPath, covered: int, unsent: Collection[str], numbers: Mapping[int, int]
+    ) -> ByPath:
+        """Returns those that have to wait. `numbers` has those that are reserved for some."""
         waiting: dict[str, Sequence[Remembered]] = {}
         with transaction(self._db):
             for path, theirs in versions.items():
                 line = self._line(path, theirs, covered, unsent)
-                self._write(path, line)
+                self._write(path, line, numbers)
                 waiting |= {path: line.waiting} if line.waiting else {}
         return waiting
 
@@ -144,6 +164,8 @@ class Matcher:
         anchor, ours, matched = self._unmatched(path)
         horizon = meta(self._db, "horizon")
         theirs = [version for version in theirs if version.version > matched]
+        if anchor and not matched:
+            theirs = _after(theirs, anchor.time)
         theirs = theirs[max(sum(version.time <= horizon for version in theirs) - 1, 0) :]
         logged = list(itertools.takewhile(lambda row: row.id <= covered, ours))
         pairs: list[_Pair] = []
@@ -180,7 +202,7 @@ class Matcher:
             rows.append(row)
         return None, rows[::-1], 0
 
-    def _write(self, path: str, line: _Line) -> None:
+    def _write(self, path: str, line: _Line, numbers: Mapping[int, int]) -> None:
         db, (anchor, pairs, _) = self._db, line
         time, before = (anchor.time, anchor.content) if anchor else (-1, NO_FILE)
         # What was made here keeps its time, so nothing before it may be put after it.
@@ -200,6 +222,9 @@ class Matcher:
             wanted = row.time if row and (row.here or not version) else version and version.time
             time, is_first = max(min(wanted or 0, limit), time + 1), time < 0
             number = row.id if row else blank_version(db, path_id(db, path))
+            if version and (reserved := numbers.get(version.version)):
+                update = "UPDATE versions SET id = ? WHERE id = ? AND NOT (action OR here)"
+                number = reserved if db.execute(update, (reserved, number)).rowcount else number
             db.execute(
                 "UPDATE versions SET time = ?, stream = ?, size = ?, on_server = ? WHERE id = ?",
                 (time, *content, version and version.version, number),
@@ -241,6 +266,19 @@ class Matcher:
             "UPDATE versions SET here = 0, action = ?, other = ?, byline = ? WHERE id = ?",
             (action, other, byline_id(db, version.author, version.reason), number),
         )
+
+
+def _after(theirs: list[Remembered], time: int) -> list[Remembered]:
+    """What a log that has started anew has after the `time` up to which the old one was matched.
+
+    It may have gone back meanwhile. That is nobody's change, and no part of the next version.
+    """
+    old = [version for version in theirs if version.time <= time]
+    new = theirs[len(old) :]
+    if not (old and new):
+        return new
+    start = replace(old[-1], time=new[0].time - 1, other=None, author=None, reason=None)
+    return [replace(start, action="found" if start.exists else "delete"), *new]
 
 
 def _same(

@@ -50,7 +50,7 @@ class Commit(NamedTuple):
     """Times are in seconds. A merge's `changes` are those against any of its parents."""
 
     id: str
-    is_merge: bool
+    parents: list[str]
     committed: int
     authored: int
     author: str
@@ -58,6 +58,10 @@ class Commit(NamedTuple):
     changes: dict[bytes, Node]
     # What the changes replace.
     replaced: set[tuple[bytes, Node]]
+
+    @property
+    def is_merge(self) -> bool:
+        return len(self.parents) > 1
 
 
 class Edit(NamedTuple):
@@ -276,7 +280,7 @@ class Copy:
             else:
                 above, made, written, author, text = map(_text, itertools.islice(words, 5))
                 times = int(made or 0), int(written or 0)
-                commit = Commit(word.decode(), " " in above, *times, author, text, {}, set())
+                commit = Commit(word.decode(), above.split(), *times, author, text, {}, set())
                 if not commits or commits[-1].id != commit.id:  # A merge comes once per parent.
                     commits.append(commit)
         return commits

@@ -35,7 +35,7 @@ PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
 PRAGMA journal_size_limit = 4194304;
 CREATE TABLE IF NOT EXISTS state (name PRIMARY KEY, value);
-CREATE TABLE IF NOT EXISTS commits (id PRIMARY KEY, mtime, key, raced) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS commits (id PRIMARY KEY, mtime, key, raced, time) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS by_key ON commits (key);
 CREATE TABLE IF NOT EXISTS versions (
     number INTEGER PRIMARY KEY, path, action, blob, size, mtime, made_by, time, author, reason,
@@ -289,12 +289,14 @@ class Index:
             self._set(history=secrets.randbits(56) + 2)
         key = next(iter(message.trailers(commit.message, message.KEY)), None)
         raced = json.dumps(message.trailers(commit.message, message.RACED))
-        self._db.execute("INSERT INTO commits VALUES (?, ?, ?, ?)", (commit.id, mtime, key, raced))
+        blank = self._blank(commit, mtime)
+        row = commit.id, mtime, key, raced, blank.time
+        self._db.execute("INSERT INTO commits VALUES (?, ?, ?, ?, ?)", row)
         if stored := changes.pop(SIDECAR, None):
             self._set(stored=texts.get(stored.blob, b"").decode("latin-1"))
         before = {path: old for path in changes if (old := self.file(path))}
         blobs = {path: node.blob for path, node in changes.items() if node.mode in FILES}
-        versions = _versions(_blank(commit, mtime), before, blobs, sizes)
+        versions = _versions(blank, before, blobs, sizes)
         versions = [one._replace(author=authors.get(one.path, one.author)) for one in versions]
         numbers = {path: old.number for path, old in before.items()} | self._insert(versions)
         for path, node in changes.items():
@@ -328,15 +330,18 @@ class Index:
         if text == self.sidecar() and bool(old) == bool(text):
             return
         before, blobs = {SIDECAR: old} if old else {}, {SIDECAR: blob} if text else {}
-        numbers = self._insert(_versions(_blank(commit, mtime), before, blobs, {blob: len(text)}))
+        blank = self._blank(commit, mtime)
+        numbers = self._insert(_versions(blank, before, blobs, {blob: len(text)}))
         self._place(SIDECAR, Node(PLAIN if text else ABSENT, blob), None, numbers[SIDECAR], mtime)
         self._set(shown=text.decode("latin-1"))
 
-
-def _blank(commit: Commit, mtime: int) -> Version:
-    when = min(max(commit.authored, 0) * 10**6, mtime)
-    author, reason = commit.author[:_LONGEST_NAME], message.reason_of(commit.message)
-    return Version(None, "", "delete", "", 0, mtime, commit.id, when, author, reason)
+    def _blank(self, commit: Commit, mtime: int) -> Version:
+        """Its time is after its parents', since git has only seconds, and believes any clock."""
+        query = "SELECT time + 1 FROM commits WHERE id = ?"
+        after = (row[0] for one in commit.parents for row in self._db.execute(query, (one,)))
+        when = min(max(commit.authored * 10**6, 0, *after), mtime)
+        author, reason = commit.author[:_LONGEST_NAME], message.reason_of(commit.message)
+        return Version(None, "", "delete", "", 0, mtime, commit.id, when, author, reason)
 
 
 def _versions(

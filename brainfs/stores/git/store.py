@@ -286,9 +286,16 @@ class GitStore(Store):
         return found | {path: contents[blob] for path, blob in blobs.items() if blob in contents}
 
     async def authors(self, states: Mapping[str, Entry | None]) -> dict[str, str]:
+        """Git does not say who forced the push that has brought an old version back."""
         await self._look(-math.inf)
-        files = filter(None, map(self._index.file, states))
-        return {one.path: one.author for one in files if one.entry == states[one.path]}
+        index = self._index
+        files = (one for one in map(index.file, states) if one and one.entry == states[one.path])
+        forked = index.forked
+        return {
+            one.path: one.author
+            for one in files
+            if not forked or (index.mtime_of(one.made_by) or 0) > forked
+        }
 
     async def past(self, after: int) -> PastPage:
         await self._look(-math.inf)
