@@ -87,8 +87,10 @@ class Namespace:
         files: dict[str, str] = {}
 
         def inode_after(old: str, new: str) -> int | None:
+            if self._brain.kind(old) == "file":
+                files[old] = new
+                return self._nodes.to_keep(new, self._nodes.of_file(old))
             shown = self._shown.stat(old)
-            files.update({old: new} if shown and stat.S_ISREG(shown.mode) else {})
             return self._nodes.to_keep(new, shown.node.ino if shown else None)
 
         saved = self._brain.rename(source, target, knew, program.author, inode_after)

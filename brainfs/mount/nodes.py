@@ -104,10 +104,16 @@ class Nodes:
             return node
         if node:
             self.detach(path)
-        kept = self.kept(path) if self.reserved else None
-        number = kept if kept and kept not in self._claims else self._number(path)
-        node = self._by_path[path] = Node(number, path, is_dir, variant)
+        node = self._by_path[path] = Node(self._first_number(path), path, is_dir, variant)
         return node
+
+    def of_file(self, path: str) -> int:
+        """The number of a file. It gets no node for that, since the kernel may never ask for it."""
+        return self.ensure(path, False).ino if path in self._by_path else self._first_number(path)
+
+    def _first_number(self, path: str) -> int:
+        kept = self.kept(path) if self.reserved else None
+        return kept if kept and kept not in self._claims else self._number(path)
 
     def _number(self, path: str) -> int:
         home = _home(path)

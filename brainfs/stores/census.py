@@ -1,8 +1,8 @@
 """A set of paths that knows its folders."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from brainfs.stores.paths import is_below
+from brainfs.stores.paths import join
 
 
 class Census:
@@ -35,5 +35,11 @@ class Census:
     def count_below(self, folder: str) -> int:
         return self._totals.get(folder, 0)
 
-    def below(self, folder: str) -> list[str]:
-        return [p for p in self._paths if is_below(p, folder)] if folder in self._totals else []
+    def below(self, folder: str) -> Iterator[str]:
+        """The set must not change while this is read."""
+        folders = [folder]
+        while folders:
+            for name in self.names_in(folder := folders.pop()):
+                if (path := join(folder, name)) in self._paths:
+                    yield path
+                folders.append(path)

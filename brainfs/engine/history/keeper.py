@@ -173,6 +173,8 @@ class HistoryKeeper:
         await self._replica.may_prefetch.wait()
         while True:
             await trio.sleep(_PERIOD)
+            if self.recorder.bulk_at > time.time() - _PERIOD:  # The long queue goes first.
+                continue
             if self._is_behind and self._connection.following and not self.recorder.found:
                 self._is_behind = False
                 await self._fetch_missed()

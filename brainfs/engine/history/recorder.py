@@ -27,6 +27,8 @@ from brainfs.system.waking import Signal
 from brainfs.text import when
 
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
+# This many changes at once are a folder's move or a full batch.
+_MANY = 64
 
 
 class Present(Protocol):
@@ -85,6 +87,8 @@ class Recorder(Follower):
         self.unconfirmed: set[str] = set()
         # What was seen of other writers and has no author yet. The keeper empties it.
         self.anonymous: dict[str, Observation] = {}
+        # When many changes were last made or sent at once. Such a queue is long, and not stuck.
+        self.bulk_at = 0.0
         self._add = add
         self._tree = tree
         self._cache = cache
@@ -148,6 +152,8 @@ class Recorder(Follower):
                 self._record(Observation(Source.SENT, source, now, None, program=change.program))
 
     def on_unsent(self, paths: Iterable[str]) -> None:
+        if len(paths := list(paths)) >= _MANY:
+            self.bulk_at = when.now() / when.SECOND
         for path in paths:
             self._unsent.add(path)
             source = self._present.renamed_from(path)
@@ -249,11 +255,18 @@ class Recorder(Follower):
             observation.source = Source.SENT if is_alone and self.has(path) else Source.APPENDED
         elif change.action != "rename":
             observation.data = data
-        elif cached := self._cache.known(path):
+        elif (cached := self._cache.known(path)) and not self._has_exactly(change.source, entry):
             observation.data = cached.blob
         elif change.source in self._entries:
             observation.onto = change.source
         self._record(observation)
+
+    def _has_exactly(self, source: str | None, moved: Entry) -> bool:
+        """Whether history has the bytes that were moved, so that they need not be read again."""
+        old = self._entries.get(source or "")
+        if old is None or old.path in self.unconfirmed or not self.has(old.path):
+            return False
+        return is_exact(old) and (old.size, old.mtime_ns) == (moved.size, moved.mtime_ns)
 
     def has(self, path: str) -> bool:
         """Whether history needs no bytes for what is stored at `path`."""
@@ -319,10 +332,13 @@ class Recorder(Follower):
     def record_unsent(self, before: float, top: str = "") -> None:
         """Record the unsent changes at or below `top` that have been stuck since before a time."""
         self._folders_with_modes.clear()
+        if self.bulk_at > before:
+            return
         now, chosen = when.now(), [p for p in self._unsent if is_within(p, top)]
         chosen += [p for p in map(self.old_name, chosen) if p and p in self._unsent]
         for path in dict.fromkeys(chosen):
-            change = self._present.unsent(path) if self._present.keeps(path) else None
+            change = self._present.unsent(path)
+            change = change if change and self._present.keeps(path) else None
             if change and max(change.since, self._sent_at.get(path, 0)) > before:
                 continue
             if change is None and path in self._ahead and path in self.changed:

@@ -156,8 +156,10 @@ class Overlay:
             for path, attr in (attrs or {}).items()
             if (attr or NO_ATTR) != self.attr(path)
         }
+        # A restart needs a change that has come to nothing only to finish the batch in flight.
+        busy = () if flight == [] else self.busy
         rows = {
-            path: None if change is None or (change.is_noop and path not in self.busy) else change
+            path: None if change is None or (change.is_noop and path not in busy) else change
             for path, change in changes.items()
         }
         rows = {path: row for path, row in rows.items() if row or path in self.changes}

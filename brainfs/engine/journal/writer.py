@@ -281,9 +281,8 @@ class Writer:
         held = [moves[path] for path in files if path in self._pending.held]
         replaced = overlay.changes.get(target)
         attrs = {path: self._metadata.removed(path) for path in moves}
-        for path, new in moves.items():
-            if view.kind(path):
-                attrs[new] = self._carried(path, new, inode(path, new))
+        for path in (*files, *filter(view.kind, others)):
+            attrs[moves[path]] = self._carried(path, moves[path], inode(path, moves[path]))
         attrs[target] = replace(attrs[target] or NO_ATTR, ctime_ns=clock.now_ns())
         changes: dict[str, Change] = {}
         saved = None
@@ -314,8 +313,9 @@ class Writer:
                 view.appended[moves[path]] = view.appended[path]
         if saved:
             self._record_saved(target, saved)
+        delay = delay_for(target)
         for path in changes:
-            self._pending.renew(path, delay_for(target))
+            self._pending.renew(path, delay)
         self._pending.held.update(held)
         if replaced and replaced.came_from:
             self._pending.add(replaced.came_from)

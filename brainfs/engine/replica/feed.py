@@ -152,7 +152,6 @@ class Feed:
         """Learn the versions that a batch made, and what happened beside it."""
         connection = self._connection
         misses_nothing = connection.following and connection.store.traits.complete_feed
-        events_will_tell = misses_nothing and not self._remote.has_skipped_pinned
         for path in paths:
             entry = self._tree.file(path)
             was_promised = path in self._promised
@@ -161,7 +160,9 @@ class Feed:
             is_named = is_exact(entry) if entry else connection.store.traits.conditional
             if was_promised or not is_named:
                 self._freshness.invalidate(path)
-            elif events_will_tell and not self._freshness.is_stale(path):
+            elif misses_nothing and not (
+                self._remote.has_skipped(path) or self._freshness.is_stale(path)
+            ):
                 continue
             if was_promised:
                 self._tell_of_stale(path)

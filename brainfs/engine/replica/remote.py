@@ -17,7 +17,7 @@ from brainfs.engine.replica.tree import Difference, Tree
 from brainfs.stores import progress
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import AWAY, Garbled, StoreError
-from brainfs.stores.paths import join, split
+from brainfs.stores.paths import ancestors, join, split
 from brainfs.stores.tasks import gather
 
 log = logging.getLogger(__name__)
@@ -66,8 +66,8 @@ class Remote:
         # Paths of a batch in flight. A listing cannot say whether it saw them before or after.
         self.pinned: set[str] = set()
         self.unpinned = trio.Event()
-        # Whether a listing has had to pass over them since they were pinned.
-        self.has_skipped_pinned = False
+        # The folders whose listings have had to pass over them since they were pinned.
+        self._skipping: set[str] = set()
         # The stamp of the moment at which the last batch ended.
         self._unpinned_at = 0
         self._connection = connection
@@ -209,7 +209,8 @@ class Remote:
             scope, self._freshness.stamp(), trio.current_time(), set(self.pinned)
         )
         self._running.append(listing)
-        self.has_skipped_pinned = True
+        if self.pinned:
+            self._skipping.add(scope.folder)
         self._nursery.start_soon(self._list, listing)
         return listing
 
@@ -289,10 +290,15 @@ class Remote:
         """Whether the tree has exactly this at `path`, and no listing could bring an older word."""
         if self._freshness.is_stale(path) or self._tree.count(path):
             return False
-        return self._tree.file(path) == entry and (entry is not None or not self._running)
+        is_final = entry is not None or all(path in one.overtaken for one in self._running)
+        return is_final and self._tree.file(path) == entry
+
+    def has_skipped(self, path: str) -> bool:
+        """Whether a listing may have passed over `path` while it was pinned."""
+        return bool(self._skipping) and not self._skipping.isdisjoint((path, *ancestors(path), ""))
 
     def pin(self, paths: set[str]) -> None:
-        self.pinned, self.has_skipped_pinned = paths, bool(self._running)
+        self.pinned, self._skipping = paths, {listing.scope.folder for listing in self._running}
         self.unpinned = trio.Event()
         for listing in self._running:
             listing.overtaken |= paths

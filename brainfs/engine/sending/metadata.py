@@ -99,7 +99,7 @@ class MetadataSender:
 
     def _has_unsent_below(self, path: str) -> bool:
         overlay = self._overlay
-        below = overlay.changed.below(path) if path else [*overlay.changes.keys() - {SIDECAR}]
+        below = (p for p in overlay.changed.below(path) if p != SIDECAR)
         return any(not overlay.stays_local(overlay.changes[p]) for p in below)
 
     def _is_ready(self, path: str) -> bool:

@@ -1,7 +1,7 @@
 """Which changes go out together."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import trio
 
@@ -26,18 +26,26 @@ class Schedule:
         self._uploads = uploads
 
     def due(self) -> tuple[list[Change], float]:
-        """The next batch, if one is ready, and when more becomes due."""
+        """The next batch if one is ready, or else when more becomes due.
+
+        It reads only as much of a long queue as the batch needs.
+        """
         pending, now = self._pending, trio.current_time()
-        times = {path: pending.when(path) for path in pending.due if path not in pending.held}
-        batch: list[Change] = []
-        if min(times.values(), default=math.inf) <= now:
-            ready = [path for path, when in times.items() if when <= now + _EARLY]
+
+        def due_by(moment: float, paths: Iterable[str]) -> Iterator[str]:
+            closed = (path for path in list(paths) if path not in pending.held)
+            return (path for path in closed if path in pending.due and pending.when(path) <= moment)
+
+        if any(True for _ in due_by(now, pending.due)):
+            ready = due_by(now + _EARLY, pending.due)
+            if batch := self.select(path for path in ready if path not in pending.troubles):
+                return batch, now
             # Those that failed go last and alone, so that they hold nobody up.
-            batch = self.select([path for path in ready if path not in pending.troubles])
-            for path in ready:
-                if not batch and path in pending.troubles:
-                    batch = self.select([path])
-        return batch, min((when for when in times.values() if when > now), default=math.inf)
+            for path in due_by(now + _EARLY, pending.due):
+                if path in pending.troubles and (batch := self.select([path])):
+                    return batch, now
+        times = (pending.when(path) for path in pending.due if path not in pending.held)
+        return [], min((when for when in times if when > now), default=math.inf)
 
     def select(self, paths: Iterable[str]) -> list[Change]:
         """Those of `paths` that can go in one batch, with the changes that belong to them."""
@@ -72,6 +80,8 @@ class Schedule:
                 chosen[path] = change
                 source = change.came_from
                 if source is not None and source not in unsettled and self._can_clear(source):
+                    # The two halves of a rename are one operation.
+                    most_changes += source == change.origin and source not in chosen
                     chosen[source] = overlay.changes[source]
         return list(chosen.values())
 
