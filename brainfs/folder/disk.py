@@ -23,7 +23,7 @@ from brainfs.stores.base import MAX_FILE_SIZE, MIB
 from brainfs.stores.local.folder import BrainFolder, if_present
 from brainfs.stores.local.versions import is_settled
 from brainfs.stores.paths import FOLDER_MARKER, OWN_FOLDER, join, split
-from brainfs.system import files, mounts, processes
+from brainfs.system import files, processes
 from brainfs.system.clock import file_clock
 from brainfs.text.kinds import is_note
 
@@ -323,9 +323,8 @@ class FolderDisk:
             by_volume.setdefault(self.volume_of(split(path)[0]), []).append(path)
         for volume, its_paths in by_volume.items():
             with self.root.enter(volume) as top:
-                # A shared filesystem need not pass a sync of the whole on to its host.
-                is_many = len(its_paths) > _FEW and mounts.hears_every_change(top)
-                if is_many and files.sync_filesystem(top):
+                if len(its_paths) > _FEW and files.syncs_as_a_whole(top):
+                    files.sync_filesystem(top)
                     continue
             present = [path for path in its_paths if not path or self.root.lstat(path)]
             for number, path in enumerate(present, 1):

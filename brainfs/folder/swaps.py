@@ -69,6 +69,8 @@ class Swaps:
         self._disk = disk
         self._ledger = ledger
         self._unread = unread
+        # The folder whose ACL and group a `.brainfs` passes on, while files are being staged.
+        self._staged_for: str | None = None
         run = secrets.token_hex(4)
         self._names = (f"{run}-{number}" for number in itertools.count())
 
@@ -78,6 +80,7 @@ class Swaps:
             return {}
         errors: dict[str, Exception] = {}
         swaps: dict[str, Swap] = {}
+        self._staged_for = None
         for placement in placements:
             name = join(self._disk.volume_of(split(placement.swap.path)[0]), next(self._names))
             try:
@@ -118,7 +121,9 @@ class Swaps:
             if swap.new.blob is None:
                 os.symlink(swap.new.digest, os.fsencode(staged), dir_fd=own)
                 return swap
-            stage_for(root, own, swap.path)
+            if (folder := split(swap.path)[0]) != self._staged_for:
+                stage_for(root, own, swap.path)
+                self._staged_for = folder
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             descriptor = os.open(staged, flags, placement.mode | 0o600, dir_fd=own)
         old = self._disk.lstat(swap.path) if swap.old else None

@@ -9,6 +9,7 @@ import errno
 import fcntl
 import functools
 import os
+import re
 import signal
 import time
 
@@ -111,13 +112,18 @@ def sync(descriptor: int, *, more_follow: bool = False) -> None:
     os.fsync(descriptor)
 
 
-def sync_filesystem(descriptor: int) -> bool:
-    """Force all of a filesystem onto its disk. False, with nothing done, in the fallback."""
-    if not (is_linux() and hasattr(_LIBC, "syncfs")):
-        return False
+def syncs_as_a_whole(folder: int) -> bool:
+    """Whether `sync_filesystem` does there all that `sync` would do for each file.
+
+    Before 5.8, Linux reports no failed write to it. A shared filesystem need not pass it on.
+    """
+    release = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return hasattr(_LIBC, "syncfs") and release >= (5, 8) and mounts.hears_every_change(folder)
+
+
+def sync_filesystem(descriptor: int) -> None:
     if _LIBC.syncfs(descriptor) != 0:
         raise OSError(number := ctypes.get_errno(), os.strerror(number))
-    return True
 
 
 def has_writers(descriptor: int) -> bool | None:

@@ -76,8 +76,10 @@ async def test_a_failing_batch_changes_nothing(tmp_path):
     assert tree(tmp_path / "brains" / "b") == BEFORE
 
 
-async def test_a_large_batch_syncs_each_file_before_any_is_in_place(tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", ["5.7.19", "6.1.0-18-amd64"])
+async def test_a_large_batch_is_synced_before_any_file_is_in_place(tmp_path, monkeypatch, release):
     store, brain = await filled(tmp_path), tmp_path / "brains" / "b"
+    monkeypatch.setattr(os, "uname", lambda: SimpleNamespace(release=release))
     synced, most_open, fsync = set(), 0, os.fsync
     open_before = len(os.listdir("/proc/self/fd"))
 
@@ -88,21 +90,30 @@ async def test_a_large_batch_syncs_each_file_before_any_is_in_place(tmp_path, mo
             synced.add(os.fstat(descriptor).st_ino)
         fsync(descriptor)
 
+    def noting_all(folder):
+        assert release != "5.7.19", "that kernel would keep a failed write to itself"
+        synced.update(os.stat(name, dir_fd=folder).st_ino for name in os.listdir(folder))
+
     monkeypatch.setattr(os, "fsync", noting)
+    monkeypatch.setattr(files, "sync_filesystem", noting_all)
     await store.commit([Write(f"many/{n}", Bytes(b"x")) for n in range(300)], reason="", author="")
     made = {file.stat().st_ino for file in (brain / "many").iterdir()}
     assert (len(made), made - synced) == (300, set())
     assert most_open < 100
 
 
-async def test_a_batch_that_cannot_be_synced_changes_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("more", [0, 300])
+async def test_a_batch_that_cannot_be_synced_changes_nothing(tmp_path, monkeypatch, more):
     def failing(_):
         raise OSError(errno.EIO, "the disk is failing")
 
     store = await filled(tmp_path)
-    monkeypatch.setattr(os, "fsync", failing)
+    monkeypatch.setattr(os, "fsync", lambda _: None if more else failing(_))
+    monkeypatch.setattr(files, "sync_filesystem", failing)
+    monkeypatch.setattr(files, "syncs_as_a_whole", lambda _: True)
+    writes = [Write(path, Bytes(b"x")) for path in (*BEFORE, *map(str, range(more)))]
     with pytest.raises(StoreError, match="the disk is failing"):
-        await store.commit([Write(path, Bytes(b"x")) for path in BEFORE], reason="", author="")
+        await store.commit(writes, reason="", author="")
     assert tree(tmp_path / "brains" / "b") == BEFORE
 
 

@@ -74,6 +74,8 @@ class Transaction:
         self._after: dict[str, os.stat_result] = {}
         # Appends that went onto another version than their caller has.
         self._surprised: set[str] = set()
+        # The folder whose ACL and group the staging folder passes on.
+        self._staged_for: str | None = None
 
     def run(self) -> TransactionResult:
         self._look()
@@ -131,7 +133,7 @@ class Transaction:
         # Removals come first, since a file may be giving way to a folder, or the reverse.
         steps = [UndoStep(path) for path in self._removed]
         placed = list(enumerate(self._placed, len(steps)))
-        with Stager(staging) as stager:
+        with Stager(staging, sum(not isinstance(op, Rename) for op in self._placed)) as stager:
             steps += [self._prepare(staging, stager, index, op) for index, op in placed]
             listed = msgspec.json.encode(UndoList(undo.FORMAT, steps, self._key))
             stager.write("undo.new", Bytes(listed))
@@ -185,8 +187,9 @@ class Transaction:
             self._keep(op.source, staging, stager, new)
         else:
             model = op.path if old else op.meta.like if op.meta else None
-            if model is None:
+            if model is None and (parent := split(op.path)[0]) != self._staged_for:
                 stage_for(self._folder, staging, op.path)
+                self._staged_for = parent
             finish = partial(dress, self._folder, model=model, meta=op.meta)
             wrote = op.data.size, stager.write(new, op.data, finish, op.meta)
         self._after[op.path] = info = os.lstat(new, dir_fd=staging)
@@ -220,10 +223,10 @@ class Transaction:
         """Returns the name in the staging folder of a replaced file that must be verified."""
         new, (parent, name) = f"new-{index}", split(op.path)
         replaces = op.path in self._before
-        if not replaces and self._folder.lstat(op.path):
-            undo.clear_hollow(self._folder, op.path)
         careful = op.path in self._expected or isinstance(op, Append)
         with self._folder.enter(parent, make=True) as target:
+            if not replaces and os.access(name, os.F_OK, dir_fd=target, follow_symlinks=False):
+                undo.clear_hollow(self._folder, op.path)
             try:
                 if careful and not replaces:
                     files.rename_new(staging, new, target, name)

@@ -12,18 +12,22 @@ from brainfs.system import files
 from brainfs.system.attributes import FileAttributes
 
 _MOST_OPEN = 32
+# A sync of the whole filesystem waits for other programs' writes too, so it is for this many files.
+_MANY = 128
 
 
 class Stager(contextlib.ExitStack):
     """Makes files in the staging folder. They are safe on the disk once `sync` has returned.
 
-    Syncing them after all are written takes half as long as syncing each in turn.
+    Syncing them after all are written takes half as long as syncing each in turn, and
+    syncing their filesystem a quarter of that.
     """
 
-    def __init__(self, staging: int) -> None:
+    def __init__(self, staging: int, count: int) -> None:
         super().__init__()
         self._staging = staging
         self._unsynced: list[int] = []
+        self._is_as_a_whole = count >= _MANY and files.syncs_as_a_whole(staging)
 
     def write(
         self,
@@ -46,10 +50,16 @@ class Stager(contextlib.ExitStack):
             set_times(FileAttributes(descriptor), meta)
         else:
             backdate(descriptor)
-        files.start_writeback(descriptor)
+        if self._is_as_a_whole:
+            self._unsynced.clear()
+            self.close()
+        else:
+            files.start_writeback(descriptor)
         return checksum
 
     def sync(self) -> None:
+        if self._is_as_a_whole:
+            files.sync_filesystem(self._staging)
         for descriptor in self._unsynced:
             files.sync(descriptor, more_follow=descriptor != self._unsynced[-1])
         self._unsynced.clear()
