@@ -67,10 +67,12 @@ def state_of(folder: str) -> Path | None:
     return None
 
 
-def _folder_in(record: Path) -> str:
+def _folder_in(record: Path | str) -> str:
+    """Each folder that was ever attached has left one, so most are empty."""
     try:
-        is_own = record.lstat().st_uid == os.getuid()
-        return os.fsdecode(record.read_bytes()) if is_own else ""
+        info = os.lstat(record)
+        is_used = info.st_size and info.st_uid == os.getuid()
+        return os.fsdecode(Path(record).read_bytes()) if is_used else ""
     except OSError:
         return ""
 
@@ -86,7 +88,10 @@ def is_running(folder: str) -> bool:
 
 def folders() -> list[str]:
     """One whose daemon has died is listed for as long as it has its marker."""
-    records = (path for near in _records("") for path in near.parent.glob(f"*{_SUFFIX}"))
+    records = []
+    for place in (str(near.parent) for near in _records("")):
+        with contextlib.suppress(OSError):
+            records += [f"{place}/{name}" for name in os.listdir(place) if name.endswith(_SUFFIX)]
     found = set(filter(None, map(_folder_in, records)))
     return sorted(f for f in found if is_running(f) or os.path.exists(f"{f}/{FOLDER_MARKER}"))
 

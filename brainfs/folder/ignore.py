@@ -2,7 +2,6 @@
 
 import contextlib
 import enum
-import re
 from collections.abc import Iterable
 
 from brainfs.engine.brain import Brain
@@ -16,7 +15,6 @@ from brainfs.text.editors import is_scratch, original_of
 SQLITE_MAGIC = b"SQLite format 3\0"
 # A SQLite file is made of pages, which are never smaller than this.
 SQLITE_PAGE = 512
-_DATABASE_LOG = re.compile(r"(.+)-(?:wal|shm|journal)", re.DOTALL)
 # How a write-ahead log, its index and a rollback journal begin.
 _LOG_MAGICS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83", b"\x18\xe2\x2d\0", b"\xd9\xd5\x05\xf9")
 
@@ -56,6 +54,9 @@ class Reason(enum.Enum):
     def may_surprise(self) -> bool:
         """Whether the user is told of it unasked."""
         return self not in (Reason.OWN, Reason.PATTERN, Reason.GIT, Reason.CLUTTER, Reason.SCRATCH)
+
+
+_ALWAYS = {OWN_FOLDER: Reason.OWN, ".git": Reason.GIT}
 
 
 class _Rules:
@@ -129,7 +130,7 @@ class Ignored:
         above, name = split(path)
         reason = (
             self.why(above, is_folder=True)
-            or {OWN_FOLDER: Reason.OWN, ".git": Reason.GIT}.get(folded(name))
+            or (_ALWAYS.get(folded(name)) if name.startswith(".") else None)
             or self._rules.why(path, self._default(path, is_folder=is_folder), is_folder=is_folder)
             or (Reason.RESERVED if is_reserved(name) or is_server_index(path) else None)
             or (Reason.SCRATCH if not is_folder and self._is_local(path) else None)
@@ -150,7 +151,9 @@ class Ignored:
         return any(ignores(before) and not ignores(after) for before, after in self._loosenings)
 
     def _default(self, path: str, *, is_folder: bool) -> Reason | None:
-        """The reasons that a `!` can overrule."""
+        """The reasons that a `!` can overrule. None of them is about a note that is not hidden."""
+        if path.endswith(".md") and "/." not in f"/{path}":
+            return None
         if _CLUTTER.say(path, is_folder=is_folder):
             return Reason.CLUTTER
         if is_folder:
@@ -169,9 +172,10 @@ class Ignored:
 
     def _is_database_log(self, path: str) -> bool:
         """The name alone does not tell, since people keep journals too."""
-        if not (match := _DATABASE_LOG.fullmatch(path)):
+        database, _, ending = path.rpartition("-")
+        if not (database and ending in ("wal", "shm", "journal")):
             return False
-        database, start = match[1], self._disk.head(path, 4)
+        start = self._disk.head(path, 4)
         if database.endswith((".db", ".sqlite", ".sqlite3")) or start in _LOG_MAGICS:
             return True
         if not self._disk.root.file(database):  # It may be about to arrive.

@@ -30,6 +30,7 @@ _TOKEN = re.compile(
 )
 _MEMBER = re.compile(rb"\[:([^\]]*):\]|\\?(.)(?:-\\?(.))?", re.DOTALL)
 _WITHOUT_TRAILING_SPACES = re.compile(rb"(?: *+(?:\\.|[^ ]))*+", re.DOTALL)
+_NOT_ASCII = re.compile(r"[^\0-\x7f]+")
 _NOTHING = b"(?!)"
 
 
@@ -65,6 +66,8 @@ class Patterns:
 
     def say(self, path: str, *, is_folder: bool) -> bool | None:
         """Whether the last pattern to match ignores `path`. The folders above it play no part."""
+        if not self._runs:
+            return None
         subject = self._spell(os.fsencode(path)) + (b"/\0" if is_folder else b"/")
         for ignores, run in self._runs:
             if run.fullmatch(subject):
@@ -77,7 +80,9 @@ def _folded(text: bytes) -> bytes:
     if text.isascii():
         return text
     composed = unicodedata.normalize("NFC", os.fsdecode(text))
-    return os.fsencode("".join(c if c.isascii() else c.lower() for c in composed))
+    # By itself, a capital sigma never becomes a final one.
+    plain = composed.replace("\N{GREEK CAPITAL LETTER SIGMA}", "\N{GREEK SMALL LETTER SIGMA}")
+    return os.fsencode(_NOT_ASCII.sub(lambda run: run[0].lower(), plain))
 
 
 def _any_of(lines: list[bytes]) -> bytes:
