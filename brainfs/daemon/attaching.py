@@ -170,7 +170,7 @@ async def _first_pass(
     async def tell() -> None:
         while True:
             await trio.sleep(_PROGRESS_PERIOD)
-            countdown(len(attachment.agenda) + sending.count())
+            countdown(len(attachment.agenda) + sending.count(roughly=True))
 
     failure = None
     async with trio.open_nursery() as nursery:

@@ -71,8 +71,8 @@ class Sending(Part):
     async def harden(self) -> None:
         await self._waiter.harden()
 
-    def count(self) -> int:
-        return len(self._outbox.queue())
+    def count(self, *, roughly: bool = False) -> int:
+        return self._outbox.backlog if roughly else len(self._outbox.queue())
 
     async def _wait(self, asked: Sync, send: Send[None]) -> None:
         with trio.move_on_after(math.inf if asked.timeout is None else asked.timeout):

@@ -23,9 +23,13 @@ class Ledger:
         self.swaps = journal.saved.swaps
 
     @contextlib.contextmanager
-    def along_with(self, rows: FolderRows) -> Iterator[None]:
-        """Store `rows` in the one journal entry that the block makes. The block must not wait."""
-        with self._journal.along_with(rows):
+    def along_with(self, rows: FolderRows, *, may_wait: bool = False) -> Iterator[None]:
+        """Store `rows` in the one journal entry that the block makes. The block must not wait.
+
+        An entry that `may_wait` is stored with the next, at the latest by `agree`. That is only for
+        a new file, which is found on the disk again after a kill.
+        """
+        with self._journal.along_with(rows, may_wait=may_wait):
             yield
         _update(self.agreed, rows.agreed)
         _update(self.swaps, rows.swaps)

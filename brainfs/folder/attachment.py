@@ -31,7 +31,7 @@ from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
 from brainfs.stores.errors import Damaged, StoreError
 from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
-from brainfs.stores.tasks import keep_running
+from brainfs.stores.tasks import Turn, keep_running
 from brainfs.system.mounts import hears_every_change
 from brainfs.system.waking import Signal
 from brainfs.system.watches import Watches
@@ -252,6 +252,8 @@ class Attachment(FrontEnd):
         tops, began = self._to_scan, time.process_time()
         if trio.current_time() >= self._scan_at:
             tops.add("")
+        if "" in tops:
+            self._side.note_entries()
         for path in self._comparer.differences(tops, self._watches) if tops else ():
             self.agenda.notice(path)
         if "" in tops:
@@ -358,7 +360,7 @@ class Attachment(FrontEnd):
         self._halts.check_volumes(paths)
         await self._settle_patterns(paths)
         names = self._displaced.names()
-        ready = self._sort_out([path for path in paths if path not in names])
+        ready = await self._sort_out([path for path in paths if path not in names])
         if self.halt:
             self._halts.judge_deletions()
             self.halt = None
@@ -412,10 +414,11 @@ class Attachment(FrontEnd):
         reconciler = functools.partial(self._reconciler, may_delete=may_delete)
         await reconcile_in_batches(batches(self._brain, paths), self._side, reconciler)
 
-    def _sort_out(self, paths: list[str]) -> list[str]:
+    async def _sort_out(self, paths: list[str]) -> list[str]:
         """Drop the ignored paths, and hold those that a side has lost. Returns the others."""
-        ready, forgotten = [], []
+        ready, forgotten, turn = [], [], Turn()
         for path in paths:
+            await turn.give_way()
             with self.agenda.trying(path):
                 if self._comparer.is_ignored(path):
                     forgotten.append(path)

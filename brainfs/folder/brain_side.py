@@ -37,6 +37,16 @@ class BrainSide:
         """Whether the listing alone shows that."""
         return bool(agreed and agreed.entry and agreed.entry == self._brain.entry(path))
 
+    def note_entries(self) -> None:
+        """Note the store's name for each agreed content that has landed, which spares it a step."""
+        brain, states = self._brain, {}
+        for path, state in self._ledger.agreed.items():
+            if state.blob and not (state.entry or state.is_log) and brain.entry(path):
+                version = brain.lasting(path)
+                if version and version.head == state.blob:
+                    states[path] = replace(state, entry=version.entry)
+        self._ledger.agree(states)
+
     async def load(self, paths: Iterable[str]) -> dict[str, object]:
         """Get ready to `look` at these, for as long as the result is kept. It has their errors."""
         brain, files, links = self._brain, [], {}
@@ -85,14 +95,16 @@ class BrainSide:
             if self._brain.kind(above) not in (None, "dir"):
                 raise Unsyncable(f"{above!r} is not a folder in the brain")
 
-    def create(self, path: str, state: PathState, mode: int, rows: FolderRows) -> None:
+    def create(
+        self, path: str, state: PathState, mode: int, rows: FolderRows, *, may_wait: bool = False
+    ) -> None:
         """`path` is free, or has a link that a link replaces."""
         self._check(path)
         state = self.erased(path, state)
         kind = {"file": stat.S_IFREG, "link": stat.S_IFLNK, "folder": stat.S_IFDIR}[state.kind]
         target = state.digest if state.kind == "link" else None
         mode = with_execute(mode) if state.executable else mode & ~0o111 if state.blob else mode
-        with self._ledger.along_with(rows):
+        with self._ledger.along_with(rows, may_wait=may_wait):
             self._brain.create(path, NewFile(kind | mode, target=target), state.blob)
         self._brain.queue(path, at_once=True)
 

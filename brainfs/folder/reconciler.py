@@ -25,7 +25,7 @@ from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.merge import merge
 from brainfs.stores.paths import is_below, is_within, split
 from brainfs.stores.patience import TakesLong, only_short_work, patiently, worked_out
-from brainfs.stores.tasks import together
+from brainfs.stores.tasks import Turn, together
 from brainfs.text.merge import MERGE_LIMIT
 
 log = logging.getLogger(__name__)
@@ -101,8 +101,13 @@ class Reconciler:
 
     async def reconcile(self, paths: Sequence[str]) -> None:
         await self._load(paths)
-        long = []
+        long, turn = [], Turn()
         for path in paths:
+            # What has been decided for the disk would not outlast a wait.
+            is_begun = self._placements or self._renamed or self._folders_to_remove
+            if self._is_bulk and turn.is_over and not is_begun:
+                await self._finish()
+                await turn.give_way()
             try:
                 with self._agenda.trying(path), only_short_work({}):
                     self._next_step(path)
@@ -231,7 +236,8 @@ class Reconciler:
             self._side.rename(source, path, FolderRows(self._moved(source, path)))
             self._agenda.done(source)
         else:
-            self._side.create(path, disk, self._mode_on_disk(path), FolderRows({path: disk}))
+            mode, rows = self._mode_on_disk(path), FolderRows({path: disk})
+            self._side.create(path, disk, mode, rows, may_wait=self._is_bulk and not agreed)
 
     def _mode_on_disk(self, path: str) -> int:
         info = self._disk.lstat(path)

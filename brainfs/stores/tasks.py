@@ -1,6 +1,7 @@
 """Running store calls side by side."""
 
 import logging
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
@@ -11,6 +12,29 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+# How long a turn lasts, in seconds, and how many steps the other tasks may take after it.
+_TURN, _STEPS = 0.01, 32
+
+
+class Turn:
+    """Cuts a long job into turns, between which the other tasks run."""
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+
+    @property
+    def is_over(self) -> bool:
+        return time.monotonic() > self._began + _TURN
+
+    async def give_way(self) -> None:
+        """One request is dozens of steps, which would take long if a turn came after each."""
+        if self.is_over:
+            for _ in range(_STEPS):
+                await trio.lowlevel.checkpoint()
+                if not trio.lowlevel.current_statistics().tasks_runnable:
+                    break
+            self._began = time.monotonic()
 
 
 async def gather(call: Callable[[T], Awaitable[R]], items: Iterable[T], limit: int = 32) -> list[R]:

@@ -95,6 +95,9 @@ class Journal:
         """Open or make the journal in `folder`. A damaged one is moved aside with its blobs."""
         self.folder = folder
         self._along: Mapping[str, Mapping[str, object]] = {}
+        # By table and key, the encoded rows that go into the next transaction.
+        self._waiting: dict[tuple[str, str], bytes | None] = {}
+        self._may_wait = False
         self._bookmark: Bookmark | None = None
         self._encoder = msgspec.json.Encoder(enc_hook=BlobPool.encode)
         try:
@@ -252,36 +255,45 @@ class Journal:
         self._write({"meta": {"rollback": rollback}})
 
     @contextlib.contextmanager
-    def along_with(self, rows: FolderRows) -> Iterator[None]:
-        """`rows` join the next transaction, or get their own if the block makes none."""
-        self._along = rows._asdict()
+    def along_with(self, rows: FolderRows, *, may_wait: bool = False) -> Iterator[None]:
+        """`rows` join the next transaction, or get their own if the block makes none.
+
+        One that `may_wait` is stored with the next that may not, so no later one is without it.
+        """
+        self._along, self._may_wait = rows._asdict(), may_wait
         try:
             yield
             self._write({})
         finally:
-            self._along = {}
+            self._along, self._may_wait = {}, False
 
     def _write(self, tables: Mapping[str, Mapping[str, object]]) -> None:
         tables, self._along = {**tables, **self._along}, {}
-        if not any(tables.values()):
+        db, encode = self._db, self._encoder.encode
+        rows = {
+            (table, key): None if record is None else encode(record)
+            for table, records in tables.items()
+            for key, record in records.items()
+        }
+        if self._may_wait:
+            self._waiting |= rows
             return
-        db = self._db
+        if not (rows := self._waiting | rows):
+            return
         position = self._bookmark.position if self._bookmark else self.saved.position
         if position != self.saved.position:
-            tables = {**tables, "meta": {**tables.get("meta", {}), "position": position}}
+            rows["meta", "position"] = encode(position)
         try:
             db.execute("BEGIN")
-            for table, rows in tables.items():
-                for key, record in rows.items():
-                    if record is None:
-                        db.execute(f"DELETE FROM {table} WHERE path = ?", (key,))
-                    else:
-                        row = (key, self._encoder.encode(record))
-                        db.execute(f"REPLACE INTO {table} VALUES (?, ?)", row)
+            for (table, key), row in rows.items():
+                if row is None:
+                    db.execute(f"DELETE FROM {table} WHERE path = ?", (key,))
+                else:
+                    db.execute(f"REPLACE INTO {table} VALUES (?, ?)", (key, row))
             db.execute("REPLACE INTO meta VALUES ('commits', ?)", (b"%d" % (self._commits + 1),))
             db.execute("COMMIT")
             self._commits += 1
-            self.saved.position = position
+            self.saved.position, self._waiting = position, {}
             self._count()
         except sqlite3.Error as error:
             code = errno.ENOSPC if primary_code(error) == sqlite3.SQLITE_FULL else errno.EIO

@@ -35,6 +35,11 @@ class Outbox:
         self._updates = updates
         self._waiter = waiter
 
+    @property
+    def backlog(self) -> int:
+        """About the length of `queue`, at no cost."""
+        return len(self._overlay.changes)
+
     def queue(self) -> list[Queued]:
         """The unsent changes, then the commits that are unreviewed or have displaced something."""
         followups, now = self._overlay.followups, time.time()

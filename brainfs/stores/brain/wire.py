@@ -1,6 +1,5 @@
 """Entries and operations as JSON."""
 
-import base64
 import re
 from datetime import UTC, datetime
 from typing import Annotated
@@ -46,7 +45,7 @@ def plain_op(op: Op) -> dict[str, object]:
     return {
         "type": "write" if isinstance(op, Write) else "append",
         "path": op.path,
-        "content_base64": base64.b64encode(op.data.read(0, op.data.size)).decode(),
+        "content_base64": op.data.read(0, op.data.size),  # msgspec encodes bytes so.
     }
 
 
