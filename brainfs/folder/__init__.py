@@ -19,6 +19,8 @@ agreed. It promises that no word is lost or doubled, wherever it is stopped:
     ignore       what stays on its own side, and why
     ignore_file  reading `.brainfsignore`, and what it said before a change from elsewhere
     patterns     gitignore's syntax
+    settling     syncing the files of patterns before all others
+    respelling   renames that change only letter case
     backups      what to go on from, if the folder or its state is back from a backup
     reconciler   carries out the rules for some paths
     agenda       which paths are due, held back or in trouble

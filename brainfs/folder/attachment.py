@@ -5,7 +5,6 @@ import functools
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 
 import trio
@@ -27,10 +26,12 @@ from brainfs.folder.halts import Answer, Halts
 from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread
 from brainfs.folder.reconciler import Reconciler, batches, reconcile_in_batches
+from brainfs.folder.respelling import respell
+from brainfs.folder.settling import settle_patterns
 from brainfs.folder.swaps import Swaps
 from brainfs.folder.troubles import Halted, NotYet, Unsyncable
 from brainfs.stores.errors import Damaged, StoreError
-from brainfs.stores.paths import OWN_FOLDER, ancestors, is_within, join
+from brainfs.stores.paths import OWN_FOLDER, join
 from brainfs.stores.tasks import Turn, keep_running
 from brainfs.system.mounts import hears_every_change
 from brainfs.system.waking import Signal
@@ -39,8 +40,6 @@ from brainfs.system.watches import Watches
 log = logging.getLogger(__name__)
 
 _SYNC_ROUNDS = 3
-# A file of patterns that both sides have changed is merged, then fetched, then agreed on.
-_PATTERN_STEPS = 3
 # In seconds: how long a program gets to finish what raised a hint, and the pause after a failure.
 _SETTLE, _RETRY = 0.005, 1.0
 # How long an erasure waits for the folder to catch up.
@@ -368,7 +367,7 @@ class Attachment(FrontEnd):
         held_up = self._displaced.held_up().intersection(ready)
         agenda.set_back(held_up, NotYet())
         ready = [path for path in ready if path not in held_up]
-        await self._respell(ready)
+        await respell(ready, self._brain, self._disk, self._swaps, agenda)
         await self._reconcile(ready)
         if agenda.deletions_due() <= trio.current_time():
             await self._delete()
@@ -376,35 +375,18 @@ class Attachment(FrontEnd):
         self._halts.check_volumes([])
 
     async def _settle_patterns(self, paths: list[str]) -> None:
-        """Deal with the files that decide about the others, and take them out of `paths`.
+        async def step(path: str, may_delete: bool) -> None:
+            await self._reconciler(may_delete=may_delete).reconcile([path])
 
-        While the patterns are not known, no new file leaves, but what mends them can arrive.
-        """
-        ignored, steps, looked_in = self._ignored, Counter[str](), set[str]()
-        while True:
-            folders = {above for path in paths for above in ancestors(path)}
-            looked_in.update(filter(ignored.look_in, folders - looked_in))
-            if ignored.has_unread_files:
-                self._reload_patterns()
-                continue
-            trouble, wanted = ignored.trouble, set(paths)
-            due = (p for p in ignored.file.sources if p in wanted or (trouble and not steps[p]))
-            if (path := next((p for p in due if steps[p] < _PATTERN_STEPS), None)) is None:
-                if trouble:
-                    raise trouble
-                if "" in self._to_scan:
-                    self._scan()
-                if not (more := self.agenda.take()) and not ignored.has_unread_files:
-                    return
-                paths[:] = sorted({*paths, *more}, reverse=True)
-                continue
-            steps[path] += 1
-            if trouble and path not in self._ledger.agreed and self._disk.lstat(path):
-                continue
-            if not self._comparer.is_ignored(path):
-                await self._reconciler(may_delete=bool(trouble)).reconcile([path])
-                paths[:] = (other for other in paths if other != path)
-                self._reload_patterns()
+        def take_more() -> list[str]:
+            if "" in self._to_scan:
+                self._scan()
+            return self.agenda.take()
+
+        parts = self._comparer, self._disk, self._ledger
+        await settle_patterns(
+            paths, *parts, step=step, reload=self._reload_patterns, take_more=take_more
+        )
 
     def _reconciler(self, *, may_delete: bool = False) -> Reconciler:
         parts = self._brain, self._side, self._disk, self._comparer, self._swaps, self.agenda
@@ -433,24 +415,6 @@ class Attachment(FrontEnd):
                 ready.append(path)
         self._ledger.agree(dict.fromkeys(forgotten))
         return ready
-
-    async def _respell(self, paths: list[str]) -> None:
-        """Follow the brain's renames that change only letter case, on a disk that ignores it."""
-        kind = self._brain.kind
-        wanted = {step for path in paths for step in (path, *ancestors(path))}
-        for new in sorted(wanted) if self._disk.abilities.folds_names else ():
-            with contextlib.suppress(OSError):
-                old = self._disk.spelling(new)
-                if old == new or old not in self._ledger.agreed or kind(old) or not kind(new):
-                    continue
-                self._swaps.move(old, new)
-                rows: dict[str, PathState | None] = {}
-                for path in [path for path in self._ledger.agreed if is_within(path, old)]:
-                    state = replace(self._ledger.agreed[path], entry=None, is_watched=False)
-                    rows |= {path: None, new + path[len(old) :]: state}
-                await self._swaps.agree(rows, {})
-                for path in rows:
-                    self.agenda.again(path)
 
     async def _delete(self) -> None:
         """First the brain is asked once more, and what that turns up gets a round."""
