@@ -1,10 +1,12 @@
 """Runs git so that it never prompts and runs none of the user's hooks, and says why it failed."""
 
 import contextlib
+import fcntl
 import math
 import os
 import re
 import signal
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from subprocess import PIPE
@@ -12,6 +14,7 @@ from subprocess import PIPE
 import trio
 
 from brainfs.stores import progress
+from brainfs.stores.base import MIB
 from brainfs.stores.errors import (
     Invalid,
     Refused,
@@ -216,7 +219,10 @@ async def _run(
     except OSError as error:
         raise Unavailable(f"git cannot be started: {error.strerror}", sent=False) from None
     stdin, stdout, stderr, said = process.stdin, process.stdout, process.stderr, bytearray()
-    assert stdin and stdout and stderr
+    assert stdin and stderr and isinstance(stdout, trio.lowlevel.FdStream)
+    if sys.platform == "linux":  # With more room, git goes on while the daemon is busy.
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(stdout.fileno(), fcntl.F_SETPIPE_SZ, MIB)
 
     async def write() -> None:
         with contextlib.suppress(trio.BrokenResourceError):
@@ -225,7 +231,7 @@ async def _run(
         await stdin.aclose()
 
     async def read(stream: trio.abc.ReceiveStream, take: Callable[[bytes], object]) -> None:
-        async for piece in stream:
+        while piece := await stream.receive_some(MIB):
             silence.deadline = trio.current_time() + patience
             progress.report()
             take(bytes(piece))

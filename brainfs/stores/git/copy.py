@@ -293,7 +293,9 @@ class Copy:
     async def sizes(self, blobs: Collection[str]) -> dict[str, int]:
         if not blobs:
             return {}
-        sizes = await self._git.local("cat-file", "--batch-check=%(objectsize)", feed=_lines(blobs))
+        sizes = await self._git.local(
+            "cat-file", "--buffer", "--batch-check=%(objectsize)", feed=_lines(blobs)
+        )
         return dict(zip(blobs, map(self._size, sizes.splitlines()), strict=True))
 
     async def read(self, blob: str, sink: Callable[[bytes], object]) -> None:
@@ -303,7 +305,9 @@ class Copy:
         """It leaves out those that the copy lacks."""
         if not blobs:
             return {}
-        output = await self._git.local("cat-file", "--batch=%(objectsize)", feed=_lines(blobs))
+        output = await self._git.local(
+            "cat-file", "--buffer", "--batch=%(objectsize)", feed=_lines(blobs)
+        )
         found, start = {}, 0
         for blob in blobs:
             end = output.index(b"\n", start)

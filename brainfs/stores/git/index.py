@@ -69,11 +69,17 @@ class Version(NamedTuple):
     earlier: str = ""
 
     @property
+    def tag(self) -> str:
+        return f"{self.blob}.{self.made_by[:8]}"
+
+    @property
     def entry(self) -> Entry:
-        return Entry(self.path, self.size, self.mtime * 1000, tag=f"{self.blob}.{self.made_by[:8]}")
+        return Entry(self.path, self.size, self.mtime * 1000, tag=self.tag)
 
 
 def is_gits_own(path: str) -> bool:
+    if path.isascii() and "git" not in path.lower():
+        return False
     return bool(_DOT_GIT.search(_IGNORED.sub("", path)))
 
 
@@ -137,6 +143,10 @@ class Index:
 
     def file(self, path: str) -> Version | None:
         return next(iter(self._versions(f"{_PRESENT} WHERE t.path = ?", path)), None)
+
+    def files_at(self, paths: Iterable[str]) -> dict[str, Version]:
+        query = f"{_PRESENT} WHERE t.path IN (SELECT value FROM json_each(?))"
+        return {one.path: one for one in self._versions(query, json.dumps([*paths]))}
 
     def files(self, start: str, limit: int = -1, *, after: str = "") -> list[Entry]:
         """Those whose paths start with `start`, from `after` on."""
@@ -294,29 +304,39 @@ class Index:
         self._db.execute("INSERT INTO commits VALUES (?, ?, ?, ?, ?)", row)
         if stored := changes.pop(SIDECAR, None):
             self._set(stored=texts.get(stored.blob, b"").decode("latin-1"))
-        before = {path: old for path in changes if (old := self.file(path))}
+        found = self.files_at(changes)
+        before = {path: found[path] for path in changes if path in found}
         blobs = {path: node.blob for path, node in changes.items() if node.mode in FILES}
         versions = _versions(blank, before, blobs, sizes)
-        versions = [one._replace(author=authors.get(one.path, one.author)) for one in versions]
+        if authors:
+            versions = [one._replace(author=authors.get(one.path, one.author)) for one in versions]
         numbers = {path: old.number for path, old in before.items()} | self._insert(versions)
-        for path, node in changes.items():
-            target = texts.get(node.blob) if node.mode == LINK else None
-            self._place(path, node, target, numbers[path] if path in blobs else None, mtime)
+        self._place(changes, {path: numbers[path] for path in blobs}, texts, mtime)
 
-    def _insert(self, versions: Iterable[Version]) -> dict[str, int | None]:
+    def _insert(self, versions: Sequence[Version]) -> dict[str, int | None]:
         query = f"INSERT INTO versions VALUES ({', '.join('?' * len(Version._fields))})"
-        return {one.path: self._db.execute(query, one).lastrowid for one in versions}
+        first = self.last + 1
+        self._db.executemany(query, versions)
+        return {one.path: number for number, one in enumerate(versions, first)}
 
     def _place(
-        self, path: str, node: Node, target: bytes | None, version: int | None, mtime: int
+        self,
+        nodes: Mapping[str, Node],
+        numbers: Mapping[str, int | None],
+        texts: Mapping[str, bytes],
+        mtime: int,
     ) -> None:
         """`since` is when the path got its mode, or its target."""
-        if node.mode == ABSENT:
-            self._db.execute("DELETE FROM tree WHERE path = ?", (path,))
-        else:
-            since = "SELECT since FROM tree WHERE path = ?1 AND mode = ?2 AND target IS ?4"
-            query = f"REPLACE INTO tree VALUES (?1, ?2, ?3, ?4, ?5, coalesce(({since}), ?6))"
-            self._db.execute(query, (path, *node, target, version, mtime))
+        rows = (
+            (path, mode, blob, texts.get(blob) if mode == LINK else None, numbers.get(path), mtime)
+            for path, (mode, blob) in nodes.items()
+            if mode != ABSENT
+        )
+        since = "SELECT since FROM tree WHERE path = ?1 AND mode = ?2 AND target IS ?4"
+        query = f"REPLACE INTO tree VALUES (?1, ?2, ?3, ?4, ?5, coalesce(({since}), ?6))"
+        self._db.executemany(query, rows)
+        gone = ((path,) for path, node in nodes.items() if node.mode == ABSENT)
+        self._db.executemany("DELETE FROM tree WHERE path = ?", gone)
 
     def _show_sidecar(self, commit: Commit, mtime: int) -> None:
         query = "SELECT path, mode, target, since FROM tree WHERE mode IN (?, ?) ORDER BY path"
@@ -332,7 +352,7 @@ class Index:
         before, blobs = {SIDECAR: old} if old else {}, {SIDECAR: blob} if text else {}
         blank = self._blank(commit, mtime)
         numbers = self._insert(_versions(blank, before, blobs, {blob: len(text)}))
-        self._place(SIDECAR, Node(PLAIN if text else ABSENT, blob), None, numbers[SIDECAR], mtime)
+        self._place({SIDECAR: Node(PLAIN if text else ABSENT, blob)}, numbers, {}, mtime)
         self._set(shown=text.decode("latin-1"))
 
     def _blank(self, commit: Commit, mtime: int) -> Version:
@@ -360,7 +380,7 @@ def _versions(
         sources.setdefault(before[path].blob, []).append(before[path])
     made = []
     for path, blob in blobs.items():
-        new, old = blank._replace(path=path, blob=blob, size=sizes[blob]), before.get(path)
+        new, old = Version(None, path, "create", blob, sizes[blob], *blank[5:]), before.get(path)
         if old and old.blob == blob:
             continue
         if sources.get(blob):
@@ -370,5 +390,5 @@ def _versions(
         elif old:
             made.append(new._replace(action="edit", earlier=old.blob))
         else:
-            made.append(new._replace(action="create"))
+            made.append(new)
     return [*gone.values(), *made]

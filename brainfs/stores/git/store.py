@@ -279,8 +279,8 @@ class GitStore(Store):
     async def read_many(self, entries: Sequence[Entry]) -> dict[str, bytes]:
         await self._look(-math.inf)
         index = self._index
-        files = ((entry, index.file(entry.path)) for entry in entries)
-        blobs = {e.path: now.blob for e, now in files if now and e.tag in ("", now.entry.tag)}
+        tags = {entry.path: entry.tag for entry in entries}
+        blobs = {p: now.blob for p, now in index.files_at(tags).items() if tags[p] in ("", now.tag)}
         found = {SIDECAR: index.sidecar()} if blobs.pop(SIDECAR, None) else {}
         contents = await self._copy.read_many({*blobs.values()})
         return found | {path: contents[blob] for path, blob in blobs.items() if blob in contents}
@@ -289,7 +289,7 @@ class GitStore(Store):
         """Git does not say who forced the push that has brought an old version back."""
         await self._look(-math.inf)
         index = self._index
-        files = (one for one in map(index.file, states) if one and one.entry == states[one.path])
+        files = (one for one in index.files_at(states).values() if one.entry == states[one.path])
         forked = index.forked
         return {
             one.path: one.author
