@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.names import is_left_out
 from brainfs.engine.history.records import HistoryError, Observation, Source
-from brainfs.stores.base import MIB, Bytes, Entry
+from brainfs.stores.base import MIB, Bytes, Entry, in_groups
 from brainfs.stores.errors import StoreError, printable
 from brainfs.stores.interface import Store
 from brainfs.stores.ops import Append, Op, Rename, Write, named_paths
@@ -35,6 +35,8 @@ _PAUSE, _IDLE = 1.0, 30.0
 _EXPIRY_PERIOD = 3600.0
 # Past this weight it is taken in without a pause, and past twice that, writers wait for it.
 _FULL = 32 * MIB
+# How much of what history lacks is read at a time.
+_READ_FILES, _READ_BYTES = 256, 4 * MIB
 
 
 class Retention(NamedTuple):
@@ -75,8 +77,9 @@ class Recording:
                 await self._notice(paths)
             result = await self._store.commit(ops, reason=reason, author=author, key=key)
             with trio.CancelScope(shield=True):
+                on_disk = self._on_disk(named_paths(ops) if is_open else ())
                 for op in ops if is_open else ():
-                    await self._record(op, result.get(op.path), author, reason)
+                    await self._record(op, result.get(op.path), on_disk, author, reason)
             self._used_at = trio.current_time()
             return result
 
@@ -107,29 +110,41 @@ class Recording:
 
     # From the disk to the spool.
 
-    def _on_disk(self, path: str) -> Entry | None:
+    def _on_disk(self, paths: Iterable[str]) -> dict[str, Entry]:
         """Any write changes the ctime, so that serves as a tag."""
         assert self._store.disk
-        found = self._store.disk.lstat(path)
-        if found and stat.S_ISREG(found.mode):
-            return Entry(path, found.size, found.mtime_ns, tag=str(found.ctime_ns))
-        return None
+        return {
+            path: Entry(path, found.size, found.mtime_ns, tag=str(found.ctime_ns))
+            for path, found in self._store.disk.lstats(paths).items()
+            if stat.S_ISREG(found.mode)
+        }
 
     async def _notice(self, paths: Iterable[str]) -> None:
-        for path in paths:
-            if (entry := self._on_disk(path)) != (known := self._known.get(path)):
-                moment = min(max(entry.mtime_ns // 1000, 0), when.now()) if entry else when.now()
-                source = Source.ELSEWHERE if known else Source.FIRST_LISTING
-                await self._add(Observation(source, path, moment, entry))
+        on_disk, known = self._on_disk(paths := sorted(paths)), self._known
+        changed = [path for path in paths if on_disk.get(path) != known.get(path)]
+        sizes = {path: on_disk[path].size if path in on_disk else 0 for path in changed}
+        for group in in_groups(changed, _READ_FILES, _READ_BYTES, sizes.__getitem__):
+            read: dict[str, bytes] = {}
+            with contextlib.suppress(StoreError):  # Reading them alone tells why.
+                files = await self._store.read_current(group, _READ_BYTES) if group[1:] else ()
+                read = {one.path: data for one, data in files if one.size == sizes[one.path]}
+            for path in group:
+                entry, now = on_disk.get(path), when.now()
+                moment = min(max(entry.mtime_ns // 1000, 0), now) if entry else now
+                source = Source.ELSEWHERE if path in known else Source.FIRST_LISTING
+                data = Bytes(read[path]) if entry and path in read else None
+                await self._add(Observation(source, path, moment, entry, data))
 
-    async def _record(self, op: Op, made: Entry | None, author: str, reason: str) -> None:
+    async def _record(
+        self, op: Op, made: Entry | None, on_disk: dict[str, Entry], author: str, reason: str
+    ) -> None:
         """The disk says whether the operation happened, which one that was repeated has not."""
-        entry, known = self._on_disk(op.path), self._known.get(op.path)
+        entry, known = on_disk.get(op.path), self._known.get(op.path)
         record = Observation(Source.ELSEWHERE, op.path, when.now(), entry)
         record.author, record.reason, record.tag = author, reason, made.tag if made else None
         if isinstance(op, Rename):
             moved = self._known.get(op.source)
-            if self._on_disk(op.source) or (_is_kept(op.source) and not moved):
+            if op.source in on_disk or (_is_kept(op.source) and not moved):
                 return
             if entry and _is_kept(op.path):
                 onto = op.source if moved and moved.size == entry.size else None

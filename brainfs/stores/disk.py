@@ -1,6 +1,7 @@
 """What a store that is a folder on this machine has beyond documents."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -37,6 +38,10 @@ class Disk(ABC):
 
     @abstractmethod
     def lstat(self, path: str) -> DiskStat | None: ...
+
+    def lstats(self, paths: Iterable[str]) -> dict[str, DiskStat]:
+        """Those that exist. Paths of one folder should follow each other."""
+        return {path: found for path in paths if (found := self.lstat(path))}
 
     @abstractmethod
     def names(self, folder: str) -> list[str]:

@@ -3,7 +3,7 @@
 A path is relative, canonical and separated by `/`. The root is the empty string.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from brainfs.stores.errors import Invalid, NameTooLong
 
@@ -101,6 +101,12 @@ def ancestors(path: str) -> Iterator[str]:
     """The folders above `path`, nearest first, without the root."""
     while path := path.rpartition("/")[0]:
         yield path
+
+
+def folders_above(paths: Iterable[str]) -> set[str]:
+    """The `ancestors` of all of them."""
+    one_in_each = {path.rpartition("/")[0]: path for path in paths}.values()
+    return {folder for path in one_in_each for folder in ancestors(path)}
 
 
 def is_below(path: str, folder: str) -> bool:

@@ -14,7 +14,7 @@ from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict, Invalid, NotFound, StoreError
 from brainfs.stores.local import LocalStore
 from brainfs.stores.local.versions import entry_of
-from brainfs.stores.ops import Append, Delete, Write
+from brainfs.stores.ops import Append, Delete, Rename, Write
 from brainfs.system import files
 from tests.support import forked
 from tests.support.mounts import clean_env, tree
@@ -100,6 +100,27 @@ async def test_a_large_batch_is_synced_before_any_file_is_in_place(tmp_path, mon
     made = {file.stat().st_ino for file in (brain / "many").iterdir()}
     assert (len(made), made - synced) == (300, set())
     assert most_open < 100
+
+
+@pytest.mark.parametrize("release", ["5.7.19", "6.1.0-18-amd64"])
+async def test_a_move_of_many_folders_is_synced_before_it_commits(tmp_path, monkeypatch, release):
+    store, brain, synced = await filled(tmp_path), tmp_path / "brains" / "b", set()
+    await store.commit([Write(f"old/{n}/f", Bytes(b"x")) for n in range(70)], reason="", author="")
+
+    def note(inodes):
+        if (brain / "new/69/f").exists() and any(brain.glob("*/undo.json")):
+            synced.update(inodes)
+
+    def folders():
+        return {path.stat().st_ino for top in ("old", "new") for path in brain.glob(f"{top}/**")}
+
+    monkeypatch.setattr(os, "uname", lambda: SimpleNamespace(release=release))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: note([os.fstat(descriptor).st_ino]))
+    monkeypatch.setattr(files, "sync_filesystem", lambda _: note(folders()))
+    await store.commit(
+        [Rename(f"new/{n}/f", f"old/{n}/f") for n in range(70)], reason="", author=""
+    )
+    assert (len(folders()), folders() - synced) == (142, set())
 
 
 @pytest.mark.parametrize("more", [0, 300])

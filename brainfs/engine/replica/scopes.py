@@ -9,7 +9,7 @@ import trio
 
 from brainfs.engine.replica.freshness import Scope
 from brainfs.engine.replica.tree import Tree
-from brainfs.stores.paths import ancestors, is_within, join, split
+from brainfs.stores.paths import ancestors, folders_above, is_within, join, split
 
 # In files.
 _SMALL = 200
@@ -97,9 +97,7 @@ class Scopes:
 
     def bare_above(self, paths: Iterable[str]) -> set[str]:
         """The folders above `paths` that are not known to have files, and so could be files."""
-        one_in_each_folder = {split(path)[0]: path for path in paths}.values()
-        above = {folder for path in one_in_each_folder for folder in ancestors(path)}
-        return {folder for folder in above if not self._tree.count(folder)}
+        return {folder for folder in folders_above(paths) if not self._tree.count(folder)}
 
     def for_paths(self, paths: Iterable[str]) -> list[Scope]:
         """Listings that between them describe all of `paths`, and what may be in their way."""

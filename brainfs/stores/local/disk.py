@@ -4,11 +4,11 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from brainfs.stores.base import Entry
 from brainfs.stores.disk import Disk, DiskStat, Meta
-from brainfs.stores.local.folder import BrainFolder, if_present, is_document
+from brainfs.stores.local.folder import BrainFolder, by_folder, if_present, is_document
 from brainfs.stores.local.versions import entry_of
 from brainfs.stores.paths import ancestors, join, split
 from brainfs.system.attributes import FileAttributes, attributes_at
@@ -62,6 +62,19 @@ def dress(folder: BrainFolder, descriptor: int, model: str | None, meta: Meta | 
         target.chmod(mode)
 
 
+def _describe(folder: int, name: str) -> DiskStat | None:
+    try:
+        info = os.lstat(name, dir_fd=folder)
+        is_link = stat.S_ISLNK(info.st_mode)
+        target = os.fsencode(os.readlink(name, dir_fd=folder)) if is_link else None
+    except OSError:
+        return None
+    if not (is_link or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
+        return None
+    times = info.st_atime_ns, info.st_mtime_ns, info.st_ctime_ns
+    return DiskStat(info.st_mode, info.st_uid, info.st_gid, *times, target, info.st_size)
+
+
 class LocalDisk(Disk):
     """Reaches each path one name at a time, so that no symlink leads out of the brain."""
 
@@ -85,15 +98,16 @@ class LocalDisk(Disk):
     def lstat(self, path: str) -> DiskStat | None:
         try:
             with self._beside(path) as (here, name):
-                info = os.lstat(name, dir_fd=here)
-                is_link = stat.S_ISLNK(info.st_mode)
-                target = os.fsencode(os.readlink(name, dir_fd=here)) if is_link else None
+                return _describe(here, name)
         except OSError:
             return None
-        if not (is_link or stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode)):
-            return None
-        times = info.st_atime_ns, info.st_mtime_ns, info.st_ctime_ns
-        return DiskStat(info.st_mode, info.st_uid, info.st_gid, *times, target, info.st_size)
+
+    def lstats(self, paths: Iterable[str]) -> dict[str, DiskStat]:
+        found: dict[str, DiskStat] = {}
+        for parent, group in by_folder(paths):
+            with contextlib.suppress(OSError), self._folder() as root, root.enter(parent) as here:
+                found |= {path: one for path in group if (one := _describe(here, split(path)[1]))}
+        return found
 
     def names(self, folder: str) -> list[str]:
         try:

@@ -2,9 +2,10 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from brainfs.stores.errors import Invalid
 from brainfs.stores.paths import check_path, is_off_limits, is_reserved, join, split
@@ -52,6 +53,19 @@ class BrainFolder:
                 return None
             raise
 
+    def lstats(self, paths: Iterable[str]) -> dict[str, os.stat_result]:
+        """Those that exist. Paths that follow each other in a folder share the way to it."""
+        found = {}
+        for parent, group in by_folder(paths):
+            with if_present(), self.enter(parent) as here:
+                for path in group:
+                    with contextlib.suppress(FileNotFoundError):
+                        found[path] = os.lstat(split(path)[1], dir_fd=here)
+        return found
+
+    def files(self, paths: Iterable[str]) -> dict[str, os.stat_result]:
+        return {path: one for path, one in self.lstats(paths).items() if stat.S_ISREG(one.st_mode)}
+
     def file(self, path: str) -> os.stat_result | None:
         info = self.lstat(path)
         return info if info and stat.S_ISREG(info.st_mode) else None
@@ -81,6 +95,11 @@ class BrainFolder:
         parent, name = split(path)
         with self.enter(parent) as folder:
             os.rmdir(name, dir_fd=folder)
+
+
+def by_folder(paths: Iterable[str]) -> Iterator[tuple[str, Iterator[str]]]:
+    """Each run of paths that are in one folder, with that folder."""
+    return itertools.groupby(paths, lambda path: split(path)[0])
 
 
 @contextlib.contextmanager

@@ -2,14 +2,13 @@
 
 import contextlib
 import errno
-import itertools
 import os
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 
 from brainfs.stores.base import MIB, Entry, Payload
 from brainfs.stores.errors import NotFound
-from brainfs.stores.local.folder import ABSENT, BrainFolder, if_present
+from brainfs.stores.local.folder import ABSENT, BrainFolder, by_folder, if_present
 from brainfs.stores.local.versions import entry_of, is_settled, settle, tag_of
 from brainfs.stores.paths import is_off_limits, split
 from brainfs.system import files
@@ -38,7 +37,7 @@ def _open_in(here: int, path: str) -> int | None:
 
 def _each_opened(folder: BrainFolder, paths: Iterable[str]) -> Iterator[tuple[str, int]]:
     """Those that are files and may be read. Each is open until the next is asked for."""
-    for parent, group in itertools.groupby(paths, lambda path: split(path)[0]):
+    for parent, group in by_folder(paths):
         with if_present(), contextlib.suppress(PermissionError), folder.enter(parent) as here:
             for path in group:
                 try:

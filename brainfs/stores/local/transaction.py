@@ -22,10 +22,10 @@ from brainfs.stores.disk import Meta
 from brainfs.stores.errors import Conflict, Invalid, NotFound
 from brainfs.stores.local import undo
 from brainfs.stores.local.disk import dress, stage_for
-from brainfs.stores.local.folder import BrainFolder
+from brainfs.stores.local.folder import BrainFolder, by_folder
 from brainfs.stores.local.receipts import LocalReceipts
 from brainfs.stores.local.undo import UndoList, UndoStep, mark
-from brainfs.stores.local.versions import settle
+from brainfs.stores.local.versions import entry_of, is_settled, settle
 from brainfs.stores.local.writing import Stager, backdate, fill
 from brainfs.stores.ops import (
     ANY,
@@ -40,8 +40,9 @@ from brainfs.stores.ops import (
     named_paths,
     removed_paths,
 )
-from brainfs.stores.paths import BATCH_FOLDER, ancestors, split
+from brainfs.stores.paths import BATCH_FOLDER, folders_above, split
 from brainfs.system import files
+from brainfs.system.clock import file_clock
 
 
 @dataclass
@@ -98,17 +99,26 @@ class Transaction:
 
     def _look(self) -> None:
         onto = {op.path: op.onto for op in self._ops if isinstance(op, Append)}
-        for path in named_paths(self._ops):
+        paths, clock = named_paths(self._ops), file_clock()
+        self._before = self._folder.files(paths)
+        for path in paths:
             present = None
-            if path in self._expected or onto.get(path, ANY) is not ANY:
-                if found := settle(path, partial(self._folder.file, path)):
-                    present, self._before[path] = found
-            elif info := self._folder.file(path):
-                self._before[path] = info
+            is_named = path in self._expected or onto.get(path, ANY) is not ANY
+            info = self._before.pop(path, None) if is_named else None
+            if info and (found := self._version(path, info, clock)):
+                present, self._before[path] = found
             if not holds(self._expected.get(path, ANY), present):
                 raise Mismatch(path)
             if not holds(onto.get(path, ANY), present):
                 self._surprised.add(path)
+
+    def _version(
+        self, path: str, info: os.stat_result, clock: int
+    ) -> tuple[Entry, os.stat_result] | None:
+        """It looks again if the file had only just been written when `info` was taken."""
+        if is_settled(info, clock):
+            return entry_of(path, info, clock), info
+        return settle(path, partial(self._folder.file, path))
 
     def _check(self) -> None:
         folder, removed = self._folder, set(self._removed)
@@ -116,13 +126,12 @@ class Transaction:
         for path in self._removed:
             if path not in self._before:
                 raise NotFound(f"there is no file {path!r}")
-        for above in {above for path in placed for above in ancestors(path)}:
+        for above in folders_above(placed):
             info = None if above in removed else folder.lstat(above)
             if above in placed or (info and not stat.S_ISDIR(info.st_mode)):
                 raise Conflict(f"{above!r} is not a folder")
-        for path in placed - self._before.keys():
-            info = folder.lstat(path)
-            if info is None or stat.S_ISREG(info.st_mode):
+        for path, info in folder.lstats(sorted(placed - self._before.keys())).items():
+            if stat.S_ISREG(info.st_mode):
                 continue
             if not stat.S_ISDIR(info.st_mode):
                 raise Invalid(f"{path!r} is a link or a device on the disk, and is left alone")
@@ -142,9 +151,10 @@ class Transaction:
         files.sync(staging)
         files.sync(self._folder.descriptor)
         # Staging took time. A change that is seen now needs no undoing.
+        present = self._folder.files(sorted(self._expected))
         for path in self._expected:
-            self._require_unchanged(path, self._folder.file(path))
-        taken = {path: self._remove(staging, i, path) for i, path in enumerate(self._removed)}
+            self._require_unchanged(path, present.get(path))
+        taken = self._remove(staging)
         # An append cannot always be taken back, so appends follow all that can still fail.
         for index, op in placed:
             if not isinstance(op, Append) and (name := self._place(staging, index, op)):
@@ -210,14 +220,19 @@ class Transaction:
         except FileNotFoundError:
             raise Mismatch(path) from None
 
-    def _remove(self, staging: int, index: int, path: str) -> str:
-        parent, name = split(path)
-        try:
-            with self._folder.enter(parent) as folder:
-                os.rename(name, f"old-{index}", src_dir_fd=folder, dst_dir_fd=staging)
-        except FileNotFoundError:
-            raise Mismatch(path) from None
-        return f"old-{index}"
+    def _remove(self, staging: int) -> dict[str, str]:
+        """Returns the name that each removed file has in the staging folder."""
+        taken = {path: f"old-{index}" for index, path in enumerate(self._removed)}
+        for parent, group in by_folder(taken):
+            path = (paths := list(group))[0]
+            try:
+                with self._folder.enter(parent) as folder:
+                    for path in paths:
+                        name = split(path)[1]
+                        os.rename(name, taken[path], src_dir_fd=folder, dst_dir_fd=staging)
+            except FileNotFoundError:
+                raise Mismatch(path) from None
+        return taken
 
     def _place(self, staging: int, index: int, op: Write | Append | Rename) -> str:
         """Returns the name in the staging folder of a replaced file that must be verified."""
@@ -273,9 +288,9 @@ class Transaction:
             self._after[op.path] = end
 
     def _made(self) -> dict[str, Entry]:
-        made = {}
-        for path, info in self._after.items():
-            found = settle(path, partial(self._folder.file, path))
-            if found and mark(found[1]) == mark(info):
+        made, clock = {}, file_clock()
+        for path, info in self._folder.files(self._after).items():
+            found = self._version(path, info, clock)
+            if found and mark(found[1]) == mark(self._after[path]):
                 made[path] = found[0]
         return made

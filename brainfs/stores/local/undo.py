@@ -16,8 +16,9 @@ from brainfs.stores.errors import Invalid
 from brainfs.stores.local.appends import StagedAppend
 from brainfs.stores.local.folder import ABSENT, BrainFolder
 from brainfs.stores.local.receipts import LocalReceipts
+from brainfs.stores.local.writing import MANY_SYNCS
 from brainfs.stores.merge import conflict_path
-from brainfs.stores.paths import BATCH_FOLDER, ancestors, split
+from brainfs.stores.paths import BATCH_FOLDER, folders_above, split
 from brainfs.system import files
 
 UNDO = "undo.json"
@@ -210,7 +211,11 @@ def clear_hollow(folder: BrainFolder, top: str) -> bool:
 
 
 def sync_folders(folder: BrainFolder, paths: Sequence[str]) -> None:
-    for path in {""}.union(*map(ancestors, paths)):
+    above = {"", *folders_above(paths)}
+    if len(above) >= MANY_SYNCS and files.syncs_as_a_whole(folder.descriptor):
+        files.sync_filesystem(folder.descriptor)
+        return
+    for path in above:
         try:
             with folder.enter(path) as descriptor:
                 files.sync(descriptor)

@@ -13,7 +13,7 @@ from brainfs.system.attributes import FileAttributes
 
 _MOST_OPEN = 32
 # A sync of the whole filesystem waits for other programs' writes too, so it is for this many files.
-_MANY = 128
+MANY_SYNCS = 128
 
 
 class Stager(contextlib.ExitStack):
@@ -27,7 +27,7 @@ class Stager(contextlib.ExitStack):
         super().__init__()
         self._staging = staging
         self._unsynced: list[int] = []
-        self._is_as_a_whole = count >= _MANY and files.syncs_as_a_whole(staging)
+        self._is_as_a_whole = count >= MANY_SYNCS and files.syncs_as_a_whole(staging)
 
     def write(
         self,
