@@ -56,9 +56,7 @@ class HistoryKeeper:
         self.archive = archive
         self.recorder = Recorder(archive.add, tree, cache, present)
         self.nonfiles = NonFiles(archive.add, present, self.recorder, replica, local=cache.local)
-        self.missed = MissedVersions(
-            archive, replica.connection, present.keeps, present.unsent_paths
-        )
+        self.missed = MissedVersions(archive, replica.connection, present.keeps, present.unsent)
         self._tree = tree
         self._replica = replica
         self._connection = replica.connection

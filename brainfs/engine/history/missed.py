@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import trio
@@ -41,7 +41,7 @@ class MissedVersions:
         archive: Archive,
         connection: Connection,
         keeps: Callable[[str], bool],
-        unsent: Callable[[], Iterable[str]],
+        unsent: Callable[[str], object],
     ) -> None:
         """`keeps` says which paths belong in history, and `unsent` which have unsent changes."""
         # Why the last fetch failed, if it did.
@@ -137,7 +137,7 @@ class MissedVersions:
                 await archive.match(partial(Matcher.keep, fetched=fetched))
             match = partial(Matcher.match, versions=versions, covered=covered, numbers=numbers)
             waiting = await archive.match(
-                partial(match, unsent={*self._unsent()}), then_shrink=True
+                partial(match, unsent=set(filter(self._unsent, versions))), then_shrink=True
             )
             for path in versions:
                 del self._waiting[path]
