@@ -15,7 +15,7 @@ import trio
 from brainfs.server.messages import Send
 from brainfs.server.wire import describe
 from brainfs.stores.base import MIB
-from brainfs.stores.brain.extensions import timestamp
+from brainfs.stores.brain.extensions import etag, timestamp
 from brainfs.stores.errors import StoreError
 from brainfs.stores.interface import Event, Store
 
@@ -111,7 +111,8 @@ def _encode(event: Event) -> _ChangeFrames:
     plain = given(kind=event.kind, path=event.path, when=timestamp(time.time_ns()))
     plain |= given(old_path=event.old_path, reason=event.reason)
     item = event.entry and describe(event.entry, tagged=True)
-    extended = plain | given(author=event.author, item=item)
+    old_etag = event.old_tag and etag(event.old_tag)
+    extended = plain | given(author=event.author, item=item, old_etag=old_etag)
     return _ChangeFrames(msgspec.json.encode(plain), msgspec.json.encode(extended))
 
 

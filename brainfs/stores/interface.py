@@ -79,6 +79,8 @@ class Event(msgspec.Struct, frozen=True):
     entry: Entry | None = None
     # Of a heartbeat: for how many seconds it may have been on its way. It speaks of that long ago.
     age: float = 0.0
+    # Of a rename: the tag that the bytes of `entry` had at `old_path`, where the feed knows it.
+    old_tag: str = ""
 
 
 class Usage(msgspec.Struct, frozen=True):

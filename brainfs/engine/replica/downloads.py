@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -76,6 +76,8 @@ class Downloads:
         nursery: trio.Nursery,
     ) -> None:
         self._downloads: dict[str, list[_Download]] = {}
+        # By their new paths, the files that were moved elsewhere and that no listing has shown yet.
+        self._moved: dict[str, Cached] = {}
         self._connection = connection
         self._remote = remote
         self._tree = tree
@@ -86,8 +88,8 @@ class Downloads:
         self._keep = pool.hold if cache.local else pool.store
 
     def is_busy(self, path: str) -> bool:
-        """Whether `path` is being fetched or sent."""
-        return path in self._downloads or path in self._remote.pinned
+        """Whether `path` is being fetched, sent or moved."""
+        return path in self._downloads or path in self._remote.pinned or path in self._moved
 
     def wants(self, entry: Entry) -> bool:
         """Whether opening the file would start a download."""
@@ -113,6 +115,25 @@ class Downloads:
             download.early = True
             self._nursery.start_soon(self._fetch, download)
 
+    def record_move(self, source: str, tag: str, entry: Entry) -> None:
+        """The version `tag` of `source` has become `entry`, so its bytes need no download."""
+        cached = self._cache.known(source)
+        if cached and is_exact(cached.entry) and is_exact(entry) and cached.entry.tag == tag:
+            self._moved[entry.path] = Cached(entry, cached.blob, SETTLED)
+            self._take_moved(entry.path)
+
+    def settle_moves(self, is_unlisted: Callable[[str], bool]) -> None:
+        """Take the bytes of the moved files that have been listed, unless those have changed."""
+        for path in list(self._moved):
+            self._take_moved(path)
+            if not is_unlisted(path):
+                self._moved.pop(path, None)
+
+    def _take_moved(self, path: str) -> None:
+        if (moved := self._moved.get(path)) and moved.entry == self._tree.file(path):
+            self._cache.put(self._moved.pop(path))
+            self._followers.on_content(moved.entry, moved.blob)
+
     def supersede(self, path: str) -> None:
         for download in self._downloads.get(path, ()):
             download.superseded = True
@@ -136,6 +157,7 @@ class Downloads:
             entry = self._tree.file(path)
             if entry is None:
                 return None
+            self._take_moved(path)
             cached = self._cache.known(path)
             pinned = path in self._remote.pinned
             if cached and (pinned or cached.trusted):

@@ -116,6 +116,8 @@ class Feed:
                     self._paths.add(path)
                     self._work.fire()
             self._traffic.record_event(path)
+        if event.old_path and event.entry and event.old_path not in self._remote.pinned:
+            self._downloads.record_move(event.old_path, event.old_tag, event.entry)
         if event.kind != "deleted":
             self._downloads.renew(event.path)
 
@@ -200,5 +202,6 @@ class Feed:
                     await self._connection.restored.wait()
                     self._paths |= paths
                     self._everything |= everything
+            self._downloads.settle_moves(self._freshness.is_stale)
             if everything or len(paths) > _FEW_PATHS:  # Leaves the server time for others.
                 await trio.sleep(min(trio.current_time() - began, 1))

@@ -8,7 +8,7 @@ import msgspec
 import trio
 
 from brainfs.stores.brain import extensions as ext
-from brainfs.stores.brain.wire import ListingItem
+from brainfs.stores.brain.wire import ListingItem, tag_in
 from brainfs.stores.errors import Garbled, Invalid, Unavailable
 from brainfs.stores.http import decode_json
 from brainfs.stores.interface import Event
@@ -39,6 +39,7 @@ class _ChangeFrame(msgspec.Struct):
 class _ExtendedChange(_ChangeFrame):
     author: str | None = None
     item: ListingItem | None = None
+    old_etag: str = ""
 
 
 class StreamClock:
@@ -123,11 +124,11 @@ class EventParser:
                     check_path(path)
             except Invalid as error:
                 raise Garbled(f"the server announced an impossible path: {error}") from None
-            author = entry = None
+            author, entry, old_tag = None, None, ""
             if isinstance(change, _ExtendedChange):
                 author, item = change.author, change.item
                 if item and item.path == change.path and ext.VERSIONS in self._offer:
-                    entry = item.entry(tagged=True)
+                    entry, old_tag = item.entry(tagged=True), tag_in(change.old_etag)
             kind = _KINDS.get(change.kind)
             event = Event(
                 kind or "updated",
@@ -136,5 +137,6 @@ class EventParser:
                 change.reason,
                 author,
                 entry,
+                old_tag=old_tag,
             )
             self._emit(event)

@@ -289,7 +289,8 @@ class LocalStore(Store):
 def _event(op: Op, outcome: TransactionResult, reason: str, author: str) -> Event:
     entry = outcome.made.get(op.path)
     if isinstance(op, Rename):
-        return Event("renamed", op.path, op.source, reason, author, entry)
+        old_tag = op.expect_source.tag if entry and isinstance(op.expect_source, Entry) else ""
+        return Event("renamed", op.path, op.source, reason, author, entry, old_tag=old_tag)
     if isinstance(op, Delete):
         return Event("deleted", op.path, None, reason, author)
     existed = op.path in outcome.existed
