@@ -21,10 +21,10 @@ from brainfs.daemon.messages.search import Survey
 from brainfs.daemon.messages.status import GetStatus
 from brainfs.search.indexed_folders import INDEXED_FOLDERS
 from brainfs.stores.errors import StoreError, Unavailable
+from brainfs.text.naming import named
 
 Finding = tuple[Literal["ok", "warn", "FAIL"], str]
 _LOW_SPACE = 1024**3
-_NAMED = 10
 
 
 def _fuse() -> Iterator[Finding]:
@@ -62,22 +62,18 @@ def _folder(what: str, path: Path, remedy: str) -> Iterator[Finding]:
         yield "ok", f"{what} can be kept in {path}"
 
 
-def _some(paths: Sequence[str]) -> str:
-    more = f" and {len(paths) - _NAMED} more" if len(paths) > _NAMED else ""
-    return ", ".join(paths[:_NAMED]) + more
-
-
 def _contents(where: str, unindexed: Sequence[str], conflicts: Sequence[str]) -> Iterator[Finding]:
+    notes, copies = (named(paths, 10, str) for paths in (unindexed, conflicts))
     if unindexed:
         yield (
             "warn",
             f"{where} has {count(len(unindexed), 'note')} that its server's search does not "
-            f"find ({_some(unindexed)}); keep notes below {INDEXED_FOLDERS}",
+            f"find ({notes}); keep notes below {INDEXED_FOLDERS}",
         )
     if conflicts:
         yield (
             "warn",
-            f"{where} has {count(len(conflicts), 'unresolved conflict')} ({_some(conflicts)}), "
+            f"{where} has {count(len(conflicts), 'unresolved conflict')} ({copies}), "
             "and agents find both versions; see 'brainfs conflicts' in the mount",
         )
 

@@ -15,8 +15,7 @@ from brainfs.daemon.messages.history import Forget
 from brainfs.stores.past import Erasure
 from brainfs.text import when
 from brainfs.text.fingerprint import LONGEST, Fingerprint, fingerprint
-
-_NAMED = 10
+from brainfs.text.naming import named
 
 
 @click.command()
@@ -112,9 +111,8 @@ def _described(place: Inside, erasure: Erasure) -> str:
     found = []
     if erasure.places:
         # A place outside the part of the brain that is shown here starts with a slash.
-        names = [p if p.startswith("/") else place.shown(p) for p in erasure.places[:_NAMED]]
-        more = f" and {len(erasure.places) - _NAMED} more" * (len(erasure.places) > _NAMED)
-        found.append(f"{', '.join(names)}{more}" + f" ({versions})" * bool(erasure.versions))
+        names = named(erasure.places, 10, lambda p: p if p.startswith("/") else place.shown(p))
+        found.append(names + f" ({versions})" * bool(erasure.versions))
     if erasure.proposals:
         found.append(count(erasure.proposals, "proposal"))
     return f"{text} in {' and '.join(found)}" if found else f"{text}, which was found nowhere"

@@ -10,6 +10,7 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.stores.base import MIB
 from brainfs.stores.errors import printable
 from brainfs.stores.paths import check_path
+from brainfs.text.naming import named
 
 
 class Fetching(Part):
@@ -51,7 +52,6 @@ class Fetching(Part):
         if self._view.kind(path) is None:
             raise Failure(f"there is no {printable(path)} in the brain")
         if errors:
-            first = min(errors)
-            others = f" and {len(errors) - 1} more" if len(errors) > 1 else ""
-            raise Failure(f"cannot fetch {printable(first)}{others}: {explain(errors[first])}")
+            names = named(sorted(errors), 1, printable)
+            raise Failure(f"cannot fetch {names}: {explain(errors[min(errors)])}")
         return Held(*self._replica.holdings(origin))

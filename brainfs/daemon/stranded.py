@@ -16,11 +16,11 @@ from pathlib import Path
 import msgspec
 
 from brainfs.daemon import mounts, state
+from brainfs.text.naming import named
 
 _FORMAT = 1
 _RECORD = "mount.json"
 _JOURNAL = "journal.db"
-_NAMED = 3
 # In an identity, what stands between a brain and the part of it.
 SUBDIR = " --subdir "
 
@@ -99,13 +99,11 @@ class Stranded:
                 f"The journal in {self.folder} may hold unsent changes, "
                 f"and cannot be read: {self.paths[0]}."
             )
-        names = ", ".join(map(repr, self.paths[:_NAMED]))
-        more = f" and {len(self.paths) - _NAMED} more" if len(self.paths) > _NAMED else ""
         what = "attached folder" if self.record and self.record.is_attached else "mount"
         options = "" if self.record else " Its options are not known, so add those that it had."
         return (
             f"The {what} of {self.identity} at {self.mountpoint} left unsent changes to "
-            f"{names}{more} in {self.folder}.{options}"
+            f"{named(self.paths)} in {self.folder}.{options}"
         )
 
     def command(self, taken: str = "") -> str | None:

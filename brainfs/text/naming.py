@@ -1,10 +1,8 @@
 """Names a few paths in a message."""
 
-from collections.abc import Sequence
-
-_NAMED = 3
+from collections.abc import Callable, Sequence
 
 
-def named(paths: Sequence[str]) -> str:
-    more = f" and {len(paths) - _NAMED:,} more" if len(paths) > _NAMED else ""
-    return ", ".join(map(repr, paths[:_NAMED])) + more
+def named(paths: Sequence[str], most: int = 3, shown: Callable[[str], str] = repr) -> str:
+    more = f" and {len(paths) - most:,} more" if len(paths) > most else ""
+    return ", ".join(map(shown, paths[:most])) + more
