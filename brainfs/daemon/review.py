@@ -26,7 +26,7 @@ from brainfs.text import when
 _STATUS_PATIENCE, _SEND_PATIENCE = 0.5, 10.0
 # `--follow` looks each second, and waits one more for each so many proposals that it has to list.
 _LISTED_IN_A_SECOND = 250
-# Each approval is a commit, and a slow server has to answer for all of them within one timeout.
+# Each approval may be a commit, and a slow server has to answer for all of them within one timeout.
 _DECIDED_AT_ONCE = 20
 
 

@@ -1,17 +1,16 @@
 """The record of what has been erased from a brain, and the check that no text comes back."""
 
-import contextlib
-import math
 from collections.abc import Sequence
 
 import msgspec
 import trio
 from cachetools import LRUCache
 
+from brainfs.server.annex import Annex
 from brainfs.server.conditions import file_at
 from brainfs.server.problems import Refusal
 from brainfs.stores.base import MIB, Bytes, Entry, Payload
-from brainfs.stores.errors import BrainMissing, ServerFault
+from brainfs.stores.errors import ServerFault
 from brainfs.stores.interface import Store
 from brainfs.stores.ops import Append, Delete, Op, Write, named_paths
 from brainfs.stores.past import TAKES_BACK, Erasure
@@ -19,8 +18,6 @@ from brainfs.text.fingerprint import Fingerprint, holds, name_without
 
 # A record is in the first while its erasure runs. Clients are told only of those in the second.
 _TOP, _BEGUN, _DONE = "erasures-1", "erasures-1/begun/", "erasures-1/done/"
-# In seconds. Other servers may share the store.
-_FRESH_FOR = 1.0
 
 
 def _has_text(data: Payload, before: bytes, texts: Sequence[Fingerprint]) -> bool:
@@ -36,10 +33,9 @@ class ErasureLog:
     """One file for each record, in a store beside the brain that no token can reach."""
 
     def __init__(self, annex: Store) -> None:
-        self._annex = annex
+        self._annex = Annex(annex, self._catch_up)
+        self.refresh = self._annex.refresh
         self._records: dict[str, Erasure] = {}
-        self._listed_at = -math.inf
-        self._lock = trio.Lock()
         self.texts: list[Fingerprint] = []
         self.done: list[Erasure] = []
         # The ends of files that have lately been appended to, each with the file's size.
@@ -49,24 +45,16 @@ class ErasureLog:
     def begun(self) -> list[Erasure]:
         return [one for path, one in self._records.items() if path.startswith(_BEGUN)]
 
-    async def refresh(self) -> None:
-        if trio.current_time() - self._listed_at < _FRESH_FOR:
-            return
-        async with self._lock:
-            if (now := trio.current_time()) - self._listed_at >= _FRESH_FOR:
-                listed: list[Entry] = []
-                with contextlib.suppress(BrainMissing):
-                    listed = await self._annex.walk(_TOP)
-                self._take(
-                    {e.path: self._records.get(e.path) or await self._read(e) for e in listed}
-                )
-                self._listed_at = now
+    async def _catch_up(self) -> None:
+        listed = await self._annex.walk(_TOP)
+        self._take({e.path: self._records.get(e.path) or await self._read(e) for e in listed})
 
     async def _read(self, entry: Entry) -> Erasure:
+        store = self._annex.store
         try:
-            return msgspec.json.decode(await self._annex.read_bytes(entry.path), type=Erasure)
+            return msgspec.json.decode(await store.read_bytes(entry.path), type=Erasure)
         except msgspec.DecodeError as error:
-            where = f"{entry.path} in {self._annex.location}"
+            where = f"{entry.path} in {store.location}"
             raise ServerFault(f"the record {where} is damaged ({error}); remove it") from None
 
     def _take(self, records: dict[str, Erasure]) -> None:
@@ -78,11 +66,11 @@ class ErasureLog:
 
     async def keep(self, erasure: Erasure, *, is_done: bool) -> None:
         path, first = (_DONE if is_done else _BEGUN) + erasure.id, _BEGUN + erasure.id
-        async with self._lock:
+        async with self._annex.lock:
             ops: list[Op] = [Write(path, Bytes(msgspec.json.encode(erasure)))]
             ops += [Delete(first)] if is_done and first in self._records else []
-            await self._annex.create()
-            await self._annex.commit(ops, reason="forget", author="")
+            self._annex.distrust()  # The store goes when its brain is deleted.
+            await self._annex.commit(ops, "forget")
             self._take({p: one for p, one in self._records.items() if p != first} | {path: erasure})
 
     async def check(self, store: Store, ops: Sequence[Op]) -> None:

@@ -20,7 +20,7 @@ from pathlib import Path
 import httpx
 import trio
 
-from brainfs.server.review.desk import FRESH_FOR
+from brainfs.server.annex import FRESH_FOR
 from brainfs.stores.brain import BrainCatalog
 from tests.bench.notes import make_notes, write_notes
 from tests.support.own_server import TunedServer, head

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import sqlite3
 
 import pytest
 
@@ -36,9 +37,14 @@ def scout(named, owner):
     return named.seen_by("scout", owner, review=["."])
 
 
+def listed(brain, **query):
+    return (
+        brain.http.get("/review", params=query, headers=REVIEW).raise_for_status().json()["items"]
+    )
+
+
 def proposals(brain, **query):
-    reply = brain.http.get("/review", params=query, headers=REVIEW)
-    return {item["path"]: item for item in reply.raise_for_status().json()["items"]}
+    return {item["path"]: item for item in listed(brain, **query)}
 
 
 def actions(brain):
@@ -227,6 +233,25 @@ def test_what_waits_is_bounded(owner, scout):
     scout.delete("big")
     scout.put("more", b"x")
     assert actions(owner) == {"more": "create"}
+
+
+def test_many_are_approved_in_few_commits_and_one_that_clashes_holds_up_no_other(
+    named, owner, scout
+):
+    notes = {f"{number:02}.md": b"%d\n" % number for number in range(60)}
+    ops = [write_op(path, data) for path, data in notes.items()]
+    scout.http.post("/documents/batch-ops", json={"reason": "", "ops": ops}).raise_for_status()
+    named.seen_by("scribe", owner, review=["."]).put("00.md", b"a rival\n")
+    owner.put("27.md", b"mine\n")
+    assert decide(owner, "approve", listed(owner)).keys() == {"00.md", "27.md"}
+    assert owner.files() == notes | {"27.md": b"mine\n"}
+    assert sorted(one["author"] for one in listed(owner)) == ["scout", "scribe"]
+    keys = named.root / ".brainfs-keys" / owner.name / "keys.sqlite"
+    with contextlib.closing(sqlite3.connect(keys)) as db:
+        landed, commits = db.execute(
+            "SELECT count(), count(DISTINCT time) FROM receipts"
+        ).fetchone()
+    assert landed == 59 and commits < 10
 
 
 def test_proposals_survive_a_kill_and_an_approval_lands_once(tmp_path):

@@ -1,6 +1,7 @@
 """Approving is an ordinary merge into the present file, under the proposer's name."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import trio
@@ -14,27 +15,33 @@ from brainfs.server.review.proposal import Change
 from brainfs.stores.base import Bytes
 from brainfs.stores.errors import Conflict
 from brainfs.stores.interface import Store
+from brainfs.stores.local.receipts import BETWEEN_KEYS
 from brainfs.stores.merge import merge
 from brainfs.stores.ops import Append, Delete, Op, Rename, Write
 from brainfs.stores.paths import SIDECAR
 
 
-async def approve(call: Call, change: Change, edited: bytes | None) -> None:
-    """Raises `Conflict`, with the cause, if it cannot be merged. It lands once, however often."""
-    store, key = call.store, change.key
-    if await store.receipt(key) is not None:
-        return
-    change = await _followed(store, call.brain.recording, change)
-    one, approver = change.proposal, call.grant.author or "the owner"
-    call.grant.check_path(one.path)
-    if edited is not None:
-        is_append = one.is_append and edited.startswith(one.base or b"")
-        change = change._replace(proposal=replace(one, content=edited, is_append=is_append))
-    how = "edited and approved" if edited not in (None, one.content) else "approved"
-    ops = await _effects(store, change)
-    await call.brain.committer.commit(
-        ops, reason=f"{how} by {approver}", author=one.author, key=key
-    )
+async def approve(call: Call, changes: Sequence[Change], edited: bytes | None) -> None:
+    """In one commit, so several must be of one author and unedited, and the brain on a disk.
+
+    Raises `Conflict`, with the cause, if one cannot be merged. Each lands once, however often.
+    """
+    store, how, keys = call.store, "approved", []
+    ops: list[Op] = []
+    for change in changes:
+        if await store.receipt(change.key) is not None:
+            continue
+        keys.append(change.key)
+        change = await _followed(store, call.brain.recording, change)
+        call.grant.check_path((one := change.proposal).path)
+        if edited is not None:
+            is_append = one.is_append and edited.startswith(one.base or b"")
+            change = change._replace(proposal=replace(one, content=edited, is_append=is_append))
+            how = how if edited == one.content else "edited and approved"
+        ops += await _effects(store, change)
+    if keys:
+        reason, key = f"{how} by {call.grant.author or 'the owner'}", BETWEEN_KEYS.join(keys)
+        await call.brain.committer.commit(ops, reason=reason, author=one.author, key=key)
 
 
 async def _followed(store: Store, recording: Recording | None, change: Change) -> Change:
@@ -88,7 +95,9 @@ async def _effects(store: Store, change: Change) -> list[Op]:
             raise Conflict("it has been changed since, and the deletion would take that along")
         if base is None and new and present and new != present:
             raise Conflict("another file of that name has been made since")
-    merged = await trio.to_thread.run_sync(merge, base or b"", new or b"", present, one.path)
+    merged: bytes | None = new or b""
+    if present != (base or b""):
+        merged = await trio.to_thread.run_sync(merge, base or b"", new or b"", present, one.path)
     if merged is None:
         raise Conflict("it cannot be merged with what has been written since")
     if not change.source:

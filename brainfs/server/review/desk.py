@@ -1,20 +1,19 @@
 """A brain's proposals. They are kept in a store of their own, and those that wait in memory too.
 
-Whoever changes them holds the brain's lock for writing. Other servers may share the store, so it
-is listed again when the last listing is a second old, unless it can be seen not to have changed.
+Whoever changes them holds the brain's lock for writing.
 """
 
 import contextlib
 import logging
 import math
-import os
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import trio
 
+from brainfs.server.annex import Annex
 from brainfs.server.conditions import file_at
 from brainfs.server.problems import Refusal
 from brainfs.server.review.pile import Pile
@@ -34,11 +33,11 @@ log = logging.getLogger(__name__)
 
 # For each token in each brain. The bytes include what its edits started from.
 MOST_WAITING, MOST_BYTES = 5000, 32 * MIB
-# In seconds: how long a listing holds, and how long if the disk shows no commit since.
-FRESH_FOR, _UNCHANGED_FOR = 1.0, 600.0
 _UPLOAD_SECONDS = 24 * 3600
 _WAITING, _REJECTED = "waiting", "rejected"
 _REJECTED_SECONDS, _REJECTED_BYTES = 30 * 24 * 3600, 64 * MIB
+# A rejected proposal counts as at least so many bytes, and ages are checked every so many seconds.
+_BLOCK, _EXPIRY_PERIOD = 4096, 60.0
 
 
 class Desk:
@@ -47,43 +46,23 @@ class Desk:
     def __init__(self, brain: Store, annex: Store) -> None:
         self._brain = brain
         self.annex = annex
+        self._kept = Annex(annex, self._catch_up)
+        self.refresh = self._kept.refresh
         # By author.
         self.waiting: defaultdict[str, Pile] = defaultdict(Pile)
         # By author: who is to hear of changes to their proposals, and the brain as they see it.
         self.listeners: defaultdict[str, list[Callable[[Event], None]]] = defaultdict(list)
         self.viewers: dict[str, ServedBrain] = {}
-        self._lock = trio.Lock()
-        self._listed_at = -math.inf
-        self._listed_stamp: int | None = None
-        self._exists = False
+        # Of the rejected ones: their files by id, as last read, and when to drop the oldest.
+        self._rejected: dict[str, list[Entry]] = {}
+        self._room, self._expiry = 0, -math.inf
         self._described: dict[str, Proposed] = {}
 
     # Reading.
 
-    async def refresh(self) -> None:
-        if not self._is_fresh():
-            async with self._lock:
-                if not self._is_fresh():
-                    now, stamp = trio.current_time(), self._stamp()
-                    await self._catch_up()
-                    self._listed_at, self._listed_stamp = now, stamp
-
-    def _is_fresh(self) -> bool:
-        age = trio.current_time() - self._listed_at
-        return age < FRESH_FOR or (age < _UNCHANGED_FOR and self._is_unchanged())
-
-    def _is_unchanged(self) -> bool:
-        return self._listed_stamp is not None and self._listed_stamp == self._stamp()
-
-    def _stamp(self) -> int | None:
-        """On a disk each commit is staged in the store's folder, and so moves that one's time."""
-        with contextlib.suppress(OSError):
-            return os.stat(self.annex.location).st_ctime_ns if self.annex.traits.local else None
-        return None
-
     async def _catch_up(self) -> None:
         known = {one.stored: one for own in self.waiting.values() for one in own.values()}
-        listed = await self._list(_WAITING)
+        listed = await self._kept.walk(_WAITING)
         # An upload that was broken off is no proposal that anybody could reject.
         oldest = self.annex.now_ns() - _UPLOAD_SECONDS * 10**9
         if stale := [
@@ -94,11 +73,6 @@ class Desk:
         new = await self._read([entry for entry in listed if entry not in known])
         gone = [known[entry] for entry in known.keys() - listed]
         await self._take_in(new, gone, "")
-
-    async def _list(self, folder: str) -> list[Entry]:
-        with contextlib.suppress(BrainMissing):
-            return await self.annex.walk(folder)
-        return []
 
     async def _read(self, entries: Sequence[Entry]) -> list[Proposal]:
         found = []
@@ -120,12 +94,23 @@ class Desk:
     def has(self, change: Change) -> bool:
         return all(self.waiting[one.author].get(one.path) is one for one in change.parts)
 
-    async def rejected(self, author: str | None = None) -> list[Change]:
-        by_change: defaultdict[str, dict[str, Proposal]] = defaultdict(dict)
-        for one in await self._read(await self._list(_REJECTED)):
-            if one.stored and author in (None, one.author):
-                by_change[split(one.stored.path)[1].partition("-")[0]][one.path] = one
-        return [change for parts in by_change.values() for change in changes_of(parts)]
+    async def rejected(self, author: str | None, ids: Collection[str] = ()) -> list[Change]:
+        """Given `ids`, it may leave the others out."""
+        is_known = bool(ids) and self._rejected.keys() >= {*ids}
+        entries = [entry for id in ids for entry in self._rejected.get(id, ())]
+        by_name: defaultdict[str, dict[str, Proposal]] = defaultdict(dict)
+        for one in await self._read(entries if is_known else await self._kept.walk(_REJECTED)):
+            assert one.stored
+            by_name[split(one.stored.path)[1].partition("-")[0]][one.path] = one
+        changes = [change for parts in by_name.values() for change in changes_of(parts)]
+        if not is_known:
+            self._rejected = {  # Without their tags, so that the present bytes are read.
+                change.id: [
+                    Entry(one.stored.path, one.stored.size) for one in change.parts if one.stored
+                ]
+                for change in changes
+            }
+        return [change for change in changes if author in (None, change.proposal.author)]
 
     async def described(self, changes: Sequence[Change]) -> list[Proposed]:
         known = self._described
@@ -144,7 +129,8 @@ class Desk:
         assert isinstance(self.annex, LocalStore)
         with contextlib.suppress(BrainMissing):
             await self.annex.retire()
-        self._listed_at, self._exists = -math.inf, False
+        self._kept.distrust()
+        self._rejected = {}
 
     def check_room(self, author: str, proposals: Sequence[Proposal]) -> None:
         """A change that makes the pile smaller is always taken."""
@@ -174,13 +160,14 @@ class Desk:
         return Write(f"{_WAITING}/{one.name}", Bytes(data), one.stored)
 
     async def remove(self, changes: Sequence[Change], *, are_rejected: bool) -> None:
-        ops: list[Op] = [
+        ops = [
             Write(f"{_REJECTED}/{change.id}-{number}", Bytes(one.encoded()))
             for change in (changes if are_rejected else ())
             for number, one in enumerate(change.parts)
         ]
         gone = [one for change in changes for one in change.parts]
-        await self._commit(ops, [], gone, "rejected" if are_rejected else "approved", "")
+        self._room -= sum(max(op.data.size, _BLOCK) for op in ops)
+        await self._commit([*ops], [], gone, "rejected" if are_rejected else "approved", "")
 
     async def _commit(
         self, ops: list[Op], kept: list[Proposal], gone: list[Proposal], reason: str, key: str
@@ -189,17 +176,8 @@ class Desk:
         ops += [Delete(one.stored.path, one.stored) for one in gone if one.stored]
         if not ops:
             return
-        async with self._lock:
-            if not self._exists:
-                await self.annex.create()
-                self._exists = True
-            was_unchanged = self._is_unchanged()
-            try:
-                made = await self.annex.commit(ops, reason=reason, author="", key=key)
-            except BaseException:
-                self._listed_at, self._exists = -math.inf, False
-                raise
-            self._listed_stamp = self._stamp() if was_unchanged else None
+        async with self._kept.lock:
+            made = await self._kept.commit(ops, reason, key)
             if all(op.path in made for op in ops[: len(kept)]):
                 new = [
                     replace(one, stored=made[op.path]) for one, op in zip(kept, ops, strict=False)
@@ -229,21 +207,24 @@ class Desk:
 
     async def expire(self) -> None:
         """Drop the oldest rejected proposals."""
+        if self._room >= 0 and trio.current_time() < self._expiry:
+            return
         oldest, room, old = self.annex.now_ns() - _REJECTED_SECONDS * 10**9, _REJECTED_BYTES, []
-        for entry in sorted(await self._list(_REJECTED), key=lambda entry: -entry.mtime_ns):
-            room -= max(entry.size, 4096)
+        for entry in sorted(await self._kept.walk(_REJECTED), key=lambda entry: -entry.mtime_ns):
+            room -= max(entry.size, _BLOCK)
             if room < 0 or entry.mtime_ns < oldest:
                 old.append(Delete(entry.path))
+        self._room, self._expiry = room, trio.current_time() + _EXPIRY_PERIOD
         with contextlib.suppress(NotFound, Conflict):  # Another server has done it.
             await self._commit([*old], [], [], "expired", "")
 
     async def rewrite(self, change: Callable[[bytes], bytes]) -> int:
         """Pass both sides of every proposal through `change`. Returns how many that changed."""
-        self._listed_at = -math.inf
+        self._kept.distrust()
         await self.refresh()
         waiting = [one for own in self.waiting.values() for one in own.values()]
         count = 0
-        for one in (*waiting, *await self._read(await self._list(_REJECTED))):
+        for one in (*waiting, *await self._read(await self._kept.walk(_REJECTED))):
             base, content = (side and change(side) for side in (one.base, one.content))
             if (base, content) != (one.base, one.content):
                 is_append = one.is_append and (content or b"").startswith(base or b"")

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 import trio
 from msgspec.structs import replace
 
+from brainfs.server.annex import FRESH_FOR
 from brainfs.server.conditions import file_at
 from brainfs.server.grants import Grant
 from brainfs.server.problems import Refusal
-from brainfs.server.review.desk import FRESH_FOR, MOST_BYTES, Desk
+from brainfs.server.review.desk import MOST_BYTES, Desk
 from brainfs.server.review.proposal import Change, Proposal
 from brainfs.stores.base import MIB, Bytes, Entry, pieces
 from brainfs.stores.errors import BrainMissing, Conflict, NotFound, StoreError

@@ -1,6 +1,7 @@
 """The routes of the `review` extension. An admin sees all proposals, any other token its own."""
 
-from collections.abc import Awaitable, Callable
+import itertools
+from collections.abc import Awaitable, Callable, Sequence
 
 import msgspec
 
@@ -11,11 +12,15 @@ from brainfs.server.problems import Refusal
 from brainfs.server.review import deciding
 from brainfs.server.review.desk import MOST_BYTES, Desk
 from brainfs.server.review.proposal import Change
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.errors import Conflict, NotFound, Refused, TooLarge
+from brainfs.stores.local import LocalStore
 from brainfs.stores.proposals import AT_ONCE, Decided, Decision, Sides, Waiting
 
 _LARGE_REPLY = 4 * MIB
+# So many proposals are decided in one commit at most, and then other writers have their turn.
+_TOGETHER = 20
+_GONE = "no such proposal waits; it has been changed or decided since"
 
 
 class _Ids(msgspec.Struct):
@@ -57,8 +62,8 @@ async def read(call: Call) -> Response:
     _check_count(len(ids))
     desk, author = await _desk(call), _author(call)
     known = {change.id: change for change in desk.changes(author)}
-    if not known.keys() >= {*ids}:
-        known |= {change.id: change for change in await desk.rejected(author)}
+    if others := {*ids} - known.keys():
+        known |= {change.id: change for change in await desk.rejected(author, others)}
     items: list[Sides] = []
     size = 0
     for change in filter(None, map(known.get, ids)):
@@ -70,41 +75,57 @@ async def read(call: Call) -> Response:
 
 
 async def approve(call: Call) -> Response:
-    async def land(change: Change, decision: Decision) -> None:
-        await deciding.approve(call, change, decision.content)
+    async def land(changes: Sequence[Change], edited: bytes | None) -> None:
+        await deciding.approve(call, changes, edited)
+        await call.brain.desk.remove(changes, are_rejected=False)
 
-    return await _decide(call, land, are_rejected=False)
+    return await _decide(call, land, _TOGETHER if isinstance(call.store, LocalStore) else 1)
 
 
 async def reject(call: Call) -> Response:
-    async def check(change: Change, decision: Decision) -> None:
-        if await call.store.receipt(change.key) is not None:
+    async def turn_down(changes: Sequence[Change], _: bytes | None) -> None:
+        if any([await call.store.receipt(change.key) is not None for change in changes]):
             raise Conflict("an approval that was cut short has landed; approve it to finish that")
+        await call.brain.desk.remove(changes, are_rejected=True)
 
-    return await _decide(call, check, are_rejected=True)
+    return await _decide(call, turn_down, _TOGETHER)
 
 
 async def _decide(
-    call: Call, act: Callable[[Change, Decision], Awaitable[None]], *, are_rejected: bool
+    call: Call, act: Callable[[Sequence[Change], bytes | None], Awaitable[None]], most: int
 ) -> Response:
+    """`act` gets up to `most` of one author. If it fails, each half is tried by itself."""
     call.grant.check_admin("approve or reject")
-    body = await read_json(call.request, call.shared.memory, _Decisions, MOST_BYTES)
-    _check_count(len(body.items))
-    outcomes = []
+    asked = (await read_json(call.request, call.shared.memory, _Decisions, MOST_BYTES)).items
+    _check_count(len(asked))
     desk = await _desk(call)
     known = {change.id: change for change in desk.changes()}
-    for decision in body.items:
-        change, problem = known.pop(decision.id, None), None
-        async with call.brain.writing:  # Others may write between any two.
-            try:
-                if change is None or not desk.has(change):
-                    raise NotFound("no such proposal waits; it has been changed or decided since")
-                for one in change.parts:
+    found = {n: known.pop(one.id) for n, one in enumerate(asked) if one.id in known}
+    problems = {n: _GONE for n in range(len(asked)) if n not in found}
+
+    async def settle(positions: list[int]) -> None:
+        changes = [found[n] for n in positions]
+        try:
+            async with call.brain.writing:
+                if not all(map(desk.has, changes)):
+                    raise NotFound(_GONE)
+                for one in itertools.chain.from_iterable(change.parts for change in changes):
                     call.grant.check_path(one.path)
-                await act(change, decision)
-                await desk.remove([change], are_rejected=are_rejected)
-            except (Conflict, NotFound, Refused, Refusal) as error:
-                problem = str(error)
-        outcomes.append(Decided(decision.id, change.proposal.path if change else "", problem))
+                await act(changes, asked[positions[0]].content)
+        except (Conflict, NotFound, Refused, Refusal) as error:
+            if half := len(positions) // 2:
+                await settle(positions[:half])
+                await settle(positions[half:])
+            else:
+                problems[positions[0]] = str(error)
+
+    def kind(n: int) -> str | int:
+        return found[n].proposal.author if asked[n].content is None else n
+
+    for _, alike in itertools.groupby(found, kind):
+        for positions in in_groups(alike, most, MIB, lambda n: found[n].proposal.size):
+            await settle(positions)
     await desk.expire()
+    paths = {n: change.proposal.path for n, change in found.items()}
+    outcomes = [Decided(one.id, paths.get(n, ""), problems.get(n)) for n, one in enumerate(asked)]
     return json_response({"items": outcomes})

@@ -12,9 +12,11 @@ from pathlib import Path
 import msgspec
 
 from brainfs.stores.base import KEY_LIFETIME, Entry
-from brainfs.stores.errors import Invalid
+from brainfs.stores.errors import Conflict, Invalid
 from brainfs.system.sqlite import NewerFormat, format_of, open_database
 
+# Between the keys of a commit that does the work of several. No client's key can hold it.
+BETWEEN_KEYS = "\r"
 _FORMAT = 1
 _SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS receipts (key BLOB PRIMARY KEY, time REAL, result BLOB);
@@ -38,19 +40,24 @@ class LocalReceipts:
         self._connection: sqlite3.Connection | None = None
 
     def find(self, key: str) -> dict[str, Entry] | None:
+        """Raises `Conflict` for several keys if one has landed, since the others may not have."""
+        query, keys = "SELECT result FROM receipts WHERE key = ?", key.split(BETWEEN_KEYS)
         with self._database() as database:
-            query = "SELECT result FROM receipts WHERE key = ?"
-            row = database.execute(query, (_digest(key),)).fetchone()
-        if row is None:
+            rows = [row for one in keys for row in database.execute(query, (_digest(one),))]
+        if not rows:
             return None
-        return {entry.path: entry for entry in msgspec.msgpack.decode(row[0], type=list[Entry])}
+        if len(keys) > 1:
+            raise Conflict("a part of the commit has landed already")
+        return {entry.path: entry for entry in msgspec.msgpack.decode(rows[0][0], type=list[Entry])}
 
     def record(self, key: str, result: dict[str, Entry]) -> None:
-        row = _digest(key), time.time(), msgspec.msgpack.encode(list(result.values()))
+        keys, now = key.split(BETWEEN_KEYS), time.time()
+        made = msgspec.msgpack.encode(list(result.values()) if len(keys) == 1 else [])
+        rows = [(_digest(one), now, made) for one in keys]
         with self._database() as database:
             database.execute("BEGIN")
-            database.execute("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?)", row)
-            database.execute("DELETE FROM receipts WHERE time < ?", (row[1] - KEY_LIFETIME,))
+            database.executemany("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?)", rows)
+            database.execute("DELETE FROM receipts WHERE time < ?", (now - KEY_LIFETIME,))
 
     def close(self) -> None:
         if self._connection:
