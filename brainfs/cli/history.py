@@ -1,8 +1,10 @@
 """The commands that show a brain's past."""
 
+import io
+import itertools
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import click
@@ -18,8 +20,9 @@ from brainfs.daemon.messages.history import (
     Log,
     Page,
     PastFile,
-    ReadContent,
+    ReadContents,
 )
+from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.errors import printable
 from brainfs.text import when
 from brainfs.text.patch import File, PatchLine, patch
@@ -48,29 +51,34 @@ def _author(_context: object, _option: object, name: str | None) -> str | None:
 AUTHOR: dict[str, Any] = {"metavar": "AUTHOR", "callback": _author}
 
 
-def _file(place: Inside, past: PastFile) -> File:
-    data = None
-    if past.content:
+def _patches(place: Inside, pairs: Iterable[Difference]) -> Iterator[Iterator[PatchLine]]:
+    """That of each pair. One request brings the bytes for many, and those of a log only once."""
+
+    def contents(*some: Difference) -> list[tuple[int, int]]:
+        sides = (side for one in some for side in (one.old, one.new))
+        return [side.content for side in sides if side and side.content]
+
+    def file(past: PastFile | None) -> File | None:
+        if past is None:
+            return None
+        data = past.content and streams[past.content[0]][: past.content[1]]
+        return File(place.shown(past.path), data, past.mode)
+
+    for group in in_groups(pairs, 500, 16 * MIB, lambda pair: sum(n for _, n in contents(pair))):
+        longest = dict(sorted(contents(*group)))
         with place.daemon() as client:
-            data = b"".join(client.stream(ReadContent(past.content)))
-    return File(place.shown(past.path), data, past.mode)
-
-
-def _patch(place: Inside, pair: Difference) -> Iterator[PatchLine]:
-    return patch(*(_file(place, side) if side else None for side in (pair.old, pair.new)))
-
-
-def _patches(place: Inside, pairs: Sequence[Difference]) -> Iterator[PatchLine]:
-    return (line for pair in pairs for line in _patch(place, pair))
+            received = io.BytesIO(b"".join(client.stream(ReadContents([*longest.items()]))))
+        streams = {stream: received.read(size) for stream, size in longest.items()}
+        yield from (patch(file(one.old), file(one.new)) for one in group)
 
 
 def _by(pair: Difference) -> str:
     return printable(f"by {', '.join(pair.by)}", 5000) if pair.by else ""
 
 
-def _with_authors(place: Inside, pair: Difference) -> list[PatchLine]:
+def _with_authors(pair: Difference, patch: Iterable[PatchLine]) -> list[PatchLine]:
     """They stand where `patch` and `git apply` pass over them: after a hunk's range, or last."""
-    lines, by = list(_patch(place, pair)), _by(pair)
+    lines, by = list(patch), _by(pair)
     if by and lines and all(line.role != "@" for line in lines):
         return [*lines, PatchLine(by, "@")]
     return [PatchLine(f"{t} {by}" if by and role == "@" else t, role) for t, role in lines]
@@ -81,8 +89,8 @@ def _stat(place: Inside, pairs: Sequence[Difference]) -> Iterator[PatchLine]:
     files = filter(None, (pair.new or pair.old for pair in pairs))
     names = [printable(place.shown(file.path), 5000) for file in files]
     width = max(map(len, names), default=0)
-    for name, pair in zip(names, pairs, strict=True):
-        total += (lines := Counter(line.role for line in _patch(place, pair)))
+    for name, pair, own in zip(names, pairs, _patches(place, pairs), strict=True):
+        total += (lines := Counter(line.role for line in own))
         yield PatchLine(f"{name:<{width}} | +{lines['+']} -{lines['-']}  {_by(pair)}".rstrip())
     if pairs:
         yield PatchLine(f"{count(len(set(names)), 'file')} changed, +{total['+']} -{total['-']}")
@@ -95,12 +103,12 @@ def _pages(place: Inside, request: Log) -> Iterator[Page]:
         warn(problem)
 
 
-def _as_json(place: Inside, change: Change) -> Iterator[PatchLine]:
+def _as_json(place: Inside, change: Change, patch: Iterable[PatchLine]) -> Iterator[PatchLine]:
     fields = msgspec.to_builtins(change)
     del fields["differences"]
     fields |= {key: place.shown(fields[key]) for key in ("path", "from") if fields[key]}
     if change.differences is not None:
-        fields["patch"] = "".join(f"{line.text}\n" for line in _patches(place, change.differences))
+        fields["patch"] = "".join(f"{line.text}\n" for line in patch)
     yield PatchLine(json.dumps(fields))
 
 
@@ -110,7 +118,7 @@ def byline(author: str | None, reason: str | None) -> str:
     return printable(": ".join(filter(None, (author, reason))))
 
 
-def _as_text(place: Inside, change: Change) -> Iterator[PatchLine]:
+def _as_text(place: Inside, change: Change, patch: Iterable[PatchLine]) -> Iterator[PatchLine]:
     name = printable(place.shown(change.path), 5000)
     if change.action == "rename" and change.source:
         name = f"{printable(place.shown(change.source), 5000)} -> {name}"
@@ -123,7 +131,7 @@ def _as_text(place: Inside, change: Change) -> Iterator[PatchLine]:
         text += f"  [as written: {', '.join(change.written)}]"
     yield PatchLine(text, "" if change.differences is None else "change")
     if change.differences is not None:
-        yield from _patches(place, change.differences)
+        yield from patch
         yield PatchLine("")
 
 
@@ -169,8 +177,10 @@ def log(
                     warn(text)
                 else:
                     yield PatchLine(printable(text, 20_000), "change")
+        patches = _patches(place, (pair for one in page.changes for pair in one.differences or ()))
         for change in page.changes:
-            yield from (_as_json if as_json else _as_text)(place, change)
+            own = itertools.chain(*itertools.islice(patches, len(change.differences or ())))
+            yield from (_as_json if as_json else _as_text)(place, change, own)
 
     pages = _pages(place, Log(place.path, since, with_patch, by, most, follow))
     if follow:
@@ -205,5 +215,5 @@ def diff(path: str, since: int | None, version: int | None, by: str | None, stat
         warn(reply.problem)
     if since is not None and since < reply.horizon:
         warn(f"history begins at {when.local(reply.horizon)}")
-    patches = (line for pair in reply.differences for line in _with_authors(place, pair))
-    show(_stat(place, reply.differences) if stat else patches)
+    patches = map(_with_authors, pairs := reply.differences, _patches(place, pairs))
+    show(_stat(place, pairs) if stat else itertools.chain.from_iterable(patches))

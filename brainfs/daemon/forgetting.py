@@ -31,6 +31,7 @@ from brainfs.stores.past import SERVED_HISTORY, Erasure
 from brainfs.stores.paths import is_within, split
 from brainfs.system.sqlite import open_database
 from brainfs.text.editors import is_scratch
+from brainfs.text.finding import Texts
 
 _SENDING_WAIT = 5.0
 _ADVICE = {
@@ -125,7 +126,7 @@ async def _forget(
     opened: Opened, folder: Path, archive: Archive | None, top: str, *, present_too: bool
 ) -> Forgot:
     brain, view, replica = opened.brain, opened.view, opened.replica
-    forgotten = Forgotten(0, set(), {}, set(), [], [], set())
+    forgotten = Forgotten(0, set(), {}, Texts(), [], [], set())
     if archive:
         forgotten = await archive.forget(top, present_too=present_too)
 
@@ -237,7 +238,7 @@ def _copies(blobs: Path, forgotten: Forgotten) -> Iterator[Path]:
         with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
             digests = forgotten.digests.get(path.stat().st_size, ())
             data = file.read() if digests or forgotten.texts else b""
-            if any(text in data for text in forgotten.texts) or digest_of([data]) in digests:
+            if forgotten.texts.ends_in(data) or digest_of([data]) in digests:
                 yield path
 
 

@@ -22,7 +22,7 @@ from brainfs.daemon.messages.history import (
     Outcome,
     Page,
     PastFile,
-    ReadContent,
+    ReadContents,
     Restore,
 )
 from brainfs.daemon.messages.status import HistoryStatus, Status
@@ -46,7 +46,7 @@ from brainfs.engine.replica.replica import Replica
 from brainfs.engine.restoring import RestoreRequest, restore
 from brainfs.engine.sending.outbox import Outbox
 from brainfs.engine.undoing import merge_back, undo_author
-from brainfs.stores.base import MIB
+from brainfs.stores.base import MIB, in_groups
 from brainfs.stores.paths import is_within
 from brainfs.stores.tasks import together
 from brainfs.text import when
@@ -111,7 +111,7 @@ class _History(Part):
             Log: self._log,
             Diff: self._diff,
             Blame: self._blame,
-            ReadContent: self._content,
+            ReadContents: self._contents,
             Restore: self._restore,
             **self._conflicts.commands(),
         }
@@ -229,10 +229,14 @@ class _History(Part):
         run = merge_back if asked.replaced else restore if asked.by is None else undo_author
         await run(self._brain, self._keeper, request, lambda one: send(Outcome(*one)))
 
-    async def _content(self, asked: ReadContent, send: Send[bytes]) -> None:
-        content = ContentRef(*asked.content)
-        for offset in range(0, content.size, MIB):
-            await send(await self._archive.read(content, offset, MIB))
+    async def _contents(self, asked: ReadContents, send: Send[bytes]) -> None:
+        stretches = (
+            (ContentRef(stream, size), offset, min(size - offset, MIB))
+            for stream, size in asked.contents
+            for offset in range(0, size, MIB)
+        )
+        for group in in_groups(stretches, _PAGE, MIB, lambda stretch: stretch[2]):
+            await send(b"".join(await self._archive.read_many(group)))
 
 
 def _differences(pairs: Sequence[Pair]) -> list[Difference]:

@@ -13,7 +13,7 @@ from brainfs.engine.data.past import Mode
 from brainfs.engine.data.version import Knew, Version
 from brainfs.stores.base import MAX_FILE_SIZE
 from brainfs.stores.errors import AWAY, Conflict, NotFound, ReadOnly, TooLarge
-from brainfs.stores.paths import ancestors, is_below, split
+from brainfs.stores.paths import ancestors, is_below, join, split
 from brainfs.stores.patience import patiently
 
 
@@ -27,6 +27,8 @@ class Rewriter:
     def __init__(self, brain: Brain, folders: Mapping[str, Mode] | None = None) -> None:
         self._brain = brain
         self._folders = folders or {}
+        # What folders were last seen to hold, so that emptying one does not list it for each file.
+        self._names: dict[str, list[str]] = {}
 
     async def write(
         self, path: str, content: bytes, mode: Mode | None = None, base: Version | None = None
@@ -76,9 +78,17 @@ class Rewriter:
         """Those between `top` and `path`, which has just gone, unless they are among `folders`."""
         for folder in ancestors(path):
             is_wanted = folder in self._folders or not is_below(folder, top)
-            if is_wanted or self._brain.kind(folder) != "dir" or self._brain.names(folder):
+            if is_wanted or self._brain.kind(folder) != "dir" or not self._is_empty(folder):
                 break
             await self.remove(folder)
+
+    def _is_empty(self, folder: str) -> bool:
+        names = self._names.setdefault(folder, [])
+        while names and not self._brain.kind(join(folder, names[-1])):
+            names.pop()
+        if not names:
+            names += self._brain.names(folder)
+        return not names
 
     async def move(self, source: str, target: str) -> None:
         """Give a file a name that is free."""

@@ -71,7 +71,7 @@ async def undo_author(
     lives.sort(key=lambda life: life.path is None)
     while lives:
         leaving = {life.path for life in lives if life.path != life.name or not life.start.exists}
-        ready = [life for life in lives if life.name not in leaving - {life.path}] or lives
+        ready = [one for one in lives if one.name == one.path or one.name not in leaving] or lives
         for life in ready:
             await attempt(life.path or life.name, undo.take_back(life), tell)
         done = set(map(id, ready))
@@ -122,7 +122,8 @@ class _Undo:
             own = await self._merged(life, own, life.last, Reverted(present.whole()))
         if not (own.text or life.start.exists):
             return _Texts(present, None)
-        return _Texts(present, own.text, await trio.to_thread.run_sync(line_numbers, own))
+        left = await trio.to_thread.run_sync(line_numbers, own) if own.places else ()
+        return _Texts(present, own.text, left)
 
     async def _step(
         self, life: FileLife, own: Reverted, before: ContentRef, stages: Sequence[Stage]
@@ -143,7 +144,8 @@ class _Undo:
         self, life: FileLife, own: Reverted, before: ContentRef, after: Reverted
     ) -> Reverted:
         """`own`, with the change that others made from `before` to `after`."""
-        base = await _read(self._archive, before)
+        if after == Reverted(base := await _read(self._archive, before)):
+            return own
         by_name = functools.partial(merge, path=life.name)
         try:
             return await trio.to_thread.run_sync(followed, own, base, after, life.name, by_name)

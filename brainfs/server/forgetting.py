@@ -94,18 +94,33 @@ async def _in_files(brain: ServedBrain, author: str) -> list[str]:
     """Returns those that had a text. Writers wait only for the second pass, over what is left."""
     store, texts, clean = brain.store, brain.erasures.texts, set[Entry]()
     for group in in_groups(await store.walk(""), 256, 4 * MIB):
-        paths = await trio.to_thread.run_sync(_without_texts, await store.read_many(group), texts)
-        clean.update(entry for entry in group if entry.path in paths)
+        contents = await store.read_many(group)
+        changed = await trio.to_thread.run_sync(_rewritten, contents, texts)
+        clean.update(e for e in group if e.path in contents and e.path not in changed)
     async with brain.writing:
         for upload in await store.children("", UPLOAD_PREFIX):
             if not upload.is_dir:
                 await _in_file(brain, upload.path, author)
-        left = [entry.path for entry in await store.walk("") if entry not in clean]
-        return [path for path in left if await _in_file(brain, path, author)]
+        left = (entry for entry in await store.walk("") if entry not in clean)
+        groups = in_groups(left, 256, 4 * MIB)
+        return [path for group in groups for path in await _in_group(brain, group, author)]
 
 
-def _without_texts(contents: dict[str, bytes], texts: list[Fingerprint]) -> set[str]:
-    return {path for path, data in contents.items() if not holds(data, texts)}
+def _rewritten(contents: dict[str, bytes], texts: list[Fingerprint]) -> dict[str, bytes]:
+    return {path: new for path, data in contents.items() if (new := without(data, texts)) != data}
+
+
+async def _in_group(brain: ServedBrain, group: list[Entry], author: str) -> list[str]:
+    """In one commit, unless a program beside this server changes one of them meanwhile."""
+    contents = await brain.store.read_many(group)
+    changed = await trio.to_thread.run_sync(_rewritten, contents, brain.erasures.texts)
+    try:
+        if ops := [Write(e.path, Bytes(changed[e.path]), e) for e in group if e.path in changed]:
+            await brain.committer.commit(ops, reason="forget", author=author, key="")
+    except Mismatch:
+        contents, changed = {}, {}
+    rest = (entry.path for entry in group if entry.path not in contents)
+    return [*changed, *[path for path in rest if await _in_file(brain, path, author)]]
 
 
 async def _in_file(brain: ServedBrain, path: str, author: str) -> bool:

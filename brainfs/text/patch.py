@@ -5,7 +5,7 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from brainfs.text.diff import differences
+from brainfs.text.diff import Hunk, differences
 
 _CONTEXT = 3
 _ESCAPES = {ord(raw): f"\\{name}" for raw, name in zip('\t\n\r"\\', 'tnr"\\', strict=True)}
@@ -68,7 +68,7 @@ def patch(old: File | None, new: File | None, *, as_text: bool = False) -> Itera
     if one != two:
         header += [f"--- {before if old else '/dev/null'}", f"+++ {after if new else '/dev/null'}"]
     yield from (PatchLine(text, "header") for text in header)
-    yield from _hunks(lines_of(one), lines_of(two)) if one != two else ()
+    yield from _hunks(one, two) if one != two else ()
 
 
 def lines_of(data: bytes) -> list[str]:
@@ -76,16 +76,33 @@ def lines_of(data: bytes) -> list[str]:
     return re.findall("[^\n]*\n|[^\n]+", data.decode(errors="surrogateescape"))
 
 
-def _hunks(old: list[str], new: list[str]) -> Iterator[PatchLine]:
-    hunks: list[list[tuple[int, int, int, int]]] = []
-    for change in differences(old, new):
+def _changes(one: bytes, two: bytes) -> tuple[int, list[str], list[str], list[Hunk]]:
+    """How many equal lines are passed over, the lines after those, and where they differ.
+
+    Of a file that has only grown, all but the context are, so an append costs little in a long log.
+    """
+    if not (one.endswith(b"\n") and two.startswith(one)):
+        old, new = lines_of(one), lines_of(two)
+        return 0, old, new, differences(old, new)
+    start = len(one)
+    for _ in range(_CONTEXT):
+        start = one.rfind(b"\n", 0, max(start - 1, 0)) + 1
+    old, new = lines_of(one[start:]), lines_of(two[start:])
+    return one.count(b"\n", 0, start), old, new, [Hunk(len(old), len(old), len(old), len(new))]
+
+
+def _hunks(one: bytes, two: bytes) -> Iterator[PatchLine]:
+    passed, old, new, changes = _changes(one, two)
+    hunks: list[list[Hunk]] = []
+    for change in changes:
         if not hunks or change[0] - hunks[-1][-1][1] > 2 * _CONTEXT:
             hunks.append([])
         hunks[-1].append(change)
     for hunk in hunks:
         lead, trail = min(_CONTEXT, hunk[0][0]), min(_CONTEXT, len(old) - hunk[-1][1])
         position, stop = hunk[0][0] - lead, hunk[-1][1] + trail
-        ranges = _range(position, stop), _range(hunk[0][2] - lead, hunk[-1][3] + trail)
+        sides = (position, stop), (hunk[0][2] - lead, hunk[-1][3] + trail)
+        ranges = [_range(passed + start, passed + end) for start, end in sides]
         yield PatchLine(f"@@ -{ranges[0]} +{ranges[1]} @@", "@")
         for start, end, first, last in hunk:
             yield from _marked(" ", old[position:start])

@@ -71,8 +71,9 @@ def test_a_log_that_was_recorded_ahead_of_the_store_is_not_copied(tmp_path):
         assert [content.stream == start.stream for content in grown] == [True, True, True, False]
 
 
-@given(st.none() | TEXTS, TEXTS, st.booleans())
-def test_patch_applies_every_difference(old, new, backwards):
+@given(st.none() | TEXTS, TEXTS, st.booleans(), st.booleans())
+def test_patch_applies_every_difference(old, new, is_append, backwards):
+    new = old + new if old and is_append else new
     old, new = (new, old) if backwards else (old, new)
     lines = patch(*(None if data is None else File('a "b"', data) for data in (old, new)))
     text = "".join(f"{line.text}\n" for line in lines).encode(errors="surrogateescape")

@@ -13,7 +13,7 @@ from brainfs import __version__
 from brainfs.daemon.failure import Failure
 
 # Both ends must have the same. Raise the number if a message changes within one release.
-PROTOCOL = f"{__version__}/2"
+PROTOCOL = f"{__version__}/3"
 
 Update = TypeVar("Update")
 Reply = TypeVar("Reply")

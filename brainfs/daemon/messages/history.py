@@ -13,7 +13,7 @@ class PastFile(Struct):
     """A file as it was at some time."""
 
     path: str
-    # What `ReadContent` takes. None if history does not have the bytes.
+    # What `ReadContents` takes. None if history does not have the bytes.
     content: tuple[int, int] | None
     mode: int
 
@@ -93,10 +93,10 @@ class Blame(PathRequest[list[BlamedLine], str | None]):
     """Gives the lines of a file, in pages. The reply says why some authors may be wrong."""
 
 
-class ReadContent(Request[bytes, None]):
-    """Gives the bytes of a `PastFile`, in pieces."""
+class ReadContents(Request[bytes, None]):
+    """Gives the bytes of some `PastFile`s, one after the other, in pieces."""
 
-    content: tuple[int, int]
+    contents: list[tuple[int, int]]
 
 
 class Outcome(Struct):

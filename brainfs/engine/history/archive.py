@@ -1,7 +1,7 @@
 """History as tasks use it: a spool that takes records at once, and the database behind it.
 
-The database is worked on in a thread, one call at a time. Each call first takes the spool in, so
-an answer covers all that was added before the question.
+The database is worked on in a thread, one call at a time. Each question first takes the spool in,
+so its answer covers all that was added before.
 """
 
 import contextlib
@@ -254,7 +254,14 @@ class Archive:
             return False
 
     async def read(self, content: ContentRef, offset: int, length: int) -> bytes:
-        return await self._run(lambda parts: parts.contents.read(content, offset, length))
+        return (await self.read_many([(content, offset, length)]))[0]
+
+    async def read_many(self, wanted: Sequence[tuple[ContentRef, int, int]]) -> list[bytes]:
+        """A content that can be named is in the database, so the spool is left for later."""
+        async with self._turn:
+            return await self._in_thread(
+                lambda parts: [parts.contents.read(*one) for one in wanted], writing=False
+            )
 
     async def read_parts(self, wanted: Sequence[Stretch]) -> list[bytes | None]:
         """None for each whose version is gone or damaged, or has no bytes."""

@@ -18,6 +18,7 @@ from brainfs.engine.history.reader import END, Reader, Segment, below, content_o
 from brainfs.engine.history.records import Action, ContentRef, HistoryError
 from brainfs.stores.merge import is_conflict_copy, note_of
 from brainfs.stores.paths import is_within
+from brainfs.text.finding import Texts
 from brainfs.text.fingerprint import LONGEST, SHORTEST, Fingerprint, holds, name_without, without
 
 # The columns that name a stream, each with that of the size.
@@ -58,7 +59,7 @@ class Forgotten(NamedTuple):
     # For each size, the digests of the contents that have left the history.
     digests: dict[int, set[bytes]]
     # The erased contents that are looked for inside of others too.
-    texts: set[bytes]
+    texts: Texts
     # Other paths that have, or had, the same bytes as a version, and are no copies.
     shared_with: list[str]
     # Deleted files that held only copies, and were forgotten along with it.
@@ -111,7 +112,7 @@ class Eraser:
             known = self._reader.digests(gone)
             # Of a log's versions, the longest stands for all. Outside the root there is nothing.
             longest = {c.stream: c for c in sorted(gone) if path}.values()
-            texts = {self._read(c) for c in longest if SHORTEST <= c.size <= LONGEST} - {b""}
+            texts = Texts({self._read(c) for c in longest if SHORTEST <= c.size <= LONGEST} - {b""})
             found, only_copies = self._find_copies(gone, texts, names)
             self._erase_names(only_copies := set(filter(may_erase, only_copies)))
             deleted |= only_copies
@@ -136,12 +137,16 @@ class Eraser:
             # Afterwards a content may be one that never had a text.
             held = list(self._holdings())
             rows = db.execute("SELECT stream, size FROM versions").fetchall()
+            for table, column, length in _CONTENTS:  # Or each redirection would read all rows.
+                db.execute(f"CREATE INDEX {table}_by_{column} ON {table} ({column}, {length})")
             for stream, size in db.execute("SELECT * FROM streams").fetchall():
                 data = self._read(ContentRef(stream, size))
                 if (clean := without(data, texts)) != data:
                     for old, new in self._contents.rewrite(stream, data, clean).items():
                         changed.add(old)
                         self._redirect(old, new)
+            for table, column, _ in _CONTENTS:
+                db.execute(f"DROP INDEX {table}_by_{column}")
             self._overwrite_beside_contents(texts)
             self._pruner.collect()
             paths = {name for name, content in held if content in changed}
@@ -239,7 +244,7 @@ class Eraser:
                 yield name, ContentRef(stream, size)
 
     def _find_copies(
-        self, gone: set[ContentRef], texts: set[bytes], names: set[str]
+        self, gone: set[ContentRef], texts: Texts, names: set[str]
     ) -> tuple[set[tuple[str, CopyLocation]], set[str]]:
         """The copies under other names, and the deleted files that were never anything else."""
         held: defaultdict[str, set[ContentRef]] = defaultdict(set)
@@ -247,10 +252,9 @@ class Eraser:
             if name not in names and content.size:
                 held[name].add(content)
         # For each stream, from which size on its contents have one of the texts.
-        ends = {}
+        ends, streams = {}, {content.stream for own in held.values() for content in own}
         for stream, size in self._db.execute("SELECT * FROM streams").fetchall() if texts else ():
-            data = self._read(ContentRef(stream, size))
-            if sizes := [data.index(text) + len(text) for text in texts if text in data]:
+            if stream in streams and (sizes := texts.ends_in(self._read(ContentRef(stream, size)))):
                 ends[stream] = min(sizes)
         copies, only_copies = set(), set()
         for name, own in held.items():
