@@ -1,13 +1,10 @@
-"""Measures what history costs: on the workloads, for `log` and `diff`, and on the disk."""
+"""Measures what history costs: on the workloads, and on the disk."""
 
 import argparse
 import contextlib
 import random
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from brainfs.engine.history import database
@@ -18,13 +15,12 @@ from brainfs.stores.base import MIB, Bytes, Entry
 from brainfs.text import when
 from tests.bench import systems
 from tests.bench import workloads as work
-from tests.bench.notes import make_notes, write_notes
+from tests.bench.notes import make_notes
 from tests.support import backends
 from tests.support.history import log
-from tests.support.mounts import Mount, clean_env
-from tests.support.servers import BRAINFS
+from tests.support.mounts import Mount
 
-PARTS = ["workloads", "commands", "appends"]
+PARTS = ["workloads", "appends"]
 # Each with its share of rounds. A first search varies most, and writes would disturb the next one.
 WORKLOADS = [
     (work.first_find, 1),
@@ -70,42 +66,6 @@ def local_mount(folder):
     return Mount(folder, backend.source, env=backend.env), backend.brain
 
 
-def commands(folder, options):
-    mount, brain = local_mount(folder)
-    notes = {path: text[:400] for path, text in make_notes(2000).items()}
-    rounds = options.versions // len(notes)
-    with written_directly(mount.state) as write:
-        for number in range(rounds):
-            files = {path: b"revision %d\n%s\n" % (number, text) for path, text in notes.items()}
-            entries = (Entry(path, len(data), number) for path, data in files.items())
-            write(
-                [
-                    Observation(Source.ELSEWHERE, e.path, when.now(), e, Bytes(files[e.path]))
-                    for e in entries
-                ]
-            )
-    write_notes(brain.folder, files)
-    note, taken = mount / list(notes)[1000], {}
-    with contextlib.closing(mount.start()):
-        assert len(log(mount)) == rounds * len(notes)
-        time.sleep(4)  # The first mount reads and indexes the brain.
-        for _ in range(11):
-            for command, path, lines in (
-                ("status", mount.path, 4),
-                ("log", note, rounds),
-                ("diff", note, 6),
-            ):
-                began = time.monotonic()
-                output = subprocess.check_output([*BRAINFS, command, path], env=clean_env())
-                taken.setdefault(command, []).append(time.monotonic() - began)
-                assert output.count(b"\n") >= lines
-    medians = {command: statistics.median(times) for command, times in taken.items()}
-    print(f"\n| {rounds * len(notes):,} versions, {rounds} of each note | Time | ÷ `status` |")
-    print("| --- " * 3 + "|")
-    for command, seconds in medians.items():
-        print(f"| `{command}` | {seconds * 1000:.0f} ms | {seconds / medians['status']:.2f} |")
-
-
 def appends(folder, options):
     chance = random.Random(1)
     words = next(iter(make_notes(1).values())).decode().split()
@@ -146,10 +106,9 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--notes", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--versions", type=int, default=100_000)
     parser.add_argument("--appends", type=int, default=10_000)
     options = parser.parse_args()
-    for part in (workloads, commands, appends):
+    for part in (workloads, appends):
         if part.__name__ in options.parts:
             with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
                 part(Path(folder), options)
