@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import sqlite3
 import unicodedata
 import zlib
@@ -34,6 +35,8 @@ _LEAST_RARITY = 1e-6
 _TOKENIZER = """tokenize="ascii tokenchars '+#@'\""""
 # A link's row number is that of its note, followed by this many bits.
 _LINK_BITS = 12
+# A long note is taken in slices, since no other thread runs during one call of a string's method.
+_SLICE = re.compile(r".{1,50000}\S*", re.S)
 _SCHEMA = f"""
 CREATE TABLE format (name TEXT NOT NULL);
 CREATE TABLE files (
@@ -130,12 +133,18 @@ class _Analysis:
             word for text in texts[1:] for word in text.split() if not word.isascii()
         )
         text, path = " ".join([texts[0], *others]), os.path.splitext(path)[0]
-        parts = (part.word for name in name_parts(compose(f"{path} {text}")) for part in name)
-        columns = [*map(fold, (note.title, " ".join(note.tags), path, text)), " ".join(parts)]
-        self.rows: dict[Table, list[str]] = {"exact": columns}
+        parts = (
+            " ".join(part.word for name in name_parts(compose(piece)) for part in name)
+            for piece in _SLICE.findall(f"{path} {text}")
+        )
+        given = note.title, " ".join(note.tags), path, text
+        columns = [*([*map(fold, _SLICE.findall(column))] for column in given), [*parts]]
+        self.rows: dict[Table, list[str]] = {"exact": [" ".join(column) for column in columns]}
         for language in {ENGLISH, self.language}:
-            row = [" ".join(stems(column.split(), language)) for column in columns]
-            self.rows[table_of(language)] = row
+            self.rows[table_of(language)] = [
+                " ".join(" ".join(stems(piece.split(), language)) for piece in column)
+                for column in columns
+            ]
 
 
 def table_of(language: str) -> Table:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from brainfs.search.notes import describe
 from brainfs.search.query import Term
 from brainfs.search.stems import ENGLISH, language_of, stems, untagged
-from brainfs.search.words import Word, compose, fold, name_parts, tokens
+from brainfs.search.words import UNSPACED, Word, compose, fold, name_parts, tokens
 
 Span = tuple[int, int]
 
@@ -17,6 +17,8 @@ _LEAD = 80
 # In a long note, the best of this many matching lines is good enough.
 _MOST_LINES = 200
 _MOST_SPANS = 50
+# So many letters of a script without spaces tell whether a line is worth a closer look.
+_HEAD = 8
 # A line, or a part of a very long one, which ends with a word if it can.
 _PIECE = re.compile(r".{1,2000}\S{0,500}")
 
@@ -41,9 +43,11 @@ class _Matcher:
         firsts = [words[0] for words in self._spellings]
         bare = (untagged(stem) for name in self._languages for stem in stems(firsts, name))
         self._heads = {stem[: max(len(stem) - 2, 1)] for stem in bare}
+        if UNSPACED.match(term.words[0]):  # One letter says little, and these have no stems.
+            self._heads = {" ".join(itertools.takewhile(UNSPACED.match, term.words[:_HEAD]))}
 
-    def may_be_in(self, folded: str) -> bool:
-        return any(head in folded for head in self._heads)
+    def may_be_in(self, words: str) -> bool:
+        return any(map(words.__contains__, self._heads))
 
     def _places(self, words: list[str]) -> Iterator[tuple[int, int]]:
         """The first word of each match, and how many it has."""
@@ -68,16 +72,26 @@ class _Matcher:
 
 
 def _matching(text: str, terms: Collection[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
-    """For each line that matches: how many terms it has, how many as typed, and where in `text`."""
-    language = language_of(text)
+    """For each line that matches: how many terms it has, how many as typed, and where in `text`.
+
+    One that cannot beat an earlier line is not looked at closely, and has no places.
+    """
+    language, best = language_of(text), (0, 0)
     matchers = [_Matcher(term, language) for term in terms]
     reach = max((len(term.words) for term in terms), default=1) - 1
     for piece in _PIECE.finditer(text):
-        line, folded, start = piece[0], fold(piece[0]), piece.start()
-        if not (likely := [matcher for matcher in matchers if matcher.may_be_in(folded)]):
-            continue
+        line, folded, start = piece[0], fold(piece[0]).split(), piece.start()
         later = (word for p in _PIECE.finditer(text, piece.end()) for word in fold(p[0]).split())
-        words, following = list(tokens(line)), list(itertools.islice(later, reach))
+        following = list(itertools.islice(later, min(reach, _HEAD))) if folded else []
+        near = " ".join(folded + following)
+        if not (likely := [matcher for matcher in matchers if matcher.may_be_in(near)]):
+            continue
+        typed = {m.term for m in likely if m.term.typed.lower() in line.lower()}
+        if (len(likely), len(typed)) <= best:
+            yield (0, 0), []
+            continue
+        words = list(tokens(line))
+        following += itertools.islice(later, reach - len(following))
         names = list(name_parts(line))
         found: dict[Term, list[Span]] = {}
         for matcher in likely:
@@ -86,9 +100,9 @@ def _matching(text: str, terms: Collection[Term]) -> Iterator[tuple[tuple[int, i
             if spans := list(itertools.islice(every, _MOST_SPANS)):
                 found[matcher.term] = spans
         if found:
-            as_typed = sum(term.typed.lower() in line.lower() for term in found)
+            best = max(best, merit := (len(found), len(typed & found.keys())))
             spans = sorted(itertools.chain(*found.values()))
-            yield (len(found), as_typed), [(start + a, start + b) for a, b in spans]
+            yield merit, [(start + a, start + b) for a, b in spans]
 
 
 def has_any(text: str, terms: Sequence[Term]) -> bool:

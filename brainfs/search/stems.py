@@ -74,8 +74,12 @@ class _Stems(dict[str, str]):
         self._stemmers = {
             name: snowballstemmer.stemmer(name) for name in (language, "russian", "greek")
         }
+        for stemmer in self._stemmers.values():
+            stemmer.maxCacheSize = 0  # PyStemmer's own cache would only miss what this one misses.
 
-    def __missing__(self, word: str) -> str:
+    def _stem(self, word: str) -> str:
+        if "\u05d0" <= word[0] <= "\u06ff":
+            return _SEMITIC_ENDING.sub("", word)
         language = self._language
         if "\u0370" <= word[0] <= "\u04ff":
             language = "greek" if word[0] < "\u0400" else "russian"
@@ -84,8 +88,10 @@ class _Stems(dict[str, str]):
             # The rules expect accents. Without them, an ending such as "ées" takes two rounds.
             if language in ("french", "russian"):
                 stem = self._stemmers[language].stemWord(stem) or stem
-        if "\u05d0" <= word[0] <= "\u06ff":
-            stem = _SEMITIC_ENDING.sub("", word)
+        return stem
+
+    def __missing__(self, word: str) -> str:
+        stem = self._stem(word)
         if self._language != ENGLISH:
             stem = f"{stem}@{self._language[:3]}"
         if len(self) > _MOST_CACHED:

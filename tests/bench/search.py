@@ -1,4 +1,7 @@
-"""Times `brainfs search` beside `grep -r`: python -m tests.bench.search [--notes N] [--hybrid]"""
+"""Times `brainfs search` beside `grep -r`: python -m tests.bench.search [--notes N] [--hybrid]
+
+With `--vault PATH`, it compares the CPU time for a tenth of those notes with that for all of them.
+"""
 
 import argparse
 import contextlib
@@ -8,10 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.bench.notes import NEEDLE, make_notes, write_notes
-from tests.bench.systems import peak_megabytes
+from tests.bench.notes import NEEDLE, make_notes, real_notes, write_notes
+from tests.bench.systems import cpu_seconds, peak_megabytes
 from tests.support import backends
 from tests.support.model import OFFLINE_WITH_MODEL, default_model
 from tests.support.mounts import Mount, sh
@@ -22,6 +26,7 @@ QUERIES = (NEEDLE, "agent memory review")
 WITH_A_TYPO = f"{NEEDLE} reveiw"
 # To embed so many different notes takes hours. A copy gets its own vectors without that work.
 TEXTS_FOR_HYBRID = 30
+QUESTIONS = ("sync", "how do I recover a deleted file", "如何同步笔记", "จะกู้คืนไฟล์ที่ลบไปได้อย่างไร")
 
 
 def timed(command, folder, env):
@@ -90,13 +95,71 @@ def measure_hybrid(mount, notes, rounds):
     }
 
 
+def costs(pid, ask, ping, rounds):
+    """The CPU seconds of a daemon or a server, and its slowest answer to `ping` as it indexes."""
+
+    def cost(query):
+        began = cpu_seconds(pid)
+        assert ask(query)
+        return cpu_seconds(pid) - began
+
+    waits = [0.0]
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(cost, QUESTIONS[0])
+        while not first.done():
+            began = time.monotonic()
+            ping()
+            waits.append(time.monotonic() - began)
+            time.sleep(0.1)
+    rows = {"first search": first.result(), "longest wait meanwhile, by the clock": max(waits)}
+    return rows | {f"`{q}`": statistics.median(map(cost, [q] * rounds)) for q in QUESTIONS}
+
+
+def measure_real(notes, rounds):
+    with tempfile.TemporaryDirectory() as folder, OwnServer(folder) as server:
+        brain = server.new_brain()
+        write_notes(server.root / "brains" / brain.name, notes)
+
+        def recall(query):
+            return brain.http.post("/recall", json={"query": query}, timeout=600).json()["hits"]
+
+        def read():
+            brain.get(next(iter(notes)))
+
+        served = costs(server.process.pid, recall, read, rounds)
+        mount = Mount(Path(folder) / "mount", brain.name, "--url", server.url)
+        with contextlib.closing(mount.start()):
+            assert mount.run("fetch").returncode == 0
+
+            def search(query):
+                return timed([*BRAINFS, "search", query], mount.path, mount.env)[1]
+
+            mounted = costs(mount.pid, search, mount.status, rounds)
+    sides = {"`recall`": served, "`search`": mounted}
+    return {f"{side}: {row}": n for side, rows in sides.items() for row, n in rows.items()}
+
+
+def compare_sizes(vault, rounds):
+    notes = real_notes(vault)
+    tenth = dict(list(notes.items())[::10])
+    few, many = measure_real(tenth, rounds), measure_real(notes, rounds)
+    print(f"| CPU seconds | {len(tenth):,} notes | {len(notes):,} notes | Times as long |")
+    print("| --- " * 4 + "|")
+    for row in few:
+        print(f"| {row} | {few[row]:.3f} | {many[row]:.3f} | {many[row] / few[row]:.1f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--notes", type=int, default=20_000)
     parser.add_argument("--store", choices=["ts", "serve", "local"], default="ts")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--hybrid", action="store_true", help="beside a search by words")
+    parser.add_argument("--vault", type=Path, help="a copy of obsidianmd/obsidian-help")
     arguments = parser.parse_args()
+    if arguments.vault:
+        compare_sizes(arguments.vault, arguments.rounds)
+        return
     notes = make_notes(arguments.notes)
     if arguments.hybrid:
         default_model()

@@ -340,6 +340,19 @@ def test_a_match_is_found_wherever_a_very_long_line_is_parted():
         assert best_line([f"{'文' * start}数据库"], parse("数据库").wanted).spans
 
 
+def test_a_word_without_spaces_is_shown_where_it_starts_though_a_line_ends_in_it():
+    text = "数字\n我们把数\n据库迁移到新的服务器上\n"
+    assert best_line([text], parse('"数据库迁移到新的服务器"').wanted).number == 2
+
+
+def test_a_note_that_is_indexed_in_slices_keeps_its_words_and_phrases():
+    for start in range(49_990, 50_002):
+        index = index_of({"n.md": f"{'.' * start} sea otters parseHTTPReply"})
+        assert found(index, '"sea otter"') == found(index, "reply") == ["n.md:1"]
+        index.apply([Remove("n.md")])
+        assert found(index, "otter reply") == []
+
+
 @given(st.text(), st.text('ab"*-() :^+東é'))
 def test_no_query_is_an_error(anything, signs):
     index = index_of({"n.md": f"ab {signs}"})
