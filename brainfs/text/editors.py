@@ -9,7 +9,10 @@ SWAP_AND_LOCK_FILES = (".*.sw?", ".#*")
 _TEMPORARY = re.compile(r"4913|sed[A-Za-z0-9]{6}")
 _SWAP = re.compile(r"\.sw.\Z")
 _SCRATCH = re.compile(
-    r"\..*\.(sw[a-px]|kate-swp)|\.#.*|#.*#|\.goutputstream-\w+|\.~lock\..*#", re.DOTALL
+    r"\..*\.(sw[a-px]|kate-swp)|\.#.*|#.*#|\.goutputstream-\w+|\.~lock\..*#"
+    # The memory tool of Anthropic's SDK saves through these.
+    r"|\.secure-fs-tmp-[0-9a-f]{16}",
+    re.DOTALL,
 )
 _SCRATCH_ENDINGS = ("~", "___jb_tmp___", "___jb_old___", ".crswap", ".vsctmp")
 
