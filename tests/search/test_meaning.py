@@ -148,6 +148,23 @@ def test_serve_says_which_mode_it_used(model, own_server, tmp_path):
         assert (secret in on_disk(file), kept in on_disk(file)) == (False, True)
 
 
+def test_recall_by_meaning_quotes_the_closest_passage_and_puts_a_successor_first(model, tmp_path):
+    filler = f"{'The invoice for the quarter is paid. ' * 5}\n\n" * 60
+    answer = "The veterinarian said our puppy needs two vaccinations."
+    with ServerWithModel(tmp_path) as server:
+        brain = server.new_brain()
+        brain.put("new.md", f"---\nname: Diary\n---\n{filler}{answer * 3}\n\n{filler}".encode())
+        brain.put("old.md", f"---\nsuperseded_by: new.md\n---\n{QUESTION}".encode())
+
+        def recall():
+            reply = brain.http.post("/recall", json={"query": QUESTION}).json()
+            return not reply["unembedded"] and reply["hits"]
+
+        new, old = wait_for(recall, 120)
+    assert (new["path"], old["path"]) == ("new.md", "old.md")
+    assert answer in new["content"] and new["metadata"]["excerpt"]
+
+
 def test_a_note_that_is_not_embedded_is_found_by_its_words():
     index = index_of({"new.md": "otter", "far.md": "an otter", "near.md": "mink", "no.md": "tax"})
     closeness = Closeness({"far.md": 0.0, "near.md": 0.4, "no.md": 0.1}, {})
