@@ -11,8 +11,6 @@ from tests.support.git_hosts import PLAIN_GIT
 from tests.support.mounts import sh
 
 _GIT = "git -c user.name=Pat -c user.email=pat@example.com -c gc.auto=0"
-APPENDS = 2000
-LARGE = 100_000_000
 
 
 def _sizes(files):
@@ -58,20 +56,22 @@ def edit_all(system, samples, path):
 
 
 def append(system, samples, path):
-    whole = "".join(f"line {number}\n" for number in range(1, APPENDS + 1)).encode()
-    with samples.timing(f"{APPENDS:,} of echo >>log"):
-        sh(f'for n in $(seq {APPENDS}); do echo "line $n" >>log; done', path, timeout=900)
+    count = len(system.notes)
+    whole = "".join(f"line {number}\n" for number in range(1, count + 1)).encode()
+    with samples.timing(f"{count:,} of echo >>log"):
+        sh(f'for n in $(seq {count}); do echo "line $n" >>log; done', path, timeout=900)
         system.wait_until_stored({"log": len(whole)})
     _rest(system)
     assert (system.stored / "log").read_bytes() == whole
 
 
 def copy_large(system, samples, path):
-    (source := system.folder / "large").write_bytes(os.urandom(LARGE))
+    size = min(50_000 * len(system.notes), 250_000_000)
+    (source := system.folder / "large").write_bytes(os.urandom(size))
     os.sync()
-    with samples.timing(f"cp of {LARGE // 10**6} MB"):
+    with samples.timing(f"cp of {size // 10**6} MB"):
         sh('cp "$SOURCE" large', path, timeout=900, SOURCE=source)
-        system.wait_until_stored({"large": LARGE})
+        system.wait_until_stored({"large": size})
     _rest(system)
     assert filecmp.cmp(source, system.stored / "large", shallow=False)
 
