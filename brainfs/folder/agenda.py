@@ -37,6 +37,9 @@ class Agenda:
         self.changed = Signal()
         # Paths that one side has lost, each with whether that side is the folder.
         self.leaving: dict[str, bool] = {}
+        # The files among them, by that side and by content or inode. The reconciler fills this
+        # in, and the batches of a round share it until another path is held.
+        self.lost: dict[tuple[bool, bytes | int], list[str]] = {}
         self._due: dict[str, float] = {}
         self._taken: set[str] = set()
         self._setbacks: dict[str, _PathSetback] = {}
@@ -81,6 +84,7 @@ class Agenda:
         for path in paths:
             del self._due[path]
         self._taken |= paths
+        self.lost = {}
         return sorted(paths, reverse=True)
 
     def put_back(self, pause: float) -> None:
@@ -97,7 +101,7 @@ class Agenda:
         if path not in self.leaving:
             self._last_deletion = trio.current_time()
             self._first_deletion = self._first_deletion if self.leaving else self._last_deletion
-        self.leaving[path] = is_gone_here
+        self.leaving[path], self.lost = is_gone_here, {}
 
     def deletions_due(self) -> float:
         if not self.leaving:

@@ -94,8 +94,7 @@ class Reconciler:
         self._renamed: dict[str, PathState | None] = {}
         # The swaps of the files that have been moved on the disk.
         self._moves: list[str] = []
-        # The files that one side has lost, by that side and by content or inode.
-        self._lost: dict[tuple[bool, bytes | int], list[str]] = {}
+        self._lost = agenda.lost
         # The paths that need another step.
         self._unfinished: set[str] = set()
 
@@ -126,7 +125,8 @@ class Reconciler:
     async def _load(self, paths: Sequence[str]) -> None:
         self._is_bulk = len(paths) > _FEW
         self._loaded = await self._side.load(paths)
-        for path, is_gone_here in self._agenda.leaving.items():
+        self._lost = self._agenda.lost
+        for path, is_gone_here in () if self._lost else self._agenda.leaving.items():
             state = self._ledger.agreed.get(path)
             if state and state.kind == "file":
                 self._lost.setdefault((is_gone_here, state.digest), []).append(path)
