@@ -19,9 +19,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tests.bench import systems
-from tests.bench.notes import make_notes, write_notes
+from tests.bench.notes import NEEDLE, make_notes, real_notes, write_notes
 from tests.support.folders import Attached
-from tests.support.mounts import Mount, sh, tree
+from tests.support.mounts import Mount, brainfs, sh, tree
 from tests.support.relay import Relay
 from tests.support.servers import ROOT, wait_for
 
@@ -67,10 +67,8 @@ def median(runs):
 
 def repository(options):
     """The files of a folder of notes that have been committed to git."""
-    notes = make_notes(options.notes)
-    if options.vault:
-        found = sorted(options.vault.rglob("*.md"))[: options.notes]
-        notes = {str(file.relative_to(options.vault)): file.read_bytes() for file in found}
+    vault, count = options.vault, options.notes
+    notes = real_notes(vault, count) if vault else make_notes(count)
     with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as folder:
         write_notes(Path(folder), notes)
         git = "git -c user.name=A -c user.email=a@example.org -c gc.auto=0"
@@ -124,6 +122,8 @@ class Bench:
         self.daemons.append(daemon.start())
         if kind is Mount:
             daemon.run("fetch")
+        for command in (["search", NEEDLE], ["log", "-n", "1"]):  # Each waits for its own work.
+            brainfs(*command, daemon.path, env=daemon.env, timeout=LONG)
         self.settle()
         return daemon
 

@@ -1,12 +1,15 @@
-"""What the move of a large folder costs, in requests."""
+"""What the move of a large folder costs, and what it keeps."""
 
+import contextlib
 import json
+import sqlite3
 import time
 
 import pytest
 
 from tests.bench.notes import make_notes, write_notes
 from tests.support import backends
+from tests.support.history import log
 from tests.support.mounts import brainfs, tree
 from tests.support.servers import wait_for
 
@@ -50,8 +53,8 @@ def test_a_rename_counts_once_in_a_batch_and_keeps_inodes_and_history(folder, vi
     assert mount.remount().sh("stat -c %i new/topic-000/*").stdout == numbers
     path, text = next(iter(NOTES.items()))
     mount.sh(f"echo edited >new/{path}; sync new/{path}")
-    log = brainfs("log", "-p", mount / f"new/{path}", env=mount.env).stdout
-    assert f"old/{path}" in log and text.decode().splitlines()[0] in log
+    story = brainfs("log", "-p", mount / f"new/{path}", env=mount.env).stdout
+    assert f"old/{path}" in story and text.decode().splitlines()[0] in story
 
 
 def test_another_mount_keeps_the_bytes_of_moved_files(folder, via, proxy, server, remote, mount_of):
@@ -77,3 +80,17 @@ def test_a_file_that_changed_before_its_move_is_read_again(folder, via, proxy, r
     remote.http.post(route, json={"ops": [op]}, headers=asking).raise_for_status()
     wait_for((mount / "moved").exists)
     assert (mount / "moved").read_bytes() == text
+
+
+def test_a_large_move_that_cannot_be_sent_is_all_in_history(via, proxy, server, remote):
+    notes = {f"{number // 100}/{number}.md": b"%d\n" % number for number in range(1100)}
+    write_notes(server.root / "brains" / remote.name / "old", notes)
+    mount = with_everything(via())
+    proxy.stop()
+    mount.sh("mv old new")
+    with contextlib.closing(sqlite3.connect(mount.state / "history.db")) as db:
+        # Unlike a command, this leaves history to record the move by itself, a part at a time.
+        count = "SELECT count(*) FROM versions WHERE here"
+        wait_for(lambda: db.execute(count).fetchone()[0] == 2 * len(notes), 120, 0.2)
+    moves = [entry for entry in log(mount) if entry["action"] == "rename"]
+    assert sorted(entry["path"] for entry in moves) == sorted(f"new/{path}" for path in notes)

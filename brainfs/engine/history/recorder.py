@@ -1,5 +1,6 @@
 """Follows the engine's stream of changes, and adds each to history in the same step."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
@@ -29,6 +30,8 @@ from brainfs.text import when
 _HINTS = {"merge": Action.MERGE, "conflict": Action.CONFLICT}
 # This many changes at once are a folder's move or a full batch.
 _MANY = 64
+# How many stuck changes are recorded at a time, unless a question needs them all.
+_MOST_STUCK = 2000
 
 
 class Present(Protocol):
@@ -334,9 +337,15 @@ class Recorder(Follower):
         self._folders_with_modes.clear()
         if self.bulk_at > before:
             return
-        now, chosen = when.now(), [p for p in self._unsent if is_within(p, top)]
-        chosen += [p for p in map(self.old_name, chosen) if p and p in self._unsent]
-        for path in dict.fromkeys(chosen):
+        now, room = when.now(), math.inf if before == math.inf else _MOST_STUCK
+        chosen = [p for p in self._unsent if is_within(p, top)]
+        # The halves of a rename stay together.
+        halves = (p for one in chosen for p in (self._new_names.get(one), one, self.old_name(one)))
+        for path in halves:
+            if not room:
+                return
+            if path is None or path not in self._unsent:
+                continue
             change = self._present.unsent(path)
             change = change if change and self._present.keeps(path) else None
             if change and max(change.since, self._sent_at.get(path, 0)) > before:
@@ -347,6 +356,7 @@ class Recorder(Follower):
             self._sent_at.pop(path, None)
             source = self._take_old_name(path)
             if change:
+                room -= 1
                 self._add_unsent(change._replace(renamed_from=source or change.renamed_from), now)
             elif path in self._ahead:
                 self._ahead.remove(path)
