@@ -26,15 +26,34 @@ def back_up(folder, *options):
     return put_back
 
 
-@pytest.fixture(params=["serve", "ts"])
+class GitHost:
+    """A bare repository below `root`, which is not there while it is stopped."""
+
+    def __init__(self, root):
+        self.root, self._door = root, root.with_name("door")
+        self.backend = backends.on_git(root)
+        self.backend.source = f"git+{self._door.as_uri()}"
+        self.start()
+
+    def start(self):
+        self._door.symlink_to(self.backend.brain.folder)
+
+    def stop(self):
+        self._door.unlink()
+
+
+@pytest.fixture(params=["serve", "ts", "git"])
 def host(request, tmp_path):
+    if request.param == "git":
+        yield GitHost(tmp_path / "server")
+        return
     with SERVERS[request.param](tmp_path / "server") as server:
         yield server
 
 
 @pytest.fixture
 def backend(host):
-    backend = backends.on_server(host)
+    backend = host.backend if isinstance(host, GitHost) else backends.on_server(host)
     put(backend.brain, NOTES)
     return backend
 
@@ -47,6 +66,7 @@ def folder(backend, attach):
 
 
 on_serve = pytest.mark.parametrize("host", ["serve"], indirect=True)
+on_serve_and_git = pytest.mark.parametrize("host", ["serve", "git"], indirect=True)
 
 
 def put(brain, notes):
@@ -64,7 +84,7 @@ def rollback_of(mount):
     return [alert for alert in mount.status()["alerts"] if alert["kind"] == "rollback"]
 
 
-@on_serve
+@on_serve_and_git
 def test_a_folder_from_a_backup_gets_what_came_since(folder, brain):
     put_back = back_up(folder.path)
     put(brain, NEWER)
@@ -87,7 +107,7 @@ def test_a_folder_from_a_backup_gets_what_came_since(folder, brain):
     assert brain.get("8.md") is None
 
 
-@on_serve
+@on_serve_and_git
 def test_without_history_a_folder_from_a_backup_keeps_both(backend, attach, brain):
     folder = attach(backend, "-o", "history=0", start=False)
     folder.once()
@@ -179,7 +199,7 @@ def test_a_mount_warns_of_a_server_from_a_backup(host, backend, brain, mount_of,
     assert not rollback_of(mount)
 
 
-@on_serve
+@on_serve_and_git
 def test_one_answer_ends_the_halt_everywhere_and_keeps_what_came_since(
     host, backend, brain, attach
 ):
@@ -267,7 +287,7 @@ def test_git_tidying_and_a_move_of_the_servers_disk_halt_nothing(host, folder, b
     assert folder.files() == {path: text for path, text in NOTES.items() if path != "7.md"}
 
 
-@on_serve
+@on_serve_and_git
 def test_a_note_that_was_moved_over_another_is_newer_work(host, folder, brain):
     put_back = back_up(host.root)
     brain.rename("0.md", "1.md")
@@ -310,7 +330,7 @@ def test_reverts_tidying_restarts_and_a_whole_backup_halt_nothing(
     check()
 
 
-@on_serve
+@on_serve_and_git
 @pytest.mark.parametrize("side", ["folder", "brain"])
 @pytest.mark.parametrize("answer", ["undo", "confirm"])
 def test_notes_that_are_emptied_wholesale_halt(folder, brain, side, answer):
@@ -323,7 +343,7 @@ def test_notes_that_are_emptied_wholesale_halt(folder, brain, side, answer):
     assert folder.files() == brain.files() == expected
 
 
-@on_serve
+@on_serve_and_git
 def test_a_few_notes_may_be_emptied(folder, brain):
     sh(": >0.md; : >1.md; : >2.md", folder.path)
     brain.put("3.md", b"")

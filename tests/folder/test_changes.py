@@ -9,6 +9,7 @@ import trio
 from brainfs.engine.data.blobs import BlobPool
 from brainfs.folder.disk import FolderDisk
 from brainfs.stores.base import MAX_FILE_SIZE
+from brainfs.stores.git import GitStore
 from brainfs.stores.ops import Append, Rename
 from brainfs.stores.paths import SIDECAR
 from brainfs.stores.sidecar import Sidecar, SidecarEntry
@@ -20,15 +21,16 @@ THEIRS = TEXT + b"theirs\n"
 
 
 @pytest.fixture
-def sent(monkeypatch):
+def sent(rig, monkeypatch):
     """The operations that reach the store."""
-    ops, commit = [], flaky.FlakyStore.commit
+    kind = GitStore if rig.is_on_git else flaky.FlakyStore
+    ops, commit = [], kind.commit
 
     async def note(store, batch, **options):
         ops.extend(op for op in batch if op.path != SIDECAR)
         return await commit(store, batch, **options)
 
-    monkeypatch.setattr(flaky.FlakyStore, "commit", note)
+    monkeypatch.setattr(kind, "commit", note)
     return ops
 
 
@@ -299,6 +301,7 @@ async def test_our_ignore_patterns_keep_their_order_behind_the_brains(rig, autoj
     assert rig.stored() == {".brainfsignore": b"*.tmp\n!secret\ns*\n"}
 
 
+@pytest.mark.in_memory
 async def test_a_pass_with_nothing_to_do_reads_no_content(rig, autojump_clock, monkeypatch):
     rig.put("ours/a.md", TEXT)
     await rig.start_with({"theirs/b.md": TEXT})
@@ -308,6 +311,7 @@ async def test_a_pass_with_nothing_to_do_reads_no_content(rig, autojump_clock, m
     assert await rig.once() == {}
 
 
+@pytest.mark.in_memory
 async def test_a_first_pass_lists_once_and_reads_each_file_once(rig, autojump_clock, monkeypatch):
     """It takes several batches, and the cache has no room for those that are loaded ahead."""
     monkeypatch.setattr("brainfs.folder.reconciler._BATCH_FILES", 3)

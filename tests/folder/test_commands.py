@@ -25,11 +25,6 @@ def served(own_server):
     return backends.on_server(own_server)
 
 
-@pytest.fixture
-def local(tmp_path):
-    return backends.on_disk(tmp_path / "home")
-
-
 @pytest.mark.first_backend("brainfs-serve")
 def test_a_folder_a_mount_and_an_agent_share_a_part_of_a_brain(backend, attach, mount_of):
     brain = backend.brain
@@ -113,10 +108,10 @@ def test_a_dry_run_changes_nothing_and_once_says_whether_both_agree(local, attac
     assert os.listdir(brain.folder.parent) == ["local"]
 
 
-def test_a_halt_is_shown_and_can_be_answered(local, attach):
+def test_a_halt_is_shown_and_can_be_answered(serverless, attach):
     for name in "abc":
-        local.brain.put(name, TEXT + name.encode())
-    folder = attach(local)
+        serverless.brain.put(name, TEXT + name.encode())
+    folder = attach(serverless)
     folder.sh("rm a b c")
     assert "--undo-deletes" in folder.run("sync").stderr
     assert "halted      the folder has lost 3 of its 3" in folder.run("status").stdout
@@ -124,9 +119,9 @@ def test_a_halt_is_shown_and_can_be_answered(local, attach):
     folder.kill()
     assert "has died; attach it again" in folder.run("status").stderr
     folder.sh("rm a b c")
-    assert "lost 3" in folder.once(code=1).stderr and len(local.brain.files()) == 3
+    assert "lost 3" in folder.once(code=1).stderr and len(serverless.brain.files()) == 3
     folder.once("--confirm-deletes")
-    assert local.brain.files() == {}
+    assert serverless.brain.files() == {}
 
 
 def test_offline_it_starts_but_once_fails(proxied, proxy, attach):

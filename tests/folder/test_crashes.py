@@ -53,6 +53,7 @@ def add(rig, path, line):
     rig.server.set(path, rig.server.get(path) + line)
 
 
+@pytest.mark.timeout(600)
 async def test_nothing_is_lost_or_doubled(
     rig, autojump_clock, tmp_path, monkeypatch, either_system
 ):

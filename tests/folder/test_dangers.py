@@ -67,7 +67,8 @@ async def test_it_goes_on_by_itself_when_the_folder_is_back(rig, autojump_clock)
 @pytest.mark.parametrize(("answer", "left"), [("undo", NOTES), ("confirm", {})])
 async def test_an_empty_server_halts_until_the_user_answers(rig, autojump_clock, answer, left):
     await rig.start_with(NOTES)
-    rig.server.files.clear()
+    for path in NOTES:
+        rig.server.set(path, None)
     assert "the brain has lost 8 of its 8 files" in await rig.once()
     assert rig.files() == NOTES
     assert await rig.once(answer) == {}

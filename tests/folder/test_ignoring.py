@@ -8,16 +8,10 @@ import pytest
 
 from brainfs.folder.ignore import Reason
 from brainfs.folder.volumes import Abilities
-from tests.support import backends
 from tests.support.folders import Rig
 from tests.support.mounts import brainfs
 
 IGNORE = ".brainfsignore"
-
-
-@pytest.fixture
-def local(tmp_path):
-    return backends.on_disk(tmp_path / "home")
 
 
 def put_all(rig, *paths):
@@ -249,8 +243,8 @@ async def test_real_files_with_the_names_of_scratch_files_are_sent(rig, autojump
     assert "2026.11-journal" in rig.files()
 
 
-def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp_path):
-    brain, folder = local.brain, attach(local, start=False)
+def test_each_command_names_what_it_passed_over_or_kept_twice(serverless, attach, tmp_path):
+    brain, folder = serverless.brain, attach(serverless, start=False)
     for path in ("both.md", "old.pem"):
         brain.put(path, b"theirs\n")
     quiet = [".DS_Store", ".git/HEAD", "a.md~", "private/a.md"]
@@ -276,10 +270,10 @@ def test_each_command_names_what_it_passed_over_or_kept_twice(local, attach, tmp
     assert [one["path"] for one in folder.status()["passed_over"]] == [".env", "id_rsa"]
 
 
-def test_a_dry_run_foresees_the_brains_patterns(local, attach):
-    folder = attach(local, start=False)
-    local.brain.put(IGNORE, b"private\n!.env\n")
-    local.brain.put(f"d/{IGNORE}", b"theirs\n")
+def test_a_dry_run_foresees_the_brains_patterns(serverless, attach):
+    folder = attach(serverless, start=False)
+    serverless.brain.put(IGNORE, b"private\n!.env\n")
+    serverless.brain.put(f"d/{IGNORE}", b"theirs\n")
     folder.put(f"e/{IGNORE}", b"ours\n")
     put_all(folder, "private", ".env", "d/theirs", "e/ours")
     shown = folder.once("--dry-run").stdout

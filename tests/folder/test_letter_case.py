@@ -37,6 +37,7 @@ def on_exfat(rig, exfat, tmp_path):
 
 
 @needs_root
+@pytest.mark.in_memory
 async def test_a_rename_that_changes_only_case_is_a_rename(on_exfat, autojump_clock):
     rig = on_exfat
     await rig.start_with(

@@ -26,6 +26,7 @@ def before_each(monkeypatch, kind, name, call):
     monkeypatch.setattr(kind, name, lambda *given: (call(*given), method(*given))[1])
 
 
+@pytest.mark.in_memory
 async def test_new_files_share_journal_entries_and_are_compared_once(filled, monkeypatch):
     compared, entries = [], []
 

@@ -20,11 +20,6 @@ from tests.support.servers import BRAINFS, wait_for
 TEXT = b"one\ntwo\nthree\n"
 
 
-@pytest.fixture
-def local(tmp_path):
-    return backends.on_disk(tmp_path / "home")
-
-
 def within(folder, *arguments, code=0):
     with contextlib.chdir(folder.path):
         result = folder.brainfs(*arguments)
@@ -61,8 +56,8 @@ def test_the_commands_work_after_once(own_server, attach):
     wait_for(lambda: not is_occupied(folder.state))
 
 
-def test_status_has_what_a_pass_passed_over_or_could_not_do(local, attach):
-    folder = attach(local, start=False)
+def test_status_has_what_a_pass_passed_over_or_could_not_do(serverless, attach):
+    folder = attach(serverless, start=False)
     for name in ("id_ed25519_github", "id_rsa.bak", ".envrc.local", *"abcdef"):
         folder.put(name, TEXT)
     folder.put("back\\slash", TEXT)
@@ -80,19 +75,19 @@ def test_status_has_what_a_pass_passed_over_or_could_not_do(local, attach):
     assert json.loads(within(folder, "status", ".", "--json").stdout)["halted"] is None
 
 
-def test_reading_changes_neither_side_and_says_where_they_differ(local, attach):
-    local.brain.put("a.md", TEXT)
-    folder = attach(local, start=False)
+def test_reading_changes_neither_side_and_says_where_they_differ(serverless, attach):
+    serverless.brain.put("a.md", TEXT)
+    folder = attach(serverless, start=False)
     folder.once()
     folder.put("draft.md", b"secret\n")
-    local.brain.put("news.md", b"news\n")
+    serverless.brain.put("news.md", b"news\n")
     for command in (["search", "two"], ["log"], ["conflicts"], ["status"], ["restore", "-n", "."]):
         result = within(folder, *command)
         assert "differ in 'draft.md', 'news.md'" in result.stdout + result.stderr
     assert sorted(folder.files()) == ["a.md", "draft.md"]
     (folder / "draft.md").unlink()
     within(folder, "sync")
-    assert sorted(local.brain.files()) == sorted(folder.files()) == ["a.md", "news.md"]
+    assert sorted(serverless.brain.files()) == sorted(folder.files()) == ["a.md", "news.md"]
     assert "draft.md" not in within(folder, "log").stdout
 
 
@@ -117,9 +112,9 @@ def test_offline_it_reads_and_a_change_waits(proxied, proxy, attach):
     assert proxied.brain.files() == folder.files() == {"a.md": TEXT, "b.md": b"new\n"}
 
 
-def test_the_options_of_the_last_attach_hold_and_a_dry_run_changes_none(local, attach):
-    local.brain.put("team/a.md", TEXT)
-    folder = attach(local, "--subdir", "team", start=False)
+def test_the_options_of_the_last_attach_hold_and_a_dry_run_changes_none(serverless, attach):
+    serverless.brain.put("team/a.md", TEXT)
+    folder = attach(serverless, "--subdir", "team", start=False)
     folder.once()
     folder.once("--dry-run")
     folder.put("b.md", TEXT)
@@ -127,7 +122,7 @@ def test_the_options_of_the_last_attach_hold_and_a_dry_run_changes_none(local, a
     folder.once("--read-only")
     folder.put("c.md", TEXT)
     assert "read-only" in within(folder, "sync", code=1).stderr
-    assert sorted(local.brain.files()) == ["team/a.md", "team/b.md"]
+    assert sorted(serverless.brain.files()) == ["team/a.md", "team/b.md"]
 
 
 @pytest.mark.parametrize("in_a_file", [False, True])
@@ -150,8 +145,8 @@ def test_a_token_is_used_again_only_for_its_server(proxied, proxy, attach, tmp_p
     assert seen == {None}
 
 
-def test_a_folder_cannot_name_its_own_state(local, attach, tmp_path):
-    folder = attach(local, start=False)
+def test_a_folder_cannot_name_its_own_state(serverless, attach, tmp_path):
+    folder = attach(serverless, start=False)
     folder.once()
     shutil.copytree(folder.path, copy := tmp_path / "copy")
     shutil.copytree(folder.state, copy / ".brainfs", dirs_exist_ok=True)
@@ -161,21 +156,21 @@ def test_a_folder_cannot_name_its_own_state(local, attach, tmp_path):
     assert not folder.state.exists()
 
 
-def test_commands_and_passes_at_once_take_turns(local, attach):
-    local.brain.put("a.md", TEXT)
-    folder = attach(local, start=False)
+def test_commands_and_passes_at_once_take_turns(serverless, attach):
+    serverless.brain.put("a.md", TEXT)
+    folder = attach(serverless, start=False)
     folder.once()
     folder.put("b.md", TEXT)
     commands = [["sync"], ["search", "two"], [*folder.command(), "--once"], ["log"], ["sync"]]
     options = {"cwd": folder.path, "env": folder.env, "stdout": subprocess.DEVNULL}
     started = [subprocess.Popen([*BRAINFS, *command], **options) for command in commands]
     assert [process.wait(100) for process in started] == [0] * len(commands)
-    assert local.brain.files() == folder.files() == {"a.md": TEXT, "b.md": TEXT}
+    assert serverless.brain.files() == folder.files() == {"a.md": TEXT, "b.md": TEXT}
 
 
-def test_a_reader_joins_another_and_a_killed_one_frees_the_folder(local, attach):
-    local.brain.put("a.md", b"line\n" * 50_000)
-    folder = attach(local, start=False)
+def test_a_reader_joins_another_and_a_killed_one_frees_the_folder(serverless, attach):
+    serverless.brain.put("a.md", b"line\n" * 50_000)
+    folder = attach(serverless, start=False)
     folder.once()
     folder.put("a.md", b"short\n")
     folder.once()
@@ -205,8 +200,8 @@ def test_without_linux_the_daemon_starts_anew(proxied, attach, tmp_path):
     assert within(folder, "search", "two").stdout == "a.md:2:two\n"
 
 
-def test_a_daemon_outlives_the_cleaning_of_its_temporary_files(local, attach):
-    folder = attach(local)
+def test_a_daemon_outlives_the_cleaning_of_its_temporary_files(serverless, attach):
+    folder = attach(serverless)
     socket = private_socket_path(str(folder.path))
 
     def clean():

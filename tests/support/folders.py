@@ -1,4 +1,4 @@
-"""Attached folders: made with the real command, or in this process on a store in memory."""
+"""Attached folders: made with the real command, or in this process on memory or on git."""
 
 import contextlib
 import os
@@ -16,6 +16,7 @@ from brainfs.folder.troubles import Halted
 from brainfs.stores.merge import is_conflict_copy
 from brainfs.stores.paths import SIDECAR
 from tests.support import flaky, forked
+from tests.support.git_rig import GitServer
 from tests.support.mounts import ForkedMount, tree
 
 
@@ -78,8 +79,11 @@ def files_in(folder):
 class Rig:
     """One folder and its state. Several rigs can share a server."""
 
+    # The `rig` fixture sets this for all the rigs of its test.
+    is_on_git = False
+
     def __init__(self, top, server=None, path=None):
-        self.server = server or flaky.Server("conditional")
+        self.server = server or (GitServer(top) if self.is_on_git else flaky.Server("conditional"))
         self.path = path or top / "notes"
         self.state = top / "state"
         self.settings = {}
@@ -94,8 +98,14 @@ class Rig:
         settings = Settings(prefetch=False, history=0, **self.settings)
         with contextlib.closing(Journal(self.state)) as journal:
             async with trio.open_nursery() as outer:
-                self.store = flaky.FlakyStore(self.server, outer)
-                async with open_brain(self.store, journal, settings) as self.opened:
+                if self.is_on_git:
+                    self.store = self.server.open(self.state)
+                else:
+                    self.store = flaky.FlakyStore(self.server, outer)
+                async with (
+                    contextlib.aclosing(self.store),
+                    open_brain(self.store, journal, settings) as self.opened,
+                ):
                     self.attachment = Attachment(self.opened.brain, str(self.path), watch=watch)
                     async with trio.open_nursery() as nursery:
                         nursery.start_soon(self.attachment.run)

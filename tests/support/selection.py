@@ -4,8 +4,10 @@
 different tests, so `first` leaves out no case.
 
 Each save to git starts several programs, so only the tests in `_ON_GIT` are repeated on it.
-`--backends=git` runs every test that takes any back end on git alone.
+They are all in `rest`. `--backends=git` runs every test that can be repeated on git, on git alone.
 """
+
+import itertools
 
 import pytest
 
@@ -17,9 +19,12 @@ _ORDER = [
     *("go", "on-go", "py", "on-py", "garage", "git"),
 ]
 _PARAMETERS = {"backend", "server", "cluster", "kind", "unguarded"}
+_GIT_PARAMETERS = ("backend", "host", "rig", "serverless")
 _ON_GIT = (
+    "tests/test_restored_links.py",
     "tests/stores/test_contract.py",
-    "tests/folder/test_commands.py",
+    *(f"tests/folder/test_{name}.py" for name in ("backups", "changes", "commands", "dangers")),
+    "tests/folder/test_without_a_daemon.py",
     *(f"tests/mount/test_{name}.py" for name in ("files", "identity", "races", "saves", "search")),
     "tests/mount/test_watchers.py",
     # The rest of these two is slow, or keeps a repository in the brain, which git cannot hold.
@@ -42,6 +47,9 @@ def pytest_configure(config):
         "markers",
         "each_backend: it is about the back ends, so `first` has all that are not optional",
     )
+    config.addinivalue_line(
+        "markers", "in_memory: it counts on the rig's store in memory, so not on git"
+    )
     config.addinivalue_line("markers", "first_backend(name): the usual first one is slow at it")
 
 
@@ -61,7 +69,7 @@ def _split(item):
 
 def _is_on_git(item):
     spec = getattr(item, "callspec", None)
-    return spec is not None and spec.params.get("backend") == "git"
+    return spec is not None and "git" in map(spec.params.get, _GIT_PARAMETERS)
 
 
 def _keep(config, items, kept):
@@ -80,7 +88,7 @@ def pytest_collection_modifyitems(config, items):
     if wanted == "all":
         return
     best = {}
-    for item in items:
+    for item in itertools.filterfalse(_is_on_git, items):
         test, ranks = _split(item)
         if test not in best or ranks < best[test][0]:
             best[test] = ranks, item
