@@ -157,8 +157,9 @@ class Attachment(FrontEnd):
         async with self._lock:
             self._to_scan.update([""] if scan or not self._hears_all() else ())
             self.agenda.hurry()
-            with self._halting(), self._opened():
-                self._prepare()
+            # A command that stops waiting still tells how many paths there are to compare.
+            with self._halting(), self._opened(), trio.CancelScope(shield=True):
+                await self._prepare()
         with self.agenda.owed() as owed:
             self.agenda.changed.fire()
             await self._round_over.wait()
@@ -247,14 +248,18 @@ class Attachment(FrontEnd):
         watches = self._watches
         return bool(watches and watches.are_working and hears_every_change(self._disk.path))
 
-    def _scan(self) -> None:
-        tops, began = self._to_scan, time.process_time()
+    async def _scan(self) -> None:
+        tops, self._to_scan, began = self._to_scan, set(), time.process_time()
         if trio.current_time() >= self._scan_at:
             tops.add("")
-        if "" in tops:
-            self._side.note_entries()
-        for path in self._comparer.differences(tops, self._watches) if tops else ():
-            self.agenda.notice(path)
+        try:
+            if "" in tops:
+                await self._side.note_entries()
+            for path in await self._comparer.differences(tops, self._watches) if tops else ():
+                self.agenda.notice(path)
+        except BaseException:
+            self._to_scan |= tops
+            raise
         if "" in tops:
             self._strays = self._swaps.tidy()
             # The links and folders of a brain on this machine raise no events.
@@ -263,7 +268,6 @@ class Attachment(FrontEnd):
             self._scan_at = trio.current_time() + max(
                 least, (time.process_time() - began) / _POLL_SHARE
             )
-        self._to_scan = set()
 
     # Working.
 
@@ -298,7 +302,7 @@ class Attachment(FrontEnd):
                 self._to_scan.add("")
             self.halt = halt
 
-    def _prepare(self) -> None:
+    async def _prepare(self) -> None:
         self._take_hints()
         self._check_marker()
         if not self._has_begun:
@@ -312,10 +316,10 @@ class Attachment(FrontEnd):
                         self._brain.mend(path, state.blob)
                     self.agenda.add(path)
         self._reload_patterns()
-        self._scan()
+        await self._scan()
         while self._ignored.has_unread_files:
             self._reload_patterns()
-            self._scan()
+            await self._scan()
         self._displaced.enrol()
 
     def _reload_patterns(self) -> None:
@@ -341,14 +345,14 @@ class Attachment(FrontEnd):
     async def _round(self) -> None:
         self._check_marker()
         await self._swaps.recover()
-        self._prepare()
+        await self._prepare()
         await self._halts.check_brain()
         if what := self._backups.gone_back():
             log.info("the %s may be back from a backup, so everything is compared anew", what)
             await self._backups.recover()
             self._unread.resume()
             self._to_scan.add("")
-            self._scan()
+            await self._scan()
         paths = self.agenda.take()
         has_work = self.agenda.leaving or set(paths).difference(self._displaced.names())
         with self._backups.counting() if has_work else contextlib.nullcontext():
@@ -378,9 +382,9 @@ class Attachment(FrontEnd):
         async def step(path: str, may_delete: bool) -> None:
             await self._reconciler(may_delete=may_delete).reconcile([path])
 
-        def take_more() -> list[str]:
+        async def take_more() -> list[str]:
             if "" in self._to_scan:
-                self._scan()
+                await self._scan()
             return self.agenda.take()
 
         parts = self._comparer, self._disk, self._ledger

@@ -77,7 +77,7 @@ class Backups:
     async def new_states(self) -> dict[str, PathState | None]:
         """What to take as agreed, so that no newer work is undone and nothing is sent twice."""
         is_folder = self.gone_back() == "folder"
-        paths = self._comparer.differences({""}, None)
+        paths = await self._comparer.differences({""}, None)
         states: dict[str, PathState | None] = {}
         for batch in batches(self._brain, sorted(paths)):
             loaded = await self._side.load(batch)

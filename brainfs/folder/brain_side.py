@@ -14,6 +14,9 @@ from brainfs.folder.decide import FOLDER, digest_of, is_append
 from brainfs.folder.reads import knew_of
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.paths import ancestors, join
+from brainfs.stores.tasks import Turn
+
+_AT_ONCE = 512
 
 
 class BrainSide:
@@ -37,15 +40,18 @@ class BrainSide:
         """Whether the listing alone shows that."""
         return bool(agreed and agreed.entry and agreed.entry == self._brain.entry(path))
 
-    def note_entries(self) -> None:
+    async def note_entries(self) -> None:
         """Note the store's name for each agreed content that has landed, which spares it a step."""
-        brain, states = self._brain, {}
-        for path, state in self._ledger.agreed.items():
-            if state.blob and not (state.entry or state.is_log) and brain.entry(path):
-                version = brain.lasting(path)
-                if version and version.head == state.blob:
+        brain, agreed, turn = self._brain, self._ledger.agreed, Turn()
+        paths = [p for p, state in agreed.items() if state.blob and not state.entry]
+        for start in range(0, len(paths), _AT_ONCE):
+            states = {}
+            for path in filter(brain.entry, paths[start : start + _AT_ONCE]):
+                state, version = agreed.get(path), brain.lasting(path)
+                if state and version and version.head == state.blob and not state.is_log:
                     states[path] = replace(state, entry=version.entry)
-        self._ledger.agree(states)
+            self._ledger.agree(states)
+            await turn.give_way()
 
     async def load(self, paths: Iterable[str]) -> dict[str, object]:
         """Get ready to `look` at these, for as long as the result is kept. It has their errors."""

@@ -16,6 +16,7 @@ from brainfs.folder.ignore import Ignored, Reason
 from brainfs.folder.reads import Unread, as_read
 from brainfs.folder.troubles import NotYet, Unsyncable
 from brainfs.stores.paths import ancestors, is_within, split
+from brainfs.stores.tasks import Turn
 from brainfs.system.watches import Watches
 from brainfs.text.editors import may_be_temporary
 
@@ -75,9 +76,12 @@ class Comparer:
         if info and abs(time.time_ns() - info.st_mtime_ns) < _LASTING_NS:
             raise NotYet
 
-    def differences(self, tops: set[str], watches: Watches | None) -> set[str]:
-        """The paths below `tops` that may not be as agreed. It reads no content."""
-        agreed, side = self._ledger.agreed, self._side
+    async def differences(self, tops: set[str], watches: Watches | None) -> set[str]:
+        """The paths below `tops` that may not be as agreed. It reads no content.
+
+        Other tasks run meanwhile, so a change that comes then has to be heard of in another way.
+        """
+        agreed, side, turn = self._ledger.agreed, self._side, Turn()
 
         def watch(folder: str) -> bool:
             if (verdict := self.ignored.look_in(folder)) and watches:
@@ -87,13 +91,16 @@ class Comparer:
         def is_below_tops(path: str) -> bool:
             return bool(path) and ("" in tops or not tops.isdisjoint(ancestors(path)))
 
-        self.passed_over = {p: why for p, why in self.passed_over.items() if not is_below_tops(p)}
+        unmet = set(filter(is_below_tops, self.passed_over))
         on_disk: set[str] = set()
         in_brain: set[str] = set()
         found: set[str] = set()
         for top in (top for top in tops if not is_below_tops(top)):
             for path, info in self._disk.walk(top, watch):
+                if turn.is_over:
+                    await turn.give_way()
                 state = agreed.get(path)
+                unmet.discard(path)
                 if isinstance(info, OSError):
                     on_disk.discard(path)
                     found.add(path)
@@ -106,10 +113,13 @@ class Comparer:
                 ):
                     on_disk.add(path)
             for path in side.walk(top, self.ignored.look_in):
+                if turn.is_over:
+                    await turn.give_way()
                 if (state := agreed.get(path)) is None:
                     is_folder = self._brain.kind(path) == "dir"
                     if reason := self.ignored.why(path, is_folder=is_folder):
                         self.passed_over[path] = reason
+                        unmet.discard(path)
                     else:
                         found.add(path)
                 elif state.kind == "folder":
@@ -118,6 +128,7 @@ class Comparer:
                     self._brain.is_executable(path) == state.executable
                 ):
                     in_brain.add(path)
+        self.passed_over = {p: why for p, why in self.passed_over.items() if p not in unmet}
         found.update(filter(is_below_tops, agreed.keys() - (on_disk & in_brain)))
         return found - {""}
 

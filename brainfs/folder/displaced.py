@@ -20,6 +20,7 @@ from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.swaps import displaced
 from brainfs.folder.troubles import BeingWritten, NotYet, Unsyncable
 from brainfs.stores.base import MIB
+from brainfs.stores.tasks import Turn
 
 # In seconds. A program that was just opening the file has it open after the grace.
 _GRACE, _LOOK_PERIOD = 1.0, 0.25
@@ -67,7 +68,9 @@ class DisplacedFiles:
         written = [swap.path for name, swap in swaps.items() if not self._is_untouched(name, swap)]
         loaded = await self._side.load(written)
         crowded_out = self._crowded_out() if names else set()
+        turn = Turn()
         for name, swap in swaps.items():
+            await turn.give_way()
             with self._agenda.trying(path := displaced(name)), self._looking_at(name):
                 info = self._disk.root.file(path)
                 is_open = self._disk.has_writers(path) if info else False

@@ -23,7 +23,8 @@ class Forecast:
     async def steps(self) -> list[tuple[str, Verdict | str]]:
         """Each differing path's next step, or why it has none."""
         steps = list[tuple[str, Verdict | str]]()
-        for batch in batches(self._brain, sorted(self._comparer.differences({""}, None))):
+        paths = await self._comparer.differences({""}, None)
+        for batch in batches(self._brain, sorted(paths)):
             loaded = await self._side.load(batch)
             steps += filter(None, map(self._next_step, batch))
             del loaded
@@ -31,9 +32,9 @@ class Forecast:
 
     async def foresee_patterns(self) -> None:
         self._ignored.reload()
-        self._comparer.differences({""}, None)
+        await self._comparer.differences({""}, None)
         while self._ignored.has_unread_files and self._ignored.reload():
-            self._comparer.differences({""}, None)
+            await self._comparer.differences({""}, None)
         if trouble := self._ignored.trouble:
             raise trouble
         file = self._ignored.file

@@ -20,7 +20,7 @@ async def settle_patterns(
     *,
     step: Callable[[str, bool], Awaitable[None]],
     reload: Callable[[], None],
-    take_more: Callable[[], list[str]],
+    take_more: Callable[[], Awaitable[list[str]]],
 ) -> None:
     """Take them out of `paths`, and add what new patterns bring up.
 
@@ -39,7 +39,7 @@ async def settle_patterns(
         if (path := next((p for p in due if steps[p] < _STEPS), None)) is None:
             if trouble:
                 raise trouble
-            if not (more := take_more()) and not ignored.has_unread_files:
+            if not (more := await take_more()) and not ignored.has_unread_files:
                 return
             paths[:] = sorted({*paths, *more}, reverse=True)
             continue
