@@ -379,8 +379,8 @@ class Attachment(FrontEnd):
         self._halts.check_volumes([])
 
     async def _settle_patterns(self, paths: list[str]) -> None:
-        async def step(path: str, may_delete: bool) -> None:
-            await self._reconciler(may_delete=may_delete).reconcile([path])
+        async def step(group: list[str], may_delete: bool) -> None:
+            await self._reconcile(group, may_delete=may_delete)
 
         async def take_more() -> list[str]:
             if "" in self._to_scan:

@@ -8,12 +8,15 @@ from collections.abc import Iterable
 
 import msgspec
 
+from brainfs.engine.data.agreed import DiskStamp
 from brainfs.engine.ledger import Ledger
 from brainfs.folder.disk import FolderDisk, stamp_of
 from brainfs.folder.patterns import from_top, lines_of
 from brainfs.folder.troubles import Halted, NotYet
 from brainfs.stores.base import MIB
-from brainfs.stores.paths import OWN_FOLDER, join
+from brainfs.stores.local.versions import is_settled
+from brainfs.stores.paths import OWN_FOLDER, join, split
+from brainfs.system.clock import file_clock
 
 IGNORE_FILE = ".brainfsignore"
 _RECORD = f"{OWN_FOLDER}/loosened.json"
@@ -48,6 +51,9 @@ class IgnoreFile:
         # The folders that have had such a file, and the paths on which its patterns depend.
         self.sources_of: dict[str, list[str]] = {"": [IGNORE_FILE]}
         self._lines_of: dict[str, tuple[str, ...]] = {}
+        # Of each plain file that has been read, and the paths on the way of those that are links.
+        self._stamps: dict[str, DiskStamp] = {}
+        self._linked: set[str] = set()
         # Why a folder's patterns are not known.
         self.troubles: dict[str, Halted] = {}
 
@@ -63,8 +69,12 @@ class IgnoreFile:
     def reload(self) -> None:
         self.loosenings, self.troubles, is_complete = self._recorded(), {}, True
         for folder in sorted(self.sources_of):
+            known, stamp = self._stamps.pop(folder, None), self._stamp(folder)
             try:
-                self._lines_of[folder] = tuple(from_top(folder, parsed(self._read(folder))))
+                if stamp is None or stamp != known:
+                    self._lines_of[folder] = tuple(from_top(folder, parsed(self._read(folder))))
+                if stamp:
+                    self._stamps[folder] = stamp
             except (NotYet, OSError, ValueError) as error:
                 is_complete = False
                 if not (isinstance(error, NotYet) and folder in self._lines_of):
@@ -72,12 +82,20 @@ class IgnoreFile:
                     self.troubles[folder] = Halted(
                         f"nothing is sent until {join(folder, IGNORE_FILE)!r} can be read: {cause}"
                     )
+        self._linked = {p for paths in self.sources_of.values() if len(paths) > 1 for p in paths}
         if not is_complete:
             return
         if self._is_expecting() and all(swap.is_done for swap in self._ledger.swaps.values()):
             *earlier, last = self.loosenings
             last = Loosening(last.before, self.lines)
             self._record(earlier if last.only_tightens() else [*earlier, last])
+
+    def _stamp(self, folder: str) -> DiskStamp | None:
+        """None unless any later change to the folder's patterns would give another."""
+        with contextlib.suppress(OSError):
+            clock, info = file_clock(), self._disk.root.file(join(folder, IGNORE_FILE))
+            return stamp_of(info) if info and is_settled(info, clock) else None
+        return None
 
     def _read(self, folder: str) -> bytes:
         """An editor moves or empties a file before it writes it, and nothing may slip out then.
@@ -123,9 +141,9 @@ class IgnoreFile:
 
     def expect_change_of(self, path: str) -> None:
         """The brain's side of `path` is about to replace the folder's."""
-        has_links = any(len(paths) > 1 for paths in self.sources_of.values())
-        may_lead_there = has_links and os.path.islink(f"{self._disk.path}/{path}")
-        if (path in self.sources or may_lead_there) and not self._is_expecting():
+        is_source = path in self._linked or path in self.sources_of.get(split(path)[0], ())
+        may_lead_there = self._linked and os.path.islink(f"{self._disk.path}/{path}")
+        if (is_source or may_lead_there) and not self._is_expecting():
             self._record([*self.loosenings, Loosening(self.lines)])
 
     def suppose(self, folder: str, text: bytes) -> None:

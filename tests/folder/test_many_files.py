@@ -1,13 +1,17 @@
 """What a pass over many files costs, in counts, and that the shortcuts for it lose nothing."""
 
+import os
 import shutil
 import sqlite3
 
 import pytest
+import trio
 
 from brainfs.engine.journal.database import Journal
 from brainfs.folder.attachment import Attachment
+from brainfs.folder.brain_side import BrainSide
 from brainfs.folder.compare import Comparer
+from brainfs.folder.ignore_file import IgnoreFile
 from brainfs.folder.reconciler import Reconciler
 from tests.support.folders import Rig
 
@@ -98,3 +102,37 @@ async def test_new_files_that_a_full_disk_kept_out_of_the_journal_get_in_later(f
     (filled / "topic-0/1.md").unlink()
     assert await filled.once() == {}
     assert filled.agreed().keys() == NOTES.keys() - {"topic-0/1.md"}
+
+
+async def test_many_files_of_patterns_are_each_read_a_few_times(rig, autojump_clock, monkeypatch):
+    patterns, read = {f"part-{n}/.brainfsignore": b"*.o\n" for n in range(20)}, []
+    before_each(monkeypatch, IgnoreFile, "_read", lambda _, folder: read.append(folder))
+    await rig.start_with(patterns | {"part-7/a.o": b"a", "part-7/a.md": b"a"})
+    assert rig.files() == patterns | {"part-7/a.md": b"a"}
+    assert read.count("part-7") <= 3
+
+
+async def test_patterns_are_read_again_after_an_edit_that_keeps_size_and_time(rig, autojump_clock):
+    rig.put("part/.brainfsignore", b"*.a\n")
+    async with rig.running() as attachment:
+        await attachment.sync()
+        before = (file := rig / "part/.brainfsignore").stat()
+        file.write_bytes(b"*.b\n")
+        os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+        rig.put("part/private.b", b"mine")
+        await attachment.sync()
+    assert rig.stored() == {"part/.brainfsignore": b"*.b\n"}
+
+
+async def test_a_change_behind_a_scan_is_not_missed(filled, monkeypatch):
+    def edit_once(_, path, agreed):
+        if path == "topic-0/1.md" and filled.server.get("topic-1/60.md") != b"later\n":
+            filled.server.set("topic-1/60.md", b"later\n")
+
+    await filled.once()
+    monkeypatch.setattr("brainfs.stores.tasks._TURN", 0)
+    before_each(monkeypatch, BrainSide, "has_content_of", edit_once)
+    async with filled.running() as attachment:
+        await attachment.sync()
+        await trio.sleep(5)
+    assert filled.agreed() == NOTES | {"topic-1/60.md": b"later\n"}
