@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -242,7 +243,7 @@ def passes(top, notes, once, far):
     return figures | {NOTHING: statistics.median(timed(partial(once, "down")) for _ in range(3))}
 
 
-def brainfs_passes(top, notes, options, stack):
+def brainfs_passes(top, notes, options, stack, more=()):
     server = stack.enter_context(OwnServer(top / "server"))
     server.new_brain("b")
     relay = stack.enter_context(Relay(server.url, options.rtt / 1000))
@@ -250,7 +251,7 @@ def brainfs_passes(top, notes, options, stack):
 
     def once(name):
         here, there = sum(os.times()[2:4]), cpu_seconds(server.process.pid)
-        attach = "attach", "b", top / name, "--url", relay.url, "--once"
+        attach = "attach", "b", top / name, "--url", relay.url, "--once", *more
         run(*options.brainfs, *attach, env=_env(top))
         used.append((sum(os.times()[2:4]) - here, cpu_seconds(server.process.pid) - there))
 
@@ -268,12 +269,16 @@ def unison_passes(top, notes, options, stack):
 
 
 def floor_passes(top, notes, options, stack):
-    """Starting Python with the libraries, and then writing the files and forcing them to disk."""
+    """Python starts with the libraries, and does to the notes only what brainfs cannot leave out.
+
+    It writes them, and the copy that merges start from, and compresses them as history does.
+    """
     start = statistics.median(
         timed(lambda: run(options.brainfs[0], "-c", _LIBRARIES)) for _ in range(3)
     )
     os.sync()
-    writing = timed(lambda: put(top / "down", notes), os.sync)
+    copies = (partial(put, top / name, notes) for name in ("down", "state"))
+    writing = timed(*copies, lambda: [zlib.compress(text, 3) for text in notes.values()], os.sync)
     return {UP: start + writing, DOWN: start + writing, NOTHING: start}
 
 
@@ -291,6 +296,7 @@ def main():
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
     if vault := options.vault and read_vault(options.vault):
         tools = {"brainfs": brainfs_passes, "unison": unison_passes, "floor": floor_passes}
+        tools["no-history"] = partial(brainfs_passes, more=("-o", "history=0"))
     elif options.vault:
         parser.error(f"there are no Markdown files below {options.vault}")
     else:
