@@ -1,6 +1,7 @@
 """Waiting until the store has changes, as `fsync` and `brainfs sync` do."""
 
-from collections.abc import Callable, Collection, Iterable
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import trio
 
@@ -18,6 +19,8 @@ from brainfs.stores.errors import Busy, Unavailable
 # A wait fails when this many rounds that began after it have failed.
 _SETBACKS = 2
 _LONGEST_BUSY = 30.0
+# Once all have been hurried, a wait looks only at the head of a long queue after each batch.
+_LOOKED_AT = 2048
 
 
 class _Patience:
@@ -85,14 +88,14 @@ class Waiter:
         """
         sequence = self._overlay.sequence
 
-        def waiting() -> list[Change]:
-            return [
+        def waiting() -> Iterator[Change]:
+            return (
                 change
                 for change in select()
                 if change.sequence <= sequence
                 and (not change.is_noop or self._is_undoing(change))
                 and not self._overlay.stays_local(change)
-            ]
+            )
 
         for change in waiting():
             trouble = self._pending.troubles.get(change.path)
@@ -143,17 +146,17 @@ class Waiter:
         return change.path in self._overlay.busy and change.path not in self._overlay.drafts
 
     async def _follow_changes(
-        self, waiting: Callable[[], list[Change]], answers_for: Callable[[str], bool]
+        self, waiting: Callable[[], Iterator[Change]], answers_for: Callable[[str], bool]
     ) -> None:
-        patience = _Patience(self._progress)
+        patience, most = _Patience(self._progress), None
         while True:
-            refusals = {change.path: self.refusal(change.path) for change in waiting()}
-            open_paths = [path for path, error in refusals.items() if error is None]
-            if not open_paths:
-                for path, error in refusals.items():
-                    if error and answers_for(path):
+            unrefused = (c.path for c in waiting() if self.refusal(c.path) is None)
+            if not (open_paths := list(itertools.islice(unrefused, most))):
+                for change in waiting():
+                    if (error := self.refusal(change.path)) and answers_for(change.path):
                         raise error
                 return
+            most = _LOOKED_AT
             self._pending.hurry(path for path in open_paths if path not in self._overlay.busy)
             await patience.wait(("commits", "uploads"))
 
