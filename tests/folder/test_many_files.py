@@ -15,11 +15,13 @@ from brainfs.folder.ignore_file import IgnoreFile
 from brainfs.folder.reconciler import Reconciler
 from tests.support.folders import Rig
 
+pytestmark = pytest.mark.in_memory
+
 NOTES = {f"topic-{n // 50}/{n}.md": b"note %d\n" % n for n in range(80)}
 
 
 @pytest.fixture
-def filled(rig, autojump_clock):
+def filled(rig):
     for path, text in NOTES.items():
         rig.put(path, text)
     return rig
@@ -30,8 +32,9 @@ def before_each(monkeypatch, kind, name, call):
     monkeypatch.setattr(kind, name, lambda *given: (call(*given), method(*given))[1])
 
 
-@pytest.mark.in_memory
-async def test_new_files_share_journal_entries_and_are_compared_once(filled, monkeypatch):
+async def test_new_files_share_journal_entries_and_are_compared_once(
+    filled, autojump_clock, monkeypatch
+):
     compared, entries = [], []
 
     def note(_, path):
@@ -48,7 +51,9 @@ async def test_new_files_share_journal_entries_and_are_compared_once(filled, mon
     assert (sorted(compared), len(set(entries))) == (sorted(NOTES), 1)
 
 
-async def test_an_edit_from_elsewhere_is_not_taken_for_the_file_that_was_sent(filled):
+async def test_an_edit_from_elsewhere_is_not_taken_for_the_file_that_was_sent(
+    filled, autojump_clock
+):
     async with filled.running() as attachment:
         await attachment._list_brain()
         await attachment.catch_up(scan=True)
@@ -60,16 +65,22 @@ async def test_an_edit_from_elsewhere_is_not_taken_for_the_file_that_was_sent(fi
     assert filled.agreed() == NOTES | {"topic-0/1.md": b"NOTE 1\n"}
 
 
-async def test_the_first_files_are_sent_while_the_others_are_read(filled, monkeypatch):
-    sent = []
+async def test_the_first_files_are_sent_while_the_others_are_read(
+    filled, autojump_clock, monkeypatch
+):
+    in_flight = []
+
+    def note(*_):
+        in_flight.append(len(filled.opened.view.overlay.flight))
+
     monkeypatch.setattr("brainfs.stores.tasks._TURN", 0)
-    before_each(monkeypatch, Reconciler, "_step", lambda *_: sent.append(len(filled.stored())))
+    before_each(monkeypatch, Reconciler, "_step", note)
     assert await filled.once() == {}
-    assert sent[len(NOTES) - 1] > 0
+    assert in_flight[len(NOTES) - 1] > 0
     assert filled.agreed() == NOTES
 
 
-async def test_a_kill_among_new_files_loses_none(filled, tmp_path, monkeypatch):
+async def test_a_kill_among_new_files_loses_none(filled, autojump_clock, tmp_path, monkeypatch):
     steps = []
 
     def copy_at_a_kill(*_):
@@ -85,7 +96,9 @@ async def test_a_kill_among_new_files_loses_none(filled, tmp_path, monkeypatch):
     assert again.agreed() == NOTES
 
 
-async def test_new_files_that_a_full_disk_kept_out_of_the_journal_get_in_later(filled, monkeypatch):
+async def test_new_files_that_a_full_disk_kept_out_of_the_journal_get_in_later(
+    filled, autojump_clock, monkeypatch
+):
     failures = []
 
     def fail_once(journal, _):
@@ -124,7 +137,7 @@ async def test_patterns_are_read_again_after_an_edit_that_keeps_size_and_time(ri
     assert rig.stored() == {"part/.brainfsignore": b"*.b\n"}
 
 
-async def test_a_change_behind_a_scan_is_not_missed(filled, monkeypatch):
+async def test_a_change_behind_a_scan_is_not_missed(filled, autojump_clock, monkeypatch):
     def edit_once(_, path, agreed):
         if path == "topic-0/1.md" and filled.server.get("topic-1/60.md") != b"later\n":
             filled.server.set("topic-1/60.md", b"later\n")
@@ -136,3 +149,15 @@ async def test_a_change_behind_a_scan_is_not_missed(filled, monkeypatch):
         await attachment.sync()
         await trio.sleep(5)
     assert filled.agreed() == NOTES | {"topic-1/60.md": b"later\n"}
+
+
+async def test_a_wait_for_a_queue_that_is_longer_than_its_head_sees_all_land(
+    filled, autojump_clock, monkeypatch
+):
+    monkeypatch.setattr("brainfs.engine.sending.waiting._LOOKED_AT", 3)
+    async with filled.running() as attachment:
+        await attachment._list_brain()
+        await attachment.catch_up(scan=True)
+        assert len(filled.stored()) < len(NOTES) - 3
+        await filled.opened.brain.flush()
+        assert filled.stored() == NOTES
