@@ -118,6 +118,10 @@ class Brain:
         await self._replica.await_feed()
         await together(self._replica.verify_all, self._sidecar_file.refresh)
 
+    def in_flight(self) -> list[str]:
+        """The paths of the commit that is under way. Listings pass over them until it has ended."""
+        return list(self._overlay.busy)
+
     @property
     def is_rationed(self) -> bool:
         """Whether the store is asked only now and then, unless somebody says `sync`."""

@@ -125,6 +125,7 @@ class Attachment(FrontEnd):
     async def sync(self, answer: Answer | None = None) -> None:
         """Return once each side has what the other had. What stays unsynced is in `problems`."""
         self._halts.answer = answer or self._halts.answer
+        unlisted = self._brain.in_flight()
         try:
             try:
                 await self._list_brain()
@@ -144,7 +145,9 @@ class Attachment(FrontEnd):
                 except Damaged:  # The next round takes it from the disk again.
                     if number == _SYNC_ROUNDS - 1:
                         raise
-                if is_sent and (number or not (self.problems() or self._ledger.swaps)):
+                if unlisted and not number:
+                    await self._brain.verify(unlisted)
+                elif is_sent and (number or not (self.problems() or self._ledger.swaps)):
                     return
             await self.catch_up()
         finally:

@@ -15,7 +15,9 @@ from tests.support.folders import Attached, files_in
 from tests.support.mounts import Mount, needs_root
 from tests.support.own_server import TunedServer
 from tests.support.portable import without_linux
+from tests.support.proxy import Proxy
 from tests.support.servers import BRAINFS, wait_for
+from tests.support.web import HANG_UP
 
 TEXT = b"one\ntwo\nthree\n"
 
@@ -133,6 +135,28 @@ def test_offline_it_starts_but_once_fails(proxied, proxy, attach):
     assert "offline" in folder.start().started.stdout
     proxy.heal()
     wait_for(lambda: proxied.brain.files() == {"a.md": TEXT})
+
+
+def test_a_pass_that_settles_a_lost_reply_fetches_what_came_after_it(own_server, attach):
+    with Proxy(own_server.url) as proxy:
+        backend = backends.on_server(own_server, proxy.url)
+        backend.brain.put("log", TEXT)
+        folder = attach(backend)
+
+        def land_and_kill(request):
+            proxy.forward(request)
+            folder.kill()
+            return HANG_UP
+
+        proxy.inject("commit", land_and_kill, times=1)
+        folder.sh("echo ours >>log")
+        folder.wait_for_exit()
+        backend.brain.append("log", b"theirs\n")
+        # The listing comes first, and passes over the file whose commit is still in flight.
+        proxy.inject("batch-ops", lambda request: time.sleep(0.5) or proxy.forward(request))
+        proxy.inject("list", lambda request: time.sleep(0.2) or proxy.forward(request))
+        folder.once()
+        assert folder.files() == {"log": TEXT + b"ours\ntheirs\n"}
 
 
 def test_places_that_cannot_be_attached(local, attach, mount_of, tmp_path):
