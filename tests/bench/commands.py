@@ -227,12 +227,17 @@ def conflicts(w):
 
 
 def forgetting(w):
-    w.write(w.scout, "notes", {path: text + SECRET for path, text in w.some(10).items()})
+    # With other line endings, so that the other scenes have made no copies of them.
+    own = {path: text.replace(b"\n", b"\t\n") for path, text in w.notes.items()}
+    w.write(w.scribe, "private", own)
+    w.write(w.scout, "private", {path: b"Scout's.\n" + text for path, text in own.items()})
+    w.write(w.scout, "private", {path: own[path] + SECRET for path in w.some(10)})
     w.rest()
-    yield "`forget --text`", lambda: len(w.run("forget", "--text", typed=SECRET)), 1
-    assert not any(SECRET in w.owner.get(f"notes/{path}") for path in w.some(10))
+    name = "`forget --text`, found in a tenth of the notes"
+    yield name, lambda: len(w.run("forget", "--text", typed=SECRET)), 1
+    assert not any(SECRET in w.owner.get(f"private/{path}") for path in w.some(10))
     w.rest()
-    yield "`forget` of their folder", lambda: w.run("forget", "notes")[0][:6], b"forgot"
+    yield "`forget` of their folder", lambda: w.run("forget", "private")[0][:6], b"forgot"
     yield "`forget` of all", lambda: w.run("forget", ".")[0].startswith(b"forgot"), True
 
 
