@@ -18,6 +18,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from brainfs.system.files import sync_filesystem
 from tests.bench import systems
 from tests.bench.notes import NEEDLE, make_notes, real_notes, write_notes
 from tests.support.folders import Attached
@@ -198,7 +199,7 @@ class Bench:
 
 
 def bare_renames(files, rounds):
-    """What this disk takes to rename each file once and sync each folder, in a plain loop."""
+    """What this disk takes to rename each file once and sync them all, in a plain loop."""
     runs = []
     with tempfile.TemporaryDirectory(prefix="brainfs-bench-") as top:
         write_notes(Path(top, "f0"), files)
@@ -206,13 +207,12 @@ def bare_renames(files, rounds):
             old, new = f"{top}/f{number}", f"{top}/f{number + 1}"
             os.sync()
             began = time.monotonic()
-            for folder in (folders := {os.path.dirname(path) for path in files}):
+            for folder in {os.path.dirname(path) for path in files}:
                 os.makedirs(f"{new}/{folder}", exist_ok=True)
             for path in files:
                 os.rename(f"{old}/{path}", f"{new}/{path}")
-            for folder in (f"{side}/{folder}" for side in (old, new) for folder in folders):
-                os.fsync(descriptor := os.open(folder, os.O_RDONLY))
-                os.close(descriptor)
+            sync_filesystem(descriptor := os.open(top, os.O_RDONLY))
+            os.close(descriptor)
             runs.append(Run(0, time.monotonic() - began))
     return median(runs)
 
@@ -224,7 +224,9 @@ def moving(kind, files, options, front=Mount):
         bench = Bench(stack, kind, files, options)
         daemon = bench.start(front)
         moved = median([bench.move(daemon) for _ in range(options.rounds)])
-        return moved, bench.remove(daemon) if kind is not systems.Rclone else None
+        # rclone deletes one file after another, and an attached folder halts at such a loss.
+        removes = kind is not systems.Rclone and front is Mount
+        return moved, bench.remove(daemon) if removes else None
 
 
 def compare(options):
@@ -233,7 +235,7 @@ def compare(options):
     ours, removal = moving(systems.OnServe, files, options)
     theirs, _ = moving(systems.Rclone, files, options)
     rows = {"`mv` on `brainfs serve`": ours, "`mv` on rclone": theirs}
-    rows["Bare renames and syncs"] = bare_renames(files, options.rounds)
+    rows["A bare rename of each file, and one sync"] = bare_renames(files, options.rounds)
     rows["`rm -r` on `brainfs serve`, once"] = removal
     print_rows(f"A folder of {len(files):,} files, with its `.git`", rows)
     print(f"\nThe move is {theirs.stored / ours.stored:.2f} times as fast as on rclone.")
@@ -265,11 +267,9 @@ def heard(files, options, kind):
 def others(options):
     files = make_notes(options.files, reuse=500)
     rows = {}
-    for name, kind, front in (
-        ("on a local brain", systems.OnDisk, Mount),
-        ("in an attached folder", systems.OnServe, Attached),
-    ):
-        rows[f"`mv` {name}"], rows[f"`rm -r` {name}, once"] = moving(kind, files, options, front)
+    local = moving(systems.OnDisk, files, options)
+    rows["`mv` on a local brain"], rows["`rm -r` on a local brain, once"] = local
+    rows["`mv` in an attached folder"], _ = moving(systems.OnServe, files, options, Attached)
     rows["A second mount that hears of the move"] = heard(files, options, Mount)
     rows["An attached folder that hears of it, until it is there"] = heard(files, options, Attached)
     print_rows(f"A folder of {len(files):,} notes", rows)
