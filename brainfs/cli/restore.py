@@ -10,7 +10,8 @@ from brainfs.cli.history import AUTHOR, PATH, VERSION, WHEN
 from brainfs.cli.inside import Inside, inside
 from brainfs.cli.patch import show
 from brainfs.cli.shared import complain, count, say
-from brainfs.daemon.messages.history import Outcome, Restore
+from brainfs.daemon.messages.history import Restore
+from brainfs.engine.data.past import Restored
 from brainfs.text.patch import patch
 
 _LISTED = 20
@@ -70,7 +71,7 @@ def _say(line: str) -> None:
         say(line)
 
 
-def _report(place: Inside, results: Iterable[Outcome], *, dry_run: bool) -> int:
+def _report(place: Inside, results: Iterable[Restored], *, dry_run: bool) -> int:
     """Returns the exit code."""
     newer, outcomes = [], set()
     for result in results:

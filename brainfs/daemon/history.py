@@ -19,7 +19,6 @@ from brainfs.daemon.messages.history import (
     Diff,
     Difference,
     Log,
-    Outcome,
     Page,
     PastFile,
     ReadContents,
@@ -28,6 +27,7 @@ from brainfs.daemon.messages.history import (
 from brainfs.daemon.messages.status import HistoryStatus, Status
 from brainfs.daemon.parts import Handlers, Part, Send
 from brainfs.engine.brain import Brain
+from brainfs.engine.data.past import Restored
 from brainfs.engine.history import database
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.blaming import blame
@@ -224,10 +224,10 @@ class _History(Part):
         away = self._connection.problem
         return self._problem or (f"lines and authors may be missing: {away}" if away else None)
 
-    async def _restore(self, asked: Restore, send: Send[Outcome]) -> None:
+    async def _restore(self, asked: Restore, send: Send[Restored]) -> None:
         request = RestoreRequest(**msgspec.structs.asdict(asked))
         run = merge_back if asked.replaced else restore if asked.by is None else undo_author
-        await run(self._brain, self._keeper, request, lambda one: send(Outcome(*one)))
+        await run(self._brain, self._keeper, request, send)
 
     async def _contents(self, asked: ReadContents, send: Send[bytes]) -> None:
         stretches = (

@@ -4,12 +4,11 @@ import functools
 import os
 import stat
 from collections.abc import Awaitable, Callable
-from typing import Literal, NamedTuple
 
 import msgspec
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.data.past import Mode
+from brainfs.engine.data.past import Mode, Restored
 from brainfs.engine.history.keeper import HistoryKeeper
 from brainfs.engine.history.plans import Plan, Plans, Wanted
 from brainfs.engine.history.reader import Reader
@@ -17,7 +16,6 @@ from brainfs.engine.history.records import HistoryError, Kind, NonFile
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict, ReadOnly, StoreError
 from brainfs.text import when
-from brainfs.text.patch import File
 
 NOT_UNDOABLE = "history lacks its present bytes, so this could not be undone"
 
@@ -37,22 +35,6 @@ class RestoreRequest(msgspec.Struct, frozen=True):
     # Also remove what did not exist at that time.
     delete: bool = False
     dry_run: bool = False
-
-
-class Restored(NamedTuple):
-    """What became of one path, or would in a dry run."""
-
-    path: str
-    # "kept" is for what is newer than the time, and "left" for what could not be restored.
-    outcome: Literal["restored", "removed", "kept", "left"]
-    # What it was restored to, or why it was left.
-    detail: str = ""
-    moved_from: str | None = None
-    # In a dry run of a merge, the two sides of the patch.
-    old: File | None = None
-    new: File | None = None
-    # The line, if only one place in the file was left.
-    line: int | None = None
 
 
 Tell = Callable[[Restored], Awaitable[None]]

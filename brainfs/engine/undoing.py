@@ -19,7 +19,7 @@ from typing import NamedTuple
 import trio
 
 from brainfs.engine.brain import Brain
-from brainfs.engine.data.past import Mode
+from brainfs.engine.data.past import Mode, Restored
 from brainfs.engine.data.version import Version
 from brainfs.engine.history.archive import Archive
 from brainfs.engine.history.keeper import HistoryKeeper
@@ -27,7 +27,7 @@ from brainfs.engine.history.lives import FileLife, Lives, Stage
 from brainfs.engine.history.questions import Questions, traces_by_file
 from brainfs.engine.history.reader import END, Reader
 from brainfs.engine.history.records import ContentRef, HistoryError, Trace
-from brainfs.engine.restoring import NOT_UNDOABLE, Restored, RestoreRequest, Tell, attempt, prepare
+from brainfs.engine.restoring import NOT_UNDOABLE, RestoreRequest, Tell, attempt, prepare
 from brainfs.engine.rewriting import Rewriter
 from brainfs.stores.errors import Conflict
 from brainfs.stores.merge import conflict_path, merge

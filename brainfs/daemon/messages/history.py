@@ -1,12 +1,10 @@
 """The requests about a brain's past. Times are microseconds since 1970, unless they are text."""
 
-from typing import Literal
-
 from msgspec import Struct, field
 
 from brainfs.daemon.messages import PathRequest, Request
 from brainfs.daemon.messages.status import Alert
-from brainfs.text.patch import File
+from brainfs.engine.data.past import Restored
 
 
 class PastFile(Struct):
@@ -99,19 +97,7 @@ class ReadContents(Request[bytes, None]):
     contents: list[tuple[int, int]]
 
 
-class Outcome(Struct):
-    """What became of one path, as the engine's `Restored` tells it."""
-
-    path: str
-    outcome: Literal["restored", "removed", "kept", "left"]
-    detail: str
-    moved_from: str | None
-    old: File | None
-    new: File | None
-    line: int | None = None
-
-
-class Restore(PathRequest[Outcome, None]):
+class Restore(PathRequest[Restored, None]):
     """Brings back what is at or below `path`. The fields are those of `RestoreRequest`."""
 
     at: int | None = None

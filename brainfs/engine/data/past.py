@@ -1,7 +1,9 @@
 """The brain as it was at any moment. Times are microseconds since 1970."""
 
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
+
+from brainfs.text.patch import File
 
 
 class Mode(NamedTuple):
@@ -20,6 +22,22 @@ class OldFile(NamedTuple):
     size: int
     time: int
     mode: Mode | None
+
+
+class Restored(NamedTuple):
+    """What became of one path, or would in a dry run."""
+
+    path: str
+    # "kept" is for what is newer than the time, and "left" for what could not be restored.
+    outcome: Literal["restored", "removed", "kept", "left"]
+    # What it was restored to, or why it was left.
+    detail: str = ""
+    moved_from: str | None = None
+    # In a dry run of a merge, the two sides of the patch.
+    old: File | None = None
+    new: File | None = None
+    # The line, if only one place in the file was left.
+    line: int | None = None
 
 
 class Past(Protocol):
