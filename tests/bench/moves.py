@@ -123,8 +123,6 @@ class Bench:
         self.daemons.append(daemon.start())
         if kind is Mount:
             daemon.run("fetch")
-        for command in (["search", NEEDLE], ["log", "-n", "1"]):  # Each waits for its own work.
-            brainfs(*command, daemon.path, env=daemon.env, timeout=LONG)
         self.settle()
         return daemon
 
@@ -132,6 +130,8 @@ class Bench:
         """Until no process has any work left."""
         for daemon in self.daemons:
             daemon.sync(LONG)
+            for command in (["search", NEEDLE], ["log", "-n", "1"]):  # Each waits for its work.
+                brainfs(*command, daemon.path, env=daemon.env, timeout=LONG)
         pids = [daemon.pid for daemon in self.daemons]
         pids += [self.server.process.pid] if self.server else []
         used = -1
