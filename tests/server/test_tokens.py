@@ -226,3 +226,16 @@ def test_links_made_before_the_limit_is_known_hold_up_no_others(server, owner, s
     assert b"wiki/link" not in owner.get(SIDECAR)
     links = mount.sh("find . -type l | sort").stdout.split()
     assert links == ["./a/mine/link", "./wiki/link", "./wiki/theirs"]
+
+
+@pytest.mark.parametrize("size", [10, 3_000_000, 40_000_000])
+@pytest.mark.parametrize("write", [[], ["a/mine"]], ids=["read-only", "limited"])
+def test_a_refused_file_of_any_size_can_be_given_up(server, owner, mount_of, write, size):
+    mount = mount_of(server.backend(server.seen_by(f"writer-{len(write)}", owner, write=write)))
+    mount.expected_warnings += ["was refused"]
+    (mount / "wiki/large").write_bytes(bytes(size))
+    assert mount.run("sync").returncode == 1
+    assert [one["path"] for one in mount.status()["refused"]] == ["wiki/large"]
+    assert mount.run("discard", "wiki/large").returncode == 0
+    mount.sync()
+    assert not list((server.root / "brains" / owner.name).glob(".brain-tmp-*"))

@@ -1,5 +1,6 @@
 """Large contents go to the store ahead of their commit, so that small changes can pass them."""
 
+import contextlib
 import time
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from brainfs.engine.replica.connection import Connection
 from brainfs.engine.sending.progress import Progress
 from brainfs.engine.sending.troubles import PARTICULAR, after_failure
 from brainfs.stores.base import Payload
-from brainfs.stores.errors import Damaged, TimedOut
+from brainfs.stores.errors import Damaged, Forbidden, TimedOut
 from brainfs.system.waking import Signal
 
 _TIDY_PERIOD = 1.0
@@ -98,7 +99,8 @@ class Uploads:
 
     async def _next(self) -> None:
         for name in self._litter():
-            await self._connection.call(self._connection.store.discard_upload, name)
+            with contextlib.suppress(Forbidden):  # A token that may only read has left nothing.
+                await self._connection.call(self._connection.store.discard_upload, name)
             self._overlay.apply({}, followups={name: None})
         if path := next(iter(self._wanted), None):
             change = self._overlay.changes.get(path)
