@@ -26,7 +26,7 @@ from brainfs.stores.paths import is_below, is_within
 from brainfs.stores.tasks import gather
 from brainfs.system.waking import Signal
 
-# The format is part of the name, so that any release can ignore what another one wrote.
+# The file records its own format, and is built anew if that is another.
 INDEX_NAME = "search-1.db"
 # In the background, so few notes are indexed at a time that a program never waits long.
 _STEP = 32
