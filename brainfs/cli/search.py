@@ -106,6 +106,8 @@ def search(
         if not is_search:
             return
         code = _show(FindNotes(place.path, query, list(tags), limit, mode, server), place, as_json)
+        if code == _NOT_FOUND and path != ".":
+            warn(f"searched only in {path!r}; to look for that as a word, put . after it")
     except BrokenPipeError:
         raise
     except (Failure, OSError) as error:
@@ -170,7 +172,9 @@ def _line(hit: Match, colours: bool) -> str:
 
 
 def _warnings(summary: Summary, place: Inside) -> Iterator[str]:
-    if not summary.has_words:
+    if not summary.has_words and summary.excludes:
+        yield "the query only excludes notes; add a word to look for"
+    elif not summary.has_words:
         yield "the query has no word to look for; grep -rF finds signs"
     for typed, meant in summary.corrections.items():
         instead = f"did you mean '{meant}'?" if summary.is_guess else f"searched for '{meant}'"

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import trio
@@ -145,6 +145,7 @@ class _Searching(Part):
         is_away = self._replica.connection.problem is not None
         return Summary(
             has_words=bool(query.wanted) or query.is_listing,
+            excludes=bool(query.unwanted),
             corrections=results.corrections,
             is_guess=results.is_guess,
             unembedded=outcome.unembedded,
@@ -191,7 +192,7 @@ class _Searching(Part):
                 await send(message)
                 shown += 1
         unsent = sum(item.action not in ("check", "rescue") for item in self._outbox.queue())
-        return Summary(has_words=bool(query.positive), gone=gone, unsent=unsent)
+        return Summary(bool(query.positive), bool(query.unwanted), gone=gone, unsent=unsent)
 
     async def _survey(self, asked: Survey, send: Send[None]) -> Obstacles:
         with trio.move_on_after(10), contextlib.suppress(StoreError):
@@ -215,7 +216,7 @@ def _describe(path: str, score: float, texts: Sequence[str], line: Line) -> Matc
     return Match(path, line.number, line.text, line.spans, notes.describe(texts[0]).title, score)
 
 
-def _describe_hit(hit: Hit, terms: Collection[Term]) -> Match:
+def _describe_hit(hit: Hit, terms: Mapping[Term, float]) -> Match:
     texts = hit.readings()
     line = best_line(texts, terms, hit.closest(texts[0]) or 0)
     return _describe(hit.path, hit.score, texts, line)
@@ -228,4 +229,5 @@ def _describe_found(found: Found, data: bytes, query: Query) -> Match | None:
         return None
     if not notes.has_tags(notes.describe(texts[0]).tags, query.tags):
         return None
-    return _describe(found.path, found.score or 0.0, texts, best_line(texts, query.wanted))
+    line = best_line(texts, dict.fromkeys(query.wanted, 1))
+    return _describe(found.path, found.score or 0.0, texts, line)

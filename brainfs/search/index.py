@@ -31,6 +31,7 @@ _COLUMNS = "title, tags, path, text, parts"
 _WEIGHTS = "5.0, 4.0, 4.0, 1.0, 0.7"
 # FTS5's rarity for a word that more than half of the notes have.
 _LEAST_RARITY = 1e-6
+_LEAST_FREQUENCY = 0.5
 # Text reaches SQLite folded and split, so its tokenizer only has to part it at spaces.
 _TOKENIZER = """tokenize="ascii tokenchars '+#@'\""""
 # A link's row number is that of its note, followed by this many bits.
@@ -298,7 +299,8 @@ class Index:
     def frequencies(self, phrase: Phrase, but: Collection[int] = ()) -> dict[int, float]:
         """BM25's term frequency in each note that has `phrase`, leaving out those in `but`.
 
-        It is 1 for one mention in a note of the usual length, and never more than 2.2.
+        It is 1 for one mention in a note of the usual length, and never more than 2.2. As in BM25+,
+        it has a lower bound, so that a word still counts in a very long note.
         """
         table, every = phrase.table, self.matching(phrase) if but else None
         ask, given = f"SELECT rowid, bm25({table}, {_WEIGHTS}) FROM {table}(?)", [phrase.expression]
@@ -316,7 +318,7 @@ class Index:
             raise Corrupt("it has the words of more notes than it has")
         rarity = math.log((total - found + 0.5) / (found + 0.5))
         scale = -1 / (rarity if rarity > 0 else _LEAST_RARITY)
-        return {number: score * scale for number, score in rows}
+        return {n: max(f := score * scale, _LEAST_FREQUENCY + f / 4) for n, score in rows}
 
     def count(self, phrase: Phrase) -> int:
         ask = f"SELECT count(*) FROM {phrase.table}(?)"

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from brainfs.search.notes import describe
@@ -11,11 +11,11 @@ from brainfs.search.stems import ENGLISH, language_of, stems, untagged
 from brainfs.search.words import UNSPACED, Word, compose, fold, name_parts, tokens
 
 Span = tuple[int, int]
+# The weight of the terms that a line has, and how many of them it has as they were typed.
+_Merit = tuple[float, int]
 
 _WIDTH = 400
 _LEAD = 80
-# In a long note, the best of this many matching lines is good enough.
-_MOST_LINES = 200
 _MOST_SPANS = 50
 # So many letters of a script without spaces tell whether a line is worth a closer look.
 _HEAD = 8
@@ -64,6 +64,9 @@ class _Matcher:
                     if form == wanted[0] and forms[first : first + len(wanted)] == wanted:
                         yield first, len(wanted)
 
+    def is_in(self, words: list[str]) -> bool:
+        return any(self._places(words))
+
     def spans(self, line: Sequence[Word], following: Sequence[str]) -> Iterator[Span]:
         """The matches that start in `line`. A phrase may go on in the `following` words."""
         for first, size in self._places([*(token.word for token in line), *following]):
@@ -71,12 +74,14 @@ class _Matcher:
                 yield line[first].start, line[min(first + size, len(line)) - 1].end
 
 
-def _matching(text: str, terms: Collection[Term]) -> Iterator[tuple[tuple[int, int], list[Span]]]:
-    """For each line that matches: how many terms it has, how many as typed, and where in `text`.
+def _matching(text: str, terms: Mapping[Term, float]) -> Iterator[tuple[_Merit, list[Span]]]:
+    """Each line that beats those before it, and its matches in `text`, the rarest term's first."""
 
-    One that cannot beat an earlier line is not looked at closely, and has no places.
-    """
-    language, best = language_of(text), (0, 0)
+    def merit(some: list[_Matcher], line: str) -> _Merit:
+        typed = sum(matcher.term.typed.lower() in line.lower() for matcher in some)
+        return sum(terms[matcher.term] for matcher in some), typed
+
+    language, best = language_of(text), (0.0, 0)
     matchers = [_Matcher(term, language) for term in terms]
     reach = max((len(term.words) for term in terms), default=1) - 1
     for piece in _PIECE.finditer(text):
@@ -84,40 +89,40 @@ def _matching(text: str, terms: Collection[Term]) -> Iterator[tuple[tuple[int, i
         later = (word for p in _PIECE.finditer(text, piece.end()) for word in fold(p[0]).split())
         following = list(itertools.islice(later, min(reach, _HEAD))) if folded else []
         near = " ".join(folded + following)
-        if not (likely := [matcher for matcher in matchers if matcher.may_be_in(near)]):
+        likely = [matcher for matcher in matchers if matcher.may_be_in(near)]
+        if not likely or merit(likely, line) <= best:
             continue
-        typed = {m.term for m in likely if m.term.typed.lower() in line.lower()}
-        if (len(likely), len(typed)) <= best:
-            yield (0, 0), []
+        following += itertools.islice(later, reach - len(following))
+        if not (names := list(name_parts(line))):
+            likely = [matcher for matcher in likely if matcher.is_in(folded + following)]
+        if merit(likely, line) <= best:
             continue
         words = list(tokens(line))
-        following += itertools.islice(later, reach - len(following))
-        names = list(name_parts(line))
-        found: dict[Term, list[Span]] = {}
+        found: dict[_Matcher, list[Span]] = {}
         for matcher in likely:
             inner = (matcher.spans(parts, ()) for parts in names if matcher.term.is_loose)
             every = itertools.chain(matcher.spans(words, following), *inner)
             if spans := list(itertools.islice(every, _MOST_SPANS)):
-                found[matcher.term] = spans
-        if found:
-            best = max(best, merit := (len(found), len(typed & found.keys())))
-            spans = sorted(itertools.chain(*found.values()))
-            yield merit, [(start + a, start + b) for a, b in spans]
+                found[matcher] = spans
+        if (own := merit(list(found), line)) > best:
+            best = own
+            rarest = sorted(found, key=lambda matcher: (-terms[matcher.term], len(found[matcher])))
+            yield best, [(start + a, start + b) for matcher in rarest for a, b in found[matcher]]
 
 
 def has_any(text: str, terms: Sequence[Term]) -> bool:
-    return bool(terms) and any(_matching(compose(text), terms))
+    return bool(terms) and any(_matching(compose(text), dict.fromkeys(terms, 1)))
 
 
-def best_line(readings: Sequence[str], terms: Collection[Term], otherwise: int = 0) -> Line:
-    """The first line with the most terms. Without any, that at `otherwise`, or the opening."""
-    best: tuple[tuple[int, int], str, list[Span]] = (0, 0), "", []
+def best_line(readings: Sequence[str], terms: Mapping[Term, float], otherwise: int = 0) -> Line:
+    """The first line whose terms weigh most. Without any, that at `otherwise`, or the opening."""
+    best: tuple[_Merit, str, list[Span]] = (0, 0), "", []
     texts = map(compose, readings)
     matching = ((merit, text, spans) for text in texts for merit, spans in _matching(text, terms))
-    for found in itertools.islice(matching, _MOST_LINES):
+    for found in matching:
         if found[0] > best[0]:
             best = found
-        if found[0] == (len(terms), len(terms)):
+        if found[0] == (sum(terms.values()), len(terms)):
             break
     _, text, spans = best
     if spans:
@@ -139,13 +144,14 @@ def _opening(text: str) -> Line:
 
 
 def _shortened(line: Line) -> Line:
-    """A long line is cut around its first match. Matches that overlap become one."""
+    """A long line is cut around the match that is listed first. Those that overlap become one."""
     text, start = line.text, 0
     if len(text) > _WIDTH and line.spans:
-        start = min(max(line.spans[0][0] - _LEAD, 0), len(text) - _WIDTH)
+        near = min(at for at, _ in line.spans if at > line.spans[0][0] - _WIDTH + 2 * _LEAD)
+        start = min(max(near - _LEAD, 0), len(text) - _WIDTH)
     end, before = start + _WIDTH, "…" * (start > 0)
     spans: list[Span] = []
-    for first, last in (span for span in line.spans if span[0] < end):
+    for first, last in sorted(span for span in line.spans if start <= span[0] < end):
         first, last = first - start + len(before), min(last, end) - start + len(before)
         if spans and first <= spans[-1][1]:
             first, last = spans[-1][0], max(last, spans.pop()[1])

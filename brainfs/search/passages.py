@@ -10,6 +10,8 @@ from brainfs.search.words import compose, fold, name_parts
 
 _QUOTED = 300
 _GAP = "\n…\n"
+# So many passages are quoted for any match. Others must be over half as good as the best.
+_FEW = 3
 # An excerpt of this many characters has room for any one passage.
 SHORTEST_EXCERPT = 2 * _QUOTED + 100
 
@@ -52,7 +54,8 @@ def merits(
 def excerpt(text: str, weights: Mapping[Term, float], room: int, closest: int | None) -> str:
     """The best passages that fit in `room` characters, in their order, with `…` for each gap.
 
-    `closest` is where the passage begins that is closest in meaning, if that is known.
+    `closest` is where the passage begins that is closest in meaning, if that is known. A note
+    without any match, which was found by its name or its title, is quoted from its start.
     """
 
     def folded(passage: str) -> str:
@@ -66,14 +69,17 @@ def excerpt(text: str, weights: Mapping[Term, float], room: int, closest: int | 
     own = list(
         merits((folded(found[0]) for found in cut), starts | dict(weights), language_of(text))
     )
+    half = max(own) / 2
     if closest is not None:
         own[max(sum(found.start() <= closest for found in cut) - 1, 0)] += max(own) + 1
+    ranked = sorted(range(len(cut)), key=own.__getitem__, reverse=True)
+    good = [n for place, n in enumerate(ranked) if own[n] > (half if place >= _FEW else 0)]
     # What follows a match, such as the text below a heading, is the next best thing.
-    worth = [merit + before / 3 for merit, before in zip(own, [0, *own], strict=False)]
+    following = [number + 1 for number in good if number + 1 < len(cut)]
     # Each passage takes the space after it along, so that neighbours join as they were written.
     ends = [*(found.start() for found in cut[1:]), len(text)]
     shown, room = [""] * len(cut), room - len(_GAP)
-    for number in sorted(range(len(cut)), key=worth.__getitem__, reverse=True):
+    for number in dict.fromkeys(good + following or ranked):
         found = cut[number]
         passage = text[found.start() : min(ends[number], found.end() + 80)]
         if (room := room - len(passage) - len(_GAP)) < 0:

@@ -26,6 +26,8 @@ _LIKENESS = 0.5
 # Passages are scored in this many of the best notes, and in this many characters of each.
 _CLOSE_READS = 40
 _READ_LENGTH = 64 * 1024
+# Longer notes are read on, the likeliest first, until a search has read this many characters.
+_SPARE_LENGTH = 8 * 1024 * 1024
 _PASSAGE = 150
 # In a passage each term counts its rarity and this much more, so that many terms beat one rare one.
 _FOR_BEING_THERE = 3.0
@@ -123,6 +125,7 @@ class _Ranking:
         # How often each term is in each note.
         self._frequencies: dict[Term, dict[int, float]] = {}
         self._weights: dict[Term, float] = {}
+        self._spare = _SPARE_LENGTH
 
     def _named(self, term: Term) -> dict[int, float]:
         named = self._index.named(term.file_name) if term.file_name else {}
@@ -219,10 +222,16 @@ class _Ranking:
     def _passage_score(self, number: int) -> float:
         found = {term: f[number] for term, f in self._frequencies.items() if number in f}
         weights = {term: self._weights[term] for term in found}
-        text = fold(expand(self._index.compressed(number))[0][:_READ_LENGTH])
-        together = merits((passage[0] for passage in passages(text, _PASSAGE)), weights)
         # A term that is in the path, in a link or in another form is like a passage of its own.
-        return max([0.0, *together, *(weights[t] * min(f, 1) for t, f in found.items())])
+        best = max(weights[term] * min(frequency, 1) for term, frequency in found.items())
+        text = expand(self._index.compressed(number))[0][: _READ_LENGTH + self._spare]
+        for part in passages(text, _READ_LENGTH):
+            if best >= sum(weights.values()):
+                break
+            cut = (passage[0] for passage in passages(fold(part[0]), _PASSAGE))
+            best = max([best, *merits(cut, weights)])
+            self._spare = max(self._spare - len(part[0]), 0)
+        return best
 
     def _blend(
         self,
@@ -259,7 +268,12 @@ class _Ranking:
         scores = (
             dict.fromkeys(self._index.tagged(), 0.0) if query.is_listing else self._note_scores()
         )
-        best = self._best(scores, max(limit, _BLENDED if closeness else _CLOSE_READS))
+        # The likeliest notes are those that would score best with all their terms in one passage.
+        hopes = dict(scores)
+        for term, weight in self._weights.items():
+            for number in self._frequencies[term]:
+                hopes[number] += weight
+        best = self._best(hopes, max(limit, _BLENDED if closeness else _CLOSE_READS))
         if query.wanted:
             for file in best[:_CLOSE_READS]:
                 scores[file.number] += self._passage_score(file.number)

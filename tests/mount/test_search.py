@@ -141,10 +141,15 @@ def test_paths_options_and_exit_codes(mount, tmp_path):
     assert (result.returncode, result.stdout) == (0, "ab/y.md:1:one otter, a draft\n")
     assert result.stderr == "brainfs: warning: no note has 'darft'; searched for 'draft'\n"
     mount.sh("echo 'otter #ops' > t.md")
+    assert found(mount, "heron", "t.md", ".") == ["t.md:1:otter #ops"]
+    assert found(mount, "heron", ".") == []
     for arguments in (["otter"], [], ["."]):
         assert found(mount, "--tag", "ops", *arguments) == ["t.md:1:otter #ops"]
     for arguments, code, message in (
         (["?!"], 1, "no word to look for"),
+        (["--", "-otter"], 1, "the query only excludes"),
+        (["draft", "t.md"], 1, "searched only in 't.md'"),
+        (["draft", "a"], 1, "searched only in 'a'"),
         ([" "], 2, "the query is empty"),
         (["otter", "./missing"], 2, "no file or folder 'missing'"),
         (["ottre"], 1, "no note has 'ottre'; did you mean 'otter'?"),

@@ -157,11 +157,29 @@ def test_an_agent_gets_the_best_passages_of_long_notes(own_server, query, passag
     whole, *recalled = replies(brain, query)
     assert (whole[0]["text"], whole[0]["metadata"]) == (text, {"tags": []})
     for hits in recalled:
-        assert 8_000 < sum(len(hit["content"]) for hit in hits) <= 16_000
+        size = sum(len(hit["content"]) for hit in hits)
+        assert 0 < size <= (16_000 if query.endswith(".md") else 9_000)
         for hit in hits:
             assert passage in hit["content"]
             assert hit["metadata"]["excerpt"] and hit["content"].endswith("\n…")
             assert all(part.strip() in text for part in hit["content"].split("…"))
+
+
+@pytest.mark.parametrize(
+    ("query", "common", "answer"),
+    [
+        ("zebrafish", "the key number", "The zebrafish key is under the mat."),
+        ("where is the zebrafish key?", "the key number", "The zebrafish key is under the mat."),
+        ("斑马鱼的钥匙在哪里", "这是另外一把钥匙", "斑马鱼的钥匙在垫子下面。"),
+    ],
+)
+def test_an_excerpt_is_short_when_little_matches(own_server, query, common, answer):
+    brain, lines = own_server.new_brain(), "".join(f"{common} {n}\n" for n in range(2000))
+    brain.put("long.md", f"{lines}{answer}\n{lines}".encode())
+    for (hit,) in replies(brain, query)[1:]:
+        assert answer in hit["content"] and len(hit["content"]) < 2000
+    for (hit,) in replies(brain, common)[1:]:
+        assert 15_000 < len(hit["content"]) <= 16_000
 
 
 def test_short_notes_come_whole_and_the_search_route_keeps_a_late_match(own_server):

@@ -41,6 +41,10 @@ def search(index, text, admits=lambda *_: True, **more):
     return rank(index, Search(parse(text), 100, admits, **more))
 
 
+def terms(text):
+    return dict.fromkeys(parse(text).wanted, 1)
+
+
 def found(index, text):
     results = search(index, text, takes_guesses=False)
     hits = results.hits
@@ -308,7 +312,7 @@ def test_one_word_in_a_code_page_is_found_and_shown(encoding, word):
     index, query = Index(None), parse(word)
     index.apply([Put("n.md", "", f"# Plan\n\nsee {word} today\n".encode(encoding))])
     (hit,) = search(index, word).hits
-    assert best_line(hit.readings(), query.wanted)[:2] == (3, f"see {word} today")
+    assert best_line(hit.readings(), dict.fromkeys(query.wanted, 1))[:2] == (3, f"see {word} today")
     index.apply([Remove("n.md")])
     assert search(index, word).hits == []
 
@@ -328,21 +332,50 @@ def test_binary_files_have_no_text():
 
 def test_a_long_line_is_cut_around_its_match():
     text = "x\n" + "word " * 500 + "Otters swim " + "word " * 500
-    line = best_line([text], parse("otter").wanted)
+    line = best_line([text], terms("otter"))
     assert (line.number, len(line.text)) == (2, 402)
     assert [line.text[start:end] for start, end in line.spans] == ["Otters"]
 
 
+@pytest.mark.parametrize("gap", ["\n", " "])
+@pytest.mark.parametrize("answer", ["The zebrafish key is under the mat.", "A zebrafish swims."])
+def test_the_best_line_is_shown_however_often_a_common_word_comes_first(gap, answer):
+    for count in (30, 130, 3000):
+        text = "".join(f"the key number {n}{gap}" for n in range(count)) + answer
+        results = search(index_of({"keys.md": text, "door.md": "a key"}), "zebrafish key")
+        line = best_line(results.hits[0].readings(), results.terms)
+        assert line.number == text.count("\n") + 1
+        assert "zebrafish" in [line.text[start:end] for start, end in line.spans]
+
+
+@pytest.mark.parametrize("before", [0, 5000])
+def test_a_long_note_with_the_answer_beats_those_with_only_the_common_word(before):
+    filler, answer = (
+        "Some other words fill this line of the note.\n",
+        "The zebrafish key is here.\n",
+    )
+    files = {f"other{n}.md": filler * 5 for n in range(500)}
+    files |= {f"key{n}.md": f"# Key\nA key is a key.\n{filler}" for n in range(60)}
+    files["long.md"] = filler * before + answer + filler * (5000 - before)
+    index, question = index_of(files), "where is the zebrafish key?"
+    assert found(index, question)[0] == f"long.md:{before + 1}"
+    # A short note with the same sentence is still better, and words that are far apart are worse.
+    apart = f"A zebrafish.\n{filler * 5000}A key."
+    index.apply([Put("short.md", "", answer.encode()), Put("apart.md", "", apart.encode())])
+    paths = [hit.path for hit in search(index, question).hits]
+    assert paths[:2] == ["short.md", "long.md"]
+
+
 def test_a_match_is_found_wherever_a_very_long_line_is_parted():
     for start in range(1990, 2010):
-        assert best_line([f"{'.' * start} sea otter"], parse('"sea otter"').wanted).spans
+        assert best_line([f"{'.' * start} sea otter"], terms('"sea otter"')).spans
     for start in range(2490, 2510):
-        assert best_line([f"{'文' * start}数据库"], parse("数据库").wanted).spans
+        assert best_line([f"{'文' * start}数据库"], terms("数据库")).spans
 
 
 def test_a_word_without_spaces_is_shown_where_it_starts_though_a_line_ends_in_it():
     text = "数字\n我们把数\n据库迁移到新的服务器上\n"
-    assert best_line([text], parse('"数据库迁移到新的服务器"').wanted).number == 2
+    assert best_line([text], terms('"数据库迁移到新的服务器"')).number == 2
 
 
 def test_a_note_that_is_indexed_in_slices_keeps_its_words_and_phrases():

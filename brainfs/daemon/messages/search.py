@@ -20,6 +20,7 @@ class Summary(Struct):
     """What the user should know about a search, beside its matches."""
 
     has_words: bool
+    excludes: bool = False
     corrections: dict[str, str] = field(default_factory=dict)
     # The corrections are only suggested, and were not searched for.
     is_guess: bool = False
