@@ -83,17 +83,77 @@ def test_a_forced_push_is_nobodys_and_has_the_time_when_it_was_noticed(
     assert told(log(folder)[len(changes) :], "action", "author") == [("edit", "eve")]
 
 
-def test_the_next_commit_gets_no_blame_for_a_forced_push(git, folder, then):
-    git.brain.put("a", b"one\n", author="ann", when=then)
-    git.brain.append("a", b"dropped\n", author="bob", when=then + 60)
+@pytest.mark.parametrize("has_looked", [False, True])
+@pytest.mark.parametrize("delay", [30, 120], ids=["made before the lost one", "made after it"])
+def test_the_next_commit_gets_no_blame_for_a_forced_push(git, folder, then, has_looked, delay):
+    git.brain.commit(lambda: dict.fromkeys(["a", "gone"], b"one\n"), author="ann", when=then)
     folder.once()
-    log(folder)
+    lost = {"a": b"one\ndropped\n", "new": b"dropped\n", "gone": None}
+    git.brain.commit(lambda: lost, author="bob", when=then + 60)
+    folder.once()
+    if has_looked:
+        log(folder)
     git.brain.git("update-ref", "refs/heads/main", "main~")
-    git.brain.append("a", b"two\n", author="eve", when=then + 120)
+    later = {"a": b"one\ntwo\n", "new": b"two\n", "gone": b"one\ntwo\n"}
+    git.brain.commit(lambda: later, author="eve", when=then + delay)
     folder.once("--confirm-deletes")
-    assert told(log(folder), "author", "size") == [("ann", 4), ("bob", 12), (None, 4), ("eve", 8)]
-    diff = folder.run("diff", "--by", "eve").stdout
-    assert "+two" in diff and "dropped" not in diff
+    changes = log(folder)
+    own = told([one for one in changes if one["path"].endswith("a")], "author", "size")
+    assert own == [("ann", 4), ("bob", 12), (None, 4), ("eve", 8)]
+    assert log(folder) == changes
+    assert folder.run("restore", "--by", "eve", "--since", "1d").returncode == 0
+    assert folder.files() == dict.fromkeys(["a", "gone"], b"one\n")
+
+
+@pytest.mark.parametrize("days", [5, 300], ids=["recent", "before history"])
+@pytest.mark.parametrize("has_looked", [False, True])
+def test_an_earlier_commit_gets_no_blame_for_a_forced_push(git, folder, then, has_looked, days):
+    git.brain.put("a", b"a1\n", author="ann", when=then - days * 86400)
+    git.brain.append("a", b"a2\n", author="ann", when=then - days * 86400 + 60)
+    git.brain.append("a", b"bob\n", author="bob", when=then)
+    folder.once()
+    if has_looked:
+        log(folder)
+    began = int(time.time())
+    git.brain.git("update-ref", "refs/heads/main", "main~")
+    folder.once("--confirm-deletes")
+    changes = log(folder)
+    early = [("ann", 3), ("ann", 6)] if days < 30 else []
+    assert told(changes, "author", "size") == [*early, ("bob", 10), (None, 6)]
+    assert changes[-2]["time"] == then and changes[-1]["time"] >= began
+    folder.run("restore", "--by", "ann", "--since", "1d")
+    git.brain.append("a", b"eve\n", author="eve")
+    folder.once()
+    assert folder.files() == {"a": b"a1\na2\neve\n"}
+    *before, last = log(folder)
+    assert before == changes and told([last], "action", "author") == [("append", "eve")]
+
+
+def test_a_forced_push_to_long_before_the_cut_is_nobodys(git, folder, then):
+    for days in (300, 250, 200, 150, 0):
+        git.brain.put("a", b"%d\n" % days, author="ann", when=then - days * 86400)
+    folder.once()
+    git.brain.git("update-ref", "refs/heads/main", "main~4")
+    folder.once("--confirm-deletes")
+    assert told(log(folder)[-2:], "author", "size") == [("ann", 2), (None, 4)]
+
+
+@pytest.mark.parametrize("has_looked", [False, True])
+def test_a_rebase_that_changes_no_file_takes_nothing_back(git, folder, then, has_looked):
+    def work():
+        git.brain.put("a", b"1\n", author="ann", when=then + 60)
+        git.brain.append("a", b"2\n", author="bob", when=then + 120)
+
+    git.brain.put("first", b"1\n", author="cy", when=then)
+    work()
+    folder.once()
+    if has_looked:
+        log(folder)
+    git.brain.git("update-ref", "refs/heads/main", "main~2")
+    git.brain.put("other", b"1\n", author="eve", when=then + 30)
+    work()
+    folder.once()
+    assert told(log(folder), "author") == [("cy",), ("eve",), ("ann",), ("bob",)]
 
 
 def test_a_copy_that_is_made_again_repeats_nothing(git, folder, then):

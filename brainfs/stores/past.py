@@ -39,6 +39,8 @@ class Remembered(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     reason: str | None = None
     # What a listing, or the commit that made it, calls this version. It is empty if unknown.
     tag: str = ""
+    # In a log that is known to have lost versions: whether this one came after that.
+    follows_loss: bool | None = None
 
     @property
     def exists(self) -> bool:

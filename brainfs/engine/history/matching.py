@@ -163,24 +163,73 @@ class Matcher:
     ) -> _Line:
         anchor, ours, matched = self._unmatched(path)
         horizon = meta(self._db, "horizon")
-        theirs = [version for version in theirs if version.version > matched]
+        theirs = listed = [version for version in theirs if version.version > matched]
         if anchor and not matched:
-            theirs = _after(theirs, anchor.time)
+            theirs = self._split(theirs, [anchor])[1]
         theirs = theirs[max(sum(version.time <= horizon for version in theirs) - 1, 0) :]
         logged = list(itertools.takewhile(lambda row: row.id <= covered, ours))
         pairs: list[_Pair] = []
-        # How many of ours and of theirs are in `pairs`.
-        done = given = 0
-        for index, number in _same(logged, theirs, list(map(self._content_of, theirs))):
-            pairs += [
-                *_by_time(ours[done:index], theirs[given:number]),
-                (ours[index], theirs[number]),
-            ]
-            done, given = index + 1, number + 1
-        rest = theirs[given:]
-        if rest and done == len(ours) and path not in unsent and self._leads_back(path, rest[-1]):
+        begin = 0
+        for end in self._lost(logged, theirs):
+            old, theirs = self._split(theirs, ours[begin : end + 1])
+            same, done, given = self._pair(ours[begin:end], old)
+            pairs += [*same, *_by_time(ours[begin + done : end], old[given:]), (ours[end], None)]
+            begin = end + 1
+        same, done, given = self._pair(logged[begin:], theirs)
+        pairs, left, rest = pairs + same, ours[begin + done :], theirs[given:]
+        if rest and not left and path not in unsent and self._leads_back(path, rest[-1]):
             return _Line(anchor, pairs + _by_time([], rest), ())
-        return _Line(anchor, pairs + _by_time(ours[done:], []), rest)
+        if rest and rest[0] not in listed:  # The step back can be found only from all of them.
+            return _Line(anchor, [], listed)
+        return _Line(anchor, pairs + _by_time(left, []), rest)
+
+    def _pair(
+        self, ours: Sequence[_Row], theirs: Sequence[Remembered]
+    ) -> tuple[list[_Pair], int, int]:
+        """Up to the last version that both have, and how many of ours and of theirs that is."""
+        pairs: list[_Pair] = []
+        done = given = 0
+        for index, number in _same(ours, theirs, list(map(self._content_of, theirs))):
+            pairs += _by_time(ours[done:index], theirs[given:number])
+            pairs.append((ours[index], theirs[number]))
+            done, given = index + 1, number + 1
+        return pairs, done, given
+
+    def _lost(self, ours: Sequence[_Row], theirs: Sequence[Remembered]) -> list[int]:
+        """The places of the versions that the server once had, and its log has lost."""
+        if all(version.follows_loss is None for version in theirs):
+            return []
+        tags = {version.tag for version in theirs}
+        contents = {one for one in map(self._content_of, theirs) if not one.is_missing}
+        stored = ((n, row) for n, row in enumerate(ours) if row.tag or not row.content.exists)
+        return [n for n, row in stored if row.tag not in tags and row.content not in contents]
+
+    def _split(
+        self, theirs: list[Remembered], ours: Sequence[_Row]
+    ) -> tuple[list[Remembered], list[Remembered]]:
+        """What the log has from before the last of `ours`, which it may have lost, and the rest.
+
+        The rest begins with the step back. That is nobody's change, and no part of the next one.
+        """
+        last, tags, count = ours[-1], {row.tag for row in ours}, 0
+        for number, one in enumerate(theirs, 1):
+            is_old = not one.follows_loss or self._content_of(one) == last.content
+            if (is_old and one.time <= last.time) or (one.tag and one.tag in tags):
+                count = number
+        old, new = theirs[:count], theirs[count:]
+        if not new:
+            return old, new
+        first = new[0]
+        if old:
+            start = replace(old[-1], action="found" if old[-1].exists else "delete")
+        elif first.follows_loss and first.action == "create":
+            if self._content_of(first) == last.content:
+                return old, new
+            start = Remembered(first.version - 1, first.path, 0, "delete")
+        else:
+            return old, new
+        start = replace(start, time=first.time - 1, follows_loss=first.follows_loss)
+        return old, [replace(start, other=None, author=None, reason=None), *new]
 
     def _leads_back(self, path: str, last: Remembered) -> bool:
         """Whether the file ends as history has it, so that the recorder will see no change."""
@@ -223,7 +272,9 @@ class Matcher:
             time, is_first = max(min(wanted or 0, limit), time + 1), time < 0
             number = row.id if row else blank_version(db, path_id(db, path))
             if version and (reserved := numbers.get(version.version)):
-                update = "UPDATE versions SET id = ? WHERE id = ? AND NOT (action OR here)"
+                update = (
+                    "UPDATE OR IGNORE versions SET id = ? WHERE id = ? AND NOT (action OR here)"
+                )
                 number = reserved if db.execute(update, (reserved, number)).rowcount else number
             db.execute(
                 "UPDATE versions SET time = ?, stream = ?, size = ?, on_server = ? WHERE id = ?",
@@ -232,6 +283,9 @@ class Matcher:
             is_ours = row and row.here and version and self._sign(row, version)
             if version and not is_ours and not (row and version.action == "found"):
                 self._describe(number, version, before, is_first=is_first)
+            elif not (version or is_first):  # What was found here has turned out to be a change.
+                update = "UPDATE versions SET action = ? WHERE id = ? AND NOT action"
+                db.execute(update, (Action.EDIT if before.exists else Action.CREATE, number))
             if before.is_kept or (version and not (row and row.here)):
                 update = "UPDATE versions SET old_stream = ?, old_size = ? WHERE id = ?"
                 db.execute(update, (*before, number))
@@ -266,19 +320,6 @@ class Matcher:
             "UPDATE versions SET here = 0, action = ?, other = ?, byline = ? WHERE id = ?",
             (action, other, byline_id(db, version.author, version.reason), number),
         )
-
-
-def _after(theirs: list[Remembered], time: int) -> list[Remembered]:
-    """What a log that has started anew has after the `time` up to which the old one was matched.
-
-    It may have gone back meanwhile. That is nobody's change, and no part of the next version.
-    """
-    old = [version for version in theirs if version.time <= time]
-    new = theirs[len(old) :]
-    if not (old and new):
-        return new
-    start = replace(old[-1], time=new[0].time - 1, other=None, author=None, reason=None)
-    return [replace(start, action="found" if start.exists else "delete"), *new]
 
 
 def _same(

@@ -128,6 +128,11 @@ class Index:
         """The mtime of the last commit that was left when the branch last lost some."""
         return int(self._get("forked") or 0)
 
+    def follows_loss(self, commit: str) -> bool | None:
+        """Whether it came after the branch last lost some. None unless a loss has left any."""
+        left = int(self._get("left") or 0)
+        return (self.mtime_of(commit) or 0) > left if left else None
+
     def sidecar(self, *, as_stored: bool = False) -> bytes:
         return self._get("stored" if as_stored else "shown").encode("latin-1")
 
@@ -236,6 +241,7 @@ class Index:
             }
         )
         with self._db:
+            horizon = self.horizon
             if fork != start:
                 self._start_over(fork)
             mtime = self.mtime_of(self.head) or 0
@@ -252,6 +258,9 @@ class Index:
                 self._add(commit, mtime, changed, authors, sizes, texts)
             if commits:
                 self._show_sidecar(commits[-1], mtime)
+            if fork != start:  # A cut may have dropped the fork, or the way to it.
+                query = "SELECT max(mtime) FROM commits WHERE id = ? OR mtime < ?"
+                self._set(left=self._db.execute(query, (fork, horizon)).fetchone()[0] or 0)
             self._set(head=head)
 
     def _start_over(self, fork: str) -> None:

@@ -20,13 +20,16 @@ async def page(index: Index, copy: Copy, after: int) -> PastPage:
     end = versions[-1].number or 0 if versions else after
     versions = [one for one in versions if one.path != SIDECAR]
     small = (one for one in versions if one.size <= _LARGEST)
+    follows = {commit: index.follows_loss(commit) for commit in {one.made_by for one in versions}}
     blobs = {blob for one in small for blob in (one.blob, one.earlier) if blob}
     contents = await copy.read_many(blobs)
-    items = [_remembered(one, contents) for one in versions]
+    items = [_remembered(one, contents, follows[one.made_by]) for one in versions]
     return PastPage(history, index.horizon, items, end, end < last)
 
 
-def _remembered(version: Version, contents: Mapping[str, bytes]) -> Remembered:
+def _remembered(
+    version: Version, contents: Mapping[str, bytes], follows: bool | None
+) -> Remembered:
     new, old = contents.get(version.blob), contents.get(version.earlier)
     has_grown = bool(new and old and new.startswith(old))
     return Remembered(
@@ -41,6 +44,7 @@ def _remembered(version: Version, contents: Mapping[str, bytes]) -> Remembered:
         author=version.author or None,
         reason=version.reason or None,
         tag=version.entry.tag if version.blob else "",
+        follows_loss=follows,
     )
 
 

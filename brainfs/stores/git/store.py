@@ -290,11 +290,8 @@ class GitStore(Store):
         await self._look(-math.inf)
         index = self._index
         files = (one for one in index.files_at(states).values() if one.entry == states[one.path])
-        forked = index.forked
         return {
-            one.path: one.author
-            for one in files
-            if not forked or (index.mtime_of(one.made_by) or 0) > forked
+            one.path: one.author for one in files if index.follows_loss(one.made_by) is not False
         }
 
     async def past(self, after: int) -> PastPage:
