@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from brainfs.daemon.places import Place
 
 F = TypeVar("F", bound=Callable[..., Any])
+# A colon before the first slash, a scheme without its colon or its slashes, or a login and `.git`.
+_MISTYPED = re.compile(
+    r"[^/]*:.*/|(git\+)?(https?|ssh|file|k2v)(;?//|:.*@)|[^/]+@.*\.git/?(#|$)", re.DOTALL
+)
 
 K2V = "k2v://"
 # Not a `click.Path`, which would look at the folder and so wait for a hung mount.
@@ -86,6 +91,11 @@ def is_folder(name: str) -> bool:
         raise Failure(
             "a brain is not a URL; give the brain's name, and the server with --url, "
             "or put git+ before the URL of a git repository"
+        )
+    if not name.startswith((K2V, "/", ".", "~")) and _MISTYPED.match(name):
+        raise Failure(  # The name is not repeated, as it may hold a password.
+            "the brain looks like a mistyped URL; write it as git+https://HOST/PATH, "
+            f"git@HOST:PATH or {K2V}BUCKET/BRAIN, or put ./ before the name of a folder"
         )
     return name in (".", "..") or ("/" in name and not name.startswith(K2V))
 

@@ -20,6 +20,8 @@ def remote_of(text: str) -> str | None:
             shown = printable(without_password(text))
             raise Invalid(f"{shown} is no git remote: use git+ssh://, git+https:// or git+file://")
         return None
+    if re.match(r"(ssh|https?):///", url):  # It is not repeated, as it may hold a password.
+        raise Invalid("the brain's URL is mistyped: it takes two slashes before the host")
     is_git = url != text or url.rstrip("/").endswith(".git") or url.startswith("ssh://")
     return url if is_git or "://" not in url else None
 
