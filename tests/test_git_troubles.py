@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from brainfs.cli.shared import is_folder
 from tests.support import backends
 from tests.support.folders import Attached
 from tests.support.git_hosts import PLAIN_GIT, HttpHost
+from tests.support.mounts import sh
 from tests.support.servers import wait_for
 
 
@@ -185,3 +187,49 @@ def test_a_mistyped_address_leaves_no_state_folder(host, folder):
     (folder.state / "mine").touch()
     folder.once(code=1)
     assert (folder.state / "mine").exists()
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "http:/ann:hunter2@127.0.0.1/r.git",
+        "git+https:/ann:hunter2@127.0.0.1/r",
+        "https//ann:hunter2@127.0.0.1/r.git",
+        "https:///ann:hunter2@127.0.0.1/r.git",
+        "https:ann:hunter2@127.0.0.1",
+        "ann:hunter2@127.0.0.1/r.git",
+        "git@127.0.0.1/me/r.git",
+        "k2v:/bucket/brain",
+    ],
+)
+def test_a_mistyped_url_is_no_folder(folder, tmp_path, monkeypatch, address):
+    (here := tmp_path / "here").mkdir()
+    monkeypatch.chdir(here)
+    folder.source = address
+    for said in (attach(folder, "--create", code=1), folder.brainfs("doctor", address).stdout):
+        assert "mistyped" in said and "hunter2" not in said
+    assert not [*here.iterdir()]
+
+
+@pytest.mark.parametrize("name", ["./http:/a", "ann@work/notes", "notes/a:b", "team:ann@work"])
+def test_other_odd_names_are_brains(name):
+    assert is_folder(name) == ("/" in name)
+
+
+def test_status_follows_no_events_of_a_branch_that_has_gone(host, mount_of):
+    host.brain.put("a.md", b"a\n")
+    mount = mount_of(host)
+    mount.expected_warnings.append("has no branch")
+    host.brain.git("branch", "-m", "main", "trunk")
+    wait_for(lambda: "offline: " in mount.run("status").stdout)
+    assert "following events" not in mount.run("status").stdout
+
+
+def test_a_commit_of_no_file_says_what_it_has(host, folder):
+    folder.put("a", b"a\n")
+    folder.once()
+    sh("ln -s a link; chmod +x a; mkdir empty", folder.path)
+    folder.once()
+    subjects = host.brain.git("log", "--format=%s").decode().splitlines()
+    assert {*subjects[:-1]} == {"[brainfs] Change links, executable bits or empty folders"}
+    assert subjects[-1] == "[brainfs: write] a"

@@ -1,6 +1,7 @@
 """Links, executable bits and empty folders after a forced push, or a server's restore."""
 
 import contextlib
+import json
 import os
 import shutil
 import subprocess
@@ -107,6 +108,7 @@ def test_they_are_kept_until_somebody_decides(host, mount_of, stored, kind, answ
     client.close()
     again = client.once(code=1) if kind is Attached else client.start().run("sync")
     assert "'d/empty', 'link', 'moved' and 2 more" in again.stderr
+    assert ("forced push" in again.stderr) == isinstance(host.backend.brain, backends.GitBrain)
     assert client.run("sync", f"--{answer}-deletes").returncode == 0
     assert shape(client.path) == stored() == (NEW if answer == "undo" else OLD)
     assert "gone back" not in client.run("sync").stderr
@@ -166,6 +168,13 @@ def test_those_that_the_backup_has_halt_nothing(host, mount_of):
     folder = lose(host, mount_of, "rm moved old", start=f"{START}; ln -s a.md l; mkdir empty")
     folder.once()
     assert shape(folder.path) == OLD | {"l": "a.md", "empty": "/"}
+
+
+def test_a_lost_deletion_halts_nothing_and_is_in_the_log(host, mount_of):
+    folder = lose(host, mount_of, "rm b.md")
+    folder.once()
+    last = json.loads(folder.run("log", "--json").stdout.splitlines()[0])
+    assert shape(folder.path) == OLD and (last["action"], last["author"]) == ("create", None)
 
 
 @pytest.mark.parametrize("host", ["ts", "local"], indirect=True)

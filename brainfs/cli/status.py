@@ -127,8 +127,8 @@ def _describe(state: Status | _NoStatus, *, is_remembered: bool) -> Iterator[str
     address = state.brain.removeprefix("git+").partition("#")[0]
     name = "" if ":" in address and state.server.startswith(address) else f"{state.brain} from "
     yield f"{state.mountpoint}: {name}{state.server} ({daemon})"
-    connection = "connected" if state.connected else f"offline: {state.problem}"
-    yield f"  connection  {connection}{', following events' if state.events else ''}"
+    connected = "connected, following events" if state.events else "connected"
+    yield f"  connection  {connected if state.connected else f'offline: {state.problem}'}"
     age = f", the oldest for {state.oldest_pending_seconds:.0f} s" if state.pending else ""
     yield f"  pending     {count(state.pending, 'change')}{age}"
     if state.review and state.review.waiting:

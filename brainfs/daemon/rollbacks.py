@@ -35,7 +35,7 @@ class RollbackWarning(Part):
         if loss := self._brain.rollbacks.loss():
             sync = f"brainfs sync {shlex.quote(status.mountpoint)}"
             message = (
-                f"The {loss}. To accept the backup, run '{sync} --confirm-deletes'; "
+                f"The {loss}. To do without it, run '{sync} --confirm-deletes'; "
                 "--undo-deletes sends the newer work again."
             )
             status.alerts.insert(0, Alert("rollback", message, f"{sync} --undo-deletes"))

@@ -30,7 +30,7 @@ from brainfs.engine.replica.versions import is_earlier
 from brainfs.engine.restating import Restater, free_name
 from brainfs.stores.base import Entry
 from brainfs.stores.errors import NotFound, ReadOnly, StoreError
-from brainfs.stores.interface import Event
+from brainfs.stores.interface import Bookmark, Event
 from brainfs.stores.paths import SIDECAR, is_server_index
 from brainfs.stores.proposals import PROPOSED_TAG
 from brainfs.stores.sidecar import EXECUTABLE
@@ -91,7 +91,8 @@ class Rollbacks(Follower):
         if not (self._rollback and self._rollback.is_reviewed):
             return None
         names = named(sorted({*self._rollback.files, *self._rollback.stated}))
-        return f"brain has gone back, as to a backup, and lacks newer work in {names}"
+        cause = (self._replica.connection.store.bookmark or Bookmark()).cause
+        return f"brain has gone back, {cause}, and lacks newer work in {names}"
 
     # Noticing.
 

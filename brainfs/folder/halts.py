@@ -38,7 +38,7 @@ class Halts:
         if loss := self._brain.rollbacks.loss():
             raise Halted(
                 f"the {loss}. To send that again, give --undo-deletes to 'brainfs sync "
-                f"{shlex.quote(self._disk.path)}' or to 'brainfs attach'; to accept the backup, "
+                f"{shlex.quote(self._disk.path)}' or to 'brainfs attach'; to do without it, "
                 "give --confirm-deletes"
             )
 

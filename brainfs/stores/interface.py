@@ -104,7 +104,9 @@ class Page(NamedTuple):
 class Bookmark:
     """The latest state that this client has seen of a store which can tell if it has lost that."""
 
-    def __init__(self) -> None:
+    def __init__(self, cause: str = "as to a backup") -> None:
+        # How such a store goes back, in words.
+        self.cause = cause
         # The store's own name for the state. The engine carries it from one run to the next.
         self.position = ""
         # A store that has lost the state calls this before it gives any result, and before it

@@ -370,8 +370,8 @@ async def test_a_password_reaches_only_the_host(open_store, remote, tmp_path, mo
         try:
             store = open_store(f"http://ann:hunt%2Fer2@{address}")
             assert (await contents(store), store.location) == ({"a": b"x"}, f"http://{address}")
-            for login in ("ann:hunt3@", ""):
-                with pytest.raises(Unauthorized, match="no password") as raised:
+            for login, cause in (("ann:hunt3@", "refused the password"), ("", "has no password")):
+                with pytest.raises(Unauthorized, match=cause) as raised:
                     await open_store(f"http://{login}{address}").check()
                 assert "hunt" not in str(raised.value)
         finally:

@@ -95,9 +95,14 @@ _CAUSES: list[tuple[str, type[StoreError], str]] = [
         "the host took no ssh key; add yours to the host, and to ssh-agent if it has a passphrase",
     ),
     (
-        r"Authentication failed|could not read (Username|Password)|(HTTP|error:) 401",
+        r"could not read (Username|Password)",
         Unauthorized,
-        "the host took no password or token; give git one through a credential helper",
+        "git has no password or token for the host; give it one through a credential helper",
+    ),
+    (
+        r"Authentication failed|(HTTP|error:) 401",
+        Unauthorized,
+        "the host refused the password or token; check that it is right and has not expired",
     ),
     (
         r"not appear to be a git repo|repository.* not (be )?(found|exist)|not find repository"

@@ -12,9 +12,12 @@ KEY = "Brainfs-Key"
 RACED = "Brainfs-Raced"
 
 
-def compose(reason: str, paths: Sequence[str], key: str, raced: Iterable[str]) -> str:
-    """The subject is `[reason] message`, as other tools write it for a brain."""
-    what = printable(paths[0], 100) if len(paths) == 1 else f"{len(paths)} files"
+def compose(reason: str, paths: Sequence[str] | None, key: str, raced: Iterable[str]) -> str:
+    """The subject is `[reason] message`, as other tools write it. No `paths` means the sidecar."""
+    if paths is None:
+        reason, what = "brainfs", "Change links, executable bits or empty folders"
+    else:
+        what = printable(paths[0], 100) if len(paths) == 1 else f"{len(paths)} files"
     trailers = [(KEY, key)] * bool(key) + [(RACED, path) for path in raced]
     lines = "".join(f"{name}: {quote(value)}\n" for name, value in trailers)
     return f"[{printable(reason)}] {what}\n\n{lines}"

@@ -64,7 +64,7 @@ class GitStore(Store):
         self._folder = folder.absolute()
         self._copy = Copy(url, branch, self._folder)
         self.location = self._copy.url + (f" (branch {branch})" if branch else "")
-        self.bookmark = Bookmark()
+        self.bookmark = Bookmark("by a forced push or to a backup")
         self.traits = Traits(
             atomic_batches=True,
             batch_ops=20_000,
@@ -341,7 +341,8 @@ class GitStore(Store):
             if self._index.head == parent:
                 raise
             return None
-        text = message.compose(reason, list(edits.tree), key, edits.raced)
+        paths = list(edits.tree) if any(op.path != SIDECAR for op in ops) else None
+        text = message.compose(reason, paths, key, edits.raced)
         return await self._push(await self._copy.commit(parent, edits.tree, author, text), parent)
 
     async def _push(self, commit: str, parent: str) -> str | None:
