@@ -177,6 +177,21 @@ def test_a_lost_deletion_halts_nothing_and_is_in_the_log(host, mount_of):
     assert shape(folder.path) == OLD and (last["action"], last["author"]) == ("create", None)
 
 
+def test_the_version_that_comes_back_is_nobodys_change(host, mount_of):
+    writer, reader = (mount_of(host.backend, start=False, kind=Attached) for _ in range(2))
+    for text in (b"1\n", b"1\n2\n", b"1\n2\nlost\n"):
+        if b"lost" in text:
+            host.back_up()
+        writer.put("a.md", text)
+        writer.once()
+    reader.once()
+    host.go_back()
+    reader.once("--confirm-deletes")
+    changes = [*map(json.loads, reader.run("log", "--json").stdout.splitlines())]
+    assert [one["size"] for one in changes] == [4, 9, 4, 2]
+    assert changes[0]["author"] is None and changes[2]["author"]
+
+
 @pytest.mark.parametrize("host", ["ts", "local"], indirect=True)
 def test_they_come_along_where_the_files_show_a_restore(host, mount_of, stored):
     work = "ln -s a.md link; chmod +x run; mkdir empty; echo >>a.md; echo >>b.md"

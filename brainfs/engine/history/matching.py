@@ -8,6 +8,7 @@ has not reached yet wait. What only this machine saw stays, such as offline work
 
 import heapq
 import itertools
+import math
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
@@ -196,13 +197,19 @@ class Matcher:
         return pairs, done, given
 
     def _lost(self, ours: Sequence[_Row], theirs: Sequence[Remembered]) -> list[int]:
-        """The places of the versions that the server once had, and its log has lost."""
-        if all(version.follows_loss is None for version in theirs):
-            return []
+        """The places of the versions that the server once had, and its log has lost.
+
+        If the log does not tell of a loss, the sign is that an earlier content has come back.
+        """
         tags = {version.tag for version in theirs}
-        contents = {one for one in map(self._content_of, theirs) if not one.is_missing}
-        stored = ((n, row) for n, row in enumerate(ours) if row.tag or not row.content.exists)
-        return [n for n, row in stored if row.tag not in tags and row.content not in contents]
+        times = {self._content_of(version): version.time for version in theirs}
+        lost, back = [], 0 if any(one.follows_loss is not None for one in theirs) else math.inf
+        for number, row in reversed(list(enumerate(ours))):
+            if row.content in times and not row.content.is_missing:
+                back = back if row.here else min(back, times[row.content])
+            elif (row.tag or not row.content.exists) and row.tag not in tags and back < row.time:
+                lost.append(number)
+        return lost[::-1]
 
     def _split(
         self, theirs: list[Remembered], ours: Sequence[_Row]
