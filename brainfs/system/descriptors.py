@@ -1,6 +1,7 @@
 """This process's own file descriptors."""
 
 import contextlib
+import fcntl
 import os
 from collections.abc import Iterable, Iterator
 
@@ -27,6 +28,13 @@ def drop_inherited() -> None:
         with contextlib.suppress(OSError):
             if descriptor > 2 and os.get_inheritable(descriptor):
                 os.close(descriptor)
+
+
+def widen_pipe(descriptor: int, size: int) -> None:
+    """Let a pipe hold `size` bytes. Off Linux, or past the user's allowance, it stays as it is."""
+    if is_linux():
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, size)
 
 
 @contextlib.contextmanager

@@ -72,4 +72,4 @@ def test_commands_that_ask_a_daemon_load_no_engine():
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = [name for name in loaded if name.startswith(("brainfs.engine.", "trio", "sqlite3"))]
-    assert sorted(heavy) == ["brainfs.engine.data", "brainfs.engine.data.report"]
+    assert sorted(heavy) == [f"brainfs.engine.data{part}" for part in ("", ".past", ".report")]

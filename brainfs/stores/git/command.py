@@ -1,12 +1,10 @@
 """Runs git so that it never prompts and runs none of the user's hooks, and says why it failed."""
 
 import contextlib
-import fcntl
 import math
 import os
 import re
 import signal
-import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from subprocess import PIPE
@@ -26,6 +24,7 @@ from brainfs.stores.errors import (
     printable,
 )
 from brainfs.stores.git.remote import login_of, without_password
+from brainfs.system.descriptors import widen_pipe
 
 # For how many seconds a transfer may show no progress.
 SILENCE = 60.0
@@ -225,9 +224,7 @@ async def _run(
         raise Unavailable(f"git cannot be started: {error.strerror}", sent=False) from None
     stdin, stdout, stderr, said = process.stdin, process.stdout, process.stderr, bytearray()
     assert stdin and stderr and isinstance(stdout, trio.lowlevel.FdStream)
-    if sys.platform == "linux":  # With more room, git goes on while the daemon is busy.
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(stdout.fileno(), fcntl.F_SETPIPE_SZ, MIB)
+    widen_pipe(stdout.fileno(), MIB)  # With more room, git goes on while the daemon is busy.
 
     async def write() -> None:
         with contextlib.suppress(trio.BrokenResourceError):
