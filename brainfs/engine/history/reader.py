@@ -139,7 +139,9 @@ class Reader:
         AND NOT EXISTS (
             SELECT 1 FROM versions v WHERE v.path = t.path AND v.stream = t.stream
             AND v.size = t.size AND v.stream > 0
-            AND v.id >= (SELECT min(id) FROM versions WHERE path = t.path AND here AND id > t.id)
+            AND v.time >= (
+                SELECT min(time) FROM versions WHERE path = t.path AND here AND id > t.id
+            )
         ) ORDER BY t.id
         """
         return [
