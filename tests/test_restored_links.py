@@ -57,10 +57,12 @@ def shape(top):
     found = {}
     for path in top.rglob("*"):
         name = str(path.relative_to(top))
+        if name.startswith(".brainfs"):
+            continue
         with contextlib.suppress(OSError):
             if path.is_symlink():
                 found[name] = os.readlink(path)
-            elif not name.startswith(".brainfs"):
+            else:
                 found[name] = "/" if path.is_dir() else "x" if path.stat().st_mode & 0o100 else "-"
     return {
         name.partition(".conflict-")[0] + "!" * (".conflict-" in name): found[name]

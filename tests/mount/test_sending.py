@@ -152,6 +152,7 @@ def test_an_upload_that_is_no_longer_needed_is_removed_after_a_kill(via, remote,
         cut.set()
         return problem(503)
 
+    proxy.inject(lambda request: len(request.body) > 2 * MIB, lambda _: problem(413))
     proxy.inject("append", cut_off)
     (mount / "big").write_bytes(bytes(3 * MIB))
     assert cut.wait(30)
