@@ -24,7 +24,7 @@ from pathlib import Path
 
 from brainfs.daemon.client import Client
 from brainfs.daemon.messages.status import GetStatus
-from tests.bench.notes import NEEDLE, make_notes, write_notes
+from tests.bench.notes import NEEDLE, make_notes, real_notes, write_notes
 from tests.support.mounts import clean_env
 from tests.support.relay import Relay
 from tests.support.servers import BRAINFS, ROOT, OwnServer, free_port, is_listening, wait_for
@@ -219,20 +219,9 @@ def unison(top, notes, options, stack):
     return figures | {NOTHING: statistics.median(timed(once) for _ in range(3))}
 
 
-def read_vault(vault):
-    files = (file for file in sorted(vault.rglob("*.md")) if file.is_file())
-    return {str(file.relative_to(vault)): file.read_bytes() for file in files}
-
-
-def put(folder, notes):
-    for above in {os.path.dirname(path) for path in notes}:
-        os.makedirs(folder / above, exist_ok=True)
-    write_notes(folder, notes)
-
-
 def passes(top, notes, once, far):
     """One folder sends the notes to `far`, and another fetches them."""
-    put(top / "up", notes)
+    write_notes(top / "up", notes)
     (top / "down").mkdir()
     figures = {}
     for row, name, arrived in ((UP, "up", far), (DOWN, "down", top / "down")):
@@ -277,7 +266,7 @@ def floor_passes(top, notes, options, stack):
         timed(lambda: run(options.brainfs[0], "-c", _LIBRARIES)) for _ in range(3)
     )
     os.sync()
-    copies = (partial(put, top / name, notes) for name in ("down", "state"))
+    copies = (partial(write_notes, top / name, notes) for name in ("down", "state"))
     writing = timed(*copies, lambda: [zlib.compress(text, 3) for text in notes.values()], os.sync)
     return {UP: start + writing, DOWN: start + writing, NOTHING: start}
 
@@ -294,7 +283,7 @@ def main():
     options = parser.parse_args()
     options.brainfs = [options.python, "-I", "-m", "brainfs"] if options.python else BRAINFS
     compileall.compile_dir(ROOT / "brainfs", quiet=1)  # As an installation does.
-    if vault := options.vault and read_vault(options.vault):
+    if vault := options.vault and real_notes(options.vault):
         tools = {"brainfs": brainfs_passes, "unison": unison_passes, "floor": floor_passes}
         tools["no-history"] = partial(brainfs_passes, more=("-o", "history=0"))
     elif options.vault:
